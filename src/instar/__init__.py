@@ -1,0 +1,77 @@
+"""Instar: structured population models.
+
+The names in `__all__` are the public interface; everything in the submodules is private. Each is
+imported on first use, so that the command starts quickly.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from instar.version import __version__
+
+if TYPE_CHECKING:
+    from instar.analysis.analyze import analyze
+    from instar.analysis.batch import analyze_all
+    from instar.analysis.check import check
+    from instar.analysis.compare import compare
+    from instar.analysis.convert import convert, examples
+    from instar.analysis.simulate import simulate
+    from instar.errors import ComputationError, InputError, InstarError
+    from instar.io.collection import load_collection
+    from instar.io.life_table import from_life_table
+    from instar.io.load import example, load
+    from instar.model.from_matrices import from_matrices, from_matrix
+    from instar.model.model import Model
+    from instar.model.stage import Stage
+
+__all__ = [
+    "ComputationError",
+    "InputError",
+    "InstarError",
+    "Model",
+    "Stage",
+    "__version__",
+    "analyze",
+    "analyze_all",
+    "check",
+    "compare",
+    "convert",
+    "example",
+    "examples",
+    "from_life_table",
+    "from_matrices",
+    "from_matrix",
+    "load",
+    "load_collection",
+    "simulate",
+]
+
+_HOMES = {
+    "analysis.analyze": ("analyze",),
+    "analysis.batch": ("analyze_all",),
+    "analysis.check": ("check",),
+    "analysis.compare": ("compare",),
+    "analysis.convert": ("convert", "examples"),
+    "analysis.simulate": ("simulate",),
+    "errors": ("ComputationError", "InputError", "InstarError"),
+    "io.collection": ("load_collection",),
+    "io.life_table": ("from_life_table",),
+    "io.load": ("example", "load"),
+    "model.from_matrices": ("from_matrices", "from_matrix"),
+    "model.model": ("Model",),
+    "model.stage": ("Stage",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(f"instar.{home}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'instar' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,50 @@
+"""The `analyze` command."""
+
+from __future__ import annotations
+
+from typing import Any, Unpack
+
+from instar.analysis.discrete_long_run import DiscreteAnalysis
+from instar.analysis.long_run import Analysis
+from instar.analysis.merge import Merge, merged
+from instar.errors import InputError
+from instar.io.load import load
+from instar.io.options import Reading
+from instar.model import fields
+
+
+def analyze(
+    model: Any,
+    *,
+    at: float | None = None,
+    newborn: Any = None,
+    target: float | None = None,
+    vary: str | None = None,
+    merge: Merge | None = None,
+    **reading: Unpack[Reading],
+) -> Analysis:
+    """Growth, generation time, lifespans, stable structure, sensitivities and transients.
+
+    at: hold rates that change with time at this moment.
+    newborn: the stage where life starts, or {stage: share}, in place of the model's own births.
+    target, vary: find the value of a parameter, of an entry "from->to", or of a factor on all
+        "survival" or "reproduction", that gives this lambda.
+    merge: groups of stages to merge first, such as "small,medium" or {"rosette": ["a", "b"]}.
+
+    >>> round(analyze("two_stage").R0, 9)
+    2.0
+    """
+    model = load(model, **reading)
+    options = fields.read_keys({"at": at, "target": target, "vary": vary},
+                               {"at": fields.real, "target": fields.positive, "vary": fields.text})  # fmt: skip
+    if (target is None) != (vary is None):
+        raise InputError(
+            "target", "it goes together with vary", "Give both, as in --target 1 --vary q."
+        )
+    if not model.stages:
+        raise InputError("stages", "the model has only variables", "Use simulate.")
+    if model.time != "discrete":
+        raise InputError("time", "this version runs only discrete models", "Use check to read it.")
+    if merge:
+        model = merged(model, merge, at)
+    return DiscreteAnalysis(model, options | {"newborn": newborn})

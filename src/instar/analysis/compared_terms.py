@@ -1,0 +1,143 @@
+"""What differs between compared models: matrix entries, or parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from instar.analysis.analyze import analyze
+from instar.analysis.long_run import Analysis
+from instar.discrete.projection import SteadyRates
+from instar.errors import InputError, Notice, Undefined, listing, located
+from instar.linear.spectrum import Spectrum
+from instar.model.entries import Entries, Floats
+from instar.model.model import Model, split_element
+
+MOST_TERMS = 2_000
+
+
+class Terms(NamedTuple):
+    """Each model is a point, with one coordinate per term."""
+
+    kind: str
+    names: list[str]
+    points: Floats
+    growth: Callable[[Floats], float]
+    slopes: Callable[[Floats], Floats]
+    notices: list[Notice]
+
+
+def terms_of(models: Mapping[str, Model], by: str | None, at: float | None) -> Terms:
+    first, *others = models.values()
+    alike = all(_shape(other) == _shape(first) for other in others) if first.parameters else False
+    if by == "parameters" and not alike:
+        raise InputError(
+            "by", "the models differ in more than parameter values", "Use --by entries."
+        )
+    terms = _parameters(models, at) if alike and by != "entries" else _entries(models, at)
+    if len(terms.names) > MOST_TERMS:
+        raise InputError(
+            "compare", f"over {MOST_TERMS:,} terms differ", "Merge stages, or use parameters."
+        )
+    return terms
+
+
+def _shape(model: Model) -> object:
+    lengths = {name: np.shape(value) for name, value in model.parameters.items()}
+    return model.to_dict() | {"name": "", "source": "", "parameters": lengths}
+
+
+def _elements(model: Model) -> dict[str, float]:
+    found = {}
+    for name, value in model.parameters.items():
+        found |= (
+            {f"{name}[{i}]": x for i, x in enumerate(value)}
+            if isinstance(value, tuple)
+            else {name: value}
+        )
+    return found
+
+
+def _parameters(models: Mapping[str, Model], at: float | None) -> Terms:
+    values = [_elements(model) for model in models.values()]
+    names = [name for name in values[0] if len({row[name] for row in values}) > 1]
+    first = next(iter(models.values()))
+
+    def at_point(point: Floats) -> Analysis:
+        with located("a mixture of the models", ", "):
+            return analyze(
+                first.with_parameters(dict(zip(names, point.tolist(), strict=True))), at=at
+            )
+
+    def growth(point: Floats) -> float:
+        result = at_point(point)
+        if result.lambda_ is None:
+            raise InputError("compare", f"there is no lambda: {result.undefined['lambda']}", "")
+        return result.lambda_
+
+    def slopes(point: Floats) -> Floats:
+        result, found = at_point(point), []
+        for name, position in (split_element(first, key) for key in names):
+            slope = result._needs("parameters")[name].sensitivity
+            if slope is None:
+                raise Undefined(f"{name}: {result.undefined[f'parameters.{name}.sensitivity']}")
+            found.append(slope if position is None else slope[position])
+        return np.array(found) * (1 if first.time == "discrete" else result._needs("lambda_"))
+
+    points = np.array([[row[name] for name in names] for row in values])
+    return Terms("parameters", names, points, growth, slopes, at_point(points[0]).warnings)
+
+
+def _entries(models: Mapping[str, Model], at: float | None) -> Terms:
+    matrices, notices, labels = [], [], []
+    first = next(iter(models.values()))
+    for name, model in models.items():
+        with located(name, ", "):
+            if model.time != "discrete" or model.step != first.step:
+                raise InputError(
+                    "",
+                    "entries are compared only in discrete time, at one step",
+                    "Vary parameters.",
+                )
+            rates = SteadyRates(model, at)
+            try:
+                matrix = rates.projection.matrix
+            except Undefined as reason:
+                raise InputError("", f"it has no matrix: {reason}") from None
+            own = rates.layout.labels()
+            labels = labels or own
+            if sorted(own) != sorted(labels):
+                raise InputError(
+                    "", f"its stages are {listing(own)}", f"Give every model {listing(labels)}."
+                )
+        position = {label: i for i, label in enumerate(labels)}
+        moved = np.array([position[label] for label in own])
+        matrices.append(
+            Entries.collect(len(own), moved[matrix.rows], moved[matrix.columns], matrix.values)
+        )
+        notices += rates.notices
+    union = Entries.add_up(len(labels), matrices)
+    keys = union.columns * union.size + union.rows
+    values = np.zeros((len(matrices), len(union)))
+    for row, matrix in zip(values, matrices, strict=True):
+        row[keys.searchsorted(matrix.columns * union.size + matrix.rows)] = matrix.values
+    differing = np.ptp(values, axis=0) > 0
+    rows, columns = union.rows[differing], union.columns[differing]
+
+    def spectrum(point: Floats) -> Spectrum:
+        entries = values[0].copy()
+        entries[differing] = point
+        return Spectrum(
+            Entries(union.size, union.rows, union.columns, entries).select(entries != 0)
+        )
+
+    def slopes(point: Floats) -> Floats:
+        found = spectrum(point)
+        return found.left[rows] * found.right[columns]
+
+    names = [f"{labels[j]}->{labels[i]}" for i, j in zip(rows, columns, strict=True)]
+    return Terms(
+        "entries", names, values[:, differing], lambda point: spectrum(point).root, slopes, notices
+    )

@@ -1,0 +1,177 @@
+"""One individual's life as an absorbing Markov chain: how long it lasts and what it leaves."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from instar.discrete.projection import Projection
+from instar.errors import Undefined, listing
+from instar.linear.graph import Graph
+from instar.linear.resolvent import Resolvent
+from instar.linear.spectrum import TIE, Spectrum
+from instar.model.entries import Entries, Floats, Mask
+
+_MOST_VALUES = 20_000_000
+
+
+class Lifetime:
+    """Expectations over the rest of a life, in steps. `newborn` overrides where life starts."""
+
+    def __init__(self, projection: Projection, newborn: Floats | None = None) -> None:
+        self.projection, self.layout = projection, projection.layout
+        self.survival, self.births = projection.survival, projection.births
+        self._newborn = newborn
+        self._graph = Graph(self.survival)
+        self._trapped = np.zeros(self.layout.size, dtype=bool)
+        if self.survival.column_sums().max() >= 1 - TIE:
+            loops = Spectrum(self.survival)
+            self._trapped, self._graph = loops.roots[loops.labels] >= 1 - TIE, loops.graph
+        self._passing = np.flatnonzero(~self._trapped)
+        self.immortal = self._graph.leading_to(self._trapped)
+        """The classes from which some individuals never die."""
+        self.offspring_per_step = self.births.column_sums()
+        self.birth_classes = np.unique(self.births.rows)
+
+    @property
+    def never_die(self) -> str:
+        stages = listing(self.layout.stages_in(np.flatnonzero(self._trapped)))
+        return f"survival is 1 or more in {stages}, so some individuals never die"
+
+    @cached_property
+    def _fundamental(self) -> Resolvent:
+        return Resolvent(self.survival.block(self._passing), 1)
+
+    def visits(self, start: Floats) -> Floats:
+        """The expected censuses in each class, leaving out those where nobody dies."""
+        found = np.zeros(start.shape)
+        found[self._passing] = self._fundamental.solve(start[self._passing])
+        return found
+
+    def accrued(self, reward: Floats) -> Floats:
+        """From each class on, the expected sum of a reward that is paid at every census."""
+        found = np.zeros(len(reward))
+        found[self._passing] = self._fundamental.solve_left(reward[self._passing])
+        return found
+
+    @cached_property
+    def remaining(self) -> Floats:
+        return self.accrued(np.ones(self.layout.size))
+
+    @cached_property
+    def lifespan_variance(self) -> Floats:
+        return np.maximum(self.accrued(2 * self.remaining - 1) - self.remaining**2, 0)
+
+    @cached_property
+    def endless_births(self) -> Mask:
+        """The classes that lead to an immortal which keeps breeding."""
+        if not self._trapped.any():
+            return self._trapped
+        breeding = self._graph.leading_to(self.offspring_per_step > 0)
+        return self._graph.leading_to(self._trapped & breeding)
+
+    @cached_property
+    def offspring(self) -> Floats:
+        return self.accrued(self.offspring_per_step)
+
+    def offspring_variance(self, variance: Floats, covariance: Entries) -> Floats:
+        """From the variance of one step's offspring and their covariance with the parent's fate."""
+        now, mean = self.offspring_per_step, self.offspring
+        cross = now * self.survival.left(mean) + covariance.left(mean)
+        return np.maximum(self.accrued(variance + now**2 + 2 * cross) - mean**2, 0)
+
+    def of_newborn(self, mean: Floats, variance: Floats, infinite: Mask) -> tuple[float, float]:
+        """The mean and variance for a newborn, which includes the variance among its kinds."""
+        start = self.newborn
+        if start[infinite].any():
+            raise Undefined(self.never_die)
+        centre = float(start @ mean)
+        return centre, float(start @ (variance + (mean - centre) ** 2))
+
+    @cached_property
+    def generations(self) -> Spectrum:
+        """The next-generation matrix, over the classes into which offspring are born."""
+        kinds, size = self.birth_classes, self.layout.size
+        if self.endless_births[kinds].any():
+            raise Undefined(f"{self.never_die}, and they keep breeding")
+        if len(kinds) * size > _MOST_VALUES:
+            raise Undefined(f"{len(kinds):,} kinds of newborn are too many for a model this large")
+        starts = np.zeros((size, len(kinds)))
+        starts[kinds, np.arange(len(kinds))] = 1
+        columns = [(self.births @ visits)[kinds] for visits in self.visits(starts).T]
+        return Spectrum(Entries.from_dense(np.column_stack(columns)))
+
+    @property
+    def net_reproductive_rate(self) -> float:
+        return self.generations.root if len(self.birth_classes) else 0.0
+
+    def spread(self, over_kinds: Floats) -> Floats:
+        vector = np.zeros(self.layout.size)
+        vector[self.birth_classes] = over_kinds
+        return vector
+
+    @cached_property
+    def newborn(self) -> Floats:
+        """Where life starts: the next-generation eigenvector, or without births the first class."""
+        if self._newborn is not None:
+            return self._newborn
+        if len(self.birth_classes) == 0:
+            return np.eye(1, self.layout.size)[0]
+        if len(self.birth_classes) == 1:
+            return self.spread(np.ones(1))
+        try:
+            return self.spread(self.generations.right)
+        except Undefined as reason:
+            raise Undefined(
+                f"there are several kinds of newborn, in no settled proportion ({reason}); "
+                "choose one with --newborn"
+            ) from None
+
+    def mean_age_of_births(self) -> float:
+        """For a cohort, counting the first census interval as age 1."""
+        if self.newborn[self.endless_births].any():
+            raise Undefined(f"{self.never_die}, and they keep breeding")
+        total = self.offspring @ self.newborn
+        if total == 0:
+            raise Undefined("a newborn never reproduces")
+        return float(self.offspring @ self.visits(self.newborn) / total)
+
+    @cached_property
+    def maturity(self) -> tuple[float, float, float]:
+        """The chance of reaching a class that breeds, and the mean and variance of the age then."""
+        sexual = self.projection.parts["reproduction"]
+        breeding = (sexual or self.births).column_sums() > 0
+        young = np.flatnonzero(self._graph.leading_to(breeding) & ~breeding)
+        before = self.survival.block(young)
+        if len(young) and self._trapped[young].any() and Spectrum(before).root >= 1 - TIE:
+            raise Undefined(self.never_die)
+        waiting = Resolvent(before, 1)
+        # With k steps to go, these are the chance of arriving, E[k] and E[k (k + 1) / 2].
+        moments = [waiting.solve_left(self.survival.left(breeding * 1.0)[young])]
+        for _ in range(2):
+            moments.append(waiting.solve_left(moments[-1]))
+        chance, steps, triangle = (float(moment @ self.newborn[young]) for moment in moments)
+        chance += float(self.newborn[breeding].sum())
+        if chance == 0:
+            return 0.0, np.nan, np.nan
+        return (
+            chance,
+            1 + steps / chance,
+            max((2 * triangle - steps) / chance - (steps / chance) ** 2, 0),
+        )
+
+    def age_at_maturity(self) -> tuple[float, float]:
+        if self.maturity[0] == 0:
+            raise Undefined("a newborn never matures")
+        return self.maturity[1:]
+
+    def gradient(self) -> tuple[Floats, Floats, Floats]:
+        """Vectors (a, b, c) for which dR0 = a . (dF c) + b . (dU c)."""
+        if self.net_reproductive_rate == 0:
+            raise Undefined("R0 is 0")
+        if self.endless_births.any():
+            raise Undefined(self.never_die)
+        generations = self.generations
+        future = self.accrued(self.births.left(self.spread(generations.left)))
+        return future / generations.root, future, self.visits(self.spread(generations.right))

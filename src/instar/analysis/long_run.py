@@ -1,0 +1,83 @@
+"""The keys that `analyze` gives for every kind of model, and their definitions."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+from instar.analysis.result import (
+    Record,
+    Result,
+    Table,
+    columns_to_table,
+    flattened,
+    frame,
+    quantity,
+)
+from instar.errors import Undefined
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_BY_STAGE = ("stable_distribution", "reproductive_value", "remaining_life")
+
+
+class Analysis(Result):
+    """The long-run growth of a population and the life of its individuals.
+
+    Each kind of model supplies the quantities; one that does not exist is None, and `undefined`
+    says why. docs/analyze.md defines them all.
+    """
+
+    _command = "analyze"
+
+    lambda_: quantity[float]
+    r: quantity[float]
+    R0: quantity[float]
+    generation_time: quantity[Record]
+    life_expectancy: quantity[float]
+    remaining_life: quantity[dict[str, float | None]]
+    damping_ratio: quantity[float]
+    imprimitivity: quantity[int]
+    stable_distribution: quantity[dict[str, float]]
+    reproductive_value: quantity[dict[str, float]]
+    by_state: quantity[dict[str, Record]]
+    parameters: quantity[dict[str, Record]]
+    life_table: quantity[Record]
+
+    def _needs(self, key: str) -> Any:
+        """Another key's value; if that is undefined, so is this one, for the same reason."""
+        value = getattr(self, key)
+        if value is None:
+            raise Undefined(self._reasons[key.rstrip("_")])
+        return value
+
+    def _time_to_change(self, sign: int) -> float:
+        rate = self._needs("r")
+        if sign * rate <= 1e-13:
+            raise Undefined(f"the population does not {'grow' if sign > 0 else 'decline'}")
+        return math.log(2) / abs(rate)
+
+    def _stage_table(self) -> Table:
+        columns = {key: getattr(self, key) or {} for key in _BY_STAGE}
+        rows = [
+            [name, *(column.get(name) for column in columns.values())]
+            for name in self._model.stages
+        ]
+        return [["stage", *columns], *rows]
+
+    def _tables(self) -> dict[str, Table]:
+        reasons = self.undefined
+        values = flattened({key.rstrip("_"): getattr(self, key) for key in self._keys()})
+        summary = [[key, value, reasons.get(key, "")] for key, value in values]
+        tables = {
+            "summary": [["quantity", "value", "why undefined"], *summary],
+            "stages": self._stage_table(),
+        }
+        if self.life_table:
+            tables["life table"] = columns_to_table(self.life_table)
+        return tables
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The stable distribution, reproductive value and remaining life, a row per stage."""
+        return frame(self._stage_table())

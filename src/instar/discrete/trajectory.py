@@ -1,0 +1,99 @@
+"""A deterministic run in discrete time, collected into series."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from instar import limits
+from instar.discrete.stepping import Stepper, initial_vector
+from instar.errors import InputError, Notice
+from instar.model.entries import Floats
+from instar.model.matrix import MatrixStages
+from instar.model.model import Model
+from instar.progress import progress
+from instar.rates.trajectory import StateCourse, Trajectory, check_output_size
+
+
+def output_steps(
+    model: Model, until: float, every: float | None
+) -> tuple[int, list[int], list[Notice]]:
+    """The number of steps, and those that are reported."""
+    exact = until / model.step
+    if exact > limits.STEPS:
+        raise InputError("until", f"it is over {limits.STEPS:,} steps", "Use a shorter run.")
+    steps, notices = int(exact + 1e-9 * max(exact, 1)), []
+    if exact - steps > 1e-6:
+        message = f"The run ends at t = {steps * model.step:g}, the last census before {until:g}."
+        notices.append(Notice("last_census", message))
+    stride = 1.0 if every is None else min(every / model.step, limits.STEPS)
+    if abs(stride - round(stride)) > 1e-9 * stride:
+        cause = f"{every:g} is not a whole number of steps"
+        raise InputError("every", cause, f"Use a multiple of {model.step:g}.")
+    return steps, [*range(0, steps, round(stride)), steps], notices
+
+
+def census_times(steps: Floats | list[int], step: float) -> Floats:
+    """Times without the noise of binary fractions: 0.3, not 0.30000000000000004."""
+    return np.round(np.asarray(steps) * step, 12 - int(np.floor(np.log10(step))) - 3)
+
+
+def starting_vector(stepper: Stepper) -> tuple[Floats, list[Notice]]:
+    vector = initial_vector(stepper.transitions)
+    stages = stepper.model.stages
+    if isinstance(stages, MatrixStages) and stages.initial is None:
+        message = "The run starts with one individual in each stage. Choose with --initial."
+        return vector + 1, [Notice("initial", message)]
+    if (
+        stages
+        and not vector.any()
+        and not any(s.immigration for s in stepper.transitions.stages.values())
+    ):
+        return vector, [
+            Notice("empty", "The population starts empty. Set initial, or use --initial.")
+        ]
+    return vector, []
+
+
+def project(model: Model, until: float, every: float | None) -> Trajectory:
+    steps, shown, notices = output_steps(model, until, every)
+    stepper = Stepper(model)
+    layout = stepper.layout
+    names = [*layout.names, *model.variables, *stepper.defines]
+    check_output_size(len(shown), len(names))
+    vector, starting = starting_vector(stepper)
+    first_late = max(steps // 2, steps + 1 - limits.OUTPUT_VALUES // len(names))
+    output, late = (
+        np.full((rows, len(names)), np.nan) for rows in (len(shown), steps + 1 - first_late)
+    )
+    keeps_state = layout.ages and len(shown) * layout.size <= limits.OUTPUT_VALUES
+    states = np.full((len(shown), layout.size if keeps_state else 0), np.nan)
+    row = step = 0
+    with progress("Simulating", steps) as advance:
+        for step, census in enumerate(stepper.run(steps, vector)):
+            if step == shown[row] or step >= first_late:
+                values = np.concatenate(
+                    [layout.totals(census.vector), census.variables, census.defines]
+                )
+                if step >= first_late:
+                    late[step - first_late] = values
+                if step == shown[row]:
+                    output[row], states[row] = values, census.vector[: states.shape[1]]
+                    row += 1
+            advance(step)
+    if step < steps:
+        message = (
+            f"The numbers overflow after t = {step * model.step:g}; later values are left empty."
+        )
+        notices.append(Notice("overflow", message))
+    return Trajectory(
+        census_times(shown, model.step),
+        dict(zip(names, output.T, strict=True)),
+        census_times(np.arange(first_late, steps + 1.0), model.step),
+        dict(zip(names, late.T, strict=True)),
+        {
+            name: StateCourse({"age": ages * 1.0}, states[:, layout.span(name)])
+            for name, ages in layout.ages.items()
+            if keeps_state
+        },
+        [*starting, *stepper.notices, *notices],
+    )

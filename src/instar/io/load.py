@@ -1,0 +1,200 @@
+"""One way in for every kind of model source."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+
+from instar.errors import InputError, Notice, brief, located, suggest
+from instar.io import matrix_text
+from instar.io.examples import catalogue, example_path
+from instar.io.files import PathLike, decode, read_bytes
+from instar.io.life_table import from_life_table
+from instar.io.life_table_columns import find_header
+from instar.io.model_file import from_document, is_model_text, parse_model
+from instar.io.options import Reading
+from instar.io.records import with_records
+from instar.io.sheets import frame_sheet, is_workbook
+from instar.io.table_models import Source, model_from_tables
+from instar.model import fields
+from instar.model.entries import Entries
+from instar.model.expression import number
+from instar.model.fields import Frozen
+from instar.model.flows import Group
+from instar.model.from_matrices import counts_by_stage, from_matrix
+from instar.model.matrix import MatrixStages
+from instar.model.model import Model, rebuilt, with_warnings
+from instar.model.stage import with_initial
+
+DATABASE_ENDINGS = (".rdata", ".rda", ".rds")
+_FOR_TABLES = ("census", "reproduction", "clones", "transpose", "sheet", "decimal", "row")
+
+
+def load(source: Any, *parts: PathLike, **options: Unpack[Reading]) -> Model:
+    """A model from a file, an example's name, or a matrix in Matlab or R notation.
+
+    A file may be a model file, a matrix, a life table or a result saved as JSON. Further `parts`
+    are the other files of a matrix that is split into U, F and C. A model, an array or a DataFrame
+    is accepted too, so every function that takes a model takes any of these.
+    """
+    fields.table(options, Reading.__annotations__)
+    if isinstance(source, str | os.PathLike):
+        model = _from_files([source, *parts], options)
+        if str(source).endswith((".csv", ".toml")) and not Path(source).expanduser().exists():
+            message = f"There is no {source} here, so the bundled example of that name is used."
+            model = with_warnings(model, Notice("example", message))
+    else:
+        model = with_records(_from_object(source, options), Path())
+    if changes := options.get("set"):
+        model = model.with_parameters(fields.table(changes))
+    if options.get("time_unit") is not None:
+        model = rebuilt(model, time_unit=options["time_unit"])
+    if options.get("initial") is not None:
+        with located("initial"):
+            model = _with_initial(model, options["initial"])
+    return model
+
+
+def example(name: str) -> Model:
+    """A bundled example. `instar.examples()` lists them."""
+    path = example_path(name)
+    if path is None:
+        raise InputError(
+            brief(name), "there is no such example", suggest(name, catalogue(), "examples")
+        )
+    return load(path)
+
+
+def is_database(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) and str(source).lower().endswith(DATABASE_ENDINGS)
+
+
+def _from_files(names: list[PathLike], options: Reading) -> Model:
+    first = str(names[0])
+    if not os.path.exists(first) and matrix_text.is_notation(first):
+        return model_from_tables([Source("matrix", first.encode())], options)
+    paths = [_locate(name) for name in names]
+    if is_database(first):
+        return _from_database(paths[0], options)
+    sources = []
+    for name, path in zip(names, paths, strict=True):
+        with located(str(name), ": "):
+            data = read_bytes(path)
+            text = "" if is_workbook(data) else decode(data, options.get("encoding"))
+            if path.suffix.lower() in (".toml", ".json") or is_model_text(text):
+                if len(names) > 1:
+                    raise InputError(
+                        "", "a model file stands alone", "To compare models use compare."
+                    )
+                return _adjusted(with_records(parse_model(text), path.parent), options)
+        sources.append(Source(str(name), data))
+    _refuse(options, "a table", "row")
+    return model_from_tables(sources, options)
+
+
+def _locate(name: PathLike) -> Path:
+    path = Path(os.path.expanduser(name))
+    if os.path.exists(path):
+        return path
+    bundled = example_path(str(name))
+    if bundled is None:
+        remedy = (
+            suggest(path.stem, catalogue(), "examples")
+            if len(path.parts) == 1
+            else "Check the path."
+        )
+        raise InputError(str(name)[:200], "there is no such file or example", remedy)
+    return bundled
+
+
+def _from_database(path: Path, options: Reading) -> Model:
+    from instar.io.collection import load_collection
+
+    row = options.get("row")
+    if row is None:
+        remedy = "Choose one with --row N, or analyse them all with analyze or analyze_all."
+        raise InputError(str(path), "it is a database of many matrices", remedy)
+    return _adjusted(load_collection(path).model(row), {**options, "row": None})
+
+
+def _from_object(source: Any, options: Reading) -> Model:
+    if isinstance(source, Model):
+        return _adjusted(source, options)
+    if isinstance(source, Mapping) and {"format", "model", "provenance"} & set(source):
+        return _adjusted(from_document(source), options)
+    is_frame = hasattr(source, "reset_index") and hasattr(source, "columns")
+    if isinstance(source, Mapping) or (is_frame and set(source.index) != set(source.columns)
+                                       and find_header(frame_sheet(source)) is not None):  # fmt: skip
+        _refuse(options, "a life table", *_FOR_TABLES[1:])
+        return from_life_table(source, census=options.get("census"))
+    _refuse(options, "a matrix", "census", "sheet", "row")
+    given = {
+        "matrix": source,
+        "reproduction": options.get("reproduction"),
+        "clones": options.get("clones"),
+    }
+    if options.get("transpose"):
+        given = {
+            key: v if v is None or isinstance(v, str) else np.transpose(v)
+            for key, v in given.items()
+        }
+    return from_matrix(**given)
+
+
+def _adjusted(model: Model, options: Reading) -> Model:
+    """A finished model takes no options for tables, except a rule that splits its matrix."""
+    rule = options.get("reproduction")
+    _refuse(options, "a model", *(key for key in _FOR_TABLES if key != "reproduction"))
+    if rule is None:
+        return model
+    whole = _unsplit_matrix(model)
+    if whole is None:
+        cause = "this model already says which flows are births, or its rates are not plain numbers"
+        raise InputError("reproduction", cause, "Leave out the option.")
+    split = from_matrix(whole, reproduction=rule, stages=list(model.stages)).stages
+    stages = {name: with_initial(split[name], model.stages[name].initial) for name in split}
+    return rebuilt(model, stages=stages)
+
+
+def _unsplit_matrix(model: Model) -> Entries | None:
+    position = {name: i for i, name in enumerate(model.stages)}
+    triples = []
+    for name, stage in model.stages.items():
+        if set(stage.to_dict()) - {"contributes", "initial"}:
+            return None
+        for target, flow in stage.contributes.items():
+            if flow.rate.op != "number":
+                return None
+            triples.append((position[target], position[name], flow.rate.value))
+    return Entries.collect(len(position), *zip(*triples, strict=True))
+
+
+def _refuse(options: Reading, what: str, *keys: str) -> None:
+    for key in keys:
+        if options.get(key) is not None and options.get(key) is not False:
+            raise InputError(key, f"the option does not apply to {what}", "Leave it out.")
+
+
+def _with_initial(model: Model, counts: Any) -> Model:
+    vector = counts_by_stage(list(model.stages), counts)
+    if isinstance(model.stages, MatrixStages):
+        return rebuilt(model, stages=MatrixStages(model.stages.names, model.stages.parts, vector))
+    stages = {}
+    for (name, stage), count in zip(model.stages.items(), vector.tolist(), strict=True):
+        groups = stage.initial
+        if len(groups) > 1 or any(group.is_density for group in groups):
+            if count:
+                cause = (
+                    f"{name} starts with several groups or a density, so a count says too little"
+                )
+                raise InputError(
+                    "", cause, "Edit initial in the model file, or use a parameter there."
+                )
+            groups = ()
+        state = dict(groups[0].arrival) if groups else {}
+        stages[name] = with_initial(stage, (Group(number(count), Frozen(state)),) if count else ())
+    return rebuilt(model, stages=stages)

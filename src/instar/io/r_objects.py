@@ -1,0 +1,244 @@
+"""A reader for R's saved data (XDR serialisation, versions 2 and 3), as in R Internals 1.8.
+
+It reads vectors, lists and S4 objects, and runs nothing. The general readers on PyPI take from
+15 seconds to a minute on the matrix databases.
+"""
+
+from __future__ import annotations
+
+import bz2
+import lzma
+import struct
+import zlib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from instar import limits
+from instar.errors import InputError
+
+NA_INTEGER = -(2**31)
+_DEPTH = 100
+_SYMBOL, _ENVIRONMENT, _CHARACTERS, _STRINGS, _S4, _ALTERNATIVE, _REFERENCE = (
+    1,
+    4,
+    9,
+    16,
+    25,
+    238,
+    255,
+)
+_PAIRS = frozenset({2, 3, 5, 6, 17})  # pairlist, closure, promise, call, dots
+_LISTS = frozenset({19, 20})
+_NAMED_ENVIRONMENTS = frozenset({247, 248, 249, 250})
+_NOTHING = frozenset({241, 242, 251, 252, 253, 254})
+_POINTER = 22
+_ARRAYS = {10: ">i4", 13: ">i4", 14: ">f8", 15: ">c16", 24: "u1"}
+_LOGICAL = 10
+_HAS_ATTRIBUTES, _HAS_TAG, _LATIN1 = 1 << 9, 1 << 10, 1 << 14
+_INTEGER = struct.Struct(">i").unpack_from
+_TWO_INTEGERS = struct.Struct(">ii").unpack_from
+
+
+class RObject(NamedTuple):
+    """An array, a list of strings (None for NA) or of objects, or None; with its attributes."""
+
+    value: Any
+    attributes: dict[str, RObject]
+    is_logical: bool = False
+
+
+NULL = RObject(None, {})
+
+
+def read_r_objects(data: bytes) -> dict[str, RObject]:
+    """The named objects of an .RData file, or the one object of an .rds file."""
+    data = _unpacked(data)
+    is_workspace = data[:5] in (b"RDX2\n", b"RDX3\n")
+    start = 5 if is_workspace else 0
+    if data[start : start + 2] != b"X\n":
+        raise InputError(
+            "", "it is not R data in the usual binary format", "In R, use save(x, file = ...)."
+        )
+    reader = _Reader(data, start + 2)
+    try:
+        reader.header()
+        found = reader.read(0)
+        return _by_tag(found) if is_workspace else {"object": found}
+    except InputError:
+        raise
+    except (
+        struct.error,
+        IndexError,
+        KeyError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        OverflowError,
+    ):
+        raise _damaged(f"near byte {reader.at:,}") from None
+
+
+def _damaged(detail: str) -> InputError:
+    return InputError(
+        "", f"the file is damaged or cut short ({detail})", "Download or save it again."
+    )
+
+
+def _unpacked(data: bytes) -> bytes:
+    pieces, size = [], 0
+    while unpacker := _unpacker(data):
+        try:
+            while not unpacker.eof:
+                piece = unpacker.decompress(data, 1 << 24)
+                data = getattr(unpacker, "unconsumed_tail", b"")
+                if not piece and not unpacker.eof:
+                    raise _damaged("its compressed data end early")
+                pieces.append(piece)
+                size += len(piece)
+                if size > limits.UNPACKED_BYTES:
+                    cause = f"it unpacks to over {limits.UNPACKED_BYTES // 10**6} MB"
+                    raise InputError("", cause, "Save a part of the database.")
+        except (zlib.error, lzma.LZMAError, OSError, EOFError) as error:
+            raise _damaged(str(error)) from None
+        data = unpacker.unused_data
+    return b"".join(pieces) if pieces else data
+
+
+def _unpacker(data: bytes) -> Any:
+    if data.startswith(b"\x1f\x8b"):
+        return zlib.decompressobj(wbits=31)
+    if data.startswith(b"BZh"):
+        return bz2.BZ2Decompressor()
+    return lzma.LZMADecompressor(memlimit=1 << 28) if data.startswith(b"\xfd7zXZ") else None
+
+
+def _by_tag(pairs: RObject) -> dict[str, RObject]:
+    return {tag: item for tag, item in pairs.value or () if isinstance(tag, str)}
+
+
+class _Reader:
+    def __init__(self, data: bytes, at: int) -> None:
+        self.data, self.at = data, at
+        self.references: list[RObject] = []
+        self.spare = limits.TABLE_CELLS
+        """How many numbers compact sequences may still expand to."""
+
+    def integer(self) -> int:
+        self.at += 4
+        value: int = _INTEGER(self.data, self.at - 4)[0]
+        return value
+
+    def length(self, bytes_each: int) -> int:
+        """A declared length, which the rest of the file must be able to hold."""
+        length = self.integer()
+        if not 0 <= length * bytes_each <= len(self.data) - self.at:
+            raise _damaged(f"byte {self.at - 4:,} declares {length:,} items")
+        return length
+
+    def header(self) -> None:
+        version, _, _ = self.integer(), self.integer(), self.integer()
+        if version not in (2, 3):
+            raise _damaged(f"format version {version}")
+        if version == 3:
+            skipped = self.length(1)
+            self.at += skipped
+
+    def strings(self, count: int) -> list[str | None]:
+        data, at, found = self.data, self.at, []
+        for _ in range(count):
+            flags, length = _TWO_INTEGERS(data, at)
+            at += 8
+            if flags & 255 != _CHARACTERS or not -1 <= length <= len(data) - at:
+                raise _damaged(f"a bad string at byte {at:,}")
+            found.append(None if length < 0 else _decoded(data[at : at + length], flags))
+            at += max(length, 0)
+        self.at = at
+        return found
+
+    def read(self, depth: int) -> RObject:
+        if depth > _DEPTH:
+            raise _damaged(f"objects nested over {_DEPTH} deep")
+        flags = self.integer()
+        kind = flags & 255
+        value: Any = None
+        if kind == _REFERENCE:
+            return self.references[(flags >> 8 or self.integer()) - 1]
+        if kind in _NOTHING:
+            return NULL
+        if kind in _PAIRS:
+            return self.pairs(flags, depth)
+        if kind == _STRINGS:
+            value = self.strings(self.length(8))
+        elif kind in _ARRAYS:
+            dtype = np.dtype(_ARRAYS[kind])
+            value = np.frombuffer(self.data, dtype, self.length(dtype.itemsize), self.at)
+            self.at += value.nbytes
+        elif kind in _LISTS:
+            value = [self.read(depth + 1) for _ in range(self.length(4))]
+        elif kind != _S4:
+            return self.special(flags, depth)
+        attributes = _by_tag(self.read(depth + 1)) if flags & _HAS_ATTRIBUTES else {}
+        return RObject(value, attributes, kind == _LOGICAL)
+
+    def pairs(self, flags: int, depth: int) -> RObject:
+        """A linked list as a tuple of (tag, object)."""
+        items = []
+        while flags & 255 in _PAIRS:
+            if flags & _HAS_ATTRIBUTES:
+                self.read(depth + 1)
+            tag = self.read(depth + 1).value if flags & _HAS_TAG else None
+            items.append((tag, self.read(depth + 1)))
+            flags = self.integer()
+        self.at -= 4
+        if (last := self.read(depth + 1)) is not NULL:
+            items.append((None, last))
+        return RObject(tuple(items), {})
+
+    def special(self, flags: int, depth: int) -> RObject:
+        kind = flags & 255
+        if kind == _ALTERNATIVE:
+            return self.alternative(*(self.read(depth + 1) for _ in range(3)))
+        if kind == _SYMBOL:
+            self.references.append(RObject(self.strings(1)[0], {}))
+            return self.references[-1]
+        self.references.append(NULL)
+        if kind in _NAMED_ENVIRONMENTS:
+            self.integer()
+            self.strings(self.length(8))
+        elif kind in (_ENVIRONMENT, _POINTER):
+            self.at += 4 * (kind == _ENVIRONMENT)
+            for _ in range(4 if kind == _ENVIRONMENT else 2 + bool(flags & _HAS_ATTRIBUTES)):
+                self.read(depth + 1)
+        else:
+            cause = f"it is damaged, or holds something other than data (R type {kind})"
+            raise InputError("", cause, "In R, save the database alone: save(comadre, file = ...).")
+        return NULL
+
+    def alternative(self, about: RObject, state: RObject, attributes: RObject) -> RObject:
+        """R's compact forms of a vector."""
+        form = about.value[0][1].value
+        if form in ("compact_intseq", "compact_realseq"):
+            length, start, step = state.value.tolist()
+            self.spare -= int(length)
+            if length < 0 or self.spare < 0 or not abs(start) + abs(step) < 2**31:
+                raise _damaged(f"a sequence of {length:,.0f} numbers")
+            numbers = (start + step * np.arange(length)).astype(
+                float if "real" in form else np.int32
+            )
+            return RObject(numbers, _by_tag(attributes))
+        inner = state.value[0][1] if isinstance(state.value, tuple) else state.value[0]
+        if form == "deferred_string":
+            known = [x == x and x != NA_INTEGER for x in inner.value.tolist()]
+            texts = [f"{x:.15g}" if ok else None for x, ok in zip(inner.value, known, strict=True)]
+            return RObject(texts, _by_tag(attributes))
+        if not form.startswith("wrap_"):
+            raise _damaged(f"an unknown kind of vector, {form[:40]!r}")
+        return RObject(inner.value, _by_tag(attributes), inner.is_logical)
+
+
+def _decoded(raw: bytes, flags: int) -> str:
+    try:
+        return raw.decode("latin-1" if flags & _LATIN1 else "utf-8")
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")

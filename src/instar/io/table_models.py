@@ -1,0 +1,164 @@
+"""From the tables in one or more files to a model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from instar.errors import InputError, Notice, listing, located
+from instar.io import cells, matrix_text
+from instar.io.files import decode, read_bytes
+from instar.io.life_table import read_life_table
+from instar.io.matrix_table import Table, read_matrix, role_of, titled_blocks
+from instar.io.options import Reading
+from instar.io.sheets import Sheet, is_workbook, read_sheets
+from instar.model.from_matrices import BIRTH_RULES, from_matrix, in_order
+from instar.model.model import Model, with_warnings
+
+
+class Source(NamedTuple):
+    """A file's name and contents."""
+
+    name: str
+    data: bytes
+
+
+def model_from_tables(sources: Sequence[Source], options: Reading) -> Model:
+    """One life table, one matrix, or the parts of a matrix in several files, sheets or blocks."""
+    tables: dict[str, Table] = {}
+    named = {role: options.get(role) for role in ("reproduction", "clones")}
+    rule = named["reproduction"] if named["reproduction"] in BIRTH_RULES else None
+    files = {role: str(path) for role, path in named.items() if path is not None and path != rule}
+    roles = (
+        _roles(sources) if len(sources) > 1 else [_role_of_file(sources[0].name) if files else None]
+    )
+    for source, role in zip(sources, roles, strict=True):
+        with located(source.name, ", "):
+            found = _read(source, options)
+            if isinstance(found, Model):
+                if len(sources) > 1 or files or rule or options.get("transpose"):
+                    raise InputError(
+                        "", "it is a life table", "Leave out the options for matrices."
+                    )
+                return found
+            _add(tables, found, role)
+    for role, path in files.items():
+        with located(path, ", "):
+            if not Path(path).exists() and role == "reproduction":
+                raise InputError(
+                    "", "it is neither a file nor a rule", f"The rules are {listing(BIRTH_RULES)}."
+                )
+            found = _read(Source(path, read_bytes(Path(path))), {**options, "sheet": None})
+            if isinstance(found, Model):
+                raise InputError("", "it is a life table", "Give a matrix.")
+            _add(tables, found, role)
+    if options.get("census") is not None:
+        cause = "a matrix already belongs to one census"
+        raise InputError("census", cause, "Use it only with a life table of birth rates.")
+    with located(sources[0].name, ", "):
+        return _assemble(tables, rule, bool(options.get("transpose")), Path(sources[0].name).stem)
+
+
+def _add(tables: dict[str, Table], found: dict[str, Table], role: str | None) -> None:
+    for key, table in found.items():
+        if (key or role or "") in tables:
+            raise InputError("", f"the {key or role} matrix is given twice", "Give it once.")
+        tables[key or role or ""] = table
+
+
+def _role_of_file(name: str) -> str | None:
+    stem = Path(name).stem
+    words = stem.replace("-", "_").replace(" ", "_").replace(".", "_").split("_")
+    return role_of(stem) or role_of(words[-1]) or role_of(words[0])
+
+
+def _roles(sources: Sequence[Source]) -> list[str | None]:
+    """By the files' names if those tell, and otherwise in the order U, F, C."""
+    roles = [_role_of_file(source.name) for source in sources]
+    if None not in roles and len(set(roles)) == len(roles):
+        return roles
+    usual: list[str | None] = ["survival", "reproduction", "clones"][: len(sources)]
+    if len(sources) > 3 or any(
+        own not in (None, role) for own, role in zip(roles, usual, strict=True)
+    ):
+        remedy = (
+            "Give survival, reproduction and clones in that order. To compare models use compare."
+        )
+        raise InputError(
+            listing(s.name for s in sources), "these are not the parts of one matrix", remedy
+        )
+    return usual
+
+
+def _read(source: Source, options: Reading) -> Model | dict[str, Table]:
+    """A life table's model, or matrices by role; a lone matrix has the role ""."""
+    if not is_workbook(source.data):
+        text = decode(source.data, options.get("encoding"))
+        if matrix_text.is_notation(text):
+            return {"": matrix_text.read_notation(text)}
+    sheets = read_sheets(
+        source.data, options.get("sheet"), options.get("decimal"), options.get("encoding")
+    )
+    sheets = [sheet for sheet in sheets if _holds_a_table(sheet)] or sheets[:1]
+    if len(sheets) == 1:
+        with located(f"sheet {sheets[0].name}" if sheets[0].name else "", ", "):
+            model = read_life_table(sheets[0], options.get("census"), name=Path(source.name).stem)
+            if model is not None:
+                return model
+            sheets = titled_blocks(sheets[0])
+            if len(sheets) == 1:
+                return {"": read_matrix(sheets[0])}
+    roles = [role_of(sheet.name) for sheet in sheets]
+    known = [role for role in roles if role]
+    if len(known) < 2 or len(set(known)) < len(known):
+        cause = f"several sheets hold numbers: {listing(sheet.name for sheet in sheets)}"
+        raise InputError("", cause, "Choose one with --sheet, or name the parts U, F and C.")
+    tables = {}
+    for sheet, role in zip(sheets, roles, strict=True):
+        if role:
+            with located(sheet.name, ", "):
+                tables[role] = read_matrix(sheet)
+    if unused := [sheet.name for sheet, role in zip(sheets, roles, strict=True) if not role]:
+        notice = Notice("unused_sheets", f"These sheets are not used: {listing(unused)}.")
+        tables[known[0]] = tables[known[0]]._replace(notices=(*tables[known[0]].notices, notice))
+    return tables
+
+
+def _holds_a_table(sheet: Sheet) -> bool:
+    """Unlike a sheet of notes, which may have a year or a version in it."""
+    numbers = [sum(map(cells.is_number, row.cells)) for row in sheet.rows[:200]]
+    return max(numbers) > 1 or (sum(numbers) > 0 and role_of(sheet.name) is not None)
+
+
+def _assemble(tables: dict[str, Table], rule: str | None, transpose: bool, name: str) -> Model:
+    notices = [notice for table in tables.values() for notice in table.notices]
+    names = next((table.names for table in tables.values() if table.names), None)
+    parts: dict[str, Any] = {}
+    for role, table in tables.items():
+        with located(role):
+            values = table.values
+            if table.names and names:
+                values = in_order(values, table.names, table.names, names)
+        parts[role] = values.T if transpose else values
+    if "" in parts:
+        main, births = parts.pop(""), parts.get("reproduction", parts.get("clones"))
+        is_whole = births is None or (
+            births.shape == main.shape and births.any() and np.all(main >= births)
+        )
+        parts["matrix" if is_whole else "survival"] = main
+        if births is not None:
+            reading = (
+                "includes the births, so it is the whole matrix"
+                if is_whole
+                else "is survival alone"
+            )
+            notices.append(
+                Notice("matrix_role", f"{name} {reading}. If not, name it A or U to say which.")
+            )
+    model = from_matrix(**parts | ({"reproduction": rule} if rule else {}), stages=names, name=name)
+    if transpose:
+        notices = [notice for notice in notices if notice.code != "transposed"]
+    return with_warnings(model, *notices)

@@ -1,0 +1,13 @@
+"""Sizes past which input is refused or a result is withheld. docs/limits.md lists them."""
+
+FILE_BYTES = 200_000_000
+UNPACKED_BYTES = 1_000_000_000
+MODEL_FILE_BYTES = 50_000_000
+TABLE_CELLS = 10_000_000
+EXPRESSION_CHARACTERS = 20_000
+EXPRESSION_DEPTH = 200
+CLASSES = 2_000_000
+STEPS = 10_000_000
+OUTPUT_VALUES = 50_000_000
+DENSE_CLASSES = 1_200
+"""Above this, results that need a full matrix or its whole spectrum are withheld."""

@@ -1,0 +1,1 @@
+"""Non-negative matrices: their graphs, resolvents and dominant eigenvalues."""

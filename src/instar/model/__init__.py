@@ -1,0 +1,1 @@
+"""The life cycle as validated, frozen data, and its expression trees."""

@@ -1,0 +1,160 @@
+"""What surrounds the individuals: inputs, and unstructured variables."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from instar.errors import InputError, located
+from instar.model import fields
+from instar.model.expression import ZERO, Expr
+from instar.model.fields import Frozen
+from instar.model.printing import to_value
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A quantity with a rate of `change` (continuous time) or an `update` (discrete time)."""
+
+    initial: Expr = ZERO
+    change: Expr | None = None
+    update: Expr | None = None
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """An input drawn from a distribution."""
+
+    distribution: Expr
+    autocorrelation: Expr | None = None
+    correlation: Frozen[Expr] = field(default_factory=Frozen)
+    every: float | None = None
+
+
+@dataclass(frozen=True)
+class Chain:
+    """An input that follows a Markov chain. As in every matrix, columns are the origin."""
+
+    values: tuple[float, ...]
+    transitions: tuple[tuple[float, ...], ...]
+    every: float | None = None
+
+
+@dataclass(frozen=True)
+class Record:
+    """An input taken from observed values, interpolated if they have `times`."""
+
+    values: tuple[float, ...]
+    times: tuple[float, ...] | None = None
+    order: str = "sequence"
+    every: float | None = None
+
+
+@dataclass(frozen=True)
+class RecordFile:
+    """A record that is still in its file."""
+
+    file: str
+    column: str | None = None
+    time: str | None = None
+    rows: tuple[int, int] | None = None
+    order: str = "sequence"
+    every: float | None = None
+
+
+Input = Drawn | Chain | Record | RecordFile
+
+
+def is_random(source: Input) -> bool:
+    return isinstance(source, Drawn | Chain) or source.order == "resample"
+
+
+def to_dict(item: Variable | Input) -> dict[str, Any]:
+    def plain(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: plain(part) for key, part in value.items()}
+        if isinstance(value, tuple):
+            return [plain(part) for part in value]
+        return to_value(value) if isinstance(value, Expr) else value
+
+    return {key: plain(value) for key, value in vars(item).items() if value not in (None, {})}
+
+
+def read_variable(value: object) -> Variable:
+    keys = ("initial", "change", "update")
+    return Variable(**fields.read_keys(value, dict.fromkeys(keys, fields.expression)))
+
+
+def read_input(value: object) -> Input:
+    if not isinstance(value, Mapping):
+        return Drawn(_read_distribution(value))
+    if "file" in value:
+        names = dict.fromkeys(("file", "column", "time"), fields.text)
+        return RecordFile(**_words(value, **names, rows=_read_rows, order=_read_order))
+    if "transitions" in value:
+        words = _words(value, values=fields.reals, transitions=_read_square)
+        fields.require(words, "values")
+        return _checked_chain(Chain(**words))
+    if "values" in value:
+        words = _words(value, values=fields.reals, times=fields.reals, order=_read_order)
+        return checked_record(Record(**words))
+    words = _words(
+        value,
+        distribution=_read_distribution,
+        autocorrelation=fields.expression,
+        correlation=lambda others: fields.each(others, fields.expression),
+    )
+    fields.require(words, "distribution")
+    return Drawn(**words)
+
+
+def checked_record(record: Record) -> Record:
+    if record.times is not None:
+        if len(record.times) != len(record.values) or len(record.times) < 2:
+            raise InputError("times", "each value needs one time", "Give two or more of each.")
+        for earlier, later in itertools.pairwise(record.times):
+            if later <= earlier:
+                raise InputError("times", f"{later:g} follows {earlier:g}", "Sort them by time.")
+        if record.order == "resample":
+            raise InputError("order", "values with times cannot be resampled", "Drop the times.")
+    return record
+
+
+_read_order = fields.one_of("sequence", "cycle", "resample")
+
+
+def _words(value: object, **readers: Callable[[Any], Any]) -> dict[str, Any]:
+    return fields.read_keys(value, readers | {"every": fields.positive})
+
+
+def _read_distribution(value: object) -> Expr:
+    node = fields.expression(value)
+    if node.op != "draw":
+        remedy = "Constants belong in [parameters], and functions of t in [define]."
+        raise fields.expected('a distribution such as "normal(0, 1)"', value, remedy)
+    return node
+
+
+def _read_rows(value: object) -> tuple[int, int]:
+    first, last = map(fields.whole, fields.pair(value))
+    if not 1 <= first <= last:
+        raise fields.expected("[first, last], counting rows of data from 1", value)
+    return first, last
+
+
+def _read_square(value: object) -> tuple[tuple[float, ...], ...]:
+    return tuple(map(fields.reals, fields.sequence(value)))
+
+
+def _checked_chain(chain: Chain) -> Chain:
+    size, rows = len(chain.values), chain.transitions
+    with located("transitions"):
+        if len(rows) != size or any(len(row) != size or min(row) < 0 for row in rows):
+            raise fields.expected(f"{size} rows of {size} chances", rows)
+        for position, column in enumerate(zip(*rows, strict=True), 1):
+            if abs(sum(column) - 1) > 1e-6:
+                remedy = "Columns are the state of origin, so each must add up to 1."
+                raise InputError("", f"column {position} adds up to {sum(column):.7g}", remedy)
+    return chain

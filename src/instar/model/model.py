@@ -1,0 +1,188 @@
+"""The model: a whole life cycle, validated and frozen."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from instar.errors import InputError, Notice, brief, listing, located, suggest
+from instar.model import environment, fields, rules
+from instar.model.environment import Input, Variable
+from instar.model.expression import Expr
+from instar.model.fields import Frozen
+from instar.model.matrix import MatrixStages
+from instar.model.printing import plain_number, to_value
+from instar.model.scope import Scope
+from instar.model.stage import Stage
+
+FORMAT = 1
+Parameter = float | tuple[float, ...]
+
+
+def _read_format(value: object) -> int:
+    if not fields.is_number(value) or value != FORMAT:
+        cause = f"this version of Instar reads format {FORMAT}, not {brief(value)}"
+        raise InputError("", cause, f"Write format = {FORMAT}, or upgrade Instar.")
+    return FORMAT
+
+
+def _read_parameter(value: object) -> Parameter:
+    if isinstance(value, str):
+        raise fields.expected("a number or a list", value, "Expressions belong in [define].")
+    listed = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0)
+    return fields.reals(value) if listed else fields.real(value)
+
+
+def _read_function(value: object) -> Callable[..., Any]:
+    if not callable(value):
+        raise fields.expected("a Python function", value, "A model file cannot hold code.")
+    return value
+
+
+def _read_stage(value: object) -> Stage:
+    return value if isinstance(value, Stage) else Stage(**fields.table(value))
+
+
+def _read_stages(value: object) -> Mapping[str, Stage]:
+    return value if isinstance(value, MatrixStages) else fields.each(value, _read_stage)
+
+
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "format": _read_format,
+    "name": fields.text,
+    "source": fields.text,
+    "time": fields.one_of("discrete", "continuous"),
+    "time_unit": fields.text,
+    "step": fields.positive,
+    "parameters": lambda value: fields.each(value, _read_parameter),
+    "define": lambda value: fields.each(value, fields.expression),
+    "inputs": lambda value: fields.each(value, environment.read_input),
+    "variables": lambda value: fields.each(value, environment.read_variable),
+    "stages": _read_stages,
+    "functions": lambda value: fields.each(value, _read_function),
+}
+_EMPTY: Frozen[Any] = Frozen()
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Model:
+    """A life cycle, in the words of the model file.
+
+    >>> Model(time="discrete", parameters={"s": 0.5}, stages={"adult": Stage(becomes={"adult": "s"})})
+    <discrete Model: adult>
+
+    `functions` names Python functions that expressions may call. A rate may also be a Python
+    function itself, whose arguments are names of the model.
+    """
+
+    time: str
+    format: int = FORMAT
+    name: str = ""
+    source: str = ""
+    time_unit: str = ""
+    step: float = 1.0
+    parameters: Frozen[Parameter] = _EMPTY
+    define: Frozen[Expr] = _EMPTY
+    inputs: Frozen[Input] = _EMPTY
+    variables: Frozen[Variable] = _EMPTY
+    stages: Mapping[str, Stage] = _EMPTY
+    functions: Frozen[Callable[..., Any]] = _EMPTY
+    warnings: tuple[Notice, ...] = ()
+    """What was assumed when the model was read. Every result repeats them."""
+
+    def __init__(self, /, **words: Any) -> None:
+        if "format" in words:  # a newer format's keys would otherwise hide the real cause
+            with located("format"):
+                _read_format(words["format"])
+        given = fields.read_keys(words, _READERS)
+        fields.require(given, "time")
+        vars(self).update(given)
+        vars(self)["_scope"] = Scope(self.parameters, self.define, self.inputs, self.variables,
+                                     self.stages, self.functions)  # fmt: skip
+        rules.validate(scope_of(self), self.time, self.step)
+
+    def __repr__(self) -> str:
+        title = f" {self.name!r}" if self.name else ""
+        return f"<{self.time} Model{title}: {listing([*self.stages, *self.variables])}>"
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Model) or list(self.stages) != list(other.stages):
+            return False
+        return all(getattr(self, key) == getattr(other, key) for key in _READERS)
+
+    def __hash__(self) -> int:
+        return hash((self.time, self.name, self.parameters, tuple(self.stages)))
+
+    def with_parameters(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Model:
+        """A copy with other parameter values. One element of an array is named as "p[2]"."""
+        parameters = dict(self.parameters)
+        for key, value in {**(values or {}), **more}.items():
+            with located(f"parameters.{key}"):
+                name, position = split_element(self, key)
+                old, new = parameters[name], _read_parameter(value)
+                if position is not None and isinstance(old, tuple):
+                    new = (*old[:position], fields.real(value), *old[position + 1 :])
+                if isinstance(old, tuple) != isinstance(new, tuple):
+                    raise fields.expected("a list" if isinstance(old, tuple) else "a number", value)
+                parameters[name] = new
+        return _altered(self, parameters=Frozen(parameters))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The model as its file holds it, so that `Model(**model.to_dict())` equals it."""
+        stages = self.stages
+        words = stages.words if isinstance(stages, MatrixStages) else lambda n: stages[n].to_dict()
+        document = {key: getattr(self, key) for key in ("format", "name", "source", "time")} | {
+            "time_unit": self.time_unit,
+            "step": plain_number(self.step) if self.step != 1 else None,
+            "parameters": {
+                name: list(map(plain_number, v)) if isinstance(v, tuple) else plain_number(v)
+                for name, v in self.parameters.items()
+            },
+            "define": {name: to_value(value) for name, value in self.define.items()},
+            "inputs": {name: environment.to_dict(item) for name, item in self.inputs.items()},
+            "variables": {name: environment.to_dict(v) for name, v in self.variables.items()},
+            "stages": {name: words(name) for name in stages},
+        }
+        return {key: value for key, value in document.items() if value}
+
+
+def scope_of(model: Model) -> Scope:
+    """The model's names. Copies that differ only in parameter values share one scope."""
+    scope: Scope = vars(model)["_scope"]
+    return scope
+
+
+def split_element(model: Model, key: str) -> tuple[str, int | None]:
+    """A parameter's name, and the position if `key` names an element such as "p[2]"."""
+    name, bracket, rest = key.partition("[")
+    if name not in model.parameters:
+        remedy = suggest(name, model.parameters, "parameters")
+        raise InputError("", f"the model has no parameter {brief(name)}", remedy)
+    if not bracket:
+        return name, None
+    values, position = model.parameters[name], rest.removesuffix("]")
+    length = len(values) if isinstance(values, tuple) else 0
+    if not position.isdecimal() or int(position[:20]) >= length:
+        remedy = f"Positions run from 0 to {length - 1}." if length else f"Write just {name}."
+        raise InputError("", f"{name} has no element {brief(position)}", remedy)
+    return name, int(position)
+
+
+def with_warnings(model: Model, *notices: Notice) -> Model:
+    return _altered(model, warnings=tuple(dict.fromkeys((*model.warnings, *notices))))
+
+
+def rebuilt(model: Model, **words: Any) -> Model:
+    """A validated copy with some keys of the file replaced."""
+    kept = _altered(model, stages=_EMPTY).to_dict() | {"stages": model.stages}
+    kept |= {"define": model.define, "functions": model.functions}
+    kept["variables"] = {name: vars(variable) for name, variable in model.variables.items()}
+    return with_warnings(Model(**kept | words), *model.warnings)
+
+
+def _altered(model: Model, **attributes: Any) -> Model:
+    changed = copy.copy(model)
+    vars(changed).update(attributes)
+    return changed

@@ -1,0 +1,197 @@
+"""The rules that tie the parts of a model together."""
+
+from __future__ import annotations
+
+import keyword
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from instar import limits
+from instar.errors import InputError, brief, located, suggest
+from instar.model.environment import Drawn
+from instar.model.expression import Expr
+from instar.model.matrix import MatrixStages
+from instar.model.scope import Scope, as_parsed, is_constant
+from instar.model.stage import Stage, is_timed, outflows, traits
+from instar.model.vocabulary import RESERVED
+
+_OTHER_TIME = {
+    "discrete": {
+        "mortality": "Give the chance of surviving with becomes; the rest die.",
+        "development": "Use duration, in whole steps.",
+        "growth": "Give the next size in becomes.",
+        "diffusion": "Give the next size in becomes, as a distribution.",
+    },
+    "continuous": {
+        "ages": "Use duration, or state.a = [0, inf] with growth.a = 1.",
+        "contributes": "Use becomes and produces.",
+    },
+}
+
+
+class Use(NamedTuple):
+    """One expression of a model: where it stands, and what it may be."""
+
+    place: str
+    expression: Expr
+    stage: str | None = None
+    may_draw: bool = False
+    constant: bool = False
+
+
+def validate(scope: Scope, time: str, step: float) -> None:
+    if not scope.stages and not scope.variables:
+        raise InputError("stages", "the model has none", "Add a table such as [stages.adult].")
+    if len(scope.stages) > limits.CLASSES:
+        raise InputError("stages", f"there are over {limits.CLASSES:,}", "Merge some.")
+    if time == "continuous" and step != 1:
+        raise InputError("step", "continuous time has no step", "Remove the key.")
+    stages = written_stages(scope)
+    _check_names(scope, stages)
+    for name, stage in stages.items():
+        with located(f"stages.{name}"):
+            _check_stage(stage, stages, time)
+    _check_environment(scope, time)
+    known_traits = {as_parsed(trait) for stage in stages.values() for trait in traits(stage)}
+    for name, expression in scope.define.items():
+        with located(f"define.{name}"):
+            scope.check_names(expression, known_traits)
+    scope.population_defines()
+    for use in uses(scope):
+        with located(use.place):
+            _check_use(scope, use)
+
+
+def written_stages(scope: Scope) -> Mapping[str, Stage]:
+    """The stages that can hold expressions, which those of a matrix cannot."""
+    return {} if isinstance(scope.stages, MatrixStages) else scope.stages
+
+
+def uses(scope: Scope) -> Iterator[Use]:
+    """Every expression of the model, apart from its definitions."""
+    for name, source in scope.inputs.items():
+        if isinstance(source, Drawn):
+            yield Use(f"inputs.{name}", source.distribution, may_draw=True, constant=True)
+            for value in filter(None, (source.autocorrelation, *source.correlation.values())):
+                yield Use(f"inputs.{name}", value, constant=True)
+    for name, variable in scope.variables.items():
+        for key, value in vars(variable).items():
+            if value is not None:
+                yield Use(f"variables.{name}.{key}", value, constant=key == "initial")
+    for name, stage in written_stages(scope).items():
+        for use in _stage_uses(name, stage):
+            yield use._replace(place=f"stages.{name}.{use.place}")
+
+
+def _stage_uses(name: str, stage: Stage) -> Iterator[Use]:
+    def arrivals(place: str, state: Mapping[str, Expr], origin: str | None) -> Iterator[Use]:
+        for trait, value in state.items():
+            yield Use(f"{place}.{trait}", value, origin, True, constant=place == "initial")
+
+    if stage.duration is not None:
+        yield Use("duration", stage.duration, may_draw=True, constant=True)
+    rates = {"mortality": stage.mortality, "development": stage.development}
+    rates |= {f"growth.{trait}": value for trait, value in stage.growth.items()}
+    rates |= {f"diffusion.{trait}": value for trait, value in stage.diffusion.items()}
+    rates |= {f"events.{key}.rate": event.rate for key, event in stage.events.items()}
+    yield from (Use(place, rate, name) for place, rate in rates.items() if rate is not None)
+    for place, _, _, flow in outflows(stage):
+        yield Use(place, flow.rate, name)
+        yield from arrivals(place, flow.arrival, name)
+        if flow.dispersion is not None:
+            yield Use(f"{place}.litter", flow.dispersion, name)
+    if stage.immigration is not None:
+        yield Use("immigration", stage.immigration.rate)
+        yield from arrivals("immigration", stage.immigration.arrival, None)
+    for group in stage.initial:
+        yield Use("initial", group.amount, name if group.is_density else None, constant=True)
+        yield from arrivals("initial", group.arrival, None)
+
+
+def _check_use(scope: Scope, use: Use) -> None:
+    bound = scope.bind(use.expression, use.stage)
+    scope.refuse_array(bound)
+    if bound.op == "draw" and not use.may_draw:
+        remedy = "Chance enters rates only through [inputs]: name it there, and use the name."
+        raise InputError("", "this cannot be a distribution", remedy)
+    if use.constant and not is_constant(bound):
+        varying = " For a duration that varies, use development." * use.place.endswith("duration")
+        raise InputError("", "this must be constant", f"Use only numbers and parameters.{varying}")
+
+
+def _check_names(scope: Scope, stages: Mapping[str, Stage]) -> None:
+    trait_places = {t: f"stages.{n}.state" for n, stage in stages.items() for t in stage.state}
+    sections = {"parameters": scope.parameters, "define": scope.define, "inputs": scope.inputs,
+                "variables": scope.variables, "functions": scope.functions,
+                "stages": scope.stages}  # fmt: skip
+    owners: dict[str, str] = {}
+    named = [(section, name) for section, names in sections.items() for name in names]
+    for section, name in [*named, *((place, trait) for trait, place in trait_places.items())]:
+        place, key = f"{section}.{name}", as_parsed(name)
+        if key in RESERVED or (name in trait_places and key in ("count", "density")):
+            raise InputError(place, f"{name!r} is a word of the model language", "Rename it.")
+        if key in owners:
+            raise InputError(place, f"the name is already used by {owners[key]}", "Rename one.")
+        if section == "stages":
+            if not name.strip() or not name.isprintable():
+                raise InputError(section, f"{brief(name)} cannot name a stage", "Rename it.")
+        elif not name.isidentifier() or keyword.iskeyword(name):
+            remedy = "Use letters, digits and _, and no Python keyword such as lambda."
+            raise InputError(place, f"{brief(name)} cannot be used in expressions", remedy)
+        owners[key] = place
+
+
+def _check_stage(stage: Stage, stages: Mapping[str, Stage], time: str) -> None:
+    for key, remedy in _OTHER_TIME[time].items():
+        if getattr(stage, key):
+            raise InputError(key, f"this key has no meaning in {time} time", remedy)
+    if stage.next and not is_timed(stage) and not (time == "continuous" and stage.state):
+        raise InputError("next", "the stage never ends", "Give it a duration, or use becomes.")
+    for place, kind, target, flow in outflows(stage):
+        with located(place):
+            if target not in stages:
+                remedy = suggest(target, stages, "stages")
+                raise InputError("", f"there is no stage {brief(target)}", remedy)
+            if kind == "contributes" and (traits(stage) or traits(stages[target])):
+                cause = "stages with an age or state need survival and reproduction apart"
+                raise InputError("", cause, "Use becomes and produces.")
+            carried = tuple(stage.state) if kind in ("becomes", "next") else ()
+            _check_arrival(flow.arrival, stages[target], carried)
+    if stage.immigration is not None:
+        with located("immigration"):
+            _check_arrival(stage.immigration.arrival, stage, ())
+    with located("initial"):
+        for group in stage.initial:
+            if group.is_density and not traits(stage):
+                raise InputError("density", "the stage has no age or state", "Give a count.")
+            if not group.is_density and group.amount.value != 0:
+                _check_arrival(group.arrival, stage, ())
+
+
+def _check_arrival(arrival: Mapping[str, Expr], target: Stage, carried: tuple[str, ...]) -> None:
+    for trait in arrival:
+        if trait not in traits(target):
+            remedy = suggest(trait, ["rate", *traits(target)], "keys")
+            raise InputError(trait, "unknown key: the stage entered has no such trait", remedy)
+    if "age" in arrival and "progress" in arrival:
+        raise InputError("", "both age and progress are given", "Keep one of them.")
+    for trait in target.state:
+        if trait not in arrival and trait not in carried:
+            remedy = f"Add {trait} = a value or a distribution, in a table with the rate or count."
+            raise InputError("", f"the arrivals have no {trait}", remedy)
+
+
+def _check_environment(scope: Scope, time: str) -> None:
+    wanted, other = ("update", "change") if time == "discrete" else ("change", "update")
+    for name, variable in scope.variables.items():
+        if getattr(variable, wanted) is None or getattr(variable, other) is not None:
+            cause = f"in {time} time a variable has {wanted}, and no {other}"
+            raise InputError(f"variables.{name}", cause, f'Write {wanted} = "...".')
+    for name, source in scope.inputs.items():
+        if time == "discrete" and source.every is not None:
+            cause = "in discrete time a new value comes each step"
+            raise InputError(f"inputs.{name}.every", cause, "Remove the key.")
+        for partner in source.correlation if isinstance(source, Drawn) else ():
+            if partner == name or not isinstance(scope.inputs.get(partner), Drawn):
+                place = f"inputs.{name}.correlation.{partner}"
+                raise InputError(place, "no other drawn input has this name", "Check [inputs].")

@@ -1,0 +1,227 @@
+"""Looking names up: from the expressions that users write to bound expressions.
+
+A bound expression has its definitions expanded, and leaves that say what they are: `parameter`,
+`variable`, `input`, `time`, `count` (a stage's individuals), `numbers` (the same, by state),
+`trait` (of the individual in question) and `own` (self.z inside a total).
+"""
+
+from __future__ import annotations
+
+import graphlib
+import math
+import unicodedata
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+from instar.errors import InputError, located, suggest
+from instar.model.distributions import FORMS
+from instar.model.environment import Input, Variable
+from instar.model.expression import ONE, TIME, ZERO, Expr, call, find, leaf, number, walk
+from instar.model.stage import Stage, traits
+from instar.model.vocabulary import CHANGING, FUNCTIONS, STAGE_FUNCTIONS
+
+_CONSTANTS = {"t": TIME, "pi": number(math.pi), "true": ONE, "false": ZERO}
+_ARRAY_OPERANDS = {"index": (0,), "interp": (1, 2)}
+
+
+class _Where(NamedTuple):
+    """Whose traits bare names mean, and whose `self` means."""
+
+    stage: str | None = None
+    asker: str | None = None
+
+
+class _NeedsIndividual(InputError):
+    """An expression uses a trait where there is no individual to have it."""
+
+
+class Scope:
+    """The names of one model."""
+
+    def __init__(
+        self,
+        parameters: Mapping[str, float | tuple[float, ...]],
+        define: Mapping[str, Expr],
+        inputs: Mapping[str, Input],
+        variables: Mapping[str, Variable],
+        stages: Mapping[str, Stage],
+        functions: Mapping[str, Callable[..., Any]],
+    ) -> None:
+        self.arrays = {name for name, value in parameters.items() if isinstance(value, tuple)}
+        self.parameters = tuple(parameters)
+        self.define, self.inputs, self.variables = define, inputs, variables
+        self.stages, self.functions = stages, functions
+        groups = {"parameter": parameters, "input": inputs, "variable": variables}
+        self._names = {
+            as_parsed(name): (kind, name)
+            for kind, names in (groups | {"count": stages, "define": define}).items()
+            for name in names
+        }
+        self._bound: dict[tuple[Expr, _Where], Expr] = {}
+        self._refuse_circles()
+
+    def bind(self, expression: Expr, stage: str | None = None) -> Expr:
+        """The expression as it reads for an individual of `stage`, or for the whole population."""
+        stack = [(expression, _Where(stage))]
+        while stack:
+            node, where = stack[-1]
+            needed = list(self._operands(node, where))
+            missing = [key for key in needed if key not in self._bound]
+            if missing:
+                stack.extend(missing)
+                continue
+            self._bound[stack.pop()] = self._bind(node, where, [self._bound[k] for k in needed])
+        return self._bound[expression, _Where(stage)]
+
+    def population_defines(self) -> dict[str, Expr]:
+        """The definitions that are one number for the whole population, bound."""
+        found = {}
+        for name, expression in self.define.items():
+            try:
+                with located(f"define.{name}"):
+                    bound = self.bind(expression)
+            except _NeedsIndividual:
+                continue
+            if bound.op != "draw" and not self.is_array(bound):
+                found[name] = bound
+        return found
+
+    def is_array(self, node: Expr) -> bool:
+        return node.op == "list" or (node.op == "parameter" and node.value in self.arrays)
+
+    def check_names(self, expression: Expr, known_traits: set[str]) -> None:
+        """Refuse names that mean nothing in any stage."""
+        for node in find([expression], "name"):
+            if not any(node.value in names for names in (self._names, _CONSTANTS, known_traits)):
+                remedy = suggest(node.value, [*self._names, *sorted(known_traits), "t"])
+                raise InputError("", f"unknown name {node.value!r}", remedy)
+
+    def _refuse_circles(self) -> None:
+        uses = {
+            as_parsed(name): [node.value for node in find([expression], "name")]
+            for name, expression in self.define.items()
+        }
+        try:
+            graphlib.TopologicalSorter(uses).prepare()
+        except graphlib.CycleError as error:
+            circle = error.args[1][::-1]
+            cause = f"it is defined through itself ({' -> '.join(circle[:12])})"
+            remedy = "Break the circle; a quantity that feeds on its own past is a variable."
+            raise InputError(f"define.{circle[0]}", cause, remedy) from None
+
+    def _operands(self, node: Expr, where: _Where) -> Iterator[tuple[Expr, _Where]]:
+        if node.op == "name":
+            kind, name = self._names.get(node.value, ("", ""))
+            if kind == "define":
+                yield self.define[name], where
+            return
+        if node.op == "total":
+            where = _Where(self._stage_named(node), where.stage)
+        elif node.op == "lag":
+            where = _Where()
+        yield from ((arg, where) for arg in node.args)
+
+    def _bind(self, node: Expr, where: _Where, args: list[Expr]) -> Expr:
+        if node.op == "name":
+            return args[0] if args else self._look_up(node.value, where)
+        self._check_operands(node, args)
+        match node.op:
+            case "self":
+                return leaf("own", self._trait(node.value, where.asker, f"self.{node.value}"))
+            case "total":
+                stage = self._stage_named(node)
+                return Expr("total", [args[0], leaf("numbers", stage)], stage)
+            case "density":
+                return self._density(self._stage_named(node), where.stage)
+            case "entries" | "deaths":
+                return leaf(node.op, self._stage_named(node))
+            case "lag" if find(args[1:], *CHANGING):
+                raise InputError("", "the length of a lag must be constant", "Use a parameter.")
+            case "call":
+                return Expr("python", args, self._function(node.value))
+            case "clip":
+                return call("min", call("max", args[0], args[1]), args[2])
+            case "interp":
+                return interpolation(*args)
+        return Expr(node.op, args, node.value)
+
+    def _check_operands(self, node: Expr, args: list[Expr]) -> None:
+        choosing = node.op == "draw" and node.value[0] == "choice"
+        arrays = (0, 1) if choosing else _ARRAY_OPERANDS.get(node.op, ())
+        for position, arg in enumerate(args):
+            if arg.op == "draw":
+                remedy = "Chance enters rates only through [inputs]: name it there."
+                raise InputError("", "a distribution cannot be part of an expression", remedy)
+            if position in arrays and not self.is_array(arg):
+                remedy = "Use an array from [parameters], or a list such as [1, 2]."
+                raise InputError("", "a single number stands where an array is needed", remedy)
+            if position not in arrays and node.op not in ("call", "python"):
+                self.refuse_array(arg)
+
+    def refuse_array(self, node: Expr) -> None:
+        if self.is_array(node):
+            name = node.value or "[...]"
+            raise InputError("", f"{name} is an array", f"Pick one element, as in {name}[age].")
+
+    def _look_up(self, name: str, where: _Where) -> Expr:
+        if name in _CONSTANTS:
+            return _CONSTANTS[name]
+        if name in self._names:
+            return leaf(*self._names[name])
+        return leaf("trait", self._trait(name, where.stage, name))
+
+    def _trait(self, name: str, stage: str | None, spelling: str) -> tuple[str, str]:
+        own = traits(self.stages[stage]) if stage is not None else ()
+        for trait in own:
+            if stage is not None and as_parsed(trait) == name:
+                return stage, trait
+        if spelling != name and stage is None:
+            remedy = "It is only available inside total(), in the rate of a stage."
+            raise _NeedsIndividual("", f"{spelling} has no meaning here", remedy)
+        if name in ("age", "progress") or any(name in s.state for s in self.stages.values()):
+            if stage is not None:
+                remedy = f"Give {stage} the ages, duration or state that it needs."
+                raise InputError("", f"stage {stage} has no {name}", remedy)
+            remedy = f"Sum over individuals, as in total(stage, {name})."
+            raise _NeedsIndividual("", f"{name} belongs to one individual", remedy)
+        raise InputError("", f"unknown name {spelling!r}", suggest(name, [*self._names, *own, "t"]))
+
+    def _density(self, stage: str, asker: str | None) -> Expr:
+        if asker is None:
+            remedy = "Use it in the rate of a stage."
+            raise _NeedsIndividual("", "density() needs an individual", remedy)
+        needed = set(traits(self.stages[stage]))
+        if not needed or not needed <= set(traits(self.stages[asker])):
+            cause = f"density({stage}) needs a state that {stage} and {asker} share"
+            raise InputError("", cause, f"For the number of individuals write just {stage}.")
+        return leaf("density", (stage, asker))
+
+    def _stage_named(self, node: Expr) -> str:
+        kind, name = self._names.get(node.value, ("", ""))
+        if kind != "count":
+            cause = f"{node.op}() needs a stage, and {node.value!r} is not one"
+            raise InputError("", cause, suggest(node.value, self.stages, "stages"))
+        return name
+
+    def _function(self, name: str) -> Callable[..., Any]:
+        if name not in self.functions:
+            legal = [*self.functions, *FUNCTIONS, *STAGE_FUNCTIONS, "lag", *FORMS]
+            raise InputError("", f"unknown function {name!r}", suggest(name, legal, "functions"))
+        return self.functions[name]
+
+
+def as_parsed(name: str) -> str:
+    """Python's parser folds look-alike letters together, such as the micro sign and mu."""
+    return name if name.isascii() else unicodedata.normalize("NFKC", name)
+
+
+def interpolation(x: Expr, knots: Expr, values: Expr) -> Expr:
+    """Linear interpolation, level beyond the ends, written so that it can be differentiated."""
+    low = call("locate", x, knots, values)
+    x0, x1, y0, y1 = (call("index", array, i) for array in (knots, values) for i in (low, low + 1))
+    return y0 + (y1 - y0) * call("min", call("max", (x - x0) / (x1 - x0), 0), 1)
+
+
+def is_constant(bound: Expr) -> bool:
+    """Whether a bound expression keeps its value throughout a run."""
+    return not any(node.op in CHANGING for node in walk([bound]))

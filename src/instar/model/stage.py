@@ -1,0 +1,156 @@
+"""A stage of the life cycle."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from instar import limits
+from instar.errors import InputError
+from instar.model import fields, flows
+from instar.model.expression import Expr
+from instar.model.fields import Frozen
+from instar.model.flows import Event, Flow, Group
+from instar.model.printing import plain_number, to_value
+
+
+def _read_ages(value: object) -> tuple[int, int]:
+    first, last = map(fields.whole, fields.pair(value))
+    if not 0 <= last - first < limits.CLASSES:
+        raise fields.expected(f"[first, last] with 1 to {limits.CLASSES:,} ages", value)
+    return first, last
+
+
+def _read_range(value: object) -> tuple[float, float]:
+    low, high = fields.pair(value)
+    ends = fields.real(low), math.inf if high in (math.inf, "inf") else fields.real(high)
+    if ends[0] >= ends[1]:
+        raise fields.expected("[low, high] with low below high", value)
+    return ends
+
+
+def _read_expressions(value: object) -> Frozen[Expr]:
+    return fields.each(value, fields.expression)
+
+
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "ages": _read_ages,
+    "open_ended": fields.flag,
+    "state": lambda value: fields.each(value, _read_range),
+    "eviction": fields.one_of("nearest", "truncate", "lose"),
+    "growth": _read_expressions,
+    "diffusion": _read_expressions,
+    "duration": fields.expression,
+    "development": fields.expression,
+    "next": flows.read_shares,
+    "mortality": fields.expression,
+    "becomes": flows.read_moves,
+    "produces": flows.read_births,
+    "clones": flows.read_births,
+    "contributes": flows.read_moves,
+    "events": lambda value: fields.each(value, flows.read_event),
+    "immigration": flows.read_flow,
+    "initial": flows.read_initial,
+}
+_EMPTY: Frozen[Any] = Frozen()
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Stage:
+    """What the individuals of one stage do, in the words of the model file.
+
+    >>> Stage(becomes={"adult": 0.5}, produces={"juvenile": "fertility"}, initial=10)
+    Stage(becomes={'adult': 0.5}, produces={'juvenile': 'fertility'}, initial=10)
+
+    The attributes hold the resolved form and are internal; `to_dict` gives the words back.
+    """
+
+    ages: tuple[int, int] | None = None
+    open_ended: bool = False
+    state: Frozen[tuple[float, float]] = _EMPTY
+    eviction: str = "nearest"
+    growth: Frozen[Expr] = _EMPTY
+    diffusion: Frozen[Expr] = _EMPTY
+    duration: Expr | None = None
+    development: Expr | None = None
+    next: Frozen[Flow] = _EMPTY
+    mortality: Expr | None = None
+    becomes: Frozen[Flow] = _EMPTY
+    produces: Frozen[Flow] = _EMPTY
+    clones: Frozen[Flow] = _EMPTY
+    contributes: Frozen[Flow] = _EMPTY
+    events: Frozen[Event] = _EMPTY
+    immigration: Flow | None = None
+    initial: tuple[Group, ...] = ()
+
+    def __init__(self, /, **words: Any) -> None:
+        vars(self).update(fields.read_keys(words, _READERS))
+        clocks = [key for key in ("ages", "duration", "development") if getattr(self, key)]
+        if len(clocks) > 1:
+            raise InputError(clocks[1], f"the stage already has {clocks[0]}", "Keep one of them.")
+        if self.open_ended and not self.ages:
+            raise InputError("open_ended", "the stage has no ages", "Add ages = [first, last].")
+        if len(self.state) > 2:
+            raise InputError("state", "a stage has at most two traits", "Split the stage.")
+        for key in ("growth", "diffusion"):
+            for trait in getattr(self, key):
+                if trait not in self.state:
+                    remedy = f"Add state.{trait} = [low, high]."
+                    raise InputError(f"{key}.{trait}", "the stage has no such trait", remedy)
+        if self.eviction != "nearest" and not self.state:
+            raise InputError("eviction", "the stage has no state", "Remove the key.")
+
+    def __repr__(self) -> str:
+        return f"Stage({', '.join(f'{key}={value!r}' for key, value in self.to_dict().items())})"
+
+    def to_dict(self) -> dict[str, Any]:
+        """The stage as a model file holds it, without the keys that have their default."""
+        given = (key for key in _READERS if getattr(self, key) != getattr(Stage, key))
+        return {key: _plain(key, getattr(self, key)) for key in given}
+
+
+def with_initial(stage: Stage, groups: tuple[Group, ...]) -> Stage:
+    changed = copy.copy(stage)
+    vars(changed)["initial"] = groups
+    return changed
+
+
+def is_timed(stage: Stage) -> bool:
+    return stage.duration is not None or stage.development is not None
+
+
+def traits(stage: Stage) -> tuple[str, ...]:
+    """The names that describe one individual of the stage."""
+    clock = ("age", "progress") if is_timed(stage) else ("age",) if stage.ages else ()
+    return (*clock, *stage.state)
+
+
+def outflows(stage: Stage) -> Iterator[tuple[str, str, str, Flow]]:
+    """Every flow that starts in the stage: its place, its kind, its target and itself."""
+    for kind in ("becomes", "next", "produces", "clones", "contributes"):
+        for target, flow in getattr(stage, kind).items():
+            yield f"{kind}.{target}", kind, target, flow
+    for name, event in stage.events.items():
+        for kind in ("becomes", "produces", "clones"):
+            for target, flow in getattr(event, kind).items():
+                yield f"events.{name}.{kind}.{target}", kind, target, flow
+
+
+def _plain(key: str, value: Any) -> Any:
+    if isinstance(value, Expr):
+        return to_value(value)
+    if isinstance(value, Flow | Event):
+        return value.to_value()
+    if key == "initial":
+        groups = [group.to_value() for group in value]
+        return groups[0] if len(groups) == 1 else groups
+    if key == "next" and value == flows.read_shares(first := next(iter(value))):
+        return first
+    if isinstance(value, Mapping):
+        return {name: _plain("", item) for name, item in value.items()}
+    if isinstance(value, tuple):
+        return ["inf" if end == math.inf else plain_number(end) for end in value]
+    return value

@@ -1,0 +1,1 @@
+"""Expressions made runnable: evaluation and derivatives."""

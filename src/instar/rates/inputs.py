@@ -1,0 +1,96 @@
+"""The values of inputs: their means, and the course of those that involve no chance."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from instar.errors import InputError
+from instar.model import distributions
+from instar.model.entries import Floats
+from instar.model.environment import Chain, Drawn, Record
+from instar.model.expression import Expr, add_up, call, number
+from instar.model.model import Model, scope_of
+from instar.rates.evaluate import evaluate, parameter_values
+
+
+def mean(model: Model, name: str) -> Expr:
+    """An input's long-run mean, as a bound expression."""
+    source = model.inputs[name]
+    if isinstance(source, Drawn):
+        return distributions.mean(scope_of(model).bind(source.distribution))
+    if isinstance(source, Chain):
+        return number(float(stationary(source, name) @ source.values))
+    assert isinstance(source, Record)
+    if source.times is None:
+        return number(float(np.mean(source.values)))
+    return number(np.trapezoid(source.values, source.times) / (source.times[-1] - source.times[0]))
+
+
+def mean_element(model: Model, name: str, array: Expr) -> Expr:
+    """The mean of array[input], for an input that picks among alternatives."""
+    source = model.inputs[name]
+    if isinstance(source, Drawn):
+        drawn = scope_of(model).bind(source.distribution)
+        if drawn.value[0] != "choice":
+            cause = "it is used as a position in an array"
+            raise InputError(f"inputs.{name}", cause, "Draw it with choice([0, 1, ...]).")
+        count = len(evaluate(drawn.args[0], parameter_values(model)))
+        picked = [call("index", array, call("index", drawn.args[0], i)) for i in range(count)]
+        return call("average", Expr("list", picked), *drawn.args[1:])
+    assert isinstance(source, Chain | Record)
+    if isinstance(source, Chain):
+        positions, weights = np.array(source.values), stationary(source, name)
+    else:
+        positions, counts = np.unique(source.values, return_counts=True)
+        weights = counts / counts.sum()
+    return add_up(call("index", array, i) * w for i, w in zip(positions, weights, strict=True))
+
+
+def stationary(chain: Chain, name: str) -> Floats:
+    """The long-run share of time that a Markov chain spends in each state."""
+    size = len(chain.values)
+    matrix = np.array(chain.transitions)
+    system = np.vstack([matrix / matrix.sum(axis=0) - np.eye(size), np.ones(size)])
+    shares, _, rank, _ = np.linalg.lstsq(system, np.eye(size + 1)[-1], rcond=1e-12)
+    if rank < size:
+        remedy = "Let its states lead to one another."
+        raise InputError(f"inputs.{name}", "the chain has no single long-run behaviour", remedy)
+    return np.maximum(shares, 0) / np.maximum(shares, 0).sum()
+
+
+def spacing(model: Model, name: str) -> float:
+    """The time between an input's new values."""
+    return model.step if model.time == "discrete" else model.inputs[name].every or 1.0
+
+
+def course(model: Model, name: str, times: Floats) -> Floats:
+    """A record's values at these times; NaN where the record does not reach."""
+    record = model.inputs[name]
+    assert isinstance(record, Record)
+    values = np.array(record.values)
+    if record.times is None:
+        position = np.floor(times / spacing(model, name) + 1e-9).astype(np.intp)
+        if record.order == "cycle":
+            return values[position % len(values)]
+        return np.append(values, np.nan)[np.minimum(position, len(values))]
+    knots, values = closed_table(record)
+    if record.order == "cycle":
+        times = knots[0] + (times - knots[0]) % (knots[-1] - knots[0])
+    slack = 1e-9 * (knots[-1] - knots[0])
+    inside = (times >= knots[0] - slack) & (times <= knots[-1] + slack)
+    return np.where(inside, np.interp(times, knots, values), np.nan)
+
+
+def closed_table(record: Record) -> tuple[Floats, Floats]:
+    """A record's times and values. One that cycles gets back to its first value one (last)
+    interval after its end, unless it ends on that value."""
+    knots, values = np.array(record.times), np.array(record.values)
+    if record.order == "cycle" and values[-1] != values[0]:
+        return np.append(knots, 2 * knots[-1] - knots[-2]), np.append(values, values[0])
+    return knots, values
+
+
+def require_cover(name: str, values: Floats, times: Floats) -> None:
+    for gap in times[np.isnan(values)][:1]:
+        remedy = 'Keep within the record, lengthen it, or give it order = "cycle".'
+        raise InputError(f"inputs.{name}", f"the record has no value for t = {gap:g}", remedy)

@@ -1,0 +1,105 @@
+"""What each operation of a bound expression does to NumPy numbers and arrays.
+
+Truth is 1 or 0. NaN passes through conditions, so that it never silently picks a branch.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+Value = Any
+"""A NumPy float, an array of them, or a tuple for a list written in an expression."""
+
+
+def _comparison(test: Callable[[Any, Any], Any]) -> Callable[[Value, Value], Value]:
+    return lambda a, b: _choose((a != a) | (b != b), np.float64("nan"), test(a, b) * np.float64(1))
+
+
+def _choose(condition: Value, then: Value, otherwise: Value) -> Value:
+    if np.ndim(condition) == 0:
+        return condition if condition != condition else then if condition else otherwise
+    return np.where(condition != condition, np.nan, np.where(condition != 0, then, otherwise))
+
+
+def _truth(value: Value) -> Value:
+    return np.abs(np.sign(value))
+
+
+def _times(a: Value, b: Value) -> Value:
+    """A product in which zero beats infinity and NaN: an empty stage contributes nothing."""
+    return np.where((a == 0) | (b == 0), 0.0, a * b)[()]
+
+
+def _index(array: Value, position: Value) -> Value:
+    """NaN outside the array, which is harmless in a branch that is not taken."""
+    nearest = np.rint(position)
+    valid = (np.abs(position - nearest) < 1e-9) & (nearest >= 0) & (nearest < len(array))
+    safe = np.where(valid, nearest, 0).astype(np.intp)
+    if isinstance(array, tuple):
+        safe, *items = np.broadcast_arrays(safe, *array)
+        picked = np.take_along_axis(np.stack(items), safe[None], 0)[0]
+    else:
+        picked = array[safe]
+    return np.where(valid, picked, np.nan)[()]
+
+
+def _locate(x: Value, knots: Value, values: Value) -> Value:
+    """The segment of an interpolation table in which x lies; NaN for a malformed table."""
+    if len(knots) < 2 or len(knots) != len(values):
+        return np.float64("nan")
+    if isinstance(knots, tuple):
+        ordered = np.all(np.diff(np.broadcast_arrays(*knots), axis=0) > 0)
+        segment = sum((x >= knot for knot in knots[1:-1]), np.float64(0))
+    else:
+        ordered = np.all(np.diff(knots) > 0)
+        segment = knots[1:-1].searchsorted(x, "right") * np.float64(1)
+    return segment if ordered else np.float64("nan")
+
+
+def _average(values: Value, weights: Value = None) -> Value:
+    weights = np.ones(len(values)) if weights is None else weights
+    if len(weights) != len(values) or any(np.any(weight < 0) for weight in weights):
+        return np.float64("nan")
+    return sum(v * w for v, w in zip(values, weights, strict=True)) / sum(weights)
+
+
+def _logistic(x: Value) -> Value:
+    return np.exp(-np.logaddexp(0, -x))
+
+
+OPERATIONS: dict[str, Callable[..., Value]] = {
+    **{op: getattr(operator, op) for op in ("add", "sub", "mul", "floordiv", "mod", "pow", "neg")},
+    **{op: _comparison(getattr(operator, op)) for op in ("lt", "le", "gt", "ge", "eq", "ne")},
+    **{
+        op: getattr(np, op)
+        for op in (
+            "exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "abs", "sin", "cos", "tan",
+            "sinh", "cosh", "tanh", "floor", "ceil",
+        )
+    },
+    "div": operator.truediv,
+    "round": np.rint,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "min": np.minimum,
+    "max": np.maximum,
+    "erf": lambda x: np.vectorize(math.erf, otypes=[float])(x)[()],
+    "logistic": _logistic,
+    "logit": lambda p: np.log(p) - np.log1p(-p),
+    "if": _choose,
+    "and": lambda a, b: _choose(a, _truth(b), np.float64(0)),
+    "or": lambda a, b: _choose(a, np.float64(1), _truth(b)),
+    "not": lambda a: 1 - _truth(a),
+    "times": _times,
+    "list": lambda *items: items,
+    "index": _index,
+    "locate": _locate,
+    "average": _average,
+    "total": lambda weight, numbers: _times(weight, numbers).sum(axis=-1),
+}  # fmt: skip

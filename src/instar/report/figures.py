@@ -1,0 +1,75 @@
+"""Choosing, drawing and saving the figures of a result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from instar.analysis.result import Result
+from instar.errors import InputError, Undefined, suggest
+from instar.io.files import PathLike, replacing
+from instar.report import life_cycle, plots
+from instar.report.style import STYLE, literal
+
+Painter = Callable[[Any, Axes], None]
+
+_PAINTERS: dict[str, dict[str, Painter]] = {
+    "Analysis": {
+        "life-cycle": life_cycle.paint,
+        "elasticity": plots.elasticity,
+        "pyramid": plots.stable_pyramid,
+        "survivorship": plots.survivorship,
+    },
+    "Check": {"life-cycle": life_cycle.paint},
+    "Comparison": {"contributions": plots.contributions},
+    "DatabaseAnalysis": {"growth": plots.growth_rates},
+    "Simulation": {"trajectories": plots.trajectories, "pyramid": plots.final_pyramid},
+}
+_OVERVIEWS = {"Analysis": 4}
+"""Results whose default figure has several panels, and how many at most."""
+
+
+def painters(result: Result) -> tuple[dict[str, Painter], int]:
+    for kind in type(result).__mro__:
+        if kind.__name__ in _PAINTERS:
+            return _PAINTERS[kind.__name__], _OVERVIEWS.get(kind.__name__, 1)
+    raise InputError("plot", "this result has no figure", "Save it as csv or json.")
+
+
+def draw(result: Result, kind: str | None) -> Figure:
+    choices, most = painters(result)
+    if kind is not None and kind not in choices:
+        raise InputError("plot", f"there is no plot {kind!r}", suggest(kind, choices, "plots"))
+    with plt.rc_context(STYLE):  # type: ignore[arg-type]
+        usable, reason = [], ""
+        for painter in [choices[kind]] if kind else choices.values():
+            try:
+                if len(usable) < most:
+                    painter(result, Figure().add_subplot())
+                    usable.append(painter)
+            except Undefined as error:
+                reason = str(error)
+        if not usable:
+            raise InputError("plot", f"it cannot be drawn: {reason}", "Choose another with --plot.")
+        columns = min(len(usable), 2)
+        rows = -(-len(usable) // columns)
+        size = (7.5, 4.8) if len(usable) == 1 else (12, 4.4 * rows)
+        figure = plt.figure(figsize=size, layout="constrained")
+        for position, painter in enumerate(usable, 1):
+            painter(result, figure.add_subplot(rows, columns, position))
+        if len(result._models) == 1 and result._model.name:
+            figure.suptitle(literal(result._model.name, 90), fontweight="bold")
+    return figure
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    try:
+        with replacing(path) as scratch:
+            figure.savefig(scratch, format=Path(path).suffix[1:].lower(), dpi=130)
+    finally:
+        plt.close(figure)

@@ -1,0 +1,153 @@
+"""What to say about each result: the verdict first, then labelled numbers with units."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+from instar.errors import InstarError
+from instar.report.analysis_summary import describe_analysis
+from instar.report.document import Block, Code, Facts, Grid, Heading, Paragraph, figure, unit, units
+
+if TYPE_CHECKING:
+    from instar.analysis.batch import DatabaseAnalysis
+    from instar.analysis.check import Check
+    from instar.analysis.compare import Comparison
+    from instar.analysis.convert import Conversion, Examples
+    from instar.analysis.result import Result
+    from instar.analysis.simulate import Simulation
+
+_MOST_LINES = 200
+
+
+def describe(result: Result) -> Iterator[Block]:
+    # By name, so that describing one result does not import the code for all the others.
+    kinds = (kind.__name__ for kind in type(result).__mro__)
+    return next(_SUMMARIES[kind] for kind in kinds if kind in _SUMMARIES)(result)
+
+
+def _clipped(lines: list[str]) -> Code:
+    rest = [f"({len(lines) - _MOST_LINES:,} more lines)"] if len(lines) > _MOST_LINES else []
+    return Code("\n".join(lines[:_MOST_LINES] + rest))
+
+
+def _check(result: Check) -> Iterator[Block]:
+    from instar.io.model_file import to_toml
+
+    model, count = result._model, len(result.warnings)
+    remarks = f", with {count} warning{'s' * (count > 1)}" if count else ""
+    stages = f"{len(model.stages):,} stage{'s' * (len(model.stages) != 1)}"
+    yield Paragraph(
+        f"{model.name or 'The model'} is valid{remarks}: {stages} in {model.time} time."
+    )
+    yield Heading("The model as understood")
+    try:
+        yield _clipped(to_toml(model).splitlines())
+    except InstarError:
+        yield _clipped([f"{key} = {value}" for key, value in model.to_dict().items()])
+    if result.equations:
+        yield Heading("Equations" + " (a prime marks the next census)" * (model.time == "discrete"))
+        yield _clipped(result.equations)
+
+
+def _simulation(result: Simulation) -> Iterator[Block]:
+    model, cycles = result._model, result.cycles or {}
+    counted = list(model.stages) or list(model.variables)
+    first, last = (float(sum(result.series[name][i] for name in counted)) for i in (0, -1))
+    end = figure(last) if last == last else "more than can be counted"
+    subject = "population" if model.stages else "sum of the variables"
+    verdict = f"In {figure(float(result.time[-1]))} {units(model)} the {subject} goes from {figure(first)} to {end}."
+    cycling = [cycle for name in counted if (cycle := cycles.get(name)) and cycle.period]
+    if cycling:
+        state = "It cycles" if cycling[-1].settled else "It has not settled, and oscillates"
+        verdict += f" {state} with a period of {figure(cycling[-1].period, 4)} {units(model)}."
+    yield Paragraph(f"{model.name}. {verdict}" if model.name else verdict)
+    yield Heading("Numbers over time (-o FILE.csv saves them all)")
+    names = list(result.series)[:7]
+    stride = max(-(-(len(result.time) - 1) // 10), 1)
+    picked = dict.fromkeys([*range(0, len(result.time), stride), len(result.time) - 1])
+    yield Grid(
+        [
+            [unit(model), *names],
+            *([result.time[i], *(result.series[n][i] for n in names)] for i in picked),
+        ]
+    )
+    rows = [[name, c.min, c.max, c.period, c.settled] for name, c in cycles.items() if c]
+    if rows:
+        start, stop = result._run.late_time[[0, -1]]
+        yield Heading(f"From {unit(model)} {figure(start)} to {figure(stop)}")
+        yield Grid([["series", "lowest", "highest", f"period ({units(model)})", "settled"], *rows])
+
+
+def _comparison(result: Comparison) -> Iterator[Block]:
+    for effect in result.effects or ():
+        subject = (
+            "The variance of lambda"
+            if result.design == "random"
+            else f"The difference in lambda, {effect.name},"
+        )
+        verdict = f"{subject} is {figure(effect.observed)}."
+        if effect.contributions:
+            top = effect.contributions[0]
+            verdict += f" The largest contribution, {figure(top.contribution)}, is from {' & '.join(top.terms)}."
+        yield Paragraph(verdict)
+        shown, rest = effect.contributions[:12], effect.contributions[12:]
+        rows = [[" & ".join(item.terms), item.contribution] for item in shown]
+        rows += [[f"{len(rest):,} smaller terms", sum(item.contribution for item in rest)]] * bool(
+            rest
+        )
+        yield Grid(
+            [
+                [result.by, f"contribution ({result.method})"],
+                *rows,
+                ["unexplained", effect.residual],
+            ]
+        )
+    if result.effects is None:
+        yield Paragraph(f"There are no contributions: {result.undefined['effects']}.")
+    yield Grid([["model", "lambda"], *map(list, (result.lambda_ or {}).items())])
+
+
+def _database(result: DatabaseAnalysis) -> Iterator[Block]:
+    table = result.to_pandas()
+    growth = table["lambda"].dropna()
+    verdict = f"{len(growth):,} of {len(table):,} matrices have a growth rate."
+    if len(growth):
+        verdict += f" The median lambda is {figure(float(growth.median()))}, and {(growth > 1).mean():.0%} grow."
+    yield Paragraph(verdict)
+    if flags := Counter(flag for row in table["flags"] for flag in row.split()):
+        yield Heading("Flags")
+        yield Facts(
+            [(flag.replace("_", " "), f"{count:,}", "") for flag, count in flags.most_common()]
+        )
+    columns = [
+        key for key in ("row", "SpeciesAccepted", "stages", "lambda", "R0", "flags") if key in table
+    ]
+    yield Heading("Matrices (-o FILE.csv saves them all, with the reasons for any gaps)")
+    yield Grid([columns, *table[columns].to_numpy().tolist()], most=12)
+
+
+def _examples(result: Examples) -> Iterator[Block]:
+    if result.copied_to:
+        yield Paragraph(f"Copied to {result.copied_to}.")
+        return
+    yield Paragraph(
+        "Use a name wherever a model is wanted, or copy one out with: instar examples NAME"
+    )
+    yield Facts([(example.name, "", example.shows) for example in result.examples or ()])
+
+
+def _conversion(result: Conversion) -> Iterator[Block]:
+    yield Code(result.text)
+
+
+_SUMMARIES: dict[str, Callable[[Any], Iterator[Block]]] = {
+    "Analysis": describe_analysis,
+    "Check": _check,
+    "Comparison": _comparison,
+    "Conversion": _conversion,
+    "DatabaseAnalysis": _database,
+    "Examples": _examples,
+    "Simulation": _simulation,
+}
