@@ -132,7 +132,7 @@ def _faults(whole: Floats, *parts: Floats) -> list[Mask]:
             gaps,
             anywhere(whole < 0),
             ~gaps & anywhere(~np.isfinite(total) | (np.min(parts, axis=0) < 0)),
-            anywhere(np.abs(total - whole) > SUM_TOLERANCE * np.maximum(whole, 1)),
+            ~gaps & anywhere(np.abs(total - whole) > SUM_TOLERANCE * np.maximum(whole, 1)),
             (parts[0].sum(axis=1) > 1 + 1e-9).any(axis=1),
         ]
 

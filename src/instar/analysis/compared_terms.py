@@ -50,7 +50,7 @@ def _shape(model: Model) -> object:
 
 
 def _elements(model: Model) -> dict[str, float]:
-    found = {}
+    found: dict[str, float] = {}
     for name, value in model.parameters.items():
         found |= (
             {f"{name}[{i}]": x for i, x in enumerate(value)}
@@ -91,7 +91,8 @@ def _parameters(models: Mapping[str, Model], at: float | None) -> Terms:
 
 
 def _entries(models: Mapping[str, Model], at: float | None) -> Terms:
-    matrices, notices, labels = [], [], []
+    matrices, notices = [], []
+    labels: list[str] = []
     first = next(iter(models.values()))
     for name, model in models.items():
         with located(name, ", "):

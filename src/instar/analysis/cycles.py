@@ -50,7 +50,7 @@ def _period(values: Floats, discrete: bool) -> float:
     inner = mismatch[1:-1]
     dips = np.flatnonzero((inner <= mismatch[:-2]) & (inner < mismatch[2:])) + 1
     dips = dips[np.maximum.accumulate(mismatch)[dips] > 1]
-    lags, depths = np.array([_vertex(mismatch, dip) for dip in dips]).reshape(-1, 2).T
+    lags, depths = np.array([_vertex(mismatch, dip) for dip in dips.tolist()]).reshape(-1, 2).T
     if not len(dips) or depths.min() > 0.5:
         raise Undefined("the series does not repeat within the second half of the run")
     period = lags[np.argmax(depths <= depths.min() + 0.25)]

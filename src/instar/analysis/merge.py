@@ -65,7 +65,7 @@ def _effects(before: Projection, after: Projection) -> str:
 
 
 def _grouping(stages: Sequence[str], groups: Merge) -> tuple[list[str], Ints]:
-    new_name = {}
+    new_name: dict[str, str] = {}
     for title, listed in _groups(groups, stages):
         members = [_stage(item, stages) for item in listed]
         if len(set(members)) < len(members) or set(members) & set(new_name):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -44,9 +45,10 @@ class Transients:
         most = min(_MOST_STEPS, _MOST_WORK // len(self.matrix))
         if max(period, self.matrix.size) > most:
             raise Undefined(f"the transients outlast the {most:,} steps that are followed")
-        totals = earlier = np.ones(self.matrix.size)
+        totals: Floats = np.ones(self.matrix.size)
+        earlier = totals
         weights = totals / len(totals) if self.initial is None else self.initial
-        rows = [(1.0, 1.0, 1.0)]
+        rows: list[tuple[Any, ...]] = [(1.0, 1.0, 1.0)]
         scale = np.where(limit > 0, limit, 1)
         for step in range(1, most):
             totals = self.matrix.left(totals)

@@ -44,7 +44,8 @@ READING = {
     ),
     "reproduction": _table_option(
         str | None,
-        "Which entries are births: first-row, first-row-off-diagonal, above-diagonal, last-column, or a file.",
+        "Which entries are births: first-row, first-row-off-diagonal, above-diagonal, "
+        "last-column, or a file.",
         metavar="RULE|FILE",
     ),
     "clones": _table_option(str | None, "A file with the matrix of clonal births.", metavar="FILE"),
@@ -72,8 +73,8 @@ OUTPUT = {
 def with_shared_options(run: Callable[..., Result]) -> Callable[..., None]:
     """Turn a function that returns a result into a command.
 
-    It gets the options for reading a model if it takes `**reading`. If it takes `output` it does its
-    own writing; otherwise the result is saved here.
+    It gets the options for reading a model if it takes `**reading`. If it takes `output` it does
+    its own writing; otherwise the result is saved here.
     """
     own = inspect.signature(run, eval_str=True).parameters
     shared = (READING if "reading" in own else {}) | {
@@ -136,9 +137,9 @@ def _emit(result: Result, as_json: bool, destination: str | None) -> None:
         print(getattr(result, "text", None) or to_text(result, with_warnings=False) + "\n", end="")
     sys.stdout.flush()
     for notice in result.warnings:
-        message = textwrap.fill(
-            f"warning: {notice.message}", WIDTH, subsequent_indent="  ", break_on_hyphens=False
-        )
+        message = f"warning: {notice.message}"
+        if sys.stderr.isatty():
+            message = textwrap.fill(message, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
         print(printable(message), file=sys.stderr)
 
 

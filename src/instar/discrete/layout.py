@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -69,7 +70,7 @@ class Layout:
     def by_stage(self, values: Floats) -> dict[str, float]:
         return dict(zip(self.names, values.tolist(), strict=True))
 
-    def label(self, index: int) -> str:
+    def label(self, index: int | np.integer[Any]) -> str:
         name = self.names[self.stage_of[index]]
         if name not in self.ages:
             return name

@@ -42,7 +42,7 @@ def check_limits(
         if fine.all():
             continue
         span = layout.span(limit.stage)
-        wrong = transitions.spread(limit.stage, ~fine) & (vector is None or vector[span] != 0)
+        wrong = (transitions.spread(limit.stage, fine) == 0) & (vector is None or vector[span] != 0)
         if not wrong.any():
             continue
         rates = transitions.spread(limit.stage, value)

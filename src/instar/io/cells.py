@@ -13,6 +13,7 @@ Cell = str | float
 
 _MISSING = frozenset({"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "?", "nd"})
 _DASHES = frozenset({"-", "--", "\u2013", "\u2014", ".", "\u00b7"})
+_LOOK_ALIKES = {0x2212: "-"} | {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([ '\u2019_])\d{3}(\1\d{3})*([.,]\d+)?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _FRACTION = re.compile(r"(\d{1,15}) ?/ ?([1-9]\d{0,15})")
@@ -58,7 +59,7 @@ def label(cell: Cell) -> str:
 
 def decimal_mark(cells: Iterable[Cell], default: str | None) -> str | None:
     """The mark that the unmistakable numbers use; None if they leave it open."""
-    marks = set()
+    marks: set[str] = set()
     for cell in cells:
         if isinstance(cell, str) and ("." in cell or "," in cell):
             readable = [mark for mark in ".," if _read(cell, mark) is not None]
@@ -82,7 +83,7 @@ def to_number(cell: Cell, mark: str | None) -> float:
 
 
 def _read(text: str, mark: str) -> float | None:
-    text = text.replace("\u2212", "-").lower()
+    text = text.translate(_LOOK_ALIKES).lower()
     scale = 100 if text.endswith("%") else 1
     text = text.removesuffix("%").rstrip()
     if fraction := _FRACTION.fullmatch(text):

@@ -52,7 +52,9 @@ class Collection:
         interval = about.get("ProjectionInterval", about.get("AnnualPeriodicity", 1))
         if str(interval) in ("1", "1.0"):
             return model
-        message = f"Times are in steps of this matrix, whose projection interval is {interval} years."
+        message = (
+            f"Times are in steps of this matrix, whose projection interval is {interval} years."
+        )
         return with_warnings(model, Notice("projection_interval", message))
 
     def model(self, row: int) -> Model:

@@ -93,6 +93,11 @@ class _Reading:
         found = self.table.found
         present = [kind for kind in BIRTHS if kind in found]
         if not present:
+            if self.table.unused:
+                cause = (
+                    f"no column is known to be births; not used are {listing(self.table.unused)}"
+                )
+                raise InputError("", cause, "Name the births mx or fx, or remove those columns.")
             self.note("no_births", "The table has no column of births (fx, mx or bx).")
             return None, False
         if present == ["fx", "mx"] and (self.census or self._fx_is_total()):
@@ -213,7 +218,8 @@ class _Reading:
                 )
         survival = curves[best]
         if self.kinds[best] == "death rate":
-            self.note("column_meaning", f"{self.table.found[best].heading!r} is read as a rate, so survival "
+            self.note("column_meaning",
+            f"{self.table.found[best].heading!r} is read as a rate, so survival "
                       "is exp(-rate * width). If it is a chance of dying, name it qx.")  # fmt: skip
         survival[-1] = next((c[-1] for c in curves.values() if not np.isnan(c[-1])), np.nan)
         alive = np.cumsum(survival == 0) == 0
@@ -255,8 +261,10 @@ class _Reading:
         age = f"{self.ages[-1]:g}"
         if given > 0:
             if not self.table.is_open:
-                self.note("open_class", f"Survival at the last age is {given:g}, so its survivors stay "
-                          f"in an open class, {age} and over. Write 0 if they all die.")  # fmt: skip
+                self.note("open_class",
+                f"Survival at the last age is {given:g}, so its survivors stay "
+                          f"in an open class, {age} and over. Write 0 if they "
+                          "all die.")  # fmt: skip
             return given
         if self.table.is_open:
             breeds = self.birth_column and self.table.found[self.birth_column].values[-1] > 0

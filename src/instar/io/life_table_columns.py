@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, SupportsIndex
 
 import numpy as np
 
@@ -38,8 +38,9 @@ class Columns:
     is_open: bool
     unit: str | None
     found: dict[str, Column]
+    unused: list[str]
 
-    def place(self, kind: str, row: int) -> str:
+    def place(self, kind: str, row: SupportsIndex) -> str:
         return f"{place(self.rows[row], self.found[kind].position)} ({self.found[kind].heading})"
 
 
@@ -73,8 +74,16 @@ def read_columns(sheet: Sheet, header_position: int) -> Columns:
             values /= 100
         if not np.isnan(values).all():
             found[kind] = Column(heading, values, position)
+    unused = [
+        str(cell)
+        for i, cell in enumerate(header.cells)
+        if cell
+        and not meaning(cell)
+        and not re.fullmatch(r"(?i)n?[deltk][_(]?x\)?", str(cell))
+        and any(cells.is_number(row.at(i)) for row in rows)
+    ]
     if age is None:
-        return Columns(rows, None, False, None, found)
+        return Columns(rows, None, False, None, found, unused)
     ages, opens = zip(*(_age(sheet, row, age) for row in rows), strict=True)
     order = np.argsort(ages, kind="stable")
     if any(opens[i] for i in order[:-1]):
@@ -82,7 +91,9 @@ def read_columns(sheet: Sheet, header_position: int) -> Columns:
         raise InputError(place(row, age), "only the last class can be open", "Remove the +.")
     found = {kind: column._replace(values=column.values[order]) for kind, column in found.items()}
     unit = time_unit(str(header.cells[age]))
-    return Columns([rows[i] for i in order], np.array(ages)[order], opens[order[-1]], unit, found)
+    return Columns(
+        [rows[i] for i in order], np.array(ages)[order], opens[order[-1]], unit, found, unused
+    )
 
 
 def _positions(header: Row) -> dict[str, int]:

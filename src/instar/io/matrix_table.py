@@ -61,7 +61,7 @@ def titled_blocks(sheet: Sheet) -> list[Sheet]:
 
 
 def read_matrix(sheet: Sheet) -> Table:
-    header, body = _find_rows(sheet)
+    header, body = _labels_first(*_find_rows(sheet))
     body = _without_totals(body)
     used = sorted({i for row in body for i, cell in enumerate(row.cells) if cell != ""})
     if header is not None:
@@ -121,6 +121,8 @@ def _find_rows(sheet: Sheet) -> tuple[Row | None, list[Row]]:
             if all(sum(map(cells.is_number, row.cells)) == 1 for row in earlier):
                 first = position + 1
                 break
+    while first < last and _is_title(rows[first], rows[last]):
+        first += 1
     header = rows[first - 1] if first else None
     if header and sum(cell != "" for cell in header.cells) < max(width - 1, min(width, 2)):
         header = None
@@ -129,6 +131,27 @@ def _find_rows(sheet: Sheet) -> tuple[Row | None, list[Row]]:
     while last + 1 < len(rows) and next(c for c in rows[last + 1].cells if c != "") in names:
         last += 1
     return header, rows[first : last + 1]
+
+
+def _is_title(row: Row, last: Row) -> bool:
+    """Words and a year, say, above rows that are longer or have no names."""
+    differs = len(row.cells) < len(last.cells) or cells.is_number(last.at(0))
+    return differs and cells.is_text(row.at(0)) and sum(map(cells.is_number, row.cells)) == 1
+
+
+def _labels_first(header: Row | None, body: list[Row]) -> tuple[Row | None, list[Row]]:
+    """Move the stage names to the front, if they are in some other column."""
+    words = [i for i in range(len(body[0].cells)) if all(cells.is_text(row.at(i)) for row in body)]
+    if header is None or not words or not any(map(cells.is_number, body[0].cells[: words[0]])):
+        return header, body
+    side = words[0]
+    if {row.at(side) for row in body}.isdisjoint(header.cells):
+        return header, body
+
+    def moved(row: Row) -> Row:
+        return Row(row.line, [row.at(side), *row.cells[:side], *row.cells[side + 1 :]])
+
+    return moved(header), list(map(moved, body))
 
 
 def _without_totals(body: list[Row]) -> list[Row]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from instar import limits
-from instar.errors import InputError, brief, located, suggest
+from instar.errors import InputError, located, suggest
 from instar.io import cells
 from instar.io.cells import Cell
 from instar.io.files import decode
@@ -84,7 +84,7 @@ def text_sheet(text: str) -> Sheet:
     declared = re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE)
     if declared:
         text = text[declared.end() - 1 :]
-    text = re.sub(r"(?m)^[ \t]*(#|//).*$", _uncomment, text)
+    text = re.sub(r"(?m)^[ \t]*(#(?!N/A|[A-Z/0]+[!?])|//).*$", _uncomment, text)
     sample = text[:20_000].rpartition("\n")[0] if len(text) > 20_000 else text
     candidates = [mark for mark in "\t;,|" if mark in text] + [_WIDE_SPACES, _SPACES]
     delimiter = declared[1] if declared else max(candidates, key=lambda d: _fit(sample or text, d))
@@ -108,7 +108,7 @@ def frame_sheet(frame: Any) -> Sheet:
     if len({len(values) for _, values in columns}) != 1:
         raise InputError("", "the columns differ in length", "Give each a value for every row.")
     table = zip(*([str(name), *values] for name, values in columns), strict=True)
-    return _sheet("", (Row(i, list(map(_cell, row))) for i, row in enumerate(table, 1)), ".")
+    return _sheet("", _rows(table), ".")
 
 
 def _uncomment(line: re.Match[str]) -> str:
@@ -174,23 +174,10 @@ def _cell(value: Any) -> Cell:
 
 
 def _workbook(data: bytes) -> list[Sheet]:
-    from python_calamine import CalamineWorkbook, SheetVisibleEnum
+    from instar.io.workbook import read_workbook
 
-    from instar.io.workbook_size import check_workbook
+    return [_sheet(name, _rows(table), ".") for name, table in read_workbook(data).items()]
 
-    sheets = []
-    try:
-        check_workbook(data)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        for about in book.sheets_metadata:
-            if about.visible != SheetVisibleEnum.Visible:
-                continue
-            table = book.get_sheet_by_name(about.name).to_python(skip_empty_area=False)
-            rows = (Row(i, list(map(_cell, row))) for i, row in enumerate(table, 1))
-            sheets.append(_sheet(about.name, rows, "."))
-    except (InputError, KeyboardInterrupt):
-        raise
-    except BaseException as error:  # the reader's panics are not Exceptions
-        cause = f"the workbook cannot be read ({brief(str(error), 100)})"
-        raise InputError("", cause, "Save it again as xlsx or CSV, without a password.") from None
-    return sheets
+
+def _rows(table: Iterable[Iterable[Any]]) -> list[Row]:
+    return [Row(line, list(map(_cell, row))) for line, row in enumerate(table, 1)]

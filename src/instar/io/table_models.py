@@ -80,7 +80,7 @@ def _roles(sources: Sequence[Source]) -> list[str | None]:
     roles = [_role_of_file(source.name) for source in sources]
     if None not in roles and len(set(roles)) == len(roles):
         return roles
-    usual: list[str | None] = ["survival", "reproduction", "clones"][: len(sources)]
+    usual: list[str | None] = [*("survival", "reproduction", "clones")[: len(sources)]]
     if len(sources) > 3 or any(
         own not in (None, role) for own, role in zip(roles, usual, strict=True)
     ):

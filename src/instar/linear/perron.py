@@ -69,7 +69,7 @@ def _by_pivots(matrix: Entries) -> Perron:
         for margin in (1e-14, 1e-12, 1e-10):
             resolvent = Resolvent(matrix, root * (1 + margin), order)
             if np.all(resolvent.pivots > 0):
-                right = np.zeros(matrix.size)
+                right: Floats = np.zeros(matrix.size)
                 right[order[-1]] = root * margin
                 left = right.copy()
                 for _ in range(3):

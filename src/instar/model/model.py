@@ -31,7 +31,7 @@ def _read_format(value: object) -> int:
 def _read_parameter(value: object) -> Parameter:
     if isinstance(value, str):
         raise fields.expected("a number or a list", value, "Expressions belong in [define].")
-    listed = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0)
+    listed = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
     return fields.reals(value) if listed else fields.real(value)
 
 
@@ -70,7 +70,8 @@ _EMPTY: Frozen[Any] = Frozen()
 class Model:
     """A life cycle, in the words of the model file.
 
-    >>> Model(time="discrete", parameters={"s": 0.5}, stages={"adult": Stage(becomes={"adult": "s"})})
+    >>> adult = Stage(becomes={"adult": "s"})
+    >>> Model(time="discrete", parameters={"s": 0.5}, stages={"adult": adult})
     <discrete Model: adult>
 
     `functions` names Python functions that expressions may call. A rate may also be a Python

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import keyword
+import re
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -133,7 +134,7 @@ def _check_names(scope: Scope, stages: Mapping[str, Stage]) -> None:
         if key in owners:
             raise InputError(place, f"the name is already used by {owners[key]}", "Rename one.")
         if section == "stages":
-            if not name.strip() or not name.isprintable():
+            if not name.strip() or re.search(r"[\x00-\x1f\x7f-\x9f]", name):
                 raise InputError(section, f"{brief(name)} cannot name a stage", "Rename it.")
         elif not name.isidentifier() or keyword.iskeyword(name):
             remedy = "Use letters, digits and _, and no Python keyword such as lambda."

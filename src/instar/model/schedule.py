@@ -105,7 +105,8 @@ def _from_birth(schedule: Schedule, census: str, notices: list[Notice]) -> Sched
     if infants is None:
         message = (
             f"The table has no survival from birth to age {first:g}, so births are taken to be "
-            f"offspring that reach age {first:g}. If they are counted at birth, add a row for age 0."
+            f"offspring that reach age {first:g}. If they are counted at birth, add a row for "
+            "age 0."
         )
         notices.append(Notice("infant_survival", message))
     return Schedule(

@@ -68,6 +68,8 @@ def verdict(result: Analysis) -> str:
     subject = (
         "When rare, the population" if "low_density" in codes else "In the long run the population"
     )
+    if "no_births" in codes and growth < 1:
+        return "Nothing reproduces in this model, so it describes survival alone."
     if growth == 0:
         return "The population dies out within a fixed time: its life cycle has no loop."
     if abs(growth - 1) < 1e-9:
@@ -78,7 +80,8 @@ def verdict(result: Analysis) -> str:
     time = figure(math.log(2) * model.step / abs(math.log(growth)), 3)
     words = ("grows", "doubles") if growth > 1 else ("declines", "halves")
     waves = f", in waves of {result.imprimitivity} steps" if "periodic" in codes else ""
-    return f"{subject} {words[0]} {change} {per_step(model)}{waves}. It {words[1]} in {time} {units(model)}."
+    return (f"{subject} {words[0]} {change} {per_step(model)}{waves}. It {words[1]} in {time} "
+    f"{units(model)}.")
 
 
 def describe_analysis(result: Analysis) -> Iterator[Block]:
@@ -88,7 +91,8 @@ def describe_analysis(result: Analysis) -> Iterator[Block]:
     if result._options.get("target") is not None:
         found = read.get("target")
         yield Paragraph(
-            f"For lambda {found.lambda_:g}, {found.vary} must be {figure(found.value, 6)}: a change of {found.change:+.5g}."
+            f"For lambda {found.lambda_:g}, {found.vary} must be {figure(found.value, 6)}: a "
+            f"change of {found.change:+.5g}."
             if found
             else sentence(f"the target cannot be met: {read.reason('target')}")
         )
@@ -198,10 +202,11 @@ def _life_table(result: Analysis, read: _Reader) -> Iterator[Block]:
     table = result.life_table
     if not table or result._model.time != "discrete":
         return
-    count = max(
-        np.sum(table.survivorship >= 0.001), np.sum(np.cumsum(table.share_of_R0[::-1]) > 0.001)
+    count = int(
+        np.sum((table.survivorship >= 0.001) | (np.cumsum(table.share_of_R0[::-1])[::-1] > 0.001))
     )
-    columns = {"age x": table.age, "survivorship lx": table.survivorship, "fertility fx": table.fertility,
+    columns = {"age x": table.age, "survivorship lx": table.survivorship,
+    "fertility fx": table.fertility,
                "share of R0": table.share_of_R0}  # fmt: skip
     euler = read.get("euler_lotka")
     if euler:
@@ -216,5 +221,6 @@ def _life_table(result: Analysis, read: _Reader) -> Iterator[Block]:
     )
     if euler:
         yield Paragraph(
-            "Lambda solves the Euler-Lotka equation: the sum of lx fx / lambda^x is 1, with x in steps."
+            "Lambda solves the Euler-Lotka equation: the sum of lx fx / lambda^x is 1, with x in "
+            "steps."
         )

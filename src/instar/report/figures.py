@@ -46,7 +46,8 @@ def draw(result: Result, kind: str | None) -> Figure:
     if kind is not None and kind not in choices:
         raise InputError("plot", f"there is no plot {kind!r}", suggest(kind, choices, "plots"))
     with plt.rc_context(STYLE):  # type: ignore[arg-type]
-        usable, reason = [], ""
+        usable: list[Painter] = []
+        reason = ""
         for painter in [choices[kind]] if kind else choices.values():
             try:
                 if len(usable) < most:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,7 +20,7 @@ from instar.model.stage import Stage, outflows
 from instar.report.style import BLUE, GREEN, GREY, ORANGE, literal
 
 MOST_STAGES = 40
-_KINDS = {
+_KINDS: dict[str, tuple[str, str, Any]] = {
     "becomes": ("survival", BLUE, "-"),
     "next": ("survival", BLUE, "-"),
     "produces": ("births", ORANGE, "--"),
@@ -73,11 +73,19 @@ def paint(result: Result, axes: Axes) -> None:
     box = {"boxstyle": "round,pad=0.45", "facecolor": "#F1F5F9", "edgecolor": GREY}
     nodes = [
         axes.text(
-            *point, _caption(name, stage), ha="center", va="center", size=size, bbox=box, zorder=3
+            point[0],
+            point[1],
+            _caption(name, stage),
+            ha="center",
+            va="center",
+            size=size,
+            bbox=box,
+            zorder=3,
         )
         for point, (name, stage) in zip(points, model.stages.items(), strict=True)
     ]
-    arrows, repeats = list(_arrows(model)), {}
+    arrows = list(_arrows(model))
+    repeats: dict[tuple[int, int], int] = {}
     for arrow in arrows:
         repeats[arrow[:2]] = repeat = repeats.get(arrow[:2], -1) + 1
         _, colour, dashes = _KINDS[arrow.kind]
@@ -86,7 +94,7 @@ def paint(result: Result, axes: Axes) -> None:
         if arrow.origin == arrow.target:
             loop, middle = _loop(start, outwards[arrow.origin], 1 + 0.45 * repeat)
             axes.plot(*loop[:-1].T, color=colour, linestyle=dashes, linewidth=1)
-            axes.add_patch(FancyArrowPatch(loop[-3], loop[-1], shrinkA=0, shrinkB=0, **look))  # type: ignore[arg-type]
+            axes.add_patch(FancyArrowPatch(loop[-3], loop[-1], shrinkA=0, shrinkB=0, **look))
         else:
             bend = -0.22 - 0.2 * repeat
             ends = {
@@ -111,7 +119,8 @@ def paint(result: Result, axes: Axes) -> None:
                 "alpha": 0.9,
             }
             axes.text(
-                *middle,
+                middle[0],
+                middle[1],
                 arrow.label,
                 ha="center",
                 va="center",

@@ -32,14 +32,17 @@ def legend(axes: Axes, handles: Sequence[Any], names: Sequence[str]) -> None:
 def elasticity(result: Analysis, axes: Axes) -> None:
     values, labels = result._needs("elasticity"), result._needs("classes")
     image = axes.imshow(
-        np.ma.masked_equal(values, 0), cmap="YlGnBu", vmin=0, interpolation="nearest"
+        np.ma.masked_equal(values, 0), cmap="viridis_r", vmin=0, interpolation="nearest"
     )
-    axes.set_xticks(*_ticks(labels), rotation=40, ha="right")
+    if len(labels) > 40:  # single cells would be too small to see
+        rows, columns = np.nonzero(values)
+        axes.scatter(columns, rows, 14, values[rows, columns], marker="s", cmap=image.cmap, vmin=0)
+    axes.set_xticks(*_ticks(labels, 12), rotation=40, ha="right")
     axes.set_yticks(*_ticks(labels))
     axes.set(title="Elasticity of \u03bb", xlabel="from", ylabel="to")
     axes.figure.colorbar(image, ax=axes, shrink=0.8)
     for i, j in zip(*np.nonzero(values), strict=True) if len(labels) <= 10 else ():
-        shade = "white" if values[i, j] > 0.55 * values.max() else "black"
+        shade = "white" if values[i, j] > 0.45 * values.max() else "black"
         axes.text(
             j,
             i,

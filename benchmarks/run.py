@@ -1,0 +1,11 @@
+"""Run the benchmarks, or those named, and print a Markdown table."""
+
+import importlib
+import sys
+
+SUITES = ("matrices",)
+
+if __name__ == "__main__":
+    print("| measure | ratio | target | | the two figures (s) |\n|---|---|---|---|---|")
+    for suite in sys.argv[1:] or SUITES:
+        importlib.import_module(suite).main()
