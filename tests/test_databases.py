@@ -61,7 +61,8 @@ def test_filtering(write):
 def assert_row_matches(row, single):
     expected = {
         "lambda": single.lambda_, "R0": single.R0, "life_expectancy": single.life_expectancy,
-        "imprimitivity": single.imprimitivity, "irreducible": single.irreducible, "primitive": single.primitive,
+        "imprimitivity": single.imprimitivity, "irreducible": single.irreducible,
+        "primitive": single.primitive,
         **{f"generation_time_{key}": value for key, value in single.generation_time.items()},
     }  # fmt: skip
     found = {key: float(row[key]) for key in expected if pd.notna(row[key])}

@@ -63,7 +63,8 @@ def test_every_key_round_trips(write):
         ('time = "discrete"\n[stages.a]', "'format' is missing"),
         ('format = 2\nnovelty = 1\ntime = "discrete"', "upgrade Instar"),
         (HEAD, "stages: the model has none"),
-        (HEAD + "[stages.a]\nbecome.a = 1", r"stages.a.become: unknown key. Did you mean 'becomes'"),
+        (HEAD + "[stages.a]\nbecome.a = 1",
+        r"stages.a.become: unknown key. Did you mean 'becomes'"),
         (HEAD + "[stages.a]\nbecomes.b = 1", "stages.a.becomes.b: there is no stage"),
         (HEAD + "[stages.a]\nbecomes.a = 'survivl'\n[parameters]\nsurvival = 1", "mean 'survival'"),
         (HEAD + "[stages.a]\nbecomes.a = true", "expected a number"),
@@ -81,7 +82,8 @@ def test_every_key_round_trips(write):
         (HEAD + "[stages.a]\ninitial = -1", "stages.a.initial"),
         (HEAD + "[stages.a]\nbecomes.a = -0.1", "cannot be negative"),
         (HEAD + "[stages.a]\nbecomes.a = 0.7\nevents.e = { rate = 0.7 }", "add up to 1.4"),
-        (HEAD + "[stages.a]\nages = [0, 3]\nbecomes.a = 'p[age]'\n[parameters]\np = [1, 1]", "at age 2.*Arrays"),
+        (HEAD + "[stages.a]\nages = [0, 3]\nbecomes.a = 'p[age]'\n[parameters]\np = [1, 1]",
+        "at age 2.*Arrays"),
         (HEAD + "[stages.a]\n[parameters]\na = 1", "already used"),
         (HEAD + "[stages.a]\n[parameters]\nt = 1", "word of the model language"),
         (HEAD + "[stages.a]\n[parameters]\nrate = 1", "word of the model language"),
@@ -89,7 +91,8 @@ def test_every_key_round_trips(write):
         (HEAD + "[stages.a]\n[define]\nx = 'nope'", "define.x: unknown name"),
         (HEAD + "[stages.a]\n[variables.v]\nchange = 1", "has update"),
         (HEAD + "[stages.a]\n[inputs]\ns = 'beta(mean=0.9, sd=0.4)'", "no beta distribution"),
-        (HEAD + "[stages.a]\n[inputs]\ns = { values = [0, 1], transitions = [[0.9, 0.1], [0.5, 0.5]] }", "Columns are"),
+        (HEAD + "[stages.a]\n[inputs]\ns = { values = [0, 1], transitions = [[0.9, 0.1], [0.5, "
+        "0.5]] }", "Columns are"),
         (HEAD + "[stages.a]\n[functions]\nf = 'os.system'", "cannot hold code"),
         (HEAD + "[stages.a\n", "line 3"),
     ],
@@ -117,7 +120,8 @@ def test_python_uses_the_words_of_the_file():
         parameters={"juvenile_survival": 0.5, "adult_survival": 0.5, "fertility": 2},
         stages={
             "juvenile": instar.Stage(becomes={"adult": "juvenile_survival"}),
-            "adult": instar.Stage(becomes={"adult": "adult_survival"}, produces={"juvenile": "fertility"}, initial=10),
+            "adult": instar.Stage(becomes={"adult": "adult_survival"},
+            produces={"juvenile": "fertility"}, initial=10),
         },
     )  # fmt: skip
     assert model == instar.example("two_stage")

@@ -36,7 +36,8 @@ def analyze(
     """
     model = load(model, **reading)
     options = fields.read_keys({"at": at, "target": target, "vary": vary},
-                               {"at": fields.real, "target": fields.positive, "vary": fields.text})  # fmt: skip
+                               {"at": fields.real, "target": fields.positive,
+                               "vary": fields.text})  # fmt: skip
     if (target is None) != (vary is None):
         raise InputError(
             "target", "it goes together with vary", "Give both, as in --target 1 --vary q."

@@ -35,7 +35,8 @@ def analyze_all(
     """The main results for each matrix, beside its metadata. Times are in steps of that matrix.
 
     `collection` is from `load_collection`, or is a database's path or a list of models. A faulty
-    matrix never stops the rest: `flags` names its faults, and `undefined` says why a value is missing.
+    matrix never stops the rest: `flags` names its faults, and `undefined` says why a value is
+    missing.
     where: conditions on the metadata, such as "Class=Aves".
     """
     import pandas as pd

@@ -178,7 +178,8 @@ class DiscreteAnalysis(Analysis):
 
     @quantity
     def lifespan(self) -> Record:
-        """The mean and variance of a newborn's lifespan, and of the life left on entering a stage."""
+        """The mean and variance of a newborn's lifespan, and of the life left on entering a
+        stage."""
         life, step = self._life, self._step
         return self._moments(
             "lifespan", step * life.remaining, step**2 * life.lifespan_variance, life.immortal
@@ -211,9 +212,9 @@ class DiscreteAnalysis(Analysis):
 
     @quantity
     def entropy(self) -> Record:
-        """`keyfitz` is -sum(l log l) / sum(l). `keyfitz_discrete`, the life lost per death over life
-        expectancy, is exactly 1 for constant mortality. `demetrius` is the entropy of the terms of
-        the Euler-Lotka equation, and 0 for a species that breeds at one age."""
+        """`keyfitz` is -sum(l log l) / sum(l). `keyfitz_discrete`, the life lost per death over
+        life expectancy, is exactly 1 for constant mortality. `demetrius` is the entropy of the
+        terms of the Euler-Lotka equation, and 0 for a species that breeds at one age."""
         cohort = self._cohort
         return self._record(
             "entropy",
@@ -247,7 +248,8 @@ class DiscreteAnalysis(Analysis):
 
     @quantity
     def imprimitivity(self) -> int:
-        """The period, in steps, of the part of the life cycle that sets lambda; 1 if it has none."""
+        """The period, in steps, of the part of the life cycle that sets lambda; 1 if it has
+        none."""
         return self._growth.period
 
     @quantity

@@ -110,7 +110,8 @@ class Result:
 
     @cached_property
     def error(self) -> dict[str, Any]:
-        """The estimated absolute numerical error by key, wherever there is a mesh or a time step."""
+        """The estimated absolute numerical error by key, wherever there is a mesh or a time
+        step."""
         return self._errors()
 
     def _errors(self) -> dict[str, Any]:

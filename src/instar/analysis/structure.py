@@ -41,7 +41,10 @@ def _reducibility(growth: Spectrum, layout: Layout) -> str:
             "lambda is never reached."
         )
     unreached = np.flatnonzero(~growth.graph.reached_from(growth.in_dominant))
-    return f"{listing(map(layout.label, unreached), 5)} would be empty in the long run, from any start."
+    return (
+        f"{listing(map(layout.label, unreached), 5)} would be empty in the long run, from any "
+        "start."
+    )
 
 
 def limits_by_start(growth: Spectrum, layout: Layout) -> list[Record]:

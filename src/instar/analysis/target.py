@@ -93,7 +93,8 @@ def solve_for(dial: Dial, wanted: float) -> float:
                 roots.append(root)
     if not roots:
         raise Undefined(
-            f"no valid value gives lambda {wanted:g}; those tried gave {min(seen):.6g} to {max(seen):.6g}"
+            f"no valid value gives lambda {wanted:g}; those tried gave {min(seen):.6g} to "
+            f"{max(seen):.6g}"
         )
     return float(min(roots, key=lambda root: abs(root - present)))
 

@@ -40,7 +40,8 @@ class Transients:
 
     @cached_property
     def _extremes(self) -> Floats:
-        """By step: the greatest and least total from any one class, and the total from `initial`."""
+        """By step: the greatest and least total from any one class, and the total from
+        `initial`."""
         limit, period = self.growth.left, self.growth.period
         most = min(_MOST_STEPS, _MOST_WORK // len(self.matrix))
         if max(period, self.matrix.size) > most:

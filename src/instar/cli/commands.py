@@ -1,142 +1,143 @@
 """The commands. Each passes its flags to the Python function of the same name."""
 
-from typing import Annotated, Any
+from __future__ import annotations
 
-import typer
+import os
+from collections.abc import Callable
+from typing import Any
+
+import click
 
 import instar
-from instar.cli.options import amounts
+from instar.cli.options import AT, MERGE, OUTPUT, READING, THREADS, option, stage_or_amounts
 from instar.errors import InputError
+from instar.version import __version__
 
-_MODEL_HELP = "A model file, a matrix, a life table, or an example's name."
-Files = Annotated[
-    list[str],
-    typer.Argument(
-        help=f"{_MODEL_HELP} Several files are U, F and C.", metavar="MODEL", show_default=False
+MODEL = click.Argument(["model"], nargs=-1, required=True, metavar="MODEL")
+MODELS = click.Argument(["models"], nargs=-1, required=True, metavar="MODEL...")
+_ABOUT_MODELS = (
+    "MODEL is a model file, a matrix, a life table or an example's name. A matrix that is split "
+    "into U, F and C may be given as two or three files."
+)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, message="instar %(version)s")
+def app() -> None:
+    """Structured population models. To start, try: instar analyze squirrel"""
+
+
+def command(
+    *own: click.Parameter, reads: bool = True, writes: bool = False
+) -> Callable[[Callable[..., Any]], None]:
+    """Register a function that returns a result. One that `writes` is given `output` itself."""
+
+    def register(run: Callable[..., Any]) -> None:
+        def callback(as_json: bool, output: str | None, plot: str | None, **given: Any) -> None:
+            from instar.cli.output import check_destination, emit
+
+            os.environ["MPLBACKEND"] = "agg"
+            given = {
+                key: v for key, v in given.items() if v is not False and v not in (None, (), {})
+            }
+            check_destination(None if writes else output, plot, given.values())
+            result = run(**given, output=output) if writes else run(**given)
+            if output and not writes:
+                result.save(output, plot)
+            emit(result, as_json, output)
+
+        parameters = [*own, *(READING if reads else ()), *OUTPUT]
+        epilog = _ABOUT_MODELS if MODEL in own else None
+        app.add_command(
+            click.Command(run.__name__, None, callback, parameters, run.__doc__, epilog)
+        )
+
+    return register
+
+
+def _loaded(files: tuple[str, ...], options: dict[str, Any]) -> Any:
+    """The model, with the options for reading it taken out of `options`."""
+    reading = {str(item.name): options.pop(item.name) for item in READING if item.name in options}
+    return instar.load(*files, **reading)
+
+
+@command(MODEL)
+def check(model: tuple[str, ...], **options: Any) -> Any:
+    """Show the model as understood, and its equations."""
+    return instar.check(_loaded(model, options), **options)
+
+
+@command(
+    MODEL,
+    AT,
+    option(
+        "--newborn", "STAGE", "Where life starts: a stage, or a=0.5,b=0.5.", parse=stage_or_amounts
     ),
-]
-At = Annotated[float | None, typer.Option(help="Hold rates that vary at this time.", metavar="T")]
-Merge = Annotated[
-    list[str] | None,
-    typer.Option(help="Merge these stages. May be repeated.", metavar="[NAME=]A,B"),
-]
-Output = Annotated[
-    str | None, typer.Option("--output", "-o", help="The file to write.", metavar="FILE")
-]
-
-
-def check(model: Files, **reading: Any) -> Any:
-    """Show the model as understood, its equations, and anything that looks wrong."""
-    return instar.check(instar.load(*model, **reading))
-
-
+    option("--target", "LAMBDA", "A lambda to reach by changing --vary.", float),
+    option("--vary", "NAME", "A parameter, 'from->to', survival or reproduction."),
+    MERGE,
+    option("--where", "TEST", "For a database: a condition such as Class=Aves.", multiple=True),
+    THREADS,
+)
 def analyze(
-    model: Files,
-    at: At = None,
-    newborn: Annotated[
-        str | None,
-        typer.Option(help="Where life starts: a stage, or a=0.5,b=0.5.", metavar="STAGE"),
-    ] = None,
-    target: Annotated[
-        float | None, typer.Option(help="A lambda to reach with --vary.", metavar="LAMBDA")
-    ] = None,
-    vary: Annotated[
-        str | None,
-        typer.Option(help="A parameter, 'from->to', survival or reproduction.", metavar="NAME"),
-    ] = None,
-    merge: Merge = None,
-    where: Annotated[
-        list[str] | None,
-        typer.Option(help="For a database: a condition such as Class=Aves.", metavar="TEST"),
-    ] = None,
-    threads: Annotated[
-        int | None, typer.Option(help="For a database: how many threads.", metavar="N")
-    ] = None,
-    **reading: Any,
+    model: tuple[str, ...], where: tuple[str, ...] = (), threads: int | None = None, **options: Any
 ) -> Any:
-    """Growth, lifespans, stable structure and sensitivities, of one model or a whole database."""
+    """Growth, lifespans, structure and sensitivities."""
     from instar.io.load import is_database
 
-    options: dict[str, Any] = {"at": at, "target": target, "vary": vary, "merge": merge}
-    options["newborn"] = amounts(newborn, "newborn") if newborn and "=" in newborn else newborn
-    if is_database(model[0]) and reading["row"] is None:
+    if is_database(model[0]) and "row" not in options:
         from instar.analysis.batch import DatabaseAnalysis
 
-        for name, value in (options | reading | {"a second file": model[1:]}).items():
-            if value:
-                raise InputError(
-                    name, "it does not apply to a whole database", "Choose a matrix with --row."
-                )
-        return DatabaseAnalysis(model[0], where or (), threads)
+        for name in (*options, *model[1:]):
+            raise InputError(
+                name, "it does not apply to a whole database", "Choose a matrix with --row."
+            )
+        return DatabaseAnalysis(model[0], where, threads)
     if where:
         raise InputError("where", "it applies only to a whole database", "Leave it out.")
-    return instar.analyze(instar.load(*model, **reading), **options)
+    return instar.analyze(_loaded(model, options), **options)
 
 
-def simulate(
-    model: Files,
-    until: Annotated[float, typer.Option(help="The end of the run, in time units.", metavar="T")],
-    every: Annotated[
-        float | None, typer.Option(help="The spacing of the output.", metavar="DT")
-    ] = None,
-    rtol: Annotated[
-        float | None, typer.Option(help="The relative accuracy wanted.", metavar="E")
-    ] = None,
-    **reading: Any,
-) -> Any:
+@command(
+    MODEL,
+    option("--until", "T", "The end of the run, in time units.", float, required=True),
+    option("--every", "DT", "The spacing of the output.", float),
+    option("--rtol", "E", "The relative accuracy wanted.", float),
+)
+def simulate(model: tuple[str, ...], **options: Any) -> Any:
     """Run a model through time, and describe any cycles."""
-    return instar.simulate(instar.load(*model, **reading), until, every=every, rtol=rtol)
+    return instar.simulate(_loaded(model, options), **options)
 
 
-def compare(
-    models: Annotated[
-        list[str], typer.Argument(help="Two or more models; the first is the reference.")
-    ],
-    design: Annotated[
-        str, typer.Option(help="Split differences, or the variance.", metavar="fixed|random")
-    ] = "fixed",
-    method: Annotated[
-        str, typer.Option(help="Approximate, or recompute.", metavar="classical|exact")
-    ] = "classical",
-    by: Annotated[
-        str | None, typer.Option(help="What to attribute to.", metavar="entries|parameters")
-    ] = None,
-    order: Annotated[
-        int | None, typer.Option(help="The largest interaction, if exact.", metavar="N")
-    ] = None,
-    at: At = None,
-    **reading: Any,
-) -> Any:
-    """Which differences between models explain their growth: a life table response experiment."""
-    return instar.compare(
-        *models, design=design, method=method, by=by, order=order, at=at, **reading
-    )
+@command(
+    MODELS,
+    option("--design", "fixed|random", "Split differences from the first model, or the variance."),
+    option("--method", "classical|exact", "Use sensitivities, or recompute lambda."),
+    option("--by", "entries|parameters", "What the contributions belong to."),
+    option("--order", "N", "The largest interaction, for the exact method.", int),
+    AT,
+)
+def compare(models: tuple[str, ...], **options: Any) -> Any:
+    """Which differences between models explain their growth."""
+    return instar.compare(*models, **options)
 
 
-def convert(
-    model: Files,
-    output: Output = None,
-    to: Annotated[
-        str | None,
-        typer.Option(help="toml, json, table, matrix, life-table, matlab or r.", metavar="FORM"),
-    ] = None,
-    merge: Merge = None,
-    at: At = None,
-    **reading: Any,
-) -> Any:
-    """Turn a table into a model file, or a model into a table or a Matlab or R matrix."""
-    return instar.convert(instar.load(*model, **reading), output, to=to, merge=merge, at=at)
+@command(
+    MODEL,
+    option("--to", "FORM", "toml, json, table, matrix, life-table, matlab or r."),
+    MERGE,
+    AT,
+    writes=True,
+)
+def convert(model: tuple[str, ...], **options: Any) -> Any:
+    """Turn a table into a model file, or the other way round."""
+    return instar.convert(_loaded(model, options), **options)
 
 
-def examples(
-    name: Annotated[str | None, typer.Argument(help="The example to copy out.")] = None,
-    output: Output = None,
-) -> Any:
+@command(click.Argument(["name"], required=False), reads=False, writes=True)
+def examples(output: str | None, name: str | None = None) -> Any:
     """List the bundled examples, or copy one out to edit."""
     result = instar.examples(name, output)
     if name is None and output:
         result.save(output)
     return result
-
-
-COMMANDS = (check, analyze, simulate, compare, convert, examples)

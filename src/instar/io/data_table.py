@@ -11,7 +11,7 @@ import numpy as np
 from instar.errors import InputError, listing, suggest
 from instar.io import cells
 from instar.io.files import read_bytes
-from instar.io.sheets import TOTAL, Row, Sheet, read_sheets
+from instar.io.sheets import TOTAL, Row, Sheet, aligned_header, check_width, read_sheets
 from instar.model.entries import Floats
 
 
@@ -58,17 +58,9 @@ class DataTable:
         rows = [row for row in rows if row.cells != header.cells]
         if not rows:
             raise InputError(f"line {header.line}", "no data follow the headings", "Add the rows.")
-        names = [cells.label(cell) for cell in header.cells]
-        if all(len(row.cells) == len(names) + 1 and row.cells[-1] != "" for row in rows) and \
-                all(row.at(0) == str(i) for i, row in enumerate(rows, 1)):  # fmt: skip
-            names = ["", *names]  # R gives row names no heading
-        for row in rows:
-            if any(map(cells.is_number, row.cells[len(names) :])):
-                cause = f"it has more cells than the {len(names)} headings"
-                raise InputError(
-                    f"line {row.line}", cause, "Check the separators and decimal marks."
-                )
-        return cls(sheet, names, rows)
+        header = aligned_header(header, rows)
+        check_width(header, rows)
+        return cls(sheet, [cells.label(cell) for cell in header.cells], rows)
 
     def find(self, name: str) -> int | None:
         """The column's position, going by case and spaces only where they tell two apart."""

@@ -11,7 +11,7 @@ import numpy as np
 from instar.errors import InputError, brief, located
 from instar.io import cells
 from instar.io.life_table_headings import BIRTHS, SURVIVAL, meaning, time_unit
-from instar.io.sheets import TOTAL, Row, Sheet, place
+from instar.io.sheets import TOTAL, Row, Sheet, aligned_header, check_width, place
 from instar.model.entries import Floats
 
 _AGE = re.compile(
@@ -58,10 +58,7 @@ def find_header(sheet: Sheet) -> int | None:
 
 def read_columns(sheet: Sheet, header_position: int) -> Columns:
     header, rows = sheet.rows[header_position], sheet.rows[header_position + 1 :]
-    named = max(i for i, cell in enumerate(header.cells) if cell != "") + 1
-    if rows and all(len(r.cells) == named + 1 and r.at(0) == str(i) for i, r in enumerate(rows, 1)) \
-            and any(row.cells[-1] != "" for row in rows) and len(header.cells) == named:  # fmt: skip
-        header = Row(header.line, ["", *header.cells])  # R gives row names no heading
+    header = aligned_header(header, rows)
     positions = _positions(header)
     age = positions.pop("age", None)
     rows = _data_rows(rows, header, age, list(positions.values()))
@@ -135,11 +132,7 @@ def _data_rows(rows: list[Row], header: Row, age: int | None, used: list[int]) -
     rows = [row for row in rows[kept[0] : kept[-1] + 1] if row.cells != header.cells]
     if age is not None and len(rows) > 2 and rows[-1].at(age) == "" and _adds_up(rows, used):
         rows = rows[:-1]
-    width = max(len(header.cells), 1)
-    for row in rows:
-        if any(map(cells.is_number, row.cells[width:])):
-            cause = f"it has more cells than the {width} headings"
-            raise InputError(f"line {row.line}", cause, "Check the separators and decimal marks.")
+    check_width(header, rows)
     return rows
 
 

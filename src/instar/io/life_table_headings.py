@@ -16,16 +16,21 @@ _SYMBOLS = {
 _WORDS = {
     "age": r"(x|t|ages?|years?|days?|weeks?|months?|class|alter|edad|idade)"
     r"( (x|i|class(es)?|groups?|intervals?|in|start|years?|yrs?|y|days?|d|weeks?|months?))*",
-    "lx": r"survivorship|cumulative survival|(proportion|fraction|percent) (alive|surviving from birth)",
-    "px": r"(annual|yearly|age specific) survival( rate| probability)?|survival (rate|probability|prob)"
+    "lx": r"survivorship|cumulative survival|(proportion|fraction|percent) (alive|surviving from "
+    r"birth)",
+    "px": r"(annual|yearly|age specific) survival( rate| probability)?|survival (rate|"
+    r"probability|prob)"
     r"|(probability|chance) of surviv(al|ing)",
     "survival": r"survival|surv|(proportion|fraction|percent) surviving",
     "qx": r"mortality( probability)?|(probability|chance) of (death|dying)|proportion dying",
-    "death rate": r"(instantaneous )?(death|mortality) rate|hazard( rate)?|force of mortality|mu|\u03bc",
-    "count": r"(head ?)?counts?|(number|no|num|n)( of)?( (alive|surviving|survivors|individuals|females))?"
+    "death rate": r"(instantaneous )?(death|mortality) rate|hazard( rate)?|force of mortality|mu|"
+    r"\u03bc",
+    "count": r"(head ?)?counts?|(number|no|num|n)( of)?( (alive|surviving|survivors|individuals|"
+    r"females))?"
     r"|alive|survivors|individuals|cohort( size)?",
     "fecundity": r"(age specific |mean |average )?(fecundity|fertility|fec|reproduction)( rate)?",
-    "mx": r"maternity|(births|offspring|daughters|eggs|seeds|young)( per (female|individual|capita|mother|plant))?"
+    "mx": r"maternity|(births|offspring|daughters|eggs|seeds|young)( per (female|individual|capita|"
+    r"mother|plant))?"
     r"|female (births|offspring)( per female)?",
     "birth rate": r"birth rate",
 }

@@ -127,8 +127,8 @@ def _from_object(source: Any, options: Reading) -> Model:
     if isinstance(source, Mapping) and {"format", "model", "provenance"} & set(source):
         return _adjusted(from_document(source), options)
     is_frame = hasattr(source, "reset_index") and hasattr(source, "columns")
-    if isinstance(source, Mapping) or (is_frame and set(source.index) != set(source.columns)
-                                       and find_header(frame_sheet(source)) is not None):  # fmt: skip
+    is_frame = is_frame and set(source.index) != set(source.columns)
+    if isinstance(source, Mapping) or (is_frame and find_header(frame_sheet(source)) is not None):
         _refuse(options, "a life table", *_FOR_TABLES[1:])
         return from_life_table(source, census=options.get("census"))
     _refuse(options, "a matrix", "census", "sheet", "row")

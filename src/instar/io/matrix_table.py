@@ -33,7 +33,8 @@ class Table(NamedTuple):
 
 
 def role_of(title: str) -> str | None:
-    """Which part of a projection matrix a sheet, file or heading names, as in "matU" or "F (births)"."""
+    """Which part of a projection matrix a sheet, file or heading names, as in "matU" or "F
+    (births)"."""
     words = re.sub(
         r"\bmat(rix)?(?=[aufc]\b)|\bmatrix\b", " ", re.sub(r"[\W_]+", " ", title.lower())
     )

@@ -39,7 +39,10 @@ def parse_model(text: str) -> Model:
     try:
         document = json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
     except ValueError as error:
-        remedy = 'Put expressions and names in straight quotes, as in next = "adult", and write decimals as 0.5.'
+        remedy = (
+            'Put expressions and names in straight quotes, as in next = "adult", and write '
+            "decimals as 0.5."
+        )
         raise InputError("", f"it is not valid TOML or JSON: {error}", remedy) from None
     except RecursionError:
         raise InputError("", "its brackets are nested too deeply", "Simplify it.") from None

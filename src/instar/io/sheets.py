@@ -17,7 +17,8 @@ from instar.io.files import decode
 from instar.model import fields
 
 TOTAL = re.compile(
-    r"((grand|column|row|col) ?)?(totals?|totaal|totale|sums?|summe|somme|suma|gesamt|\u03a3|\u2211)"
+    r"((grand|column|row|col) ?)?(totals?|totaal|totale|sums?|summe|somme|suma|gesamt|\u03a3|"
+    r"\u2211)"
     r"\b.*|(r ?_?[0o\u2080]?|net reproductive rate)\W*",
     re.IGNORECASE,
 )
@@ -52,6 +53,21 @@ class Sheet:
 
 def place(row: Row, column: int) -> str:
     return f"line {row.line}, column {column + 1}"
+
+
+def aligned_header(header: Row, rows: list[Row]) -> Row:
+    """R numbers its rows and gives that column no heading, which shifts the rest."""
+    width = len(header.cells) + 1
+    numbered = all(len(r.cells) == width and r.at(0) == str(i) for i, r in enumerate(rows, 1))
+    shifted = numbered and any(row.cells[-1] != "" for row in rows)
+    return Row(header.line, ["", *header.cells]) if shifted else header
+
+
+def check_width(header: Row, rows: list[Row]) -> None:
+    for row in rows:
+        if any(map(cells.is_number, row.cells[len(header.cells) :])):
+            cause = f"it has more cells than the {len(header.cells)} headings"
+            raise InputError(f"line {row.line}", cause, "Check the separators and decimal marks.")
 
 
 def is_workbook(data: bytes) -> bool:
@@ -148,7 +164,8 @@ def _split(text: str, delimiter: str) -> list[Row]:
 
 
 def _fit(text: str, delimiter: str) -> int:
-    """How well a delimiter separates numbers: clean ones count for it, run-together ones against."""
+    """How well a delimiter separates numbers: clean ones count for it, run-together ones
+    against."""
     score = 0
     for row in _split(text, delimiter):
         numbers = sum(map(cells.is_number, row.cells))

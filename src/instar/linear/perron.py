@@ -61,8 +61,8 @@ def _by_pivots(matrix: Entries) -> Perron:
         shift = float(np.exp(log_shift))
         pivots = Resolvent(matrix, shift, order).pivots
         if not (np.all(pivots[:-1] > 0) and np.isfinite(pivots[-1])):
-            return -1.0
-        return float(pivots[-1] / (2 * shift - pivots[-1]))
+            return -1000.0
+        return float(-np.log1p(-min(pivots[-1] / shift, 1 - 1e-16)))  # nearly linear near the root
 
     if np.isfinite(high) and low > 0:
         root = float(np.exp(brentq(excess, np.log(low), np.log(high), xtol=1e-16, maxiter=500)))

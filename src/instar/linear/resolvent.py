@@ -80,7 +80,8 @@ def _factorise(matrix: Entries, shift: float, position: Ints) -> tuple[Any, Floa
     permuted = csc_array((matrix.values, places), shape=(matrix.size,) * 2)
     system = csc_array(shift * eye_array(matrix.size) - permuted)
     try:
-        factors = splu(system, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        panel = 1 if len(matrix) < 5 * matrix.size else None
+        factors = splu(system, "NATURAL", 0, panel, panel, {"SymmetricMode": True})
     except RuntimeError:  # exactly singular
         return None, np.zeros(matrix.size)
     if not np.array_equal(factors.perm_r, factors.perm_c):  # it met a zero pivot

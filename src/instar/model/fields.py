@@ -80,7 +80,7 @@ def require(items: Mapping[str, Any], *keys: str) -> None:
 
 
 def is_number(value: object) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return type(value) is float or (isinstance(value, numbers.Real) and not isinstance(value, bool))
 
 
 def real(value: Any) -> float:

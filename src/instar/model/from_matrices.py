@@ -187,7 +187,10 @@ def _frame_names(value: Any) -> list[str] | None:
 def _floats(value: Any) -> Floats:
     try:
         if not np.iscomplexobj(value):
-            return np.ma.filled(np.ma.array(value, dtype=float), np.nan).view(np.ndarray)
+            return np.array(
+                value.astype(float).filled(np.nan) if hasattr(value, "filled") else value,
+                dtype=float,
+            )
     except (TypeError, ValueError):
         pass
     raise fields.expected("a square matrix of numbers", value, "Stage names belong in the index.")

@@ -80,8 +80,10 @@ def verdict(result: Analysis) -> str:
     time = figure(math.log(2) * model.step / abs(math.log(growth)), 3)
     words = ("grows", "doubles") if growth > 1 else ("declines", "halves")
     waves = f", in waves of {result.imprimitivity} steps" if "periodic" in codes else ""
-    return (f"{subject} {words[0]} {change} {per_step(model)}{waves}. It {words[1]} in {time} "
-    f"{units(model)}.")
+    return (
+        f"{subject} {words[0]} {change} {per_step(model)}{waves}. It {words[1]} in {time} "
+        f"{units(model)}."
+    )
 
 
 def describe_analysis(result: Analysis) -> Iterator[Block]:

@@ -57,8 +57,10 @@ def _simulation(result: Simulation) -> Iterator[Block]:
     first, last = (float(sum(result.series[name][i] for name in counted)) for i in (0, -1))
     end = figure(last) if last == last else "more than can be counted"
     subject = "population" if model.stages else "sum of the variables"
-    verdict = (f"In {figure(float(result.time[-1]))} {units(model)} the {subject} goes from "
-    f"{figure(first)} to {end}.")
+    verdict = (
+        f"In {figure(float(result.time[-1]))} {units(model)} the {subject} goes from "
+        f"{figure(first)} to {end}."
+    )
     cycling = [cycle for name in counted if (cycle := cycles.get(name)) and cycle.period]
     if cycling:
         state = "It cycles" if cycling[-1].settled else "It has not settled, and oscillates"
@@ -91,8 +93,10 @@ def _comparison(result: Comparison) -> Iterator[Block]:
         verdict = f"{subject} is {figure(effect.observed)}."
         if effect.contributions:
             top = effect.contributions[0]
-            verdict += (f" The largest contribution, {figure(top.contribution)}, is from "
-            f"{' & '.join(top.terms)}.")
+            verdict += (
+                f" The largest contribution, {figure(top.contribution)}, is from "
+                f"{' & '.join(top.terms)}."
+            )
         yield Paragraph(verdict)
         shown, rest = effect.contributions[:12], effect.contributions[12:]
         rows = [[" & ".join(item.terms), item.contribution] for item in shown]
@@ -116,8 +120,10 @@ def _database(result: DatabaseAnalysis) -> Iterator[Block]:
     growth = table["lambda"].dropna()
     verdict = f"{len(growth):,} of {len(table):,} matrices have a growth rate."
     if len(growth):
-        verdict += (f" The median lambda is {figure(float(growth.median()))}, and "
-        f"{(growth > 1).mean():.0%} grow.")
+        verdict += (
+            f" The median lambda is {figure(float(growth.median()))}, and "
+            f"{(growth > 1).mean():.0%} grow."
+        )
     yield Paragraph(verdict)
     if flags := Counter(flag for row in table["flags"] for flag in row.split()):
         yield Heading("Flags")

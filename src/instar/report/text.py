@@ -85,7 +85,9 @@ def block_html(block: Block) -> str:
         return f'<table class="facts">{"".join(map(row, block.rows))}</table>'
     if isinstance(block, Grid):
         header, *rows = _cells(block)
-        return (f"<table><thead>{row(header, 'th')}</thead><tbody>{''.join(map(row, rows))}</tbody>"
-        "</table>")
+        return (
+            f"<table><thead>{row(header, 'th')}</thead><tbody>{''.join(map(row, rows))}</tbody>"
+            "</table>"
+        )
     tag = {Heading: "h3", Paragraph: "p", Code: "pre"}[type(block)]
     return f"<{tag}>{html.escape(block.text)}</{tag}>"
