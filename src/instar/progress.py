@@ -43,5 +43,5 @@ def progress(
 
 def announce_compiling(kernel: Any, what: str) -> None:
     """Say so if calling a cached Numba function is about to compile it."""
-    if not kernel.signatures and not kernel._cache._cache_file._load_index():
+    if getattr(kernel, "signatures", None) == [] and not kernel._cache._cache_file._load_index():
         print(f"Compiling {what}. This happens once, and can take half a minute.", file=sys.stderr)

@@ -17,6 +17,8 @@ def analyze(
     model: Any,
     *,
     at: float | None = None,
+    cycle: float | None = None,
+    rtol: float | None = None,
     newborn: Any = None,
     target: float | None = None,
     vary: str | None = None,
@@ -26,6 +28,8 @@ def analyze(
     """Growth, generation time, lifespans, stable structure, sensitivities and transients.
 
     at: hold rates that change with time at this moment.
+    cycle: the period of rates that repeat, for the growth over one period.
+    rtol: the relative accuracy wanted, where there is a mesh (default 1e-6).
     newborn: the stage where life starts, or {stage: share}, in place of the model's own births.
     target, vary: find the value of a parameter, of an entry "from->to", or of a factor on all
         "survival" or "reproduction", that gives this lambda.
@@ -35,17 +39,22 @@ def analyze(
     2.0
     """
     model = load(model, **reading)
-    options = fields.read_keys({"at": at, "target": target, "vary": vary},
-                               {"at": fields.real, "target": fields.positive,
-                               "vary": fields.text})  # fmt: skip
+    options = fields.read_keys(
+        {"at": at, "cycle": cycle, "rtol": rtol, "target": target, "vary": vary},
+        {"at": fields.real, "cycle": fields.positive, "rtol": fields.accuracy, "target": fields.positive, "vary": fields.text},
+    ) | {"newborn": newborn}
     if (target is None) != (vary is None):
-        raise InputError(
-            "target", "it goes together with vary", "Give both, as in --target 1 --vary q."
-        )
+        raise InputError("target", "it goes together with vary", "Give both, as in --target 1 --vary q.")
     if not model.stages:
         raise InputError("stages", "the model has only variables", "Use simulate.")
-    if model.time != "discrete":
-        raise InputError("time", "this version runs only discrete models", "Use check to read it.")
     if merge:
         model = merged(model, merge, at)
-    return DiscreteAnalysis(model, options | {"newborn": newborn})
+    if cycle is not None:
+        from instar.analysis.periodic import PeriodicAnalysis
+
+        return PeriodicAnalysis(model, options)
+    if model.time == "discrete":
+        return DiscreteAnalysis(model, options)
+    from instar.analysis.continuous_long_run import ContinuousAnalysis
+
+    return ContinuousAnalysis(model, options)

@@ -8,6 +8,8 @@ from typing import Any, Unpack
 
 from instar.analysis.result import Result, Table, quantity
 from instar.analysis.structure import structure_notices
+from instar.continuous.equations import equations as continuous_equations
+from instar.continuous.rare import check_constant_rates
 from instar.discrete import equations
 from instar.discrete.projection import SteadyRates
 from instar.discrete.stepping import initial_vector
@@ -35,6 +37,8 @@ class Check(Result):
         stages = rules.written_stages(scope_of(model)).values()
         if model.time == "discrete" and model.stages and not any(stage.state for stage in stages):
             self._notices += _check_rates(model)
+        elif model.time == "continuous":
+            check_constant_rates(model)
 
     @quantity
     def model(self) -> dict[str, Any]:
@@ -45,8 +49,15 @@ class Check(Result):
     def equations(self) -> list[str]:
         """The population equations that follow from the life cycle."""
         if self._model.time != "discrete":
-            raise Undefined("this version derives them only in discrete time")
+            return [line.text for line in continuous_equations(self._model)]
         return equations.equations(self._model)
+
+    @quantity
+    def latex(self) -> list[str]:
+        """The same equations in LaTeX."""
+        if self._model.time == "discrete":
+            raise Undefined("they are given in continuous time")
+        return [line.latex for line in continuous_equations(self._model)]
 
     def _tables(self) -> dict[str, Table]:
         return {"warnings": [["code", "message"], *([w.code, w.message] for w in self.warnings)]}

@@ -15,14 +15,14 @@ SETTLED = 0.01
 _SHORT_ORBIT = 32
 
 
-def describe_cycle(times: Floats, values: Floats, discrete: bool) -> tuple[Record, str | None]:
+def describe_cycle(times: Floats, values: Floats, discrete: bool, steady: float = STEADY) -> tuple[Record, str | None]:
     """The record for evenly spaced values, and the reason if it has no period."""
     low, high = float(values.min()), float(values.max())
     record = Record(
         period=None, min=low, max=high, window=[float(times[0]), float(times[-1])], settled=False
     )
     size = max(abs(low), abs(high))
-    if high - low <= STEADY * size or size < 1e-300:
+    if high - low <= steady * size or size < 1e-300:
         return Record(record | {"settled": len(values) > 1}), "the series is steady"
     values = values / size
     try:

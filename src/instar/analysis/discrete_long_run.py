@@ -31,7 +31,7 @@ class DiscreteAnalysis(Analysis):
         super().__init__([model], options)
         self._rates = SteadyRates(model, options.get("at"))
         self._layout, self._step = self._rates.layout, model.step
-        self._newborn = self._chosen_newborn(options.get("newborn"))
+        self._newborn = self._layout.on_entry(self._newborn_shares())
         try:
             found = structure.structure_notices(self._growth, self._layout)
         except Undefined as reason:
@@ -39,18 +39,6 @@ class DiscreteAnalysis(Analysis):
         self._notices += self._rates.notices + found + self._lifetime_notices()
         if options.get("target") is not None:
             self.target  # noqa: B018  (a bad name is reported now, not on first use)
-
-    def _chosen_newborn(self, choice: Any) -> Floats | None:
-        if choice is None:
-            return None
-        shares = counts_by_stage(
-            self._layout.names, {choice: 1} if isinstance(choice, str) else choice
-        )
-        if not shares.any():
-            raise InputError("newborn", "all the shares are 0", "Name a stage.")
-        vector = np.zeros(self._layout.size)
-        vector[self._layout.starts] = shares / shares.sum()
-        return vector
 
     def _lifetime_notices(self) -> list[Notice]:
         notices = []
@@ -133,16 +121,6 @@ class DiscreteAnalysis(Analysis):
         if math.log(per_generation) * rate <= 0 or abs(rate * self._step) < 1e-9:
             raise Undefined(self._life.never_die)
         return math.log(per_generation) / rate
-
-    @quantity
-    def doubling_time(self) -> float:
-        """log(2) / r, for a growing population."""
-        return self._time_to_change(1)
-
-    @quantity
-    def halving_time(self) -> float:
-        """log(2) / -r, for a declining population."""
-        return self._time_to_change(-1)
 
     @quantity
     def life_expectancy(self) -> float:
@@ -374,27 +352,10 @@ class DiscreteAnalysis(Analysis):
             )
         return found
 
-    @quantity
-    def target(self) -> Record:
-        """The value of `vary` that gives the `target` lambda."""
-        wanted, key = self._options.get("target"), self._options.get("vary", "")
-        if wanted is None:
-            raise Undefined("none was asked for; use --target with --vary")
-        if key.partition("[")[0] in self._model.parameters:
-            at = self._options.get("at")
-            dial = target.parameter_dial(self._model, key, lambda model: _strict_growth(model, at))
-        else:
-            dial = target.matrix_dial(self._rates, key)
-        value = target.solve_for(dial, wanted)
-        return Record({"lambda": wanted, "vary": key, "value": value, "change": value - dial[0]})
-
-    def _tables(self) -> dict[str, Table]:
-        tables, labels = super()._tables(), self.classes or []
-        for key in ("matrix", "sensitivity", "elasticity"):
-            if (surface := getattr(self, key)) is not None:
-                rows = ([label, *row] for label, row in zip(labels, surface.tolist(), strict=True))
-                tables[key] = [["", *labels], *rows]
-        return tables
+    def _dial(self, key: str) -> target.Dial:
+        if key.partition("[")[0] not in self._model.parameters:
+            return target.matrix_dial(self._rates, key)
+        return target.parameter_dial(self._model, key, lambda model: _strict_growth(model, self._options.get("at")))
 
 
 def _strict_growth(model: Model, at: float | None) -> float:

@@ -9,11 +9,12 @@ import numpy as np
 from instar.discrete.projection import Projection
 from instar.errors import Undefined, listing
 from instar.linear.graph import Graph
+from instar.linear.krylov import Leading
 from instar.linear.resolvent import Resolvent
-from instar.linear.spectrum import TIE, Spectrum
+from instar.linear.spectrum import TIE, Spectrum, closed_loops
 from instar.model.entries import Entries, Floats, Mask
 
-_MOST_VALUES = 20_000_000
+_MOST_VALUES, _FEW_KINDS = 20_000_000, 12
 
 
 class Lifetime:
@@ -24,10 +25,7 @@ class Lifetime:
         self.survival, self.births = projection.survival, projection.births
         self._newborn = newborn
         self._graph = Graph(self.survival)
-        self._trapped = np.zeros(self.layout.size, dtype=bool)
-        if self.survival.column_sums().max() >= 1 - TIE:
-            loops = Spectrum(self.survival)
-            self._trapped, self._graph = loops.roots[loops.labels] >= 1 - TIE, loops.graph
+        self._trapped = closed_loops(self._graph)
         self._passing = np.flatnonzero(~self._trapped)
         self.immortal = self._graph.leading_to(self._trapped)
         """The classes from which some individuals never die."""
@@ -37,7 +35,7 @@ class Lifetime:
     @property
     def never_die(self) -> str:
         stages = listing(self.layout.stages_in(np.flatnonzero(self._trapped)))
-        return f"survival is 1 or more in {stages}, so some individuals never die"
+        return f"nothing is lost from {stages}, so some individuals never die"
 
     @cached_property
     def _fundamental(self) -> Resolvent:
@@ -90,13 +88,17 @@ class Lifetime:
         return centre, float(start @ (variance + (mean - centre) ** 2))
 
     @cached_property
-    def generations(self) -> Spectrum:
+    def generations(self) -> Spectrum | Leading:
         """The next-generation matrix, over the classes into which offspring are born."""
         kinds, size = self.birth_classes, self.layout.size
         if self.endless_births[kinds].any():
             raise Undefined(f"{self.never_die}, and they keep breeding")
-        if len(kinds) * size > _MOST_VALUES:
-            raise Undefined(f"{len(kinds):,} kinds of newborn are too many for a model this large")
+        if len(kinds) > (_FEW_KINDS if self.projection.is_mesh else _MOST_VALUES // size):
+            return Leading(
+                lambda mix: (self.births @ self.visits(self.spread(mix)))[kinds],
+                lambda worth: self.accrued(self.births.left(self.spread(worth)))[kinds],
+                len(kinds),
+            )
         starts = np.zeros((size, len(kinds)))
         starts[kinds, np.arange(len(kinds))] = 1
         columns = [(self.births @ visits)[kinds] for visits in self.visits(starts).T]

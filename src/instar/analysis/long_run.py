@@ -14,7 +14,10 @@ from instar.analysis.result import (
     frame,
     quantity,
 )
-from instar.errors import Undefined
+from instar.analysis.target import Dial, solve_for
+from instar.errors import InputError, Undefined, located
+from instar.model.entries import Floats
+from instar.model.from_matrices import counts_by_stage
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,6 +33,7 @@ class Analysis(Result):
     """
 
     _command = "analyze"
+    _plain_keys = ("lambda_", "r", "R0", "generation_time")
 
     lambda_: quantity[float]
     r: quantity[float]
@@ -44,6 +48,7 @@ class Analysis(Result):
     by_state: quantity[dict[str, Record]]
     parameters: quantity[dict[str, Record]]
     life_table: quantity[Record]
+    classes: quantity[list[str]]
 
     def _needs(self, key: str) -> Any:
         """Another key's value; if that is undefined, so is this one, for the same reason."""
@@ -51,6 +56,39 @@ class Analysis(Result):
         if value is None:
             raise Undefined(self._reasons[key.rstrip("_")])
         return value
+
+    @quantity
+    def doubling_time(self) -> float:
+        """log(2) / r, for a growing population."""
+        return self._time_to_change(1)
+
+    @quantity
+    def halving_time(self) -> float:
+        """log(2) / -r, for a declining population."""
+        return self._time_to_change(-1)
+
+    @quantity
+    def target(self) -> Record:
+        """The value of `vary` that gives the `target` lambda."""
+        wanted, key = self._options.get("target"), self._options.get("vary", "")
+        if wanted is None:
+            raise Undefined("none was asked for; use --target with --vary")
+        dial = self._dial(key)
+        value = solve_for(dial, wanted)
+        return Record({"lambda": wanted, "vary": key, "value": value, "change": value - dial[0]})
+
+    def _dial(self, key: str) -> Dial:
+        raise NotImplementedError
+
+    def _newborn_shares(self) -> Floats | None:
+        choice = self._options.get("newborn")
+        if choice is None:
+            return None
+        with located("newborn"):
+            shares = counts_by_stage(list(self._model.stages), {choice: 1} if isinstance(choice, str) else choice)
+            if not shares.any():
+                raise InputError("", "all the shares are 0", "Name a stage.")
+        return shares / shares.sum()
 
     def _time_to_change(self, sign: int) -> float:
         rate = self._needs("r")
@@ -76,6 +114,11 @@ class Analysis(Result):
         }
         if self.life_table:
             tables["life table"] = columns_to_table(self.life_table)
+        labels = self.classes or []
+        for key in ("matrix", "sensitivity", "elasticity") if labels else ():
+            if (surface := getattr(self, key)) is not None:
+                rows = ([label, *row] for label, row in zip(labels, surface.tolist(), strict=True))
+                tables[key] = [["", *labels], *rows]
         return tables
 
     def to_pandas(self) -> pd.DataFrame:

@@ -23,6 +23,8 @@ Merge = str | Sequence[str | Sequence[Any]] | Mapping[str, Sequence[Any]]
 def merged(model: Model, groups: Merge, at: float | None = None) -> Model:
     """The matrix model in which each group is one stage (Hooley 2000): columns are averaged with
     the stable distribution as weights, and rows are added."""
+    if model.time != "discrete":
+        raise InputError("merge", "it is for models in discrete time", "Leave it out.")
     rates = SteadyRates(model, at)
     try:
         before = rates.projection

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -116,6 +117,15 @@ class Result:
 
     def _errors(self) -> dict[str, Any]:
         return {}
+
+    @staticmethod
+    def _nested(dotted: Mapping[str, Any]) -> dict[str, Any]:
+        """From keys such as "generation_time.cohort" to objects of the result's own shape."""
+        found: dict[str, Any] = {}
+        for key, value in dotted.items():
+            *path, last = key.split(".")
+            functools.reduce(lambda inner, part: inner.setdefault(part, {}), path, found)[last] = value
+        return found
 
     @cached_property
     def provenance(self) -> Record:

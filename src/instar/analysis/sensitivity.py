@@ -17,6 +17,7 @@ from instar.model import rules
 from instar.model.entries import Entries, Floats, accumulate
 from instar.model.expression import ZERO, Expr, find, leaf, walk
 from instar.rates.derivative import CORNERS, derivatives
+from instar.rates.evaluate import parameter_leaf
 
 MOST_SECOND_DERIVATIVES = 200
 Gradient = Callable[[str], tuple[Floats, Floats]]
@@ -60,7 +61,7 @@ class ParameterEffect:
 
     def __init__(self, rates: SteadyRates, name: str) -> None:
         self.rates, self.transitions = rates, rates.transitions
-        self.leaf = leaf("parameter", name)
+        self.leaf = parameter_leaf(rates.model, name)
         self.value = self.transitions.fixed[self.leaf]
 
     @cached_property

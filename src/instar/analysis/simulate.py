@@ -3,30 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from instar.analysis.cycles import describe_cycle
+from instar.analysis.cycles import STEADY, describe_cycle
 from instar.analysis.result import Record, Result, Table, columns_to_table, quantity
 from instar.discrete.trajectory import project
-from instar.errors import InputError
+from instar.errors import InputError, Notice
 from instar.io.load import load
 from instar.io.options import Reading
 from instar.model import fields
 from instar.model.model import Model
-from instar.rates.trajectory import Trajectory
+from instar.rates.trajectory import StateCourse, Trajectory
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+METHODS = ("delay", "ebt", "grid", "leslie")
 
 
 class Simulation(Result):
     """A population's course through time."""
 
     _command = "simulate"
-    _plain_keys = ("time", "series")
+    _plain_keys = ("time", "series", "method")
 
     def __init__(self, model: Model, options: Mapping[str, Any], run: Trajectory) -> None:
         super().__init__([model], options)
@@ -34,6 +37,7 @@ class Simulation(Result):
         self._notices += run.notices
         self.time = run.time
         """The times of the output, in time units."""
+        self.method = run.method
         self.series = run.series
         """The values of each stage, variable and population-level definition."""
         for name, values in run.series.items():
@@ -46,16 +50,42 @@ class Simulation(Result):
         """Each series's `period`, `min` and `max` over the `window` of the run's second half, and
         whether it has `settled`. They do not depend on the spacing of the output."""
         found: dict[str, Record | None] = {}
-        for name, values in self._run.late_series.items():
+        times, series = self._run.late()
+        for name, values in series.items():
             key, reason = f"cycles.{name}", "the series is not finite"
             found[name] = None
             if np.isfinite(values).all():
                 discrete = self._model.time == "discrete"
-                found[name], cause = describe_cycle(self._run.late_time, values, discrete)
+                found[name], cause = describe_cycle(times, values, discrete, max(self._run.rtol or 0, STEADY))
                 key, reason = f"{key}.period", cause or ""
             if reason:
                 self._reasons[key] = reason
         return found
+
+    @cached_property
+    def _states(self) -> dict[str, StateCourse]:
+        return self._run.states()
+
+    @property
+    def warnings(self) -> list[Notice]:
+        """What was assumed or looks wrong, including accuracy that was not reached."""
+        found, wanted = super().warnings, self._run.rtol
+        for name, error in self.error.get("series", {}).items():
+            size = np.nanmax(np.abs(self.series[name]), initial=0)
+            if wanted and error > 2 * wanted * size + 1e-300 and size > 0:
+                message = (
+                    f"The error of {name} is about {error / size:.1g} of its largest value, not {wanted:g}. "
+                    "A smaller rtol or a shorter run may help; chaotic dynamics magnify any error."
+                )
+                return [*found, Notice("accuracy", message)]
+        return found
+
+    def _errors(self) -> dict[str, Any]:
+        """For each series, the largest error at any output time."""
+        if self._run.errors is None:
+            return {}
+        with np.errstate(all="ignore"):
+            return {"series": {name: float(np.nanmax(e, initial=0)) for name, e in self._run.errors().items()}}
 
     def _tables(self) -> dict[str, Table]:
         label = "t" if "time" in self.series else "time"
@@ -73,9 +103,11 @@ class Simulation(Result):
 
         data: dict[str, Any] = {name: ("time", values) for name, values in self.series.items()}
         coordinates = {"time": self.time}
-        for name, (axes, values) in self._run.states.items():
+        for name, (axes, values, times, _) in self._states.items():
+            clock = "time" if times is None else "snapshot"
+            coordinates |= {} if times is None else {clock: times}
             coordinates |= {f"{name}_{trait}": points for trait, points in axes.items()}
-            data[f"{name}_by_state"] = (("time", *(f"{name}_{trait}" for trait in axes)), values)
+            data[f"{name}_by_state"] = ((clock, *(f"{name}_{trait}" for trait in axes)), values)
         return xr.Dataset(data, coordinates)
 
 
@@ -85,22 +117,29 @@ def simulate(
     *,
     every: float | None = None,
     rtol: float | None = None,
+    method: str | None = None,
     **reading: Unpack[Reading],
 ) -> Simulation:
     """Run a model from its initial state to the time `until`, with output `every` time units.
 
     rtol: the relative accuracy wanted, where there is a mesh or a time step to choose.
+    method: in continuous time "delay", "ebt", "grid" or "leslie"; by default the best that applies.
 
     >>> simulate("two_stage", until=2).series["juvenile"].tolist()
     [0.0, 20.0, 10.0]
     """
     model = load(model, **reading)
-    given = {"until": until, "every": every, "rtol": rtol}
     options = fields.read_keys(
-        given, {"until": fields.real, "every": fields.positive, "rtol": fields.positive}
+        {"until": until, "every": every, "rtol": rtol, "method": method},
+        {"until": fields.real, "every": fields.positive, "rtol": fields.accuracy, "method": fields.one_of(*METHODS)},
     )
     if options.get("until", -1) < 0:
         raise InputError("until", "it must be a time, 0 or later", "Give one, as in --until 100.")
-    if model.time != "discrete":
-        raise InputError("time", "this version runs only discrete models", "Use check to read it.")
-    return Simulation(model, options, project(model, options["until"], options.get("every")))
+    until, every = options["until"], options.get("every")
+    if model.time == "continuous":
+        from instar.continuous.trajectory import integrate
+
+        return Simulation(model, options, integrate(model, until, every, rtol, method))
+    if method is not None:
+        raise InputError("method", "these are methods for continuous time", "Leave it out.")
+    return Simulation(model, options, project(model, until, every))

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 import instar
-from instar.cli.options import AT, MERGE, OUTPUT, READING, THREADS, option, stage_or_amounts
+from instar.cli.options import AT, MERGE, OUTPUT, READING, RTOL, THREADS, option, stage_or_amounts
 from instar.errors import InputError
 from instar.version import __version__
 
@@ -70,8 +70,9 @@ def check(model: tuple[str, ...], **options: Any) -> Any:
 @command(
     MODEL,
     AT,
-    option(
-        "--newborn", "STAGE", "Where life starts: a stage, or a=0.5,b=0.5.", parse=stage_or_amounts
+    option("--cycle", "T", "Growth over this period of a rate that repeats.", float),
+    RTOL,
+    option("--newborn", "STAGE", "Where life starts: a stage, or a=0.5,b=0.5.", parse=stage_or_amounts
     ),
     option("--target", "LAMBDA", "A lambda to reach by changing --vary.", float),
     option("--vary", "NAME", "A parameter, 'from->to', survival or reproduction."),
@@ -102,7 +103,8 @@ def analyze(
     MODEL,
     option("--until", "T", "The end of the run, in time units.", float, required=True),
     option("--every", "DT", "The spacing of the output.", float),
-    option("--rtol", "E", "The relative accuracy wanted.", float),
+    RTOL,
+    option("--method", "NAME", "In continuous time: delay, ebt, grid or leslie."),
 )
 def simulate(model: tuple[str, ...], **options: Any) -> Any:
     """Run a model through time, and describe any cycles."""

@@ -56,6 +56,7 @@ def stage_or_amounts(text: str, flag: str) -> Any:
 
 AT = option("--at", "T", "Hold rates that vary at their values for this time.", float)
 MERGE = option("--merge", "[NAME=]A,B", "Merge these stages. May be repeated.", multiple=True)
+RTOL = option("--rtol", "E", "The relative accuracy wanted.", float)
 THREADS = option("--threads", "N", "How many threads to use.", int)
 READING = [
     option(

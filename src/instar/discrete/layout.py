@@ -12,7 +12,7 @@ import numpy as np
 from instar import limits
 from instar.errors import InputError, located
 from instar.model import rules
-from instar.model.entries import Floats, Ints
+from instar.model.entries import Floats, Ints, accumulate
 from instar.model.expression import Expr, leaf
 from instar.model.model import Model, scope_of
 from instar.model.stage import Stage
@@ -66,6 +66,10 @@ class Layout:
     def totals(self, vector: Floats) -> Floats:
         """The sum within each stage."""
         return np.add.reduceat(vector, self.starts) if self.names else vector
+
+    def on_entry(self, by_stage: Floats | None) -> Floats | None:
+        """A vector with these amounts in the first class of each stage."""
+        return None if by_stage is None else accumulate(self.starts, by_stage, self.size)
 
     def by_stage(self, values: Floats) -> dict[str, float]:
         return dict(zip(self.names, values.tolist(), strict=True))

@@ -33,6 +33,8 @@ class Projection:
     layout: Layout
     parts: Mapping[str, Entries]
     step: float
+    is_mesh: bool = False
+    """Whether the classes are the cells of a mesh, so that there are many alike."""
 
     @cached_property
     def matrix(self) -> Entries:
@@ -98,12 +100,7 @@ class SteadyRates:
             values = program(self._given(program, time, density, mix))
             return np.concatenate([np.ravel(value) for value in values])
 
-        time = self.at or 0.0
-        if self.at is None and TIME in program.needs:
-            time = steady.late_time(roots, lambda t: sample(t, 1e-6, 0))
-        if not self._crowded or not np.isfinite(sample(time, 1.0, 0)).all():
-            return time, 0.0
-        return time, steady.vanishing_density(lambda density, mix: sample(time, density, mix))
+        return steady.limit_point(roots, sample, self.at, self._crowded)
 
     @cached_property
     def rates(self) -> list[Expr]:

@@ -17,8 +17,11 @@ class Perron(NamedTuple):
     left: Floats
 
 
-def perron(matrix: Entries) -> Perron:
-    """LAPACK's answer where it can be proved right, and otherwise a slower, safe one."""
+def perron(matrix: Entries, expected: float | None = None) -> Perron:
+    """LAPACK's answer where it can be proved right, and otherwise a slower, safe one.
+
+    `expected` is a root that is probably right to rounding, which saves the search.
+    """
     if matrix.size == 1:
         return Perron(float(matrix.values.sum()), np.ones(1), np.ones(1))
     with np.errstate(all="ignore"):
@@ -27,7 +30,7 @@ def perron(matrix: Entries) -> Perron:
             (root, right), (_, left) = _verified(dense), _verified(dense.T)
             if right is not None and left is not None:
                 return Perron(root, right, left)
-        return _by_pivots(matrix)
+        return _by_pivots(matrix, expected)
 
 
 def _verified(matrix: Floats) -> tuple[float, Floats | None]:
@@ -46,7 +49,7 @@ def _verified(matrix: Floats) -> tuple[float, Floats | None]:
     return root, None
 
 
-def _by_pivots(matrix: Entries) -> Perron:
+def _by_pivots(matrix: Entries, expected: float | None) -> Perron:
     """A shift exceeds the root exactly when all pivots of shift * I - A are positive.
 
     For a Leslie matrix, asking that the last pivot vanish is the Euler-Lotka equation.
@@ -65,7 +68,10 @@ def _by_pivots(matrix: Entries) -> Perron:
         return float(-np.log1p(-min(pivots[-1] / shift, 1 - 1e-16)))  # nearly linear near the root
 
     if np.isfinite(high) and low > 0:
-        root = float(np.exp(brentq(excess, np.log(low), np.log(high), xtol=1e-16, maxiter=500)))
+        if expected and excess(np.log(expected) - 1e-13) < 0 < excess(np.log(expected) + 1e-13):
+            root = expected
+        else:
+            root = float(np.exp(brentq(excess, np.log(low), np.log(high), xtol=1e-16, maxiter=500)))
         for margin in (1e-14, 1e-12, 1e-10):
             resolvent = Resolvent(matrix, root * (1 + margin), order)
             if np.all(resolvent.pivots > 0):

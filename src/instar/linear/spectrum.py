@@ -32,7 +32,7 @@ CHAINED = (
 class Spectrum:
     """Each strongly connected component has its own growth rate; the fastest set the whole's."""
 
-    def __init__(self, matrix: Entries) -> None:
+    def __init__(self, matrix: Entries, expected: float | None = None) -> None:
         self.matrix, self.graph = matrix, Graph(matrix)
         self.labels = self.graph.components
         sizes = np.bincount(self.labels)
@@ -41,7 +41,7 @@ class Spectrum:
         self.roots[self.labels[diagonal.rows]] = diagonal.values
         self._blocks: dict[int, Perron] = {}
         for label in np.flatnonzero(sizes > 1).tolist():
-            self._blocks[label] = perron(matrix.block(self.members(label)))
+            self._blocks[label] = perron(matrix.block(self.members(label)), expected)
             self.roots[label] = self._blocks[label].root
         self.root = float(self.roots.max())
         self.dominant: list[int] = np.flatnonzero(self.roots > self.root * (1 - TIE)).tolist()
@@ -114,6 +114,19 @@ class Spectrum:
             inner = float(np.sort(np.abs(np.linalg.eigvals(balanced)))[-2])
             second = max(second, inner if inner > NEGLIGIBLE_ROOT * self.root else 0)
         return min(second, self.root)
+
+
+def closed_loops(graph: Graph) -> Mask:
+    """The classes in components whose own growth rate is 1 or more."""
+    matrix = graph.matrix
+    if (most := matrix.column_sums().max(initial=0)) < 1 - TIE:
+        return np.zeros(matrix.size, dtype=bool)
+    if most > 1 + 1e-12:
+        loops = Spectrum(matrix)
+        return loops.roots[loops.labels] >= 1 - TIE
+    labels = graph.components
+    kept = matrix.select(labels[matrix.rows] == labels[matrix.columns]).column_sums()
+    return ~np.isin(labels, labels[kept < 1 - TIE])
 
 
 def require_dense(size: int, what: str) -> None:

@@ -98,6 +98,12 @@ def positive(value: object) -> float:
     return real(value)
 
 
+def accuracy(value: object) -> float:
+    if not 1e-15 <= real(value) < 1:
+        raise expected("a relative accuracy from 1e-15 to below 1", value)
+    return real(value)
+
+
 def whole(value: object) -> int:
     if not real(value).is_integer() or real(value) < 0:
         raise expected("a whole number, 0 or more", value)

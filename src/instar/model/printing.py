@@ -54,6 +54,8 @@ def _spell(node: Expr, operands: list[str]) -> str:
             return str(node.value)
         case "self":
             return f"self.{node.value}"
+        case "symbol":
+            return "_".join(node.value) + "".join(f"({arg})" for arg in args)
         case "neg":
             return f"-{args[0]}"
         case "not":

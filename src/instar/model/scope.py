@@ -1,7 +1,7 @@
 """Looking names up: from the expressions that users write to bound expressions.
 
 A bound expression has its definitions expanded, and leaves that say what they are: `parameter`,
-`variable`, `input`, `time`, `count` (a stage's individuals), `numbers` (the same, by state),
+`array`, `variable`, `input`, `time`, `count` (a stage's individuals), `numbers` (the same, by state),
 `trait` (of the individual in question) and `own` (self.z inside a total).
 """
 
@@ -11,7 +11,7 @@ import graphlib
 import math
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from instar.errors import InputError, located, suggest
 from instar.model.distributions import FORMS
@@ -19,6 +19,8 @@ from instar.model.environment import Input, Variable
 from instar.model.expression import ONE, TIME, ZERO, Expr, call, find, leaf, number, walk
 from instar.model.stage import Stage, traits
 from instar.model.vocabulary import CHANGING, FUNCTIONS, STAGE_FUNCTIONS
+
+T = TypeVar("T")
 
 _CONSTANTS = {"t": TIME, "pi": number(math.pi), "true": ONE, "false": ZERO}
 _ARRAY_OPERANDS = {"index": (0,), "interp": (1, 2)}
@@ -58,11 +60,12 @@ class Scope:
             for name in names
         }
         self._bound: dict[tuple[Expr, _Where], Expr] = {}
+        self._remembered: dict[object, Any] = {}
         self._refuse_circles()
 
     def bind(self, expression: Expr, stage: str | None = None) -> Expr:
         """The expression as it reads for an individual of `stage`, or for the whole population."""
-        stack = [(expression, _Where(stage))]
+        stack = [key for key in [(expression, _Where(stage))] if key not in self._bound]
         while stack:
             node, where = stack[-1]
             needed = list(self._operands(node, where))
@@ -72,6 +75,15 @@ class Scope:
                 continue
             self._bound[stack.pop()] = self._bind(node, where, [self._bound[k] for k in needed])
         return self._bound[expression, _Where(stage)]
+
+    def remember(self, work: Callable[[Any], T], model: Any) -> T:
+        """`work(model)`, done once for all copies that differ only in parameter values."""
+        if work not in self._remembered:
+            self._remembered[work] = work(model)
+        return self._remembered[work]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_remembered": {}}
 
     def population_defines(self) -> dict[str, Expr]:
         """The definitions that are one number for the whole population, bound."""
@@ -87,7 +99,7 @@ class Scope:
         return found
 
     def is_array(self, node: Expr) -> bool:
-        return node.op == "list" or (node.op == "parameter" and node.value in self.arrays)
+        return node.op in ("list", "array")
 
     def check_names(self, expression: Expr, known_traits: set[str]) -> None:
         """Refuse names that mean nothing in any stage."""
@@ -167,7 +179,8 @@ class Scope:
         if name in _CONSTANTS:
             return _CONSTANTS[name]
         if name in self._names:
-            return leaf(*self._names[name])
+            kind, own = self._names[name]
+            return leaf("array" if own in self.arrays else kind, own)
         return leaf("trait", self._trait(name, where.stage, name))
 
     def _trait(self, name: str, stage: str | None, spelling: str) -> tuple[str, str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 from instar.model.expression import ONE, ZERO, Expr, add_up, call, fold, number, product
 from instar.model.vocabulary import COMPARISONS
@@ -103,3 +103,30 @@ def _average_rule(node: Expr, slopes: list[Expr]) -> Expr:
         return by_values
     gaps = (call("index", values, i) - node for i in range(len(slopes[1].args)))
     return by_values + add_up(map(_times, gaps, slopes[1].args)) / add_up(weights[0].args)
+
+
+def magnitudes(roots: Iterable[Expr], known: Mapping[Expr, Expr]) -> list[Expr]:
+    """For each root, the size of the terms that went into it. Its rounding error is about this
+    times the machine's precision, however much of it cancels."""
+    roots = list(roots)
+
+    def visit(node: Expr, sizes: list[Expr]) -> Expr:
+        if node in known:
+            return known[node]
+        if node.op == "number":
+            return number(abs(node.value))
+        if node.op in ("add", "sub", "neg"):
+            return add_up(sizes)
+        if node.op in ("mul", "times"):
+            return _times(*sizes)
+        if node.op == "div":
+            return sizes[0] / call("abs", node.args[1])
+        if node.op == "if":
+            return call("if", node.args[0], *sizes[1:])
+        if node.op in _SLOPES and node.op != "abs":
+            slope = _SLOPES[node.op](node.args[0], node)
+            return call("abs", node) + _times(call("abs", slope), sizes[0])
+        return node if node.op in ("list", "array") else call("abs", node)
+
+    results = fold(roots, visit)
+    return [results[root] for root in roots]

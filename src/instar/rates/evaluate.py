@@ -39,9 +39,9 @@ class Program:
                     self.needs.append(node)
                 elif all(arg in self._values for arg in node.args):
                     operands = (self._values[arg] for arg in node.args)
-                    self._values[node] = _operation(node, fixed)(*operands)
+                    self._values[node] = _operation(node)(*operands)
                 else:
-                    self._steps.append((node, _operation(node, fixed)))
+                    self._steps.append((node, _operation(node)))
 
     def __call__(self, given: Known) -> list[Value]:
         values = self._values | {node: given[node] for node in self.needs}
@@ -51,14 +51,10 @@ class Program:
         return [values[root] for root in self._roots]
 
 
-def _operation(node: Expr, fixed: Known) -> Callable[..., Value]:
+def _operation(node: Expr) -> Callable[..., Value]:
     if node.op != "python":
         return OPERATIONS[node.op]
-    whole = [
-        position
-        for position, arg in enumerate(node.args)
-        if arg.op == "list" or (arg.op == "parameter" and np.ndim(fixed[arg]))
-    ]
+    whole = [position for position, arg in enumerate(node.args) if arg.op in ("list", "array")]
     return elementwise(node.value, whole)
 
 
@@ -66,9 +62,13 @@ def evaluate(expression: Expr, known: Known) -> Value:
     return Program([expression], known)({})[0]
 
 
+def parameter_leaf(model: Model, name: str) -> Expr:
+    return leaf("array" if isinstance(model.parameters[name], tuple) else "parameter", name)
+
+
 def parameter_values(model: Model) -> dict[Expr, Value]:
     return {
-        leaf("parameter", name): np.array(value, dtype=float)[()]
+        parameter_leaf(model, name): np.array(value, dtype=float)[()]
         for name, value in model.parameters.items()
     }
 
@@ -83,14 +83,15 @@ def constant(model: Model, expression: Expr) -> float:
 
 def check_distributions(model: Model) -> None:
     """Refuse constant distributions whose arguments are impossible."""
-    scope, known = scope_of(model), parameter_values(model)
-    for use in rules.uses(scope):
-        bound = scope.bind(use.expression, use.stage)
-        if bound.op != "draw":
-            continue
-        for condition, wording in distributions.requirements(bound):
-            program = Program([condition], known)
-            if is_constant(condition) and not program.needs and program({})[0] != 1:
-                with located(use.place):
-                    cause = f"no {bound.value[0]} distribution has these arguments"
-                    raise InputError("", cause, f"It needs {wording}.")
+    for place, node in scope_of(model).remember(_distributions, model):
+        for condition, wording in distributions.requirements(node):
+            program = Program([condition], parameter_values(model))
+            if not program.needs and program({})[0] != 1:
+                cause = f"no {node.value[0]} distribution has these arguments"
+                raise InputError(place, cause, f"It needs {wording}.")
+
+
+def _distributions(model: Model) -> list[tuple[str, Expr]]:
+    scope = scope_of(model)
+    bound = ((use.place, scope.bind(use.expression, use.stage)) for use in rules.uses(scope))
+    return [(place, node) for place, node in bound if node.op == "draw"]

@@ -7,9 +7,10 @@ import numpy as np
 from instar.errors import InputError
 from instar.model import distributions
 from instar.model.entries import Floats
-from instar.model.environment import Chain, Drawn, Record
-from instar.model.expression import Expr, add_up, call, number
+from instar.model.environment import Chain, Drawn, Record, is_random
+from instar.model.expression import TIME, Expr, add_up, call, leaf, number
 from instar.model.model import Model, scope_of
+from instar.model.scope import interpolation
 from instar.rates.evaluate import evaluate, parameter_values
 
 
@@ -94,3 +95,34 @@ def require_cover(name: str, values: Floats, times: Floats) -> None:
     for gap in times[np.isnan(values)][:1]:
         remedy = 'Keep within the record, lengthen it, or give it order = "cycle".'
         raise InputError(f"inputs.{name}", f"the record has no value for t = {gap:g}", remedy)
+
+
+def as_function_of_time(model: Model, name: str) -> Expr:
+    """An input in terms of `time` and of the arrays that `tables` gives."""
+    source, values = model.inputs[name], leaf("array", (name, "values"))
+    if not isinstance(source, Record) or source.times is None:
+        position = call("floor", TIME / spacing(model, name))
+        if isinstance(source, Record) and source.order == "cycle":
+            position = call("mod", position, len(source.values))
+        return call("index", values, position)
+    knots, time = closed_table(source)[0], TIME
+    if source.order == "cycle":
+        time = call("mod", TIME - knots[0], knots[-1] - knots[0]) + knots[0]
+    return interpolation(time, leaf("array", (name, "times")), values)
+
+
+def tables(model: Model, until: float) -> dict[Expr, Floats]:
+    """The arrays of the records, once they are known to cover a run."""
+    found = {}
+    for name, source in model.inputs.items():
+        if is_random(source):
+            cause = "this version simulates only inputs that involve no chance"
+            raise InputError(f"inputs.{name}", cause, "Use analyze, which takes their means.")
+        assert isinstance(source, Record)
+        ends = np.array([0, max(until - 1e-6 * spacing(model, name), 0)])
+        require_cover(name, course(model, name, ends), ends)
+        if source.times is None:
+            found[leaf("array", (name, "values"))] = np.append(source.values, source.values[-1])
+        else:
+            found[leaf("array", (name, "times"))], found[leaf("array", (name, "values"))] = closed_table(source)
+    return found

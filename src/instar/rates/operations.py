@@ -89,6 +89,7 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     "atan": np.arctan,
     "min": np.minimum,
     "max": np.maximum,
+    "least": np.fmin,
     "erf": lambda x: np.vectorize(math.erf, otypes=[float])(x)[()],
     "logistic": _logistic,
     "logit": lambda p: np.log(p) - np.log1p(-p),

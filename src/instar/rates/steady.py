@@ -65,6 +65,18 @@ def late_time(roots: Sequence[Expr], sample: Callable[[float], Floats]) -> float
     return 1e30
 
 
+def limit_point(
+    roots: Sequence[Expr], sample: Callable[[float, float, int], Floats], at: float | None, crowded: bool
+) -> tuple[float, float]:
+    """The time and the density at which to take rates. `sample` is of (time, density, mix)."""
+    time = at or 0.0
+    if at is None and find(roots, "time"):
+        time = late_time(roots, lambda t: sample(t, 1e-6, 0))
+    if not crowded or not np.isfinite(sample(time, 1.0, 0)).all():
+        return time, 0.0
+    return time, vanishing_density(lambda density, mix: sample(time, density, mix))
+
+
 def agree(a: Floats, b: Floats, tolerance: float = 1e-10) -> bool:
     return bool(np.allclose(a, b, rtol=tolerance, atol=1e-25, equal_nan=True))
 

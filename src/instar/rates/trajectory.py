@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -15,17 +16,24 @@ class StateCourse(NamedTuple):
 
     axes: dict[str, Floats]
     values: Floats
+    time: Floats | None = None
+    """If these are not all the output times."""
+    paths: Floats | None = None
+    """The first trait of some cohorts, by time and cohort."""
 
 
 @dataclass
 class Trajectory:
     time: Floats
     series: dict[str, Floats]
-    late_time: Floats
-    late_series: dict[str, Floats]
+    late: Callable[[], tuple[Floats, dict[str, Floats]]]
     """The second half of the run, finely and evenly spaced whatever output was asked for."""
-    states: dict[str, StateCourse] = field(default_factory=dict)
+    states: Callable[[], dict[str, StateCourse]] = dict
     notices: list[Notice] = field(default_factory=list)
+    errors: Callable[[], dict[str, Floats]] | None = None
+    """The estimated absolute error of each value."""
+    method: str = "projection"
+    rtol: float | None = None
 
 
 def check_output_size(times: float, series: int) -> None:

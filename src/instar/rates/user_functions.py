@@ -12,8 +12,8 @@ from instar.errors import ComputationError
 from instar.rates.operations import Value
 
 
-def elementwise(function: Callable[..., Any], arrays: Collection[int]) -> Callable[..., Value]:
-    """Call `function` with plain floats, once per individual; `arrays` are passed whole."""
+def guarded(function: Callable[..., Any]) -> Callable[..., float]:
+    """The function, giving NaN for a fault of arithmetic and our own error for any other."""
 
     def one(*args: Any) -> float:
         try:
@@ -27,6 +27,12 @@ def elementwise(function: Callable[..., Any], arrays: Collection[int]) -> Callab
                 f"the function {name}", f"it raised {error!r}", remedy
             ) from error
 
+    return one
+
+
+def elementwise(function: Callable[..., Any], arrays: Collection[int]) -> Callable[..., Value]:
+    """Call `function` with plain floats, once per individual; `arrays` are passed whole."""
+    one = guarded(function)
     vectorised = np.vectorize(one, otypes=[float], excluded=set(arrays))
     return lambda *args: vectorised(*args)[()] if args else np.float64(one())
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from instar.analysis.long_run import Analysis
-from instar.analysis.result import columns_to_table
+from instar.analysis.result import columns_to_table, flattened
 from instar.report.document import (
     Block,
     Facts,
@@ -49,9 +49,9 @@ class _Reader:
         for label, key, remark in rows:
             value = self.get(key)
             if value is not None:
-                error = self.result.error.get(key.rstrip("_"))
+                error = dict(flattened(self.result.error)).get(key.rstrip("_"))
                 found.append(
-                    (label, figure(value, 6), remark + (f" (error {error:.0e})" if error else ""))
+                    (label, figure(value, 6), remark + (f" (error {error:.0e})" if error and error > 1e-9 * abs(value) else ""))
                 )
             elif reason := self.reason(key):
                 self.missing.setdefault(reason, []).append(label)
@@ -123,6 +123,15 @@ def describe_analysis(result: Analysis) -> Iterator[Block]:
     )
     yield from _stages(result, read)
     yield from _influences(result, read)
+    yield from _short_run(read, times) if model.time == "discrete" else ()
+    yield from _life_table(result, read)
+    if read.missing:
+        yield Heading("Not defined for this model")
+        for reason, labels in read.missing.items():
+            yield Paragraph(f"{', '.join(labels)}: {reason}.")
+
+
+def _short_run(read: _Reader, times: str) -> Iterator[Block]:
     yield from read.facts(
         "The short run, relative to steady growth",
         ("damping ratio", "damping_ratio", "the larger, the sooner the structure settles"),
@@ -142,11 +151,6 @@ def describe_analysis(result: Analysis) -> Iterator[Block]:
             "final size over present, if births moved to replacement",
         ),
     )
-    yield from _life_table(result, read)
-    if read.missing:
-        yield Heading("Not defined for this model")
-        for reason, labels in read.missing.items():
-            yield Paragraph(f"{', '.join(labels)}: {reason}.")
 
 
 def _stages(result: Analysis, read: _Reader) -> Iterator[Block]:
@@ -196,7 +200,7 @@ def _influences(result: Analysis, read: _Reader) -> Iterator[Block]:
             ]
             for i, j in places
         ]
-        yield Heading("The transitions that matter most to lambda")
+        yield Heading(f"The transitions that matter most to {growth}")
         yield Grid([["from", "to", "entry", "sensitivity", "elasticity"], *entries])
 
 

@@ -93,7 +93,7 @@ def final_pyramid(result: Simulation, axes: Axes) -> None:
     totals = {name: float(result.series[name][-1]) for name in result._model.stages}
     if not totals or not np.isfinite(list(totals.values())).all():
         raise Undefined("the run has no final population")
-    states = result._run.states.items()
+    states = result._states.items()
     _pyramid(
         axes,
         totals,

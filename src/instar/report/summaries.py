@@ -49,6 +49,9 @@ def _check(result: Check) -> Iterator[Block]:
     if result.equations:
         yield Heading("Equations" + " (a prime marks the next census)" * (model.time == "discrete"))
         yield _clipped(result.equations)
+    if result.latex:
+        yield Heading("The same in LaTeX")
+        yield _clipped(result.latex)
 
 
 def _simulation(result: Simulation) -> Iterator[Block]:
@@ -66,6 +69,9 @@ def _simulation(result: Simulation) -> Iterator[Block]:
         state = "It cycles" if cycling[-1].settled else "It has not settled, and oscillates"
         verdict += f" {state} with a period of {figure(cycling[-1].period, 4)} {units(model)}."
     yield Paragraph(f"{model.name}. {verdict}" if model.name else verdict)
+    if result.error:
+        worst = max(result.error["series"].items(), key=lambda item: item[1] or 0)
+        yield Paragraph(f"Method: {result.method}. The largest numerical error is about {worst[1] or 0:.1g}, in {worst[0]}.")
     yield Heading("Numbers over time (-o FILE.csv saves them all)")
     names = list(result.series)[:7]
     stride = max(-(-(len(result.time) - 1) // 10), 1)
@@ -78,7 +84,7 @@ def _simulation(result: Simulation) -> Iterator[Block]:
     )
     rows = [[name, c.min, c.max, c.period, c.settled] for name, c in cycles.items() if c]
     if rows:
-        start, stop = result._run.late_time[[0, -1]]
+        start, stop = next(cycle.window for cycle in cycles.values() if cycle)
         yield Heading(f"From {unit(model)} {figure(start)} to {figure(stop)}")
         yield Grid([["series", "lowest", "highest", f"period ({units(model)})", "settled"], *rows])
 
