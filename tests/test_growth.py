@@ -151,7 +151,8 @@ def test_ages_carry_over_between_stages():
     [
         ("2 * exp(-n)", 2), ("2 * (1 - exp(-0.01 * n)) / (0.01 * n)", 2), ("2 * n / n", 2),
         ("2 if n > 0 else 0", 2), ("2 * n / (1 + n)", 0), ("2 / (1 + sqrt(n))", 2),
-        ("n ** -0.3", None),
+        ("n ** -0.3", None), ("lag(n, 2) / n", None),
+
         ("2 if t > 50 else 1", 2), ("2 * t / (1 + t)", 2), ("2 + exp(-t) * sin(t)", 2),
         ("2 + lag(n, 3)", 2),
     ],

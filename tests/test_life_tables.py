@@ -29,6 +29,8 @@ LAMBDA = brentq(lambda x: 0.5 / x + 0.75 / x**2 + 0.2 / x**3 - 1, 1, 2, xtol=1e-
         "Age,Survivorship,Fecundity\n0,1,0\n1,.5,1\n2,.25,3\n3,.1,2\n,,R0 = 1.45\n",
         "x,ax,lx,Lx,Fx,mx\n0,200,1,.75,0,0\n1,100,.5,.4,100,1\n2,50,.25,.2,150,3\n"
         "3,20,.1,.1,40,2\n",
+        "X,Lx,Mx\n0,1,0\n1,.5,1\n2,.25,3\n3,.1,2\n",
+        'age,qx (per 1000),"births per 1,000"\n0,500,0\n1,500,1000\n2,600,3000\n3,1000,2000\n',
         "x,0,1,2,3\nlx,1000,500,250,100\nmx,0,1,3,2\n",
         '"x" "lx" "mx"\n"1" 0 1 0\n"2" 1 0.5 1\n"3" 2 0.25 3\n"4" 3 0.1 2\n',
     ],
@@ -41,7 +43,7 @@ def test_every_spelling_gives_the_euler_lotka_root(text, census, write):
 
 
 @pytest.mark.parametrize("census", ["pre", "post"])
-@pytest.mark.parametrize("last", ["2+", "2", ">=2", "2 and over"])
+@pytest.mark.parametrize("last", ["2+", "2", ">=2", "2 and over", ">1"])
 def test_fertility_includes_survival_and_breeding_starts_on_time(census, last):
     table = pd.DataFrame({"age": [0, 1, last], "px": [0.3, 0.6, 0.8], "mx": [0, 0, 2]})
     result = instar.analyze(instar.from_life_table(table, census=census))
@@ -110,6 +112,12 @@ def test_tables_of_offspring_at_the_next_census(text, write):
         ("x,lx,px,mx\n0,1,.9,0\n1,.5,0,3", None, "disagrees"),
         ("x,lx,kits\n0,1,0\n1,.5,3", None, "not used are kits"),
         ("x,lx,mx\n0,1,0\n1,0,5,3", None, "more cells"),
+        ("x,px,mx\n0,.3,0\n1,.6,0\n2-4,.8,2", None, "width of its own"),
+        ("x,ax,Fx\n0,1000,0\n1,500,1000\n2,200,600", None, "total for the cohort"),
+        ("x,Lx,mx\n0,.75,0\n1,.35,2\n2,.1,3", None, "years lived"),
+        ("x,dx,mx\n0,500,0\n1,300,2\n2,200,3", None, "no known column of survival"),
+        ("from,to,value\n1,2,.4\n2,1,2\n2,2,.7", None, "list of transitions"),
+        ("Age,mx,qx\n0,.1,.095\n1,.2,.18\n2,.5,.4\n3+,1,1", None, "death rate, not births"),
         ("x,lx,mx\n0,1,0\n1,.5,3", "during", "'pre' or 'post' or 'flow'"),
     ],
 )
@@ -122,3 +130,10 @@ def test_a_table_without_births_describes_survival(write):
     result = instar.analyze(write("x,lx\n0,1\n1,.5\n2,.25\n"))
     assert result.life_expectancy == close(1.75)
     assert "survival alone" in str(result)
+
+
+def test_annual_survival_is_applied_for_the_width_of_the_class(write):
+    result = instar.analyze(
+        write("Age,Annual survival,birth rate\n0-1,0.8,0\n2-3,0.8,0.5\n4+,0.8,0.5")
+    )
+    assert (result.R0, result.life_expectancy) == close((0.64 / 0.36, 2 / 0.36))

@@ -41,10 +41,18 @@ def analyze(
     model = load(model, **reading)
     options = fields.read_keys(
         {"at": at, "cycle": cycle, "rtol": rtol, "target": target, "vary": vary},
-        {"at": fields.real, "cycle": fields.positive, "rtol": fields.accuracy, "target": fields.positive, "vary": fields.text},
+        {
+            "at": fields.real,
+            "cycle": fields.positive,
+            "rtol": fields.accuracy,
+            "target": fields.positive,
+            "vary": fields.text,
+        },
     ) | {"newborn": newborn}
     if (target is None) != (vary is None):
-        raise InputError("target", "it goes together with vary", "Give both, as in --target 1 --vary q.")
+        raise InputError(
+            "target", "it goes together with vary", "Give both, as in --target 1 --vary q."
+        )
     if not model.stages:
         raise InputError("stages", "the model has only variables", "Use simulate.")
     if merge:

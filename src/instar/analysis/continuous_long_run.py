@@ -53,7 +53,9 @@ class ContinuousAnalysis(Analysis):
     @cached_property
     def _ladder(self) -> Ladder:
         known = parameter_values(self._model)
-        return Ladder(self._rare.parts(), known, self._newborn_shares(), self._options.get("rtol", 1e-6))
+        return Ladder(
+            self._rare.parts(), known, self._newborn_shares(), self._options.get("rtol", 1e-6)
+        )
 
     @property
     def _finest(self) -> Renewal:
@@ -66,7 +68,10 @@ class ContinuousAnalysis(Analysis):
     def _by_stage(self, key: str, measure: Callable[[Renewal], Floats]) -> dict[str, Any]:
         values = self._limit(key, measure)
         self._estimates[key] = float(np.nanmax(self._estimates[key], initial=0))
-        return {name: None if math.isnan(x) else max(x, 0.0) for name, x in zip(self._model.stages, values.tolist(), strict=True)}
+        return {
+            name: None if math.isnan(x) else max(x, 0.0)
+            for name, x in zip(self._model.stages, values.tolist(), strict=True)
+        }
 
     def _errors(self) -> dict[str, Any]:
         self.undefined  # noqa: B018  (works out every key)
@@ -91,8 +96,8 @@ class ContinuousAnalysis(Analysis):
 
     @quantity
     def generation_time(self) -> Record:
-        """`replacement` is log(R0) / r; `cohort` the mean age at which a cohort's offspring are born;
-        `parent_age` the mean age of parents in the stable population."""
+        """`replacement` is log(R0) / r; `cohort` the mean age at which a cohort's offspring are
+        born; `parent_age` the mean age of parents in the stable population."""
         return self._record(
             "generation_time",
             replacement=self._replacement_time,
@@ -112,7 +117,9 @@ class ContinuousAnalysis(Analysis):
         if rate * math.log(net) <= 0:
             raise Undefined("r is set by survival alone")
         time = math.log(net) / rate
-        self._estimates[key] = (self._estimates["R0"] / net + time * self._estimates["r"]) / abs(rate)
+        self._estimates[key] = (self._estimates["R0"] / net + time * self._estimates["r"]) / abs(
+            rate
+        )
         return time
 
     @quantity
@@ -124,7 +131,9 @@ class ContinuousAnalysis(Analysis):
     def remaining_life(self) -> dict[str, float | None]:
         """Life expectancy on entering each stage."""
         found = self._by_stage("remaining_life", Renewal.remaining_life)
-        self._reasons |= {f"remaining_life.{n}": self._finest.why_infinite for n, x in found.items() if x is None}
+        self._reasons |= {
+            f"remaining_life.{n}": self._finest.why_infinite for n, x in found.items() if x is None
+        }
         return found
 
     @quantity
@@ -146,7 +155,9 @@ class ContinuousAnalysis(Analysis):
     @quantity
     def life_table(self) -> Record:
         """A cohort's `survivorship` and `fertility` by `age`."""
-        found, self._estimates["life_table"] = renewal_profiles.life_table(self._ladder, self._needs("life_expectancy"))
+        found, self._estimates["life_table"] = renewal_profiles.life_table(
+            self._ladder, self._needs("life_expectancy")
+        )
         return found
 
     @quantity
@@ -168,7 +179,10 @@ class ContinuousAnalysis(Analysis):
     def sensitivity(self) -> Floats:
         """dr / dq_ij."""
         self._needs("classes")
-        return np.outer(*(list(self._needs(key).values()) for key in ("reproductive_value", "stable_distribution")))
+        left, right = (
+            list(self._needs(key).values()) for key in ("reproductive_value", "stable_distribution")
+        )
+        return np.outer(left, right)
 
     @quantity
     def elasticity(self) -> Floats:
@@ -204,7 +218,9 @@ class ContinuousAnalysis(Analysis):
         def slope(key: str, change: Callable[..., float]) -> Any:
             if np.size(value) > _MOST_ELEMENTS:
                 raise Undefined(f"it is only worked out for arrays of up to {_MOST_ELEMENTS}")
-            return self._limit(f"parameters.{name}.{key}", lambda rung: self._ladder.slope(rung, node, change))
+            return self._limit(
+                f"parameters.{name}.{key}", lambda rung: self._ladder.slope(rung, node, change)
+            )
 
         found = self._record(
             f"parameters.{name}",

@@ -24,6 +24,7 @@ from instar.linear.spectrum import require_dense
 from instar.model import fields
 from instar.model.entries import Entries
 from instar.model.model import Model
+from instar.model.stepped import in_steps
 
 _BY_ENDING = {".toml": "toml", ".json": "json", ".m": "matlab", ".r": "r",
               **dict.fromkeys((".csv", ".tsv", ".txt", ".xlsx"), "table")}  # fmt: skip
@@ -114,14 +115,18 @@ def convert(
     to: str | None = None,
     merge: Merge | None = None,
     at: float | None = None,
+    step: float | None = None,
     **reading: Unpack[Reading],
 ) -> Conversion:
     """Turn a table into a model file, or a model into a table, and write it to `output` if given.
 
     to: "toml", "json", "table" (a life table or U, F and C, whichever keeps most), "matrix",
         "life-table", "matlab" or "r". By default it follows the ending of `output`, or is "toml".
+    step: make a continuous model with ages or fixed delays a discrete one with this step.
     """
     model = load(model, **reading)
+    if step is not None:
+        model = in_steps(model, fields.read_keys({"step": step}, {"step": fields.positive})["step"])
     form = to or ("toml" if output is None else _BY_ENDING[check_ending(output, tuple(_BY_ENDING))])
     with located("to"):
         fields.one_of(*_FORMS)(form.lower())

@@ -15,7 +15,9 @@ SETTLED = 0.01
 _SHORT_ORBIT = 32
 
 
-def describe_cycle(times: Floats, values: Floats, discrete: bool, steady: float = STEADY) -> tuple[Record, str | None]:
+def describe_cycle(
+    times: Floats, values: Floats, discrete: bool, steady: float = STEADY
+) -> tuple[Record, str | None]:
     """The record for evenly spaced values, and the reason if it has no period."""
     low, high = float(values.min()), float(values.max())
     record = Record(

@@ -14,13 +14,12 @@ from instar.analysis import sensitivity, structure, target, transients
 from instar.analysis.age_schedules import Cohort, demetrius_entropy
 from instar.analysis.lifetime import Lifetime
 from instar.analysis.long_run import Analysis
-from instar.analysis.result import Record, Table, quantity
+from instar.analysis.result import Record, quantity
 from instar.discrete.projection import SteadyRates
 from instar.discrete.stepping import initial_vector
-from instar.errors import InputError, Notice, Undefined
+from instar.errors import Notice, Undefined
 from instar.linear.spectrum import NO_LOOP, Spectrum, require_dense
 from instar.model.entries import Floats, Mask
-from instar.model.from_matrices import counts_by_stage
 from instar.model.model import Model
 
 
@@ -355,7 +354,9 @@ class DiscreteAnalysis(Analysis):
     def _dial(self, key: str) -> target.Dial:
         if key.partition("[")[0] not in self._model.parameters:
             return target.matrix_dial(self._rates, key)
-        return target.parameter_dial(self._model, key, lambda model: _strict_growth(model, self._options.get("at")))
+        return target.parameter_dial(
+            self._model, key, lambda model: _strict_growth(model, self._options.get("at"))
+        )
 
 
 def _strict_growth(model: Model, at: float | None) -> float:

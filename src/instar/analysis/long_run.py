@@ -85,7 +85,9 @@ class Analysis(Result):
         if choice is None:
             return None
         with located("newborn"):
-            shares = counts_by_stage(list(self._model.stages), {choice: 1} if isinstance(choice, str) else choice)
+            shares = counts_by_stage(
+                list(self._model.stages), {choice: 1} if isinstance(choice, str) else choice
+            )
             if not shares.any():
                 raise InputError("", "all the shares are 0", "Name a stage.")
         return shares / shares.sum()

@@ -21,7 +21,9 @@ from instar.rates.extrapolation import romberg
 class Ladder:
     """Two quadrature rules along the life history, or meshes that double until `rtol` is met."""
 
-    def __init__(self, parts: Mapping[str, Part], known: Known, newborn: Floats | None, rtol: float) -> None:
+    def __init__(
+        self, parts: Mapping[str, Part], known: Known, newborn: Floats | None, rtol: float
+    ) -> None:
         self.parts, self.known, self.by_paths = parts, known, has_paths(parts)
         self.rungs: list[Renewal] = []
         self.notices: list[Notice] = []
@@ -34,7 +36,10 @@ class Ladder:
             if not self.by_paths and self._shortfall() <= rtol:
                 return
         if not self.by_paths:
-            message = f"The finest mesh reaches a relative error of {self._shortfall():.1g}, not {rtol:g}."
+            message = (
+                f"The finest mesh reaches a relative error of {self._shortfall():.1g}, not "
+                f"{rtol:g}."
+            )
             self.notices.append(Notice("accuracy", message))
 
     def _network(self, known: Known, level: int) -> Network:
@@ -43,7 +48,11 @@ class Ladder:
     def _shortfall(self) -> float:
         """The worst relative error among the main results."""
         worst = 0.0 if len(self.rungs) > 2 else np.inf
-        for measure in (lambda rung: rung.r, Renewal.net_reproductive_rate, Renewal.life_expectancy):
+        for measure in (
+            lambda rung: rung.r,
+            Renewal.net_reproductive_rate,
+            Renewal.life_expectancy,
+        ):
             try:
                 value, error = self.limit(measure)
                 worst = max(worst, error / max(abs(value), 1e-3))
@@ -61,13 +70,21 @@ class Ladder:
                 best, error = romberg(values, order=1, gain=1)
         return (best, error) if best.ndim else (float(best), float(error))
 
-    def slope(self, rung: Renewal, parameter: Expr, change: Callable[[Renewal, Network], float]) -> Any:
+    def slope(
+        self, rung: Renewal, parameter: Expr, change: Callable[[Renewal, Network], float]
+    ) -> Any:
         """By differences, which also follow a threshold that the parameter moves."""
         value = self.known[parameter]
         found = [self._slope(rung, parameter, element, change) for element in range(np.size(value))]
         return np.array(found) if np.ndim(value) else found[0]
 
-    def _slope(self, rung: Renewal, parameter: Expr, element: int, change: Callable[[Renewal, Network], float]) -> float:
+    def _slope(
+        self,
+        rung: Renewal,
+        parameter: Expr,
+        element: int,
+        change: Callable[[Renewal, Network], float],
+    ) -> float:
         level, values = self._levels[rung], np.array(self.known[parameter])
         step = (3e-5 if level != 1 else 6e-5) * (abs(values.flat[element]) or 1e-2)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from instar.analysis.renewal_ladder import Ladder
 from instar.analysis.renewal_solution import Renewal
 from instar.analysis.result import Record
 from instar.continuous import meshes
+from instar.continuous.life_path import follow
+from instar.continuous.renewal import schedule
 from instar.continuous.structure import Part
 from instar.model.entries import Floats, accumulate
 from instar.rates.evaluate import Program
@@ -24,19 +27,36 @@ def by_state(ladder: Ladder) -> tuple[dict[str, Record], float]:
     for position, (name, part) in enumerate(ladder.parts.items()):
         if not part.traits:
             continue
-        nodes = [n for n in ladder.rungs[-1].network.paths if ladder.rungs[-1].network.stage_of[n] == position]
+        nodes = [
+            n
+            for n in ladder.rungs[-1].network.paths
+            if ladder.rungs[-1].network.stage_of[n] == position
+        ]
         if ladder.by_paths and not nodes:
             continue
         if ladder.by_paths:
             entered = ladder.rungs[-1].growth.right
-            horizons = {node: _horizon(ladder.rungs[-1], node) for node in nodes if entered[node] > 0 or node == nodes[0]}
-            curves, error = ladder.limit(lambda rung, p=part, h=horizons: _along_paths(rung, p, h, ladder))  # type: ignore[misc]
+            horizons = {
+                node: _horizon(ladder.rungs[-1], node)
+                for node in nodes
+                if entered[node] > 0 or node == nodes[0]
+            }
+            curves, error = ladder.limit(
+                functools.partial(_along_paths, part=part, horizons=horizons, ladder=ladder)
+            )
             axes = dict(zip((trait.name for trait in part.traits), curves[2:], strict=True))
         else:
             edges = ladder.rungs[max(len(ladder.rungs) - 3, 0)].network.meshes[name][1]
             curves, error = _over_cells(ladder, name, edges)
-            axes = {trait.name: meshes.centres(own) for trait, own in zip(part.traits, edges, strict=True)}
-        found[name] = Record(axes, stable_distribution=np.maximum(curves[0], 0), reproductive_value=np.maximum(curves[1], 0))
+            axes = {
+                trait.name: meshes.centres(own)
+                for trait, own in zip(part.traits, edges, strict=True)
+            }
+        found[name] = Record(
+            axes,
+            stable_distribution=np.maximum(curves[0], 0),
+            reproductive_value=np.maximum(curves[1], 0),
+        )
         worst = max(worst, float(np.nanmax(error[:2], initial=0)))
     return found, worst
 
@@ -59,28 +79,32 @@ def _along_paths(rung: Renewal, part: Part, horizons: dict[int, float], ladder: 
         path, schedules = rung.network.paths[node]
         ages = np.linspace(0, horizon, _POINTS + 1)
         states, alive = path.course(ages)
+        path = follow(part, states[:, 0], ladder.known, ladder.rungs.index(rung) + 1, ages)
+        schedules = [
+            schedule(part, e, path, ladder.known, one.row)
+            for e, one in zip(part.entries, schedules, strict=True)
+        ]
         local = {**ladder.known, **{t.leaf: z for t, z in zip(part.traits, states, strict=True)}}
         speed = np.abs(Program([part.traits[0].growth], local)({})[0])
         present = np.exp(alive - rate * ages)
         later = np.zeros(len(ages))
         for one in schedules:
             moments = path.ended if one.at_end else path.lived
-            worth = rung.entry_value[one.row] * one.rates * np.exp(moments.log_weights - rate * moments.ages)
-            later += _beyond(moments.ages, worth, ages, smooth=not one.at_end or len(worth) > 20)
+            worth = (
+                rung.entry_value[one.row]
+                * one.rates
+                * np.exp(moments.log_weights - rate * moments.ages)
+            )
+            later += _beyond(moments.ages, worth, ages)
         density = rung.growth.right[node] / rung.numbers.sum() * present / speed
         pieces.append(np.vstack([density, later / present, states]))
     return np.hstack(pieces)
 
 
-def _beyond(ages: Floats, amounts: Floats, limits: Floats, smooth: bool) -> Floats:
-    """The sum of what lies after each limit. A quadrature node stands for the ages around it."""
+def _beyond(ages: Floats, amounts: Floats, limits: Floats) -> Floats:
+    """The sum of what lies at or after each limit."""
     order = np.argsort(ages)
-    ages, amounts = ages[order], amounts[order]
-    tails = np.append(np.cumsum(amounts[::-1])[::-1], 0)
-    if not smooth or not len(ages):
-        return tails[ages.searchsorted(limits)]
-    borders = np.concatenate([[0], (ages[1:] + ages[:-1]) / 2, [2 * ages[-1] - (ages[-2] + ages[-1]) / 2]])
-    return np.interp(limits, borders, tails)
+    return np.append(np.cumsum(amounts[order][::-1])[::-1], 0)[ages[order].searchsorted(limits)]
 
 
 def _over_cells(ladder: Ladder, name: str, edges: tuple[Floats, ...]) -> tuple[Floats, Floats]:
@@ -91,30 +115,36 @@ def _over_cells(ladder: Ladder, name: str, edges: tuple[Floats, ...]) -> tuple[F
         first, fine = rung.network.meshes[name]
         volumes = meshes.cell_volumes(fine)
         cells = slice(first, first + len(volumes))
-        blocks = [n for size, own in zip(shape, fine, strict=True) for n in (size, (len(own) - 1) // size)]
-        curves = np.array([rung.numbers[cells] / rung.numbers.sum() / volumes, rung.entry_value[cells]])
+        blocks = [
+            n for size, own in zip(shape, fine, strict=True) for n in (size, (len(own) - 1) // size)
+        ]
+        curves = np.array(
+            [rung.numbers[cells] / rung.numbers.sum() / volumes, rung.entry_value[cells]]
+        )
         return curves.reshape(2, *blocks).mean(axis=tuple(range(2, len(blocks) + 1, 2)))
 
     return romberg([means(rung) for rung in ladder.rungs[-3:]], order=1, gain=1)
 
 
 def life_table(ladder: Ladder, expectancy: float) -> tuple[Record, float]:
-    """Until a ten-thousandth of the cohort is left. The error is that of survivorship, on average."""
-    follow = _convolved if ladder.by_paths else _diffused
+    """Until a ten-thousandth of the cohort is left. The error is that of survivorship, on
+    average."""
+    trace = _convolved if ladder.by_paths else _diffused
     horizon = 12 * expectancy
     for _ in range(6):
-        if (alive := follow(ladder.rungs[0], horizon, 1)[0])[-1] < 1e-4:
+        if (alive := trace(ladder.rungs[0], horizon, 1)[0])[-1] < 1e-4:
             break
         horizon *= 4
     horizon = _rounded_up(horizon * min(np.sum(alive >= 1e-4) + 1, _AGES) / _AGES)
     if ladder.by_paths:
-        coarse, (alive, born) = (follow(ladder.rungs[-1], horizon, fine) for fine in (16, 32))
+        coarse, (alive, born) = (trace(ladder.rungs[-1], horizon, fine) for fine in (16, 32))
         error: Any = np.abs(alive - coarse[0])
     else:
-        (alive, born), (error, _) = ladder.limit(lambda rung: follow(rung, horizon, 1))
+        (alive, born), (error, _) = ladder.limit(lambda rung: trace(rung, horizon, 1))
     alive, born = np.clip(alive, 0, 1), np.maximum(born, 0)
     kept = alive > 1e-9
-    table = {"age": np.linspace(0, horizon, _AGES + 1), "survivorship": alive, "fertility": born / alive,
+    table = {"age": np.linspace(0, horizon, _AGES + 1), "survivorship": alive,
+    "fertility": born / alive,
              "share_of_R0": born / (born.sum() or 1)}  # fmt: skip
     return Record({key: values[kept] for key, values in table.items()}), float(np.mean(error))
 
@@ -125,7 +155,8 @@ def _rounded_up(value: float) -> float:
 
 
 def _convolved(rung: Renewal, horizon: float, fine: int) -> Floats:
-    """Survivors and births by age, from the times of entry into each node, by Fourier transforms."""
+    """Survivors and births by age, from the times of entry into each node, by Fourier
+    transforms."""
     network, count = rung.network, _AGES * fine
     step, size = horizon / count, len(network.loss)
     ages = step * np.arange(count + 1)
@@ -133,7 +164,9 @@ def _convolved(rung: Renewal, horizon: float, fine: int) -> Floats:
 
     def binned(at: Floats, amounts: Floats) -> Floats:
         cell, upper = meshes.between(np.append(ages, horizon + step), at)
-        return accumulate(cell, amounts * (1 - upper), count + 2) + accumulate(cell + 1, amounts * upper, count + 2)
+        return accumulate(cell, amounts * (1 - upper), count + 2) + accumulate(
+            cell + 1, amounts * upper, count + 2
+        )
 
     def transform(values: Floats) -> Any:
         return np.fft.rfft(values[: count + 1] * damping[: count + 1], 4 * count)
@@ -147,20 +180,37 @@ def _convolved(rung: Renewal, horizon: float, fine: int) -> Floats:
             for one in schedules:
                 moments = path.ended if one.at_end else path.lived
                 order = np.argsort(moments.ages)
-                rates = alive[node] * np.interp(ages, moments.ages[order], one.rates[order]) if len(order) else 0 * ages
+                rates = (
+                    alive[node] * np.interp(ages, moments.ages[order], one.rates[order])
+                    if len(order)
+                    else 0 * ages
+                )
                 if one.is_birth:
                     born[node] += rates
                 else:
-                    moves[:, one.row, node] += transform(binned(moments.ages, one.rates * np.exp(moments.log_weights)))
+                    moves[:, one.row, node] += transform(
+                        binned(moments.ages, one.rates * np.exp(moments.log_weights))
+                    )
         else:
             alive[node] = np.exp(-network.loss[node] * ages)
             born[node] = alive[node] * network.births.column_sums()[node]
             middles = ages[:-1] + step / 2
-            lengths = -np.diff(alive[node]) / network.loss[node] if network.loss[node] else np.full(count, step)
-            moves[:, :, node] = np.outer(transform(binned(middles, lengths)), network.moves @ np.eye(size)[node])
+            lengths = (
+                -np.diff(alive[node]) / network.loss[node]
+                if network.loss[node]
+                else np.full(count, step)
+            )
+            moves[:, :, node] = np.outer(
+                transform(binned(middles, lengths)), network.moves @ np.eye(size)[node]
+            )
     entries = np.linalg.solve(np.eye(size) - moves, rung.life.newborn[None, :, None] + 0j)[..., 0]
-    curves = [sum(entries[:, node] * transform(own[node]) for node in range(size)) for own in (alive, born)]
-    return np.array([np.fft.irfft(curve)[: count + 1] / damping[: count + 1] for curve in curves])[:, ::fine]
+    curves = [
+        sum(entries[:, node] * transform(own[node]) for node in range(size))
+        for own in (alive, born)
+    ]
+    return np.array([np.fft.irfft(curve)[: count + 1] / damping[: count + 1] for curve in curves])[
+        :, ::fine
+    ]
 
 
 def _diffused(rung: Renewal, horizon: float, _: int) -> Floats:
@@ -170,10 +220,15 @@ def _diffused(rung: Renewal, horizon: float, _: int) -> Floats:
 
     network, substeps = rung.network, 8
     is_cell = np.isfinite(network.loss)
-    moves = csc_array((network.moves.values, (network.moves.rows, network.moves.columns)), shape=(len(is_cell),) * 2)
+    moves = csc_array(
+        (network.moves.values, (network.moves.rows, network.moves.columns)),
+        shape=(len(is_cell),) * 2,
+    )
     generator = moves - diags_array(np.where(is_cell, network.loss, 1))
     share = 1 - np.sqrt(0.5)
-    solve = splu(csc_array(diags_array(is_cell * 1.0) - share * horizon / (_AGES * substeps) * generator)).solve
+    solve = splu(
+        csc_array(diags_array(is_cell * 1.0) - share * horizon / (_AGES * substeps) * generator)
+    ).solve
     start = rung.life.newborn
     state = (start + moves @ (start * ~is_cell)) * is_cell
     rows, births = [], network.births.column_sums()

@@ -22,7 +22,9 @@ from instar.model.entries import Entries, Floats, Mask, accumulate
 class Renewal:
     """With K(s) the kernel discounted at the rate s, r is where its spectral radius is 1."""
 
-    def __init__(self, network: Network, newborn: Floats | None, guess: float | None = None) -> None:
+    def __init__(
+        self, network: Network, newborn: Floats | None, guess: float | None = None
+    ) -> None:
         self.network, self._guess = network, guess
         self.now = network.kernel(0)
         self._layout = Layout(network.stages, np.bincount(network.stage_of))
@@ -56,18 +58,25 @@ class Renewal:
         for _ in range(200):
             inner, outer = outer, max(outer + math.copysign(step, start), least)
             if start == 0 or (value := excess(outer)) * start <= 0:
-                return centre if start == 0 else float(brentq(excess, inner, outer, xtol=1e-15 * step, rtol=1e-14))
+                return (
+                    centre
+                    if start == 0
+                    else float(brentq(excess, inner, outer, xtol=1e-15 * step, rtol=1e-14))
+                )
             if outer == least and value < 0:
                 return 0.0 if self._endless.any() else float(least)
             step *= 3
         raise Undefined("the growth rate is infinite")
 
     def _by_inverse_iteration(self) -> float:
-        """For a generator Q: iterate with the inverse of (shift - Q), from shifts that come down to r.
-        A shift is above r exactly when all its pivots are positive."""
+        """For a generator Q: iterate with the inverse of (shift - Q), from shifts that come down to
+        r. A shift is above r exactly when all its pivots are positive."""
         network, order = self.network, elimination_order(self.now.moves + self.now.births)
         low = -network.loss[network.memoryless].min()
-        shift = high = float(network.births.column_sums().max()) + 1e-6 * network.loss[network.memoryless].max()
+        shift = high = (
+            float(network.births.column_sums().max())
+            + 1e-6 * network.loss[network.memoryless].max()
+        )
         if self._guess is not None:
             shift = min(max(self._guess + 0.05 * abs(self._guess) + 1e-4 * (high - low), low), high)
         numbers, estimate = np.ones(len(network.loss)), math.inf
@@ -75,7 +84,12 @@ class Renewal:
             kernel = network.kernel(shift)
             resolvent = Resolvent(kernel.moves + kernel.births, 1, order)
             if not np.all(resolvent.pivots > 0):
-                low, shift = shift, (shift + high) / 2 if high - shift < 20 * (shift - low) else shift + 2 * (shift - low)
+                low, shift = (
+                    shift,
+                    (shift + high) / 2
+                    if high - shift < 20 * (shift - low)
+                    else shift + 2 * (shift - low),
+                )
             else:
                 high = shift
                 for _ in range(8):
@@ -103,7 +117,10 @@ class Renewal:
 
     @property
     def _never_die(self) -> str:
-        return f"some individuals in {listing(self._layout.stages_in(np.flatnonzero(self._endless)))} never die"
+        return (
+            "some individuals in "
+            f"{listing(self._layout.stages_in(np.flatnonzero(self._endless)))} never die"
+        )
 
     @cached_property
     def kernel(self) -> Kernel:
@@ -112,14 +129,27 @@ class Renewal:
     def _slope(self, rate: float) -> tuple[Entries, Entries]:
         """Minus the derivative of the moves and births, by fourth-order differences."""
         network = self.network
-        longest = [1 / (network.loss[network.memoryless].min(initial=math.inf) + rate + 1e-3 / self.now.time.max())]
+        longest = [
+            1
+            / (
+                network.loss[network.memoryless].min(initial=math.inf)
+                + rate
+                + 1e-3 / self.now.time.max()
+            )
+        ]
         for path, _ in network.paths.values():
             logs = path.lived.log_weights - rate * path.lived.ages
             longest += [path.lived.ages[logs > logs.max() - 10].max()] if len(logs) else []
         step = 1e-3 / max(longest)
-        terms = [(network.kernel(rate + k * step), w / (12 * step)) for k, w in ((-2, -1), (-1, 8), (1, -8), (2, 1))]
+        terms = [
+            (network.kernel(rate + k * step), w / (12 * step))
+            for k, w in ((-2, -1), (-1, 8), (1, -8), (2, 1))
+        ]
         size = len(network.loss)
-        moves, births = (Entries.add_up(size, [getattr(k, part).scaled(w) for k, w in terms]) for part in ("moves", "births"))
+        moves, births = (
+            Entries.add_up(size, [getattr(k, part).scaled(w) for k, w in terms])
+            for part in ("moves", "births")
+        )
         return moves, births
 
     @cached_property
@@ -148,19 +178,30 @@ class Renewal:
     def parent_age(self) -> float:
         renewal = self.growth.left @ (self.kernel.births @ self.growth.right)
         if renewal == 0:
-            raise Undefined("growth is set by survival alone, in stages whose offspring never return")
+            raise Undefined(
+                "growth is set by survival alone, in stages whose offspring never return"
+            )
         return float(self.worth.sum() / renewal)
 
     @cached_property
     def life(self) -> Lifetime:
         nothing = Entries.collect(self._layout.size)
-        parts = {"survival": self.now.moves, "reproduction": self.now.births, "clones": nothing, "unsplit": nothing}
-        return Lifetime(Projection(self._layout, parts, 1, bool(self.network.meshes)), self._newborn)
+        parts = {
+            "survival": self.now.moves,
+            "reproduction": self.now.births,
+            "clones": nothing,
+            "unsplit": nothing,
+        }
+        return Lifetime(
+            Projection(self._layout, parts, 1, bool(self.network.meshes)), self._newborn
+        )
 
     def net_reproductive_rate(self) -> float:
         for path, schedules in self.network.paths.values():
             late = path.lived.ages > path.lived.ages.max(initial=0) / 10
-            if path.immortal and any(not s.at_end and s.rates[late].max() > 1e-18 for s in schedules):
+            if path.immortal and any(
+                not s.at_end and s.rates[late].max() > 1e-18 for s in schedules
+            ):
                 raise Undefined(f"{self._never_die}, and they keep breeding")
         return self.life.net_reproductive_rate
 
@@ -174,14 +215,19 @@ class Renewal:
         return self._never_die if self._endless.any() else self.life.never_die
 
     def remaining_life(self) -> Floats:
-        """On entering each stage, in the states in which a newborn would; NaN where it is infinite."""
+        """On entering each stage, in the states in which a newborn would; NaN where it is
+        infinite."""
         arrivals: Floats = np.zeros(self._layout.size)
         with contextlib.suppress(Undefined):
             moves = self.now.moves
-            crossing = moves.select(self.network.stage_of[moves.rows] != self.network.stage_of[moves.columns])
+            crossing = moves.select(
+                self.network.stage_of[moves.rows] != self.network.stage_of[moves.columns]
+            )
             arrivals = self.life.newborn + crossing @ self.life.visits(self.life.newborn)
         arrivals[self._layout.starts[self.by_stage(arrivals) == 0]] = 1
-        return self.by_stage(np.where(arrivals > 0, arrivals * self._remaining, 0)) / self.by_stage(arrivals)
+        return self.by_stage(np.where(arrivals > 0, arrivals * self._remaining, 0)) / self.by_stage(
+            arrivals
+        )
 
     def life_expectancy(self) -> float:
         start = self.life.newborn
@@ -195,16 +241,24 @@ class Renewal:
         if (total := life.offspring @ life.newborn) == 0:
             raise Undefined("a newborn never reproduces")
         moves, births = self._slope(0)
-        return float((births.column_sums() + moves.left(life.offspring)) @ life.visits(life.newborn) / total)
+        return float(
+            (births.column_sums() + moves.left(life.offspring)) @ life.visits(life.newborn) / total
+        )
 
     def change_in_r(self, other: Network) -> float:
         """To first order, for a network that differs slightly."""
         kernel, growth = other.kernel(self.r), self.growth
-        gap = kernel.moves @ growth.right + kernel.births @ growth.right - growth.matrix @ growth.right
+        gap = (
+            kernel.moves @ growth.right
+            + kernel.births @ growth.right
+            - growth.matrix @ growth.right
+        )
         return float(growth.left @ gap / self.worth.sum())
 
     def change_in_net_rate(self, other: Network) -> float:
         self.net_reproductive_rate()
         kernel, (by_births, by_moves, visits) = other.kernel(0), self.life.gradient()
-        births, moves = (getattr(kernel, k) @ visits - getattr(self.now, k) @ visits for k in ("births", "moves"))
+        births, moves = (
+            getattr(kernel, k) @ visits - getattr(self.now, k) @ visits for k in ("births", "moves")
+        )
         return float(by_births @ births + by_moves @ moves)

@@ -124,7 +124,9 @@ class Result:
         found: dict[str, Any] = {}
         for key, value in dotted.items():
             *path, last = key.split(".")
-            functools.reduce(lambda inner, part: inner.setdefault(part, {}), path, found)[last] = value
+            functools.reduce(lambda inner, part: inner.setdefault(part, {}), path, found)[last] = (
+                value
+            )
         return found
 
     @cached_property

@@ -15,7 +15,7 @@ from instar.errors import Undefined
 from instar.linear.spectrum import Spectrum, require_dense
 from instar.model import rules
 from instar.model.entries import Entries, Floats, accumulate
-from instar.model.expression import ZERO, Expr, find, leaf, walk
+from instar.model.expression import ZERO, Expr, find, walk
 from instar.rates.derivative import CORNERS, derivatives
 from instar.rates.evaluate import parameter_leaf
 

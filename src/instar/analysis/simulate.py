@@ -56,7 +56,9 @@ class Simulation(Result):
             found[name] = None
             if np.isfinite(values).all():
                 discrete = self._model.time == "discrete"
-                found[name], cause = describe_cycle(times, values, discrete, max(self._run.rtol or 0, STEADY))
+                found[name], cause = describe_cycle(
+                    times, values, discrete, max(self._run.rtol or 0, STEADY)
+                )
                 key, reason = f"{key}.period", cause or ""
             if reason:
                 self._reasons[key] = reason
@@ -74,7 +76,8 @@ class Simulation(Result):
             size = np.nanmax(np.abs(self.series[name]), initial=0)
             if wanted and error > 2 * wanted * size + 1e-300 and size > 0:
                 message = (
-                    f"The error of {name} is about {error / size:.1g} of its largest value, not {wanted:g}. "
+                    f"The error of {name} is about {error / size:.1g} of its largest value, not "
+                    f"{wanted:g}. "
                     "A smaller rtol or a shorter run may help; chaotic dynamics magnify any error."
                 )
                 return [*found, Notice("accuracy", message)]
@@ -85,7 +88,11 @@ class Simulation(Result):
         if self._run.errors is None:
             return {}
         with np.errstate(all="ignore"):
-            return {"series": {name: float(np.nanmax(e, initial=0)) for name, e in self._run.errors().items()}}
+            return {
+                "series": {
+                    name: float(np.nanmax(e, initial=0)) for name, e in self._run.errors().items()
+                }
+            }
 
     def _tables(self) -> dict[str, Table]:
         label = "t" if "time" in self.series else "time"
@@ -131,7 +138,12 @@ def simulate(
     model = load(model, **reading)
     options = fields.read_keys(
         {"until": until, "every": every, "rtol": rtol, "method": method},
-        {"until": fields.real, "every": fields.positive, "rtol": fields.accuracy, "method": fields.one_of(*METHODS)},
+        {
+            "until": fields.real,
+            "every": fields.positive,
+            "rtol": fields.accuracy,
+            "method": fields.one_of(*METHODS),
+        },
     )
     if options.get("until", -1) < 0:
         raise InputError("until", "it must be a time, 0 or later", "Give one, as in --until 100.")

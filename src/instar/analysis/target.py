@@ -39,11 +39,14 @@ def matrix_dial(rates: SteadyRates, key: str) -> Dial:
         origin, arrow, target = (part.strip() for part in key.partition("->"))
         labels = layout.labels()
         if not arrow or origin not in labels or target not in labels:
+            present_entries = zip(
+                projection.matrix.rows[:500], projection.matrix.columns, strict=False
+            )
             choices = [
                 *rates.model.parameters,
                 "survival",
                 "reproduction",
-                f"{labels[0]}->{labels[-1]}",
+                *(f"{labels[j]}->{labels[i]}" for i, j in present_entries),
             ]
             raise InputError(
                 "vary", f"{key!r} is no parameter or entry", suggest(key, choices, "choices")

@@ -72,7 +72,8 @@ def check(model: tuple[str, ...], **options: Any) -> Any:
     AT,
     option("--cycle", "T", "Growth over this period of a rate that repeats.", float),
     RTOL,
-    option("--newborn", "STAGE", "Where life starts: a stage, or a=0.5,b=0.5.", parse=stage_or_amounts
+    option(
+        "--newborn", "STAGE", "Where life starts: a stage, or a=0.5,b=0.5.", parse=stage_or_amounts
     ),
     option("--target", "LAMBDA", "A lambda to reach by changing --vary.", float),
     option("--vary", "NAME", "A parameter, 'from->to', survival or reproduction."),
@@ -127,6 +128,9 @@ def compare(models: tuple[str, ...], **options: Any) -> Any:
 @command(
     MODEL,
     option("--to", "FORM", "toml, json, table, matrix, life-table, matlab or r."),
+    option(
+        "--step", "DT", "Make a model with ages or fixed delays discrete, with this step.", float
+    ),
     MERGE,
     AT,
     writes=True,

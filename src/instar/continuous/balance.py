@@ -16,7 +16,7 @@ import numpy as np
 
 from instar.errors import ComputationError, InputError
 from instar.model.entries import Mask
-from instar.model.expression import ONE, ZERO, Expr, add_up, call, find, fold, leaf, product, walk
+from instar.model.expression import ONE, ZERO, Expr, add_up, find, fold, leaf, product, walk
 from instar.model.flows import Flow
 from instar.model.model import Model, scope_of
 from instar.model.scope import Scope
@@ -59,7 +59,9 @@ def life_of(scope: Scope, name: str, stage: Stage) -> Life:
             for target, flow in getattr(owner, kind).items():
                 place = f"{prefix}{kind}.{target}"
                 amount = times(factor, rate(place, flow.rate))
-                yield Link(place, target, amount, flow, kind in ("produces", "clones"), kind == "next")
+                yield Link(
+                    place, target, amount, flow, kind in ("produces", "clones"), kind == "next"
+                )
 
     def rest(place: str, shares: Mapping[str, Flow]) -> Expr:
         left = ONE - add_up(scope.bind(flow.rate, name) for flow in shares.values())
@@ -92,13 +94,18 @@ def has_uniform_stages(model: Model) -> bool:
     roots += [scope.bind(v.change) for v in model.variables.values() if v.change]
     for name, stage in model.stages.items():
         life = life_of(scope, name, stage)
-        entrances = [link.flow for link in life.links] + [stage.immigration] * bool(stage.immigration)
+        entrances = [link.flow for link in life.links] + [stage.immigration] * bool(
+            stage.immigration
+        )
         if stage.state or any(flow and set(flow.arrival.values()) - {ZERO} for flow in entrances):
             return False
         starts = [scope.bind(value) for group in stage.initial for value in group.arrival.values()]
         if any(group.is_density for group in stage.initial) or find(starts, "draw"):
             return False
-        roots += [*life.checks.values(), *([scope.bind(stage.immigration.rate)] if stage.immigration else [])]
+        roots += [
+            *life.checks.values(),
+            *([scope.bind(stage.immigration.rate)] if stage.immigration else []),
+        ]
     return not find(roots, "trait", "own", "density")
 
 
@@ -109,7 +116,9 @@ class Balance:
         scope = scope_of(model)
         self._model = model
         self.lives = {name: life_of(scope, name, stage) for name, stage in model.stages.items()}
-        self.checks = {place: rate for life in self.lives.values() for place, rate in life.checks.items()}
+        self.checks = {
+            place: rate for life in self.lives.values() for place, rate in life.checks.items()
+        }
         arrivals = self._arrivals(scope)
         self._flows = self._entries_and_deaths(arrivals)
         inflow = [add_up(amount for amount, _ in arrivals[name]) for name in model.stages]
@@ -118,7 +127,11 @@ class Balance:
         speed = [scope.bind(s.development or ONE, name) for name, s in model.stages.items()]
         defines = scope.population_defines()
         self.lags = find([*inflow, *loss, *speed, *defines.values()], "lag")
-        self.names = [*model.stages, *model.variables, *(f"lag {i + 1}" for i in range(len(self.lags)))]
+        self.names = [
+            *model.stages,
+            *model.variables,
+            *(f"lag {i + 1}" for i in range(len(self.lags))),
+        ]
         others = len(self.names) - len(loss)
         self.inflow = self.resolved([*inflow, *(lag.args[0] for lag in self.lags)])
         self.loss = self.resolved(loss) + [ZERO] * others
@@ -134,7 +147,9 @@ class Balance:
                 amount = times(link.rate, leaf("exit" if link.at_end else "count", name))
                 found[link.target].append((amount, link.is_birth or link.target != name))
             if stage.immigration is not None:
-                self.checks[f"stages.{name}.immigration"] = rate = scope.bind(stage.immigration.rate)
+                self.checks[f"stages.{name}.immigration"] = rate = scope.bind(
+                    stage.immigration.rate
+                )
                 found[name].append((rate, True))
         return found
 
@@ -183,5 +198,8 @@ def circular_flow(node: Expr) -> InputError:
 
 def blow_up(model: Model, name: str, time: float) -> ComputationError:
     place = f"{'stages' if name in model.stages else 'variables'}.{name} at t = {time:.6g}"
-    remedy = "Look for growth that speeds up with density, a division by zero, or the log or root of a negative number."
+    remedy = (
+        "Look for growth that speeds up with density, a division by zero, or the log or root of "
+        "a negative number."
+    )
     return ComputationError(place, "it blows up, or its rates stop being numbers", remedy)

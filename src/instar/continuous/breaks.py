@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from instar.continuous import history as h
-from instar.continuous.collocation import NOISE, System, Work, gather
+from instar.continuous.collocation import INSTANT, NOISE, System, Work, gather
 from instar.continuous.history import History
 from instar.continuous.plumbing import DEVELOPING, LAG
 from instar.continuous.polynomials import NODES, crossing, fit, size_of, value_at
@@ -31,7 +31,10 @@ def first_switch(system: System, work: Work) -> tuple[float, int]:
         for sample in range(1, _SAMPLES + 1):
             theta = first * sample / _SAMPLES
             if value_at(powers, theta) < level:
-                first, which = crossing(powers, level, theta - first / _SAMPLES, theta, -1.0), row - start
+                first, which = (
+                    crossing(powers, level, theta - first / _SAMPLES, theta, -1.0),
+                    row - start,
+                )
                 break
     return first, which
 
@@ -39,7 +42,7 @@ def first_switch(system: System, work: Work) -> tuple[float, int]:
 @inner
 def gather_now(system: System, past: History, work: Work, time: float) -> None:
     """The rates' inputs at this instant, in every node."""
-    past.segments[past.count[0], h.WIDTH] = 1e-100
+    past.segments[past.present[0], h.WIDTH] = INSTANT
     for node in range(NODES):
         work.inputs[0, node] = time
         for row in range(len(work.values)):
@@ -54,7 +57,9 @@ def choose_modes(system: System, work: Work) -> bool:
     changed = False
     for k in range(len(system.modes)):
         mode = work.outputs[k, 0]
-        changed |= mode != system.modes[k] and not (math.isnan(mode) and math.isnan(system.modes[k]))
+        changed |= mode != system.modes[k] and not (
+            math.isnan(mode) and math.isnan(system.modes[k])
+        )
         system.modes[k] = mode
     return changed
 
@@ -62,7 +67,7 @@ def choose_modes(system: System, work: Work) -> bool:
 @inner
 def mark(past: History, level: float) -> None:
     """Record a break at the present time. Each passage through a delay raises its level."""
-    now = past.count[0]
+    now = past.present[0]
     if level <= 5 + min(len(past.places), 3):
         past.segments[now, h.LEVEL] = min(past.segments[now, h.LEVEL], level)
         for queue in range(len(past.places)):
@@ -74,10 +79,13 @@ def mark(past: History, level: float) -> None:
 def _pass_mark(system: System, past: History, queue: int, slack: float) -> float:
     """Move the front of a queue past its next break. Gives the number who leave all at once: those
     who entered all at once, or while development stood still."""
-    now, segment, totals = past.count[0], past.places[queue, h.MARK], past.totals
+    now, segment, totals = past.present[0], past.places[queue, h.MARK], past.totals
     level, start = past.segments[segment, h.LEVEL], segment
     develops = system.queues.kind[queue] == DEVELOPING
-    while segment < now and totals[segment + 1, queue, h.CLOCK] - totals[start, queue, h.CLOCK] <= slack:
+    while (
+        segment < now
+        and totals[segment + 1, queue, h.CLOCK] - totals[start, queue, h.CLOCK] <= slack
+    ):
         if not develops and past.segments[segment, h.WIDTH] > 0:
             break
         segment += 1
@@ -98,21 +106,32 @@ def _pass_mark(system: System, past: History, queue: int, slack: float) -> float
 def _deliver(system: System, past: History, work: Work, unit: int, number: float) -> None:
     """Send on individuals who finish a stage all at once. Whatever is proportional to the stage's
     exit jumps, which one evaluation with a huge exit reveals."""
-    pools, queues, out, now = system.pools, system.queues, work.outputs, past.count[0]
+    pools, queues, out, now = system.pools, system.queues, work.outputs, past.present[0]
     work.inputs[1 + len(system.signed) + unit, 1] = _PULSE
     call_rates(system.rates, 2, system.modes, work.inputs, out)
     for pool in range(len(pools.unit)):
-        work.values[pool, 0] += pools.entry[pool] * number * (out[pools.unit[pool], 1] - out[pools.unit[pool], 0]) / _PULSE
+        work.values[pool, 0] += (
+            pools.entry[pool]
+            * number
+            * (out[pools.unit[pool], 1] - out[pools.unit[pool], 0])
+            / _PULSE
+        )
     mark(past, 0.0)
     past.segments[now, h.WIDTH] = 0.0
     for queue in range(len(queues.unit)):
         jump = (out[queues.unit[queue], 1] - out[queues.unit[queue], 0]) / _PULSE
-        past.totals[now, queue, h.MASS] = 0.0 if queues.kind[queue] == LAG else queues.entry[queue] * number * jump
+        past.totals[now, queue, h.MASS] = (
+            0.0 if queues.kind[queue] == LAG else queues.entry[queue] * number * jump
+        )
         for part in range(3):
             for i in range(NODES):
                 past.powers[now, queue, part, i] = 0.0
         if past.places[queue, h.AT] == now and past.totals[now, queue, h.MASS] > 0:
-            past.places[queue, h.AT], past.amounts[queue, h.SHARE], past.places[queue, h.MARK] = now - 1, past.segments[now - 1, h.END], now
+            past.places[queue, h.AT], past.amounts[queue, h.SHARE], past.places[queue, h.MARK] = (
+                now - 1,
+                past.segments[now - 1, h.END],
+                now,
+            )
     h.close_segment(past, queues, 1.0)
     mark(past, 0.0)
 
@@ -122,7 +141,7 @@ def pass_break(system: System, past: History, work: Work, time: float) -> bool:
     """Deal with one break that has reached the front of a queue, if there is one."""
     queues = system.queues
     for queue in range(len(queues.unit)):
-        slack = 2e-15 * (queues.span[queue] + abs(past.totals[past.count[0], queue, h.CLOCK]))
+        slack = 2e-15 * (queues.span[queue] + abs(past.totals[past.present[0], queue, h.CLOCK]))
         if h.clock_to_mark(past, queues, queue) <= slack:
             leaving = _pass_mark(system, past, queue, slack)
             if leaving > 0:

@@ -6,7 +6,18 @@ import math
 
 from instar.continuous import field_plan as plan
 from instar.continuous.cohorts import (
-    BORN, FIRST_NUMBER, FLOW, GATE, MEAN, NOTES, NUMBER, OUTWARD, REACH, ROWS, Train, outside,
+    BORN,
+    FIRST_NUMBER,
+    FLOW,
+    GATE,
+    MEAN,
+    NOTES,
+    NUMBER,
+    OUTWARD,
+    REACH,
+    ROWS,
+    Train,
+    outside,
 )  # fmt: skip
 from instar.continuous.field import Field, take_sums
 from instar.model.entries import Floats
@@ -24,7 +35,9 @@ def _add_leaver(field: Field, train: Train, stage: int, cohort: int, weight: flo
     for trait in range(2):
         value, (low, high) = shape[MEAN + trait, cohort], train.bounds[stage, trait]
         reach = 2 * abs(shape[REACH + trait, cohort])
-        field.points[ends, plan.FIRST + trait, i] = high if value + reach > high else low if value - reach < low else value
+        field.points[ends, plan.FIRST + trait, i] = (
+            high if value + reach > high else low if value - reach < low else value
+        )
     field.used[ends] += 1
 
 
@@ -38,7 +51,9 @@ def expect_leavers(field: Field, train: Train, width: float) -> None:
         for i in range(train.gates[stage], train.counts[stage]):
             low, high = outside(train, stage, i, width)
             narrow = shape[REACH, i] == 0 and shape[REACH + 1, i] == 0
-            flow = train.notes[stage, FLOW, i] = 0.0 if narrow else shape[NUMBER, i] * (1 - (high - low) / 2) / width
+            flow = train.notes[stage, FLOW, i] = (
+                0.0 if narrow else shape[NUMBER, i] * (1 - (high - low) / 2) / width
+            )
             if flow > 0:
                 _add_leaver(field, train, stage, i, flow)
 
@@ -55,8 +70,11 @@ def _append(train: Train, stage: int, values: Floats, gate: float, time: float) 
 
 
 @inner
-def _deliver(field: Field, train: Train, values: Floats, variables: Floats, change_row: int, apart: bool) -> None:
-    """Send on the leavers, whose weights are numbers times _PULSE. `apart` makes them new cohorts."""
+def _deliver(
+    field: Field, train: Train, values: Floats, variables: Floats, change_row: int, apart: bool
+) -> None:
+    """Send on the leavers, whose weights are numbers times _PULSE. `apart` makes them new
+    cohorts."""
     take_sums(field)
     for k in range(len(variables)):
         if abs(field.whole[change_row + k, 0]) > 1e50:
@@ -75,7 +93,9 @@ def _deliver(field: Field, train: Train, values: Floats, variables: Floats, chan
 
 
 @inner
-def settle_leavers(field: Field, train: Train, values: Floats, variables: Floats, change_row: int, width: float) -> bool:
+def settle_leavers(
+    field: Field, train: Train, values: Floats, variables: Floats, change_row: int, width: float
+) -> bool:
     """Cut off what has passed the end of its range. Says whether anything changed."""
     stages, changed = len(train.counts), False
     for apart in (False, True):
@@ -83,7 +103,9 @@ def settle_leavers(field: Field, train: Train, values: Floats, variables: Floats
         for stage in range(stages):
             field.used[stage + stages], own, shape = 0, values[stage], train.shape[stage]
             for i in range(train.gates[stage], train.counts[stage]):
-                if train.notes[stage, BORN, i] >= field.shared[0] or apart != (shape[REACH, i] == 0 and shape[REACH + 1, i] == 0):
+                if train.notes[stage, BORN, i] >= field.shared[0] or apart != (
+                    shape[REACH, i] == 0 and shape[REACH + 1, i] == 0
+                ):
                     continue
                 low, high = outside(train, stage, i, 0.0)
                 owed = own[NUMBER, i] * (1 - (high - low) / 2) - train.notes[stage, FLOW, i] * width
@@ -102,19 +124,30 @@ def settle_leavers(field: Field, train: Train, values: Floats, variables: Floats
 
 @inner
 def open_cohorts(field: Field, train: Train, values: Floats, closing: bool) -> None:
-    """Follow the gates' states; if `closing`, make the open cohorts ordinary ones and start anew."""
+    """Follow the gates' states; if `closing`, make the open cohorts ordinary ones and start
+    anew."""
     for stage in range(len(train.counts)):
         own, structured = values[stage], train.bounds[stage, 0, 1] > train.bounds[stage, 0, 0]
         for gate in range(train.gates[stage] if structured else 0):
             number = own[NUMBER, gate]
-            i = _append(train, stage, own, float(gate), field.shared[0]) if closing and number > 0 else -1
+            i = (
+                _append(train, stage, own, float(gate), field.shared[0])
+                if closing and number > 0
+                else -1
+            )
             for trait in range(2):
-                state, (low, high) = field.whole[train.gate_row[stage] + 3 * gate + 1 + trait, 0], train.bounds[stage, trait]
+                state = field.whole[train.gate_row[stage] + 3 * gate + 1 + trait, 0]
+                low = train.bounds[stage, trait, 0]
                 if i >= 0:
                     front = own[REACH + trait, gate]
-                    mean = min(max(own[MEAN + trait, gate] / number, min(front, state)), max(front, state))
+                    mean = min(
+                        max(own[MEAN + trait, gate] / number, min(front, state)), max(front, state)
+                    )
                     reach = min(abs(front - state) / 2, max(mean - low, 0.0) * 1.5)
-                    own[MEAN + trait, i], own[REACH + trait, i] = mean, math.copysign(reach, front - state)
+                    own[MEAN + trait, i], own[REACH + trait, i] = (
+                        mean,
+                        math.copysign(reach, front - state),
+                    )
                     own[NUMBER, i] = train.notes[stage, FIRST_NUMBER, i] = number
                 if i >= 0 or number == 0:
                     own[MEAN + trait, gate], own[REACH + trait, gate] = 0.0, state
@@ -123,7 +156,9 @@ def open_cohorts(field: Field, train: Train, values: Floats, closing: bool) -> N
 
 
 @inner
-def _merged(train: Train, stage: int, values: Floats, into: int, other: int, total: float, fine: Floats) -> bool:
+def _merged(
+    train: Train, stage: int, values: Floats, into: int, other: int, total: float, fine: Floats
+) -> bool:
     """Join two neighbours, keeping number, mean and variance, if the whole stays narrow enough. The
     fewer of a cohort that survive, the wider it may be."""
     notes = train.notes[stage]
@@ -132,14 +167,25 @@ def _merged(train: Train, stage: int, values: Floats, into: int, other: int, tot
     alive = max(size / (notes[FIRST_NUMBER, into] + notes[FIRST_NUMBER, other]), size / total)
     allowed = min(max(1.0, 0.1 / math.sqrt(math.sqrt(alive))), 8.0) if alive < 1e-4 else 1.0
     for trait in range(2):
-        span = abs(values[MEAN + trait, into] - values[MEAN + trait, other]) + abs(values[REACH + trait, into]) + abs(values[REACH + trait, other])
+        span = (
+            abs(values[MEAN + trait, into] - values[MEAN + trait, other])
+            + abs(values[REACH + trait, into])
+            + abs(values[REACH + trait, other])
+        )
         worst = max(worst, span / (allowed * fine[trait] + 1e-300))
-    wide_a, wide_b = (abs(values[REACH, into]) + abs(values[REACH + 1, into]), abs(values[REACH, other]) + abs(values[REACH + 1, other]))
+    wide_a, wide_b = (
+        abs(values[REACH, into]) + abs(values[REACH + 1, into]),
+        abs(values[REACH, other]) + abs(values[REACH + 1, other]),
+    )
     alike = a * wide_b < 2 * b * wide_a and b * wide_a < 2 * a * wide_b
     if worst > (1.0 if alike or alive < 1e-10 else 1e-4):
         return False
     for trait in range(2):
-        gap, mine, theirs = values[MEAN + trait, into] - values[MEAN + trait, other], values[REACH + trait, into], values[REACH + trait, other]
+        gap, mine, theirs = (
+            values[MEAN + trait, into] - values[MEAN + trait, other],
+            values[REACH + trait, into],
+            values[REACH + trait, other],
+        )
         spread = (a * mine**2 + b * theirs**2) / size + 3 * (a / size) * (b / size) * gap**2
         values[MEAN + trait, into] -= gap * b / size
         values[REACH + trait, into] = math.copysign(math.sqrt(spread), mine + theirs + gap)
@@ -158,9 +204,14 @@ def thin(train: Train, stage: int, values: Floats, fine: Floats) -> None:
         if values[NUMBER, i] <= _NEGLIGIBLE * min(total, notes[FIRST_NUMBER, i]):
             continue
         before = kept - 1
-        while before >= max(train.gates[stage], kept - train.gates[stage]) and notes[GATE, before] != notes[GATE, i]:
+        while (
+            before >= max(train.gates[stage], kept - train.gates[stage])
+            and notes[GATE, before] != notes[GATE, i]
+        ):
             before -= 1
-        neighbours = before >= train.gates[stage] and notes[GATE, before] == notes[GATE, i] and fine[0] >= 0
+        neighbours = (
+            before >= train.gates[stage] and notes[GATE, before] == notes[GATE, i] and fine[0] >= 0
+        )
         if neighbours and _merged(train, stage, values, before, i, total, fine):
             continue
         for row in range(ROWS):
@@ -172,16 +223,9 @@ def thin(train: Train, stage: int, values: Floats, fine: Floats) -> None:
 
 
 @inner
-def note_speeds(train: Train, slopes: Floats) -> None:
-    for stage in range(len(train.counts)):
-        for trait in range(2):
-            for i in range(train.gates[stage], train.counts[stage]):
-                train.notes[stage, OUTWARD + trait, i] = slopes[stage, MEAN + trait, i]
-
-
-@inner
 def _share_before_jump(start: float, stop: float, half_width: float, tiny: float) -> float:
-    """How much of a step may be taken, as a guard at a cohort's centre goes from `start` to `stop`."""
+    """How much of a step may be taken, as a guard at a cohort's centre goes from `start` to
+    `stop`."""
     travel = abs(stop - start)
     if not (start * stop <= 0 and 6 * half_width < travel) or stop == 0:
         return 1.0
@@ -190,7 +234,9 @@ def _share_before_jump(start: float, stop: float, half_width: float, tiny: float
 
 
 @inner
-def sudden_crossing(field: Field, train: Train, before: Floats, guards: Floats, tiny: float) -> float:
+def sudden_crossing(
+    field: Field, train: Train, before: Floats, guards: Floats, tiny: float
+) -> float:
     """A cohort that is much narrower than it moves in a step must not leap a jump in its rates.
     Gives the share of the step that brings the first such cohort to its jump, or through it."""
     share = 1.0
@@ -203,9 +249,24 @@ def sudden_crossing(field: Field, train: Train, before: Floats, guards: Floats, 
                 continue
             for guard in range(field.calls.guards[stage, plan.COUNT]):
                 a, b = guards[stage, guard, i], guards[stage, guard, count + i]
-                share = min(share, _share_before_jump((a + b) / 2, (now[guard, i] + now[guard, count + i]) / 2, abs(a - b) / 2, tiny))
+                share = min(
+                    share,
+                    _share_before_jump(
+                        (a + b) / 2,
+                        (now[guard, i] + now[guard, count + i]) / 2,
+                        abs(a - b) / 2,
+                        tiny,
+                    ),
+                )
             for trait in range(2):
                 start, stop = before[stage, MEAN + trait, i], shape[MEAN + trait, i]
-                end = train.bounds[stage, trait, int(stop > start)]
-                share = min(share, _share_before_jump(start - end, stop - end, abs(shape[REACH + trait, i]), tiny))
+                end = (
+                    train.bounds[stage, trait, int(stop > start)]
+                    if train.notes[stage, OUTWARD + trait, i]
+                    else math.inf
+                )
+                share = min(
+                    share,
+                    _share_before_jump(start - end, stop - end, abs(shape[REACH + trait, i]), tiny),
+                )
     return share

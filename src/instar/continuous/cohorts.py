@@ -12,12 +12,13 @@ import math
 from typing import NamedTuple
 
 from instar.continuous import field_plan as plan
-from instar.continuous.field import LOSS, SPEED, Field, run_code, take_sums
+from instar.continuous.field import EXIT, LOSS, SPEED, Field, run_code, take_sums
 from instar.model.entries import Floats, Ints
 from instar.rates.calling import inner
 
 NUMBER, MEAN, REACH, ROWS = 0, 1, 3, 5
-"""A cohort's rows: each trait's mean and half-extent. An open one has sums of traits, and its front."""
+"""A cohort's rows: each trait's mean and half-extent. An open one has sums of traits, and its
+front."""
 GATE, BORN, FIRST_NUMBER, OUTWARD, FLOW = 0, 1, 2, 3, 5
 NOTES = 6
 _GAUSS = 1 / math.sqrt(3)
@@ -33,7 +34,8 @@ class Train(NamedTuple):
     bounds: Floats
     """By stage and trait: low and high."""
     notes: Floats
-    """By stage and cohort: its GATE, when it was BORN, its FIRST_NUMBER, its speeds, its FLOW out."""
+    """By stage and cohort: its GATE, when it was BORN, its FIRST_NUMBER, its speeds, its FLOW
+    out."""
     shape: Floats
     """By stage and cohort: number, means and half-extents, of open cohorts too."""
     guards: Floats
@@ -51,10 +53,16 @@ def outside(train: Train, stage: int, cohort: int, shift: float) -> tuple[float,
         speed, reach = train.notes[stage, OUTWARD + trait, cohort], shape[REACH + trait, cohort]
         if speed != 0:
             sign = 1.0 if speed > 0 else -1.0
-            room = sign * (train.bounds[stage, trait, int(speed > 0)] - shape[MEAN + trait, cohort] - shift * speed)
+            room = sign * (
+                train.bounds[stage, trait, int(speed > 0)]
+                - shape[MEAN + trait, cohort]
+                - shift * speed
+            )
             if room < abs(reach):
                 place = max(room / abs(reach), -1.0) if reach != 0 else -1.0
-                low, high = (low, min(high, place)) if sign * reach >= 0 else (max(low, -place), high)
+                low, high = (
+                    (low, min(high, place)) if sign * reach >= 0 else (max(low, -place), high)
+                )
     return low, max(high, low)
 
 
@@ -76,7 +84,12 @@ def _place(field: Field, train: Train, stage: int, offset: float) -> None:
     shape, points, count = train.shape[stage], field.points[stage], train.counts[stage]
     for trait in range(2):
         low, high = train.bounds[stage, trait]
-        mean, reach, lower, upper = shape[MEAN + trait], shape[REACH + trait], points[plan.FIRST + trait], points[plan.FIRST + trait, count:]
+        mean, reach, lower, upper = (
+            shape[MEAN + trait],
+            shape[REACH + trait],
+            points[plan.FIRST + trait],
+            points[plan.FIRST + trait, count:],
+        )
         if offset == 1:
             low, high = -math.inf, math.inf
         for i in range(count):
@@ -107,19 +120,35 @@ def _cut(field: Field, train: Train, stage: int, cohort: int) -> None:
         middle, half = (cuts[piece] + cuts[piece + 1]) / 2, (cuts[piece + 1] - cuts[piece]) / 2
         for side in range(2 if half > 0 else 0):
             i, place = field.used[stage], middle + (2 * side - 1) * _GAUSS * half
-            points[plan.WEIGHT, i] = shape[NUMBER, cohort] * half / 2 if low < middle < high else 0.0
-            points[plan.DENSITY, i], points[plan.WIDTH, i] = points[plan.DENSITY, cohort], points[plan.WIDTH, cohort]
+            points[plan.WEIGHT, i] = (
+                shape[NUMBER, cohort] * half / 2 if low < middle < high else 0.0
+            )
+            points[plan.DENSITY, i], points[plan.WIDTH, i] = (
+                points[plan.DENSITY, cohort],
+                points[plan.WIDTH, cohort],
+            )
             for trait in range(2):
                 value = shape[MEAN + trait, cohort] + place * shape[REACH + trait, cohort]
-                points[plan.FIRST + trait, i] = min(max(value, train.bounds[stage, trait, 0]), train.bounds[stage, trait, 1])
-            train.pieces[stage, 0, i], train.pieces[stage, 1, i], train.pieces[stage, 2, i] = cohort, place, half / 2
+                points[plan.FIRST + trait, i] = min(
+                    max(value, train.bounds[stage, trait, 0]), train.bounds[stage, trait, 1]
+                )
+            train.pieces[stage, 0, i], train.pieces[stage, 1, i], train.pieces[stage, 2, i] = (
+                cohort,
+                place,
+                half / 2,
+            )
             field.used[stage] += 1
 
 
 @inner
 def _spread_out(field: Field, train: Train, stage: int, values: Floats, detailed: bool) -> None:
     """A stage's cohorts as points."""
-    count, points, shape, guards = train.counts[stage], field.points[stage], train.shape[stage], train.guards[stage]
+    count, points, shape, guards = (
+        train.counts[stage],
+        field.points[stage],
+        train.shape[stage],
+        train.guards[stage],
+    )
     _shapes(train, stage, values)
     code, suspect = field.calls.guards[stage], train.pieces[stage, 2]
     for i in range(count):
@@ -135,7 +164,11 @@ def _spread_out(field: Field, train: Train, stage: int, values: Floats, detailed
         for i in range(count):
             suspect[i] += kept[i] * upper[i] < 0
     for trait in range(2):
-        (low, high), mean, reach = train.bounds[stage, trait], shape[MEAN + trait], shape[REACH + trait]
+        (low, high), mean, reach = (
+            train.bounds[stage, trait],
+            shape[MEAN + trait],
+            shape[REACH + trait],
+        )
         for i in range(count if high > low else 0):
             suspect[i] += (mean[i] + abs(reach[i]) > high) | (mean[i] - abs(reach[i]) < low)
     _place(field, train, stage, _GAUSS)
@@ -146,7 +179,11 @@ def _spread_out(field: Field, train: Train, stage: int, values: Floats, detailed
         for i in range(count if detailed else 0):
             points[plan.WIDTH, half * count + i] = abs(shape[REACH, i]) + abs(shape[REACH + 1, i])
             spread = 2 * abs(shape[REACH, i])
-            points[plan.DENSITY, half * count + i] = 2 * weights[i] / spread if weights[i] > 0 and (spread > 0 or i >= train.gates[stage]) else 0.0
+            points[plan.DENSITY, half * count + i] = (
+                2 * weights[i] / spread
+                if weights[i] > 0 and (spread > 0 or i >= train.gates[stage])
+                else 0.0
+            )
     for i in range(count):
         if suspect[i]:
             _cut(field, train, stage, i)
@@ -155,7 +192,12 @@ def _spread_out(field: Field, train: Train, stage: int, values: Floats, detailed
 @inner
 def _moments(field: Field, train: Train, stage: int, slopes: Floats, fastest: float) -> None:
     """From the rates at the points to the slopes of each cohort's number, means and extents."""
-    count, out, shape, pieces = train.counts[stage], field.out, train.shape[stage], train.pieces[stage]
+    count, out, shape, pieces = (
+        train.counts[stage],
+        field.out,
+        train.shape[stage],
+        train.pieces[stage],
+    )
     weights, loss = field.points[stage, plan.WEIGHT], out[LOSS]
     for i in range(field.used[stage]):
         loss[i] = min(loss[i], fastest) if weights[i] > 0 else 0.0
@@ -165,6 +207,9 @@ def _moments(field: Field, train: Train, stage: int, slopes: Floats, fastest: fl
     for trait in range(2):
         lower, upper, reach = out[SPEED + trait], out[SPEED + trait, count:], shape[REACH + trait]
         mean, extent = slopes[MEAN + trait], slopes[REACH + trait]
+        outward, leaving = train.notes[stage, OUTWARD + trait], out[EXIT + trait]
+        for i in range(count):
+            outward[i] = leaving[i]
         for i in range(count):
             mean[i] = (lower[i] + upper[i] - (upper_loss[i] - loss[i]) * _GAUSS * reach[i]) / 2
         for i in range(count):
@@ -196,7 +241,9 @@ def _open_slopes(field: Field, train: Train, stage: int, slopes: Floats) -> None
         slopes[NUMBER, i] += inflow
         for trait in range(2):
             drift, state = slopes[MEAN + trait, i], field.whole[row + 1 + trait, 0]
-            slopes[MEAN + trait, i] = inflow * state + shape[NUMBER, i] * drift + dying * shape[MEAN + trait, i]
+            slopes[MEAN + trait, i] = (
+                inflow * state + shape[NUMBER, i] * drift + dying * shape[MEAN + trait, i]
+            )
             slopes[REACH + trait, i] += drift
 
 

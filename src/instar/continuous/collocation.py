@@ -13,12 +13,22 @@ from instar.continuous import history as h
 from instar.continuous.history import History
 from instar.continuous.newton import Newton, factorise, newton_update
 from instar.continuous.plumbing import DEVELOPING, FIXED, LAG, Pools, Queues
-from instar.continuous.polynomials import INTEGRAL, NODES, SLOPE, THETA, fit, roughness, size_of, value_at
+from instar.continuous.polynomials import (
+    INTEGRAL,
+    NODES,
+    SLOPE,
+    THETA,
+    fit,
+    roughness,
+    size_of,
+    value_at,
+)
 from instar.model.entries import Floats, Mask
 from instar.rates.calling import Rates, call_rates, inner
 
 NOISE = 4e-15
 """Rounding error, as a share of the terms that go into a rate."""
+INSTANT = 1e-100
 _MOST_ITERATIONS = 25
 
 
@@ -51,7 +61,7 @@ class Work(NamedTuple):
 @inner
 def _queue_exits(system: System, past: History, work: Work, queue: int) -> float:
     """Fill the queue's exits and add its count. Gives the factor by which rounding is magnified."""
-    queues, now, units = system.queues, past.count[0], len(system.signed)
+    queues, now, units = system.queues, past.present[0], len(system.signed)
     row, count, kind = len(system.pools.unit) + queue, len(system.queues.unit), queues.kind[queue]
     hazard, gone, unit = work.values[row], work.scratch[0], queues.unit[queue]
     for part in range(3):
@@ -64,11 +74,19 @@ def _queue_exits(system: System, past: History, work: Work, queue: int) -> float
             gone[node] = h.passed(past, queue, segment, share, hazard[node]) if node else 0.0
         else:
             then = past.powers[segment, queue]
-            risk = h.hazard_since(past, queue, segment) + hazard[node] - value_at(then[h.HAZARD], share)
+            risk = (
+                h.hazard_since(past, queue, segment)
+                + hazard[node]
+                - value_at(then[h.HAZARD], share)
+            )
             work.exits[queue, node] = value_at(then[h.FLOW], share) * math.exp(-risk)
     width = past.segments[now, h.WIDTH]
     if kind != DEVELOPING:
         return 1 + (hazard[NODES - 1] if queues.span[queue] < width else 0.0)
+    if width <= INSTANT:  # there is no slope to take, so the last one stands
+        for node in range(NODES):
+            work.exits[queue, node] = work.exits[queue, NODES - 1]
+        return 1.0
     # The usual form, with the ratio of speeds now and then, fails when development has stopped.
     # The slope of the number who have left has no such ratio, and conserves individuals.
     for node in range(NODES):
@@ -76,7 +94,7 @@ def _queue_exits(system: System, past: History, work: Work, queue: int) -> float
         for other in range(1, NODES):
             slope += SLOPE[node, other] * gone[other]
         work.exits[queue, node] = slope / width + work.outputs[units + unit, node] * gone[node]
-    advance = work.values[row + count, NODES - 1]
+    advance = size_of(work.values[row + count])
     return 1 + 100 * (1 + abs(past.totals[now, queue, h.CLOCK])) / max(advance, 1e-30)
 
 
@@ -125,7 +143,9 @@ def evaluate(system: System, work: Work) -> None:
         feeding = pools.share[pool] * pools.leaving[source] if pools.source[pool] >= 0 else 0.0
         for node in range(NODES):
             gain = pools.entry[pool] * out[unit, node] + feeding * work.values[source, node]
-            work.slopes[pool, node] = gain - (out[units + unit, node] + pools.leaving[pool]) * work.values[pool, node]
+            work.slopes[pool, node] = (
+                gain - (out[units + unit, node] + pools.leaving[pool]) * work.values[pool, node]
+            )
     first, count = len(pools.unit), len(queues.unit)
     for queue in range(count):
         for node in range(NODES):
@@ -153,12 +173,18 @@ def _implicit_losses(system: System, work: Work, width: float) -> None:
     method with the triangular part of the Jacobian, and enough for most stiffness."""
     pools, matrix, units = system.pools, work.scratch, len(system.signed)
     for pool in range(len(pools.unit)):
-        change, loss, source = work.slopes[pool], work.outputs[units + pools.unit[pool]], pools.source[pool]
+        change, loss, source = (
+            work.slopes[pool],
+            work.outputs[units + pools.unit[pool]],
+            pools.source[pool],
+        )
         feeding = width * pools.share[pool] * pools.leaving[source] if source >= 0 else 0.0
         for i in range(1, NODES):
             for j in range(1, NODES):
                 matrix[i, j] = (i == j) + width * INTEGRAL[i, j] * (loss[j] + pools.leaving[pool])
-                change[i] += feeding * INTEGRAL[i, j] * work.slopes[source, j] if source >= 0 else 0.0
+                change[i] += (
+                    feeding * INTEGRAL[i, j] * work.slopes[source, j] if source >= 0 else 0.0
+                )
         for k in range(1, NODES):
             matrix[k, k] = 1 / matrix[k, k]
             for i in range(k + 1, NODES):
@@ -180,14 +206,24 @@ def _allowance(system: System, work: Work, row: int, width: float, tolerance: fl
     own = size_of(work.values[row])
     if row < first:
         unit = pools.unit[row]
-        noise = width * size_of(work.outputs[sizes + unit]) / (1 + width * (pools.leaving[row] + abs(work.outputs[units + unit, 1])))
+        noise = (
+            width
+            * size_of(work.outputs[sizes + unit])
+            / (1 + width * (pools.leaving[row] + abs(work.outputs[units + unit, 1])))
+        )
         if pools.leaving[row] > 0:
             own = max(own, 1e-4 * size_of(work.inputs[1 + unit]))
     else:
         part, unit = (row - first) // count, queues.unit[(row - first) % count]
-        noise = size_of(work.outputs[sizes + (part + 1) % 3 * units + unit]) * (1.0 if part == 2 else width)
+        noise = size_of(work.outputs[sizes + (part + 1) % 3 * units + unit]) * (
+            1.0 if part == 2 else width
+        )
         own = own if part == 2 else 1.0 if part == 0 else queues.span[(row - first) % count]
-    return tolerance * (own + work.floors[row]) + (NOISE * noise if math.isfinite(noise) else 0.0) + 1e-290
+    return (
+        tolerance * (own + work.floors[row])
+        + (NOISE * noise if math.isfinite(noise) else 0.0)
+        + 1e-290
+    )
 
 
 @inner
@@ -198,13 +234,19 @@ def _first_guess(system: System, work: Work, width: float) -> None:
         rate = 0.0
         if first <= row < first + 2 * count:
             part, queue = divmod(row - first, count)
-            rate = work.outputs[(part + 1) * len(system.signed) + system.queues.unit[queue], NODES - 1]
+            rate = work.outputs[
+                (part + 1) * len(system.signed) + system.queues.unit[queue], NODES - 1
+            ]
         for node in range(1, NODES):
-            work.values[row, node] = work.values[row, 0] + (rate * width * THETA[node] if 0 < rate < 1e100 else 0.0)
+            work.values[row, node] = work.values[row, 0] + (
+                rate * width * THETA[node] if 0 < rate < 1e100 else 0.0
+            )
 
 
 @inner
-def solve(system: System, past: History, work: Work, newton: Newton, width: float, tolerance: float) -> int:
+def solve(
+    system: System, past: History, work: Work, newton: Newton, width: float, tolerance: float
+) -> int:
     """Iterate until the values settle. Gives the row that fails to converge, or -1."""
     values, queues, moving = work.values, system.queues, len(work.slopes)
     _first_guess(system, work, width)
@@ -226,7 +268,10 @@ def solve(system: System, past: History, work: Work, newton: Newton, width: floa
                 if row < moving:
                     shift = work.slopes[row, node] if node else 0.0
                 else:
-                    shift = queues.entry[row - moving] * work.outputs[queues.unit[row - moving], node] - values[row, node]
+                    shift = (
+                        queues.entry[row - moving] * work.outputs[queues.unit[row - moving], node]
+                        - values[row, node]
+                    )
                 values[row, node] += shift
                 change += abs(shift)
             if not change < 1e300:
@@ -283,17 +328,25 @@ def _missed(system: System, past: History, work: Work, queue: int, width: float)
         return 0.0
     total = 0.0
     for node in range(1, NODES):
-        total += INTEGRAL[NODES - 1, node] * work.exits[queue, node] * math.exp(hazard[node] - hazard[NODES - 1])
+        total += (
+            INTEGRAL[NODES - 1, node]
+            * work.exits[queue, node]
+            * math.exp(hazard[node] - hazard[NODES - 1])
+        )
     return abs(total - h.passed(past, queue, segment, share, hazard[NODES - 1]) / width)
 
 
 @inner
-def error(system: System, past: History, work: Work, width: float, tolerance: float) -> tuple[float, int]:
+def error(
+    system: System, past: History, work: Work, width: float, tolerance: float
+) -> tuple[float, int]:
     """The largest error as a multiple of what is allowed, and the row that has it."""
     queues, values, moving, units = system.queues, work.values, len(work.slopes), len(system.signed)
     largest, worst = 0.0, 0
     for row in range(len(values)):
-        ratio = roughness(values[row], size_of(values[row])) / _allowance(system, work, row, width, tolerance)
+        ratio = roughness(values[row], size_of(values[row])) / _allowance(
+            system, work, row, width, tolerance
+        )
         if row >= moving:
             queue = row - moving
             size = size_of(work.exits[queue])
@@ -303,8 +356,14 @@ def error(system: System, past: History, work: Work, width: float, tolerance: fl
                 rough = max(rough, _missed(system, past, work, queue, width))
             ratio = max(ratio, rough / (3 * tolerance * (size + work.floors[row]) + noise + 1e-290))
             # In a step much shorter than the stage, it is the number who flow that matters.
-            advance = values[row - len(queues.unit), NODES - 1] / (queues.span[queue] + 1e-300)
-            ratio *= 1.0 if queues.kind[queue] == LAG else min(1.0, 1e-6 + 1e3 * advance) if advance > 0 else 1.0
+            advance = size_of(values[row - len(queues.unit)]) / (queues.span[queue] + 1e-300)
+            ratio *= (
+                1.0
+                if queues.kind[queue] == LAG
+                else min(1.0, 1e-6 + 1e3 * advance)
+                if advance > 0
+                else 1.0
+            )
         if not ratio <= largest:
             largest, worst = ratio, row
     sizes = len(work.outputs) // 2

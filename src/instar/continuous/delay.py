@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import weakref
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +20,6 @@ from instar.errors import ComputationError, InputError, InstarError, Notice
 from instar.model.entries import Floats
 from instar.model.expression import ONE, TIME, Expr, call, leaf
 from instar.model.model import Model, scope_of
-from instar.model.printing import to_text
-from instar.model.scope import Scope
 from instar.progress import announce_compiling, progress
 from instar.rates import native, switches
 from instar.rates.calling import Rates
@@ -46,16 +43,22 @@ class Equations:
 
     def __init__(self, balance: Balance, soft: frozenset[Expr] = frozenset()) -> None:
         self.balance, self.soft = balance, soft
-        counts, exits, sizes = ([leaf(op, n) for n in balance.names] for op in ("count", "exit", "size"))
+        counts, exits, sizes = (
+            [leaf(op, n) for n in balance.names] for op in ("count", "exit", "size")
+        )
         self.inputs = (TIME, *counts, *exits, *sizes)
-        roots, _ = switches.in_basic_terms([*balance.inflow, *balance.loss, *balance.speed], self.inputs)
+        roots, _ = switches.in_basic_terms(
+            [*balance.inflow, *balance.loss, *balance.speed], self.inputs
+        )
         held = switches.switched(switches.softened(roots, soft, _RAMP), self.inputs)
         least = functools.reduce(lambda a, b: call("least", a, b), balance.checks.values(), ONE)
         rows = [*held.roots, least, *held.guards]
         rows += magnitudes(rows, dict(zip(exits, sizes, strict=True)) | {least: ONE})
         modes = tuple(leaf("mode", k) for k in range(len(held.modes)))
         self.rates = native.compiled(tuple(rows), modes, self.inputs)
-        self.choose_modes = native.compiled(tuple(held.modes), (), self.inputs) if modes else self.rates
+        self.choose_modes = (
+            native.compiled(tuple(held.modes), (), self.inputs) if modes else self.rates
+        )
         self.held, self.rows = held, len(rows)
 
 
@@ -63,20 +66,30 @@ def _compiled(model: Model) -> Equations:
     return Equations(Balance(model))
 
 
-def solve_delays(model: Model, known: Known, times: Floats, tolerance: float, longest: float = np.inf) -> Solution:
+def solve_delays(
+    model: Model, known: Known, times: Floats, tolerance: float, longest: float = np.inf
+) -> Solution:
     """The series at these times. `tolerance` is the relative error allowed in each step."""
-    equations, notices = scope_of(model).remember(_compiled, model), []
+    equations, notices = scope_of(model).remember(_compiled, model), list[Notice]()
     while True:
         solver = _Solver(model, equations, known, times, tolerance, longest)
         if (status := solver.run()) == marching.DONE:
-            return Solution(solver.series(), notices, int(solver.state[marching.STEPS]), solver.most_held)
+            return Solution(
+                solver.series(), notices, int(solver.state[marching.STEPS]), solver.most_held
+            )
         held = equations.held
-        condition = held.modes[held.owners[int(solver.state[marching.CULPRIT])]] if status == marching.CHATTER else None
+        condition = (
+            held.modes[held.owners[int(solver.state[marching.CULPRIT])]]
+            if status == marching.CHATTER
+            else None
+        )
         if condition is None or not switches.is_ordering(condition) or len(equations.soft) > 20:
             raise solver.failure(status)
         message = (
-            f"From t = {solver.state[marching.TIME]:.6g} the rates push the state onto a threshold from "
-            f"both sides. It slides along it, with the jump made a ramp of relative width {_RAMP:g}."
+            f"From t = {solver.state[marching.TIME]:.6g} the rates push the state onto a "
+            "threshold from "
+            "both sides. It slides along it, with the jump made a ramp of relative width "
+            f"{_RAMP:g}."
         )
         notices.append(Notice("sliding", message))
         equations = Equations(equations.balance, equations.soft | {condition})
@@ -90,10 +103,27 @@ class _Solver:
         plumbing = Plumbing(model, balance, known, min(tolerance, 1e-3))
         units, pools, queues = len(balance.names), len(plumbing.start), len(plumbing.queues.unit)
         rates = Rates(equations.rates.address, equations.rates.constants(known))
-        modes = Rates(equations.choose_modes.address, equations.choose_modes.constants(known)) if equations.held.modes else rates
+        modes = (
+            Rates(equations.choose_modes.address, equations.choose_modes.constants(known))
+            if equations.held.modes
+            else rates
+        )
         signed = np.arange(units) >= len(model.stages)
-        self.system = System(rates, modes, np.zeros(len(equations.held.modes)), plumbing.pools, plumbing.queues, signed)
-        sizes = (pools + 3 * queues, pools + 2 * queues, len(equations.inputs), equations.rows, queues)
+        self.system = System(
+            rates,
+            modes,
+            np.zeros(len(equations.held.modes)),
+            plumbing.pools,
+            plumbing.queues,
+            signed,
+        )
+        sizes = (
+            pools + 3 * queues,
+            pools + 2 * queues,
+            len(equations.inputs),
+            equations.rows,
+            queues,
+        )
         values, slopes, inputs, outputs, exits = (np.zeros((rows, NODES)) for rows in sizes)
         values[:pools, 0] = plumbing.start
         scale = max([*map(abs, plumbing.start), *(n for _, _, n in plumbing.founders), 0]) or 1.0
@@ -103,7 +133,14 @@ class _Solver:
         self.past, self.most_held = _first_history(plumbing), 0
         self.state, until = np.zeros(9), float(times[-1]) or 1.0
         self.state[marching.WIDTH] = longest if longest < np.inf else 1e-3 * until
-        self.task = Run(self.state, times, np.zeros((2 * units, len(times))), until, tolerance, min(longest, until / 10))
+        self.task = Run(
+            self.state,
+            times,
+            np.zeros((2 * units, len(times))),
+            until,
+            tolerance,
+            min(longest, until / 10),
+        )
 
     def run(self) -> int:
         announce_compiling(march, "the solver for delay equations")
@@ -120,17 +157,19 @@ class _Solver:
 
     def _make_room(self) -> None:
         """Forget the segments that everyone has left, and grow if that is not enough."""
-        past, now = self.past, int(self.past.count[0])
+        past, now = self.past, int(self.past.present[0])
         gone = max(int(past.places[:, h.AT].min(initial=now)) - 1, 0)
         self.most_held = max(self.most_held, kept := now + 1 - gone)
         if kept * max(len(past.places), 1) > _MOST_SEGMENTS / 4:
             cause = f"a delay spans over {kept:,} steps"
-            raise ComputationError(f"t = {self.state[marching.TIME]:.6g}", cause, "Use a larger rtol.")
+            raise ComputationError(
+                f"t = {self.state[marching.TIME]:.6g}", cause, "Use a larger rtol."
+            )
         fresh = _empty_history(max(len(past.segments), 2 * kept), len(past.places))
         for old, new in zip(past[:3], fresh[:3], strict=True):
             new[:kept] = old[gone : now + 1]
         fresh.places[:], fresh.amounts[:] = past.places - gone, past.amounts
-        fresh.places[:, h.PIVOT], fresh.count[0] = -1, now - gone
+        fresh.places[:, h.PIVOT], fresh.present[0] = -1, now - gone
         self.past = fresh
 
     def _given(self, columns: Floats) -> dict[Expr, Floats]:
@@ -142,9 +181,15 @@ class _Solver:
         np.maximum(results[:stages], 0, out=results[:stages])
         series = dict(zip([*self.model.stages, *self.model.variables], results, strict=False))
         if balance.defines:
-            given = {TIME: self.task.times, **dict(zip(self.equations.inputs[1:], results, strict=False))}
+            given = {
+                TIME: self.task.times,
+                **dict(zip(self.equations.inputs[1:], results, strict=False)),
+            }
             values = Program(balance.defines.values(), self.known)(given)
-            series |= {name: v + np.zeros(len(self.task.times)) for name, v in zip(balance.defines, values, strict=True)}
+            series |= {
+                name: v + np.zeros(len(self.task.times))
+                for name, v in zip(balance.defines, values, strict=True)
+            }
         return series
 
     def failure(self, status: int) -> InstarError:
@@ -154,10 +199,18 @@ class _Solver:
         calm = np.abs(column).max() < 1e50
         for place, rate in zip(balance.checks, found, strict=True):
             if (rate < -1e-9 and status == marching.BAD_RATE) or (calm and np.isnan(rate)):
-                remedy = "Rates cannot be negative; max(0, ...) sets a floor." if rate < 0 else _NOT_A_NUMBER
+                remedy = (
+                    "Rates cannot be negative; max(0, ...) sets a floor."
+                    if rate < 0
+                    else _NOT_A_NUMBER
+                )
                 return InputError(f"{place} at t = {column[0]:.6g}", f"it is {rate:.6g}", remedy)
         if status == marching.CHATTER:
-            return ComputationError(f"t = {time:.6g}", "a rounded quantity keeps jumping back and forth", "Smooth the rate.")
+            return ComputationError(
+                f"t = {time:.6g}",
+                "a rounded quantity keeps jumping back and forth",
+                "Smooth the rate.",
+            )
         units = np.concatenate([self.system.pools.unit, *[self.system.queues.unit] * 3])
         unit = units[int(self.state[marching.CULPRIT])]
         return blow_up(self.model, balance.names[unit], time)
@@ -182,7 +235,7 @@ def _first_history(plumbing: Plumbing) -> History:
     founders, queues = sorted(plumbing.founders, reverse=True), plumbing.queues
     now = len(founders) + 1
     past = _empty_history(now + 1024, len(queues.unit))
-    past.powers[: now + 1], past.count[0] = 0, now
+    past.powers[: now + 1], past.present[0] = 0, now
     past.segments[:now, h.END], past.segments[0, h.WIDTH] = 1, 1
     past.places[:, h.MARK], past.places[:, h.PIVOT] = 1, -1
     for segment, (share, queue, number) in enumerate(founders, 1):

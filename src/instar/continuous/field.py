@@ -5,12 +5,24 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from instar.continuous.field_plan import (
-    ADDRESS, ASKER, COUNT, FIRST, KIND, OWN, PAIR, SET, SLOT, START, WEIGHT, WIDTH, Calls,
+    ADDRESS,
+    ASKER,
+    COUNT,
+    FIRST,
+    KIND,
+    OWN,
+    PAIR,
+    SET,
+    SLOT,
+    START,
+    WEIGHT,
+    WIDTH,
+    Calls,
 )  # fmt: skip
 from instar.model.entries import Floats, Ints
 from instar.rates.calling import Rates, call_rates, inner, summing
 
-LOSS, SPEED, LEAST, SPREAD, ENTRIES = 0, 1, 3, 4, 6
+LOSS, SPEED, LEAST, EXIT, SPREAD, ENTRIES = 0, 1, 3, 4, 6, 8
 """The rows of a stage's rates."""
 
 
@@ -42,7 +54,13 @@ def run_code(field: Field, code: Ints) -> None:
 @inner
 def run_whole(field: Field, which: int) -> None:
     code = field.calls.whole[which]
-    call_rates(Rates(code[ADDRESS], field.calls.constants[code[START] :]), 1, field.shared, field.whole, field.whole)
+    call_rates(
+        Rates(code[ADDRESS], field.calls.constants[code[START] :]),
+        1,
+        field.shared,
+        field.whole,
+        field.whole,
+    )
 
 
 @inner
@@ -71,7 +89,9 @@ def take_sums(field: Field) -> int:
             continue
         run_code(field, code)
         for k in range(code[COUNT]):
-            field.shared[code[SLOT] + k] = weighted_sum(field.points[code[SET], WEIGHT], field.out[k], count)
+            field.shared[code[SLOT] + k] = weighted_sum(
+                field.points[code[SET], WEIGHT], field.out[k], count
+            )
     run_whole(field, 0)
     return work
 

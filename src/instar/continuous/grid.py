@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from instar.continuous import field_plan as plan
-from instar.continuous.field import LOSS, SPEED, SPREAD, Field, run_code, take_sums
+from instar.continuous.field import EXIT, LOSS, SPEED, SPREAD, Field, run_code, take_sums
 from instar.model.entries import Floats, Ints
 from instar.rates.calling import inner
 
@@ -44,26 +44,41 @@ def _face(behind: float, here: float, ahead: float) -> float:
 
 
 @inner
-def _advect(grid: Grid, field: Field, stage: int, axis: int, first: int, slopes: Floats, sign: int) -> None:
+def _advect(
+    grid: Grid, field: Field, stage: int, axis: int, first: int, slopes: Floats, sign: int
+) -> None:
     """Move one line of cells in one direction."""
     count, stride = grid.shapes[stage, axis], grid.shapes[stage, 1] if axis == 0 else 1
-    edges, flux, numbers, speeds = grid.edges[stage, axis], grid.flux, field.points[stage, plan.WEIGHT], field.out[SPEED + axis]
-    start, stride, moving = (first, stride, False) if sign > 0 else (first + (count - 1) * stride, -stride, False)
+    edges, flux, numbers, speeds = (
+        grid.edges[stage, axis],
+        grid.flux,
+        field.points[stage, plan.WEIGHT],
+        field.out[SPEED + axis],
+    )
+    start, stride, moving = (
+        (first, stride, False) if sign > 0 else (first + (count - 1) * stride, -stride, False)
+    )
     for k in range(count):
         cell, place = start + k * stride, k if sign > 0 else count - 1 - k
-        flux[k + 1] = sign * speeds[cell] * numbers[cell] / (edges[place + 1] - edges[place]) if sign * speeds[cell] > 0 else 0.0
+        flux[k + 1] = (
+            sign * speeds[cell] * numbers[cell] / (edges[place + 1] - edges[place])
+            if sign * speeds[cell] > 0
+            else 0.0
+        )
         moving |= flux[k + 1] > 0
     if not moving:
         return
-    flux[0], flux[count + 1] = 2 * grid.arrivals[stage, start] - flux[1], max(2 * flux[count] - flux[count - 1], 0.0)
+    flux[0], flux[count + 1] = (
+        2 * grid.arrivals[stage, start] - flux[1],
+        max(2 * flux[count] - flux[count - 1], 0.0),
+    )
     entering = 0.0
     for k in range(count):
         leaving = _face(flux[k], flux[k + 1], flux[k + 2])
         slopes[start + k * stride] += entering - leaving
         entering = leaving
     last, ends = start + (count - 1) * stride, stage + len(grid.shapes)
-    # Growth that stalls just at the end of the range lets nobody out.
-    stalls = sign * (3 * speeds[last] - speeds[last - stride]) < 0.2 * sign * speeds[last]
+    stalls = not sign * field.out[EXIT + axis, last] > 0
     slopes[last] += entering if stalls else 0.0
     field.points[ends, plan.WEIGHT, last] += 0.0 if stalls else entering
 
@@ -71,11 +86,19 @@ def _advect(grid: Grid, field: Field, stage: int, axis: int, first: int, slopes:
 @inner
 def _diffuse(grid: Grid, field: Field, stage: int, axis: int, first: int, slopes: Floats) -> None:
     count, stride = grid.shapes[stage, axis], grid.shapes[stage, 1] if axis == 0 else 1
-    edges, numbers, spread = grid.edges[stage, axis], field.points[stage, plan.WEIGHT], field.out[SPREAD + axis]
+    edges, numbers, spread = (
+        grid.edges[stage, axis],
+        field.points[stage, plan.WEIGHT],
+        field.out[SPREAD + axis],
+    )
     here = spread[first] * numbers[first] / (edges[1] - edges[0]) if numbers[first] > 0 else 0.0
     for k in range(count - 1):
         cell = first + (k + 1) * stride
-        ahead = spread[cell] * numbers[cell] / (edges[k + 2] - edges[k + 1]) if numbers[cell] > 0 else 0.0
+        ahead = (
+            spread[cell] * numbers[cell] / (edges[k + 2] - edges[k + 1])
+            if numbers[cell] > 0
+            else 0.0
+        )
         if here != ahead:
             moved = 2 * (here - ahead) / (edges[k + 2] - edges[k])
             slopes[cell - stride] -= moved
@@ -91,7 +114,9 @@ def _nearest(grid: Grid, stage: int, axis: int, value: float) -> tuple[int, floa
         return 0, 0.0
     while cell < grid.shapes[stage, axis] - 2 and edges[cell + 1] + edges[cell + 2] < 2 * value:
         cell += 1
-    return cell, min(max((2 * value - edges[cell] - edges[cell + 1]) / (edges[cell + 2] - edges[cell]), 0.0), 1.0)
+    return cell, min(
+        max((2 * value - edges[cell] - edges[cell + 1]) / (edges[cell + 2] - edges[cell]), 0.0), 1.0
+    )
 
 
 @inner
@@ -108,12 +133,19 @@ def send(grid: Grid, field: Field, origin: int, slopes: Floats) -> None:
             rates[i] = rates[i] * numbers[i] if numbers[i] > 0 else 0.0
             total += rates[i]
         for link in range(way[BEGIN], way[STOP]):
-            into[grid.links[link, 0]] += grid.weights[link] * (rates[grid.links[link, 1]] if way[KIND] == FROM_EACH else total)
+            into[grid.links[link, 0]] += grid.weights[link] * (
+                rates[grid.links[link, 1]] if way[KIND] == FROM_EACH else total
+            )
         if way[KIND] == MOVING:
-            (i, up), (j, right) = _nearest(grid, way[TARGET], 0, field.whole[row + 1, 0]), _nearest(grid, way[TARGET], 1, field.whole[row + 2, 0])
+            (i, up), (j, right) = (
+                _nearest(grid, way[TARGET], 0, field.whole[row + 1, 0]),
+                _nearest(grid, way[TARGET], 1, field.whole[row + 2, 0]),
+            )
             for a in range(1 + (up > 0)):
                 for b in range(1 + (right > 0)):
-                    into[(i + a) * grid.shapes[way[TARGET], 1] + j + b] += total * (up if a else 1 - up) * (right if b else 1 - right)
+                    into[(i + a) * grid.shapes[way[TARGET], 1] + j + b] += (
+                        total * (up if a else 1 - up) * (right if b else 1 - right)
+                    )
 
 
 @inner
@@ -138,8 +170,13 @@ def grid_slopes(field: Field, grid: Grid, stage: int, slopes: Floats) -> float:
             field.points[ends, plan.WEIGHT, cell] = 0.0
             if numbers[cell] > 0:
                 own[cell] -= out[LOSS, cell] * numbers[cell]
-                first, second = 1 / (grid.edges[stage, 0, i + 1] - grid.edges[stage, 0, i]), 1 / (grid.edges[stage, 1, j + 1] - grid.edges[stage, 1, j])
-                emptying = first * (abs(out[SPEED, cell]) + first * out[SPREAD, cell]) + second * (abs(out[SPEED + 1, cell]) + second * out[SPREAD + 1, cell])
+                first, second = (
+                    1 / (grid.edges[stage, 0, i + 1] - grid.edges[stage, 0, i]),
+                    1 / (grid.edges[stage, 1, j + 1] - grid.edges[stage, 1, j]),
+                )
+                emptying = first * (abs(out[SPEED, cell]) + first * out[SPREAD, cell]) + second * (
+                    abs(out[SPEED + 1, cell]) + second * out[SPREAD + 1, cell]
+                )
                 fastest = max(fastest, out[LOSS, cell] + 2 * emptying)
     send(grid, field, stage, slopes)
     for axis in range(2):

@@ -38,12 +38,13 @@ class LifePath(NamedTuple):
     """From ages to the traits and the log of the chance of still being in the stage."""
 
 
-def follow(part: Part, start: Floats, known: Known, fineness: int) -> LifePath:
-    """`fineness` 1 is a cheaper rule than 2, so that their difference shows the error."""
+def follow(part: Part, start: Floats, known: Known, fineness: int, breaks: Any = ()) -> LifePath:
+    """`fineness` 1 is a cheaper rule than 2, so that their difference shows the error. No
+    panel of the rule spans any of the ages in `breaks`."""
     pieces, exits = _integrate(part, start, known, 10.0 ** (-8 - 2 * fineness))
     edges = np.unique(np.concatenate([[0.0], *(piece.t for piece in pieces)]))
     last = edges[-1]
-    duration = part.duration and laws.law(part.duration, known)
+    duration: Any = part.duration and laws.law(part.duration, known)
 
     def path(ages: Floats) -> Floats:
         values = np.tile(np.append(start, 0)[:, None], len(ages))
@@ -53,14 +54,25 @@ def follow(part: Part, start: Floats, known: Known, fineness: int) -> LifePath:
         return values
 
     clock = start[0] if duration is not None else 0.0
-    edges = np.union1d(edges, _landmarks(duration, part) - clock)
+    edges = np.unique(np.concatenate([edges, breaks, _landmarks(duration, part) - clock]))
     edges = edges[(edges >= 0) & (edges <= last)]
     hazards = path(edges)[-1]
     even = np.interp(np.arange(0, hazards[-1], 2.0), hazards, edges)
-    edges = np.unique(np.concatenate([edges, even, np.linspace(0, last, 17), last * 0.7 ** np.arange(1, 100 if last > 1e6 else 40)]))
+    edges = np.unique(
+        np.concatenate(
+            [
+                edges,
+                even,
+                np.linspace(0, last, 17),
+                last * 0.7 ** np.arange(1, 100 if last > 1e6 else 40),
+            ]
+        )
+    )
 
     def staying(ages: Floats) -> Floats:
-        return _log_survival(duration, ages + clock) - _log_survival(duration, np.array([clock]), True)
+        return _log_survival(duration, ages + clock) - _log_survival(
+            duration, np.array([clock]), True
+        )
 
     def moments(ages: Floats, log_weights: Floats) -> Moments:
         values = path(ages)
@@ -74,10 +86,15 @@ def follow(part: Part, start: Floats, known: Known, fineness: int) -> LifePath:
         if isinstance(duration, laws.Points):
             left = np.array(duration.values, dtype=float) - clock
             end_ages.append(left[(left >= 0) & (left <= last)])
-            end_weights.append(np.log(duration.weights)[(left >= 0) & (left <= last)] - _log_survival(duration, np.array([clock]), True))
+            end_weights.append(
+                np.log(duration.weights)[(left >= 0) & (left <= last)]
+                - _log_survival(duration, np.array([clock]), True)
+            )
         elif duration is not None:
             end_ages.append(ages)
-            end_weights.append(np.log(weights) + duration.logpdf(ages + clock) - duration.logsf(clock))
+            end_weights.append(
+                np.log(weights) + duration.logpdf(ages + clock) - duration.logsf(clock)
+            )
         ended = moments(np.concatenate([[], *end_ages]), np.concatenate([[], *end_weights]))
         immortal = not exits and staying(edges[-1:])[0] - hazards[-1] > -40
     check_rates(part, {**known, **lived.known(part)})
@@ -92,16 +109,25 @@ def follow(part: Part, start: Floats, known: Known, fineness: int) -> LifePath:
 def _landmarks(duration: Any, part: Part) -> Floats:
     if duration is None:
         return np.zeros(0)
-    points = np.array(duration.values, dtype=float) if isinstance(duration, laws.Points) else laws.graded_quantiles(duration)
+    points = (
+        np.array(duration.values, dtype=float)
+        if isinstance(duration, laws.Points)
+        else laws.graded_quantiles(duration)
+    )
     if points.min() < 0 and (isinstance(duration, laws.Points) or duration.cdf(0) > 1e-3):
-        raise InputError(f"stages.{part.name}.duration", "it can be negative", "Use gamma() or lognormal().")
+        raise InputError(
+            f"stages.{part.name}.duration", "it can be negative", "Use gamma() or lognormal()."
+        )
     return points
 
 
 def _log_survival(duration: Any, ages: Floats, inclusive: bool = False) -> Floats:
     if isinstance(duration, laws.Points):
         beyond = np.greater_equal if inclusive else np.greater
-        return np.log(beyond(np.array(duration.values, dtype=float), ages[:, None]) @ np.array(duration.weights))
+        return np.log(
+            beyond(np.array(duration.values, dtype=float), ages[:, None])
+            @ np.array(duration.weights)
+        )
     return np.zeros(len(ages)) if duration is None else duration.logsf(ages)
 
 
@@ -110,20 +136,27 @@ class _Piece(NamedTuple):
     sol: Any
 
 
-def _integrate(part: Part, start: Floats, known: Known, tolerance: float) -> tuple[list[_Piece], bool]:
-    """The traits and the hazard, in pieces between the break points, and whether they leave the range."""
+def _integrate(
+    part: Part, start: Floats, known: Known, tolerance: float
+) -> tuple[list[_Piece], bool]:
+    """The traits and the hazard, in pieces between the break points, and whether they leave the
+    range."""
     leaves = [trait.leaf for trait in part.traits]
-    held = switches.switched([*(t.growth for t in part.traits), part.loss, *(e.rate for e in part.entries)], leaves)
+    held = switches.switched(
+        [*(t.growth for t in part.traits), part.loss, *(e.rate for e in part.entries)], leaves
+    )
     ranges = np.array([trait_range(part, i, known) for i in range(len(leaves))]).reshape(-1, 2)
     if np.any(ranges[:, 0] == ranges[:, 1]):
         return [], True
-    choose, pieces = Program(held.modes, known), []
+    choose, pieces = Program(held.modes, known), list[_Piece]()
     age, values = 0.0, np.append(start, 0.0)
     ahead = values
     while len(pieces) < _MOST_PIECES:
         modes = choose(dict(zip(leaves, ahead, strict=False)))
         fixed = {**known, **{leaf("mode", k): mode for k, mode in enumerate(modes)}}
-        smooth = _SmoothPiece(leaves, Program(held.roots[: len(values)], fixed), Program(held.guards, fixed), ranges)
+        smooth = _SmoothPiece(
+            leaves, Program(held.roots[: len(values)], fixed), Program(held.guards, fixed), ranges
+        )
         if not np.isfinite(smooth.slope(age, values)).all():
             check_rates(part, {**known, **dict(zip(leaves, values, strict=False))})
             raise Undefined(f"growth in {part.name} is not a number")
@@ -155,7 +188,11 @@ class _SmoothPiece(NamedTuple):
         traits, hazard = values[:-1], values[-1]
         inside = np.minimum(traits - self.ranges[:, 0], self.ranges[:, 1] - traits)
         # A trait that only approaches the end of its range must not leave by rounding.
-        slack = np.where(np.abs(self.slope(0, values)[:-1]) * age < 1e-5 * self.scale, 1e-6 * self.scale * (age > 0), 0)
+        slack = np.where(
+            np.abs(self.slope(0, values)[:-1]) * age < 1e-5 * self.scale,
+            1e-6 * self.scale * (age > 0),
+            0,
+        )
         guards = self.guards(dict(zip(self.leaves, values, strict=False)))
         return np.nan_to_num([*(inside + slack), _LAST_HAZARD - hazard, *guards], nan=1)
 
@@ -166,7 +203,7 @@ class _SmoothPiece(NamedTuple):
 
         atol = tolerance * np.append(self.scale * 1e-3, 1)
         solver = LSODA(self.slope, age, values, _LAST_AGE, rtol=tolerance, atol=atol)
-        ages, steps, cause = [age], [], len(self.leaves)
+        ages, steps, cause = [age], list[Any](), len(self.leaves)
         while solver.status == "running" and len(steps) < 50_000:
             solver.step()
             if solver.status == "failed" or not np.isfinite(solver.y).all():
@@ -180,7 +217,11 @@ class _SmoothPiece(NamedTuple):
                     def margin(t: float) -> float:
                         return float(self.margins(step(t), t)[k])
 
-                    return brentq(margin, *ages[-2:], xtol=1e-300) if margin(ages[-2]) > 0 else ages[-2]
+                    return (
+                        brentq(margin, *ages[-2:], xtol=1e-300)
+                        if margin(ages[-2]) > 0
+                        else ages[-2]
+                    )
 
                 end, cause = min((first(k), k) for k in crossed)
                 ages[-1] = max(end, np.nextafter(ages[-2], np.inf))

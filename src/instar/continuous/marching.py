@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 from instar.continuous import breaks
@@ -32,9 +31,16 @@ class Run(NamedTuple):
 
 
 @inner
-def _report(system: System, past: History, work: Work, run: Run, width: float, before: float) -> None:
+def _report(
+    system: System, past: History, work: Work, run: Run, width: float, before: float
+) -> None:
     """Write the outputs that lie in the present step, before this time."""
-    queues, units, powers, start = system.queues, len(system.signed), work.scratch[0], run.state[TIME]
+    queues, units, powers, start = (
+        system.queues,
+        len(system.signed),
+        work.scratch[0],
+        run.state[TIME],
+    )
     first = last = int(run.state[WRITTEN])
     while last < len(run.times) and run.times[last] < before:
         last += 1
@@ -55,15 +61,19 @@ def _report(system: System, past: History, work: Work, run: Run, width: float, b
 
 
 @inner
-def _accept(system: System, past: History, work: Work, run: Run, width: float, theta: float) -> None:
-    values, queues, pools, now = work.values, system.queues, len(system.pools.unit), past.count[0]
+def _accept(
+    system: System, past: History, work: Work, run: Run, width: float, theta: float
+) -> None:
+    values, queues, pools, now = work.values, system.queues, len(system.pools.unit), past.present[0]
     count, powers, end = len(queues.unit), work.scratch[0], run.state[TIME] + theta * width
     for queue in range(count):
         for part in range(3):
             fit(values[pools + queue + (part + 2) % 3 * count], past.powers[now, queue, part])
-    _report(system, past, work, run, width, end - 4e-15 * end)
+    _report(system, past, work, run, width, end - 1e-12 * end)
     for queue in range(count):
-        past.places[queue, h.AT], past.amounts[queue, h.SHARE] = h.origin(past, queues, queue, theta)
+        past.places[queue, h.AT], past.amounts[queue, h.SHARE] = h.origin(
+            past, queues, queue, theta
+        )
     h.close_segment(past, queues, theta)
     for row in range(len(values)):
         fit(values[row], powers)
@@ -110,8 +120,10 @@ def _overshoot(system: System, past: History, work: Work) -> float:
 
 
 @inner
-def _attempt(system: System, past: History, work: Work, newton: Newton, run: Run, width: float) -> int:
-    past.segments[past.count[0], h.WIDTH], past.segments[past.count[0], h.END] = width, 1.0
+def _attempt(
+    system: System, past: History, work: Work, newton: Newton, run: Run, width: float
+) -> int:
+    past.segments[past.present[0], h.WIDTH], past.segments[past.present[0], h.END] = width, 1.0
     for node in range(NODES):
         work.inputs[0, node] = run.state[TIME] + THETA[node] * width
     return solve(system, past, work, newton, width, min(run.tolerance, 1e-3))
@@ -136,16 +148,23 @@ def _step(system: System, past: History, work: Work, newton: Newton, run: Run) -
     if ratio > 1 and width > shortest:
         state[WIDTH] = max(width * change, shortest * 0.9)
         return RUNNING
-    state[WIDTH] = max(width * change, shortest, state[WIDTH] if width < 0.5 * state[WIDTH] and change > 1 else 0.0)
+    state[WIDTH] = max(
+        width * change, shortest, state[WIDTH] if width < 0.5 * state[WIDTH] and change > 1 else 0.0
+    )
     state[STALLED] = state[STALLED] + 1 if width < 100 * shortest else max(state[STALLED] - 1, 0.0)
-    state[FAILURES], state[STIFF_STEPS] = state[FAILURES] * 0.9, state[STIFF_STEPS] + newton.active[0]
+    state[FAILURES], state[STIFF_STEPS] = (
+        state[FAILURES] * 0.9,
+        state[STIFF_STEPS] + newton.active[0],
+    )
     if newton.active[0] and fastest_rate(newton) * state[WIDTH] < 0.3 and state[FAILURES] < 0.1:
         newton.active[0] = 0
     return _finish(system, past, work, run, width)
 
 
 @inner
-def _retreat(system: System, past: History, work: Work, newton: Newton, run: Run, width: float, row: int) -> int:
+def _retreat(
+    system: System, past: History, work: Work, newton: Newton, run: Run, width: float, row: int
+) -> int:
     """After an iteration that did not converge."""
     state = run.state
     state[CULPRIT], state[WIDTH], state[FAILURES] = row, width * 0.4, state[FAILURES] + 1
@@ -171,7 +190,11 @@ def _finish(system: System, past: History, work: Work, run: Run, width: float) -
     theta, guard = breaks.first_switch(system, work)
     theta = min(max(theta, _shortest(run) / width), 1.0)
     for node in range(NODES):
-        if THETA[node] <= theta and work.outputs[3 * units, node] < -1e-9 and theta * width > 100 * _shortest(run):
+        if (
+            THETA[node] <= theta
+            and work.outputs[3 * units, node] < -1e-9
+            and theta * width > 100 * _shortest(run)
+        ):
             for row in range(len(work.inputs)):
                 work.inputs[row, 0] = work.inputs[row, node]
             return BAD_RATE
@@ -209,7 +232,7 @@ def march(system: System, past: History, work: Work, newton: Newton, run: Run) -
     for _ in range(max(_STEPS_PER_CALL // (1 + len(work.values) // 10), 1)):
         if run.state[WRITTEN] == len(run.times):
             return DONE
-        if past.count[0] + 3 >= len(past.segments):
+        if past.present[0] + 3 >= len(past.segments):
             return FULL
         if breaks.pass_break(system, past, work, run.state[TIME]):
             run.state[STALLED] += 0.1

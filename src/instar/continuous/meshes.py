@@ -29,12 +29,19 @@ def duration_law(part: Part, known: Known) -> Any:
     assert part.duration is not None
     found = laws.law(part.duration, known)
     if isinstance(found, laws.Points) or found.cdf(0) > 1e-3:
-        cause = "beside traits, or rates that vary within a stage, it must be a continuous, positive distribution"
-        raise InputError(f"stages.{part.name}.duration", cause, "Use a number, gamma() or lognormal().")
+        cause = (
+            "beside traits, or rates that vary within a stage, it must be a continuous, positive "
+            "distribution"
+        )
+        raise InputError(
+            f"stages.{part.name}.duration", cause, "Use a number, gamma() or lognormal()."
+        )
     return found
 
 
-def mesh_of(part: Part, roots: Sequence[Expr], known: Known, cells: int, reach: float, founded: bool = False) -> tuple[Floats, ...]:
+def mesh_of(
+    part: Part, roots: Sequence[Expr], known: Known, cells: int, reach: float, founded: bool = False
+) -> tuple[Floats, ...]:
     """Edges for each trait. They land on its thresholds, and doubling `cells` halves every cell."""
     found = []
     for position, trait in enumerate(part.traits):
@@ -42,7 +49,9 @@ def mesh_of(part: Part, roots: Sequence[Expr], known: Known, cells: int, reach: 
         breaks = thresholds(roots, trait.leaf, low, high, known)
         if founded:
             breaks += thresholds(part.densities, trait.leaf, low, high, known)
-            breaks += [end for entry in part.founders for end in _support(entry.arrival[position], known)]
+            breaks += [
+                end for entry in part.founders for end in _support(entry.arrival[position], known)
+            ]
         if part.duration is not None and position == 0:
             breaks += _support(part.duration, known)
         found.append(edges_through(low, max(high, low + 1e-12), breaks, cells))
@@ -64,7 +73,11 @@ def cell_states(edges: Sequence[Floats]) -> list[Floats]:
 
 
 def cell_volumes(edges: Sequence[Floats]) -> Floats:
-    return np.prod(np.meshgrid(*map(np.diff, edges), indexing="ij"), axis=0).ravel() if edges else np.ones(1)
+    return (
+        np.prod(np.meshgrid(*map(np.diff, edges), indexing="ij"), axis=0).ravel()
+        if edges
+        else np.ones(1)
+    )
 
 
 def destinations(
@@ -78,13 +91,22 @@ def destinations(
         if isinstance(law, laws.Points):
             found = [between(centres(own), point + spread) for point in law.values]
             cells = np.array([cell + side for cell, _ in found for side in (0, 1)])
-            shares = np.array([w * part for (_, upper), w in zip(found, law.weights, strict=True) for part in (1 - upper, upper)])
+            shares = np.array(
+                [
+                    w * part
+                    for (_, upper), w in zip(found, law.weights, strict=True)
+                    for part in (1 - upper, upper)
+                ]
+            )
         else:
             shares = np.diff(law.cdf(own[1:-1, None]) + spread, axis=0, prepend=0, append=1)
             cells = np.broadcast_to(np.arange(len(shares))[:, None], shares.shape)
         option, which = np.nonzero((shares > 1e-17)[:, picked])
         picked = picked[which]
-        rows, weights = rows[which] * (len(own) - 1) + cells[option, picked], weights[which] * shares[option, picked]
+        rows, weights = (
+            rows[which] * (len(own) - 1) + cells[option, picked],
+            weights[which] * shares[option, picked],
+        )
     return rows, picked, weights
 
 

@@ -1,4 +1,5 @@
-"""Simplified Newton iteration for stiff steps, diagonalised as in Hairer and Wanner (1996, IV.8)."""
+"""Simplified Newton iteration for stiff steps, diagonalised as in Hairer and Wanner (1996,
+IV.8)."""
 
 from __future__ import annotations
 
@@ -56,7 +57,9 @@ def factorise(newton: Newton, width: float) -> None:
             newton.order[m, k] = best
             for j in range(k, size):
                 matrix[k, j], matrix[best, j] = matrix[best, j], matrix[k, j]
-            matrix[k, k] = matrix[k, k].conjugate() * (1 / (matrix[k, k].real ** 2 + matrix[k, k].imag ** 2))
+            matrix[k, k] = matrix[k, k].conjugate() * (
+                1 / (matrix[k, k].real ** 2 + matrix[k, k].imag ** 2)
+            )
             for i in range(k + 1, size):
                 if matrix[i, k] != 0:
                     matrix[i, k] *= matrix[k, k]

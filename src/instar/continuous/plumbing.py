@@ -1,4 +1,5 @@
-"""How each stage holds its individuals: in well-mixed compartments, or in queues that delay them."""
+"""How each stage holds its individuals: in well-mixed compartments, or in queues that delay
+them."""
 
 from __future__ import annotations
 
@@ -34,7 +35,8 @@ class Pools(NamedTuple):
 
 
 class Queues(NamedTuple):
-    """Delays. Individuals leave when the queue's clock has advanced by `span` since they entered."""
+    """Delays. Individuals leave when the queue's clock has advanced by `span` since they
+    entered."""
 
     unit: Ints
     entry: Floats
@@ -59,12 +61,16 @@ class Plumbing:
                 self._add_stage(unit, stage)
         for unit, (name, variable) in enumerate(model.variables.items(), len(model.stages)):
             with located(f"variables.{name}.initial"):
-                self._pool(unit, 1, 0, start=self._number(self._scope.bind(variable.initial), -math.inf))
+                self._pool(
+                    unit, 1, 0, start=self._number(self._scope.bind(variable.initial), -math.inf)
+                )
         for unit, lag in enumerate(balance.lags, len(balance.names) - len(balance.lags)):
             with located("lag()"):
                 self._queues.append((unit, 1, self._number(lag.args[1]), LAG))
         kinds = (np.intp, float, float, bool, np.intp, float)
-        self.pools = Pools(*(np.array([p[i] for p in self._pools], dtype=k) for i, k in enumerate(kinds)))
+        self.pools = Pools(
+            *(np.array([p[i] for p in self._pools], dtype=k) for i, k in enumerate(kinds))
+        )
         kinds_ = (np.intp, float, float, np.intp)
         columns = [np.array([q[i] for q in self._queues], dtype=k) for i, k in enumerate(kinds_)]
         self.queues = Queues(*columns, balance.is_counted[columns[0]])  # type: ignore[call-arg]
@@ -72,7 +78,9 @@ class Plumbing:
     def _number(self, bound: Expr, least: float = 0) -> float:
         value = bound.value if bound.op == "number" else float(evaluate(bound, self._known))
         if not (value >= least and math.isfinite(value)):
-            raise InputError("", f"it is {value:g}", "Give a finite number" + ", 0 or more." * (least == 0))
+            raise InputError(
+                "", f"it is {value:g}", "Give a finite number" + ", 0 or more." * (least == 0)
+            )
         return float(value)
 
     def _pool(self, unit: int, entry: float, leaving: float, last: bool = False, source: int = -1,
@@ -92,17 +100,23 @@ class Plumbing:
         if duration is None and stage.development is None:
             self._pool(unit, 1, 0, start=sum(count for count, _ in groups))
         elif duration is not None and (gamma := gamma_parameters(duration, self._known)):
-            self._add_gamma(unit, *gamma, 1, sum(count for count, state in groups if not any(state.values())))
+            self._add_gamma(
+                unit, *gamma, 1, sum(count for count, state in groups if not any(state.values()))
+            )
             for count, state in groups:
                 if any(state.values()):
-                    self._add_gamma(unit, gamma[0], gamma[1] * max(1 - _progress(state, None), 1e-9), 0, count)
+                    self._add_gamma(
+                        unit, gamma[0], gamma[1] * max(1 - _progress(state, None), 1e-9), 0, count
+                    )
         else:
             with located("duration"):
                 spans = [(1.0, 1.0)] if duration is None else self._spans(duration)
             for span, weight in spans:
                 self._queues.append((unit, weight, span, FIXED if duration else DEVELOPING))
                 whole = span if duration and len(spans) == 1 else None
-                self.founders += [(_progress(s, whole), len(self._queues) - 1, n * weight) for n, s in groups if n]
+                self.founders += [
+                    (_progress(s, whole), len(self._queues) - 1, n * weight) for n, s in groups if n
+                ]
 
     def _spans(self, duration: Expr) -> list[tuple[float, float]]:
         if duration.op != "draw" or duration.value[0] != "choice":
@@ -115,7 +129,8 @@ class Plumbing:
 
     def _add_gamma(self, unit: int, shape: float, scale: float, entry: float, start: float) -> None:
         """A whole shape is a chain of exponential phases. For any other, the last few phases run at
-        a random speed, since Gamma(k) = Beta(k, m - k) * Gamma(m); Gauss-Jacobi nodes stand for it."""
+        a random speed, since Gamma(k) = Beta(k, m - k) * Gamma(m); Gauss-Jacobi nodes stand for
+        it."""
         from scipy.special import roots_sh_jacobi
 
         whole = abs(shape - round(shape)) < 1e-9
@@ -129,8 +144,16 @@ class Plumbing:
         common = round(shape) if whole else math.ceil(shape) - mixed
         trunk = -1
         for phase in range(common):
-            first = phase == 0
-            trunk = self._pool(unit, entry * first, 1 / scale, whole and phase == common - 1, trunk, 1, start * first)
+            first = float(phase == 0)
+            trunk = self._pool(
+                unit,
+                entry * first,
+                1 / scale,
+                whole and phase == common - 1,
+                trunk,
+                1,
+                start * first,
+            )
         for length, weight in branches:
             source = trunk
             for phase in range(mixed):
@@ -143,7 +166,10 @@ def gamma_parameters(duration: Expr, known: Known) -> tuple[float, float] | None
     """The shape and scale of a gamma or exponential duration that has any spread."""
     if duration.op != "draw" or duration.value[0] not in ("gamma", "exponential"):
         return None
-    given = {key: float(evaluate(value, known)) for key, value in distributions.arguments(duration).items()}
+    given = {
+        key: float(evaluate(value, known))
+        for key, value in distributions.arguments(duration).items()
+    }
     spread = given.get("sd", given["mean"])
     return ((given["mean"] / spread) ** 2, spread**2 / given["mean"]) if spread else None
 
@@ -154,15 +180,23 @@ def fits_plumbing(model: Model, known: Known) -> bool:
         duration = stage.duration and scope_of(model).bind(stage.duration)
         if duration is not None and duration.op == "draw" and duration.value[0] != "choice":
             gamma = gamma_parameters(duration, known)
-            if duration.value[0] not in ("gamma", "exponential") or (gamma and gamma[0] > MOST_PHASES):
+            if duration.value[0] not in ("gamma", "exponential") or (
+                gamma and gamma[0] > MOST_PHASES
+            ):
                 return False
     return True
 
 
 def _progress(state: dict[str, float], duration: float | None) -> float:
     if state.get("age") and duration is None:
-        raise InputError("initial.age", "the stage has no fixed duration", "Give progress, from 0 to 1.")
-    progress = state["age"] / max(duration or 0, 1e-300) if state.get("age") else state.get("progress", 0)
+        raise InputError(
+            "initial.age", "the stage has no fixed duration", "Give progress, from 0 to 1."
+        )
+    progress = (
+        state["age"] / max(duration or 0, 1e-300) if state.get("age") else state.get("progress", 0)
+    )
     if progress > 1:
-        raise InputError("initial", "they start past the end of the stage", "Keep progress from 0 to 1.")
+        raise InputError(
+            "initial", "they start past the end of the stage", "Keep progress from 0 to 1."
+        )
     return progress

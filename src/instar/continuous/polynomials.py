@@ -91,4 +91,7 @@ def roughness(values: Floats, size: float) -> float:
     if not math.isfinite(last):
         return math.inf
     before = abs(before)
-    return max(abs(last), before * min(0.3, 0.3 * math.sqrt(math.sqrt(math.sqrt(before / (size + 1e-300))))))
+    return max(
+        abs(last),
+        before * min(0.3, 0.3 * math.sqrt(math.sqrt(math.sqrt(before / (size + 1e-300))))),
+    )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -54,16 +54,22 @@ class Network(NamedTuple):
         """A memoryless node is also re-entered at a made-up rate. That changes nothing, but gives
         it a loop, so that its own decay counts as a growth rate like any other."""
         size, steady = len(self.loss), self.memoryless
-        again = np.where(self.loss[steady] > 0, self.loss[steady], self.loss[steady].max(initial=0) or 1)
+        again = np.where(
+            self.loss[steady] > 0, self.loss[steady], self.loss[steady].max(initial=0) or 1
+        )
         time, factor = np.zeros(size), np.ones(size)
         factor[steady] = time[steady] = 1 / (self.loss[steady] + again + rate)
         loops = Entries(size, steady, steady, again * time[steady])
         found: tuple[list[tuple[int, int, float]], ...] = ([], [])
         for node, (path, schedules) in self.paths.items():
-            lived, ended = (np.exp(np.minimum(m.log_weights - rate * m.ages, 600)) for m in path[:2])
+            lived, ended = (
+                np.exp(np.minimum(m.log_weights - rate * m.ages, 600)) for m in path[:2]
+            )
             time[node] = lived.sum()
             for one in schedules:
-                found[one.is_birth].append((one.row, node, one.rates @ (ended if one.at_end else lived)))
+                found[one.is_birth].append(
+                    (one.row, node, float(one.rates @ (ended if one.at_end else lived)))
+                )
         moves, births = (
             rates.scaled(factor[rates.columns]) + Entries.collect(size, *zip(*listed, strict=True))
             for rates, listed in zip((self.moves, self.births), found, strict=True)
@@ -73,7 +79,9 @@ class Network(NamedTuple):
 
 def has_paths(parts: Mapping[str, Part]) -> bool:
     """Whether everyone enters a stage in one of a few states, and grows without chance."""
-    arrivals = [value for part in parts.values() for entry in part.entries for value in entry.arrival]
+    arrivals = [
+        value for part in parts.values() for entry in part.entries for value in entry.arrival
+    ]
     spreading = any(trait.diffusion is not ZERO for part in parts.values() for trait in part.traits)
     return not spreading and not find(arrivals, "draw", "trait")
 
@@ -90,7 +98,10 @@ def path_network(parts: Mapping[str, Part], known: Known, fineness: int) -> Netw
 
     for name, part in parts.items():
         ways = [e for other in parts.values() for e in other.entries if e.target == name]
-        ways = ways or [e for e in (*part.founders, *part.immigration) if not find(e.arrival, "draw")][:1]
+        ways = (
+            ways
+            or [e for e in (*part.founders, *part.immigration) if not find(e.arrival, "draw")][:1]
+        )
         for entry in ways or [Entry("", name, ZERO, tuple(trait.low for trait in part.traits))]:
             node_of(entry)
     loss, paths = np.zeros(len(nodes)), {}
@@ -103,10 +114,21 @@ def path_network(parts: Mapping[str, Part], known: Known, fineness: int) -> Netw
             for entry, rate in zip(part.entries, rates, strict=True):
                 constant[entry.is_birth].append((node_of(entry), node, 0 if entry.at_end else rate))
         else:
-            paths[node] = path, [_schedule(part, entry, path, known, node_of) for entry in part.entries]
+            paths[node] = (
+                path,
+                [schedule(part, entry, path, known, node_of(entry)) for entry in part.entries],
+            )
     moves, births = (Entries.collect(len(nodes), *zip(*listed, strict=True)) for listed in constant)
     position = {name: i for i, name in enumerate(parts)}
-    return Network(tuple(parts), np.array([position[name] for name, _ in nodes]), loss, moves, births, paths, {})
+    return Network(
+        tuple(parts),
+        np.array([position[name] for name, _ in nodes]),
+        loss,
+        moves,
+        births,
+        paths,
+        {},
+    )
 
 
 def _start(part: Part, entry: Entry, known: Known) -> Floats:
@@ -114,12 +136,20 @@ def _start(part: Part, entry: Entry, known: Known) -> Floats:
     for position, value in enumerate(state):
         low, high = trait_range(part, position, known)
         if not low <= value <= high:
-            cause = f"they arrive with {part.traits[position].name} = {value:g}, outside [{low:g}, {high:g}]"
+            cause = (
+                f"they arrive with {part.traits[position].name} = {value:g}, outside [{low:g}, "
+                f"{high:g}]"
+            )
             raise InputError(entry.place, cause, "Widen the range.")
     return state
 
 
-def _schedule(part: Part, entry: Entry, path: LifePath, known: Known, node_of: Callable[[Entry], int]) -> Schedule:
+def schedule(part: Part, entry: Entry, path: LifePath, known: Known, row: int) -> Schedule:
     moments: Moments = path.ended if entry.at_end else path.lived
     (rates,) = Program([entry.rate], {**known, **moments.known(part)})({})
-    return Schedule(node_of(entry), entry.is_birth, entry.at_end, np.maximum(rates, 0) + np.zeros(len(moments.ages)))
+    return Schedule(
+        row,
+        entry.is_birth,
+        entry.at_end,
+        np.maximum(rates, 0) + np.zeros(len(moments.ages)),
+    )

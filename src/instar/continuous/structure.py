@@ -1,4 +1,5 @@
-"""Every stage as individuals who move through a range of traits. A timed stage's trait is its clock."""
+"""Every stage as individuals who move through a range of traits. A timed stage's trait is its
+clock."""
 
 from __future__ import annotations
 
@@ -55,10 +56,16 @@ class Part(NamedTuple):
 
     def rewritten(self, change: Callable[[Expr], Expr]) -> Part:
         def entries(items: tuple[Entry, ...]) -> tuple[Entry, ...]:
-            return tuple(e._replace(rate=change(e.rate), arrival=tuple(map(change, e.arrival))) for e in items)
+            return tuple(
+                e._replace(rate=change(e.rate), arrival=tuple(map(change, e.arrival)))
+                for e in items
+            )
 
         return self._replace(
-            traits=tuple(t._replace(growth=change(t.growth), diffusion=change(t.diffusion)) for t in self.traits),
+            traits=tuple(
+                t._replace(growth=change(t.growth), diffusion=change(t.diffusion))
+                for t in self.traits
+            ),
             loss=change(self.loss),
             death=change(self.death),
             entries=entries(self.entries),
@@ -70,7 +77,12 @@ class Part(NamedTuple):
 
 def _plain(arrival: tuple[Expr, ...]) -> list[Expr]:
     parts = [arg for value in arrival for arg in (value.args if value.op == "draw" else [value])]
-    return [x for part in parts if part.op != "array" for x in (part.args if part.op == "list" else [part])]
+    return [
+        x
+        for part in parts
+        if part.op != "array"
+        for x in (part.args if part.op == "list" else [part])
+    ]
 
 
 class Structure:
@@ -85,12 +97,18 @@ class Structure:
         written = [*changes.values(), *defines.values()]
         for name, stage in model.stages.items():
             states = [x for link in self._lives[name].links for x in link.flow.arrival.values()]
-            written += [*self._lives[name].checks.values(), *(scope.bind(x, name) for x in (*states, *stage.growth.values()))]
+            written += [
+                *self._lives[name].checks.values(),
+                *(scope.bind(x, name) for x in (*states, *stage.growth.values())),
+            ]
             written += [scope.bind(group.amount, name) for group in stage.initial]
         self._used = {node.value for node in walk(written) if node.op in ("trait", "own")}
         self._aliases: dict[Expr, Expr] = {}
         self._traits = {name: self._traits_of(name, stage) for name, stage in model.stages.items()}
-        self.parts = {name: self._part(name, stage).rewritten(self._canonical) for name, stage in model.stages.items()}
+        self.parts = {
+            name: self._part(name, stage).rewritten(self._canonical)
+            for name, stage in model.stages.items()
+        }
         self.changes = {name: self._canonical(value) for name, value in changes.items()}
         self.defines = {name: self._canonical(value) for name, value in defines.items()}
 
@@ -98,7 +116,9 @@ class Structure:
         return substitute(expression, self._aliases) if self._aliases else expression
 
     def _traits_of(self, name: str, stage: Stage) -> tuple[Trait, ...]:
-        def trait(label: str, low: Expr, high: Expr, growth: Expr | None, spread: Expr | None = None) -> Trait:
+        def trait(
+            label: str, low: Expr, high: Expr, growth: Expr | None, spread: Expr | None = None
+        ) -> Trait:
             rates = (self._scope.bind(rate or ZERO, name) for rate in (growth, spread))
             return Trait(label, leaf("trait", (name, label)), low, high, *rates)
 
@@ -109,25 +129,50 @@ class Structure:
             found += [trait("age", ZERO, endless, ONE)] * ((name, "age") in self._used)
         elif duration is not None and duration.op == "draw":
             if (name, "progress") in self._used:
-                raise InputError(f"stages.{name}", "progress needs a fixed duration, or development", "Use age.")
+                raise InputError(
+                    f"stages.{name}", "progress needs a fixed duration, or development", "Use age."
+                )
             found.append(trait("age", ZERO, endless, ONE))
         elif duration is not None:
             found.append(trait("age", ZERO, duration, ONE))
-            self._aliases |= {leaf(op, (name, "progress")): leaf(op, (name, "age")) / duration for op in ("trait", "own")}
+            self._aliases |= {
+                leaf(op, (name, "progress")): leaf(op, (name, "age")) / duration
+                for op in ("trait", "own")
+            }
         for label, (low, high) in stage.state.items():
-            found.append(trait(label, number(low), number(high), stage.growth.get(label), stage.diffusion.get(label)))
+            found.append(
+                trait(
+                    label,
+                    number(low),
+                    number(high),
+                    stage.growth.get(label),
+                    stage.diffusion.get(label),
+                )
+            )
         if len(found) > 2:
-            raise InputError(f"stages.{name}", "with its clock it has three traits", "Keep to two in all.")
+            raise InputError(
+                f"stages.{name}", "with its clock it has three traits", "Keep to two in all."
+            )
         return tuple(found)
 
-    def _arrival(self, target: str, given: Mapping[str, Expr], origin: str | None, carries: bool) -> tuple[Expr, ...]:
+    def _arrival(
+        self, target: str, given: Mapping[str, Expr], origin: str | None, carries: bool
+    ) -> tuple[Expr, ...]:
         state = {key: self._scope.bind(value, origin) for key, value in given.items()}
         found = []
         for trait in self._traits[target]:
-            if trait.name == "age" and "progress" in state and self._model.stages[target].development is None:
+            if (
+                trait.name == "age"
+                and "progress" in state
+                and self._model.stages[target].development is None
+            ):
                 state["age"] = _scaled(state.pop("progress"), trait.high)
-            carried = carries and origin is not None and trait.name in self._model.stages[origin].state
-            found.append(state.pop(trait.name, leaf("trait", (origin, trait.name)) if carried else trait.low))
+            carried = (
+                carries and origin is not None and trait.name in self._model.stages[origin].state
+            )
+            found.append(
+                state.pop(trait.name, leaf("trait", (origin, trait.name)) if carried else trait.low)
+            )
         for key in (key for key, value in state.items() if value is not ZERO):
             raise InputError(key, "it does not place an individual in this stage", "Give progress.")
         return tuple(found)
@@ -135,14 +180,27 @@ class Structure:
     def _part(self, name: str, stage: Stage) -> Part:
         life, bind = self._lives[name], self._scope.bind
 
-        def entry(place: str, target: str, rate: Expr, given: Mapping[str, Expr], origin: str | None = None,
+        def entry(place: str, target: str, rate: Expr, given: Mapping[str, Expr],
+        origin: str | None = None,
                   is_birth: bool = False, at_end: bool = False) -> Entry:  # fmt: skip
             with located(place := f"stages.{name}.{place}"):
-                return Entry(place, target, rate, self._arrival(target, given, origin, not is_birth), is_birth, at_end)
+                return Entry(
+                    place,
+                    target,
+                    rate,
+                    self._arrival(target, given, origin, not is_birth),
+                    is_birth,
+                    at_end,
+                )
 
-        links = [entry(k.place, k.target, k.rate, k.flow.arrival, name, k.is_birth, k.at_end) for k in life.links]
+        links = [
+            entry(k.place, k.target, k.rate, k.flow.arrival, name, k.is_birth, k.at_end)
+            for k in life.links
+        ]
         flow, duration = stage.immigration, stage.duration and bind(stage.duration)
-        counted = [group for group in stage.initial if not group.is_density and group.amount is not ZERO]
+        counted = [
+            group for group in stage.initial if not group.is_density and group.amount is not ZERO
+        ]
         return Part(
             name,
             self._traits[name],
@@ -162,5 +220,11 @@ def _scaled(progress: Expr, duration: Expr) -> Expr:
     if progress is ZERO:
         return ZERO
     if duration.value == math.inf or (progress.op == "draw" and progress.value[0] != "uniform"):
-        raise InputError("progress", "here it must be a number or uniform(), with a fixed duration", "Give age.")
-    return Expr("draw", [arg * duration for arg in progress.args], progress.value) if progress.op == "draw" else progress * duration
+        raise InputError(
+            "progress", "here it must be a number or uniform(), with a fixed duration", "Give age."
+        )
+    return (
+        Expr("draw", [arg * duration for arg in progress.args], progress.value)
+        if progress.op == "draw"
+        else progress * duration
+    )

@@ -33,13 +33,17 @@ def output_times(until: float, every: float | None, series: int) -> Floats:
     return times
 
 
-def integrate(model: Model, until: float, every: float | None, rtol: float | None, method: str | None) -> Trajectory:
+def integrate(
+    model: Model, until: float, every: float | None, rtol: float | None, method: str | None
+) -> Trajectory:
     check_distributions(model)
     known = parameter_values(model) | inputs.tables(model, until)
     times = output_times(until, every, len(model.stages) + len(model.variables) + len(model.define))
     uniform = scope_of(model).remember(has_uniform_stages, model) and fits_plumbing(model, known)
     if method == "delay" and not uniform:
-        cause = "delay needs rates that are the same for all in a stage, and fixed or gamma durations"
+        cause = (
+            "delay needs rates that are the same for all in a stage, and fixed or gamma durations"
+        )
         raise InputError("method", cause, "Leave the choice to Instar.")
     if uniform and method in (None, "delay"):
         return _by_delays(model, known, times, rtol or 1e-6)
@@ -49,8 +53,8 @@ def integrate(model: Model, until: float, every: float | None, rtol: float | Non
 
 
 def _by_delays(model: Model, known: Known, times: Floats, rtol: float) -> Trajectory:
-    """The error of a step is overestimated, so that with `rtol` for each the whole run usually keeps
-    it. A second run, made when the error is asked for, measures whether it did."""
+    """The error of a step is overestimated, so that with `rtol` for each the whole run usually
+    keeps it. A second run, made when the error is asked for, measures whether it did."""
     from instar.continuous.delay import solve_delays
 
     tolerance = min(max(rtol, _FINEST), 1e-2)
@@ -64,6 +68,17 @@ def _by_delays(model: Model, known: Known, times: Floats, rtol: float) -> Trajec
     def errors() -> dict[str, Floats]:
         other = tolerance / 100 if tolerance >= 30 * _FINEST else tolerance * 10
         check = solve_delays(model, known, times, max(other, _FINEST)).series
-        return {name: 2 * np.abs(values - check[name]) + 1e-14 * np.abs(values) for name, values in solution.series.items()}
+        return {
+            name: 2 * np.abs(values - check[name]) + 1e-14 * np.abs(values)
+            for name, values in solution.series.items()
+        }
 
-    return Trajectory(times, solution.series, late, notices=solution.notices, errors=errors, method="delay", rtol=rtol)
+    return Trajectory(
+        times,
+        solution.series,
+        late,
+        notices=solution.notices,
+        errors=errors,
+        method="delay",
+        rtol=rtol,
+    )

@@ -1,4 +1,5 @@
-"""The compiled time loop of the structured methods: Shu and Osher's third-order Runge-Kutta scheme."""
+"""The compiled time loop of the structured methods: Shu and Osher's third-order Runge-Kutta
+scheme."""
 
 from __future__ import annotations
 
@@ -15,7 +16,20 @@ from instar.rates.calling import inner, kernel
 
 EBT, GRID, LESLIE = range(3)
 REACHED, PAUSED, FULL, BLOWN_UP, BAD_RATE = range(5)
-TIME, WIDTH, WRITTEN, CLOSING, WORK, FASTEST, BAD_SET, BAD_POINT, CULPRIT, RECORDED, STEPS, BRIEF = range(12)
+(
+    TIME,
+    WIDTH,
+    WRITTEN,
+    CLOSING,
+    WORK,
+    FASTEST,
+    BAD_SET,
+    BAD_POINT,
+    CULPRIT,
+    RECORDED,
+    STEPS,
+    BRIEF,
+) = range(12)
 START, TRIAL, SLOPE, FIRST_SLOPE, SUMS = range(5)
 
 
@@ -58,13 +72,26 @@ def _look_back(field: Field, course: Course, time: float) -> None:
         while high - low > 1:
             middle = (low + high) // 2
             low, high = (middle, high) if record[0, middle] <= then else (low, middle)
-        share = (max(then, record[0, 0]) - record[0, low]) / (record[0, high] - record[0, low]) if high > low else 0.0
+        share = (
+            (max(then, record[0, 0]) - record[0, low]) / (record[0, high] - record[0, low])
+            if high > low
+            else 0.0
+        )
         value = record[1 + k, low] + min(share, 3.0) * (record[1 + k, high] - record[1 + k, low])
         field.shared[plan.VARIABLES + course.variables.shape[1] + k] = value
 
 
 @inner
-def _slopes(field: Field, train: Train, grid: Grid, course: Course, settings: Settings, copy: int, time: float, width: float) -> None:
+def _slopes(
+    field: Field,
+    train: Train,
+    grid: Grid,
+    course: Course,
+    settings: Settings,
+    copy: int,
+    time: float,
+    width: float,
+) -> None:
     """The slopes at one copy of the state."""
     values, slopes, state = course.values[copy], course.values[SLOPE], course.state
     field.shared[0], state[FASTEST], state[BAD_SET] = time, 0.0, -1
@@ -73,7 +100,11 @@ def _slopes(field: Field, train: Train, grid: Grid, course: Course, settings: Se
     _look_back(field, course, time)
     on_grid = settings.method == GRID
     for _ in range(1 + (on_grid and settings.uses_endings)):
-        state[WORK] += 30 + (grid_sums(field, grid, values, slopes) if on_grid else cohort_sums(field, train, values, settings.detailed))
+        state[WORK] += 30 + (
+            grid_sums(field, grid, values, slopes)
+            if on_grid
+            else cohort_sums(field, train, values, settings.detailed)
+        )
         for stage in range(len(values)):
             run_code(field, field.calls.rates[stage])
             state[WORK] += 3 * field.used[stage]
@@ -83,7 +114,13 @@ def _slopes(field: Field, train: Train, grid: Grid, course: Course, settings: Se
             if on_grid:
                 state[FASTEST] = max(state[FASTEST], grid_slopes(field, grid, stage, slopes))
             else:
-                cohort_slopes(field, train, stage, slopes[stage], (1.0 if settings.method == LESLIE else 1.5) / width)
+                cohort_slopes(
+                    field,
+                    train,
+                    stage,
+                    slopes[stage],
+                    (1.0 if settings.method == LESLIE else 1.5) / width,
+                )
         if on_grid:
             add_arrivals(field, grid, slopes)
     for k in range(course.variables.shape[1]):
@@ -91,12 +128,18 @@ def _slopes(field: Field, train: Train, grid: Grid, course: Course, settings: Se
 
 
 @inner
-def _combine(train: Train, course: Course, rows: int, into: int, first: int, a: float, second: int, b: float) -> None:
+def _combine(
+    train: Train, course: Course, rows: int, into: int, first: int, a: float, second: int, b: float
+) -> None:
     """One copy becomes a times another plus b times a third."""
     values, variables = course.values, course.variables
     for stage in range(values.shape[1]):
         for row in range(rows):
-            target, x, y = values[into, stage, row], values[first, stage, row], values[second, stage, row]
+            target, x, y = (
+                values[into, stage, row],
+                values[first, stage, row],
+                values[second, stage, row],
+            )
             if into == first:
                 for i in range(train.counts[stage]):
                     target[i] = a * target[i] + b * y[i]
@@ -118,18 +161,32 @@ def _totals(train: Train, values: Floats, stage: int) -> float:
 @inner
 def _error(train: Train, course: Course, width: float) -> float:
     """With SUMS the first two slopes and SLOPE the third: the relative gap to Heun's method."""
-    values, variables, stages, worst, everyone = course.values, course.variables, course.values.shape[1], 0.0, 1e-300
+    values, variables, stages, worst, everyone = (
+        course.values,
+        course.variables,
+        course.values.shape[1],
+        0.0,
+        1e-300,
+    )
     for stage in range(stages):
         everyone += abs(_totals(train, values[START], stage))
     for k in range(stages + variables.shape[1]):
         if k < stages:
-            before, gap = _totals(train, values[START], k), 2 * _totals(train, values[SLOPE], k) - _totals(train, values[SUMS], k)
+            before, gap = (
+                _totals(train, values[START], k),
+                2 * _totals(train, values[SLOPE], k) - _totals(train, values[SUMS], k),
+            )
             size = abs(before) + width * abs(_totals(train, values[SLOPE], k)) + 1e-4 * everyone
         else:
             j = k - stages
             course.sizes[j] = max(course.sizes[j], abs(variables[START, j]))
             gap = 2 * variables[SLOPE, j] - variables[SUMS, j]
-            size = abs(variables[START, j]) + width * abs(variables[SLOPE, j]) + 1e-4 * course.sizes[j] + 1e-300
+            size = (
+                abs(variables[START, j])
+                + width * abs(variables[SLOPE, j])
+                + 1e-4 * course.sizes[j]
+                + 1e-300
+            )
         ratio = width * abs(gap) / 3 / size
         if not ratio <= worst:
             worst, course.state[CULPRIT] = ratio if math.isfinite(ratio) else math.inf, k
@@ -137,7 +194,9 @@ def _error(train: Train, course: Course, width: float) -> float:
 
 
 @inner
-def _try(field: Field, train: Train, grid: Grid, course: Course, settings: Settings, width: float) -> float:
+def _try(
+    field: Field, train: Train, grid: Grid, course: Course, settings: Settings, width: float
+) -> float:
     """Leave the step's result in TRIAL, with its rates worked out. Gives its error."""
     rows, time, error = 1 if settings.method == GRID else ROWS, course.state[TIME], 0.0
     _combine(train, course, rows, TRIAL, START, 1.0, FIRST_SLOPE, width)
@@ -155,7 +214,9 @@ def _try(field: Field, train: Train, grid: Grid, course: Course, settings: Setti
 
 
 @inner
-def _allowed_share(field: Field, train: Train, grid: Grid, course: Course, settings: Settings, width: float) -> tuple[float, bool]:
+def _allowed_share(
+    field: Field, train: Train, grid: Grid, course: Course, settings: Settings, width: float
+) -> tuple[float, bool]:
     """How much of the step comes before a jump, and whether a switch has been passed."""
     code, share, switched = field.calls.whole[0], 1.0, False
     if settings.method != GRID:
@@ -163,7 +224,9 @@ def _allowed_share(field: Field, train: Train, grid: Grid, course: Course, setti
         for k in range(course.variables.shape[1]):
             field.shared[plan.VARIABLES + k] = course.variables[TRIAL, k]
         course.state[WORK] += cohort_sums(field, train, course.values[TRIAL], settings.detailed)
-        share = upkeep.sudden_crossing(field, train, course.values[START], course.guards, settings.tiny / width)
+        share = upkeep.sudden_crossing(
+            field, train, course.values[START], course.guards, settings.tiny / width
+        )
     elif len(course.switches):
         _slopes(field, train, grid, course, settings, TRIAL, course.state[TIME] + width, width)
     for k in range(len(course.switches)):
@@ -177,7 +240,9 @@ def _allowed_share(field: Field, train: Train, grid: Grid, course: Course, setti
 
 
 @inner
-def _choose_modes(field: Field, train: Train, grid: Grid, course: Course, settings: Settings) -> None:
+def _choose_modes(
+    field: Field, train: Train, grid: Grid, course: Course, settings: Settings
+) -> None:
     code = field.calls.whole[1]
     for _ in range(2):
         _slopes(field, train, grid, course, settings, START, course.state[TIME], settings.interval)
@@ -193,12 +258,13 @@ def _choose_modes(field: Field, train: Train, grid: Grid, course: Course, settin
 
 
 @inner
-def _prepare(field: Field, train: Train, grid: Grid, course: Course, settings: Settings, width: float) -> None:
+def _prepare(
+    field: Field, train: Train, grid: Grid, course: Course, settings: Settings, width: float
+) -> None:
     """The first slopes of a step of this width, and what is to be compared at its end."""
     on_grid, first = settings.method == GRID, field.calls.whole[0, plan.SLOT]
     _slopes(field, train, grid, course, settings, START, course.state[TIME], width)
     if not on_grid:
-        upkeep.note_speeds(train, course.values[SLOPE])
         if settings.uses_endings:
             upkeep.expect_leavers(field, train, width)
             _slopes(field, train, grid, course, settings, START, course.state[TIME], width)
@@ -217,7 +283,9 @@ def _record(field: Field, course: Course, settings: Settings) -> None:
     if len(course.delays) and (count == 0 or course.record[0, count - 1] < state[TIME]):
         course.record[0, count], state[RECORDED] = state[TIME], count + 1
         for k in range(len(course.delays)):
-            course.record[1 + k, count] = field.whole[field.calls.whole[0, plan.SLOT] - len(course.delays) + k, 0]
+            course.record[1 + k, count] = field.whole[
+                field.calls.whole[0, plan.SLOT] - len(course.delays) + k, 0
+            ]
     while state[WRITTEN] < len(course.times) and course.times[int(state[WRITTEN])] <= state[TIME]:
         for k in range(len(course.results)):
             course.results[k, int(state[WRITTEN])] = field.whole[k, 0]
@@ -225,7 +293,9 @@ def _record(field: Field, course: Course, settings: Settings) -> None:
 
 
 @inner
-def _accept(field: Field, train: Train, grid: Grid, course: Course, settings: Settings, width: float) -> None:
+def _accept(
+    field: Field, train: Train, grid: Grid, course: Course, settings: Settings, width: float
+) -> None:
     state, values, on_grid = course.state, course.values[START], settings.method == GRID
     _combine(train, course, 1 if on_grid else ROWS, START, TRIAL, 1.0, TRIAL, 0.0)
     state[STEPS] += 1
@@ -235,7 +305,10 @@ def _accept(field: Field, train: Train, grid: Grid, course: Course, settings: Se
     closing = state[TIME] >= state[CLOSING] - 0.3 * settings.interval
     upkeep.open_cohorts(field, train, values, False)
     row = settings.change_row if settings.uses_endings else -1
-    if upkeep.settle_leavers(field, train, values, course.variables[START], row, width) and row >= 0:
+    if (
+        upkeep.settle_leavers(field, train, values, course.variables[START], row, width)
+        and row >= 0
+    ):
         cohort_sums(field, train, values, settings.detailed)
     if closing:
         state[CLOSING] = state[TIME] + settings.interval
@@ -253,7 +326,9 @@ def _has_room(train: Train, course: Course, settings: Settings) -> bool:
 
 
 @kernel
-def advance(field: Field, train: Train, grid: Grid, course: Course, settings: Settings, outputs: int) -> int:
+def advance(
+    field: Field, train: Train, grid: Grid, course: Course, settings: Settings, outputs: int
+) -> int:
     """Run until this many outputs are written, or for a while, and say why it stopped."""
     state, patience = course.state, course.state[WORK] + 2e7
     if state[STEPS] == 0:
@@ -262,8 +337,10 @@ def advance(field: Field, train: Train, grid: Grid, course: Course, settings: Se
         if not _has_room(train, course, settings):
             return FULL
         following = int(state[WRITTEN]) + (course.times[int(state[WRITTEN])] <= state[TIME])
-        goal = course.times[following] if following < len(course.times) else state[TIME] + state[WIDTH]
-        width = (goal - state[TIME]) / math.ceil((goal - state[TIME]) / state[WIDTH] - 1e-4)
+        goal = (
+            course.times[following] if following < len(course.times) else state[TIME] + state[WIDTH]
+        )
+        width = (goal - state[TIME]) / max(math.ceil((goal - state[TIME]) / state[WIDTH] - 1e-4), 1)
         _prepare(field, train, grid, course, settings, width)
         _record(field, course, settings)
         if state[BAD_SET] >= 0 or state[WRITTEN] >= outputs:
@@ -273,8 +350,14 @@ def advance(field: Field, train: Train, grid: Grid, course: Course, settings: Se
         for attempt in range(60):
             error = _try(field, train, grid, course, settings, width)
             share, switched = min(max(0.9 * (error + 1e-30) ** (-1 / 3), 0.2), 2.0), False
-            state[WIDTH] = min(max(width * share, state[WIDTH] if share > 1 else 0.0), settings.interval)
-            if error <= 1 or (width < 1e-4 * settings.interval and error * settings.tolerance < 0.3 and settings.method != GRID):
+            state[WIDTH] = min(
+                max(width * share, state[WIDTH] if share > 1 else 0.0), settings.interval
+            )
+            if error <= 1 or (
+                width < 1e-4 * settings.interval
+                and error * settings.tolerance < 0.3
+                and settings.method != GRID
+            ):
                 share, switched = _allowed_share(field, train, grid, course, settings, width)
                 if share >= 1 or width <= 3 * settings.tiny or attempt > 40:
                     break
@@ -283,7 +366,11 @@ def advance(field: Field, train: Train, grid: Grid, course: Course, settings: Se
             width *= share
             if settings.method != GRID:
                 _prepare(field, train, grid, course, settings, width)
-        state[TIME] = goal if abs(state[TIME] + width - goal) < 1e-9 * width + 1e-15 * goal else state[TIME] + width
+        state[TIME] = (
+            goal
+            if abs(state[TIME] + width - goal) < 1e-9 * width + 1e-15 * goal
+            else state[TIME] + width
+        )
         _accept(field, train, grid, course, settings, width)
         if switched:
             _choose_modes(field, train, grid, course, settings)

@@ -82,8 +82,8 @@ class SteadyRates:
         vector = density * (1 + mix * np.sqrt(np.arange(self.layout.size)))
         given: dict[Expr, Value] = {}
         for node in program.needs:
-            if node is TIME:
-                given[node] = np.float64(time)
+            if node in (TIME, steady.MIX):
+                given[node] = np.float64(time if node is TIME else mix)
             elif node.op in ("entries", "deaths"):
                 given[node] = np.float64(density * (1 + mix / 3))
             else:

@@ -88,7 +88,10 @@ def project(model: Model, until: float, every: float | None) -> Trajectory:
     return Trajectory(
         census_times(shown, model.step),
         dict(zip(names, output.T, strict=True)),
-        lambda: (census_times(np.arange(first_late, steps + 1.0), model.step), dict(zip(names, late.T, strict=True))),
+        lambda: (
+            census_times(np.arange(first_late, steps + 1.0), model.step),
+            dict(zip(names, late.T, strict=True)),
+        ),
         lambda: {
             name: StateCourse({"age": ages * 1.0}, states[:, layout.span(name)])
             for name, ages in layout.ages.items()

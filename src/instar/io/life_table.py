@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import itertools
+import re
 from typing import Any
 
 import numpy as np
 
 from instar.errors import InputError, Notice, listing, located
-from instar.io.life_table_columns import Columns, find_header, read_columns
+from instar.io.life_table_columns import Columns, find_header, read_columns, refuse_look_alikes
 from instar.io.life_table_headings import BIRTHS, SURVIVAL
 from instar.io.sheets import Sheet, frame_sheet
 from instar.model import fields
@@ -35,8 +36,9 @@ def from_life_table(frame: Any, *, census: str | None = None, **labels: Any) -> 
 def read_life_table(sheet: Sheet, census: str | None, **labels: Any) -> Model | None:
     """The model, or None if the sheet has no life table's headings."""
     header = find_header(sheet)
-    if header is None and len(sheet.rows) < 50:
-        sheet = sheet.transposed()
+    if header is None:
+        refuse_look_alikes(sheet)
+        sheet = sheet.transposed() if len(sheet.rows) < 50 else sheet
         header = find_header(sheet)
     if header is None:
         return None
@@ -76,6 +78,13 @@ class _Reading:
     def _kind_of_survival(self) -> str:
         heading, values, _ = self.table.found["survival"]
         known = values[~np.isnan(values)]
+        if re.match(r"n?L", heading) and not (
+            heading[0] == "L" and np.log10(known[0] or 2) % 1 == 0
+        ):
+            cause = "it seems to hold the years lived in each class, not the survivors at its start"
+            raise InputError(
+                f"the column {heading!r}", cause, "Add lx; or, if this is survivorship, name it lx."
+            )
         if known[0] < 1 or np.any(np.diff(known) > 0):
             kind, meaning = (
                 "px",
@@ -107,6 +116,7 @@ class _Reading:
                 f"several columns could be the births: {listing(found[k].heading for k in present)}"
             )
             raise InputError("", cause, "Keep one; or give --census to use mx rather than fx.")
+        self._refuse_misnamed(present[0])
         if present != ["fecundity"]:
             return present[0], present != ["fx"]
         heading = found["fecundity"].heading
@@ -126,6 +136,40 @@ class _Reading:
             f"The column {heading!r} is read as {meaning}; if not, name it {other}.",
         )
         return "fecundity", as_births
+
+    def _refuse_misnamed(self, kind: str) -> None:
+        found = self.table.found
+        heading, values, _ = found[kind]
+        place = f"the column {heading!r}"
+        if "count" in found and re.fullmatch(
+            r"F[_(]?x\)?|(?i:births|offspring|eggs|seeds|young)", heading
+        ):
+            cause = (
+                "beside head counts it may be the total for the cohort, or the number for each "
+                "individual"
+            )
+            raise InputError(place, cause, "Give the number for each individual, and name it mx.")
+        if kind == "mx" and "qx" in found and self.size > 2:
+            chance = found["qx"].values[:-1]
+            if np.all(chance > 0) and np.allclose(
+                values[:-1] / (1 + values[:-1] / 2), chance, rtol=0.1
+            ):
+                raise InputError(
+                    place,
+                    "it matches qx, so it is a death rate, not births",
+                    "Remove it; name births bx.",
+                )
+        if (
+            kind == "fx"
+            and not self._is_stepwise()
+            and not {"px", "qx"} & set(found)
+            and not self.census
+        ):
+            self.note(
+                "column_meaning",
+                f"{heading} is read as offspring alive at the next census. If it is births, name "
+                "it mx.",
+            )
 
     def _fx_is_total(self) -> bool:
         """Some textbooks use Fx for all the offspring of a cohort."""
@@ -170,7 +214,10 @@ class _Reading:
             )
         for earlier, later in itertools.pairwise(starts):
             if not np.isclose(ages[later] - ages[earlier], width, rtol=1e-6) or width <= 0:
-                cause = f"age {ages[later]:g} follows age {ages[earlier]:g}"
+                cause = (
+                    f"age {ages[later]:g} follows age {ages[earlier]:g}, but the last two are "
+                    f"{width:g} apart"
+                )
                 remedy = "Give one row to each age class, all of the same width."
                 raise InputError(f"line {self.table.rows[later].line}", cause, remedy)
         return starts
@@ -245,7 +292,7 @@ class _Reading:
             for row in np.flatnonzero(values > 1)[:1]:
                 remedy = "A chance lies between 0 and 1. Put % in the heading for percentages."
                 raise InputError(self.table.place(column, row), f"it is {values[row]:g}", remedy)
-            return values.copy() if kind == "px" else 1 - values
+            return (values if kind == "px" else 1 - values) ** self._years(column, widths)
         for row in np.flatnonzero(np.diff(values) > 0)[:1]:
             cause = f"the survivors rise from {values[row]:g} to {values[row + 1]:g}"
             remedy = "A cohort can only shrink. If these are chances per age, name the column px."
@@ -256,6 +303,14 @@ class _Reading:
             )
         with np.errstate(all="ignore"):
             return np.append(values[1:] / values[:-1], np.nan)
+
+    def _years(self, column: str, widths: Floats) -> Floats | float:
+        """The years in each class, if the column says that it is annual; else 1."""
+        if not re.search(r"(?i)annual|yearly", self.table.found[column].heading):
+            return 1.0
+        return widths / {"month": 12, "week": 365.25 / 7, "day": 365.25}.get(
+            self.table.unit or "", 1
+        )
 
     def _last_survival(self, given: float) -> float:
         age = f"{self.ages[-1]:g}"

@@ -10,13 +10,13 @@ import numpy as np
 
 from instar.errors import InputError, brief, located
 from instar.io import cells
-from instar.io.life_table_headings import BIRTHS, SURVIVAL, meaning, time_unit
+from instar.io.life_table_headings import BIRTHS, SURVIVAL, divisor, meaning, time_unit
 from instar.io.sheets import TOTAL, Row, Sheet, aligned_header, check_width, place
 from instar.model.entries import Floats
 
 _AGE = re.compile(
     r"(?:age[ _]?)?(?P<over>>=?|\u2265)? ?\[?(?P<start>\d+(?:[.,]\d+)?)"
-    r"(?: ?(?:-|\u2013|\u2014|to|, ) ?\d+(?:[.,]\d+)?[)\]]?)?"
+    r"(?: ?(?:-|\u2013|\u2014|to|, ) ?(?P<end>\d+(?:[.,]\d+)?)[)\]]?)?"
     r"(?: ?(?:years?|yrs?|y|days?|d|weeks?|months?))?"
     r"(?P<plus> ?(?:\+|_?plus|(?:and|or|&) (?:over|older|more|above|up)))?",
     re.IGNORECASE,
@@ -48,12 +48,39 @@ def find_header(sheet: Sheet) -> int | None:
     """The position of the row that names a life table's columns."""
     for position, row in enumerate(sheet.rows[:50]):
         kinds = {meaning(cell) for cell in row.cells[:100]}
-        if kinds & set(SURVIVAL) and (kinds & set(BIRTHS) or "age" in kinds):
+        if kinds & {*SURVIVAL, "years lived"} and (kinds & set(BIRTHS) or "age" in kinds):
             names = set(row.cells) - {""}
             # A matrix may have stages called S, M and L; it repeats them down its side.
             if sum(other.at(0) in names for other in sheet.rows[position + 1 :]) < 2:
                 return position
     return None
+
+
+def refuse_look_alikes(sheet: Sheet) -> None:
+    """A square table is not always a matrix."""
+    for row in sheet.rows[:10]:
+        kinds, words = (
+            {meaning(cell) for cell in row.cells[:100]},
+            {str(cell).lower() for cell in row.cells},
+        )
+        if any(
+            other.at(0) in row.cells
+            for other in sheet.rows
+            if other is not row and cells.is_text(other.at(0))
+        ):
+            continue
+        if "age" in kinds and kinds & set(BIRTHS):
+            raise InputError(
+                f"line {row.line}",
+                "this life table has no known column of survival",
+                "Add lx, px, qx or nx.",
+            )
+        if {"from", "to"} <= words:
+            raise InputError(
+                f"line {row.line}",
+                "this is a list of transitions",
+                "Lay it out as a square matrix.",
+            )
 
 
 def read_columns(sheet: Sheet, header_position: int) -> Columns:
@@ -67,8 +94,7 @@ def read_columns(sheet: Sheet, header_position: int) -> Columns:
         heading = str(header.cells[position])
         values = np.array([_number(sheet, row, position) for row in rows])
         written = any(str(row.at(position)).endswith("%") for row in rows)
-        if re.search(r"(?i)%|percent", heading) and not written:
-            values /= 100
+        values /= 1 if written else divisor(heading)
         if not np.isnan(values).all():
             found[kind] = Column(heading, values, position)
     unused = [
@@ -82,7 +108,9 @@ def read_columns(sheet: Sheet, header_position: int) -> Columns:
     if age is None:
         return Columns(rows, None, False, None, found, unused)
     ages, opens = zip(*(_age(sheet, row, age) for row in rows), strict=True)
+    ages = _above_the_rest(ages, rows, age)
     order = np.argsort(ages, kind="stable")
+    _check_last_width([rows[i] for i in order[-2:]], age, sheet)
     if any(opens[i] for i in order[:-1]):
         row = rows[next(i for i in order if opens[i])]
         raise InputError(place(row, age), "only the last class can be open", "Remove the +.")
@@ -93,15 +121,33 @@ def read_columns(sheet: Sheet, header_position: int) -> Columns:
     )
 
 
+def _above_the_rest(ages: tuple[float, ...], rows: list[Row], position: int) -> tuple[float, ...]:
+    """After a row for age 4, ">4" is 5 and over."""
+    if len(ages) > 2 and ages[-1] == ages[-2] and str(rows[-1].at(position)).startswith(">"):
+        return (*ages[:-1], 2 * ages[-2] - ages[-3])
+    return ages
+
+
+def _check_last_width(rows: list[Row], position: int, sheet: Sheet) -> None:
+    """The other classes' widths show in the starts; the last one's only in its label."""
+    found = _AGE.fullmatch(cells.label(rows[-1].at(position)))
+    if found and found["end"] and len(rows) == 2:
+        start, before = (_age(sheet, row, position)[0] for row in rows[::-1])
+        span = cells.to_number(found["end"], sheet.mark) - start
+        if not any(np.isclose(span + extra, start - before) for extra in (0, 1)):
+            raise InputError(
+                place(rows[-1], position),
+                "the last class has a width of its own",
+                "Give a row to each age, or write it as open, with +.",
+            )
+
+
 def _positions(header: Row) -> dict[str, int]:
     rivals: dict[str, list[int]] = {}
     for position, cell in enumerate(header.cells):
         if kind := meaning(cell):
             rivals.setdefault(kind, []).append(position)
     for kind, positions in rivals.items():
-        if kind == "lx":  # beside lx, Lx is the years lived
-            small = [p for p in positions if not re.match(r"n?L[_(]?x", str(header.cells[p]))]
-            positions[:] = small or positions
         if kind == "age":
             plain = [
                 p for p in positions if re.match(r"(?i)x\b|age(?! ?class)", str(header.cells[p]))
@@ -111,6 +157,9 @@ def _positions(header: Row) -> dict[str, int]:
             first, second = (header.cells[position] for position in positions[:2])
             cause = f"the columns {first!r} and {second!r} seem to hold the same thing"
             raise InputError(f"line {header.line}", cause, "Remove or rename one of them.")
+    if "years lived" in rivals and not set(SURVIVAL) & set(rivals):
+        rivals["survival"] = rivals["years lived"]
+    rivals.pop("years lived", None)
     return {kind: positions[0] for kind, positions in rivals.items()}
 
 

@@ -50,19 +50,41 @@ def meaning(heading: Cell) -> str | None:
     if len(words) == 1 and re.fullmatch(r"[lpqsmbf]i?", words[0]):
         words = [words[0][0] + "x"]
     symbols = [word for word in words if word in _SYMBOLS]
-    derived = {"log", "ln", "log10", "se", "sd", "ci", "sum", "1"} & set(words)
+    if re.match(r"n?L[_(]?x\b", heading):
+        return "years lived"
+    derived = (
+        {"log", "ln", "log10", "se", "sd", "ci", "sum"} | ({"1"} if "per" not in words else set())
+    ) & set(words)
     if derived or len(symbols) > 1 or (symbols and set(words) == {"x", *symbols}):
         return None
     if symbols == ["mx"] and {"death", "mortality"} & set(words):
         return "death rate"
     if symbols:
         return _SYMBOLS[symbols[0]]
-    bare = " ".join(re.findall(r"[^\W_]+", re.sub(r"\(.*?\)|\[.*?\]", " ", text)))
+    bare = " ".join(re.findall(r"[^\W_]+", re.sub(r"\(.*?\)|\[.*?\]|per 1[0, ].*", " ", text)))
     for phrase in (" ".join(words), bare):
         for kind, pattern in _WORDS.items():
             if re.fullmatch(pattern, phrase):
                 return kind
     return None
+
+
+def divisor(heading: str) -> float:
+    """What the figures are per, as in "qx (%)" or "births per 1,000"."""
+    found = re.search(
+        r"(?i)(?:per|/|\bx) ?(1(?:00+|0*(?:[, ]000)+))\b|(%|percent)|(\u2030|per (?:thousand|"
+        r"mille))",
+        heading,
+    )
+    return (
+        1
+        if not found
+        else 100
+        if found[2]
+        else 1000
+        if found[3]
+        else float(re.sub(r"\D", "", found[1]))
+    )
 
 
 def time_unit(heading: str) -> str | None:

@@ -28,7 +28,7 @@ from instar.model.flows import Group
 from instar.model.from_matrices import counts_by_stage, from_matrix
 from instar.model.matrix import MatrixStages
 from instar.model.model import Model, rebuilt, with_warnings
-from instar.model.stage import with_initial
+from instar.model.stage import altered
 
 DATABASE_ENDINGS = (".rdata", ".rda", ".rds")
 _FOR_TABLES = ("census", "reproduction", "clones", "transpose", "sheet", "decimal", "row")
@@ -156,7 +156,7 @@ def _adjusted(model: Model, options: Reading) -> Model:
         cause = "this model already says which flows are births, or its rates are not plain numbers"
         raise InputError("reproduction", cause, "Leave out the option.")
     split = from_matrix(whole, reproduction=rule, stages=list(model.stages)).stages
-    stages = {name: with_initial(split[name], model.stages[name].initial) for name in split}
+    stages = {name: altered(split[name], initial=model.stages[name].initial) for name in split}
     return rebuilt(model, stages=stages)
 
 
@@ -196,5 +196,7 @@ def _with_initial(model: Model, counts: Any) -> Model:
                 )
             groups = ()
         state = dict(groups[0].arrival) if groups else {}
-        stages[name] = with_initial(stage, (Group(number(count), Frozen(state)),) if count else ())
+        stages[name] = altered(
+            stage, initial=(Group(number(count), Frozen(state)),) if count else ()
+        )
     return rebuilt(model, stages=stages)

@@ -62,7 +62,7 @@ def titled_blocks(sheet: Sheet) -> list[Sheet]:
 
 
 def read_matrix(sheet: Sheet) -> Table:
-    header, body = _labels_first(*_find_rows(sheet))
+    header, body = _labels_first(*_find_rows(_unwrapped(sheet)))
     body = _without_totals(body)
     used = sorted({i for row in body for i, cell in enumerate(row.cells) if cell != ""})
     if header is not None:
@@ -96,6 +96,25 @@ def read_matrix(sheet: Sheet) -> Table:
         message = f"The corner cell says {corner!r}. If the rows are the origin, use --transpose."
         notices.append(Notice("transposed", message))
     return _named(values, down, across, notices)
+
+
+def _unwrapped(sheet: Sheet) -> Sheet:
+    """R prints a wide matrix as several blocks of columns, each with the row names again."""
+    starts = [i for i, row in enumerate(sheet.rows) if all(map(cells.is_text, row.cells))]
+    height = starts[1] if len(starts) > 1 and starts[0] == 0 else 0
+    if height < 2 or len(sheet.rows) != height * len(starts):
+        return sheet
+    lines = [sheet.rows[i::height] for i in range(height)]
+    if any(
+        len({row.at(0) for row in line}) > 1 or not cells.is_text(line[0].at(0))
+        for line in lines[1:]
+    ):
+        return sheet
+    joined = [
+        Row(line[0].line, [line[0].at(0), *(c for row in line for c in row.cells[1:])])
+        for line in lines[1:]
+    ]
+    return replace(sheet, rows=[Row(1, [cell for row in lines[0] for cell in row.cells]), *joined])
 
 
 def _find_rows(sheet: Sheet) -> tuple[Row | None, list[Row]]:

@@ -26,12 +26,21 @@ _FORMS = "Write [0 3; 0.2 0], or matrix(c(0, 3, 0.2, 0), nrow = 2, byrow = TRUE)
 
 
 def _code(text: str) -> str:
+    if scaled := re.match(
+        r"\s*(?:\w+ *=)?\s*(1\.0e[-+]\d+) *\*\n([\d\s.]+)$", text
+    ):  # as Matlab prints
+        return "[" + re.sub(r"[\d.]+", rf"\g<0>*{scaled[1]}", scaled[2]) + "]"
+    dumped = re.match(
+        r"\s*structure\((c\([^()]*\)),\s*\.?[dD]im\s*=\s*c\([^()]*\)(.*)", text, re.DOTALL
+    )
+    if dumped:  # from R's dput
+        text = f"matrix({dumped[1]}{dumped[2].replace('.Dimnames', 'dimnames')}"
     text = re.sub(r'("(?:\\.|[^"\\\n])*")|[#%].*', lambda found: found[1] or "", text)
     return re.sub(r"\.\.\.[ \t]*\n", " ", text).strip()
 
 
 def is_notation(text: str) -> bool:
-    return bool(_START.match(_code(text[:5000])))
+    return bool(_START.match(_code(text[:200_000])))
 
 
 def read_notation(text: str) -> Table:

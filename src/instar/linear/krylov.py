@@ -38,9 +38,15 @@ def leading(apply: Apply, start: Floats, tolerance: float = 1e-13) -> tuple[floa
                 root, start = float(roots[best].real), vectors[:, best].real @ basis[: k + 1]
                 if exhausted or rest * abs(vectors[k, best]) <= tolerance * abs(root):
                     vector = np.maximum(start * np.sign(start.sum()), 0)
-                    return root, vector / (vector.sum() or 1), float(np.abs(np.delete(roots, best)).max(initial=0))
+                    return (
+                        root,
+                        vector / (vector.sum() or 1),
+                        float(np.abs(np.delete(roots, best)).max(initial=0)),
+                    )
             basis[k + 1] = image / rest
-    raise ComputationError("the model", "its growth rate does not converge", "Check for stages that hardly mix.")
+    raise ComputationError(
+        "the model", "its growth rate does not converge", "Check for stages that hardly mix."
+    )
 
 
 class Leading:

@@ -1,8 +1,8 @@
 """Looking names up: from the expressions that users write to bound expressions.
 
 A bound expression has its definitions expanded, and leaves that say what they are: `parameter`,
-`array`, `variable`, `input`, `time`, `count` (a stage's individuals), `numbers` (the same, by state),
-`trait` (of the individual in question) and `own` (self.z inside a total).
+`array`, `variable`, `input`, `time`, `count` (a stage's individuals), `numbers` (the same, by
+state), `trait` (of the individual in question) and `own` (self.z inside a total).
 """
 
 from __future__ import annotations

@@ -112,9 +112,9 @@ class Stage:
         return {key: _plain(key, getattr(self, key)) for key in given}
 
 
-def with_initial(stage: Stage, groups: tuple[Group, ...]) -> Stage:
+def altered(stage: Stage, **resolved: Any) -> Stage:
     changed = copy.copy(stage)
-    vars(changed)["initial"] = groups
+    vars(changed).update(resolved)
     return changed
 
 

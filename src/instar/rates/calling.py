@@ -14,7 +14,9 @@ from numba.extending import intrinsic
 from instar.model.entries import Floats
 
 # Solvers allocate nothing, so they do without reference counts, which would triple their time.
-inner = njit(nogil=True, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+inner = njit(
+    nogil=True, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
 summing = njit(nogil=True, error_model="numpy", _nrt=False, fastmath={"reassoc"})
 """For sums, which vectorise only if they may be reordered."""
 
@@ -24,7 +26,10 @@ def kernel(function: Callable[..., Any]) -> Any:
     the cache is stamped with every compiled source beside it."""
     compiled: Any = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function)
     if hasattr(compiled, "_cache"):
-        sources = (path.read_bytes() for path in sorted(Path(function.__code__.co_filename).parent.glob("*.py")))
+        sources = (
+            path.read_bytes()
+            for path in sorted(Path(function.__code__.co_filename).parent.glob("*.py"))
+        )
         used = b"".join(text for text in sources if b"@inner" in text or b"@kernel" in text)
         compiled._cache._cache_file._source_stamp = zlib.crc32(used + Path(__file__).read_bytes())
     return compiled
@@ -38,11 +43,23 @@ class Rates(NamedTuple):
 
 
 @intrinsic
-def _call(_: Any, address: Any, count: Any, stride: Any, constants: Any, shared: Any, columns: Any, out: Any) -> Any:
+def _call(
+    _: Any,
+    address: Any,
+    count: Any,
+    stride: Any,
+    constants: Any,
+    shared: Any,
+    columns: Any,
+    out: Any,
+) -> Any:
     arrays = (constants, shared, columns, out)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        data = [context.make_array(kind)(context, builder, value).data for kind, value in zip(arrays, args[3:], strict=True)]
+        data = [
+            context.make_array(kind)(context, builder, value).data
+            for kind, value in zip(arrays, args[3:], strict=True)
+        ]
         kind = ir.FunctionType(ir.VoidType(), [value.type for value in (*args[1:3], *data)])
         builder.call(builder.inttoptr(args[0], kind.as_pointer()), [*args[1:3], *data])
         return context.get_dummy_value()
@@ -53,4 +70,4 @@ def _call(_: Any, address: Any, count: Any, stride: Any, constants: Any, shared:
 @inner
 def call_rates(rates: Rates, count: int, shared: Floats, columns: Floats, out: Floats) -> None:
     """Fill the first `count` columns of `out`, which must be as wide as `columns`."""
-    _call(rates.address, count, columns.shape[1], rates.constants, shared, columns, out)  # type: ignore[call-arg]
+    _call(rates.address, count, columns.shape[1], rates.constants, shared, columns, out)

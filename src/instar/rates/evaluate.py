@@ -6,11 +6,10 @@ from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
-from instar.errors import InputError, located
+from instar.errors import InputError
 from instar.model import distributions, rules
 from instar.model.expression import Expr, leaf, walk
 from instar.model.model import Model, scope_of
-from instar.model.scope import is_constant
 from instar.rates.operations import OPERATIONS, Value
 from instar.rates.user_functions import elementwise
 

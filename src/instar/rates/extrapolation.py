@@ -14,21 +14,37 @@ from instar.model.entries import Floats
 def romberg(
     values: Sequence[Floats], order: int, gain: int, scale: Floats | None = None
 ) -> tuple[Floats, Floats]:
-    """The errors are taken to have the powers order, order + gain, ... of the mesh. A column of the
-    table is used only if it has settled more than the last, so a wrong guess does no harm. With a
-    `scale` one column serves for all the values, which keeps their sums."""
+    """The errors are taken to have the powers order, order + gain, ... of the mesh.
+
+    A column of the table is extrapolated only if it is seen to converge at about its order, and one
+    that converges more slowly has its error raised to match. With a `scale` one column serves for
+    all the values, which keeps their sums.
+    """
+
+    def size(change: Floats) -> Any:
+        return change if scale is None else np.nanmax(change / scale, initial=0)
+
     column = list(values)
     best, error = column[-1], np.full(np.shape(column[-1]), np.inf)
-    safety = 2 if order == 1 else 1
-    while len(column) > 1:
-        change = np.abs(column[-1] - column[-2])
-        if len(column) > 2:  # one small difference may be luck
-            change = np.maximum(change, np.abs(column[-2] - column[-3]) / 2 ** (order + 1))
-        change = change * (safety if len(column) > 2 or len(values) == 2 else 2)
-        better: Any = ~(change >= error)
-        if scale is not None:
-            better = np.nanmax(change / scale, initial=0) < np.nanmax(error / scale, initial=0)
-        best, error = np.where(better, column[-1], best), np.where(better, change, error)
-        column = [fine + (fine - coarse) / (2**order - 1) for coarse, fine in itertools.pairwise(column)]
-        order += gain
+    trusted: Any = np.True_
+    with np.errstate(all="ignore"):
+        while len(column) > 1:
+            change, ratio = np.abs(column[-1] - column[-2]), np.float64(0)
+            factor = 3.0 if order == 1 else 2.0
+            if len(column) > 2:  # one small difference may be luck
+                earlier = np.abs(column[-2] - column[-3])
+                ratio = size(earlier) / (size(change) + 1e-300)
+                change = np.maximum(change, earlier / 2**order)
+                factor = np.clip(2 / (np.clip(ratio, 1, 2**order) - 1), 1, 6)
+            better = trusted & ~(size(change * factor) >= size(error))
+            best, error = (
+                np.where(better, column[-1], best),
+                np.where(better, change * factor, error),
+            )
+            trusted = trusted & (np.abs(np.log2(ratio) - order) < (0.3 if order == 1 else 0.6))
+            column = [
+                fine + (fine - coarse) / (2**order - 1)
+                for coarse, fine in itertools.pairwise(column)
+            ]
+            order += gain
     return best, error + 1e-13 * np.abs(best)

@@ -124,5 +124,7 @@ def tables(model: Model, until: float) -> dict[Expr, Floats]:
         if source.times is None:
             found[leaf("array", (name, "values"))] = np.append(source.values, source.values[-1])
         else:
-            found[leaf("array", (name, "times"))], found[leaf("array", (name, "values"))] = closed_table(source)
+            found[leaf("array", (name, "times"))], found[leaf("array", (name, "values"))] = (
+                closed_table(source)
+            )
     return found

@@ -17,7 +17,12 @@ from instar.rates.user_functions import guarded
 REAL, WHOLE = ir.DoubleType(), ir.IntType(64)
 POINTER = REAL.as_pointer()
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
-_INTRINSICS = {"abs": "fabs", "round": "rint", "least": "minnum", **{op: op for op in ("sqrt", "floor", "ceil", "exp", "log", "pow")}}
+_INTRINSICS = {
+    "abs": "fabs",
+    "round": "rint",
+    "least": "minnum",
+    **{op: op for op in ("sqrt", "floor", "ceil", "exp", "log", "pow")},
+}
 _DOUBLES = ctypes.POINTER(ctypes.c_double)
 
 
@@ -33,7 +38,12 @@ class Callback:
                 return np.array(constants[start + 1 : start + 1 + int(constants[start])])
 
             try:
-                return function(*(array(int(values[i])) if whole else values[i] for i, whole in enumerate(arrays)))
+                return function(
+                    *(
+                        array(int(values[i])) if whole else values[i]
+                        for i, whole in enumerate(arrays)
+                    )
+                )
             except BaseException as error:
                 self.failures[1:] = [error]
                 return math.nan
@@ -43,14 +53,17 @@ class Callback:
 
 
 class Emitter:
-    def __init__(self, constants: Sequence[Expr], shared: Sequence[Expr], columns: Sequence[Expr]) -> None:
+    def __init__(
+        self, constants: Sequence[Expr], shared: Sequence[Expr], columns: Sequence[Expr]
+    ) -> None:
         self.module = ir.Module()
         self._inputs = constants, shared, columns
         self._values: dict[Expr, Any] = {}
         self.callbacks: list[Callback] = []
 
     def function(self, once: Sequence[Expr], each: Sequence[Expr], roots: Sequence[Expr]) -> Any:
-        """The module whose function works out `once`, and then for every item `each` and the roots."""
+        """The module whose function works out `once`, and then for every item `each` and the
+        roots."""
         signature = ir.FunctionType(ir.VoidType(), [WHOLE, WHOLE, *[POINTER] * 4])
         function = ir.Function(self.module, signature, "rates")
         count, stride, self._constants, shared, columns, out = function.args
@@ -62,7 +75,11 @@ class Emitter:
         for nodes, pointer in zip(self._inputs, (self._constants, shared), strict=False):
             self._values |= {node: self._load(pointer, WHOLE(i)) for i, node in enumerate(nodes)}
         self._emit(once)
-        before, body, after = code.block, function.append_basic_block(), function.append_basic_block()
+        before, body, after = (
+            code.block,
+            function.append_basic_block(),
+            function.append_basic_block(),
+        )
         code.cbranch(code.icmp_signed(">", count, WHOLE(0)), body, after)
         code.position_at_end(body)
         item = code.phi(WHOLE)
@@ -70,7 +87,9 @@ class Emitter:
         def cell(row: int) -> Any:
             return code.add(code.mul(stride, WHOLE(row)), item)
 
-        self._values |= {node: self._load(columns, cell(k)) for k, node in enumerate(self._inputs[2])}
+        self._values |= {
+            node: self._load(columns, cell(k)) for k, node in enumerate(self._inputs[2])
+        }
         self._emit(each)
         for row, root in enumerate(roots):
             code.store(self._value(root), code.gep(out, [cell(row)]))
@@ -91,7 +110,9 @@ class Emitter:
     def _emit(self, nodes: Sequence[Expr]) -> None:
         for node in nodes:
             args = [self._value(arg) for arg in node.args]
-            self._values[node] = self._python(node, args) if node.op == "python" else self._do(node.op, *args)
+            self._values[node] = (
+                self._python(node, args) if node.op == "python" else self._do(node.op, *args)
+            )
 
     def _do(self, op: str, *args: Any) -> Any:
         code, a, b = self._code, args[0], args[-1]
@@ -162,7 +183,10 @@ class Emitter:
         half = code.ashr(left, WHOLE(1))
         middle = code.add(low, half)
         knot = self._load(self._constants, code.add(code.add(start, WHOLE(1)), middle))
-        lower, fewer = code.select(code.fcmp_ordered(">=", x, knot), middle, low), code.sub(left, half)
+        lower, fewer = (
+            code.select(code.fcmp_ordered(">=", x, knot), middle, low),
+            code.sub(left, half),
+        )
         for phi, first, later in ((low, WHOLE(0), lower), (left, segments, fewer)):
             phi.add_incoming(first, before)
             phi.add_incoming(later, loop)
@@ -176,4 +200,6 @@ class Emitter:
         for position, value in enumerate(args):
             code.store(value, code.gep(self._scratch, [WHOLE(position)]))
         kind = ir.FunctionType(REAL, [POINTER, POINTER]).as_pointer()
-        return code.call(code.inttoptr(WHOLE(self.callbacks[-1].address), kind), [self._scratch, self._constants])
+        return code.call(
+            code.inttoptr(WHOLE(self.callbacks[-1].address), kind), [self._scratch, self._constants]
+        )

@@ -26,16 +26,29 @@ def law(node: Expr, known: Known) -> Any:
     if node.op != "draw":
         return Points(Program([node], known)({}), [1.0])
     arguments = distributions.arguments(node)
-    return law_from(node.value[0], dict(zip(arguments, Program(arguments.values(), known)({}), strict=True)))
+    return law_from(
+        node.value[0], dict(zip(arguments, Program(arguments.values(), known)({}), strict=True))
+    )
 
 
 def law_from(family: str, given: Mapping[str, Value]) -> Any:
     if family == "choice":
         weights = given.get("weights", np.ones(len(given["values"])))
         return Points(list(given["values"]), [weight / sum(weights) for weight in weights])
-    spread = given["high"] - given["low"] if family == "uniform" else given.get("sd", given.get("sdlog", 1))
+    spread = (
+        given["high"] - given["low"]
+        if family == "uniform"
+        else given.get("sd", given.get("sdlog", 1))
+    )
     if np.all(spread == 0):
-        return Points([np.exp(given["meanlog"]) if "meanlog" in given else given.get("mean", given.get("low"))], [1.0])
+        return Points(
+            [
+                np.exp(given["meanlog"])
+                if "meanlog" in given
+                else given.get("mean", given.get("low"))
+            ],
+            [1.0],
+        )
     from scipy import stats
 
     match family:

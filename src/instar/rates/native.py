@@ -30,7 +30,9 @@ _LOCK = threading.Lock()
 class Native:
     """`shared` leaves have one value per call and `columns` one per item; the rest are constant."""
 
-    def __init__(self, roots: Sequence[Expr], shared: Sequence[Expr], columns: Sequence[Expr]) -> None:
+    def __init__(
+        self, roots: Sequence[Expr], shared: Sequence[Expr], columns: Sequence[Expr]
+    ) -> None:
         inputs = {*shared, *columns}
         roots = _lowered(roots, inputs)
         changing = _depends(roots, inputs)
@@ -39,14 +41,17 @@ class Native:
         emitter = Emitter(self._constants, shared, columns)
         per_item = _depends(roots, set(columns))
         steps = [node for node in changing if changing[node] and node not in inputs]
-        module = emitter.function([n for n in steps if not per_item[n]], [n for n in steps if per_item[n]], roots)
+        module = emitter.function(
+            [n for n in steps if not per_item[n]], [n for n in steps if per_item[n]], roots
+        )
         self._callbacks = emitter.callbacks
         with _LOCK:
             self._engine = _compile(str(module))
             self.address: int = self._engine.get_function_address("rates")
 
     def constants(self, known: Known) -> Floats:
-        """The constants' values. An array's slot holds the place of its length, then its elements."""
+        """The constants' values. An array's slot holds the place of its length, then its
+        elements."""
         values = Program(self._constants, known)({})
         slots: Floats = np.zeros(len(values) + 1)
         arrays, end = [], len(slots)
@@ -68,7 +73,9 @@ class Native:
 
 
 @functools.lru_cache(maxsize=256)
-def compiled(roots: tuple[Expr, ...], shared: tuple[Expr, ...], columns: tuple[Expr, ...]) -> Native:
+def compiled(
+    roots: tuple[Expr, ...], shared: tuple[Expr, ...], columns: tuple[Expr, ...]
+) -> Native:
     return Native(roots, shared, columns)
 
 
@@ -91,7 +98,14 @@ def _lowered(roots: Sequence[Expr], inputs: set[Expr]) -> list[Expr]:
         if node.op == "locate" and changing[node.args[1]]:
             return add_up(call("ge", args[0], knot) for knot in args[1].args[1:-1])
         if node.op == "locate":
-            return Expr("locate", [args[0], args[1], call("locate", 0, args[1], args[1] if changing[node.args[2]] else args[2])])
+            return Expr(
+                "locate",
+                [
+                    args[0],
+                    args[1],
+                    call("locate", 0, args[1], args[1] if changing[node.args[2]] else args[2]),
+                ],
+            )
         if node.op == "pow" and args[1].op == "number" and args[1].value in (2, 3, 4, -1, -2):
             power = functools.reduce(Expr.__mul__, [args[0]] * int(abs(args[1].value)))
             return power if args[1].value > 0 else ONE / power

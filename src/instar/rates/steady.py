@@ -12,7 +12,11 @@ from instar.model.entries import Floats
 from instar.model.environment import is_random
 from instar.model.expression import TIME, Expr, call, find, fold, leaf, substitute
 from instar.model.model import Model
+from instar.model.vocabulary import POPULATION
 from instar.rates import inputs
+
+MIX = leaf("mix")
+"""0 in one of the two mixtures in which vanishing density is approached, and 1 in the other."""
 
 
 def steady(model: Model, roots: Sequence[Expr], at: float | None) -> list[Expr]:
@@ -28,6 +32,10 @@ def steady(model: Model, roots: Sequence[Expr], at: float | None) -> list[Expr]:
             return inputs.mean_element(model, node.args[1].value, args[0])
         if node.op == "input":
             return Expr("python", [TIME], _Course(model, node.value))
+        if node.op == "lag" and find(args[:1], *POPULATION):
+            # In a growing population the past is not in the same proportion as the present.
+            earlier = {crowd: crowd * (MIX / 2 + 1) for crowd in find(args[:1], *POPULATION)}
+            args[0] = substitute(args[0], earlier)
         if node.op == "lag" and at is not None:
             return substitute(args[0], {TIME: call("max", TIME - args[1] * model.step, 0)})
         return args[0] if node.op == "lag" else Expr(node.op, args, node.value)
@@ -66,7 +74,10 @@ def late_time(roots: Sequence[Expr], sample: Callable[[float], Floats]) -> float
 
 
 def limit_point(
-    roots: Sequence[Expr], sample: Callable[[float, float, int], Floats], at: float | None, crowded: bool
+    roots: Sequence[Expr],
+    sample: Callable[[float, float, int], Floats],
+    at: float | None,
+    crowded: bool,
 ) -> tuple[float, float]:
     """The time and the density at which to take rates. `sample` is of (time, density, mix)."""
     time = at or 0.0
@@ -99,7 +110,8 @@ def vanishing_density(sample: Callable[[float, int], Floats]) -> float:
             if np.allclose(current, sample(density, 1), rtol=1e-6, atol=1e-11):
                 return float(density)
             raise Undefined(
-                "at vanishing density the rates depend on the proportions of the stages, so there "
+                "at vanishing density the rates depend on the proportions of the stages, now or "
+                "earlier, so there "
                 "is no single low-density growth rate; use simulate"
             )
         previous = current

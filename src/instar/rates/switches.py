@@ -49,16 +49,25 @@ def in_basic_terms(
     """The roots with only comparisons, floor and locate as breaks, and which nodes move."""
 
     def movers(roots: Sequence[Expr]) -> dict[Expr, bool]:
-        kinds = fold(roots, lambda node, args: max([2 * (node in personal), node in moving, *args]))
+        kinds: dict[Expr, int] = fold(
+            roots, lambda node, args: max([2 * (node in personal), node in moving, *args])
+        )
         return {node: kind == 1 for node, kind in kinds.items()}
 
     moves = movers(roots)
-    basic = fold(roots, lambda node, args: _basic(node, args) if moves[node] and args else Expr(node.op, args, node.value))
+    basic = fold(
+        roots,
+        lambda node, args: (
+            _basic(node, args) if moves[node] and args else Expr(node.op, args, node.value)
+        ),
+    )
     roots = [basic[root] for root in roots]
     return roots, movers(roots)
 
 
-def switched(roots: Sequence[Expr], moving: Collection[Expr], personal: Collection[Expr] = ()) -> Switched:
+def switched(
+    roots: Sequence[Expr], moving: Collection[Expr], personal: Collection[Expr] = ()
+) -> Switched:
     """Hold every condition that depends on the `moving` leaves and on no `personal` one."""
     roots, moves = in_basic_terms(roots, moving, personal)
     found = Switched([], [], [], [])
@@ -90,7 +99,10 @@ def softened(roots: Sequence[Expr], conditions: Collection[Expr], width: float) 
 
     A state that is pushed onto a threshold from both sides then slides along it.
     """
-    soft = fold(roots, lambda node, args: node in conditions or (node.op in ("and", "or", "not") and any(args)))
+    soft = fold(
+        roots,
+        lambda node, args: node in conditions or (node.op in ("and", "or", "not") and any(args)),
+    )
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
         a, b = (args[0], args[-1]) if args else (ZERO, ZERO)

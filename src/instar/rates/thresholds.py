@@ -15,12 +15,18 @@ COARSEST = 8
 _MOST = 200
 
 
-def thresholds(roots: Sequence[Expr], trait: Expr, low: float, high: float, known: Known) -> list[float]:
+def thresholds(
+    roots: Sequence[Expr], trait: Expr, low: float, high: float, known: Known
+) -> list[float]:
     """Those that depend on this trait and on constants alone."""
     basic, moves = switches.in_basic_terms(roots, [trait])
     found: list[float] = []
     for node in find(basic, "lt", "le", "gt", "ge", "floor", "locate"):
-        program = Program([node], {key: value for key, value in known.items() if key is not trait}) if moves[node] else None
+        program = (
+            Program([node], {key: value for key, value in known.items() if key is not trait})
+            if moves[node]
+            else None
+        )
         if program is None or program.needs != [trait]:
             continue
         points = np.linspace(low, high, 2049)
@@ -43,6 +49,10 @@ def edges_through(low: float, high: float, breaks: Iterable[float], cells: int) 
             points.append(point)
     points.append(high)
     # The odd offset keeps round numbers from sitting where a small change alters the count.
-    counts = np.maximum(np.floor(np.diff(points) / width * COARSEST + 0.537), 1).astype(int) * (cells // COARSEST)
-    pieces = [np.linspace(a, b, n + 1)[:-1] for a, b, n in zip(points, points[1:], counts, strict=False)]
+    counts = np.maximum(np.floor(np.diff(points) / width * COARSEST + 0.537), 1).astype(int) * (
+        cells // COARSEST
+    )
+    pieces = [
+        np.linspace(a, b, n + 1)[:-1] for a, b, n in zip(points, points[1:], counts, strict=False)
+    ]
     return np.concatenate([*pieces, [high]])

@@ -51,7 +51,12 @@ class _Reader:
             if value is not None:
                 error = dict(flattened(self.result.error)).get(key.rstrip("_"))
                 found.append(
-                    (label, figure(value, 6), remark + (f" (error {error:.0e})" if error and error > 1e-9 * abs(value) else ""))
+                    (
+                        label,
+                        figure(value, 6),
+                        remark
+                        + (f" (error {error:.0e})" if error and error > 1e-9 * abs(value) else ""),
+                    )
                 )
             elif reason := self.reason(key):
                 self.missing.setdefault(reason, []).append(label)

@@ -13,7 +13,9 @@ from matplotlib.figure import Figure
 from instar.analysis.result import Result
 from instar.errors import InputError, Undefined, suggest
 from instar.io.files import PathLike, replacing
-from instar.report import life_cycle, plots
+from instar.model.model import scope_of
+from instar.model.rules import written_stages
+from instar.report import life_cycle, plots, state_plots
 from instar.report.style import STYLE, literal
 
 Painter = Callable[[Any, Axes], None]
@@ -22,22 +24,39 @@ _PAINTERS: dict[str, dict[str, Painter]] = {
     "Analysis": {
         "life-cycle": life_cycle.paint,
         "elasticity": plots.elasticity,
-        "pyramid": plots.stable_pyramid,
+        "distribution": state_plots.stable_density,
         "survivorship": plots.survivorship,
+        "pyramid": plots.stable_pyramid,
     },
     "Check": {"life-cycle": life_cycle.paint},
     "Comparison": {"contributions": plots.contributions},
     "DatabaseAnalysis": {"growth": plots.growth_rates},
-    "Simulation": {"trajectories": plots.trajectories, "pyramid": plots.final_pyramid},
+    "Simulation": {
+        "trajectories": plots.trajectories,
+        "heat-map": state_plots.heat_map,
+        "snapshots": state_plots.snapshots,
+        "cohorts": state_plots.cohort_paths,
+        "pyramid": plots.final_pyramid,
+    },
 }
-_OVERVIEWS = {"Analysis": 4}
-"""Results whose default figure has several panels, and how many at most."""
+_OVERVIEWS = ("Analysis",)
+"""Results whose default figure always has several panels."""
+
+
+def _is_structured(result: Result) -> bool:
+    return any(
+        stage.state
+        for model in result._models
+        for stage in written_stages(scope_of(model)).values()
+    )
 
 
 def painters(result: Result) -> tuple[dict[str, Painter], int]:
     for kind in type(result).__mro__:
         if kind.__name__ in _PAINTERS:
-            return _PAINTERS[kind.__name__], _OVERVIEWS.get(kind.__name__, 1)
+            return _PAINTERS[kind.__name__], 4 if kind.__name__ in _OVERVIEWS or _is_structured(
+                result
+            ) else 1
     raise InputError("plot", "this result has no figure", "Save it as csv or json.")
 
 

@@ -32,14 +32,21 @@ def legend(axes: Axes, handles: Sequence[Any], names: Sequence[str]) -> None:
 def elasticity(result: Analysis, axes: Axes) -> None:
     values, labels = result._needs("elasticity"), result._needs("classes")
     image = axes.imshow(
-        np.ma.masked_equal(values, 0), cmap="viridis_r", vmin=0, interpolation="nearest"
+        np.ma.masked_equal(values, 0),
+        cmap="viridis_r",
+        vmin=min(values.min(), 0),
+        interpolation="nearest",
     )
     if len(labels) > 40:  # single cells would be too small to see
         rows, columns = np.nonzero(values)
         axes.scatter(columns, rows, 14, values[rows, columns], marker="s", cmap=image.cmap, vmin=0)
     axes.set_xticks(*_ticks(labels, 12), rotation=40, ha="right")
     axes.set_yticks(*_ticks(labels))
-    axes.set(title="Elasticity of \u03bb", xlabel="from", ylabel="to")
+    axes.set(
+        title="Elasticity of " + ("\u03bb" if result._model.time == "discrete" else "r"),
+        xlabel="from",
+        ylabel="to",
+    )
     axes.figure.colorbar(image, ax=axes, shrink=0.8)
     for i, j in zip(*np.nonzero(values), strict=True) if len(labels) <= 10 else ():
         shade = "white" if values[i, j] > 0.45 * values.max() else "black"
@@ -94,11 +101,8 @@ def final_pyramid(result: Simulation, axes: Axes) -> None:
     if not totals or not np.isfinite(list(totals.values())).all():
         raise Undefined("the run has no final population")
     states = result._states.items()
-    _pyramid(
-        axes,
-        totals,
-        {n: (s.axes["age"], s.values[-1]) for n, s in states if list(s.axes) == ["age"]},
-    )
+    by_age = {n: (s.axes["age"], s.values[-1]) for n, s in states if list(s.axes) == ["age"]}
+    _pyramid(axes, totals, by_age if result._model.time == "discrete" else {})
     axes.set(title=f"The population at t = {result.time[-1]:g}", xlabel="individuals")
 
 

@@ -71,7 +71,10 @@ def _simulation(result: Simulation) -> Iterator[Block]:
     yield Paragraph(f"{model.name}. {verdict}" if model.name else verdict)
     if result.error:
         worst = max(result.error["series"].items(), key=lambda item: item[1] or 0)
-        yield Paragraph(f"Method: {result.method}. The largest numerical error is about {worst[1] or 0:.1g}, in {worst[0]}.")
+        yield Paragraph(
+            f"Method: {result.method}. The largest numerical error is about {worst[1] or 0:.1g}, "
+            f"in {worst[0]}."
+        )
     yield Heading("Numbers over time (-o FILE.csv saves them all)")
     names = list(result.series)[:7]
     stride = max(-(-(len(result.time) - 1) // 10), 1)
