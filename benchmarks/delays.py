@@ -1,8 +1,10 @@
 """Delay equations and structured models, against jitcdde, deSolve and a method of lines."""
 
+import contextlib
 import functools
 import shutil
 import subprocess
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -22,7 +24,8 @@ slope <- function(t, y, p) {
   list(0.91 * 8.5 * past * exp(-past / 600) - 0.27 * y)
 }
 for (tolerance in 10^-(4:10)) {
-  run <- function() dede(100 * exp(-0.27 * 15.6), c(15.6, seq(16, 500, 0.5)), slope, NULL, rtol = tolerance, atol = 1e-9)
+  run <- function() dede(100 * exp(-0.27 * 15.6), c(15.6, seq(16, 500, 0.5)), slope, NULL,
+                         rtol = tolerance, atol = 1e-9)
   cat(min(replicate(3, system.time(out <- run())[3])), run()[-1, 2], "\\n")
 }
 """
@@ -37,7 +40,11 @@ def jitcdde_run():
     warnings.simplefilter("ignore")
     past = y(0, t - 15.6)
     solver = jitcdde([0.91 * 8.5 * past * symengine.exp(-past / 600) - 0.27 * y(0)], verbose=False)
-    solver.compile_C(simplify=False, do_cse=False)
+    with (
+        tempfile.TemporaryDirectory() as empty,
+        contextlib.chdir(empty),
+    ):  # it reads any project here
+        solver.compile_C(simplify=False, do_cse=False)
 
     def run(tolerance=1e-5):
         solver.purge_past()

@@ -149,7 +149,7 @@ def test_those_who_enter_while_development_has_stopped_finish_together():
 
 def test_development_that_fades_in_and_out_conserves_individuals():
     young = {"development": "max(sin(t), 0) * 0.3", "immigration": 1, "next": "old"}
-    result = simulate(continuous({"young": young, "old": {}}), 40, every=0.5)
+    result = simulate(continuous({"young": young, "old": {}}), 40, every=0.5, rtol=1e-8)
     clock = np.linspace(0, 40, 400_001)
     progress = 0.3 * (
         2 * (clock // (2 * np.pi)) + 1 - np.cos(np.minimum(clock % (2 * np.pi), np.pi))

@@ -23,7 +23,8 @@ class Cohort:
 
     def __init__(self, life: Lifetime) -> None:
         self.life, self.step = life, life.projection.step
-        self._most = min(_MOST_AGES, _MOST_WORK // (len(life.survival) + life.layout.size))
+        work = len(life.survival) // (50 if life.projection.is_mesh else 1) + life.layout.size
+        self._most = min(_MOST_AGES, _MOST_WORK // work)
 
     def _follow(self, start: Floats, discount: float, measures: Floats, tails: int) -> Floats:
         """The measures at each age, until the last `tails` of them have all but vanished."""

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, Unpack
 
 from instar.analysis.discrete_long_run import DiscreteAnalysis
 from instar.analysis.long_run import Analysis
 from instar.analysis.merge import Merge, merged
+from instar.discrete.mesh_choice import has_state, require_kernel
 from instar.errors import InputError
 from instar.io.load import load
 from instar.io.options import Reading
@@ -19,6 +21,7 @@ def analyze(
     at: float | None = None,
     cycle: float | None = None,
     rtol: float | None = None,
+    mesh: int | Mapping[str, int] | None = None,
     newborn: Any = None,
     target: float | None = None,
     vary: str | None = None,
@@ -30,6 +33,7 @@ def analyze(
     at: hold rates that change with time at this moment.
     cycle: the period of rates that repeat, for the growth over one period.
     rtol: the relative accuracy wanted, where there is a mesh (default 1e-6).
+    mesh: a fixed number of midpoints for an integral projection model, or one for each stage.
     newborn: the stage where life starts, or {stage: share}, in place of the model's own births.
     target, vary: find the value of a parameter, of an entry "from->to", or of a factor on all
         "survival" or "reproduction", that gives this lambda.
@@ -48,7 +52,8 @@ def analyze(
             "target": fields.positive,
             "vary": fields.text,
         },
-    ) | {"newborn": newborn}
+    ) | {"newborn": newborn, "mesh": mesh}
+    require_kernel(model, mesh)
     if (target is None) != (vary is None):
         raise InputError(
             "target", "it goes together with vary", "Give both, as in --target 1 --vary q."
@@ -61,6 +66,10 @@ def analyze(
         from instar.analysis.periodic import PeriodicAnalysis
 
         return PeriodicAnalysis(model, options)
+    if model.time == "discrete" and has_state(model):
+        from instar.analysis.kernel_long_run import KernelAnalysis
+
+        return KernelAnalysis(model, options)
     if model.time == "discrete":
         return DiscreteAnalysis(model, options)
     from instar.analysis.continuous_long_run import ContinuousAnalysis

@@ -11,6 +11,7 @@ import numpy as np
 
 from instar import limits
 from instar.analysis.result import Result, Table, plain, quantity
+from instar.discrete.mesh_choice import has_state
 from instar.discrete.projection import SteadyRates
 from instar.errors import InputError, InstarError, Undefined
 from instar.io.collection import SUM_TOLERANCE, Collection, load_collection, matrices_of
@@ -73,15 +74,15 @@ def _from_models(sources: Iterable[Any], problems: dict[int, str]) -> Collection
         names.append(source if isinstance(source, str) else "")
         try:
             model = load(source)
-            if model.time != "discrete" or not model.stages:
-                raise Undefined("it has no stages in discrete time")
+            if model.time != "discrete" or not model.stages or has_state(model):
+                raise Undefined("it is not a matrix model")
             projection = SteadyRates(model).projection
             spectrum.require_dense(projection.layout.size, "a batch")
             parts = [
                 projection.parts[key].dense() for key in ("survival", "reproduction", "clones")
             ]
             unknown = 0 if projection.is_split else np.nan
-            records.append(Matrices(projection.matrix.dense(), *(part + unknown for part in parts)))  # type: ignore[arg-type]
+            records.append(Matrices(projection.matrix.dense(), *(part + unknown for part in parts)))
             names[-1] = model.name
         except (InstarError, Undefined) as error:
             problems[row] = f"everything: {error}"

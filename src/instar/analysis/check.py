@@ -11,7 +11,7 @@ from instar.analysis.structure import structure_notices
 from instar.continuous.equations import equations as continuous_equations
 from instar.continuous.rare import check_constant_rates
 from instar.discrete import equations
-from instar.discrete.projection import SteadyRates
+from instar.discrete.mesh_choice import has_state, steady_rates
 from instar.discrete.stepping import initial_vector
 from instar.errors import InputError, Notice, Undefined, listing
 from instar.io.load import load
@@ -34,8 +34,7 @@ class Check(Result):
         super().__init__([model], {})
         check_distributions(model)
         self._notices += _oddities(model)
-        stages = rules.written_stages(scope_of(model)).values()
-        if model.time == "discrete" and model.stages and not any(stage.state for stage in stages):
+        if model.time == "discrete" and model.stages:
             self._notices += _check_rates(model)
         elif model.time == "continuous":
             check_constant_rates(model)
@@ -69,7 +68,7 @@ def check(model: Any, **reading: Unpack[Reading]) -> Check:
 
 
 def _check_rates(model: Model) -> list[Notice]:
-    rates = SteadyRates(model)
+    rates = steady_rates(model)
     initial_vector(rates.transitions)
     with contextlib.suppress(Undefined):
         try:
@@ -77,11 +76,10 @@ def _check_rates(model: Model) -> list[Notice]:
         except InputError as error:
             if error.place != "t":
                 raise
-            matrix = (rates := SteadyRates(model, at=0)).projection.matrix
-        rounding = [notice for notice in rates.notices if notice.code == "survival_above_one"]
-        return rounding + (
-            structure_notices(Spectrum(matrix), rates.layout) if not rates.notices else []
-        )
+            matrix = (rates := steady_rates(model, at=0)).projection.matrix
+        if rates.notices or has_state(model):
+            return [notice for notice in rates.notices if notice.code == "survival_above_one"]
+        return structure_notices(Spectrum(matrix), rates.layout)
     return []
 
 

@@ -33,6 +33,12 @@ class Comparison(Result):
         self.design, self.method, self.models = options["design"], options["method"], list(models)
         self._terms: Terms = terms_of(models, options.get("by"), options.get("at"))
         self.by = self._terms.kind
+        if self.by == "flows" and self.design == "random":
+            raise InputError(
+                "design",
+                "kernels have a random design only by parameters",
+                "Let the models differ in those alone.",
+            )
         self._notices += self._terms.notices
         self._growth = np.array([self._terms.growth(point) for point in self._terms.points])
         self.effects  # noqa: B018  (its warnings belong to the result from the start)

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from instar.analysis.analyze import analyze
 from instar.analysis.long_run import Analysis
+from instar.discrete.mesh_choice import has_state, steady_rates
 from instar.discrete.projection import SteadyRates
 from instar.errors import InputError, Notice, Undefined, listing, located
+from instar.linear.operators import spectrum_of
 from instar.linear.spectrum import Spectrum
 from instar.model.entries import Entries, Floats
 from instar.model.model import Model, split_element
 
-MOST_TERMS = 2_000
+MOST_TERMS, _MESH = 2_000, 200
 
 
 class Terms(NamedTuple):
@@ -36,7 +40,12 @@ def terms_of(models: Mapping[str, Model], by: str | None, at: float | None) -> T
         raise InputError(
             "by", "the models differ in more than parameter values", "Use --by entries."
         )
-    terms = _parameters(models, at) if alike and by != "entries" else _entries(models, at)
+    other = (
+        _flows
+        if any(model.time == "discrete" and has_state(model) for model in models.values())
+        else _entries
+    )
+    terms = _parameters(models, at) if alike and by != "entries" else other(models, at)
     if len(terms.names) > MOST_TERMS:
         raise InputError(
             "compare", f"over {MOST_TERMS:,} terms differ", "Merge stages, or use parameters."
@@ -141,4 +150,61 @@ def _entries(models: Mapping[str, Model], at: float | None) -> Terms:
     names = [f"{labels[j]}->{labels[i]}" for i, j in zip(rows, columns, strict=True)]
     return Terms(
         "entries", names, values[:, differing], lambda point: spectrum(point).root, slopes, notices
+    )
+
+
+def _flows(models: Mapping[str, Model], at: float | None) -> Terms:
+    """Kernels on one mesh. Each model's coordinates say how far each flow has moved towards it."""
+    kernels: list[dict[str, Any]] = []
+    rates = [
+        steady_rates(model, at, _MESH if has_state(model) else None) for model in models.values()
+    ]
+    for name, own in zip(models, rates, strict=True):
+        if own.model.time != "discrete" or own.layout.labels() != rates[0].layout.labels():
+            raise InputError(
+                name, "its stages or ranges differ from the first model's", "Give all the same."
+            )
+        own.projection  # noqa: B018  (checks the rates)
+        terms, values = own.transitions.terms, own.values(own.rates)
+        places = {
+            term.place: [i for i, other in enumerate(terms) if other.place == term.place]
+            for term in terms
+        }
+        kernels.append({
+            place.removeprefix("stages."): own.transitions.matrix([terms[i] for i in found],
+            [values[i] for i in found], own.evaluate)
+            for place, found in places.items()
+        })  # fmt: skip
+    base, nothing = rates[0].projection.matrix, rates[0].projection.matrix.scaled(0)
+    changes = [
+        (k, place, kernel.get(place, nothing) + kernels[0].get(place, nothing).scaled(-1))
+        for k, kernel in enumerate(kernels[1:], 1)
+        for place in kernel | kernels[0]
+    ]
+    changes = [
+        item for item in changes if np.abs(item[2] @ np.sqrt(np.arange(base.size))).max() > 1e-12
+    ]
+
+    def spectrum(point: Floats) -> Any:
+        return spectrum_of(
+            functools.reduce(
+                operator.add,
+                (c.scaled(x) for (_, _, c), x in zip(changes, point, strict=True)),
+                base,
+            )
+        )
+
+    def slopes(point: Floats) -> Floats:
+        found = spectrum(point)
+        return np.array([found.left @ (change @ found.right) for _, _, change in changes])
+
+    points = np.array([[float(k == owner) for owner, _, _ in changes] for k in range(len(kernels))])
+    notice = Notice("mesh", f"The kernels are compared on {_MESH} midpoints.")
+    return Terms(
+        "flows",
+        [place for _, place, _ in changes],
+        points,
+        lambda point: spectrum(point).root,
+        slopes,
+        [*rates[0].notices, notice],
     )

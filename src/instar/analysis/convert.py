@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import json
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
 
+from instar.analysis.collapse import collapsed
 from instar.analysis.merge import Merge, merged
 from instar.analysis.result import Record, Result, Table, check_ending, quantity
+from instar.discrete.mesh_choice import has_state
 from instar.discrete.projection import Projection, SteadyRates
 from instar.errors import InputError, Notice, Undefined, located
 from instar.io import matrix_text
@@ -57,6 +60,8 @@ class Conversion(Result):
     def _projection(self) -> Projection:
         if self.model.time != "discrete" or not self.model.stages:
             raise Undefined("only stages in discrete time make a matrix")
+        if has_state(self.model):
+            raise Undefined("a kernel becomes a matrix only with --classes")
         rates = SteadyRates(self.model, self._options.get("at"))
         projection = rates.projection
         self._notices += rates.notices
@@ -116,6 +121,7 @@ def convert(
     merge: Merge | None = None,
     at: float | None = None,
     step: float | None = None,
+    classes: Sequence[float] | None = None,
     **reading: Unpack[Reading],
 ) -> Conversion:
     """Turn a table into a model file, or a model into a table, and write it to `output` if given.
@@ -123,10 +129,15 @@ def convert(
     to: "toml", "json", "table" (a life table or U, F and C, whichever keeps most), "matrix",
         "life-table", "matlab" or "r". By default it follows the ending of `output`, or is "toml".
     step: make a continuous model with ages or fixed delays a discrete one with this step.
+    classes: make an integral projection model a matrix, with these limits between its classes.
     """
     model = load(model, **reading)
     if step is not None:
         model = in_steps(model, fields.read_keys({"step": step}, {"step": fields.positive})["step"])
+    if classes is not None:
+        model = collapsed(
+            model, fields.read_keys({"classes": classes}, {"classes": fields.reals})["classes"], at
+        )
     form = to or ("toml" if output is None else _BY_ENDING[check_ending(output, tuple(_BY_ENDING))])
     with located("to"):
         fields.one_of(*_FORMS)(form.lower())

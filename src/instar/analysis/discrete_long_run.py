@@ -18,7 +18,8 @@ from instar.analysis.result import Record, quantity
 from instar.discrete.projection import SteadyRates
 from instar.discrete.stepping import initial_vector
 from instar.errors import Notice, Undefined
-from instar.linear.spectrum import NO_LOOP, Spectrum, require_dense
+from instar.linear.operators import spectrum_of
+from instar.linear.spectrum import NO_LOOP, require_dense
 from instar.model.entries import Floats, Mask
 from instar.model.model import Model
 
@@ -28,16 +29,25 @@ class DiscreteAnalysis(Analysis):
 
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
         super().__init__([model], options)
-        self._rates = SteadyRates(model, options.get("at"))
+        self._rates = self._steady_rates()
         self._layout, self._step = self._rates.layout, model.step
-        self._newborn = self._layout.on_entry(self._newborn_shares())
+        self._newborn = self._start_of_life()
         try:
-            found = structure.structure_notices(self._growth, self._layout)
+            found = self._structure_notices()
         except Undefined as reason:
             found = [Notice("no_growth_rate", f"There is no growth rate: {reason}.")]
         self._notices += self._rates.notices + found + self._lifetime_notices()
         if options.get("target") is not None:
             self.target  # noqa: B018  (a bad name is reported now, not on first use)
+
+    def _steady_rates(self) -> SteadyRates:
+        return SteadyRates(self._model, self._options.get("at"))
+
+    def _start_of_life(self) -> Floats | None:
+        return self._layout.on_entry(self._newborn_shares())
+
+    def _structure_notices(self) -> list[Notice]:
+        return structure.structure_notices(self._growth, self._layout)
 
     def _lifetime_notices(self) -> list[Notice]:
         notices = []
@@ -56,8 +66,8 @@ class DiscreteAnalysis(Analysis):
         return notices
 
     @cached_property
-    def _growth(self) -> Spectrum:
-        return Spectrum(self._rates.projection.matrix)
+    def _growth(self) -> Any:
+        return spectrum_of(self._rates.projection.matrix)
 
     @cached_property
     def _life(self) -> Lifetime:
@@ -135,7 +145,7 @@ class DiscreteAnalysis(Analysis):
 
     def _on_entry(self, key: str, values: Floats, infinite: Mask) -> dict[str, float | None]:
         starts = self._layout.starts
-        found: dict[str, float | None] = dict(self._layout.by_stage(values[starts]))
+        found: dict[str, float | None] = dict(self._layout.by_stage(self._on_entry_values(values)))
         reason = self._life.never_die if infinite.any() else ""
         if infinite[starts].all():
             raise Undefined(reason)
@@ -144,13 +154,19 @@ class DiscreteAnalysis(Analysis):
             self._reasons[f"{key}.{self._layout.names[stage]}"] = reason
         return found
 
+    def _on_entry_values(self, values: Floats) -> Floats:
+        return values[self._layout.starts]
+
     def _moments(self, key: str, mean: Floats, variance: Floats, infinite: Mask) -> Record:
         centre, spread = self._life.of_newborn(mean, variance, infinite)
+        among = (mean - self._on_entry_values(mean)[self._layout.stage_of]) ** 2
         return Record(
             mean=centre,
             variance=spread,
             mean_by_stage=self._on_entry(f"{key}.mean_by_stage", mean, infinite),
-            variance_by_stage=self._on_entry(f"{key}.variance_by_stage", variance, infinite),
+            variance_by_stage=self._on_entry(
+                f"{key}.variance_by_stage", variance + among, infinite
+            ),
         )
 
     @quantity
@@ -174,12 +190,24 @@ class DiscreteAnalysis(Analysis):
     def maturity(self) -> Record:
         """The `chance` that a newborn reaches a class that breeds, and for those who do the mean
         `age` at first breeding and its variance. The first census interval is age 1."""
-        life = self._life
+        life, (breeding, quiet) = self._life, self._rates.before_breeding()
+        if self._rates.projection.is_mesh and breeding @ life.newborn > 1 - 1e-9:
+            raise Undefined(
+                "newborns of every size have some offspring; write breeding as an event, or give "
+                "it a threshold"
+            )
+        chance, age, variance = life.maturity(breeding, quiet)
+
+        def of_those_who_do(value: float) -> float:
+            if chance == 0:
+                raise Undefined("a newborn never matures")
+            return value
+
         return self._record(
             "maturity",
-            chance=lambda: life.maturity[0],
-            age=lambda: self._step * life.age_at_maturity()[0],
-            age_variance=lambda: self._step**2 * life.age_at_maturity()[1],
+            chance=lambda: chance,
+            age=lambda: of_those_who_do(self._step * age),
+            age_variance=lambda: of_those_who_do(self._step**2 * variance),
         )
 
     @quantity
@@ -256,16 +284,19 @@ class DiscreteAnalysis(Analysis):
 
     @quantity
     def by_state(self) -> dict[str, Record]:
-        """The stable distribution and reproductive value over age, for stages that have one."""
-        found = {}
-        for name, ages in self._layout.ages.items():
-            span = self._layout.span(name)
-            found[name] = Record(age=ages) | self._record(
-                f"by_state.{name}",
-                stable_distribution=lambda span=span: self._growth.right[span],  # type: ignore[misc]
-                reproductive_value=lambda span=span: self._growth.left[span],  # type: ignore[misc]
-            )
-        return {name: Record(record) for name, record in found.items()}
+        """The stable distribution and reproductive value over age and traits. The first is a
+        density, whose sum with the `weights` is the stage's share."""
+        return {name: self._curves(name) for name in self._layout.names if self._layout.axes(name)}
+
+    def _curves(self, name: str) -> Record:
+        layout, axes = self._layout, self._layout.axes(name)
+        span, shape = layout.span(name), [len(points) for points in axes.values()]
+        curves = self._record(
+            f"by_state.{name}",
+            stable_distribution=lambda: layout.densities(name, self._growth.right[span]),
+            reproductive_value=lambda: self._growth.left[span].reshape(shape),
+        )
+        return Record(axes | curves | {"weights": layout.volumes(name).reshape(shape)})
 
     @quantity
     def limits_by_start(self) -> list[Record]:
@@ -308,8 +339,11 @@ class DiscreteAnalysis(Analysis):
         derivative. An array has a sensitivity for each element."""
         return {name: self._parameter(name) for name in self._model.parameters}
 
+    def _effect(self, name: str) -> Any:
+        return sensitivity.ParameterEffect(self._rates, name)
+
     def _parameter(self, name: str) -> Record:
-        effect = sensitivity.ParameterEffect(self._rates, name)
+        effect = self._effect(name)
 
         def of_growth() -> Any:
             return effect.slope(sensitivity.growth_gradient(self._growth))
@@ -354,14 +388,11 @@ class DiscreteAnalysis(Analysis):
     def _dial(self, key: str) -> target.Dial:
         if key.partition("[")[0] not in self._model.parameters:
             return target.matrix_dial(self._rates, key)
-        return target.parameter_dial(
-            self._model, key, lambda model: _strict_growth(model, self._options.get("at"))
-        )
+        return target.parameter_dial(self._model, key, self._growth_of)
 
-
-def _strict_growth(model: Model, at: float | None) -> float:
-    rates = SteadyRates(model, at)
-    growth = Spectrum(rates.projection.matrix).root
-    if any(notice.code == "survival_above_one" for notice in rates.notices):
-        raise Undefined("survival is above 1")
-    return growth
+    def _growth_of(self, model: Model) -> float:
+        rates = SteadyRates(model, self._options.get("at"))
+        growth = spectrum_of(rates.projection.matrix).root
+        if any(notice.code == "survival_above_one" for notice in rates.notices):
+            raise Undefined("survival is above 1")
+        return growth

@@ -8,10 +8,12 @@ import numpy as np
 
 from instar.discrete.projection import Projection
 from instar.errors import Undefined, listing
+from instar.linear.blocks import Operator
 from instar.linear.graph import Graph
 from instar.linear.krylov import Leading
+from instar.linear.operators import Inverse
 from instar.linear.resolvent import Resolvent
-from instar.linear.spectrum import TIE, Spectrum, closed_loops
+from instar.linear.spectrum import Spectrum, closed_loops
 from instar.model.entries import Entries, Floats, Mask
 
 _MOST_VALUES, _FEW_KINDS = 20_000_000, 12
@@ -24,13 +26,15 @@ class Lifetime:
         self.projection, self.layout = projection, projection.layout
         self.survival, self.births = projection.survival, projection.births
         self._newborn = newborn
-        self._graph = Graph(self.survival)
-        self._trapped = closed_loops(self._graph)
-        self._passing = np.flatnonzero(~self._trapped)
-        self.immortal = self._graph.leading_to(self._trapped)
+        self._trapped = self.immortal = np.zeros(self.layout.size, dtype=bool)
+        if isinstance(self.survival, Entries):
+            self._graph = Graph(self.survival)
+            self._trapped = closed_loops(self._graph)
+            self.immortal = self._graph.leading_to(self._trapped)
         """The classes from which some individuals never die."""
+        self._passing = np.flatnonzero(~self._trapped)
         self.offspring_per_step = self.births.column_sums()
-        self.birth_classes = np.unique(self.births.rows)
+        self.birth_classes = np.flatnonzero(self.births.row_sums())
 
     @property
     def never_die(self) -> str:
@@ -38,8 +42,16 @@ class Lifetime:
         return f"nothing is lost from {stages}, so some individuals never die"
 
     @cached_property
-    def _fundamental(self) -> Resolvent:
-        return Resolvent(self.survival.block(self._passing), 1)
+    def _fundamental(self) -> Resolvent | Inverse:
+        return self._summing(self.survival)
+
+    def _summing(self, survival: Operator) -> Resolvent | Inverse:
+        """The inverse of I - U over the classes in which individuals die."""
+        if isinstance(survival, Entries):
+            return Resolvent(survival.block(self._passing), 1)
+        if not (inverse := Inverse(survival, 1)).exists:
+            raise Undefined("some individuals never die")
+        return inverse
 
     def visits(self, start: Floats) -> Floats:
         """The expected censuses in each class, leaving out those where nobody dies."""
@@ -73,7 +85,7 @@ class Lifetime:
     def offspring(self) -> Floats:
         return self.accrued(self.offspring_per_step)
 
-    def offspring_variance(self, variance: Floats, covariance: Entries) -> Floats:
+    def offspring_variance(self, variance: Floats, covariance: Operator) -> Floats:
         """From the variance of one step's offspring and their covariance with the parent's fate."""
         now, mean = self.offspring_per_step, self.offspring
         cross = now * self.survival.left(mean) + covariance.left(mean)
@@ -118,6 +130,8 @@ class Lifetime:
         """Where life starts: the next-generation eigenvector, or without births the first class."""
         if self._newborn is not None:
             return self._newborn
+        if len(self.birth_classes) == 0 and self.projection.is_mesh:
+            raise Undefined("nothing reproduces, so a newborn's state is unknown; use --newborn")
         if len(self.birth_classes) == 0:
             return np.eye(1, self.layout.size)[0]
         if len(self.birth_classes) == 1:
@@ -139,34 +153,25 @@ class Lifetime:
             raise Undefined("a newborn never reproduces")
         return float(self.offspring @ self.visits(self.newborn) / total)
 
-    @cached_property
-    def maturity(self) -> tuple[float, float, float]:
-        """The chance of reaching a class that breeds, and the mean and variance of the age then."""
-        sexual = self.projection.parts["reproduction"]
-        breeding = (sexual or self.births).column_sums() > 0
-        young = np.flatnonzero(self._graph.leading_to(breeding) & ~breeding)
-        before = self.survival.block(young)
-        if len(young) and self._trapped[young].any() and Spectrum(before).root >= 1 - TIE:
-            raise Undefined(self.never_die)
-        waiting = Resolvent(before, 1)
-        # With k steps to go, these are the chance of arriving, E[k] and E[k (k + 1) / 2].
-        moments = [waiting.solve_left(self.survival.left(breeding * 1.0)[young])]
-        for _ in range(2):
+    def maturity(self, chance: Floats, quiet: Operator) -> tuple[float, float, float]:
+        """The chance of ever breeding, and the mean and variance of the age at which that first
+        happens, from each class's chance of breeding and its survival without doing so."""
+        if isinstance(quiet, Entries):
+            graph = Graph(quiet)
+            young = np.flatnonzero(graph.leading_to(chance > 0))
+            if closed_loops(graph)[young].any():
+                raise Undefined(self.never_die)
+            waiting: Resolvent | Inverse = Resolvent(quiet.block(young), 1)
+        else:
+            young, waiting = self._passing, self._summing(quiet)
+        # At age k, these are the chance of breeding, E[k] and E[k (k + 1) / 2].
+        moments = [chance[young]]
+        for _ in range(3):
             moments.append(waiting.solve_left(moments[-1]))
-        chance, steps, triangle = (float(moment @ self.newborn[young]) for moment in moments)
-        chance += float(self.newborn[breeding].sum())
-        if chance == 0:
+        ever, ages, triangle = (float(moment @ self.newborn[young]) for moment in moments[1:])
+        if ever == 0:
             return 0.0, np.nan, np.nan
-        return (
-            chance,
-            1 + steps / chance,
-            max((2 * triangle - steps) / chance - (steps / chance) ** 2, 0),
-        )
-
-    def age_at_maturity(self) -> tuple[float, float]:
-        if self.maturity[0] == 0:
-            raise Undefined("a newborn never matures")
-        return self.maturity[1:]
+        return ever, ages / ever, max((2 * triangle - ages) / ever - (ages / ever) ** 2, 0)
 
     def gradient(self) -> tuple[Floats, Floats, Floats]:
         """Vectors (a, b, c) for which dR0 = a . (dF c) + b . (dU c)."""

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from instar.analysis.lifetime import Lifetime
+from instar.discrete.mesh_choice import has_state
 from instar.discrete.projection import Projection, SteadyRates
 from instar.discrete.stepping import initial_vector
 from instar.errors import InputError, Notice, Undefined, listing, suggest
 from instar.linear.spectrum import Spectrum
-from instar.model.entries import Entries, Ints, accumulate
+from instar.model.entries import Entries, Floats, Ints, accumulate
 from instar.model.matrix import MatrixStages
 from instar.model.model import Model, with_warnings
 
@@ -23,8 +24,10 @@ Merge = str | Sequence[str | Sequence[Any]] | Mapping[str, Sequence[Any]]
 def merged(model: Model, groups: Merge, at: float | None = None) -> Model:
     """The matrix model in which each group is one stage (Hooley 2000): columns are averaged with
     the stable distribution as weights, and rows are added."""
-    if model.time != "discrete":
-        raise InputError("merge", "it is for models in discrete time", "Leave it out.")
+    if model.time != "discrete" or has_state(model):
+        raise InputError(
+            "merge", "it is for matrices", "To make one from a kernel use convert --classes."
+        )
     rates = SteadyRates(model, at)
     try:
         before = rates.projection
@@ -34,16 +37,28 @@ def merged(model: Model, groups: Merge, at: float | None = None) -> Model:
             "merge", f"it needs a stable distribution, but {reason}", "Leave it out."
         ) from None
     names, stage_to_group = _grouping(before.layout.names, groups)
-    group = stage_to_group[before.layout.stage_of]
-    weights = np.where(accumulate(group, stable, len(names))[group] > 0, stable, 1)
-    weights = weights / accumulate(group, weights, len(names))[group]
-    parts = {
-        part: Entries.collect(
-            len(names), group[e.rows], group[e.columns], e.values * weights[e.columns]
+    return grouped(rates, stable, names, stage_to_group[before.layout.stage_of])
+
+
+def grouped(rates: SteadyRates, stable: Floats, names: list[str], group: Ints) -> Model:
+    """The model with one stage for each `group` of classes."""
+    model, before, size = rates.model, rates.projection, len(names)
+    weights = np.where(accumulate(group, stable, size)[group] > 0, stable, 1)
+    weights = weights / accumulate(group, weights, size)[group]
+
+    def joined(part: Any) -> Entries:
+        if isinstance(part, Entries):
+            return Entries.collect(
+                size, group[part.rows], group[part.columns], part.values * weights[part.columns]
+            )
+        return Entries.from_dense(
+            np.column_stack(
+                [accumulate(group, part @ (weights * (group == k)), size) for k in range(size)]
+            )
         )
-        for part, e in before.parts.items()
-    }
-    initial = accumulate(group, initial_vector(rates.transitions), len(names))
+
+    parts = {key: joined(part) for key, part in before.parts.items()}
+    initial = accumulate(group, initial_vector(rates.transitions), size)
     labels = {key: getattr(model, key) for key in ("name", "source", "time_unit", "step")}
     result = Model(time="discrete", stages=MatrixStages(names, parts, initial), **labels)
     notice = Notice("merged", _effects(before, SteadyRates(result).projection))

@@ -12,6 +12,7 @@ import numpy as np
 from instar.analysis.long_run import Analysis
 from instar.analysis.result import Record, quantity
 from instar.analysis.target import Dial, parameter_dial
+from instar.discrete.mesh_choice import has_state, steady_rates
 from instar.discrete.projection import SteadyRates
 from instar.errors import InputError, Notice, Undefined
 from instar.linear.spectrum import NO_LOOP, Spectrum, require_dense
@@ -49,7 +50,10 @@ class PeriodicAnalysis(Analysis):
             raise InputError(
                 "cycle", f"it is {steps:g} steps", f"Give a whole number, up to {_MOST_PHASES:,}."
             )
-        phases = [SteadyRates(model, self._start + k * model.step) for k in range(round(steps))]
+        mesh = self._options.get("mesh") or (300 if has_state(model) else None)
+        phases = [
+            steady_rates(model, self._start + k * model.step, mesh) for k in range(round(steps))
+        ]
         require_dense(phases[0].layout.size, "a periodic product")
         for k in {0, 1 % len(phases), len(phases) // 2, len(phases) - 1}:
             again = SteadyRates(

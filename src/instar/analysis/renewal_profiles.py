@@ -15,6 +15,7 @@ from instar.continuous.life_path import follow
 from instar.continuous.renewal import schedule
 from instar.continuous.structure import Part
 from instar.model.entries import Floats, accumulate
+from instar.rates import laws
 from instar.rates.evaluate import Program
 from instar.rates.extrapolation import romberg
 
@@ -163,7 +164,7 @@ def _convolved(rung: Renewal, horizon: float, fine: int) -> Floats:
     damping = np.exp(-8 * np.arange(count + 2) / count)
 
     def binned(at: Floats, amounts: Floats) -> Floats:
-        cell, upper = meshes.between(np.append(ages, horizon + step), at)
+        cell, upper = laws.between(np.append(ages, horizon + step), at)
         return accumulate(cell, amounts * (1 - upper), count + 2) + accumulate(
             cell + 1, amounts * upper, count + 2
         )

@@ -10,8 +10,9 @@ import numpy as np
 
 from instar.analysis.lifetime import Lifetime
 from instar.analysis.result import Record
-from instar.discrete.projection import SteadyRates
-from instar.errors import Undefined
+from instar.discrete.projection import Projection, SteadyRates
+from instar.errors import InputError, Undefined
+from instar.linear.operators import spectrum_of
 from instar.linear.spectrum import Spectrum, require_dense
 from instar.model import rules
 from instar.model.entries import Entries, Floats, accumulate
@@ -81,12 +82,7 @@ class ParameterEffect:
     def _refuse_structural(self) -> None:
         scope = self.transitions.scope
         for use in rules.uses(scope):
-            *_, owner, key = use.place.split(".")
-            shapes = key in ("duration", "age", "progress") and owner not in (
-                "initial",
-                "immigration",
-            )
-            if shapes and self.leaf in walk([scope.bind(use.expression, use.stage)]):
+            if use.shapes_layout and self.leaf in walk([scope.bind(use.expression, use.stage)]):
                 raise Undefined(f"it sets {use.place}, which moves only in whole steps")
 
     def _refuse_corner(self, nodes: Sequence[Expr]) -> None:
@@ -141,7 +137,70 @@ class ParameterEffect:
         return float(left @ (twice @ right) + 2 * once.left(left) @ inverse() @ (once @ right))
 
     def _matrix(self, rates: Sequence[Expr]) -> Entries:
-        return self.transitions.matrix(self.transitions.terms, self.rates.values(rates))
+        return self.transitions.matrix(
+            self.transitions.terms, self.rates.values(rates), self.rates.evaluate
+        )
+
+
+class MeshEffect(ParameterEffect):
+    """On a mesh the derivative is taken by differences, so that kernels and thresholds move too."""
+
+    def __init__(
+        self, rates: SteadyRates, name: str, changed: Callable[[dict[str, float]], SteadyRates]
+    ) -> None:
+        super().__init__(rates, name)
+        self._changed, self._name = changed, name
+
+    def _nudged(self, element: int, steps: int) -> tuple[Projection | None, float]:
+        value = float(np.ravel(self.value)[element])
+        change = steps * 1e-4 * (min(abs(value), 10) or 1e-2)
+        key = f"{self._name}[{element}]" if np.ndim(self.value) else self._name
+        try:
+            projection = self._changed({key: value + change}).projection
+        except InputError:
+            return None, change
+        return projection if projection.layout.size == self.rates.layout.size else None, change
+
+    @cached_property
+    def _stencils(self) -> list[list[tuple[Projection, float]]]:
+        """For each element, projections with the weights that make their sum a derivative."""
+        self._refuse_structural()
+        if np.size(self.value) * self.rates.layout.size > 2e4 and np.ndim(self.value):
+            raise Undefined("the array is too long for a mesh this large")
+        found = []
+        for element in range(np.size(self.value)):
+            (above, step), (below, _) = self._nudged(element, 1), self._nudged(element, -1)
+            if above and below:
+                found.append([(above, 0.5 / step), (below, -0.5 / step)])
+                continue
+            near, (far, double) = above or below, self._nudged(element, 2 if above else -2)
+            if not near or not far:
+                raise Undefined("the model is not valid at nearby values")
+            found.append(
+                [(near, 4 / double), (far, -1 / double), (self.rates.projection, -3 / double)]
+            )
+        return found
+
+    def slope(self, gradient: Gradient) -> Any:
+        def effect(projection: Projection) -> float:
+            return sum(
+                float(gradient(part)[0] @ (matrix @ gradient(part)[1]))
+                for part, matrix in projection.parts.items()
+            )
+
+        found = [
+            sum(weight * effect(projection) for projection, weight in stencil)
+            for stencil in self._stencils
+        ]
+        return np.array(found) if np.ndim(self.value) else found[0]
+
+    def curvature(self, growth: Spectrum, inverse: Callable[[], Floats]) -> float:
+        if np.ndim(self.value) or len(self._stencils[0]) > 2:
+            raise Undefined("it is only worked out for single numbers inside their range")
+        (above, weight), (below, _) = self._stencils[0]
+        return (sum(spectrum_of(side.matrix).root for side in (above, below)) - 2 * growth.root) * (
+            2 * weight
+        ) ** 2
 
 
 def _deciders(node: Expr) -> Sequence[Expr]:

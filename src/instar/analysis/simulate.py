@@ -10,6 +10,7 @@ import numpy as np
 
 from instar.analysis.cycles import STEADY, describe_cycle
 from instar.analysis.result import Record, Result, Table, columns_to_table, quantity
+from instar.discrete.mesh_choice import require_kernel
 from instar.discrete.trajectory import project
 from instar.errors import InputError, Notice
 from instar.io.load import load
@@ -125,12 +126,14 @@ def simulate(
     every: float | None = None,
     rtol: float | None = None,
     method: str | None = None,
+    mesh: int | Mapping[str, int] | None = None,
     **reading: Unpack[Reading],
 ) -> Simulation:
     """Run a model from its initial state to the time `until`, with output `every` time units.
 
     rtol: the relative accuracy wanted, where there is a mesh or a time step to choose.
     method: in continuous time "delay", "ebt", "grid" or "leslie"; by default the best that applies.
+    mesh: a fixed number of midpoints for an integral projection model, or one for each stage.
 
     >>> simulate("two_stage", until=2).series["juvenile"].tolist()
     [0.0, 20.0, 10.0]
@@ -148,10 +151,11 @@ def simulate(
     if options.get("until", -1) < 0:
         raise InputError("until", "it must be a time, 0 or later", "Give one, as in --until 100.")
     until, every = options["until"], options.get("every")
+    require_kernel(model, options.setdefault("mesh", mesh))
     if model.time == "continuous":
         from instar.continuous.trajectory import integrate
 
         return Simulation(model, options, integrate(model, until, every, rtol, method))
     if method is not None:
         raise InputError("method", "these are methods for continuous time", "Leave it out.")
-    return Simulation(model, options, project(model, until, every))
+    return Simulation(model, options, project(model, until, every, rtol or 1e-6, mesh))

@@ -20,14 +20,16 @@ def structure_notices(growth: Spectrum, layout: Layout) -> list[Notice]:
         notices.append(
             Notice("reducible", f"The life cycle is reducible: {_reducibility(growth, layout)}")
         )
-    if growth.period > 1:
-        message = (
-            f"The life cycle is periodic (imprimitivity {growth.period}): the structure cycles for "
-            "ever and never converges. Lambda is the mean growth, and the stable distribution the "
-            "average over a cycle."
-        )
-        notices.append(Notice("periodic", message))
-    return notices
+    return notices + [periodic_notice(growth.period)] * (growth.period > 1)
+
+
+def periodic_notice(period: int) -> Notice:
+    message = (
+        f"The life cycle is periodic (imprimitivity {period}): the structure cycles for ever and "
+        "never converges. Lambda is the mean growth, and the stable distribution the average over "
+        "a cycle."
+    )
+    return Notice("periodic", message)
 
 
 def _reducibility(growth: Spectrum, layout: Layout) -> str:

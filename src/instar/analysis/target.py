@@ -10,7 +10,7 @@ import numpy as np
 from instar.discrete.projection import SteadyRates
 from instar.discrete.validity import ROUNDOFF
 from instar.errors import InputError, InstarError, Undefined, located, suggest
-from instar.linear.spectrum import Spectrum
+from instar.linear.operators import spectrum_of
 from instar.model.entries import Entries
 from instar.model.model import Model, split_element
 
@@ -35,6 +35,12 @@ def matrix_dial(rates: SteadyRates, key: str) -> Dial:
     if key in ("survival", "reproduction"):
         present, varied = 1.0, projection.survival if key == "survival" else projection.births
         lives = key == "survival"
+    elif projection.is_mesh:
+        raise InputError(
+            "vary",
+            f"{key!r} is no parameter",
+            suggest(key, [*rates.model.parameters, "survival", "reproduction"], "choices"),
+        )
     else:
         origin, arrow, target = (part.strip() for part in key.partition("->"))
         labels = layout.labels()
@@ -59,14 +65,15 @@ def matrix_dial(rates: SteadyRates, key: str) -> Dial:
         present = entry(projection.matrix)
         lives = entry(projection.parts["survival"]) == present and present > 0
     rest = projection.matrix + varied.scaled(-present)
-    rest = rest.select(rest.values > 1e-14 * projection.matrix.values.max(initial=0))
+    if not projection.is_mesh:
+        rest = rest.select(rest.values > 1e-14 * projection.matrix.values.max(initial=0))
     survival = projection.parts["survival"].column_sums()
 
     def growth(trial: float) -> float:
         changed = survival + lives * (trial - present) * varied.column_sums()
         if trial < 0 or np.any(changed > np.maximum(survival, 1 + ROUNDOFF)):
             raise Undefined("impossible")
-        return Spectrum(rest + varied.scaled(trial)).root
+        return spectrum_of(rest + varied.scaled(trial)).root
 
     return present, growth
 

@@ -10,8 +10,9 @@ import numpy as np
 from instar.analysis.lifetime import Lifetime
 from instar.analysis.result import Record
 from instar.errors import Undefined
+from instar.linear.operators import Growth, spectrum_of
 from instar.linear.spectrum import NO_LOOP, Spectrum
-from instar.model.entries import Floats
+from instar.model.entries import Entries, Floats
 
 _MOST_STEPS, _MOST_WORK = 200_000, 200_000_000
 _CLOSE = 1e-9
@@ -43,14 +44,17 @@ class Transients:
         """By step: the greatest and least total from any one class, and the total from
         `initial`."""
         limit, period = self.growth.left, self.growth.period
-        most = min(_MOST_STEPS, _MOST_WORK // len(self.matrix))
-        if max(period, self.matrix.size) > most:
+        most = min(
+            _MOST_STEPS,
+            _MOST_WORK // len(self.matrix) * (1 if isinstance(self.matrix, Entries) else 50),
+        )
+        if max(period, self.matrix.size * isinstance(self.matrix, Entries)) > most:
             raise Undefined(f"the transients outlast the {most:,} steps that are followed")
         totals: Floats = np.ones(self.matrix.size)
         earlier = totals
         weights = totals / len(totals) if self.initial is None else self.initial
         rows: list[tuple[Any, ...]] = [(1.0, 1.0, 1.0)]
-        scale = np.where(limit > 0, limit, 1)
+        scale = np.where(limit > 0, limit, 1) + 1e-3 * limit.max()
         for step in range(1, most):
             totals = self.matrix.left(totals)
             rows.append((totals.max(), totals.min(), totals @ weights))
@@ -79,7 +83,7 @@ class Transients:
         return found
 
 
-def require_convergence(growth: Spectrum) -> None:
+def require_convergence(growth: Growth) -> None:
     if growth.period > 1:
         raise Undefined(
             f"the life cycle has period {growth.period}, so the structure never converges"
@@ -109,7 +113,7 @@ def momentum(life: Lifetime, start: Floats) -> float:
     """Ultimate over present size, if every birth rate is divided by R0 from now on."""
     if life.net_reproductive_rate == 0:
         raise Undefined("R0 is 0, so no change in births reaches replacement")
-    stationary = Spectrum(life.survival + life.births.scaled(1 / life.net_reproductive_rate))
+    stationary = spectrum_of(life.survival + life.births.scaled(1 / life.net_reproductive_rate))
     if abs(stationary.root - 1) > 1e-8 or life.immortal.any():
         raise Undefined(life.never_die)
     require_convergence(stationary)

@@ -9,7 +9,18 @@ from typing import Any
 import click
 
 import instar
-from instar.cli.options import AT, MERGE, OUTPUT, READING, RTOL, THREADS, option, stage_or_amounts
+from instar.cli.options import (
+    AT,
+    MERGE,
+    MESH,
+    OUTPUT,
+    READING,
+    RTOL,
+    THREADS,
+    amounts,
+    option,
+    stage_or_amounts,
+)
 from instar.errors import InputError
 from instar.version import __version__
 
@@ -72,6 +83,7 @@ def check(model: tuple[str, ...], **options: Any) -> Any:
     AT,
     option("--cycle", "T", "Growth over this period of a rate that repeats.", float),
     RTOL,
+    MESH,
     option(
         "--newborn", "STAGE", "Where life starts: a stage, or a=0.5,b=0.5.", parse=stage_or_amounts
     ),
@@ -105,6 +117,7 @@ def analyze(
     option("--until", "T", "The end of the run, in time units.", float, required=True),
     option("--every", "DT", "The spacing of the output.", float),
     RTOL,
+    MESH,
     option("--method", "NAME", "In continuous time: delay, ebt, grid or leslie."),
 )
 def simulate(model: tuple[str, ...], **options: Any) -> Any:
@@ -131,6 +144,7 @@ def compare(models: tuple[str, ...], **options: Any) -> Any:
     option(
         "--step", "DT", "Make a model with ages or fixed delays discrete, with this step.", float
     ),
+    option("--classes", "A,B", "Make a kernel a matrix, with these class limits.", parse=amounts),
     MERGE,
     AT,
     writes=True,

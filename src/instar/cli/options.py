@@ -50,6 +50,10 @@ def amounts(text: str, flag: str) -> Any:
     return assignments(text.split(","), flag) if "=" in text else number_or_list(f"[{text}]", flag)
 
 
+def number_or_amounts(text: str, flag: str) -> Any:
+    return amounts(text, flag) if "=" in text else number_or_list(text, flag)
+
+
 def stage_or_amounts(text: str, flag: str) -> Any:
     return amounts(text, flag) if "=" in text else text
 
@@ -57,6 +61,12 @@ def stage_or_amounts(text: str, flag: str) -> Any:
 AT = option("--at", "T", "Hold rates that vary at their values for this time.", float)
 MERGE = option("--merge", "[NAME=]A,B", "Merge these stages. May be repeated.", multiple=True)
 RTOL = option("--rtol", "E", "The relative accuracy wanted.", float)
+MESH = option(
+    "--mesh",
+    "N",
+    "A fixed mesh of N midpoints for a kernel, or a=50,b=80.",
+    parse=number_or_amounts,
+)
 THREADS = option("--threads", "N", "How many threads to use.", int)
 READING = [
     option(

@@ -138,8 +138,8 @@ class _Solver:
             times,
             np.zeros((2 * units, len(times))),
             until,
-            tolerance,
-            min(longest, until / 10),
+            float(tolerance),
+            float(min(longest, until / 10)),
         )
 
     def run(self) -> int:

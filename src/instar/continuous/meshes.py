@@ -54,7 +54,15 @@ def mesh_of(
             ]
         if part.duration is not None and position == 0:
             breaks += _support(part.duration, known)
-        found.append(edges_through(low, max(high, low + 1e-12), breaks, cells))
+        found.append(
+            edges_through(
+                low,
+                max(high, low + 1e-12),
+                breaks,
+                cells,
+                32 if len(part.traits) == 1 and founded else 8,
+            )
+        )
     return tuple(found)
 
 
@@ -89,7 +97,7 @@ def destinations(
     for value, own in zip(arrival, edges, strict=True):
         law, spread = laws.law(value, known), np.zeros(origins)
         if isinstance(law, laws.Points):
-            found = [between(centres(own), point + spread) for point in law.values]
+            found = [laws.between(centres(own), point + spread) for point in law.values]
             cells = np.array([cell + side for cell, _ in found for side in (0, 1)])
             shares = np.array(
                 [
@@ -108,12 +116,6 @@ def destinations(
             weights[which] * shares[option, picked],
         )
     return rows, picked, weights
-
-
-def between(points: Floats, values: Floats) -> tuple[Ints, Floats]:
-    """The point below each value, and the share that belongs to the point above."""
-    cell = np.clip(points.searchsorted(values) - 1, 0, len(points) - 2)
-    return cell, np.clip((values - points[cell]) / (points[cell + 1] - points[cell]), 0, 1)
 
 
 def ending_rates(part: Part, edges: Floats, known: Known) -> Floats:

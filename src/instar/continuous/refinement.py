@@ -144,6 +144,9 @@ def refine(
             + 1e-300
         )
         best, error = romberg(results, order, 1, scale)
+        error = error * (
+            1 if method == "ebt" else 2
+        )  # a jump in the density adds a first-order term
         if len(results) > 2 and not np.any(error > rtol * scale):
             break
     if last is None or len(results) < 2:

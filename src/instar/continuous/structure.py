@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from instar.continuous.balance import life_of
 from instar.errors import InputError, located
+from instar.model.distributions import arrival_parts
 from instar.model.expression import ONE, ZERO, Expr, leaf, number, substitute, walk
 from instar.model.model import Model, scope_of
 from instar.model.stage import Stage
@@ -52,7 +53,11 @@ class Part(NamedTuple):
     def rates(self) -> list[Expr]:
         """Whatever decides the life of an individual."""
         own = [x for trait in self.traits for x in (trait.growth, trait.diffusion)]
-        return [self.loss, *own, *(x for e in self.entries for x in (e.rate, *_plain(e.arrival)))]
+        return [
+            self.loss,
+            *own,
+            *(x for e in self.entries for x in (e.rate, *arrival_parts(e.arrival))),
+        ]
 
     def rewritten(self, change: Callable[[Expr], Expr]) -> Part:
         def entries(items: tuple[Entry, ...]) -> tuple[Entry, ...]:
@@ -73,16 +78,6 @@ class Part(NamedTuple):
             immigration=entries(self.immigration),
             densities=tuple(map(change, self.densities)),
         )
-
-
-def _plain(arrival: tuple[Expr, ...]) -> list[Expr]:
-    parts = [arg for value in arrival for arg in (value.args if value.op == "draw" else [value])]
-    return [
-        x
-        for part in parts
-        if part.op != "array"
-        for x in (part.args if part.op == "list" else [part])
-    ]
 
 
 class Structure:

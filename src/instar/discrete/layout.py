@@ -76,9 +76,30 @@ class Layout:
 
     def label(self, index: int | np.integer[Any]) -> str:
         name = self.names[self.stage_of[index]]
-        if name not in self.ages:
-            return name
-        return f"{name}[{self.ages[name][index - self.span(name).start]}]"
+        state = self.state_at(name, int(index) - self.span(name).start)
+        return (
+            f"{name}[{', '.join(format(value, '.7g') for value in state.values())}]"
+            if state
+            else name
+        )
+
+    def axes(self, name: str) -> dict[str, Floats]:
+        """The values of each of a stage's traits."""
+        return {"age": self.ages[name] * 1.0} if name in self.ages else {}
+
+    def state_at(self, name: str, index: int) -> dict[str, float]:
+        axes = self.axes(name)
+        place = np.unravel_index(index, [len(values) for values in axes.values()]) if axes else ()
+        return {
+            trait: float(values[i]) for (trait, values), i in zip(axes.items(), place, strict=True)
+        }
+
+    def volumes(self, name: str) -> Floats:
+        """The share of trait space that each class stands for."""
+        return np.ones(self.sizes[self.position[name]])
+
+    def densities(self, name: str, numbers: Floats) -> Floats:
+        return numbers
 
     def labels(self) -> list[str]:
         return [self.label(index) for index in range(self.size)]
@@ -105,8 +126,6 @@ class Layout:
 
 
 def _ages(model: Model, stage: Stage) -> range:
-    if stage.state:
-        raise InputError("state", "this version cannot run stages with a state", "Use ages.")
     if stage.ages:
         return range(stage.ages[0], stage.ages[1] + 1)
     if stage.duration is None:

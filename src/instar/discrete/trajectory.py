@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
+import functools
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from instar import limits
+from instar.discrete.kernels import MeshTransitions, eviction_notices
+from instar.discrete.mesh_choice import MeshChoice, has_state
+from instar.discrete.movement import KernelMovement
 from instar.discrete.stepping import Stepper, initial_vector
+from instar.discrete.transitions import transitions_of
 from instar.errors import InputError, Notice
 from instar.model.entries import Floats
 from instar.model.matrix import MatrixStages
@@ -54,10 +62,51 @@ def starting_vector(stepper: Stepper) -> tuple[Floats, list[Notice]]:
     return vector, []
 
 
-def project(model: Model, until: float, every: float | None) -> Trajectory:
+def project(model: Model, until: float, every: float | None, rtol: float, mesh: Any) -> Trajectory:
+    """With a state, the mesh is refined until two runs agree to `rtol`."""
+    base = transitions_of(model)
+    if not has_state(model):
+        return _run(Stepper(base), until, every)
+    choice = MeshChoice(base, mesh, founded=True)
+
+    @functools.cache
+    def at_level(level: int) -> Trajectory:
+        return _run(Stepper(MeshTransitions(base, choice.meshes(level))), until, every)
+
+    def gaps(level: int) -> dict[str, Floats]:
+        coarse, fine = at_level(level).series, at_level(level + 1).series
+        return {
+            name: 2 * np.abs(values - fine[name]) + 1e-13 * np.abs(values)
+            for name, values in coarse.items()
+        }
+
+    def settled(level: int) -> bool:
+        series = at_level(level + 1).series
+        return not any(
+            np.any(
+                gap
+                > rtol * (np.abs(series[name]) + 1e-6 * np.nanmax(np.abs(series[name]), initial=0))
+            )
+            for name, gap in gaps(level).items()
+        )
+
+    level = 0
+    while (
+        not choice.fixed
+        and not settled(level)
+        and choice.is_affordable(level + 2, until / model.step)
+    ):
+        level += 1
+    return replace(
+        at_level(level + (not choice.fixed)),
+        errors=lambda: gaps(level),
+        rtol=None if choice.fixed else rtol,
+    )
+
+
+def _run(stepper: Stepper, until: float, every: float | None) -> Trajectory:
+    model, layout = stepper.model, stepper.layout
     steps, shown, notices = output_steps(model, until, every)
-    stepper = Stepper(model)
-    layout = stepper.layout
     names = [*layout.names, *model.variables, *stepper.defines]
     check_output_size(len(shown), len(names))
     vector, starting = starting_vector(stepper)
@@ -65,7 +114,8 @@ def project(model: Model, until: float, every: float | None) -> Trajectory:
     output, late = (
         np.full((rows, len(names)), np.nan) for rows in (len(shown), steps + 1 - first_late)
     )
-    keeps_state = layout.ages and len(shown) * layout.size <= limits.OUTPUT_VALUES
+    structured = [name for name in stepper.transitions.stages if layout.axes(name)]
+    keeps_state = structured and len(shown) * layout.size <= limits.OUTPUT_VALUES
     states = np.full((len(shown), layout.size if keeps_state else 0), np.nan)
     row = step = 0
     with progress("Simulating", steps) as advance:
@@ -85,6 +135,8 @@ def project(model: Model, until: float, every: float | None) -> Trajectory:
             f"The numbers overflow after t = {step * model.step:g}; later values are left empty."
         )
         notices.append(Notice("overflow", message))
+    if isinstance(stepper.movement, KernelMovement):
+        notices += eviction_notices(model, layout.by_stage(stepper.movement.most_evicted))
     return Trajectory(
         census_times(shown, model.step),
         dict(zip(names, output.T, strict=True)),
@@ -93,8 +145,10 @@ def project(model: Model, until: float, every: float | None) -> Trajectory:
             dict(zip(names, late.T, strict=True)),
         ),
         lambda: {
-            name: StateCourse({"age": ages * 1.0}, states[:, layout.span(name)])
-            for name, ages in layout.ages.items()
+            name: StateCourse(
+                layout.axes(name), layout.densities(name, states[:, layout.span(name)])
+            )
+            for name in structured
             if keeps_state
         },
         [*starting, *stepper.notices, *notices],

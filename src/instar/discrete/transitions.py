@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,14 +14,17 @@ from instar.discrete.layout import Layout
 from instar.errors import InputError, located
 from instar.model import rules
 from instar.model.entries import Entries, Floats, Ints
-from instar.model.expression import ONE, ZERO, Expr, add_up, call, product
+from instar.model.expression import ONE, ZERO, Expr, add_up, call, find, leaf, product
+from instar.model.fields import Frozen
 from instar.model.flows import Flow
 from instar.model.matrix import PARTS, MatrixStages
 from instar.model.model import Model, scope_of
 from instar.model.stage import Stage
-from instar.rates.evaluate import Program, check_distributions, evaluate, parameter_values
+from instar.rates.evaluate import Known, Program, check_distributions, evaluate, parameter_values
 from instar.rates.operations import Value
 
+Evaluate = Callable[[Sequence[Expr], Known | None], list[Value]]
+"""Gives the present values of bound expressions, with any further leaves."""
 DEAD, TOO_YOUNG = -1, -2
 _PART_OF = {key: part for part, key in PARTS.items()}
 
@@ -32,6 +37,10 @@ class Term(NamedTuple):
     rate: Expr
     picked: Ints
     rows: Ints
+    target: str
+    arrival: tuple[Expr, ...]
+    """A value or a distribution for each continuous trait of the target."""
+    place: str
 
 
 class Limit(NamedTuple):
@@ -48,8 +57,8 @@ class Transitions:
     """The model's flows as terms of a matrix, with the limits that their rates must keep."""
 
     def __init__(self, model: Model) -> None:
-        check_distributions(model)
         self.model, self.layout, self.scope = model, Layout.of(model), scope_of(model)
+        self.by_age = self.layout
         self.stages = rules.written_stages(self.scope)
         self.fixed = parameter_values(model) | dict(self.layout.trait_values())
         self.terms: list[Term] = []
@@ -130,11 +139,18 @@ class Transitions:
             yield from self._terms("survival", name, f"{place}.{target}", target, flow, chance)
             if target == name and stage.duration is not None:
                 alive = _times(chance, self.scope.bind(flow.rate, name))
+
+                def grown(onward: str, flow: Flow = flow) -> dict[str, Expr]:
+                    """Traits change on the last step as on any other."""
+                    return {k: v for k, v in flow.arrival.items() if k in self.stages[onward].state}
+
                 leaving = self._targets(name, name, flow.arrival, surviving=True)
                 for onward, share in stage.next.items():
                     for rows, weight in leaving:
                         yield from self._terms(
-                            "survival", name, f"next.{onward}", onward, share, alive * weight,
+                            "survival", name, f"next.{onward}", onward,
+                            replace(share, arrival=Frozen(grown(onward) | dict(share.arrival))),
+                            alive * weight,
                             np.flatnonzero(rows == DEAD),
                         )  # fmt: skip
 
@@ -144,6 +160,7 @@ class Transitions:
     ) -> Iterator[Term]:  # fmt: skip
         rate = _times(factor, self._rate(name, place, flow.rate))
         surviving = part == "survival" and only is None
+        state = self.arrival_state(name, target, flow.arrival, carries=part == "survival")
         with located(f"stages.{name}.{place}"):
             targets = self._targets(name, target, flow.arrival, surviving)
         for rows, weight in targets:
@@ -154,13 +171,33 @@ class Transitions:
                 most = np.where(illegal, 0, np.inf)
                 self.limits.append(Limit(f"stages.{name}.{place}", name, rate, most, "age"))
             picked = wanted[rows[wanted] >= 0]
-            yield Term(part, name, rate * weight, picked, rows[picked])
+            yield Term(
+                part,
+                name,
+                rate * weight,
+                picked,
+                rows[picked],
+                target,
+                state,
+                f"stages.{name}.{place}",
+            )
+
+    def arrival_state(
+        self, origin: str | None, target: str, given: Mapping[str, Expr], carries: bool
+    ) -> tuple[Expr, ...]:
+        return tuple(
+            self.scope.bind(given[trait], origin)
+            if trait in given or not carries
+            else leaf("trait", (origin, trait))
+            for trait in self.stages[target].state
+        )
 
     def _targets(
         self, origin: str | None, target: str, arrival: Mapping[str, Expr], surviving: bool = False
     ) -> list[tuple[Ints, Expr]]:
         """For each class of the origin, the class entered; several, with weights, for a choice."""
-        layout, stage = self.layout, self.stages[target]
+        layout, stage = self.by_age, self.stages[target]
+        arrival = {key: value for key, value in arrival.items() if key not in stage.state}
         size = 1 if origin is None else int(layout.sizes[layout.position[origin]])
         start = layout.span(target).start
         if target not in layout.ages:
@@ -203,8 +240,14 @@ class Transitions:
             raise InputError(trait, "it is not a whole number", "Ages count whole steps.")
         return [(np.rint(age), weight) for age, (_, weight) in zip(ages, options, strict=True)]
 
-    def entrants(self, name: str, arrival: Mapping[str, Expr]) -> list[tuple[int, Expr]]:
-        """The classes of immigrants or founders, with their shares."""
+    def entrants(self, name: str, arrival: Mapping[str, Expr], evaluate: Evaluate) -> Floats:
+        """The classes of one immigrant or founder."""
+        found = np.zeros(self.layout.size)
+        for row, share in self.entering_ages(name, arrival):
+            found[row] += evaluate([share], None)[0]
+        return found
+
+    def entering_ages(self, name: str, arrival: Mapping[str, Expr]) -> list[tuple[int, Expr]]:
         targets = self._targets(None, name, arrival)
         if any(rows[0] < 0 for rows, _ in targets):
             first, last = self.layout.ages[name][[0, -1]]
@@ -218,7 +261,7 @@ class Transitions:
     def columns(self, term: Term) -> Ints:
         return self.layout.span(term.origin).start + term.picked
 
-    def matrix(self, terms: Sequence[Term], values: Sequence[Value]) -> Entries:
+    def matrix(self, terms: Sequence[Term], values: Sequence[Value], evaluate: Evaluate) -> Any:
         """The sum of these terms, at these values of their rates."""
         pieces = [
             (term.rows, self.columns(term), self.spread(term.origin, value)[term.picked])
@@ -226,18 +269,39 @@ class Transitions:
         ]
         return Entries.collect(self.layout.size, *map(np.concatenate, zip(*pieces, strict=True)))
 
-    def parts(self, values: Sequence[Value]) -> dict[str, Entries]:
+    def parts(self, values: Sequence[Value], evaluate: Evaluate) -> dict[str, Any]:
         """Survival, reproduction, clones and the unsplit rest, at these values of the rates."""
         found = {}
         for part in PARTS:
             chosen = [i for i, term in enumerate(self.terms) if term.part == part]
-            found[part] = self.matrix([self.terms[i] for i in chosen], [values[i] for i in chosen])
+            found[part] = self.matrix(
+                [self.terms[i] for i in chosen], [values[i] for i in chosen], evaluate
+            )
         return found
 
     @cached_property
     def given_parts(self) -> dict[str, Entries] | None:
         """The matrices themselves, if that is how the model was given."""
         return self.model.stages.parts if isinstance(self.model.stages, MatrixStages) else None
+
+
+def transitions_of(model: Model) -> Transitions:
+    """Copies of a model share the work, unless a parameter sets a duration or an age."""
+    check_distributions(model)
+    shared = scope_of(model).remember(_shareable, model)
+    if shared is None:
+        return Transitions(model)
+    own = copy.copy(shared)
+    own.model, own.fixed = model, shared.fixed | parameter_values(model)
+    return own
+
+
+def _shareable(model: Model) -> Transitions | None:
+    scope = scope_of(model)
+    shaping = [
+        scope.bind(use.expression, use.stage) for use in rules.uses(scope) if use.shapes_layout
+    ]
+    return None if find(shaping, "parameter", "array") else Transitions(model)
 
 
 def _times(a: Expr, b: Expr) -> Expr:

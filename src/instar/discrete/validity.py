@@ -51,7 +51,10 @@ def check_limits(
         if limit.meaning == "survival" and 1 < rate <= 1 + ROUNDING:
             notices.append(_rounded([limit.stage]))
             continue
-        age = f" at age {layout.ages[limit.stage][worst]}" if limit.stage in layout.ages else ""
+        age = "".join(
+            f" at {trait} {value:.7g}"
+            for trait, value in layout.state_at(limit.stage, worst).items()
+        )
         raise InputError(f"{limit.place}{age}{when}", *_complaint(limit, rate))
     return notices
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 
 from instar.errors import InputError
@@ -16,6 +17,9 @@ FORMS: dict[str, tuple[tuple[str, ...], ...]] = {
     "beta": (("mean", "sd"), ("a", "b"), ("alpha", "beta"), ("shape1", "shape2")),
     "exponential": (("mean",), ("rate",)),
     "uniform": (("low", "high"),),
+    "student_t": (("location", "scale", "df"),),
+    "skew_normal": (("location", "scale", "shape"),),
+    "pdf": (("density",),),
     "choice": (("values", "weights"), ("values",)),
 }
 _BY_KEYWORD = ("gamma", "beta", "exponential")
@@ -65,7 +69,10 @@ def mean(node: Expr) -> Expr:
         return (given["low"] + given["high"]) / 2
     if family == "choice":
         return call("average", *node.args)
-    return given["mean"]
+    if family == "skew_normal":
+        lean = given["shape"] / call("sqrt", given["shape"] ** 2 + 1)
+        return given["location"] + given["scale"] * lean * math.sqrt(2 / math.pi)
+    return given["location" if family == "student_t" else "mean"]
 
 
 def requirements(node: Expr) -> list[tuple[Expr, str]]:
@@ -76,9 +83,26 @@ def requirements(node: Expr) -> list[tuple[Expr, str]]:
     if family == "uniform":
         return [(call("le", given["low"], given["high"]), "low <= high")]
     needs = [(call("ge", given[key], 0), f"{key} >= 0") for key in ("sd", "sdlog") if key in given]
+    needs += [
+        (call("gt", given[key], least), f"{key} > {least}")
+        for key, least in (("scale", 0), ("df", 1))
+        if key in given
+    ]
     if family in _BY_KEYWORD:
         needs.append((call("gt", given["mean"], 0), "mean > 0"))
     if family == "beta":
         most = given["mean"] * (ONE - given["mean"])
         needs.append((call("lt", given["sd"] ** 2, most), "sd^2 < mean * (1 - mean)"))
     return needs
+
+
+def arrival_parts(arrival: Sequence[Expr]) -> list[Expr]:
+    """The single numbers that make up values and distributions."""
+    drawn = [value for value in arrival if value.op != "draw" or value.value[0] != "pdf"]
+    parts = [arg for value in drawn for arg in (value.args if value.op == "draw" else [value])]
+    return [
+        x
+        for part in parts
+        if part.op != "array"
+        for x in (part.args if part.op == "list" else [part])
+    ]

@@ -72,6 +72,9 @@ class Entries:
         values = self.values * factor
         return Entries(self.size, self.rows, self.columns, values).select(values != 0)
 
+    def columns_scaled(self, factors: Floats) -> Entries:
+        return self.scaled(factors[self.columns])
+
     def select(self, kept: Mask) -> Entries:
         return Entries(self.size, self.rows[kept], self.columns[kept], self.values[kept])
 

@@ -52,8 +52,8 @@ def _spell(node: Expr, operands: list[str]) -> str:
             return repr(plain_number(node.value))
         case "name":
             return str(node.value)
-        case "self":
-            return f"self.{node.value}"
+        case "self" | "new":
+            return f"{node.op}.{node.value}"
         case "symbol":
             return "_".join(node.value) + "".join(f"({arg})" for arg in args)
         case "neg":

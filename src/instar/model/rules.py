@@ -10,7 +10,7 @@ from typing import NamedTuple
 from instar import limits
 from instar.errors import InputError, brief, located, suggest
 from instar.model.environment import Drawn
-from instar.model.expression import Expr
+from instar.model.expression import Expr, find
 from instar.model.matrix import MatrixStages
 from instar.model.scope import Scope, as_parsed, is_constant
 from instar.model.stage import Stage, is_timed, outflows, traits
@@ -39,6 +39,12 @@ class Use(NamedTuple):
     may_draw: bool = False
     constant: bool = False
 
+    @property
+    def shapes_layout(self) -> bool:
+        """Whether, in discrete time, it decides which classes there are or which a flow enters."""
+        *_, owner, key = self.place.split(".")
+        return key in ("duration", "age", "progress") and owner not in ("initial", "immigration")
+
 
 def validate(scope: Scope, time: str, step: float) -> None:
     if not scope.stages and not scope.variables:
@@ -60,7 +66,7 @@ def validate(scope: Scope, time: str, step: float) -> None:
     scope.population_defines()
     for use in uses(scope):
         with located(use.place):
-            _check_use(scope, use)
+            _check_use(scope, use, time)
 
 
 def written_stages(scope: Scope) -> Mapping[str, Stage]:
@@ -109,8 +115,16 @@ def _stage_uses(name: str, stage: Stage) -> Iterator[Use]:
         yield from arrivals("initial", group.arrival, None)
 
 
-def _check_use(scope: Scope, use: Use) -> None:
+def _check_use(scope: Scope, use: Use, time: str) -> None:
     bound = scope.bind(use.expression, use.stage)
+    is_pdf = bound.op == "draw" and bound.value[0] == "pdf"
+    *path, trait = use.place.split(".")
+    fits = is_pdf and time == "discrete" and path[0] == "stages" and trait != "duration"
+    if (is_pdf and not fits) or any(
+        not fits or node.value != trait for node in find([bound], "new")
+    ):
+        cause = "pdf() gives the density of an arriving trait z in discrete time, in terms of new.z"
+        raise InputError("", cause, 'Write z = "pdf(exp(-abs(new.z - z)))", say.')
     scope.refuse_array(bound)
     if bound.op == "draw" and not use.may_draw:
         remedy = "Chance enters rates only through [inputs]: name it there, and use the name."

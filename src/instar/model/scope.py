@@ -7,6 +7,7 @@ state), `trait` (of the individual in question) and `own` (self.z inside a total
 
 from __future__ import annotations
 
+import functools
 import graphlib
 import math
 import unicodedata
@@ -94,7 +95,7 @@ class Scope:
                     bound = self.bind(expression)
             except _NeedsIndividual:
                 continue
-            if bound.op != "draw" and not self.is_array(bound):
+            if bound.op != "draw" and not self.is_array(bound) and not find([bound], "new"):
                 found[name] = bound
         return found
 
@@ -235,6 +236,7 @@ def interpolation(x: Expr, knots: Expr, values: Expr) -> Expr:
     return y0 + (y1 - y0) * call("min", call("max", (x - x0) / (x1 - x0), 0), 1)
 
 
+@functools.lru_cache(maxsize=4096)
 def is_constant(bound: Expr) -> bool:
     """Whether a bound expression keeps its value throughout a run."""
     return not any(node.op in CHANGING for node in walk([bound]))

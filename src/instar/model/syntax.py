@@ -57,8 +57,8 @@ def _convert(node: ast.expr, depth: int) -> Expr:
             return number(value)
         case ast.Name(id=name):
             return number(math.inf) if name == "inf" else leaf("name", name)
-        case ast.Attribute(value=ast.Name(id="self"), attr=trait):
-            return leaf("self", trait)
+        case ast.Attribute(value=ast.Name(id="self" | "new" as owner), attr=trait):
+            return leaf(owner, trait)
         case ast.UnaryOp(op=ast.USub()):
             return -inner(node.operand)
         case ast.UnaryOp(op=ast.UAdd()):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from instar.model import distributions
-from instar.model.entries import Floats
+from instar.model.entries import Floats, Ints
 from instar.model.expression import Expr
 from instar.rates.evaluate import Known, Program
 from instar.rates.operations import Value
@@ -61,6 +61,10 @@ def law_from(family: str, given: Mapping[str, Value]) -> Any:
         case "beta":
             size = given["mean"] * (1 - given["mean"]) / spread**2 - 1
             return stats.beta(given["mean"] * size, (1 - given["mean"]) * size)
+        case "student_t":
+            return stats.t(given["df"], given["location"], given["scale"])
+        case "skew_normal":
+            return stats.skewnorm(given["shape"], given["location"], given["scale"])
         case "exponential":
             return stats.expon(scale=given["mean"])
     return stats.uniform(given["low"], spread)
@@ -79,3 +83,9 @@ def gauss_panels(edges: Floats, points: int) -> tuple[Floats, Floats]:
     nodes, weights = np.polynomial.legendre.leggauss(points)
     half = np.diff(edges)[:, None] / 2
     return edges[:-1, None] + half * (nodes + 1), half * weights
+
+
+def between(points: Floats, values: Floats) -> tuple[Ints, Floats]:
+    """The point below each value, and the share that belongs to the point above."""
+    cell = np.clip(points.searchsorted(values) - 1, 0, len(points) - 2)
+    return cell, np.clip((values - points[cell]) / (points[cell + 1] - points[cell]), 0, 1)

@@ -10,8 +10,8 @@ import numpy as np
 from instar.errors import InputError, Notice, Undefined, listing
 from instar.model.entries import Floats
 from instar.model.environment import is_random
-from instar.model.expression import TIME, Expr, call, find, fold, leaf, substitute
-from instar.model.model import Model
+from instar.model.expression import TIME, Expr, call, find, fold, leaf, number, substitute
+from instar.model.model import Model, scope_of
 from instar.model.vocabulary import POPULATION
 from instar.rates import inputs
 
@@ -52,6 +52,16 @@ class _Course:
 
     def __call__(self, time: float) -> float:
         return float(inputs.course(self.model, self.__name__, np.array([time]))[0])
+
+
+def roughly(model: Model, roots: Sequence[Expr]) -> list[Expr]:
+    """For sizing a mesh: at the start, with inputs at their means and hardly anyone present."""
+    held = [
+        substitute(root, initial_variables(model, scope_of(model).bind))
+        for root in steady(model, roots, 0)
+    ]
+    small = dict.fromkeys([*find(held, *POPULATION), TIME, MIX], number(1e-6))
+    return [substitute(root, small) for root in held]
 
 
 def late_time(roots: Sequence[Expr], sample: Callable[[float], Floats]) -> float:

@@ -127,6 +127,14 @@ def describe_analysis(result: Analysis) -> Iterator[Block]:
         ("entropy", "entropy.keyfitz_discrete", "Keyfitz; below 1, mortality rises with age"),
     )
     yield from _stages(result, read)
+    if means := read.get("mean_state"):
+        yield Heading("Mean traits")
+        rows = [
+            [f"{name}: {trait}", *found.values()]
+            for name, traits in means.items()
+            for trait, found in traits.items()
+        ]
+        yield Grid([["trait", "stable population", "at reproduction", "at death"], *rows])
     yield from _influences(result, read)
     yield from _short_run(read, times) if model.time == "discrete" else ()
     yield from _life_table(result, read)
@@ -190,7 +198,7 @@ def _influences(result: Analysis, read: _Reader) -> Iterator[Block]:
         yield Heading(f"Parameters (elasticity: the % change in {growth} for a 1% rise)")
         yield Grid([["parameter", "value", "sensitivity", "elasticity", "elasticity of R0"], *rows])
     elasticity, labels = read.get("elasticity"), read.get("classes")
-    if elasticity is not None and labels and len(labels) <= 60:
+    if elasticity is not None and labels and len(labels) <= 60 and not hasattr(result, "kernel"):
         ranked = np.argsort(-elasticity.round(12), axis=None, kind="stable")[:6]
         places = [
             place

@@ -11,11 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from instar.analysis.result import Result
+from instar.discrete.mesh_choice import has_state
 from instar.errors import InputError, Undefined, suggest
 from instar.io.files import PathLike, replacing
-from instar.model.model import scope_of
-from instar.model.rules import written_stages
-from instar.report import life_cycle, plots, state_plots
+from instar.report import kernel_plots, life_cycle, plots, state_plots
 from instar.report.style import STYLE, literal
 
 Painter = Callable[[Any, Axes], None]
@@ -27,6 +26,14 @@ _PAINTERS: dict[str, dict[str, Painter]] = {
         "distribution": state_plots.stable_density,
         "survivorship": plots.survivorship,
         "pyramid": plots.stable_pyramid,
+    },
+    "KernelAnalysis": {
+        "kernel": kernel_plots.kernel,
+        "elasticity": kernel_plots.elasticity,
+        "rates": kernel_plots.rates,
+        "distribution": state_plots.stable_density,
+        "survivorship": plots.survivorship,
+        "life-cycle": life_cycle.paint,
     },
     "Check": {"life-cycle": life_cycle.paint},
     "Comparison": {"contributions": plots.contributions},
@@ -44,11 +51,7 @@ _OVERVIEWS = ("Analysis",)
 
 
 def _is_structured(result: Result) -> bool:
-    return any(
-        stage.state
-        for model in result._models
-        for stage in written_stages(scope_of(model)).values()
-    )
+    return any(map(has_state, result._models))
 
 
 def painters(result: Result) -> tuple[dict[str, Painter], int]:

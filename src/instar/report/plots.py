@@ -87,7 +87,11 @@ def _pyramid(
 
 def stable_pyramid(result: Analysis, axes: Axes) -> None:
     states = (result.by_state or {}).items()
-    by_age = {name: (s.age, s.stable_distribution) for name, s in states if "age" in s}
+    by_age = {
+        name: (s.age, s.stable_distribution)
+        for name, s in states
+        if "age" in s and np.ndim(s.stable_distribution) == 1
+    }
     _pyramid(
         axes,
         result._needs("stable_distribution"),

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from instar.analysis.long_run import Analysis
+from instar.analysis.result import Record
 from instar.analysis.simulate import Simulation
 from instar.errors import Undefined
 from instar.model.entries import Floats
@@ -32,8 +33,11 @@ def _first_trait(course: StateCourse) -> tuple[str, Floats, Floats]:
     """The density over the first trait, as far as anyone gets."""
     (trait, points), *others = course.axes.items()
     values = np.nan_to_num(course.values)
+    if trait == "age" and others:  # sizes say more than whole ages
+        (trait, points), *others = others
+        values = values.sum(axis=1)
     if others:
-        values = values.sum(axis=2) * np.diff(others[0][1]).mean()
+        values = values @ np.gradient(others[0][1])
     occupied = np.flatnonzero((values > 1e-6 * values.max(axis=1, keepdims=True)).any(axis=0))
     if not len(occupied):
         raise Undefined("the stage is always empty")
@@ -93,9 +97,16 @@ def stable_density(result: Analysis, axes: Axes) -> None:
     if not sized:
         raise Undefined("no stage has a state")
     state = result._needs("by_state")[sized[0]]
-    traits = [key for key in state if key not in ("stable_distribution", "reproductive_value")]
+    traits = [
+        key for key in state if key not in ("stable_distribution", "reproductive_value", "weights")
+    ]
     if state.stable_distribution is None:
         raise Undefined("there is no stable distribution")
+    if state.stable_distribution.ndim == 3:
+        state, traits = (
+            Record(state | {"stable_distribution": state.stable_distribution.sum(axis=0)}),
+            traits[1:],
+        )
     axes.set(
         title=f"Stable distribution of {literal(sized[0])}",
         xlabel=literal(traits[-1 if state.stable_distribution.ndim == 2 else 0]),
