@@ -15,16 +15,20 @@ from timing import best, report, skipped
 import instar
 
 TIMES = np.arange(0, 500.1, 0.5)
+JUVENILES = instar.simulate("blowfly", 15.6, rtol=1e-12).series["juvenile"][-1]
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 # The founders are adults at t = 0, and nobody matures before tau, so the peers start there.
 DESOLVE = """
 library(deSolve)
 slope <- function(t, y, p) {
-  past <- if (t < 31.2) 100 * exp(-0.27 * (t - 15.6)) else lagvalue(t - 15.6)
-  list(0.91 * 8.5 * past * exp(-past / 600) - 0.27 * y)
+  past <- if (t < 31.2) 100 * exp(-0.27 * (t - 15.6)) else lagvalue(t - 15.6, 1)
+  maturing <- 0.91 * 8.5 * past * exp(-past / 600)
+  laying <- 8.5 * y[1] * exp(-y[1] / 600)
+  list(c(maturing - 0.27 * y[1], laying - maturing + log(0.91) / 15.6 * y[2]))
 }
 for (tolerance in 10^-(4:10)) {
-  run <- function() dede(100 * exp(-0.27 * 15.6), c(15.6, seq(16, 500, 0.5)), slope, NULL,
+  run <- function() dede(c(100 * exp(-0.27 * 15.6), JUVENILES),
+                         c(15.6, seq(16, 500, 0.5)), slope, NULL,
                          rtol = tolerance, atol = 1e-9)
   cat(min(replicate(3, system.time(out <- run())[3])), run()[-1, 2], "\\n")
 }
@@ -39,7 +43,9 @@ def jitcdde_run():
 
     warnings.simplefilter("ignore")
     past = y(0, t - 15.6)
-    solver = jitcdde([0.91 * 8.5 * past * symengine.exp(-past / 600) - 0.27 * y(0)], verbose=False)
+    maturing, laying = (8.5 * n * symengine.exp(-n / 600) for n in (past, y(0)))
+    juveniles = laying - 0.91 * maturing + np.log(0.91) / 15.6 * y(1)
+    solver = jitcdde([0.91 * maturing - 0.27 * y(0), juveniles], verbose=False)
     with (
         tempfile.TemporaryDirectory() as empty,
         contextlib.chdir(empty),
@@ -49,7 +55,9 @@ def jitcdde_run():
     def run(tolerance=1e-5):
         solver.purge_past()
         for time in np.linspace(0, 15.6, 157):
-            solver.add_past_point(time, [100 * np.exp(-0.27 * time)], [-27 * np.exp(-0.27 * time)])
+            solver.add_past_point(
+                time, [100 * np.exp(-0.27 * time), JUVENILES], [-27 * np.exp(-0.27 * time), 0]
+            )
         solver.set_integration_parameters(rtol=tolerance, atol=1e-10, first_step=0.01)
         solver.adjust_diff(1e-6)
         return np.array([solver.integrate(time)[0] for time in TIMES[32:]])
@@ -100,7 +108,10 @@ def blowflies():
     }
     if shutil.which("Rscript"):
         lines = subprocess.run(
-            ["Rscript", "-"], input=DESOLVE, capture_output=True, text=True
+            ["Rscript", "-"],
+            input=DESOLVE.replace("JUVENILES", str(JUVENILES)),
+            capture_output=True,
+            text=True,
         ).stdout.splitlines()
         rows = np.array([line.split() for line in lines], dtype=float)
         if len(rows):
@@ -139,9 +150,7 @@ def method_of_lines(cells):
         return -np.diff(faces) / width - mortality * n
 
     return (
-        solve_ivp(
-            slopes, (0, 200), 10.0 * ~adult, t_eval=np.arange(0, 201, 10), rtol=1e-7, atol=1e-7
-        )
+        solve_ivp(slopes, (0, 200), 10.0 * ~adult, t_eval=[50, 100, 200], rtol=1e-7, atol=1e-7)
         .y[adult]
         .sum(axis=0)
         * width
@@ -152,20 +161,20 @@ def structured():
     fish = instar.example("fish")
 
     def roach():
-        return instar.simulate(fish, 500, every=50, rtol=1e-3).series["predator"][-1]
+        return instar.simulate(fish, 500, every=500, rtol=1e-2).series["predator"][-1]
 
     what = f"fish (predator off by {abs(roach() / 1.36532e-4 - 1):.0e}) / jitcdde's blowflies"
     report(what, *best(roach, jitcdde_run()), at_most=14)
 
     def by_age(method):
         return lambda rtol: instar.simulate(
-            "blowfly_by_age", 200, every=10, method=method, rtol=rtol
-        ).series["adults"]
+            "blowfly_by_age", 200, every=50, method=method, rtol=rtol
+        ).series["adults"][[1, 2, 4]]
 
-    exact = by_age("grid")(1e-5)
+    exact = np.array([3472.3066, 203.30747, 567.47380])
     curves = {name: curve(by_age(name), rtols, exact, 1) for name, rtols in
-              (("ebt", (1e-1, 1e-2, 1e-3)), ("grid", (1e-1, 1e-2, 1e-3)),
-              ("leslie", (0.5, 0.2, 0.05)))}  # fmt: skip
+              (("ebt", (0.3, 3e-2, 3e-3)), ("grid", (0.3, 3e-2, 3e-3)),
+              ("leslie", (0.9, 0.5, 0.2)))}  # fmt: skip
     curves["SciPy, method of lines"] = baseline = curve(
         method_of_lines, (90, 180, 360, 720, 1440), exact, 1
     )

@@ -34,14 +34,6 @@ _COMPARED = (
 )  # fmt: skip
 
 
-def rates_on_mesh(
-    model: Model, options: Mapping[str, Any], level: int, choice: MeshChoice | None = None
-) -> SteadyRates:
-    base = transitions_of(model)
-    choice = choice or MeshChoice(base, options.get("mesh"), options.get("breaks", ()))
-    return SteadyRates(model, options.get("at"), MeshTransitions(base, choice.meshes(level)))
-
-
 class KernelAnalysis(DiscreteAnalysis):
     """The classes are the nodes of a mesh, which is refined until lambda has the accuracy
     wanted."""
@@ -59,10 +51,12 @@ class KernelAnalysis(DiscreteAnalysis):
         )
         if self._level is not None or choice.fixed:
             self._level = self._level or 0
-            return rates_on_mesh(model, options, self._level, choice)
+            return choice.rates(self._level, options.get("at"))
         rtol, self._level, earlier = options.get("rtol", 1e-6), 0, np.inf
+        point = None
         while True:
-            rates = rates_on_mesh(model, options, self._level, choice)
+            rates = choice.rates(self._level, options.get("at"))
+            rates.point = point
             try:
                 vars(self)["_growth"] = growth = spectrum_of(rates.projection.matrix)
             except Undefined:
@@ -74,7 +68,7 @@ class KernelAnalysis(DiscreteAnalysis):
                 self._level + 1
             ):
                 return rates
-            earlier, self._level = growth.root, self._level + 1
+            earlier, self._level, point = growth.root, self._level + 1, rates.point
 
     def _structure_notices(self) -> list[Notice]:
         self._growth  # noqa: B018  (undefined if there is no growth rate)
@@ -244,8 +238,8 @@ class KernelAnalysis(DiscreteAnalysis):
     def _with_parameters(self, changes: Mapping[str, Any]) -> SteadyRates:
         assert self._level is not None
         model = self._model.with_parameters(changes)
-        return rates_on_mesh(
-            model, self._options, self._level, self._choice.following(transitions_of(model))
+        return self._choice.following(transitions_of(model)).rates(
+            self._level, self._options.get("at")
         )
 
     def _growth_of(self, model: Model) -> float:

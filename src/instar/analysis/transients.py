@@ -60,7 +60,9 @@ class Transients:
             rows.append((totals.max(), totals.min(), totals @ weights))
             if step % period == 0:
                 target = limit if period == 1 else earlier
-                if np.all(np.abs(totals - target) <= _CLOSE * scale):
+                if np.all(np.abs(totals - target) <= _CLOSE * scale) or np.all(
+                    np.abs(totals - earlier) <= 1e-13 * scale
+                ):
                     return np.array(rows).T
                 earlier = totals
         raise Undefined(f"the transients outlast the {most:,} steps that are followed")

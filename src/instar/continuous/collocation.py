@@ -279,7 +279,7 @@ def solve(
             if change > 0:
                 change /= _allowance(system, work, row, width, tolerance / 30)
                 largest, worst = max(largest, change), row if change > largest else worst
-        if largest <= 2 and iteration > 0:
+        if iteration > 0 and largest <= 2:
             return -1
         if iteration > 3 + len(queues.unit) and largest > max(earlier, earliest):
             break

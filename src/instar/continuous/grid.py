@@ -1,7 +1,9 @@
 """Finite volumes: conservative, positive, and of third order where the density is smooth.
 
-The flux, speed times density, is carried to the faces by Koren's limiter. Unlike the density, it is
-continuous where the speed jumps.
+The flux, speed times density, is carried to the faces by the third-order upwind formula; unlike the
+density, it is continuous where the speed jumps. It is limited only as far as positivity needs. A
+limiter that also forbade overshoot would bias every total at first order wherever the density
+jumps.
 """
 
 from __future__ import annotations
@@ -36,11 +38,7 @@ class Grid(NamedTuple):
 
 @inner
 def _face(behind: float, here: float, ahead: float) -> float:
-    rise, coming = here - behind, ahead - here
-    if rise * coming <= 0:
-        return here
-    size = min(abs(rise), abs(coming), (abs(rise) + 2 * abs(coming)) / 6)
-    return here + (min(size, here) if rise > 0 else -min(size, here))
+    return min(max((5 * here + 2 * ahead - behind) / 6, 0.0), 2 * here)
 
 
 @inner

@@ -54,15 +54,7 @@ def mesh_of(
             ]
         if part.duration is not None and position == 0:
             breaks += _support(part.duration, known)
-        found.append(
-            edges_through(
-                low,
-                max(high, low + 1e-12),
-                breaks,
-                cells,
-                32 if len(part.traits) == 1 and founded else 8,
-            )
-        )
+        found.append(edges_through(low, max(high, low + 1e-12), breaks, cells))
     return tuple(found)
 
 

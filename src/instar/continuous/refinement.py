@@ -144,9 +144,8 @@ def refine(
             + 1e-300
         )
         best, error = romberg(results, order, 1, scale)
-        error = error * (
-            1 if method == "ebt" else 2
-        )  # a jump in the density adds a first-order term
+        if method == "leslie" or (method == "grid" and max(map(len, run.edges)) > 1):
+            error = 2 * error  # these converge less regularly
         if len(results) > 2 and not np.any(error > rtol * scale):
             break
     if last is None or len(results) < 2:

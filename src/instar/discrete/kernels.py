@@ -3,6 +3,8 @@ model."""
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -36,7 +38,7 @@ class MeshLayout(Layout):
     meshes: Meshes = field(default_factory=dict)
 
     def cells(self, name: str) -> int:
-        return int(np.prod([len(mesh.nodes) for mesh in self.meshes.get(name, {}).values()]))
+        return math.prod(len(mesh.nodes) for mesh in self.meshes.get(name, {}).values())
 
     def axes(self, name: str) -> dict[str, Floats]:
         nodes = {trait: mesh.nodes for trait, mesh in self.meshes.get(name, {}).items()}
@@ -228,6 +230,17 @@ def _varies_with_age(term: Term) -> bool:
     ) or bool(find(term.arrival, "density"))
 
 
+@functools.lru_cache(maxsize=256)
+def _arguments_and_needs(value: Expr) -> tuple[dict[str, Expr], list[tuple[Expr, str]]]:
+    """Conditions on plain numbers were checked with the model."""
+    needs = [
+        need
+        for need in distributions.requirements(value)
+        if not is_constant(need[0]) or find(need[:1], "trait")
+    ]
+    return distributions.arguments(value), needs
+
+
 def arrival_law(
     place: str, value: Expr, evaluate: Callable[[Sequence[Expr]], list[Value]]
 ) -> tuple[Any, int]:
@@ -239,8 +252,7 @@ def arrival_law(
                 place, "it is not a number", "Check it over the whole range of the trait."
             )
         return laws.Points([point], [1.0]), np.size(point)
-    arguments = distributions.arguments(value)
-    needs = distributions.requirements(value)
+    arguments, needs = _arguments_and_needs(value)
     found = evaluate([*arguments.values(), *(condition for condition, _ in needs)])
     for met, (_, wording) in zip(found[len(arguments) :], needs, strict=True):
         if not np.all(met == 1):

@@ -30,7 +30,7 @@ _MOST_CELLS = 40_000
 class _Axis(NamedTuple):
     low: float
     high: float
-    breaks: list[float]
+    breaks: tuple[float, ...]
     width: float
     """Of the narrowest smooth kernel that lands here; 0 if any is not smooth."""
     widest: float
@@ -80,13 +80,26 @@ class MeshChoice:
                     "in discrete time a range must be finite",
                     "For an age use ages.",
                 )
-        self._axes = {} if self.fixed else {
-            name: {trait: self._axis(name, trait, self._breaks, founded) for trait in stage.state}
-            for name, stage in self._stages.items()
-        }  # fmt: skip
+        self._axes = {} if self.fixed else self._all_axes(founded)
         self.is_smooth = all(
             axis.is_smooth for axes in self._axes.values() for axis in axes.values()
         )
+
+    def _all_axes(self, founded: bool) -> dict[str, dict[str, _Axis]]:
+        """They are kept for as long as the parameters that they rest on stay the same."""
+        model = self._transitions.model
+        shaping, kept = self._transitions.scope.remember(_shaping_parameters, model)
+        key = (founded, tuple(self._breaks), *(model.parameters[name] for name in shaping))
+        if (axes := kept.get(key)) is None:
+            axes = {
+                name: {
+                    trait: self._axis(name, trait, self._breaks, founded) for trait in stage.state
+                }
+                for name, stage in self._stages.items()
+            }
+            kept.clear()
+            kept[key] = axes
+        return dict(axes)
 
     def _probe(self, roots: Sequence[Expr]) -> list[Value]:
         """At a few values of the traits, in an empty population and a typical environment."""
@@ -149,7 +162,7 @@ class MeshChoice:
         return _Axis(
             low,
             high,
-            [*found, *edges, *breaks],
+            (*found, *edges, *breaks),
             float(min(widths)),
             float(max(widths[1:], default=0)),
         )
@@ -188,6 +201,11 @@ class MeshChoice:
             for name, axes in self._axes.items()
         }
 
+    def rates(self, level: int, at: float | None) -> SteadyRates:
+        return SteadyRates(
+            self._transitions.model, at, MeshTransitions(self._transitions, self.meshes(level))
+        )
+
     def is_affordable(self, level: int, steps: float = 1) -> bool:
         most = _MOST_ENTRIES / max(1, steps / 300)
         for name, axes in self._axes.items():
@@ -218,10 +236,7 @@ def steady_rates(
     """For any discrete model, on a mesh of this level if it needs one."""
     if not has_state(model):
         return SteadyRates(model, at)
-    base = transitions_of(model)
-    return SteadyRates(
-        model, at, MeshTransitions(base, MeshChoice(base, mesh).meshes(0 if mesh else level))
-    )
+    return MeshChoice(transitions_of(model), mesh).rates(0 if mesh else level, at)
 
 
 def _points(value: object) -> int:
@@ -238,3 +253,15 @@ def _jumping(model: Model) -> list[Expr]:
         *scope.population_defines().values(),
     ]
     return [root for root in roots if find([root], *CORNERS)]
+
+
+def _shaping_parameters(model: Model) -> tuple[list[str], dict[Any, Any]]:
+    scope = scope_of(model)
+    roots = [
+        scope.bind(use.expression, use.stage)
+        for use in rules.uses(scope)
+        if use.may_draw or use.constant
+    ]
+    return sorted(
+        {node.value for node in find([*roots, *_jumping(model)], "parameter", "array")}
+    ), {}

@@ -72,6 +72,8 @@ class SteadyRates:
         self.model, self.at = model, at
         self.transitions = transitions = transitions or transitions_of(model)
         self.layout = transitions.layout
+        self.point: tuple[float, float] | None = None
+        """The same rates on another mesh may be given this, to save finding it again."""
         self._memory: dict[Any, Any] = (
             scope_of(model).remember(_memory, model).setdefault(at is None, {})
         )
@@ -103,8 +105,10 @@ class SteadyRates:
         return self.values(self.held(roots), extra)
 
     def _given(self, program: Program, time: float, density: float, mix: int) -> Known:
-        vector = density * (1 + mix * np.sqrt(np.arange(self.layout.size)))
         given: dict[Expr, Value] = {}
+        if not program.needs:
+            return given
+        vector = density * (1 + mix * np.sqrt(np.arange(self.layout.size)))
         for node in program.needs:
             if node in (TIME, steady.MIX):
                 given[node] = np.float64(time if node is TIME else mix)
@@ -117,6 +121,8 @@ class SteadyRates:
     @cached_property
     def _point(self) -> tuple[float, float]:
         """The time and the density at which the rates are taken."""
+        if self.point is not None:
+            return self.point
         roots = self.held(self._written)
         program = Program(roots, self.transitions.fixed)
 
@@ -124,7 +130,8 @@ class SteadyRates:
             values = program(self._given(program, time, density, mix))
             return np.concatenate([np.ravel(value) for value in values])
 
-        return steady.limit_point(roots, sample, self.at, self._crowded)
+        self.point = steady.limit_point(roots, sample, self.at, self._crowded)
+        return self.point
 
     @cached_property
     def rates(self) -> list[Expr]:

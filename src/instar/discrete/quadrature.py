@@ -45,7 +45,8 @@ def _pieces(low: float, high: float, breaks: Iterable[float]) -> list[tuple[floa
     return list(itertools.pairwise([*points, high]))
 
 
-def gauss_mesh(low: float, high: float, breaks: Iterable[float], count: float) -> Mesh:
+@functools.lru_cache(maxsize=16)
+def gauss_mesh(low: float, high: float, breaks: tuple[float, ...], count: float) -> Mesh:
     """Panels of Gauss nodes between the breaks, for smooth kernels. The error falls
     geometrically."""
     nodes, weights = [np.array([low])], [np.zeros(1)]
@@ -96,8 +97,8 @@ class _Normal(NamedTuple):
 
     def pdf(self, x: Floats) -> Floats:
         z = (x - self.mean) * (0.5**0.5 / self.sd)
-        z *= z
-        return np.exp(-np.minimum(z, 600, out=z), out=z) * (0.3989422804014327 / self.sd)
+        z *= z  # capped below, since products of smaller tails would be slow denormal numbers
+        return np.exp(-np.minimum(z, 150, out=z), out=z) * (0.3989422804014327 / self.sd)
 
     def cdf(self, x: Value) -> Floats:
         from scipy.special import ndtr
@@ -152,7 +153,7 @@ def land(law: Any, mesh: Mesh, origins: int, eviction: str) -> Landing:
             else rows
         )
     narrow = width_of(law) < 0.8 * mesh.gap
-    shares = law.pdf(nodes[rows] + np.zeros(origins)) * mesh.weights[rows]
+    shares = law.pdf(nodes[rows]) * mesh.weights[rows]
     inside = np.maximum(1 - below - above, 0)
     sums = shares.sum(axis=0)
     as_published = mesh.kind == "midpoint" and eviction == "lose"

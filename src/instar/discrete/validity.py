@@ -38,9 +38,9 @@ def check_limits(
     """Refuse impossible rates. Given a population `vector`, only occupied classes count."""
     layout, notices = transitions.layout, []
     for limit, value in zip(limits, values, strict=True):
-        fine = (value >= -1e-12) & (value <= limit.most + ROUNDOFF) & (value < np.inf)
-        if fine.all():
+        if 0 <= value.min() <= value.max() < np.min(limit.most):
             continue
+        fine = (value >= -1e-12) & (value <= limit.most + ROUNDOFF) & (value < np.inf)
         span = layout.span(limit.stage)
         wrong = (transitions.spread(limit.stage, fine) == 0) & (vector is None or vector[span] != 0)
         if not wrong.any():

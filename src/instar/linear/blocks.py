@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -26,7 +27,7 @@ class Block(NamedTuple):
 
     @property
     def cells(self) -> int:
-        return int(np.prod([factor.shape[0] for factor in self.factors]))
+        return math.prod(factor.shape[0] for factor in self.factors)
 
     @property
     def is_pooled(self) -> bool:

@@ -14,8 +14,8 @@ Apply = Callable[[Floats], Floats]
 _KRYLOV = 24
 
 
-def leading(apply: Apply, start: Floats, tolerance: float = 1e-13) -> tuple[float, Floats, float]:
-    """The eigenvalue with the greatest real part, its vector, and the modulus of the next.
+def leading(apply: Apply, start: Floats, tolerance: float = 1e-13) -> tuple[float, Floats]:
+    """The eigenvalue with the greatest real part, and its vector, which sums to 1.
 
     Arnoldi's method, restarted from its best vector. For the smooth kernels met here it is done in
     a dozen products, where setting up ARPACK would take longer than that.
@@ -37,16 +37,45 @@ def leading(apply: Apply, start: Floats, tolerance: float = 1e-13) -> tuple[floa
                 best = roots.real.argmax()
                 root, start = float(roots[best].real), vectors[:, best].real @ basis[: k + 1]
                 if exhausted or rest * abs(vectors[k, best]) <= tolerance * abs(root):
-                    vector = np.maximum(start * np.sign(start.sum()), 0)
-                    return (
-                        root,
-                        vector / (vector.sum() or 1),
-                        float(np.abs(np.delete(roots, best)).max(initial=0)),
-                    )
+                    return _polished(apply, root, np.maximum(start * np.sign(start.sum()), 0))
             basis[k + 1] = image / rest
     raise ComputationError(
         "the model", "its growth rate does not converge", "Check for stages that hardly mix."
     )
+
+
+def _polished(apply: Apply, root: float, vector: Floats) -> tuple[float, Floats]:
+    """Arnoldi's vector is right only relative to its largest part, and a few huge individuals can
+    have most of the offspring. Damped power steps put the small parts right."""
+    vector = vector / (vector.sum() or 1)
+    for _ in range(60 if root > 0 else 0):
+        image = np.maximum(apply(vector), 0)
+        earlier, root = root, float(image.sum())
+        if root == 0:
+            break
+        vector = 0.8 * image / root + 0.2 * vector
+        if abs(root - earlier) <= 1e-15 * root:
+            break
+    return root, vector
+
+
+def by_powers(matrix: Floats) -> tuple[float, Floats] | None:
+    """The same for a small dense matrix, if it mixes quickly."""
+    with np.errstate(all="ignore"):
+        power = matrix @ matrix
+        power = power @ power
+        vector, earlier = power.sum(axis=1), 0.0
+        for _ in range(8):
+            vector = power @ (power @ (power @ (vector / vector.sum())))
+            image = matrix @ vector
+            root = image.sum() / vector.sum()
+            if (
+                abs(root - earlier) <= 1e-12 * root
+                and np.abs(image - root * vector).sum() <= 1e-12 * image.sum()
+            ):
+                return float(root), image / image.sum()
+            earlier = root
+    return None
 
 
 class Leading:
@@ -54,7 +83,7 @@ class Leading:
 
     def __init__(self, apply: Apply, apply_left: Apply, size: int) -> None:
         self._apply_left, self._size = apply_left, size
-        self.root, self._right, self._next = leading(apply, np.ones(size))
+        self.root, self._right = leading(apply, np.ones(size))
         self.root = max(self.root, 0)
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 
 from instar.errors import Undefined
 from instar.linear.blocks import Blocks, Operator
-from instar.linear.krylov import Apply, leading
+from instar.linear.krylov import Apply, by_powers, leading
 from instar.linear.resolvent import Resolvent
 from instar.linear.spectrum import NEGLIGIBLE_ROOT, NO_LOOP, Spectrum
 from instar.model.entries import Entries, Floats
@@ -107,15 +107,19 @@ class KernelSpectrum:
         self.matrix, size = operator, operator.size
         self._apply: Apply = operator.__matmul__
         self._apply_left: Apply = operator.left
+        quick = None
         if size <= _DENSE:
             dense = operator.dense()
             self._apply, self._apply_left = dense.__matmul__, dense.T.__matmul__
-        self._inverse = self._near_inverse() if _is_banded(operator) else None
-        root, self._right = self._leading(self._inverse.solve if self._inverse else self._apply)
+            quick = by_powers(dense) if size < 250 else None
+        self._inverse = self._near_inverse() if not quick and _is_banded(operator) else None
+        root, self._right = quick or self._leading(
+            self._inverse.solve if self._inverse else self._apply
+        )
         self.root = float(self._apply(self._right).sum()) if self._inverse else max(root, 0)
 
-    def _leading(self, apply: Callable[[Floats], Floats]) -> tuple[float, Floats]:
-        return leading(apply, np.ones(self.matrix.size))[:2]
+    def _leading(self, apply: Apply) -> tuple[float, Floats]:
+        return leading(apply, np.ones(self.matrix.size))
 
     def _near_inverse(self) -> Inverse | None:
         """For a shift just above the root, found by bisection."""

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
 from instar.errors import InputError
 from instar.model import distributions, rules
-from instar.model.expression import Expr, leaf, walk
+from instar.model.expression import Expr, find, leaf, walk
 from instar.model.model import Model, scope_of
 from instar.rates.operations import OPERATIONS, Value
 from instar.rates.user_functions import elementwise
@@ -24,30 +25,48 @@ class Program:
     """
 
     def __init__(self, roots: Iterable[Expr], fixed: Known) -> None:
-        self._roots = list(roots)
-        self._values: dict[Expr, Value] = {}
+        self._roots = tuple(roots)
+        numbers, plan = _plan(self._roots)
+        self._values = values = dict(numbers)
         self._steps: list[tuple[Expr, Callable[..., Value]]] = []
         self.needs: list[Expr] = []
         with np.errstate(all="ignore"):
-            for node in walk(self._roots, opaque=("lag",)):
-                if node.op == "number":
-                    self._values[node] = np.float64(node.value)
-                elif node in fixed:
-                    self._values[node] = fixed[node]
-                elif node.op not in OPERATIONS and node.op != "python":
+            for node, operation in plan:
+                if node in fixed:
+                    values[node] = fixed[node]
+                elif operation is None:
                     self.needs.append(node)
-                elif all(arg in self._values for arg in node.args):
-                    operands = (self._values[arg] for arg in node.args)
-                    self._values[node] = _operation(node)(*operands)
                 else:
-                    self._steps.append((node, _operation(node)))
+                    try:
+                        operands = [values[arg] for arg in node.args]
+                    except KeyError:
+                        self._steps.append((node, operation))
+                    else:
+                        values[node] = operation(*operands)
 
     def __call__(self, given: Known) -> list[Value]:
-        values = self._values | {node: given[node] for node in self.needs}
-        with np.errstate(all="ignore"):
-            for node, operation in self._steps:
-                values[node] = operation(*[values[arg] for arg in node.args])
+        values = self._values
+        if self.needs:
+            values = values | {node: given[node] for node in self.needs}
+            with np.errstate(all="ignore"):
+                for node, operation in self._steps:
+                    values[node] = operation(*[values[arg] for arg in node.args])
         return [values[root] for root in self._roots]
+
+
+@functools.lru_cache(maxsize=512)
+def _plan(
+    roots: tuple[Expr, ...],
+) -> tuple[dict[Expr, Value], list[tuple[Expr, Callable[..., Value] | None]]]:
+    """The values of the plain numbers, and the other nodes in order, each with its operation."""
+    nodes = walk(roots, opaque=("lag",))
+    numbers = {node: np.float64(node.value) for node in nodes if node.op == "number"}
+    runs = [node.op in OPERATIONS or node.op == "python" for node in nodes]
+    return numbers, [
+        (n, _operation(n) if run else None)
+        for n, run in zip(nodes, runs, strict=True)
+        if n not in numbers
+    ]
 
 
 def _operation(node: Expr) -> Callable[..., Value]:
@@ -82,15 +101,27 @@ def constant(model: Model, expression: Expr) -> float:
 
 def check_distributions(model: Model) -> None:
     """Refuse constant distributions whose arguments are impossible."""
-    for place, node in scope_of(model).remember(_distributions, model):
-        for condition, wording in distributions.requirements(node):
-            program = Program([condition], parameter_values(model))
-            if not program.needs and program({})[0] != 1:
-                cause = f"no {node.value[0]} distribution has these arguments"
-                raise InputError(place, cause, f"It needs {wording}.")
+    _check(scope_of(model).remember(_requirements, model), model)
 
 
-def _distributions(model: Model) -> list[tuple[str, Expr]]:
+def _requirements(model: Model) -> list[tuple[str, str, Expr, str]]:
+    """The conditions that rest on parameters. Those on plain numbers are checked here, once."""
     scope = scope_of(model)
     bound = ((use.place, scope.bind(use.expression, use.stage)) for use in rules.uses(scope))
-    return [(place, node) for place, node in bound if node.op == "draw"]
+    found = [
+        (place, node.value[0], *need)
+        for place, node in bound
+        if node.op == "draw"
+        for need in distributions.requirements(node)
+    ]
+    _check(found, model)
+    return [item for item in found if find(item[2:3], "parameter", "array")]
+
+
+def _check(requirements: list[tuple[str, str, Expr, str]], model: Model) -> None:
+    for place, family, condition, wording in requirements:
+        program = Program([condition], parameter_values(model))
+        if not program.needs and program({})[0] != 1:
+            raise InputError(
+                place, f"no {family} distribution has these arguments", f"It needs {wording}."
+            )

@@ -17,7 +17,12 @@ Value = Any
 
 
 def _comparison(test: Callable[[Any, Any], Any]) -> Callable[[Value, Value], Value]:
-    return lambda a, b: _choose((a != a) | (b != b), np.float64("nan"), test(a, b) * np.float64(1))
+    def compare(a: Value, b: Value) -> Value:
+        if type(a) is type(b) is np.float64:
+            return np.float64(test(a, b) if a == a and b == b else "nan")
+        return _choose((a != a) | (b != b), np.float64("nan"), test(a, b) * np.float64(1))
+
+    return compare
 
 
 def _choose(condition: Value, then: Value, otherwise: Value) -> Value:
@@ -32,7 +37,8 @@ def _truth(value: Value) -> Value:
 
 def _times(a: Value, b: Value) -> Value:
     """A product in which zero beats infinity and NaN: an empty stage contributes nothing."""
-    return np.where((a == 0) | (b == 0), 0.0, a * b)[()]
+    product = a * b
+    return np.where((a == 0) | (b == 0), 0.0, product)[()] if math.isnan(product.sum()) else product
 
 
 def _index(array: Value, position: Value) -> Value:
@@ -69,7 +75,7 @@ def _average(values: Value, weights: Value = None) -> Value:
 
 
 def _logistic(x: Value) -> Value:
-    return np.exp(-np.logaddexp(0, -x))
+    return 1 / (1 + np.exp(-x))
 
 
 OPERATIONS: dict[str, Callable[..., Value]] = {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -83,6 +84,11 @@ def late_time(roots: Sequence[Expr], sample: Callable[[float], Floats]) -> float
     return 1e30
 
 
+@functools.lru_cache(maxsize=256)
+def uses_time(roots: tuple[Expr, ...]) -> bool:
+    return bool(find(roots, "time"))
+
+
 def limit_point(
     roots: Sequence[Expr],
     sample: Callable[[float, float, int], Floats],
@@ -91,10 +97,12 @@ def limit_point(
 ) -> tuple[float, float]:
     """The time and the density at which to take rates. `sample` is of (time, density, mix)."""
     time = at or 0.0
-    if at is None and find(roots, "time"):
+    if at is None and uses_time(tuple(roots)):
         time = late_time(roots, lambda t: sample(t, 1e-6, 0))
-    if not crowded or not np.isfinite(sample(time, 1.0, 0)).all():
+    if not crowded or _is_continuous_at_zero(lambda density: sample(time, density, 1)):
         return time, 0.0
+    if not np.isfinite(sample(time, 1.0, 0)).all():
+        return time, 0.0  # a fault of the rates themselves, which is reported from there
     return time, vanishing_density(lambda density, mix: sample(time, density, mix))
 
 
@@ -102,16 +110,17 @@ def agree(a: Floats, b: Floats, tolerance: float = 1e-10) -> bool:
     return bool(np.allclose(a, b, rtol=tolerance, atol=1e-25, equal_nan=True))
 
 
+def _is_continuous_at_zero(sample: Callable[[float], Floats]) -> bool:
+    empty = sample(0.0)
+    with np.errstate(all="ignore"):
+        return bool((np.abs(empty - sample(1e-150)) <= 1e-10 * np.abs(empty) + 1e-12).all())
+
+
 def vanishing_density(sample: Callable[[float, int], Floats]) -> float:
-    """The density at which rates have their limit: 0, or for the likes of 0/0 a small number.
+    """The density at which rates that are like 0/0 at zero have all but reached their limit.
 
     `sample(density, mix)` gives all rates with the stages in one of two different proportions.
     """
-    empty = sample(0.0, 0)
-    if np.isfinite(empty).all() and all(
-        np.allclose(empty, sample(1e-150, mix), rtol=1e-10, atol=1e-12) for mix in (0, 1)
-    ):
-        return 0.0
     # Go down only until the rates settle: further on, cancellation would spoil them.
     previous = sample(1e-3, 0)
     for density in 10.0 ** -np.concatenate([np.arange(4, 30), np.arange(30, 150, 10)]):

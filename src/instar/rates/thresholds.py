@@ -11,6 +11,7 @@ from instar.model.expression import Expr, find
 from instar.rates import switches
 from instar.rates.evaluate import Known, Program
 
+COARSEST = 8
 _MOST = 200
 
 
@@ -40,18 +41,16 @@ def thresholds(
     return found
 
 
-def edges_through(
-    low: float, high: float, breaks: Iterable[float], cells: int, coarsest: int = 8
-) -> Floats:
-    """About `cells` cells, a multiple of `coarsest`, that are even between the breaks."""
+def edges_through(low: float, high: float, breaks: Iterable[float], cells: int) -> Floats:
+    """About `cells` cells, a multiple of COARSEST, that are even between the breaks."""
     points, width = [low], high - low
     for point in sorted(breaks):
         if points[-1] + 1e-9 * width < point < high - 1e-9 * width:
             points.append(point)
     points.append(high)
     # The odd offset keeps round numbers from sitting where a small change alters the count.
-    counts = np.maximum(np.floor(np.diff(points) / width * coarsest + 0.537), 1).astype(int) * (
-        cells // coarsest
+    counts = np.maximum(np.floor(np.diff(points) / width * COARSEST + 0.537), 1).astype(int) * (
+        cells // COARSEST
     )
     pieces = [
         np.linspace(a, b, n + 1)[:-1] for a, b, n in zip(points, points[1:], counts, strict=False)
