@@ -23,7 +23,7 @@ def test_evening_primrose(name):
     result = analyze(name)
     assert (result.lambda_, result.R0) == close((1.068732128, 1.315585507))
     assert result.parameters["flower_intercept"].sensitivity == close(-0.02527064)
-    assert abs(result.lambda_ - 1.068732128) < result.error["lambda"] + 1e-9 < 2e-6
+    assert abs(result.lambda_ - analyze(name, rtol=1e-11).lambda_) < result.error["lambda"] < 2e-6
     assert simulate(name, 600).series["rosette"][-1] == close(285.52637)
     surface = result.kernel
     assert (
@@ -227,3 +227,20 @@ def test_comparing_kernels():
 def test_plots(kind, tmp_path):
     analyze("thistle_by_age").save(tmp_path / "a.png", kind)
     assert (tmp_path / "a.png").stat().st_size > 10_000
+
+
+def test_a_narrow_peak_in_a_rate():
+    births = {"P": {"rate": "1 + 10 * exp(-((z - 5.3) / 0.01) ^ 2)", "z": "normal(5, 1)"}}
+    result = analyze(discrete({"P": {"state": {"z": [0, 10]}, "produces": births}}))
+    assert result.lambda_ == close(1 + 0.1 / np.sqrt(2.0001) * np.exp(-0.09 / 2.0001))
+
+
+def test_landing_exactly_on_a_jump_is_refused():
+    def model(threshold):
+        growth = {"P": {"rate": f"1 if z < {threshold} else 0", "z": "z + 1"}}
+        start = {"count": 1, "z": 0}
+        return discrete({"P": {"state": {"z": [0, 10]}, "becomes": growth, "initial": start}})
+
+    with pytest.raises(InputError, match="exactly on z = 3"):
+        simulate(model(3), 4)
+    assert simulate(model(2.9), 4).series["P"] == close([1, 1, 1, 1, 0], 1e-6, 1e-6)

@@ -8,7 +8,7 @@ from scipy.integrate import dblquad, quad, solve_ivp
 from test_renewal import fission_by_events
 
 import instar
-from instar import InputError, simulate
+from instar import InputError, analyze, simulate
 from instar.continuous.refinement import problem_of
 from instar.continuous.structured import Run
 from instar.rates.evaluate import parameter_values
@@ -306,3 +306,30 @@ def test_the_open_area_of_a_mussel_bed():
 def test_plots(kind, tmp_path):
     simulate("von_bertalanffy", 20, rtol=1e-2).save(tmp_path / "a.png", kind)
     assert (tmp_path / "a.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("method", ["ebt", "grid"])
+def test_a_short_season_is_not_stepped_over(method):
+    stage = {"state": {"z": [0, 10]}, "growth": {"z": 0.01}, "initial": {"count": 1, "z": 1}}
+    model = continuous({"P": {**stage, "mortality": "0.1 if sin(2*pi*t) > 0.9 else 0"}})
+    result = simulate(model, 100, every=100, method=method)
+    assert result.series["P"][-1] == close(np.exp(-10 * np.arccos(0.9) / np.pi), 1e-4)
+
+
+def test_a_short_season_in_a_delay_model():
+    model = continuous({"P": {"immigration": "100 if sin(2*pi*t) > 0.999 else 0"}})
+    assert simulate(model, 30).series["P"][-1] == close(3000 * np.arccos(0.999) / np.pi)
+
+
+@pytest.mark.parametrize("width", [0.1, 0.01])
+def test_a_narrow_peak_of_fertility(width):
+    births = {"P": {"rate": f"0.5 + 1000 * exp(-((z - 5.3) / {width}) ^ 2)", "z": 0}}
+    stage = {"state": {"z": [0, 50]}, "growth": {"z": 1}, "mortality": 1, "produces": births}
+    peak = 1000 * width * np.sqrt(np.pi) * np.exp(width**2 / 4 - 5.3)
+    assert close(0.5 + peak) == analyze(continuous({"P": stage})).R0
+
+
+def test_error_covers_steps_that_the_outputs_set():
+    stage = {"state": {"z": [0, 10]}, "growth": {"z": 1}, "initial": {"count": 1, "z": 0}}
+    result = simulate(continuous({"P": {**stage, "mortality": "z"}}), 5)
+    assert covered(result, "P", np.exp(-(result.time**2) / 2))

@@ -14,10 +14,14 @@ from instar.version import __version__
 if TYPE_CHECKING:
     from instar.analysis.analyze import analyze
     from instar.analysis.batch import analyze_all
+    from instar.analysis.bifurcate import bifurcate
     from instar.analysis.check import check
     from instar.analysis.compare import compare
     from instar.analysis.convert import convert, examples
+    from instar.analysis.equilibrium import equilibrium
+    from instar.analysis.evolve import evolve
     from instar.analysis.simulate import simulate
+    from instar.analysis.viability import viability
     from instar.errors import ComputationError, InputError, InstarError
     from instar.io.collection import load_collection
     from instar.io.life_table import from_life_table
@@ -35,9 +39,12 @@ __all__ = [
     "__version__",
     "analyze",
     "analyze_all",
+    "bifurcate",
     "check",
     "compare",
     "convert",
+    "equilibrium",
+    "evolve",
     "example",
     "examples",
     "from_life_table",
@@ -46,6 +53,7 @@ __all__ = [
     "load",
     "load_collection",
     "simulate",
+    "viability",
 ]
 
 _HOMES = {
@@ -55,6 +63,10 @@ _HOMES = {
     "analysis.compare": ("compare",),
     "analysis.convert": ("convert", "examples"),
     "analysis.simulate": ("simulate",),
+    "analysis.viability": ("viability",),
+    "analysis.equilibrium": ("equilibrium",),
+    "analysis.bifurcate": ("bifurcate",),
+    "analysis.evolve": ("evolve",),
     "errors": ("ComputationError", "InputError", "InstarError"),
     "io.collection": ("load_collection",),
     "io.life_table": ("from_life_table",),

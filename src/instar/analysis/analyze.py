@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, Unpack
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack, cast
 
 from instar.analysis.discrete_long_run import DiscreteAnalysis
 from instar.analysis.long_run import Analysis
@@ -13,6 +13,7 @@ from instar.errors import InputError
 from instar.io.load import load
 from instar.io.options import Reading
 from instar.model import fields
+from instar.model.model import Model
 
 
 def analyze(
@@ -22,10 +23,14 @@ def analyze(
     cycle: float | None = None,
     rtol: float | None = None,
     mesh: int | Mapping[str, int] | None = None,
+    invader: str | Sequence[str] | None = None,
     newborn: Any = None,
     target: float | None = None,
     vary: str | None = None,
     merge: Merge | None = None,
+    uncertainty: Any = None,
+    draws: int | None = None,
+    seed: int | None = None,
     **reading: Unpack[Reading],
 ) -> Analysis:
     """Growth, generation time, lifespans, stable structure, sensitivities and transients.
@@ -34,10 +39,13 @@ def analyze(
     cycle: the period of rates that repeat, for the growth over one period.
     rtol: the relative accuracy wanted, where there is a mesh (default 1e-6).
     mesh: a fixed number of midpoints for an integral projection model, or one for each stage.
+    invader: stages or variables that are rare, while the rest are at their own equilibrium.
     newborn: the stage where life starts, or {stage: share}, in place of the model's own births.
     target, vary: find the value of a parameter, of an entry "from->to", or of a factor on all
         "survival" or "reproduction", that gives this lambda.
     merge: groups of stages to merge first, such as "small,medium" or {"rosette": ["a", "b"]}.
+    uncertainty, draws, seed: {parameter: distribution} or a table of draws, which gives
+    `intervals`.
 
     >>> round(analyze("two_stage").R0, 9)
     2.0
@@ -58,11 +66,36 @@ def analyze(
         raise InputError(
             "target", "it goes together with vary", "Give both, as in --target 1 --vary q."
         )
+    if invader is not None:
+        from instar.analysis.invasion import Invasion
+
+        if any(x is not None for x in (cycle, newborn, target, merge or None, uncertainty)):
+            raise InputError(
+                "invader", "it goes only with at, rtol and mesh", "Leave the others out."
+            )
+        return cast(Analysis, Invasion(model, options | {"invader": invader}))
     if not model.stages:
         raise InputError("stages", "the model has only variables", "Use simulate.")
     if merge:
         model = merged(model, merge, at)
-    if cycle is not None:
+    result = _analysis(model, options)
+    if uncertainty is not None:
+        from instar.analysis.uncertainty import add_intervals
+
+        chance = fields.read_keys(
+            {"draws": draws, "seed": seed}, {"draws": fields.counting, "seed": fields.whole}
+        )
+        add_intervals(
+            result,
+            lambda drawn: _analysis(drawn, options | {"target": None}),
+            uncertainty,
+            **chance,
+        )
+    return result
+
+
+def _analysis(model: Model, options: dict[str, Any]) -> Analysis:
+    if "cycle" in options:
         from instar.analysis.periodic import PeriodicAnalysis
 
         return PeriodicAnalysis(model, options)

@@ -11,6 +11,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from instar.analysis.collapse import collapsed
+from instar.analysis.leaping import stepped
 from instar.analysis.merge import Merge, merged
 from instar.analysis.result import Record, Result, Table, check_ending, quantity
 from instar.discrete.mesh_choice import has_state
@@ -27,7 +28,6 @@ from instar.linear.spectrum import require_dense
 from instar.model import fields
 from instar.model.entries import Entries
 from instar.model.model import Model
-from instar.model.stepped import in_steps
 
 _BY_ENDING = {".toml": "toml", ".json": "json", ".m": "matlab", ".r": "r",
               **dict.fromkeys((".csv", ".tsv", ".txt", ".xlsx"), "table")}  # fmt: skip
@@ -133,7 +133,7 @@ def convert(
     """
     model = load(model, **reading)
     if step is not None:
-        model = in_steps(model, fields.read_keys({"step": step}, {"step": fields.positive})["step"])
+        model = stepped(model, fields.read_keys({"step": step}, {"step": fields.positive})["step"])
     if classes is not None:
         model = collapsed(
             model, fields.read_keys({"classes": classes}, {"classes": fields.reals})["classes"], at

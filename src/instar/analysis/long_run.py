@@ -77,6 +77,12 @@ class Analysis(Result):
         value = solve_for(dial, wanted)
         return Record({"lambda": wanted, "vary": key, "value": value, "change": value - dial[0]})
 
+    @quantity
+    def intervals(self) -> dict[str, Record]:
+        """The `mean` and 95% `interval` of the main figures over the draws of uncertain
+        parameters."""
+        raise Undefined("no uncertainty was given")
+
     def _dial(self, key: str) -> Dial:
         raise NotImplementedError
 

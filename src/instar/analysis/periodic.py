@@ -17,6 +17,7 @@ from instar.discrete.projection import SteadyRates
 from instar.errors import InputError, Notice, Undefined
 from instar.linear.spectrum import NO_LOOP, Spectrum, require_dense
 from instar.model.entries import Entries, Floats
+from instar.model.environment import is_random
 from instar.model.model import Model
 from instar.model.rewriting import when_rare
 
@@ -87,6 +88,10 @@ class PeriodicAnalysis(Analysis):
         from instar.continuous.rare import Rare
         from instar.continuous.trajectory import integrate
 
+        if any(map(is_random, self._model.inputs.values())):
+            raise InputError(
+                "cycle", "the model has random inputs", "Use viability for its stochastic growth."
+            )
         rare = Rare(self._model, 0)
         for time in self._period * np.linspace(0.01234, 0.98765, 41):
             if not np.allclose(
@@ -99,7 +104,7 @@ class PeriodicAnalysis(Analysis):
                 raise self._not_periodic()
         model, rtol = when_rare(self._model), self._options.get("rtol")
         for cycles in (4, 8, 16, 32, 64, 128, 256):
-            run = integrate(model, cycles * self._period, self._period, rtol, None)
+            run = integrate(model, self._period * np.arange(cycles + 1.0), rtol, None)
             counts = np.array([run.series[name] for name in model.stages])
             totals = counts.sum(axis=0)
             if not totals[-1] > 0:

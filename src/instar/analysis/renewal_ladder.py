@@ -35,7 +35,7 @@ class Ladder:
             self._levels[self.rungs[-1]] = level
             if not self.by_paths and self._shortfall() <= rtol:
                 return
-        if not self.by_paths:
+        if not self.by_paths or self._shortfall() > max(rtol, 1e-5):
             message = (
                 f"The finest mesh reaches a relative error of {self._shortfall():.1g}, not "
                 f"{rtol:g}."
@@ -47,7 +47,7 @@ class Ladder:
 
     def _shortfall(self) -> float:
         """The worst relative error among the main results."""
-        worst = 0.0 if len(self.rungs) > 2 else np.inf
+        worst = 0.0 if len(self.rungs) > 2 or self.by_paths else np.inf
         for measure in (
             lambda rung: rung.r,
             Renewal.net_reproductive_rate,

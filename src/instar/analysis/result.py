@@ -136,7 +136,11 @@ class Result:
         return Record(
             command=self._command,
             model=documents[0] if len(documents) == 1 else documents or None,
-            options={key: value for key, value in self._options.items() if value is not None},
+            options={
+                key: value
+                for key, value in self._options.items()
+                if value is not None and key != "threads"
+            },
             seed=self._seed,
             version=__version__,
         )

@@ -16,14 +16,19 @@ from instar.errors import InputError, Notice
 from instar.io.load import load
 from instar.io.options import Reading
 from instar.model import fields
-from instar.model.model import Model
+from instar.model.environment import is_random
+from instar.model.model import Model, with_warnings
 from instar.rates.trajectory import StateCourse, Trajectory
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-METHODS = ("delay", "ebt", "grid", "leslie")
+RANDOM_OPTIONS = {
+    "replicates": fields.counting, "seed": fields.whole, "threads": fields.counting,
+    "individuals": fields.flag, "step": fields.positive,
+}  # fmt: skip
+METHODS = ("delay", "ebt", "grid", "leslie", "exact", "leap")
 
 
 class Simulation(Result):
@@ -127,6 +132,11 @@ def simulate(
     rtol: float | None = None,
     method: str | None = None,
     mesh: int | Mapping[str, int] | None = None,
+    individuals: bool = False,
+    replicates: int | None = None,
+    seed: int | None = None,
+    step: float | None = None,
+    threads: int | None = None,
     **reading: Unpack[Reading],
 ) -> Simulation:
     """Run a model from its initial state to the time `until`, with output `every` time units.
@@ -134,6 +144,9 @@ def simulate(
     rtol: the relative accuracy wanted, where there is a mesh or a time step to choose.
     method: in continuous time "delay", "ebt", "grid" or "leslie"; by default the best that applies.
     mesh: a fixed number of midpoints for an integral projection model, or one for each stage.
+    individuals: count whole individuals, by the `method` "exact" or "leap" (in leaps of `step`)
+        if time is continuous.
+    replicates, seed: for a run with chance in it. The series are then means.
 
     >>> simulate("two_stage", until=2).series["juvenile"].tolist()
     [0.0, 20.0, 10.0]
@@ -152,10 +165,33 @@ def simulate(
         raise InputError("until", "it must be a time, 0 or later", "Give one, as in --until 100.")
     until, every = options["until"], options.get("every")
     require_kernel(model, options.setdefault("mesh", mesh))
-    if model.time == "continuous":
-        from instar.continuous.trajectory import integrate
+    chance = {
+        "individuals": individuals or None,
+        "replicates": replicates,
+        "seed": seed,
+        "step": step,
+        "threads": threads,
+    }
+    options |= fields.read_keys(chance, RANDOM_OPTIONS)
+    if individuals or any(map(is_random, model.inputs.values())):
+        from instar.analysis.random_simulation import RandomSimulation
 
-        return Simulation(model, options, integrate(model, until, every, rtol, method))
+        return RandomSimulation(model, options)
+    if method in ("exact", "leap"):
+        raise InputError("method", f"{method} is for whole individuals", "Add --individuals.")
+    if (replicates or 1) > 1:
+        model = with_warnings(
+            model,
+            Notice(
+                "no_chance", "Nothing here is random, so one run stands for all. See --individuals."
+            ),
+        )
+    if model.time == "continuous":
+        from instar.continuous.trajectory import integrate, output_times
+
+        return Simulation(
+            model, options, integrate(model, output_times(model, until, every), rtol, method)
+        )
     if method is not None:
         raise InputError("method", "these are methods for continuous time", "Leave it out.")
     return Simulation(model, options, project(model, until, every, rtol or 1e-6, mesh))

@@ -11,14 +11,21 @@ import click
 import instar
 from instar.cli.options import (
     AT,
+    CHANCE,
+    EVERY,
     MERGE,
     MESH,
     OUTPUT,
     READING,
     RTOL,
+    SEED,
     THREADS,
+    UNCERTAINTY,
+    UNTIL,
     amounts,
     option,
+    rows_of_numbers,
+    scenarios,
     stage_or_amounts,
 )
 from instar.errors import InputError
@@ -49,7 +56,9 @@ def command(
 
             os.environ["MPLBACKEND"] = "agg"
             given = {
-                key: v for key, v in given.items() if v is not False and v not in (None, (), {})
+                k: v
+                for k, v in given.items()
+                if (v is not False or k == "individuals") and v not in (None, (), {})
             }
             check_destination(None if writes else output, plot, given.values())
             result = run(**given, output=output) if writes else run(**given)
@@ -87,9 +96,12 @@ def check(model: tuple[str, ...], **options: Any) -> Any:
     option(
         "--newborn", "STAGE", "Where life starts: a stage, or a=0.5,b=0.5.", parse=stage_or_amounts
     ),
+    option("--invader", "A,B", "These are rare, and the rest at their own equilibrium."),
     option("--target", "LAMBDA", "A lambda to reach by changing --vary.", float),
     option("--vary", "NAME", "A parameter, 'from->to', survival or reproduction."),
     MERGE,
+    *UNCERTAINTY,
+    SEED,
     option("--where", "TEST", "For a database: a condition such as Class=Aves.", multiple=True),
     THREADS,
 )
@@ -114,15 +126,94 @@ def analyze(
 
 @command(
     MODEL,
-    option("--until", "T", "The end of the run, in time units.", float, required=True),
-    option("--every", "DT", "The spacing of the output.", float),
+    UNTIL,
+    EVERY,
     RTOL,
     MESH,
-    option("--method", "NAME", "In continuous time: delay, ebt, grid or leslie."),
+    option(
+        "--method",
+        "NAME",
+        "In continuous time: delay, ebt, grid or leslie; for individuals, exact or leap.",
+    ),
+    *CHANCE,
 )
 def simulate(model: tuple[str, ...], **options: Any) -> Any:
     """Run a model through time, and describe any cycles."""
     return instar.simulate(_loaded(model, options), **options)
+
+
+@command(
+    MODELS,
+    UNTIL,
+    option("--threshold", "N", "Extinct means at or below this total (default 0).", float),
+    option("--stages", "A,B", "The stages that count towards the total."),
+    *CHANCE,
+    EVERY,
+    option("--method", "exact|leap", "For individuals in continuous time."),
+    option(
+        "--scenario",
+        "A=1,B=2",
+        "Another scenario of the first model. May be repeated.",
+        multiple=True,
+        parse=scenarios,
+    ),
+    option(
+        "--environments", "ORDER", "For several matrices: resample (default), cycle or scenarios."
+    ),
+    option("--weights", "W,W", "The chances of the matrices.", parse=amounts),
+    option(
+        "--transitions",
+        "A,B;C,D",
+        "A Markov chain among them; columns are the origin.",
+        parse=rows_of_numbers,
+    ),
+    *UNCERTAINTY,
+)
+def viability(models: tuple[str, ...], **options: Any) -> Any:
+    """The risk of extinction, and growth in a varying environment."""
+    return instar.viability(*models, **options)
+
+
+@command(MODEL, AT, RTOL, MESH)
+def equilibrium(model: tuple[str, ...], **options: Any) -> Any:
+    """Equilibria and their stability."""
+    return instar.equilibrium(_loaded(model, options), **options)
+
+
+@command(
+    MODEL,
+    option(
+        "--vary",
+        "NAME=LOW:HIGH",
+        "The parameter. A second gives boundaries.",
+        multiple=True,
+        required=True,
+    ),
+    option("--points", "N", "The least number of points across the range.", int),
+    AT,
+    MESH,
+)
+def bifurcate(model: tuple[str, ...], **options: Any) -> Any:
+    """Where invasions, folds and cycles begin."""
+    return instar.bifurcate(_loaded(model, options), **options)
+
+
+@command(
+    MODEL,
+    option(
+        "--trait",
+        "NAME=LOW:HIGH",
+        "A parameter that evolves. May be repeated.",
+        multiple=True,
+        required=True,
+    ),
+    option("--stages", "A,B", "The life cycle that evolves, if the trait acts on several."),
+    AT,
+    MESH,
+)
+def evolve(model: tuple[str, ...], **options: Any) -> Any:
+    """Which life history wins."""
+    return instar.evolve(_loaded(model, options), **options)
 
 
 @command(

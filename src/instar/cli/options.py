@@ -15,7 +15,7 @@ def option(
 ) -> click.Option:
     """An option, or without a `metavar` a switch."""
     if metavar is None:
-        return click.Option(flag.split(), is_flag=True, help=text)
+        return click.Option(flag.split(), is_flag=True, help=text, **settings)
     if parse := settings.pop("parse", None):
         settings["callback"] = lambda _, own, given: (
             None if given is None else parse(given, own.name)
@@ -54,6 +54,20 @@ def number_or_amounts(text: str, flag: str) -> Any:
     return amounts(text, flag) if "=" in text else number_or_list(text, flag)
 
 
+def laws_or_file(items: list[str], flag: str) -> Any:
+    if len(items) == 1 and "=" not in items[0]:
+        return items[0]
+    return {name.strip(): law for name, _, law in (item.partition("=") for item in items)}
+
+
+def scenarios(items: list[str], flag: str) -> dict[str, Any]:
+    return {item: assignments(item.split(","), flag) for item in items}
+
+
+def rows_of_numbers(text: str, flag: str) -> list[Any]:
+    return [number_or_list(f"[{row.strip('[] ')}]", flag) for row in text.split(";")]
+
+
 def stage_or_amounts(text: str, flag: str) -> Any:
     return amounts(text, flag) if "=" in text else text
 
@@ -68,6 +82,26 @@ MESH = option(
     parse=number_or_amounts,
 )
 THREADS = option("--threads", "N", "How many threads to use.", int)
+SEED = option("--seed", "S", "Fixes the random numbers.", int)
+UNTIL = option("--until", "T", "The end of the run, in time units.", float, required=True)
+EVERY = option("--every", "DT", "The spacing of the output.", float)
+CHANCE = [
+    option("--individuals/--no-individuals", None, "Count whole individuals.", default=None),
+    option("--replicates", "N", "The number of random runs.", int),
+    SEED,
+    option("--step", "DT", "The length of a leap, with --method leap.", float),
+    THREADS,
+]
+UNCERTAINTY = [
+    option(
+        "--uncertainty",
+        "NAME=LAW|FILE",
+        "A parameter's distribution (may be repeated), or a table of draws.",
+        multiple=True,
+        parse=laws_or_file,
+    ),
+    option("--draws", "N", "How many draws of uncertain parameters to use.", int),
+]
 READING = [
     option(
         "--set",

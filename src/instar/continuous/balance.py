@@ -126,7 +126,8 @@ class Balance:
         loss = [life.loss for life in self.lives.values()]
         speed = [scope.bind(s.development or ONE, name) for name, s in model.stages.items()]
         defines = scope.population_defines()
-        self.lags = find([*inflow, *loss, *speed, *defines.values()], "lag")
+        lags = find([*inflow, *loss, *speed, *defines.values()], "lag")
+        self.lags = [node for node in lags if not inputs.is_lagged_draw(model, node)]
         self.names = [
             *model.stages,
             *model.variables,
@@ -171,8 +172,8 @@ class Balance:
                     return leaf("count", node.value)
                 case "total":
                     return times(args[0], leaf("count", node.value))
-                case "input":
-                    return inputs.as_function_of_time(self._model, node.value)
+                case _ if node.op == "input" or inputs.is_lagged_draw(self._model, node):
+                    return inputs.as_function_of_time(self._model, node)
                 case "lag":
                     return leaf("exit", f"lag {self.lags.index(node) + 1}")
                 case "entries" | "deaths":

@@ -18,13 +18,14 @@ from instar.continuous.plumbing import LAG, Plumbing
 from instar.continuous.polynomials import NODES
 from instar.errors import ComputationError, InputError, InstarError, Notice
 from instar.model.entries import Floats
-from instar.model.expression import ONE, TIME, Expr, call, leaf
+from instar.model.expression import ONE, TIME, Expr, call, leaf, walk
 from instar.model.model import Model, scope_of
 from instar.progress import announce_compiling, progress
 from instar.rates import native, switches
 from instar.rates.calling import Rates
 from instar.rates.derivative import magnitudes
 from instar.rates.evaluate import Known, Program
+from instar.rates.thresholds import shortest_spell
 
 _RAMP = 1e-7
 _MOST_SEGMENTS = 5_000_000
@@ -60,6 +61,7 @@ class Equations:
             native.compiled(tuple(held.modes), (), self.inputs) if modes else self.rates
         )
         self.held, self.rows = held, len(rows)
+        self.timed = [root for root in roots if TIME in walk([root])]
 
 
 def _compiled(model: Model) -> Equations:
@@ -71,6 +73,8 @@ def solve_delays(
 ) -> Solution:
     """The series at these times. `tolerance` is the relative error allowed in each step."""
     equations, notices = scope_of(model).remember(_compiled, model), list[Notice]()
+    if equations.timed:
+        longest = min(longest, shortest_spell(equations.timed, float(times[-1]), known))
     while True:
         solver = _Solver(model, equations, known, times, tolerance, longest)
         if (status := solver.run()) == marching.DONE:

@@ -107,15 +107,20 @@ class FieldPlan:
     """For cohorts, arrivals are pooled into `gates`. For a grid, each stage's rates list its
     entries."""
 
-    def __init__(self, model: Model, pooled: bool) -> None:
-        structure = scope_of(model).remember(Structure, model)
-        self._model, self.parts = model, [with_endings(part) for part in structure.parts.values()]
-        self.index = {part.name: i for i, part in enumerate(self.parts)}
+    holds_modes = True
+
+    def _begin(self, model: Model, parts: list[Part]) -> None:
+        self._model, self.parts = model, parts
+        self.index = {part.name: i for i, part in enumerate(parts)}
+        self.series = [*self.index, *model.variables, *scope_of(model).population_defines()]
         self.lags: list[Expr] = []
         self._sums: dict[Expr, tuple[int, int, Expr]] = {}
         """By leaf: the set summed over, the asking stage or -1, and the weight."""
+
+    def __init__(self, model: Model, pooled: bool) -> None:
+        structure = scope_of(model).remember(Structure, model)
+        self._begin(model, [with_endings(part) for part in structure.parts.values()])
         self.gates = self._gates() if pooled else []
-        self.series = [*self.index, *structure.changes, *structure.defines]
         self.arrivals = (
             [] if pooled else [e for part in self.parts for e in (*part.entries, *part.immigration)]
         )
@@ -238,8 +243,8 @@ class FieldPlan:
                     )
                 case "density" if node.value[0] != node.value[1]:
                     return self._density_elsewhere(*node.value)
-                case "input":
-                    return inputs.as_function_of_time(self._model, node.value)
+                case _ if node.op == "input" or inputs.is_lagged_draw(self._model, node):
+                    return inputs.as_function_of_time(self._model, node)
                 case "lag":
                     self.lags += [node] * (node not in self.lags)
                     return leaf("lagged", self.lags.index(node))
@@ -295,7 +300,7 @@ class FieldPlan:
         lists = [*([self._sums[node][2] for node in group] for group in passes), *own, whole]
         roots = [root for rates in lists for root in rates]
         personal = {*find(roots, "own"), *(node for k in sets for node in self.columns(k))}
-        held = switches.switched(roots, shared, personal)
+        held = switches.switched(roots, shared if self.holds_modes else (), personal)
         shared += tuple(leaf("mode", k) for k in range(len(held.modes)))
         smooth = iter(held.roots)
         lists = [[next(smooth) for _ in rates] for rates in lists]
@@ -318,6 +323,7 @@ class FieldPlan:
             )
         for points, rates in zip(sets, lists[len(passes) :], strict=False):
             self._add(rates, shared, self.columns(points), points=points)
+        self.timed = [root for root in roots if TIME in walk([root])]
         self.by_stage = [
             [r for r in roots if part.traits and set(walk([r])) & {t.leaf for t in part.traits}]
             for part in self.parts

@@ -10,9 +10,10 @@ from instar.continuous.rare import check_rates, trait_range
 from instar.continuous.structure import Part
 from instar.errors import InputError, Undefined
 from instar.model.entries import Floats
-from instar.model.expression import Expr, leaf
+from instar.model.expression import Expr, call, leaf
 from instar.rates import laws, switches
 from instar.rates.evaluate import Known, Program
+from instar.rates.thresholds import flanks
 
 _LAST_HAZARD, _LAST_AGE, _MOST_PIECES = 600.0, 1e12, 2_000
 
@@ -142,10 +143,14 @@ def _integrate(
     """The traits and the hazard, in pieces between the break points, and whether they leave the
     range."""
     leaves = [trait.leaf for trait in part.traits]
-    held = switches.switched(
-        [*(t.growth for t in part.traits), part.loss, *(e.rate for e in part.entries)], leaves
-    )
+    rates = [*(t.growth for t in part.traits), part.loss, *(e.rate for e in part.entries)]
     ranges = np.array([trait_range(part, i, known) for i in range(len(leaves))]).reshape(-1, 2)
+    marks = [
+        call("lt", trait, point)
+        for trait, (low, high) in zip(leaves, ranges, strict=True)
+        for point in flanks(rates, trait, low, high if np.isfinite(high) else low + 200, known)
+    ]
+    held = switches.switched([*rates, *marks], leaves)
     if np.any(ranges[:, 0] == ranges[:, 1]):
         return [], True
     choose, pieces = Program(held.modes, known), list[_Piece]()

@@ -19,10 +19,11 @@ from instar.model.model import Model, scope_of
 from instar.progress import progress
 from instar.rates.evaluate import Known, Program
 from instar.rates.extrapolation import romberg
+from instar.rates.thresholds import between_jumps
 from instar.rates.trajectory import Trajectory
 
 _METHODS = {"ebt": transport.EBT, "grid": transport.GRID, "leslie": transport.LESLIE}
-_BUDGET = 1.2e10
+_BUDGET = 6e9
 """Evaluations at a point: a run that needs more, about half a minute's worth, is not made."""
 _MOST_LEVELS = 14
 
@@ -97,7 +98,8 @@ def problem_of(model: Model, known: Known, until: float, method: str | None) -> 
         reach.append(furthest * 1.1 + 1e-9)
     interval = max(min(until / 32, min(crossing, default=np.inf) / 12), until * 1e-5) or 1.0
     plan = scope.remember(_gridded if method == "grid" else _pooled, model)
-    return Problem(model, plan, known, _METHODS[method], interval, reach), method
+    stops = between_jumps(plan.timed, until, known)
+    return Problem(model, plan, known, _METHODS[method], interval, reach, stops), method
 
 
 def _top_speed(part: Part, position: int, known: Known) -> float:
@@ -128,6 +130,8 @@ def refine(
         if last and len(results) > 1 and (last.work * 3 > _BUDGET or _too_wide(last)):
             break
         run = Run(problem, times, level)
+        # While the outputs set the steps, runs share their error in time and cannot show it.
+        blind = last is not None and run.settings.interval > np.diff(times).max(initial=0)
         try:
             with progress(f"Simulating at resolution {level + 1}", run.until) as advance:
                 found = run.solve(advance, _BUDGET if len(results) > 1 else 10 * _BUDGET)
@@ -144,8 +148,9 @@ def refine(
             + 1e-300
         )
         best, error = romberg(results, order, 1, scale)
-        if method == "leslie" or (method == "grid" and max(map(len, run.edges)) > 1):
+        if method != "ebt":
             error = 2 * error  # these converge less regularly
+        error = np.maximum(error, max(0.03 * rtol, 1e-6 * blind) * scale * (found != 0))
         if len(results) > 2 and not np.any(error > rtol * scale):
             break
     if last is None or len(results) < 2:

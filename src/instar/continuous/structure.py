@@ -101,13 +101,13 @@ class Structure:
         self._aliases: dict[Expr, Expr] = {}
         self._traits = {name: self._traits_of(name, stage) for name, stage in model.stages.items()}
         self.parts = {
-            name: self._part(name, stage).rewritten(self._canonical)
+            name: self._part(name, stage).rewritten(self.canonical)
             for name, stage in model.stages.items()
         }
-        self.changes = {name: self._canonical(value) for name, value in changes.items()}
-        self.defines = {name: self._canonical(value) for name, value in defines.items()}
+        self.changes = {name: self.canonical(value) for name, value in changes.items()}
+        self.defines = {name: self.canonical(value) for name, value in defines.items()}
 
-    def _canonical(self, expression: Expr) -> Expr:
+    def canonical(self, expression: Expr) -> Expr:
         return substitute(expression, self._aliases) if self._aliases else expression
 
     def _traits_of(self, name: str, stage: Stage) -> tuple[Trait, ...]:

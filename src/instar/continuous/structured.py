@@ -37,6 +37,8 @@ class Problem(NamedTuple):
     """At the coarsest resolution."""
     reach: list[float]
     """By stage: how far an endless trait can get."""
+    stops: Floats
+    """Times on which a step must land."""
 
 
 class Snapshot(NamedTuple):
@@ -96,11 +98,15 @@ class Run:
             or any(p.founders for p in layout.parts if p.traits and not self.on_grid)
             else times
         )
+        self._asked = np.arange(len(times))
+        if len(problem.stops):
+            late, places = np.unique(np.append(late, problem.stops), return_inverse=True)
+            self._asked = places[: len(times)]
         nothing = np.zeros((0, 0, 0))
         self.course = Course(np.zeros((0, 0, 0, 0)), variables, np.zeros(variables.shape[1]), state,
         self._fine(interval), nothing,
                              switches, delays, np.zeros((1 + len(delays), 256)), late,
-                             np.zeros((change_row, len(times))))  # fmt: skip
+                             np.zeros((change_row, len(late))))  # fmt: skip
         self.times, self.grid = times, self._grid()
         self._allocate(start, None)
 
@@ -272,7 +278,12 @@ class Run:
         ).tolist():
             while (
                 status := transport.advance(
-                    self.field, self.train, self.grid, self.course, self.settings, stop
+                    self.field,
+                    self.train,
+                    self.grid,
+                    self.course,
+                    self.settings,
+                    int(self._asked[stop - 1]) + 1,
                 )
             ) != transport.REACHED:
                 self.problem.plan.raise_failure()
@@ -288,7 +299,7 @@ class Run:
                 own[: cohorts.ROWS] = self.train.shape[stage, :, : own.shape[1]]
             self.snapshots.append(Snapshot(self.times[stop - 1], stages))
         self.problem.plan.raise_failure()
-        return self.course.results
+        return self.course.results[:, self._asked]
 
     @property
     def work(self) -> float:

@@ -19,14 +19,16 @@ _FINEST = 1e-13
 _MOST_LATE = 200_000
 
 
-def output_times(until: float, every: float | None, series: int) -> Floats:
+def output_times(model: Model, until: float, every: float | None) -> Floats:
     """Multiples of `every`, and the end. By default there are 200 to 500 round intervals."""
     if until == 0:
         return np.zeros(1)
     if every is None:
         unit = 10.0 ** math.floor(math.log10(until / 200))
         every = unit * max(nice for nice in (1, 2, 5) if nice * unit <= until / 200 * (1 + 1e-12))
-    check_output_size(until / every + 2, series)
+    check_output_size(
+        until / every + 2, len(model.stages) + len(model.variables) + len(model.define)
+    )
     times = np.arange(math.ceil(until / every * (1 - 1e-12)) + 1) * float(every)
     times = np.round(times, 9 - math.floor(math.log10(every))) if every % 0.25 else times
     times[-1] = until
@@ -34,11 +36,11 @@ def output_times(until: float, every: float | None, series: int) -> Floats:
 
 
 def integrate(
-    model: Model, until: float, every: float | None, rtol: float | None, method: str | None
+    model: Model, times: Floats, rtol: float | None, method: str | None, draws: Known | None = None
 ) -> Trajectory:
+    """`draws` has the tables of the random inputs."""
     check_distributions(model)
-    known = parameter_values(model) | inputs.tables(model, until)
-    times = output_times(until, every, len(model.stages) + len(model.variables) + len(model.define))
+    known = {**parameter_values(model), **inputs.tables(model, times[-1]), **(draws or {})}
     uniform = scope_of(model).remember(has_uniform_stages, model) and fits_plumbing(model, known)
     if method == "delay" and not uniform:
         cause = (

@@ -17,9 +17,9 @@ from instar.model.expression import Expr, find, leaf
 from instar.model.model import Model, scope_of
 from instar.rates import steady
 from instar.rates.derivative import CORNERS
-from instar.rates.evaluate import Program
+from instar.rates.evaluate import Known, Program
 from instar.rates.operations import Value
-from instar.rates.thresholds import thresholds
+from instar.rates.thresholds import CONDITIONS, jumps, may_peak, thresholds
 
 _PROBES = np.linspace(0, 1, 13)
 _MOST_GAUSS = 20_000
@@ -153,12 +153,17 @@ class MeshChoice:
                 edges += [
                     float(x) for x in (law.values if hasattr(law, "values") else law.support())
                 ]
-        jumps = transitions.scope.remember(_jumping, transitions.model)
-        found = (
-            thresholds(jumps, leaf("trait", (name, trait)), low, high, transitions.fixed)
-            if jumps
-            else []
+        rough, own = (
+            transitions.scope.remember(_jumping, transitions.model),
+            leaf("trait", (name, trait)),
         )
+        found = thresholds(rough, own, low, high, transitions.fixed) if rough else []
+        if found:
+            steps = jumps(find(rough, *CONDITIONS), own, low, high, transitions.fixed)
+            inside = [step for step in steps if min(step - low, high - step) > 1e-9 * (high - low)]
+            _refuse_landing(
+                [value for _, value in arrivals], own, inside, high - low, transitions.fixed
+            )
         return _Axis(
             low,
             high,
@@ -239,6 +244,25 @@ def steady_rates(
     return MeshChoice(transitions_of(model), mesh).rates(0 if mesh else level, at)
 
 
+def _refuse_landing(
+    arrivals: list[Expr], trait: Expr, steps: list[float], width: float, known: Known
+) -> None:
+    """A mesh shares a point between two cells, so it cannot put one on either side of a jump."""
+    programs = [Program([value], known) for value in arrivals if value.op != "draw"]
+    points = np.array([float(p({})[0]) for p in programs if not p.needs])
+    moves = [p for p in programs if p.needs == [trait]]
+    for _ in range(100 if steps else 0):
+        if len(hits := points[np.abs(points[:, None] - steps).min(axis=1) < 1e-12 * width]):
+            raise InputError(
+                f"stages.{trait.value[0]}",
+                f"individuals land exactly on {trait.value[1]} = {hits[0]:.6g}, where a rate jumps",
+                "Move the threshold a little to the side that you mean.",
+            )
+        moved = np.unique([move({trait: points})[0] for move in moves])[:200]
+        # Those who only creep up to a threshold never land on it.
+        points = moved[np.abs(moved[:, None] - points).min(axis=1, initial=np.inf) > 1e-9 * width]
+
+
 def _points(value: object) -> int:
     if fields.whole(value) < 2:
         raise fields.expected("2 or more points", value)
@@ -246,13 +270,13 @@ def _points(value: object) -> int:
 
 
 def _jumping(model: Model) -> list[Expr]:
-    """The expressions in which anything jumps or bends."""
+    """The expressions in which anything jumps, bends or may peak."""
     scope = scope_of(model)
     roots = [
         *(scope.bind(use.expression, use.stage) for use in rules.uses(scope)),
         *scope.population_defines().values(),
     ]
-    return [root for root in roots if find([root], *CORNERS)]
+    return [root for root in roots if find([root], *CORNERS) or may_peak([root])]
 
 
 def _shaping_parameters(model: Model) -> tuple[list[str], dict[Any, Any]]:

@@ -185,11 +185,7 @@ class SteadyRates:
         transitions, projection = self.transitions, self.projection
         kind = "reproduction" if projection.parts["reproduction"] else "clones"
         breeding = projection.parts[kind].column_sums() > 0
-        fertile = {
-            term.place.rsplit(".", 2)[0]
-            for term in transitions.terms
-            if term.part == kind and ".events." in term.place
-        }
+        fertile = {(t.origin, t.event) for t in transitions.terms if t.part == kind and t.event}
         if not fertile:
             return breeding * 1.0, projection.survival.columns_scaled(~breeding * 1.0)
 
@@ -203,20 +199,17 @@ class SteadyRates:
                 [term for term, _ in pairs], [value for _, value in pairs], self.evaluate
             )
 
-        always = (
-            summed(lambda term: term.part == kind and ".events." not in term.place).column_sums()
-            > 0
-        )
+        always = summed(lambda term: term.part == kind and not term.event).column_sums() > 0
         chance = np.zeros(self.layout.size)
         for name, stage in transitions.stages.items():
             rates = [
                 transitions.scope.bind(e.rate, name)
                 for key, e in stage.events.items()
-                if f"stages.{name}.events.{key}" in fertile
+                if (name, key) in fertile
             ]
             chance[self.layout.span(name)] = sum(self.evaluate(rates, None))
         quiet = summed(
-            lambda term: term.part == "survival" and term.place.rsplit(".", 2)[0] not in fertile
+            lambda term: term.part == "survival" and (term.origin, term.event) not in fertile
         )
         return np.where(always, 1, chance * breeding), quiet.columns_scaled(~always * 1.0)
 

@@ -14,7 +14,6 @@ from instar.discrete.validity import check_limits, check_survival
 from instar.errors import ComputationError, InputError, Notice, located
 from instar.model import rules
 from instar.model.entries import Floats
-from instar.model.environment import is_random
 from instar.model.expression import TIME, Expr, find, fold, leaf
 from instar.model.matrix import MatrixStages
 from instar.rates import inputs
@@ -69,11 +68,11 @@ class Stepper:
             for name, stage in transitions.stages.items()
             if stage.immigration
         }
-        self._limits = self._changing_limits()
+        self.limits = self._changing_limits()
         rates = self.prompt(
             [*transitions.rates, *(scope.bind(flow.rate) for flow in self._immigration.values())]
         )
-        self._rates = Program([*rates, *(limit.value for limit in self._limits)], transitions.fixed)
+        self._rates = Program([*rates, *(limit.value for limit in self.limits)], transitions.fixed)
         if any(node.op in _FLOWS for node in self._rates.needs):
             cause = "entries() and deaths() follow from the rates, so a rate cannot use them"
             raise InputError("stages", cause, "Name the flow in [define], and use lag(name, 1).")
@@ -133,21 +132,24 @@ class Stepper:
                 self.notices += check_limits(self.transitions, [limit], program({}))
         return list(changing.values())
 
-    def run(self, steps: int, vector: Floats) -> Iterator[Census]:
-        """The censuses 0 to `steps`. It stops early if the numbers overflow."""
+    def run(self, steps: int, vector: Floats, courses: Known | None = None) -> Iterator[Census]:
+        """The censuses 0 to `steps`. It stops early if the numbers overflow. `courses` has the
+        inputs and their lags by step, if any are random."""
         model = self.model
         variables: Floats = np.array([constant(model, v.initial) for v in model.variables.values()])
-        courses = self._courses(steps)
+        courses = self._courses(steps) if courses is None else courses
         history: dict[Expr, list[Value]] = {}
         for step in range(steps + 1):
-            known = {leaf("input", name): values[step] for name, values in courses.items()}
+            known = {node: values[step] for node, values in courses.items()}
             known |= {
                 leaf("variable", n): x for n, x in zip(model.variables, variables, strict=True)
             }
             known[TIME] = np.float64(step * model.step)
             if step == 0:
                 history = {node: [value] for node, value in self.first_lags(known, vector).items()}
-            known |= {node: past[max(step - self.lags[node], 0)] for node, past in history.items()}
+            known = {
+                node: past[max(step - self.lags[node], 0)] for node, past in history.items()
+            } | known
             following, updates, defines, sources = self.advance(vector, known, checked=step < steps)
             for past, value in zip(history.values(), sources, strict=True):
                 past[step:] = [value]
@@ -162,16 +164,12 @@ class Stepper:
             if not (vector.max(initial=0) < 1e300 and np.isfinite(variables).all()):
                 return
 
-    def _courses(self, steps: int) -> dict[str, Floats]:
+    def _courses(self, steps: int) -> Known:
         times = np.arange(steps + 1) * self.model.step
-        courses = {}
-        for name, source in self.model.inputs.items():
-            if is_random(source):
-                cause = "this version simulates only inputs that involve no chance"
-                raise InputError(f"inputs.{name}", cause, "Use analyze, which takes their means.")
-            courses[name] = inputs.course(self.model, name, times)
-            inputs.require_cover(name, courses[name][:-1], times[:-1])
-        return courses
+        courses = {name: inputs.course(self.model, name, times) for name in self.model.inputs}
+        for name, values in courses.items():
+            inputs.require_cover(name, values[:-1], times[:-1])
+        return {leaf("input", name): values for name, values in courses.items()}
 
     def _given(self, needs: Sequence[Expr], known: Known, vector: Floats) -> dict[Expr, Value]:
         return {
@@ -184,7 +182,7 @@ class Stepper:
         for node in self.lags:
             program = Program([node.args[0]], self.transitions.fixed)
             still = {need: np.float64(0) for need in program.needs if need.op in _FLOWS}
-            found[node] = program(self._given(program.needs, {**known, **found, **still}, vector))[
+            found[node] = program(self._given(program.needs, {**found, **known, **still}, vector))[
                 0
             ]
         return found
@@ -222,7 +220,7 @@ class Stepper:
         self, vector: Floats, arrivals: dict[str, Value], limits: list[Value], time: float
     ) -> None:
         when = f" at t = {time:g}"
-        found = check_limits(self.transitions, self._limits, limits, vector, when)
+        found = check_limits(self.transitions, self.limits, limits, vector, when)
         self.notices += [notice for notice in found if notice not in self.notices]
         for name, amount in arrivals.items():
             if not amount >= 0:

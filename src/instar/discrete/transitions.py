@@ -41,6 +41,8 @@ class Term(NamedTuple):
     arrival: tuple[Expr, ...]
     """A value or a distribution for each continuous trait of the target."""
     place: str
+    flow: Flow | None = None
+    event: str = ""
 
 
 class Limit(NamedTuple):
@@ -83,13 +85,15 @@ class Transitions:
         _, variance = self._births(name, "", stage.produces, stage.clones, ONE)
         from_events = ZERO
         for key, event in stage.events.items():
-            place = f"events.{key}"
+            place, first = f"events.{key}", len(self.terms)
             chances.append(chance := self._rate(name, f"{place}.rate", event.rate))
             mean, spread = self._births(name, f"{place}.", event.produces, event.clones, chance)
             from_events += _times(chance, mean)
             variance += _times(chance, spread + mean * mean)
             moves = list(self._survivors(name, f"{place}.becomes", event.becomes, chance))
-            self.terms += moves
+            self.terms[first:] = [
+                term._replace(event=key) for term in (*self.terms[first:], *moves)
+            ]
             self.joint += [move._replace(rate=_times(move.rate, mean)) for move in moves]
             self._shares(name, f"{place}.becomes", event.becomes)
         self._shares(name, "next", stage.next)
@@ -180,6 +184,7 @@ class Transitions:
                 target,
                 state,
                 f"stages.{name}.{place}",
+                flow,
             )
 
     def arrival_state(

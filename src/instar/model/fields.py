@@ -107,7 +107,13 @@ def accuracy(value: object) -> float:
 def whole(value: object) -> int:
     if not real(value).is_integer() or real(value) < 0:
         raise expected("a whole number, 0 or more", value)
-    return int(real(value))
+    return value if isinstance(value, int) else int(real(value))
+
+
+def counting(value: object) -> int:
+    if not 1 <= whole(value) <= 10**9:
+        raise expected("a whole number from 1 to a billion", value)
+    return whole(value)
 
 
 def text(value: object) -> str:

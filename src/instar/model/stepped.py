@@ -4,24 +4,28 @@ order in the step."""
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from instar.errors import InputError, Notice, located
 from instar.model.environment import Record
 from instar.model.expression import ONE, ZERO, Expr, add_up, call, find, leaf, number
 from instar.model.flows import Flow
-from instar.model.model import Model, rebuilt, scope_of, with_warnings
+from instar.model.model import Model, rebuilt, with_warnings
 from instar.model.rewriting import mapped
 from instar.model.stage import Stage, outflows
 
 _AGE = leaf("name", "age")
 
 
-def in_steps(model: Model, step: float) -> Model:
+def in_steps(model: Model, step: float, endings: Mapping[str, list[float]]) -> Model:
+    """`endings` has, for each distributed duration, its chance of ending in each step."""
     if model.time != "continuous":
         raise InputError("step", "the model is already in discrete time", "Leave it out.")
     for name, source in model.inputs.items():
-        if not (isinstance(source, Record) and source.times) and (source.every or 1) != step:
+        if not (isinstance(source, Record) and source.times) and not math.isclose(
+            source.every or 1, step
+        ):
             raise InputError(
                 f"inputs.{name}",
                 "its values do not come once a step",
@@ -43,8 +47,10 @@ def in_steps(model: Model, step: float) -> Model:
     stages = {}
     for name, stage in model.stages.items():
         with located(f"stages.{name}"):
-            _require_ages(model, stage)
-            stages[name] = _stage(name, mapped(stage, visit), step)
+            _require_ages(stage)
+            stages[name] = _stage(
+                name, mapped(stage, visit), step, endings.get(name), endings.__contains__
+            )
     variables = {
         name: {"initial": v.initial, "update": leaf("name", name) + mapped(v.change, visit) * step}
         for name, v in model.variables.items()
@@ -63,10 +69,9 @@ def in_steps(model: Model, step: float) -> Model:
     return with_warnings(result, Notice("stepped", message))
 
 
-def _require_ages(model: Model, stage: Stage) -> None:
-    remedy = "Only plain stages, fixed durations and ages with a finite range have a Leslie form."
-    drawn = stage.duration is not None and scope_of(model).bind(stage.duration).op == "draw"
-    if stage.development or drawn or stage.diffusion or len(stage.state) + bool(stage.duration) > 1:
+def _require_ages(stage: Stage) -> None:
+    remedy = "Only plain stages, durations and ages with a finite range have a Leslie form."
+    if stage.development or stage.diffusion or len(stage.state) + bool(stage.duration) > 1:
         raise InputError("", "its individuals do not simply age", remedy)
     for trait, (_, high) in stage.state.items():
         if stage.growth.get(trait) is not ONE or math.isinf(high):
@@ -91,7 +96,13 @@ def _arrival(state: Any, step: float) -> dict[str, Expr]:
     return {"age": _whole(next(iter(state.values())), step)}
 
 
-def _stage(name: str, stage: Stage, step: float) -> dict[str, Any]:
+def _stage(
+    name: str,
+    stage: Stage,
+    step: float,
+    endings: list[float] | None,
+    restarts: Callable[[str], bool],
+) -> dict[str, Any]:
     loss = add_up(
         [
             stage.mortality or ZERO,
@@ -116,7 +127,11 @@ def _stage(name: str, stage: Stage, step: float) -> dict[str, Any]:
         words["ages"] = [round(low / step), max(round(high / step) - 1, round(low / step))]
         ending = staying * call("eq", _AGE, words["ages"][1])
         words["becomes"][name]["rate"] = staying * call("lt", _AGE, words["ages"][1])
-    if stage.duration is not None:
+    if endings is not None:
+        chance = call("index", Expr("list", map(number, endings)), _AGE)
+        words["ages"], ending = [0, len(endings) - 1], staying * chance
+        words["becomes"][name]["rate"] = staying * (ONE - chance)
+    elif stage.duration is not None:
         words["duration"] = call("max", call("round", stage.duration / step), 1)
     events = {f"events.{key}": event.rate for key, event in stage.events.items()}
     for place, kind, target, flow in outflows(stage):
@@ -125,9 +140,9 @@ def _stage(name: str, stage: Stage, step: float) -> dict[str, Any]:
             * flow.rate
             * (ending if kind == "next" else exposure)
         )
-        flows = words["becomes" if kind == "next" and stage.state else kind]
+        flows = words["becomes" if kind == "next" and "ages" in words else kind]
         with located(place):
-            _add(flows, target, rate, flow, step)
+            _add(flows, target, rate, flow, step, restarts(target))
     if stage.immigration is not None:
         words["immigration"] = {
             "rate": stage.immigration.rate * step,
@@ -142,8 +157,13 @@ def _stage(name: str, stage: Stage, step: float) -> dict[str, Any]:
     return words
 
 
-def _add(flows: dict[str, Any], target: str, rate: Expr, flow: Flow, step: float) -> None:
-    arrival, earlier = _arrival(flow.arrival, step), flows.get(target)
+def _add(
+    flows: dict[str, Any], target: str, rate: Expr, flow: Flow, step: float, restarts: bool
+) -> None:
+    arrival, earlier = (
+        _arrival(flow.arrival, step) or ({"age": ZERO} if restarts else {}),
+        flows.get(target),
+    )
     if (
         earlier is not None
         and {key: value for key, value in earlier.items() if key != "rate"} != arrival

@@ -30,8 +30,11 @@ def kernel(function: Callable[..., Any]) -> Any:
             path.read_bytes()
             for path in sorted(Path(function.__code__.co_filename).parent.glob("*.py"))
         )
+        shared = (Path(__file__), Path(__file__).with_name("sampling.py"))
         used = b"".join(text for text in sources if b"@inner" in text or b"@kernel" in text)
-        compiled._cache._cache_file._source_stamp = zlib.crc32(used + Path(__file__).read_bytes())
+        compiled._cache._cache_file._source_stamp = zlib.crc32(
+            used + b"".join(path.read_bytes() for path in shared)
+        )
     return compiled
 
 

@@ -97,11 +97,22 @@ def require_cover(name: str, values: Floats, times: Floats) -> None:
         raise InputError(f"inputs.{name}", f"the record has no value for t = {gap:g}", remedy)
 
 
-def as_function_of_time(model: Model, name: str) -> Expr:
-    """An input in terms of `time` and of the arrays that `tables` gives."""
+def is_lagged_draw(model: Model, node: Expr) -> bool:
+    return (
+        node.op == "lag"
+        and node.args[0].op == "input"
+        and is_random(model.inputs[node.args[0].value])
+    )
+
+
+def as_function_of_time(model: Model, node: Expr) -> Expr:
+    """An input, or a lagged draw, in terms of `time` and of arrays. A random input's array starts
+    with its `lead`: the draws from before t = 0."""
+    name, lag = (node.args[0].value, node.args[1]) if node.args else (node.value, 0)
     source, values = model.inputs[name], leaf("array", (name, "values"))
     if not isinstance(source, Record) or source.times is None:
-        position = call("floor", TIME / spacing(model, name))
+        position = call("floor", (TIME - lag) / spacing(model, name))
+        position += leaf("parameter", (name, "lead")) if is_random(source) else 0
         if isinstance(source, Record) and source.order == "cycle":
             position = call("mod", position, len(source.values))
         return call("index", values, position)
@@ -116,8 +127,7 @@ def tables(model: Model, until: float) -> dict[Expr, Floats]:
     found = {}
     for name, source in model.inputs.items():
         if is_random(source):
-            cause = "this version simulates only inputs that involve no chance"
-            raise InputError(f"inputs.{name}", cause, "Use analyze, which takes their means.")
+            continue
         assert isinstance(source, Record)
         ends = np.array([0, max(until - 1e-6 * spacing(model, name), 0)])
         require_cover(name, course(model, name, ends), ends)

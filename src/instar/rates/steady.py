@@ -113,7 +113,8 @@ def agree(a: Floats, b: Floats, tolerance: float = 1e-10) -> bool:
 def _is_continuous_at_zero(sample: Callable[[float], Floats]) -> bool:
     empty = sample(0.0)
     with np.errstate(all="ignore"):
-        return bool((np.abs(empty - sample(1e-150)) <= 1e-10 * np.abs(empty) + 1e-12).all())
+        near = np.abs(empty - sample(1e-150)) <= 1e-10 * np.abs(empty) + 1e-12
+    return bool(near.all() and np.isfinite(empty).all())
 
 
 def vanishing_density(sample: Callable[[float, int], Floats]) -> float:

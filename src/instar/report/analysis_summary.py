@@ -126,6 +126,7 @@ def describe_analysis(result: Analysis) -> Iterator[Block]:
         ("variance of offspring", "lifetime_offspring.variance", "over a life"),
         ("entropy", "entropy.keyfitz_discrete", "Keyfitz; below 1, mortality rises with age"),
     )
+    yield from describe_intervals(result.intervals)
     yield from _stages(result, read)
     if means := read.get("mean_state"):
         yield Heading("Mean traits")
@@ -242,4 +243,15 @@ def _life_table(result: Analysis, read: _Reader) -> Iterator[Block]:
         yield Paragraph(
             "Lambda solves the Euler-Lotka equation: the sum of lx fx / lambda^x is 1, with x in "
             "steps."
+        )
+
+
+def describe_intervals(intervals: dict[str, Any] | None) -> Iterator[Block]:
+    if intervals:
+        yield Heading("Over the uncertain parameters")
+        yield Grid(
+            [
+                ["quantity", "mean", "2.5%", "97.5%"],
+                *([key, x.mean, *x.interval] for key, x in intervals.items()),
+            ]
         )

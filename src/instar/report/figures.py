@@ -14,7 +14,7 @@ from instar.analysis.result import Result
 from instar.discrete.mesh_choice import has_state
 from instar.errors import InputError, Undefined, suggest
 from instar.io.files import PathLike, replacing
-from instar.report import kernel_plots, life_cycle, plots, state_plots
+from instar.report import dynamics_plots, kernel_plots, life_cycle, plots, risk_plots, state_plots
 from instar.report.style import STYLE, literal
 
 Painter = Callable[[Any, Axes], None]
@@ -35,9 +35,18 @@ _PAINTERS: dict[str, dict[str, Painter]] = {
         "survivorship": plots.survivorship,
         "life-cycle": life_cycle.paint,
     },
+    "Bifurcation": {
+        "branches": dynamics_plots.branches,
+        "boundaries": dynamics_plots.boundaries,
+        "lyapunov": dynamics_plots.lyapunov,
+    },
+    "Equilibrium": {"roots": dynamics_plots.roots},
+    "Evolution": {"invasibility": dynamics_plots.invasibility, "gradient": dynamics_plots.gradient},
     "Check": {"life-cycle": life_cycle.paint},
     "Comparison": {"contributions": plots.contributions},
     "DatabaseAnalysis": {"growth": plots.growth_rates},
+    "RandomSimulation": {"trajectories": plots.trajectories, "fan": risk_plots.fan},
+    "Viability": {"risk": risk_plots.risk_curves, "fan": risk_plots.fan},
     "Simulation": {
         "trajectories": plots.trajectories,
         "heat-map": state_plots.heat_map,
@@ -46,7 +55,14 @@ _PAINTERS: dict[str, dict[str, Painter]] = {
         "pyramid": plots.final_pyramid,
     },
 }
-_OVERVIEWS = ("Analysis",)
+_OVERVIEWS = (
+    "KernelAnalysis",
+    "Analysis",
+    "RandomSimulation",
+    "Viability",
+    "Bifurcation",
+    "Evolution",
+)
 """Results whose default figure always has several panels."""
 
 
@@ -81,7 +97,7 @@ def draw(result: Result, kind: str | None) -> Figure:
             raise InputError("plot", f"it cannot be drawn: {reason}", "Choose another with --plot.")
         columns = min(len(usable), 2)
         rows = -(-len(usable) // columns)
-        size = (7.5, 4.8) if len(usable) == 1 else (12, 4.4 * rows)
+        size = (7.5, 4.8) if len(usable) == 1 else (12.5, 4.4 * rows)
         figure = plt.figure(figsize=size, layout="constrained")
         for position, painter in enumerate(usable, 1):
             painter(result, figure.add_subplot(rows, columns, position))

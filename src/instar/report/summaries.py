@@ -6,8 +6,11 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from instar.errors import InstarError
-from instar.report.analysis_summary import describe_analysis
+from instar.report import dynamics_summary
+from instar.report.analysis_summary import describe_analysis, describe_intervals
 from instar.report.document import Block, Code, Facts, Grid, Heading, Paragraph, figure, unit, units
 
 if TYPE_CHECKING:
@@ -69,6 +72,11 @@ def _simulation(result: Simulation) -> Iterator[Block]:
         state = "It cycles" if cycling[-1].settled else "It has not settled, and oscillates"
         verdict += f" {state} with a period of {figure(cycling[-1].period, 4)} {units(model)}."
     yield Paragraph(f"{model.name}. {verdict}" if model.name else verdict)
+    if result._seed is not None:
+        yield Paragraph(
+            f"These are means over {result._options['replicates']:,} random run(s); the seed "
+            f"{result._seed} repeats them."
+        )
     if result.error:
         worst = max(result.error["series"].items(), key=lambda item: item[1] or 0)
         yield Paragraph(
@@ -90,6 +98,62 @@ def _simulation(result: Simulation) -> Iterator[Block]:
         start, stop = next(cycle.window for cycle in cycles.values() if cycle)
         yield Heading(f"From {unit(model)} {figure(start)} to {figure(stop)}")
         yield Grid([["series", "lowest", "highest", f"period ({units(model)})", "settled"], *rows])
+
+
+def _viability(result: Any) -> Iterator[Block]:
+    model, threshold, (low, high) = result._model, result._options["threshold"], result.interval
+    event = f"falling to {figure(float(threshold))} or below" if threshold else "extinction"
+    yield Paragraph(
+        f"{model.name}{'. ' * bool(model.name)}The chance of {event} within "
+        f"{figure(float(result.time[-1]))} {units(model)} is "
+        f"{result.extinction_probability:.1%} (95% interval {low:.1%} to {high:.1%}, from "
+        f"{result.replicates:,} runs)."
+    )
+    error = result.stochastic_growth_standard_error
+    facts = [
+        ("median time to extinction", result.time_to_extinction.median, units(model)),
+        (
+            "mean time to extinction",
+            result.time_to_extinction.mean,
+            f"{units(model)}, among the runs that die out",
+        ),
+        ("expected minimum", result.expected_minimum_abundance, "individuals"),
+        (
+            "stochastic growth rate",
+            result.stochastic_growth_rate,
+            f"log, per {unit(model)} (standard error {error or 0:.1g})",
+        ),
+        ("small-noise approximation", result.small_noise_growth_rate, f"log, per {unit(model)}"),
+        ("seed", result._seed, "repeats these runs"),
+    ]
+    yield Facts(
+        [(label, figure(value), remark) for label, value, remark in facts if value is not None]
+    )
+    if len(result.scenarios) > 1:
+        yield Heading("Scenarios, on the same weather")
+        rows = [
+            [
+                s.name,
+                s.extinction_probability,
+                s.difference,
+                *s.difference_interval,
+                s.expected_minimum_abundance,
+            ]
+            for s in result.scenarios
+        ]
+        yield Grid([["scenario", "risk", "difference", "2.5%", "97.5%", "expected minimum"], *rows])
+    yield from describe_intervals(result.intervals)
+    bands, picked = (
+        result.abundance.quantiles,
+        np.unique(np.linspace(0, len(result.time) - 1, 11).astype(int)),
+    )
+    yield Heading("Over time")
+    yield Grid(
+        [
+            [unit(model), "risk", "median total", "2.5%", "97.5%"],
+            *([result.time[i], result.risk.probability[i], *bands[[2, 0, 4], i]] for i in picked),
+        ]
+    )
 
 
 def _comparison(result: Comparison) -> Iterator[Block]:
@@ -162,10 +226,15 @@ def _conversion(result: Conversion) -> Iterator[Block]:
 
 _SUMMARIES: dict[str, Callable[[Any], Iterator[Block]]] = {
     "Analysis": describe_analysis,
+    "Bifurcation": dynamics_summary.bifurcation,
+    "Equilibrium": dynamics_summary.equilibrium,
+    "Evolution": dynamics_summary.evolution,
+    "Invasion": dynamics_summary.invasion,
     "Check": _check,
     "Comparison": _comparison,
     "Conversion": _conversion,
     "DatabaseAnalysis": _database,
     "Examples": _examples,
     "Simulation": _simulation,
+    "Viability": _viability,
 }

@@ -1,0 +1,133 @@
+"""Uncertain parameters: distributions, or a table of bootstrap or posterior draws."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from instar.analysis.long_run import Analysis
+from instar.analysis.result import Record, flattened
+from instar.errors import InputError, InstarError, Notice, Undefined, located
+from instar.io.data_table import DataTable
+from instar.io.sheets import frame_sheet
+from instar.model import fields
+from instar.model.model import Model, scope_of, split_element
+from instar.progress import progress
+from instar.rates import laws
+from instar.rates.evaluate import parameter_values
+from instar.rates.weather import generator, new_seed
+
+DRAWS = 200
+_MEASURED = ("lambda_", "r", "R0", "generation_time", "life_expectancy", "stable_distribution")
+
+
+def parameter_draws(
+    model: Model, uncertainty: Any, count: int | None, seed: int
+) -> dict[str, list[float]]:
+    """From {name: distribution}, {name: draws}, a DataFrame or a table's path."""
+    with located("uncertainty"):
+        if isinstance(uncertainty, Mapping) and all(
+            isinstance(value, str) for value in uncertainty.values()
+        ):
+            found = {
+                name: _drawn(model, name, text, count or DRAWS, seed)
+                for name, text in uncertainty.items()
+            }
+        else:
+            is_path = isinstance(uncertainty, str | os.PathLike)
+            table = (
+                DataTable.from_file(Path(uncertainty))
+                if is_path
+                else DataTable.from_sheet(frame_sheet(uncertainty))
+            )
+            found = {
+                name: table.numbers(name)[:count].tolist()
+                for name in table.names
+                if name.partition("[")[0] in model.parameters
+            }
+        if not found:
+            raise InputError(
+                "", "it names none of the model's parameters", "Name its columns after them."
+            )
+        for name in found:
+            split_element(model, name)
+    return found
+
+
+def _drawn(model: Model, name: str, text: str, count: int, seed: int) -> list[float]:
+    """Stratified, so that few draws cover the distribution."""
+    stream = generator(seed, 0, f"parameter {name}")
+    shares = (stream.permutation(count) + stream.random(count)) / count
+    with located(name):
+        law = laws.law(scope_of(model).bind(fields.expression(text)), parameter_values(model))
+        if isinstance(law, laws.Points):
+            return np.array(law.values)[np.cumsum(law.weights)[:-1].searchsorted(shares)].tolist()
+        if np.isnan(values := law.ppf(shares)).any():
+            raise InputError("", "no distribution has these arguments", "Check them.")
+    return values.tolist()
+
+
+def intervals(
+    model: Model,
+    draws: Mapping[str, list[float]],
+    measure: Callable[[Model], Mapping[str, Any]],
+    notices: list[Notice],
+) -> dict[str, Record]:
+    """For each figure that `measure` gives: its mean, and the 95% interval over the draws."""
+    results: dict[str, list[float]] = {}
+    count, failures = len(next(iter(draws.values()))), []
+    with progress("Drawing parameters", count) as advance:
+        for k in range(count):
+            try:
+                for key, value in measure(
+                    model.with_parameters({name: own[k] for name, own in draws.items()})
+                ).items():
+                    results.setdefault(key, []).extend([] if value is None else [value])
+            except (InstarError, Undefined) as error:
+                failures.append(error)
+            advance(k)
+    if len(failures) > count / 2:
+        raise InputError(
+            "uncertainty",
+            f"most draws give no valid model ({failures[0]})",
+            "Narrow the distributions.",
+        )
+    if failures:
+        notices.append(
+            Notice(
+                "invalid_draws",
+                f"{len(failures)} of {count} draws give no valid model and are left out. The "
+                f"first: {failures[0]}",
+            )
+        )
+    return {
+        key: Record(
+            mean=float(np.mean(values)),
+            interval=np.quantile(values, [0.025, 0.975]).tolist(),
+            draws=len(values),
+        )
+        for key, values in results.items()
+        if values
+    }
+
+
+def add_intervals(
+    result: Analysis,
+    repeat: Callable[[Model], Analysis],
+    uncertainty: Any,
+    draws: int | None = None,
+    seed: int | None = None,
+) -> None:
+    result._seed = new_seed() if seed is None else seed
+    drawn = parameter_draws(result._model, uncertainty, draws, result._seed)
+
+    def measure(model: Model) -> dict[str, Any]:
+        other = repeat(model)
+        return dict(flattened({key.rstrip("_"): getattr(other, key) for key in _MEASURED}))
+
+    result._options["uncertainty"] = drawn
+    vars(result)["intervals"] = intervals(result._model, drawn, measure, result._notices)
