@@ -23,6 +23,9 @@ if TYPE_CHECKING:
     from instar.analysis.simulate import simulate
     from instar.analysis.viability import viability
     from instar.errors import ComputationError, InputError, InstarError
+    from instar.estimation.build import build
+    from instar.estimation.fertility import fit_fertility
+    from instar.estimation.fit import fit
     from instar.io.collection import load_collection
     from instar.io.life_table import from_life_table
     from instar.io.load import example, load
@@ -40,6 +43,7 @@ __all__ = [
     "analyze",
     "analyze_all",
     "bifurcate",
+    "build",
     "check",
     "compare",
     "convert",
@@ -47,6 +51,8 @@ __all__ = [
     "evolve",
     "example",
     "examples",
+    "fit",
+    "fit_fertility",
     "from_life_table",
     "from_matrices",
     "from_matrix",
@@ -67,6 +73,9 @@ _HOMES = {
     "analysis.equilibrium": ("equilibrium",),
     "analysis.bifurcate": ("bifurcate",),
     "analysis.evolve": ("evolve",),
+    "estimation.build": ("build",),
+    "estimation.fit": ("fit",),
+    "estimation.fertility": ("fit_fertility",),
     "errors": ("ComputationError", "InputError", "InstarError"),
     "io.collection": ("load_collection",),
     "io.life_table": ("from_life_table",),

@@ -162,7 +162,7 @@ class Result:
 
     def plot(self, kind: str | None = None) -> Figure:
         """A Matplotlib figure. An unknown `kind` is answered with the list of those that apply."""
-        from instar.report.figures import draw
+        from instar.reporting.figures import draw
 
         return draw(self, kind)
 
@@ -172,7 +172,7 @@ class Result:
 
         ending = check_ending(path, RESULT_ENDINGS)
         if ending in FIGURE_ENDINGS:
-            from instar.report.figures import save_figure
+            from instar.reporting.figures import save_figure
 
             save_figure(self.plot(plot), path)
         elif ending in (".json", ".txt"):
@@ -182,12 +182,12 @@ class Result:
             write_tables(path, dict(tables if ending == ".xlsx" else tables[:1]))
 
     def __repr__(self) -> str:
-        from instar.report.text import to_text
+        from instar.reporting.text import to_text
 
         return to_text(self, with_warnings=True)
 
     def _repr_html_(self) -> str:
-        from instar.report.text import to_html
+        from instar.reporting.text import to_html
 
         return to_html(self)
 

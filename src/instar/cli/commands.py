@@ -27,6 +27,7 @@ from instar.cli.options import (
     rows_of_numbers,
     scenarios,
     stage_or_amounts,
+    words,
 )
 from instar.errors import InputError
 from instar.version import __version__
@@ -46,7 +47,7 @@ def app() -> None:
 
 
 def command(
-    *own: click.Parameter, reads: bool = True, writes: bool = False
+    *own: click.Parameter, reads: bool = True, writes: bool = False, endings: tuple[str, ...] = ()
 ) -> Callable[[Callable[..., Any]], None]:
     """Register a function that returns a result. One that `writes` is given `output` itself."""
 
@@ -60,7 +61,7 @@ def command(
                 for k, v in given.items()
                 if (v is not False or k == "individuals") and v not in (None, (), {})
             }
-            check_destination(None if writes else output, plot, given.values())
+            check_destination(None if writes else output, plot, given.values(), endings)
             result = run(**given, output=output) if writes else run(**given)
             if output and not writes:
                 result.save(output, plot)
@@ -214,6 +215,92 @@ def bifurcate(model: tuple[str, ...], **options: Any) -> Any:
 def evolve(model: tuple[str, ...], **options: Any) -> Any:
     """Which life history wins."""
     return instar.evolve(_loaded(model, options), **options)
+
+
+_TABLE = [item for item in READING if item.name in ("sheet", "decimal", "encoding")]
+
+
+@command(
+    click.Argument(["data"]),
+    option(
+        "--column columns",
+        "ROLE=HEADING",
+        "What a column holds. May be repeated.",
+        multiple=True,
+        parse=words,
+    ),
+    option(
+        "--where", "HEADING=A,B", "The rows to use. May be repeated.", multiple=True, parse=words
+    ),
+    option("--yearly", None, "For stages: a matrix for each year."),
+    option("--prior", "N", "For stages: the weight of a prior, in individuals.", float),
+    option("--newborn", "STAGE", "For stages: the stage of offspring."),
+    option("--parents", "A,B", "For stages: those that share the recruits equally."),
+    option(
+        "--formula formulas",
+        "RATE=FORMULA",
+        "For sizes, as in 'growth=z+I(z**2)'. May be repeated.",
+        multiple=True,
+        parse=words,
+    ),
+    option("--select", None, "For sizes: let AIC choose the other formulas."),
+    option("--bootstrap", "N", "The number of resamples of individuals.", int),
+    SEED,
+    option("--save-draws", "FILE", "A table of the resamples' parameters, for --uncertainty."),
+    *_TABLE,
+    reads=False,
+    endings=(".toml",),
+)
+def build(data: str, save_draws: str | None = None, **options: Any) -> Any:
+    """Make a model from a census sheet."""
+    from instar.cli.output import check_destination
+
+    check_destination(save_draws, None, [data])
+    result = instar.build(data, **options)
+    if save_draws:
+        result.save_draws(save_draws)
+    return result
+
+
+@command(
+    click.Argument(["model"]),
+    click.Argument(["data"]),
+    option("--estimate", "A,B", "Parameters, and initial.STAGE for a starting number."),
+    option("--errors", "FAMILY", "normal (default), lognormal, poisson or negative-binomial."),
+    option(
+        "--observe",
+        "COLUMN=EXPRESSION",
+        "What a column counts. May be repeated.",
+        multiple=True,
+        parse=words,
+    ),
+    option("--bounds", "NAME=LOW:HIGH", "May be repeated.", multiple=True),
+    option("--start", "T", "The time in the data that is the model's 0.", float),
+    option("--starts", "N", "The number of searches (default 8).", int),
+    RTOL,
+    option("--fertility", None, "Recover fertility by age or size from a column of births."),
+    option("--knots", "N", "With --fertility: the number of ages or sizes.", int),
+    option("--smoothing", "W", "With --fertility: the weight of the penalty.", float),
+    *READING[:2],
+    *_TABLE,
+    reads=False,
+    endings=(".toml",),
+)
+def fit(model: str, data: str, fertility: bool = False, **options: Any) -> Any:
+    """Estimate parameters from observed series."""
+    for key in options.keys() & (
+        {"estimate", "errors", "observe", "bounds", "start", "starts", "rtol"}
+        if fertility
+        else {"knots", "smoothing"}
+    ):
+        raise InputError(
+            key,
+            f"it does not apply {'with' if fertility else 'without'} --fertility",
+            "Leave it out.",
+        )
+    if not fertility and "estimate" not in options:
+        raise InputError("estimate", "no parameter is named", "Write --estimate a,b.")
+    return (instar.fit_fertility if fertility else instar.fit)(model, data, **options)
 
 
 @command(

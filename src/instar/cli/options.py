@@ -60,6 +60,13 @@ def laws_or_file(items: list[str], flag: str) -> Any:
     return {name.strip(): law for name, _, law in (item.partition("=") for item in items)}
 
 
+def words(items: list[str], flag: str) -> dict[str, str]:
+    """From "name=text", where the text may hold any sign."""
+    for item in (item for item in items if "=" not in item):
+        raise InputError(flag, f"cannot read {brief(item)}", "Write name=value.")
+    return {name.strip(): text.strip() for name, _, text in (item.partition("=") for item in items)}
+
+
 def scenarios(items: list[str], flag: str) -> dict[str, Any]:
     return {item: assignments(item.split(","), flag) for item in items}
 

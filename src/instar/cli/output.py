@@ -10,12 +10,14 @@ from typing import Any
 
 from instar.analysis.result import FIGURE_ENDINGS, RESULT_ENDINGS, Result, check_ending
 from instar.errors import InputError
-from instar.report.text import WIDTH, printable, to_text
+from instar.reporting.text import WIDTH, printable, to_text
 
 
-def check_destination(destination: str | None, plot: str | None, arguments: Iterable[Any]) -> None:
+def check_destination(
+    destination: str | None, plot: str | None, arguments: Iterable[Any], more: tuple[str, ...] = ()
+) -> None:
     """Before the work, not after it."""
-    ending = destination and check_ending(destination, RESULT_ENDINGS)
+    ending = destination and check_ending(destination, (*more, *RESULT_ENDINGS))
     if plot and ending not in FIGURE_ENDINGS:
         raise InputError("plot", "a figure needs a file", "Add -o FILE.png, .svg or .pdf.")
     if not destination or not os.path.exists(destination):

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from instar.errors import InputError, brief, located, suggest
 from instar.model.expression import Expr, leaf, number
+from instar.model.regression import fitted_text, is_fitted
 from instar.model.syntax import parse
 
 T = TypeVar("T")
@@ -163,6 +164,8 @@ def expression(value: object) -> Expr:
         return value
     if is_number(value):
         return number(real(value))
+    if is_fitted(value):
+        return parse(fitted_text(value))
     if callable(value):
         return _python_rate(value)
     raise expected("a number, or an expression in quotes", value)

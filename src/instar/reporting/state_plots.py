@@ -13,9 +13,9 @@ from instar.analysis.simulate import Simulation
 from instar.errors import Undefined
 from instar.model.entries import Floats
 from instar.rates.trajectory import StateCourse
-from instar.report.document import units
-from instar.report.plots import legend
-from instar.report.style import BLUE, ORANGE, literal
+from instar.reporting.document import units
+from instar.reporting.plots import legend
+from instar.reporting.style import BLUE, ORANGE, literal
 
 
 def _main_stage(result: Simulation) -> tuple[str, StateCourse, Floats]:

@@ -17,7 +17,7 @@ from instar.model.expression import ONE, Expr
 from instar.model.model import Model
 from instar.model.printing import to_text
 from instar.model.stage import Stage, outflows
-from instar.report.style import BLUE, GREEN, GREY, ORANGE, literal
+from instar.reporting.style import BLUE, GREEN, GREY, ORANGE, literal
 
 MOST_STAGES = 40
 _KINDS: dict[str, tuple[str, str, Any]] = {

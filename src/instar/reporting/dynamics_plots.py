@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from instar.errors import Undefined
-from instar.report.plots import legend
-from instar.report.style import BLUE, RED, literal
+from instar.reporting.plots import legend
+from instar.reporting.style import BLUE, RED, literal
 
 
 def roots(result: Any, axes: Axes) -> None:

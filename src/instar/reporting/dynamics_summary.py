@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from instar.report.document import Block, Facts, Grid, Heading, Paragraph, figure, unit, units
+from instar.reporting.document import Block, Facts, Grid, Heading, Paragraph, figure, unit, units
 
 
 def equilibrium(result: Any) -> Iterator[Block]:

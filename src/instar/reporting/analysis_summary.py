@@ -10,7 +10,7 @@ import numpy as np
 
 from instar.analysis.long_run import Analysis
 from instar.analysis.result import columns_to_table, flattened
-from instar.report.document import (
+from instar.reporting.document import (
     Block,
     Facts,
     Grid,

@@ -14,8 +14,8 @@ from instar.analysis.long_run import Analysis
 from instar.analysis.simulate import Simulation
 from instar.errors import Undefined
 from instar.model.entries import Floats
-from instar.report.document import units
-from instar.report.style import BLUE, ORANGE, literal
+from instar.reporting.document import units
+from instar.reporting.style import BLUE, ORANGE, literal
 
 _MOST_SERIES = 14
 

@@ -7,8 +7,8 @@ import textwrap
 from collections.abc import Iterator
 
 from instar.analysis.result import Result
-from instar.report.document import Block, Code, Facts, Grid, Heading, Paragraph, figure
-from instar.report.summaries import describe
+from instar.reporting.document import Block, Code, Facts, Grid, Heading, Paragraph, figure
+from instar.reporting.summaries import describe
 
 WIDTH = 96
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from instar.report.document import units
-from instar.report.plots import legend
-from instar.report.style import BLUE, RED
+from instar.reporting.document import units
+from instar.reporting.plots import legend
+from instar.reporting.style import BLUE, RED
 
 
 def fan(result: Any, axes: Axes) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,16 @@ from instar.analysis.result import Result
 from instar.discrete.mesh_choice import has_state
 from instar.errors import InputError, Undefined, suggest
 from instar.io.files import PathLike, replacing
-from instar.report import dynamics_plots, kernel_plots, life_cycle, plots, risk_plots, state_plots
-from instar.report.style import STYLE, literal
+from instar.reporting import (
+    dynamics_plots,
+    estimation,
+    kernel_plots,
+    life_cycle,
+    plots,
+    risk_plots,
+    state_plots,
+)
+from instar.reporting.style import STYLE, literal
 
 Painter = Callable[[Any, Axes], None]
 
@@ -42,6 +51,12 @@ _PAINTERS: dict[str, dict[str, Painter]] = {
     },
     "Equilibrium": {"roots": dynamics_plots.roots},
     "Evolution": {"invasibility": dynamics_plots.invasibility, "gradient": dynamics_plots.gradient},
+    "Build": {
+        rate.replace("_", "-"): functools.partial(estimation.regression, rate)
+        for rate in ("survival", "growth", "flowering", "seeds", "recruit_size", "growth_variance")
+    },
+    "Fit": {"fit": estimation.fitted, "residuals": estimation.residuals},
+    "Fertility": {"fertility": estimation.fertility},
     "Check": {"life-cycle": life_cycle.paint},
     "Comparison": {"contributions": plots.contributions},
     "DatabaseAnalysis": {"growth": plots.growth_rates},
@@ -62,6 +77,8 @@ _OVERVIEWS = (
     "Viability",
     "Bifurcation",
     "Evolution",
+    "Fit",
+    "Build",
 )
 """Results whose default figure always has several panels."""
 
@@ -73,9 +90,14 @@ def _is_structured(result: Result) -> bool:
 def painters(result: Result) -> tuple[dict[str, Painter], int]:
     for kind in type(result).__mro__:
         if kind.__name__ in _PAINTERS:
-            return _PAINTERS[kind.__name__], 4 if kind.__name__ in _OVERVIEWS or _is_structured(
-                result
-            ) else 1
+            return (
+                _PAINTERS[kind.__name__],
+                6
+                if kind.__name__ == "Build"
+                else 4
+                if kind.__name__ in _OVERVIEWS or _is_structured(result)
+                else 1,
+            )
     raise InputError("plot", "this result has no figure", "Save it as csv or json.")
 
 

@@ -9,9 +9,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from instar.errors import InstarError
-from instar.report import dynamics_summary
-from instar.report.analysis_summary import describe_analysis, describe_intervals
-from instar.report.document import Block, Code, Facts, Grid, Heading, Paragraph, figure, unit, units
+from instar.reporting import dynamics_summary, estimation
+from instar.reporting.analysis_summary import describe_analysis, describe_intervals
+from instar.reporting.document import (
+    Block,
+    Code,
+    Facts,
+    Grid,
+    Heading,
+    Paragraph,
+    figure,
+    unit,
+    units,
+)
 
 if TYPE_CHECKING:
     from instar.analysis.batch import DatabaseAnalysis
@@ -230,6 +240,9 @@ _SUMMARIES: dict[str, Callable[[Any], Iterator[Block]]] = {
     "Equilibrium": dynamics_summary.equilibrium,
     "Evolution": dynamics_summary.evolution,
     "Invasion": dynamics_summary.invasion,
+    "Build": estimation.describe_build,
+    "Fit": estimation.describe_fit,
+    "Fertility": estimation.describe_fertility,
     "Check": _check,
     "Comparison": _comparison,
     "Conversion": _conversion,

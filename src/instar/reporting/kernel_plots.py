@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 
-from instar.report.style import literal
+from instar.reporting.style import literal
 
 
 def _surface(result: Any, axes: Axes, key: str, title: str, power: float) -> None:
