@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from instar.analysis.equilibrium import equilibrium
     from instar.analysis.evolve import evolve
     from instar.analysis.simulate import simulate
+    from instar.analysis.sweep import sweep
     from instar.analysis.viability import viability
     from instar.errors import ComputationError, InputError, InstarError
     from instar.estimation.build import build
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from instar.model.from_matrices import from_matrices, from_matrix
     from instar.model.model import Model
     from instar.model.stage import Stage
+    from instar.reporting.report import report
 
 __all__ = [
     "ComputationError",
@@ -58,7 +60,9 @@ __all__ = [
     "from_matrix",
     "load",
     "load_collection",
+    "report",
     "simulate",
+    "sweep",
     "viability",
 ]
 
@@ -76,6 +80,8 @@ _HOMES = {
     "estimation.build": ("build",),
     "estimation.fit": ("fit",),
     "estimation.fertility": ("fit_fertility",),
+    "analysis.sweep": ("sweep",),
+    "reporting.report": ("report",),
     "errors": ("ComputationError", "InputError", "InstarError"),
     "io.collection": ("load_collection",),
     "io.life_table": ("from_life_table",),

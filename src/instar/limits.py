@@ -9,5 +9,6 @@ EXPRESSION_DEPTH = 200
 CLASSES = 2_000_000
 STEPS = 10_000_000
 OUTPUT_VALUES = 50_000_000
+SWEEP_POINTS = 1_000_000
 DENSE_CLASSES = 1_200
 """Above this, results that need a full matrix or its whole spectrum are withheld."""

@@ -31,6 +31,7 @@ def analyze(
     uncertainty: Any = None,
     draws: int | None = None,
     seed: int | None = None,
+    scheduler: Any = None,
     **reading: Unpack[Reading],
 ) -> Analysis:
     """Growth, generation time, lifespans, stable structure, sensitivities and transients.
@@ -45,7 +46,7 @@ def analyze(
         "survival" or "reproduction", that gives this lambda.
     merge: groups of stages to merge first, such as "small,medium" or {"rosette": ["a", "b"]}.
     uncertainty, draws, seed: {parameter: distribution} or a table of draws, which gives
-    `intervals`.
+        `intervals`. With a `scheduler` the draws are analysed on Dask.
 
     >>> round(analyze("two_stage").R0, 9)
     2.0
@@ -89,6 +90,7 @@ def analyze(
             result,
             lambda drawn: _analysis(drawn, options | {"target": None}),
             uncertainty,
+            scheduler=scheduler,
             **chance,
         )
     return result

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from instar import limits
 from instar.analysis.result import Result, Table, plain, quantity
+from instar.analysis.workers import in_order
 from instar.discrete.mesh_choice import has_state
 from instar.discrete.projection import SteadyRates
 from instar.errors import InputError, InstarError, Undefined
@@ -31,7 +31,11 @@ _OF_LIFETIMES = "R0, lifespans and generation times"
 
 
 def analyze_all(
-    collection: Any, *, where: str | Sequence[str] = (), threads: int | None = None
+    collection: Any,
+    *,
+    where: str | Sequence[str] = (),
+    threads: int | None = None,
+    scheduler: Any = None,
 ) -> pd.DataFrame:
     """The main results for each matrix, beside its metadata. Times are in steps of that matrix.
 
@@ -51,7 +55,7 @@ def analyze_all(
         collection = collection.filter(*([where] if isinstance(where, str) else where))
     records, metadata = matrices_of(collection), collection.metadata
     workers = fields.whole(threads) if threads is not None else 0
-    columns = _explained(_compute(records, workers or min(os.cpu_count() or 1, 8)))
+    columns = _explained(_compute(records, workers or min(os.cpu_count() or 1, 8), scheduler))
     for position, row in enumerate(metadata["row"] if problems else ()):
         columns["undefined"][position] = problems.get(row, columns["undefined"][position])
     results = pd.DataFrame({"stages": [len(record.whole) for record in records], **columns})
@@ -90,7 +94,7 @@ def _from_models(sources: Iterable[Any], problems: dict[int, str]) -> Collection
     return Collection(pd.DataFrame({"row": range(1, len(names) + 1), "name": names}), records)
 
 
-def _compute(records: Sequence[Matrices], threads: int) -> dict[str, Floats]:
+def _compute(records: Sequence[Matrices], threads: int, scheduler: Any) -> dict[str, Floats]:
     from instar.linear.batch_kernel import COLUMNS, analyze_stack
 
     announce_compiling(analyze_stack, "the analysis of databases")
@@ -100,27 +104,28 @@ def _compute(records: Sequence[Matrices], threads: int) -> dict[str, Floats]:
         same = np.flatnonzero(sizes == size)
         chunks += np.array_split(same, -(-len(same) // _CHUNK))
     names = (*COLUMNS, "subdominant", *_FAULTS)
-    table = np.full((len(records), len(names)), np.nan)
-
-    def work(chunk: Any) -> int:
-        whole, survival, sexual, clones = (
-            np.array([records[i][:4] for i in chunk]).transpose(1, 0, 2, 3).copy()
-        )
-        faults = _faults(whole, survival, sexual, clones)
-        usable = ~(faults[0] | faults[1])
-        whole[~usable] = 0
-        out = np.full((len(chunk), len(COLUMNS)), np.nan)
-        analyze_stack(whole, survival, sexual + clones, usable & ~(faults[2] | faults[3]), out)
-        found = np.column_stack([out, _second_moduli(whole)])
-        found[~usable] = np.nan
-        table[chunk] = np.column_stack([found, *faults])
-        return len(chunk)
-
-    with ThreadPoolExecutor(threads) as pool, progress("Analysing", len(records), 0.1) as advance:
-        done = 0
-        for count in pool.map(work, chunks):
-            advance(done := done + count)
+    table, done = np.full((len(records), len(names)), np.nan), 0
+    stacks = [[records[i][:4] for i in chunk] for chunk in chunks]
+    with progress("Analysing", len(records), 0.1) as advance:
+        for chunk, rows in zip(chunks, in_order(_rows, stacks, threads, scheduler), strict=True):
+            table[chunk] = rows
+            advance(done := done + len(chunk))
     return dict(zip(names, table.T, strict=True))
+
+
+def _rows(stack: Sequence[Any]) -> Floats:
+    """For matrices of one size."""
+    from instar.linear.batch_kernel import COLUMNS, analyze_stack
+
+    whole, survival, sexual, clones = np.array(stack).transpose(1, 0, 2, 3).copy()
+    faults = _faults(whole, survival, sexual, clones)
+    usable = ~(faults[0] | faults[1])
+    whole[~usable] = 0
+    out = np.full((len(stack), len(COLUMNS)), np.nan)
+    analyze_stack(whole, survival, sexual + clones, usable & ~(faults[2] | faults[3]), out)
+    found = np.column_stack([out, _second_moduli(whole)])
+    found[~usable] = np.nan
+    return np.column_stack([found, *faults])
 
 
 def _faults(whole: Floats, *parts: Floats) -> list[Mask]:
@@ -231,9 +236,11 @@ class DatabaseAnalysis(Result):
 
     _command = "analyze"
 
-    def __init__(self, path: str, where: Sequence[str], threads: int | None) -> None:
+    def __init__(
+        self, path: str, where: Sequence[str], threads: int | None, scheduler: Any
+    ) -> None:
         super().__init__([], {"database": path, "where": list(where)})
-        self._frame = analyze_all(path, where=where, threads=threads)
+        self._frame = analyze_all(path, where=where, threads=threads, scheduler=scheduler)
 
     @quantity
     def rows(self) -> list[dict[str, Any]]:

@@ -6,15 +6,14 @@ the seed. Summaries take the blocks in order, so any number of threads gives the
 
 from __future__ import annotations
 
-import os
-from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+import functools
+from collections.abc import Iterator, Mapping
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from instar.analysis.leaping import leaping
+from instar.analysis.workers import LOCAL_OPTIONS, in_order
 from instar.discrete.kernels import MeshTransitions
 from instar.discrete.mesh_choice import MeshChoice, has_state
 from instar.discrete.stepping import Stepper
@@ -37,25 +36,6 @@ class Engine(Protocol):
     notices: list[Notice]
 
     def run(self, index: int, width: int) -> Outcome: ...
-
-
-def in_order(work: Callable[[Any], T], items: Sequence[Any], threads: int | None) -> Iterator[T]:
-    """`map` on threads, with only a few results waiting at any time."""
-    count = threads or min(os.cpu_count() or 1, 16)
-    if count == 1 or len(items) == 1:
-        yield from map(work, items)
-        return
-    waiting: deque[Future[T]] = deque()
-    pool = ThreadPoolExecutor(count)
-    try:
-        for item in items:
-            waiting.append(pool.submit(work, item))
-            if len(waiting) > 2 * count:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def engine_of(
@@ -149,14 +129,33 @@ class Ensemble:
         self.extinction_time = self.least = self.stopped = 0.0
         self.fates = bytearray()
         """Whether each replicate died out, as packed bits."""
-        self._gather(options.get("threads"))
+        self._gather(self._later(model, options))
 
-    def _run(self, index: int) -> Outcome:
-        width = self._engine.width
-        return self._engine.run(index, min(width, self.count - index * width))
+    def _later(
+        self, model: Model, options: Mapping[str, Any]
+    ) -> Iterator[tuple[Outcome, Floats, Any]]:
+        """The blocks after the first."""
+        blocks = self._blocks[1:]
+        if options.get("scheduler") is None:
+            yield from in_order(
+                lambda index: self._digest(_block(self._engine, index, self.count)),
+                blocks,
+                options.get("threads"),
+            )
+            return
+        plain = {key: value for key, value in options.items() if key not in LOCAL_OPTIONS}
+        chunks = [blocks[k : k + 4] for k in range(0, len(blocks), 4)]
+        for outcomes, notices in in_order(
+            functools.partial(_far_away, model, plain, self.watch),
+            chunks,
+            None,
+            options["scheduler"],
+        ):
+            self.notices += notices
+            yield from map(self._digest, outcomes)
 
-    def _gather(self, threads: int | None) -> None:
-        first = self._run(0)
+    def _gather(self, later: Iterator[tuple[Outcome, Floats, Any]]) -> None:
+        first = _block(self._engine, 0, self.count)
         self._centre = np.nan_to_num(first.values[:, :, 0], posinf=0, neginf=0)
         self._sums = np.zeros((2, *self._centre.shape))
         keeps = self._centre.size * self.count <= _KEPT or len(self._blocks) == 1
@@ -164,9 +163,6 @@ class Ensemble:
         self._counts: Any = 0
         kept = []
         with progress("Running replicates", len(self._blocks)) as advance:
-            later = in_order(
-                lambda block: self._digest(self._run(block)), self._blocks[1:], threads
-            )
             for done, (outcome, sums, counts) in enumerate(_then(self._digest(first), later)):
                 self._sums, self._counts = self._sums + sums, self._counts + counts
                 gone = outcome.extinct_at[np.isfinite(outcome.extinct_at)]
@@ -241,3 +237,14 @@ class Ensemble:
 def _then(first: T, rest: Iterator[T]) -> Iterator[T]:
     yield first
     yield from rest
+
+
+def _block(engine: Engine, index: int, count: int) -> Outcome:
+    return engine.run(index, min(engine.width, count - index * engine.width))
+
+
+def _far_away(
+    model: Model, options: Mapping[str, Any], watch: Watch, blocks: range
+) -> tuple[list[Outcome], list[Notice]]:
+    engine = engine_of(model, options, watch)[0]
+    return [_block(engine, index, options["replicates"]) for index in blocks], engine.notices

@@ -139,7 +139,7 @@ class Result:
             options={
                 key: value
                 for key, value in self._options.items()
-                if value is not None and key != "threads"
+                if value is not None and key not in ("threads", "scheduler")
             },
             seed=self._seed,
             version=__version__,

@@ -137,6 +137,7 @@ def simulate(
     seed: int | None = None,
     step: float | None = None,
     threads: int | None = None,
+    scheduler: Any = None,
     **reading: Unpack[Reading],
 ) -> Simulation:
     """Run a model from its initial state to the time `until`, with output `every` time units.
@@ -176,7 +177,7 @@ def simulate(
     if individuals or any(map(is_random, model.inputs.values())):
         from instar.analysis.random_simulation import RandomSimulation
 
-        return RandomSimulation(model, options)
+        return RandomSimulation(model, options | {"scheduler": scheduler})
     if method in ("exact", "leap"):
         raise InputError("method", f"{method} is for whole individuals", "Add --individuals.")
     if (replicates or 1) > 1:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 
 from instar.analysis.long_run import Analysis
 from instar.analysis.result import Record, flattened
+from instar.analysis.workers import in_order
 from instar.errors import InputError, InstarError, Notice, Undefined, located
 from instar.io.data_table import DataTable
 from instar.io.sheets import frame_sheet
@@ -76,19 +78,22 @@ def intervals(
     draws: Mapping[str, list[float]],
     measure: Callable[[Model], Mapping[str, Any]],
     notices: list[Notice],
+    scheduler: Any = None,
 ) -> dict[str, Record]:
     """For each figure that `measure` gives: its mean, and the 95% interval over the draws."""
     results: dict[str, list[float]] = {}
     count, failures = len(next(iter(draws.values()))), []
-    with progress("Drawing parameters", count) as advance:
-        for k in range(count):
-            try:
-                for key, value in measure(
-                    model.with_parameters({name: own[k] for name, own in draws.items()})
-                ).items():
-                    results.setdefault(key, []).extend([] if value is None else [value])
-            except (InstarError, Undefined) as error:
-                failures.append(error)
+    rows = [dict(zip(draws, row, strict=True)) for row in zip(*draws.values(), strict=True)]
+    chunks = [rows[k : k + 10] for k in range(0, count, 10)]
+    with progress("Drawing parameters", len(chunks)) as advance:
+        for k, found in enumerate(
+            in_order(functools.partial(_measured, model, measure), chunks, 1, scheduler)
+        ):
+            failures += [one for one in found if isinstance(one, str)]
+            for key, value in (
+                pair for one in found if not isinstance(one, str) for pair in one.items()
+            ):
+                results.setdefault(key, []).extend([] if value is None else [value])
             advance(k)
     if len(failures) > count / 2:
         raise InputError(
@@ -115,12 +120,25 @@ def intervals(
     }
 
 
+def _measured(
+    model: Model, measure: Callable[[Model], Mapping[str, Any]], rows: list[dict[str, float]]
+) -> list[Mapping[str, Any] | str]:
+    found: list[Mapping[str, Any] | str] = []
+    for row in rows:
+        try:
+            found.append(measure(model.with_parameters(row)))
+        except (InstarError, Undefined) as error:
+            found.append(str(error))
+    return found
+
+
 def add_intervals(
     result: Analysis,
     repeat: Callable[[Model], Analysis],
     uncertainty: Any,
     draws: int | None = None,
     seed: int | None = None,
+    scheduler: Any = None,
 ) -> None:
     result._seed = new_seed() if seed is None else seed
     drawn = parameter_draws(result._model, uncertainty, draws, result._seed)
@@ -130,4 +148,4 @@ def add_intervals(
         return dict(flattened({key.rstrip("_"): getattr(other, key) for key in _MEASURED}))
 
     result._options["uncertainty"] = drawn
-    vars(result)["intervals"] = intervals(result._model, drawn, measure, result._notices)
+    vars(result)["intervals"] = intervals(result._model, drawn, measure, result._notices, scheduler)

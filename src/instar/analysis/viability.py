@@ -92,11 +92,13 @@ class Viability(Result):
             self._notices.append(
                 Notice("low_density", "The stochastic growth rate is that at vanishing density.")
             )
+        local = {**options, "scheduler": None}
         self._intervals = options.get("uncertainty") and uncertain.intervals(
             self._model,
             options["uncertainty"],
-            lambda model: _headline(run_replicates(model, options)),
+            lambda model: _headline(run_replicates(model, local)),
             self._notices,
+            options["scheduler"],
         )
 
     @cached_property
@@ -280,6 +282,7 @@ def viability(
     uncertainty: Any = None,
     draws: int | None = None,
     threads: int | None = None,
+    scheduler: Any = None,
     **reading: Unpack[Reading],
 ) -> Viability:
     """The risk that the total of `stages` (by default all) falls to `threshold` by the time
@@ -322,7 +325,7 @@ def viability(
         options["uncertainty"] = uncertain.parameter_draws(
             first, uncertainty, draws or 100, options["seed"]
         )
-    return Viability(loaded, options)
+    return Viability(loaded, options | {"scheduler": scheduler})
 
 
 def _scenarios(

@@ -18,6 +18,7 @@ from instar.cli.options import (
     OUTPUT,
     READING,
     RTOL,
+    SCHEDULER,
     SEED,
     THREADS,
     UNCERTAINTY,
@@ -26,6 +27,7 @@ from instar.cli.options import (
     option,
     rows_of_numbers,
     scenarios,
+    settings,
     stage_or_amounts,
     words,
 )
@@ -43,7 +45,7 @@ _ABOUT_MODELS = (
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(__version__, message="instar %(version)s")
 def app() -> None:
-    """Structured population models. To start, try: instar analyze squirrel"""
+    """Structured population models. To start, try: instar report squirrel -o page.html"""
 
 
 def command(
@@ -65,6 +67,8 @@ def command(
             result = run(**given, output=output) if writes else run(**given)
             if output and not writes:
                 result.save(output, plot)
+            if scratch := click.get_current_context().meta.get("scratch"):
+                os.remove(scratch)
             emit(result, as_json, output)
 
         parameters = [*own, *(READING if reads else ()), *OUTPUT]
@@ -80,6 +84,63 @@ def _loaded(files: tuple[str, ...], options: dict[str, Any]) -> Any:
     """The model, with the options for reading it taken out of `options`."""
     reading = {str(item.name): options.pop(item.name) for item in READING if item.name in options}
     return instar.load(*files, **reading)
+
+
+@command(
+    MODEL,
+    option("--until", "T", "The length of the run.", float),
+    AT,
+    SEED,
+    endings=(".html", ".htm"),
+)
+def report(model: tuple[str, ...], **options: Any) -> Any:
+    """One page of findings and figures: -o page.html."""
+    return instar.report(_loaded(model, options), **options)
+
+
+@command(
+    MODEL,
+    option("--vary", "NAME=VALUES", "low:high:count or a,b,c. May be repeated.", multiple=True),
+    option(
+        "--analysis",
+        "COMMAND",
+        "analyze (default), equilibrium, simulate, viability, bifurcate or evolve.",
+    ),
+    option(
+        "--option passed",
+        "NAME=VALUE",
+        "For that command, as in until=100. May be repeated.",
+        multiple=True,
+        parse=settings,
+    ),
+    option("--measure", "KEY,KEY", "The results to keep, as in lambda,generation_time.cohort."),
+    option("--design", "grid|lhs|sobol", "A grid, a Latin hypercube, or Sobol indices."),
+    option("--samples", "N", "For lhs and sobol (default 256).", int),
+    option("--scenarios", "FILE", "In place of --vary: a column for each parameter."),
+    option(
+        "--checkpoint",
+        "FILE",
+        "Keeps finished points. By default it is beside the output until the end.",
+    ),
+    SEED,
+    THREADS,
+    SCHEDULER,
+)
+def sweep(model: tuple[str, ...], passed: Any = None, **options: Any) -> Any:
+    """Repeat an analysis over values of the parameters."""
+    context = click.get_current_context()
+    if context.params["output"] and "checkpoint" not in options:
+        options["checkpoint"] = context.meta["scratch"] = f"{context.params['output']}.partial"
+    try:
+        return instar.sweep(_loaded(model, options), options=passed, **options)
+    except InputError as error:
+        if (
+            "scratch" in context.meta
+            and error.place == "sweep"
+            and os.path.exists(context.meta["scratch"])
+        ):
+            os.remove(context.meta["scratch"])  # every point failed, so it holds no work
+        raise
 
 
 @command(MODEL)
@@ -105,6 +166,7 @@ def check(model: tuple[str, ...], **options: Any) -> Any:
     SEED,
     option("--where", "TEST", "For a database: a condition such as Class=Aves.", multiple=True),
     THREADS,
+    SCHEDULER,
 )
 def analyze(
     model: tuple[str, ...], where: tuple[str, ...] = (), threads: int | None = None, **options: Any
@@ -115,11 +177,12 @@ def analyze(
     if is_database(model[0]) and "row" not in options:
         from instar.analysis.batch import DatabaseAnalysis
 
+        scheduler = options.pop("scheduler", None)
         for name in (*options, *model[1:]):
             raise InputError(
                 name, "it does not apply to a whole database", "Choose a matrix with --row."
             )
-        return DatabaseAnalysis(model[0], where, threads)
+        return DatabaseAnalysis(model[0], where, threads, scheduler)
     if where:
         raise InputError("where", "it applies only to a whole database", "Leave it out.")
     return instar.analyze(_loaded(model, options), **options)
@@ -246,6 +309,7 @@ _TABLE = [item for item in READING if item.name in ("sheet", "decimal", "encodin
     option("--select", None, "For sizes: let AIC choose the other formulas."),
     option("--bootstrap", "N", "The number of resamples of individuals.", int),
     SEED,
+    SCHEDULER,
     option("--save-draws", "FILE", "A table of the resamples' parameters, for --uncertainty."),
     *_TABLE,
     reads=False,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -67,6 +68,17 @@ def words(items: list[str], flag: str) -> dict[str, str]:
     return {name.strip(): text.strip() for name, _, text in (item.partition("=") for item in items)}
 
 
+def settings(items: list[str], flag: str) -> dict[str, Any]:
+    """Values are read as JSON where they can be, and are otherwise text."""
+    import json
+
+    found: dict[str, Any] = dict(words(items, flag))
+    for name, text in found.items():
+        with contextlib.suppress(ValueError):
+            found[name] = json.loads(text)
+    return found
+
+
 def scenarios(items: list[str], flag: str) -> dict[str, Any]:
     return {item: assignments(item.split(","), flag) for item in items}
 
@@ -89,6 +101,7 @@ MESH = option(
     parse=number_or_amounts,
 )
 THREADS = option("--threads", "N", "How many threads to use.", int)
+SCHEDULER = option("--scheduler", "ADDRESS", "Run on this Dask scheduler.")
 SEED = option("--seed", "S", "Fixes the random numbers.", int)
 UNTIL = option("--until", "T", "The end of the run, in time units.", float, required=True)
 EVERY = option("--every", "DT", "The spacing of the output.", float)
@@ -98,6 +111,7 @@ CHANCE = [
     SEED,
     option("--step", "DT", "The length of a leap, with --method leap.", float),
     THREADS,
+    SCHEDULER,
 ]
 UNCERTAINTY = [
     option(

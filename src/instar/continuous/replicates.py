@@ -26,7 +26,7 @@ from instar.rates import inputs, laws
 from instar.rates.evaluate import Known, constant, evaluate, parameter_values
 from instar.rates.sampling import Outcome, Watch
 from instar.rates.thresholds import thresholds
-from instar.rates.weather import Climate, Weather, generator
+from instar.rates.weather import Climate, Weather, kernel_stream
 
 
 class WeatherReplicates:
@@ -153,7 +153,7 @@ class EventReplicates(WeatherReplicates):
         announce_compiling(live, "the simulation of events")
 
     def run(self, index: int, width: int) -> Outcome:
-        stream, plan = generator(self._seed, index, "individuals"), self._plan
+        stream, plan = kernel_stream(self._seed, index), self._plan
         result = Outcome(
             np.full((len(self._times), self._series, width), np.inf), *np.full((2, width), np.inf)
         )

@@ -19,7 +19,7 @@ from instar.rates import inputs, native
 from instar.rates.calling import Rates
 from instar.rates.evaluate import Program, constant
 from instar.rates.sampling import Outcome, Watch
-from instar.rates.weather import Climate, Weather, generator
+from instar.rates.weather import Climate, Weather, kernel_stream
 
 _STRETCH = 512
 
@@ -102,7 +102,7 @@ class ClassReplicates:
     def run(self, index: int, width: int) -> Outcome:
         plan, stepper, size = self._plan, self.stepper, self.stepper.layout.size
         stream, lags = (
-            generator(self._seed, index, "individuals"),
+            kernel_stream(self._seed, index),
             np.array([stepper.lags[n] for n in plan.lags], dtype=np.intp),
         )
         heights = (

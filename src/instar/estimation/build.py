@@ -128,18 +128,15 @@ class Build(Result):
         if not self._drawn:
             raise Undefined("no bootstrap was asked for")
 
+        keys = _MEASURED[2 * (self.lambda_ is None) :]
+
         def measure(model: Model) -> dict[str, Any]:
             result = analyze(model, rtol=1e-4)
-            return dict(
-                flattened(
-                    {
-                        key.rstrip("_"): getattr(result, key)
-                        for key in _MEASURED[2 * (self.lambda_ is None) :]
-                    }
-                )
-            )
+            return dict(flattened({key.rstrip("_"): getattr(result, key) for key in keys}))
 
-        return intervals(self.model, self._drawn, measure, self._notices)
+        return intervals(
+            self.model, self._drawn, measure, self._notices, self._options["scheduler"]
+        )
 
     def _tables(self) -> dict[str, Table]:
         return {self.kind: self._estimator.table()} | (
@@ -224,6 +221,7 @@ def build(
     select: bool = False,
     bootstrap: int | None = None,
     seed: int | None = None,
+    scheduler: Any = None,
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -274,5 +272,7 @@ def build(
     )
     name = Path(data).stem if isinstance(data, str | os.PathLike) else ""
     return Build(
-        _estimator(records, options), name, options | {"data": Path(data).name if name else None}
+        _estimator(records, options),
+        name,
+        options | {"data": Path(data).name if name else None, "scheduler": scheduler},
     )

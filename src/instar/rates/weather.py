@@ -4,6 +4,7 @@ the same inputs meet the same weather."""
 from __future__ import annotations
 
 import os
+import threading
 import zlib
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,6 +19,7 @@ from instar.model.model import Model, scope_of
 from instar.rates import inputs, laws
 from instar.rates.evaluate import constant, evaluate, parameter_values
 
+_THREAD = threading.local()
 _LATENT = np.linspace(-8, 8, 16_001)
 
 
@@ -27,6 +29,14 @@ def new_seed() -> int:
 
 def generator(seed: int, block: int, purpose: str) -> np.random.Generator:
     return np.random.Generator(np.random.SFC64([seed, block, zlib.crc32(purpose.encode())]))
+
+
+def kernel_stream(seed: int, block: int) -> np.random.Generator:
+    """For compiled code, which never lets go of a generator: so each thread has one, reseeded."""
+    fresh = generator(seed, block, "individuals")
+    kept: np.random.Generator = vars(_THREAD).setdefault("stream", fresh)
+    kept.bit_generator.state = fresh.bit_generator.state
+    return kept
 
 
 class Climate:

@@ -23,6 +23,7 @@ from instar.reporting import (
     plots,
     risk_plots,
     state_plots,
+    sweeps,
 )
 from instar.reporting.style import STYLE, literal
 
@@ -57,6 +58,7 @@ _PAINTERS: dict[str, dict[str, Painter]] = {
     },
     "Fit": {"fit": estimation.fitted, "residuals": estimation.residuals},
     "Fertility": {"fertility": estimation.fertility},
+    "Sweep": {"indices": sweeps.indices, "contour": sweeps.contour, "lines": sweeps.lines},
     "Check": {"life-cycle": life_cycle.paint},
     "Comparison": {"contributions": plots.contributions},
     "DatabaseAnalysis": {"growth": plots.growth_rates},

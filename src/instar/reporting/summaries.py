@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from instar.errors import InstarError
-from instar.reporting import dynamics_summary, estimation
+from instar.reporting import dynamics_summary, estimation, sweeps
 from instar.reporting.analysis_summary import describe_analysis, describe_intervals
 from instar.reporting.document import (
     Block,
@@ -230,6 +230,14 @@ def _examples(result: Examples) -> Iterator[Block]:
     yield Facts([(example.name, "", example.shows) for example in result.examples or ()])
 
 
+def _report(result: Any) -> Iterator[Block]:
+    yield from map(Paragraph, result.findings)
+    yield from (
+        Paragraph(f"{title} is left out. {reason}") for title, reason in result.skipped.items()
+    )
+    yield Paragraph("-o page.html writes the whole report, with its figures.")
+
+
 def _conversion(result: Conversion) -> Iterator[Block]:
     yield Code(result.text)
 
@@ -243,6 +251,8 @@ _SUMMARIES: dict[str, Callable[[Any], Iterator[Block]]] = {
     "Build": estimation.describe_build,
     "Fit": estimation.describe_fit,
     "Fertility": estimation.describe_fertility,
+    "Report": _report,
+    "Sweep": sweeps.describe,
     "Check": _check,
     "Comparison": _comparison,
     "Conversion": _conversion,

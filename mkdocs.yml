@@ -1,0 +1,25 @@
+site_name: Instar
+exclude_docs: "*.py"
+theme: readthedocs
+nav:
+  - index.md
+  - tutorial.md
+  - choosing.md
+  - Tasks:
+      - tables.md
+      - analyze.md
+      - simulate.md
+      - kernels.md
+      - continuous.md
+      - chance.md
+      - equilibria.md
+      - data.md
+      - sweeps.md
+  - Reference:
+      - model-file.md
+      - reference.md
+      - limits.md
+      - gallery.md
+      - from-r.md
+      - benchmarks.md
+      - architecture.md
