@@ -9,7 +9,8 @@ from scipy.special import expit
 import instar
 from instar import InputError, analyze, build
 from instar.estimation.build import _estimator
-from instar.estimation.records import Records, read_table
+from instar.estimation.records import Records
+from instar.io.data_table import DataTable
 
 
 def plants(seed, count=400):
@@ -56,6 +57,8 @@ def test_columbine(data):
         (frame.year == year) & (frame.stage == stage)
         for year, stage in ((1997, "recruit"), (1996, "flower"))
     )
+    recruits &= frame["plot"].isin(frame["plot"][frame.year == 1996])
+    parents &= frame["plot"].isin(frame["plot"][frame.year == 1997])
     assert yearly.parameters["flower_makes_recruit"][0] == close(recruits.sum() / parents.sum())
 
 
@@ -126,7 +129,7 @@ def test_formulas_agree_with_statsmodels():
 def test_a_resample_is_refitted_as_its_own_data_would_be():
     frame = plants(3)
     estimator = _estimator(
-        Records(read_table(frame, {}), {}, {}), {"columns": {}, "formulas": {}, "select": False}
+        Records(DataTable.of(frame), {}, {}), {"columns": {}, "formulas": {}, "select": False}
     )
     weights = estimator.resampled(np.random.default_rng(0), 2)
     again = build(frame.loc[frame.index.repeat(weights[1].astype(int))])
@@ -191,3 +194,25 @@ def test_a_fitted_regression_is_a_rate():
     fitted = smf.glm("survival ~ z + I(z ** 2)", frame, family=sm.families.Binomial()).fit()
     model = discrete({"P": {"becomes": {"P": fitted}}}, parameters={"z": 1.5})
     assert analyze(model).lambda_ == close(fitted.predict(pd.DataFrame({"z": [1.5]}))[0])
+
+
+def test_gaps_are_not_zeros_deaths_or_recruits():
+    rows = {"stage": ["a"] * 4, "fate": ["a", "a", "dead", "dead"], "offspring": [2, None, 2, None]}
+    assert build(rows, newborn="a").parameters["a_makes_a"] == close(2)
+    rows = {
+        "id": [1, 2, 1, 2],
+        "year": [1, 1, 3, 3],
+        "stage": ["a", "a", "a", None],
+        "offspring": [1] * 4,
+    }
+    result = build(rows, newborn="a")
+    assert (result.parameters["a_to_a"], result.model.step) == (1, 2)
+    rows = {"plot": list("AAABB"), "id": [1] * 5, "year": [1, 2, 3, 1, 2], "stage": ["a"] * 5}
+    assert build(rows).parameters["a_to_a"] == 1
+    frame = plants(7)
+    assert (
+        build(frame.assign(size=frame["size"].where(frame.index > 80))).fits["recruit_size"].rows
+        == 100
+    )
+    with pytest.raises(InputError, match=r"C\(site\)"):
+        build(frame.assign(site="north"), formulas={"growth": "z + site"})

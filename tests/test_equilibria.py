@@ -268,3 +268,65 @@ def test_two_traits_and_refusals():
         instar.evolve("blowfly", "q=5:9")
     with pytest.raises(InputError, match="low:high"):
         bifurcate("blowfly", "q=1")
+
+
+def test_epidemics_in_discrete_time():
+    catching = "exp(-b * I / 1000)"
+    stages = {
+        "S": {"becomes": {"I": f"1 - {catching}", "S": catching}, "initial": 990},
+        "I": {"becomes": {"I": 0.8, "S": 0.2}, "initial": 10},
+    }
+    model = discrete(stages, parameters={"b": 0.6})
+    ill = brentq(lambda i: (1000 - i) * -np.expm1(-0.6e-3 * i) - 0.2 * i, 1, 999)
+    assert (equilibrium(model).values["I"], analyze(model, invader="I").R0) == close((ill, 3))
+    assert [(p.kind, p.value, p.changes_stability) for p in bifurcate(model, "b=0.1:1").points] == [
+        ("invasion", close(0.2), True)
+    ]
+    updates = {
+        "S": {"initial": 990, "update": "S - 0.6 * S * I / 1000 + 0.2 * I"},
+        "I": {"initial": 10, "update": "0.6 * S * I / 1000 + 0.8 * I"},
+    }
+    assert equilibrium(discrete({}, variables=updates)).values["I"] == close(2000 / 3)
+
+
+@pytest.mark.parametrize("immune", [0, 500])
+def test_a_closed_epidemic_invades_the_initial_population(immune):
+    stages = {
+        "S": {"becomes": {"I": "3 * I / 1000"}, "initial": 1000 - immune},
+        "I": {"becomes": {"R": 1}},
+        "R": {"initial": immune},
+    }
+    assert close(3 - 0.003 * immune) == analyze(continuous(stages), invader="I").R0
+
+
+@pytest.mark.parametrize(
+    ("time", "key", "rule"),
+    [
+        ("discrete", "update", "N * exp(1 - 0.5 * log(N))"),
+        ("continuous", "change", "N * (2 - log(N))"),
+    ],
+)
+def test_gompertz(time, key, rule):
+    assert equilibrium(instar.Model(time=time, variables={"N": {"initial": 5, key: rule}})).values[
+        "N"
+    ] == close(np.exp(2))
+
+
+def test_mackey_and_glass():
+    change = "0.2 * lag(x, tau) / (1 + lag(x, tau) ** 10) - 0.1 * x"
+    model = continuous(
+        {}, variables={"x": {"initial": 0.5, "change": change}}, parameters={"tau": 2}
+    )
+    assert [p.value for p in bifurcate(model, "tau=1:6").points] == close(
+        [np.arccos(-0.25) / np.sqrt(0.15)]
+    )
+
+
+def test_two_sexes_invade_together():
+    rate, death = "b * M / (F + M)", "1 + (F + M) / 100"
+    stages = {
+        "F": {"produces": {"F": rate, "M": f"3 * {rate}"}, "mortality": death, "initial": 5},
+        "M": {"mortality": death, "initial": 5},
+    }
+    found = bifurcate(continuous(stages, parameters={"b": 3}), "b=1:5").points
+    assert [(p.kind, p.value) for p in found] == [("invasion", close(4 / 3))]

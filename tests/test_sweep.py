@@ -107,7 +107,8 @@ def test_a_cluster_gives_the_same_results_and_survives_a_death(tmp_path):
             while not done.wait(0.01):
                 if kept.exists() and (count := kept.read_text().count("values")) > 4:
                     os.kill(victim, signal.SIGTERM)
-                    return killed.append(count)
+                    killed.append(count)
+                    return
 
         threading.Thread(target=kill, daemon=True).start()
         result = sweep(

@@ -44,6 +44,18 @@ class Bifurcation(Result):
         if not self._branches:
             raise none_found()
         self._notices += held_notices(model, options.get("at"))
+        for point in (
+            p
+            for p in self._specials
+            if not p.error <= 1e-4 * (abs(p.value) + 1e-2 * np.ptp(self._bounds))
+        ):
+            self._notices.append(
+                Notice(
+                    "accuracy",
+                    f"The {point.kind} at {point.value:.6g} moves by {point.error:.1g} when the "
+                    "mesh is refined.",
+                )
+            )
         for branch in (branch for branch in self._branches if branch.is_cut):
             message = (
                 f"A branch could be followed only from {self._key} = "

@@ -98,18 +98,33 @@ class Branch:
 
     def specials(self, community: Community) -> Iterator[Special]:
         newcomers = [core for core, _ in community.populations(self.curve.present)]
+        if len(newcomers) > 1:  # some, like the two sexes, can only come in together
+            newcomers.append(~self.curve.present)
+        most = np.abs([self.curve.system.totals(point.state) for point in self.points]).max(axis=0)
         for (a, b), (first, second) in zip(
             itertools.pairwise(self.points), itertools.pairwise(self.states), strict=True
         ):
             with contextlib.suppress(Undefined):
+                crossed = False
                 for core in newcomers:
 
                     def rare(state: SteadyState, core: Mask = core) -> float:
                         roots = state.rare_roots(core)
                         return float(roots[perron(roots)].real)
 
-                    if (rare(first) > 0) != (rare(second) > 0):
+                    if (rare(first) > 0) != (rare(second) > 0) and not (
+                        crossed
+                        and core is newcomers[-1]
+                        and np.array_equal(core, ~self.curve.present)
+                    ):
+                        crossed = True
                         yield from self._located(a, b, rare, core)
+            if (
+                len(self.curve.system.model.stages)
+                and (np.abs(self.curve.system.totals(a.state)) < 1e-4 * most).any()
+                and abs(first.inner_growth) < 1e-4
+            ):
+                continue  # the branch is ending at an invasion, where a root is zero anyway
             with contextlib.suppress(Undefined):
                 low, high = sorted(
                     int((s.system.growth(s.inner_roots) > 1e-9).sum()) for s in (first, second)

@@ -27,7 +27,8 @@ def scales(system: Dynamics, state: Floats) -> Floats:
     sizes = np.maximum(np.abs(system.totals(state)), 1e-3 * system.totals(np.abs(state)))
     stages = len(system.model.stages)
     sizes[:stages] = np.maximum(sizes[:stages], 1e-12 * sizes[:stages].max(initial=0))
-    sizes[stages:] = np.maximum(sizes[stages:], 1e-9 * system.typical[stages:])
+    if (small := (sizes < 1e-9 * system.typical) & (np.arange(len(sizes)) >= stages)).any():
+        sizes = np.where(small & (system.is_supplied | (sizes == 0)), 1e-9 * system.typical, sizes)
     return sizes
 
 
@@ -39,7 +40,8 @@ def jacobian(system: Dynamics, state: Floats, classes: Mask, central: bool = Tru
         ahead, behind = (system.change(state + h * directions[used]) for h in (2e-6, -2e-6))
         rest = (ahead - behind) / 4e-6 - directions[used] @ held.T
         return (held + rest.T @ duals[used])[np.ix_(classes, classes)]
-    steps = share * sizes[classes]
+    # A narrow class stands for a high density, so it takes a smaller nudge.
+    steps = share * (sizes * np.sqrt(system.even))[classes]
     nudges = np.eye(len(state))[classes] * steps[:, None]
     changes = system.change(state + np.vstack([nudges, -nudges if central else 0 * state]))[
         :, classes

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +12,6 @@ from instar import limits
 from instar.analysis.ranges import Ranges, named, numbers, read_ranges
 from instar.errors import InputError, located
 from instar.io.data_table import DataTable
-from instar.io.sheets import frame_sheet
 from instar.model.entries import Floats
 from instar.model.model import Model, split_element
 
@@ -83,12 +80,7 @@ def sampled_points(
 def table_points(model: Model, scenarios: Any) -> tuple[dict[str, Floats], list[str]]:
     """With the columns that name no parameter. A blank keeps the model's value."""
     with located("scenarios"):
-        is_path = isinstance(scenarios, str | os.PathLike)
-        table = (
-            DataTable.from_file(Path(scenarios))
-            if is_path
-            else DataTable.from_sheet(frame_sheet(scenarios))
-        )
+        table = DataTable.of(scenarios)
         points = {
             name: table.numbers(name)
             for name in table.names

@@ -17,8 +17,11 @@ from instar.errors import InputError, InstarError, Notice, Undefined
 from instar.io.load import load
 from instar.io.options import Reading
 from instar.model.entries import Floats
+from instar.model.expression import find
 from instar.model.model import Model
+from instar.model.vocabulary import POPULATION
 from instar.progress import progress
+from instar.rates.dynamics import all_roots
 
 _SCAN = 21
 
@@ -239,6 +242,12 @@ def evolve(
     stages: the life cycle that evolves, if the trait acts on more than one.
     """
     model = load(model, **reading)
+    if not model.variables and not find(all_roots(model), *POPULATION):
+        raise InputError(
+            "model",
+            "nothing depends on density, so no resident settles",
+            "Add crowding, or see how growth responds with analyze.",
+        )
     return Evolution(
         model,
         steady_options(model, at, None, mesh)

@@ -42,7 +42,26 @@ class Invasion(Result):
         self._named = chosen_units(system, options["invader"], "invader")
         if not (found := Community(system, self._named).equilibria()):
             raise none_found()
-        resident = min(found, key=lambda state: (-len(state.names), state.inner_growth >= 0))
+        resident = min(
+            found,
+            key=lambda state: (
+                -len(state.names),
+                state.inner_growth > 1e-9,
+                np.abs(system.totals(state.state) - system.initial).sum(),
+            ),
+        )
+        if rivals := sum(
+            len(s.names) == len(resident.names) and s.inner_growth <= 1e-9
+            for s in found
+            if s is not resident
+        ):
+            self._notices.append(
+                Notice(
+                    "several_residents",
+                    f"The residents have {rivals + 1} or more equilibria. The one nearest their "
+                    "initial state is invaded.",
+                )
+            )
         joined = Community(system).closure(resident.present | self._named)
         lags = np.arange(len(joined)) >= len(model.stages) + len(model.variables)
         self._units = self._named | (joined & ~resident.present & lags)
@@ -64,7 +83,7 @@ class Invasion(Result):
                     "The residents have no equilibrium but extinction, which is what is invaded.",
                 )
             )
-        if self._best.inner_growth > 0:
+        if self._best.inner_growth > 1e-9:
             self._notices.append(
                 Notice(
                     "unstable_resident",

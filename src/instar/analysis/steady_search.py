@@ -123,6 +123,16 @@ class Community:
         system, base = self.system, self.closure(self.nobody)
         start = self.state(base, system.typical)
         yield from self._solved(base, start, 30)
+        if len(laws := system.conserved) == 1 and laws[0] @ (
+            totals := system.initial * self._allowed
+        ):
+            state = self.state(
+                totals != 0, totals * (laws[0] @ system.initial) / (laws[0] @ totals)
+            )
+            if np.abs(system.change(state[None])).max() < 1e-13 * np.abs(state).max():
+                yield SteadyState(
+                    system, state, totals != 0
+                )  # of a continuum, the one it starts at
         for unit in np.flatnonzero(system.conserved.any(axis=0) & self._allowed):
             present = self.closure(base | (np.arange(len(base)) == unit))
             yield from self._solved(

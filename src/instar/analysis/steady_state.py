@@ -99,7 +99,14 @@ class SteadyState:
             > 1e-2 * np.abs(system.even[classes] @ np.abs(near)).max()
         ):
             # Not linear when rare, as with mating or a power law: take the stages together.
-            return jacobian(system, self.state + classes * system.even * step, classes)
+            state = self.state + classes * system.even * step
+            for _ in range(6):
+                if not np.isfinite(block := jacobian(system, state, classes)).all():
+                    break
+                roots, shapes = np.linalg.eig(block)
+                shape = np.abs(shapes[:, perron(roots)]) + 1e-9
+                state[classes] = step * shape / shape.sum()
+            return block
         return ((2 * near - far / 2) / size).T
 
     def rare_roots(self, units: Mask) -> Any:

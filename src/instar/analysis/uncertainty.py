@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import functools
-import os
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +13,6 @@ from instar.analysis.result import Record, flattened
 from instar.analysis.workers import in_order
 from instar.errors import InputError, InstarError, Notice, Undefined, located
 from instar.io.data_table import DataTable
-from instar.io.sheets import frame_sheet
 from instar.model import fields
 from instar.model.model import Model, scope_of, split_element
 from instar.progress import progress
@@ -40,12 +37,7 @@ def parameter_draws(
                 for name, text in uncertainty.items()
             }
         else:
-            is_path = isinstance(uncertainty, str | os.PathLike)
-            table = (
-                DataTable.from_file(Path(uncertainty))
-                if is_path
-                else DataTable.from_sheet(frame_sheet(uncertainty))
-            )
+            table = DataTable.of(uncertainty)
             found = {
                 name: table.numbers(name)[:count].tolist()
                 for name in table.names

@@ -16,9 +16,10 @@ from instar.errors import InputError, Notice, Undefined, listing
 from instar.estimation.estimator import Estimator
 from instar.estimation.lifespans import LifespanEstimator
 from instar.estimation.pairing import pair_censuses
-from instar.estimation.records import Records, read_table
+from instar.estimation.records import Records
 from instar.estimation.sizes import SizeEstimator
 from instar.estimation.stages import StageEstimator
+from instar.io.data_table import DataTable
 from instar.io.files import PathLike, write_text
 from instar.io.model_file import to_toml
 from instar.io.write_tables import write_tables
@@ -38,7 +39,9 @@ class Build(Result):
     def __init__(self, estimator: Estimator, name: str, options: Mapping[str, Any]) -> None:
         words, records = estimator.words(), estimator.records
         words["parameters"] = words.get("parameters", {}) | estimator.estimates()
-        self.model = Model(time="discrete", name=name, source=estimator.order, **words)
+        self.model = Model(
+            time="discrete", name=name, source=estimator.order, **{"step": records.step} | words
+        )
         super().__init__([self.model], options)
         self._estimator, self.kind, self.order, self.fits = (
             estimator,
@@ -266,7 +269,7 @@ def build(
     if options.get("bootstrap", 0) > 100_000:
         raise InputError("bootstrap", "it is over 100,000", "A thousand is usually enough.")
     records = Records(
-        read_table(data, {"sheet": sheet, "decimal": decimal, "encoding": encoding}),
+        DataTable.of(data, sheet=sheet, decimal=decimal, encoding=encoding),
         options["columns"],
         options["where"],
     )

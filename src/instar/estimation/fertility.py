@@ -15,7 +15,7 @@ from scipy.optimize import nnls
 from instar.analysis.result import Result, Table, columns_to_table
 from instar.errors import InputError, Notice
 from instar.estimation.observations import predict, time_column
-from instar.estimation.records import read_table
+from instar.io.data_table import DataTable
 from instar.io.load import load
 from instar.model import fields
 from instar.model.entries import Floats
@@ -152,7 +152,7 @@ def fit_fertility(
     )
     if not 3 <= knots <= 100:
         raise InputError("knots", f"it is {knots}", "Give from 3 to 100.")
-    table = read_table(data, {"sheet": sheet, "decimal": decimal, "encoding": encoding})
+    table = DataTable.of(data, sheet=sheet, decimal=decimal, encoding=encoding)
     times, births = table.numbers(time_column(table, model)), table.numbers("births")
     kept = np.isfinite(times + births)
     times, births = times[kept], births[kept]

@@ -15,7 +15,7 @@ from instar.errors import InputError, Notice, listing
 from instar.estimation.calibration import Calibration, read_bounds, with_free_starts
 from instar.estimation.likelihoods import FAMILIES
 from instar.estimation.observations import observations
-from instar.estimation.records import read_table
+from instar.io.data_table import DataTable
 from instar.io.files import PathLike, write_text
 from instar.io.load import load
 from instar.io.model_file import to_toml
@@ -262,7 +262,7 @@ def fit(
     ) | {"estimate": names, "bounds": named(bounds, "bounds")}
     seen = observations(
         model,
-        read_table(data, {"sheet": sheet, "decimal": decimal, "encoding": encoding}),
+        DataTable.of(data, sheet=sheet, decimal=decimal, encoding=encoding),
         options["observe"],
         start,
     )

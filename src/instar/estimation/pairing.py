@@ -7,6 +7,7 @@ import pandas as pd
 
 from instar.errors import InputError, Notice
 from instar.estimation.records import Records
+from instar.model.entries import Mask
 
 DEAD = ("dead", "died", "death")
 
@@ -14,6 +15,15 @@ DEAD = ("dead", "died", "death")
 def is_dead(labels: pd.Series) -> pd.Series:
     return labels.map(lambda label: isinstance(label, str) and label.casefold() in DEAD).astype(
         bool
+    )
+
+
+def was_visited(frame: pd.DataFrame, later: float) -> Mask:
+    """For each row, whether its plot has any row this much later."""
+    plots = frame["plot"] if "plot" in frame else [None] * len(frame)
+    visits = set(zip(plots, frame["year"].round(9), strict=True))
+    return np.array(
+        [visit in visits for visit in zip(plots, (frame["year"] + later).round(9), strict=True)]
     )
 
 
@@ -35,13 +45,22 @@ def pair_censuses(records: Records, state: str) -> None:
             "year", "there is only one census", "Give two or more, or a column for the fate."
         )
     step = np.diff(years).min()
-    gone = is_dead(frame[state]) | (frame["survival"] == 0 if "survival" in frame else False)
+    records.step = float(step)
+    frame = frame.assign(followed=was_visited(frame, step), preceded=was_visited(frame, -step))
+    gone = is_dead(frame[state]) | (
+        (frame["survival"] == 0) & frame[state].isna() if "survival" in frame else False
+    )
     living = frame[~gone].sort_values(["who", "year"])
     later = living.groupby("who")[["year", state]].shift(-1)
     last_year = living.groupby("who")["year"].transform("max")
-    # A row with no state may be a search that found nothing; only a later sighting shows life.
-    seen = living["year"].where(living[state].notna()).groupby(living["who"]).transform("max")
-    has_next = np.isin(np.round(living["year"] + step, 9), np.round(years, 9))
+    signs = (
+        living[[key for key in ("survival", "flowering", "seeds", "offspring") if key in living]]
+        > 0
+    ).any(axis=1)
+    seen = (
+        living["year"].where(living[state].notna() | signs).groupby(living["who"]).transform("max")
+    )
+    has_next = living["followed"]
     adjacent = np.isclose(later["year"] - living["year"], step)
     recorded_dead = frame[gone].groupby("who")["year"].min().reindex(living["who"]).to_numpy()
     unsure = (living["year"] == seen) & (recorded_dead > last_year + 1.5 * step)
@@ -50,13 +69,14 @@ def pair_censuses(records: Records, state: str) -> None:
     if state == "stage":
         paired[following] = paired[following].where(paired["survival"] == 1, DEAD[0])
     records.note(
-        living.index[~has_next & (living["year"] < years[-1])], "there was no census the year after"
+        living.index[~has_next & (living["year"] < years[-1])],
+        "its plot has no census the year after",
     )
     records.note(living.index[has_next & living[state].isna()], f"the {state} is missing")
     records.note(living.index[has_next & unsure], "it died in a gap of several years")
     first = living[living[state].notna()].groupby("who").head(1)
     first = first[
-        np.isin(np.round(first["year"] - step, 9), np.round(years, 9))
+        first["preceded"]
         & (first["year"] == living.groupby("who")["year"].transform("min")[first.index])
     ]
     recruits = first[[key for key in ("plot", "id") if key in first]].assign(
@@ -83,10 +103,9 @@ def pair_censuses(records: Records, state: str) -> None:
             * bool(gaps),
         )
     )
-    if step != 1:
-        records.notices.append(
-            Notice(
-                "step",
-                f"One step of the model is {step:g} in the column {records.columns['year']}.",
-            )
+    if blanks := int((living[state].isna() & ~(living["year"] <= seen)).sum()):
+        message = (
+            f"{blanks} last rows have no {state} and no other sign of life, and count as deaths. "
+            "Mark any that lived with survival = 1."
         )
+        records.notices.append(Notice("blank_is_dead", message))

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import keyword
-import os
 import re
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +14,6 @@ from instar.analysis.result import Record
 from instar.errors import InputError, Notice, listing, located, suggest
 from instar.io import cells
 from instar.io.data_table import DataTable
-from instar.io.sheets import frame_sheet
 from instar.model.vocabulary import RESERVED
 
 HEADINGS = {
@@ -50,13 +47,6 @@ _TRUTH = {
     "f": 0,
     "dead": 0,
 }
-
-
-def read_table(data: Any, reading: Mapping[str, Any]) -> DataTable:
-    if isinstance(data, str | os.PathLike):
-        with located(str(data)):
-            return DataTable.from_file(Path(data), **reading)
-    return DataTable.from_sheet(frame_sheet(data))
 
 
 def texts(table: DataTable, name: str) -> list[str | None]:
@@ -105,6 +95,8 @@ class Records:
                 if i is not None and table.names[i] not in self.columns.values()
             ]:
                 self.columns[role] = names[0]
+        self.step = 1.0
+        self.note(table.footer, "it looks like a total or a note")
         self.lines = [row.line for row in table.rows]
         self.frame = pd.DataFrame(index=self.lines)
         for name, wanted in where.items():
@@ -153,6 +145,10 @@ class Records:
                 self.lines,
                 dtype=float,
             )
+        if name == self.columns.get("year") and all(
+            re.match(r"\d{4}-\d\d-\d\d", word) for word in words if word
+        ):
+            return pd.Series([float(word[:4]) if word else np.nan for word in words], self.lines)
         with located(f"column {name}"):
             return pd.Series(self.table.numbers(name), self.lines)
 

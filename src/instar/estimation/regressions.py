@@ -124,7 +124,8 @@ class Regression:
                 "",
                 "the outcomes are perfectly separated (all alike, or alike on each side of a "
                 "size or within a level), so the best coefficients are infinite",
-                "Use fewer terms, such as 1, or pool more data.",
+                "Use fewer terms, such as 1, or pool more data. The next size of the dead must "
+                "be blank.",
             )
         family = (
             families.Gamma(families.links.Log())

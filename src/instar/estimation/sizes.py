@@ -13,6 +13,7 @@ from instar.errors import InputError, Notice, listing, suggest
 from instar.estimation.estimator import Estimator
 from instar.estimation.records import Records, texts
 from instar.estimation.regressions import Regression
+from instar.io import cells
 from instar.model.entries import Floats
 
 RATES = {
@@ -38,6 +39,19 @@ class SizeEstimator(Estimator):
         records.drop(
             records.frame[["size", "size_next"]].isna().all(axis=1),
             "there is no size at either census",
+        )
+        signs = (
+            records.frame[
+                [key for key in ("flowering", "seeds", "offspring") if key in records.frame]
+            ]
+            > 0
+        )
+        unmeasured = signs.any(axis=1) | (
+            records.frame["survival"].notna() if "survival" in records.frame else False
+        )
+        records.drop(
+            records.frame["size"].isna() & unmeasured,
+            "it has no size, yet its survival or breeding is recorded, so it is no recruit",
         )
         frame = records.frame
         self.counts, self.size = np.ones(len(frame)), frame["size"].to_numpy()
@@ -131,6 +145,12 @@ class SizeEstimator(Estimator):
             )
             self.levels[name] = sorted(values[self._old].dropna().unique().tolist())
             return values.map({level: k for k, level in enumerate(self.levels[name])}).astype(float)
+        if not any(
+            cells.is_number(row.at(records.table.position(name))) for row in records.table.rows
+        ):
+            raise InputError(
+                "", f"the column {name} holds no numbers", f"For categories write C({name})."
+            )
         values = (
             frame[name]
             if name in ("age", "year") and name in frame

@@ -9,7 +9,7 @@ import numpy as np
 from instar.analysis.result import Table
 from instar.errors import InputError, Notice, listing, suggest
 from instar.estimation.estimator import Estimator
-from instar.estimation.pairing import is_dead
+from instar.estimation.pairing import is_dead, was_visited
 from instar.estimation.records import Records, as_name
 from instar.model.entries import Floats
 
@@ -112,12 +112,15 @@ class StageEstimator(Estimator):
                 raise InputError(
                     "newborn", "the stage of the offspring is not clear", "Name it with --newborn."
                 )
-            self._born = np.outer(np.nan_to_num(self._effort), is_newborn)
+            self._born, self._informed = (
+                np.outer(np.nan_to_num(self._effort), is_newborn),
+                np.isfinite(self._effort),
+            )
         elif not self._born.any() and newborn and "year" in frame:
             censuses = np.unique(year[np.isfinite(year)])
             step = np.diff(censuses).min() if len(censuses) > 1 else 1
-            self._born = self._from * is_newborn * np.isin(year - step, censuses)[:, None]
-            self._birth_year, self._informed = year - step, np.isin(year + step, censuses)
+            self._born = self._from * is_newborn * was_visited(frame, -step)[:, None]
+            self._birth_year, self._informed = year - step, was_visited(frame, step)
         self.records.note(
             frame.index[np.isnan(self._effort) & frame["stage"].notna()],
             "its seeds or offspring are missing, so it has its stage's mean",

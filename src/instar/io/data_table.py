@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from instar.errors import InputError, listing, suggest
+from instar.errors import InputError, listing, located, suggest
 from instar.io import cells
 from instar.io.files import read_bytes
-from instar.io.sheets import TOTAL, Row, Sheet, aligned_header, check_width, read_sheets
+from instar.io.sheets import (
+    TOTAL,
+    Row,
+    Sheet,
+    aligned_header,
+    check_width,
+    frame_sheet,
+    read_sheets,
+)
 from instar.model.entries import Floats
 
 
@@ -20,6 +29,19 @@ class DataTable:
     sheet: Sheet
     names: list[str]
     rows: list[Row]
+    footer: tuple[int, ...] = ()
+    """The lines at the end that were taken for totals or notes."""
+
+    @classmethod
+    def of(cls, data: Any, **reading: Any) -> DataTable:
+        """From a path, a DataFrame or a mapping of columns."""
+        if isinstance(data, str | os.PathLike):
+            with located(str(data), ", "):
+                return cls.from_file(Path(data), **reading)
+        sheet = frame_sheet(data)
+        if len(sheet.rows) < 2:
+            raise InputError("", "the table is empty", "Add the rows.")
+        return cls(sheet, [cells.label(cell) for cell in sheet.rows[0].cells], sheet.rows[1:])
 
     @classmethod
     def from_file(cls, path: Path, **reading: Any) -> DataTable:
@@ -55,12 +77,13 @@ class DataTable:
         header, rows = sheet.rows[top], sheet.rows[top + 1 :]
         while rows and _is_footer(rows[-1], widest):
             rows = rows[:-1]
+        footer = tuple(row.line for row in sheet.rows[top + 1 + len(rows) :])
         rows = [row for row in rows if row.cells != header.cells]
         if not rows:
             raise InputError(f"line {header.line}", "no data follow the headings", "Add the rows.")
         header = aligned_header(header, rows)
         check_width(header, rows)
-        return cls(sheet, [cells.label(cell) for cell in header.cells], rows)
+        return cls(sheet, [cells.label(cell) for cell in header.cells], rows, footer)
 
     def find(self, name: str) -> int | None:
         """The column's position, going by case and spaces only where they tell two apart."""

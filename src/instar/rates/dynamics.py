@@ -10,7 +10,7 @@ import numpy as np
 
 from instar.errors import InputError, Notice
 from instar.model import rules
-from instar.model.entries import Floats, Ints
+from instar.model.entries import Floats, Ints, Mask
 from instar.model.expression import TIME, Expr, find, fold, walk
 from instar.model.model import Model, scope_of
 from instar.model.vocabulary import CHANGING
@@ -118,13 +118,26 @@ class Dynamics:
         _, singular, vectors = np.linalg.svd(
             rows / (np.abs(rows).max(axis=1, keepdims=True) + 1e-300)
         )
-        return np.where(np.abs(vectors) > 1e-9, vectors / sizes, 0)[singular < 1e-11]
+        return np.where(np.abs(vectors) > 1e-7, vectors / sizes, 0)[singular < 1e-9]
 
     @cached_property
     def typical(self) -> Floats:
         """A first guess at the scale of each unit."""
         sizes = np.abs(self.initial)
         return np.where(sizes > 0, sizes, sizes[sizes > 0].min() if sizes.any() else 1.0)
+
+    @cached_property
+    def is_supplied(self) -> Mask:
+        """By unit: whether it changes even when it is zero, and so may pass through zero."""
+        levels = np.where(np.eye(len(self.names)), 1e-100, self.typical)
+        return (
+            np.abs(
+                np.diag(
+                    self.totals(np.nan_to_num(self.change(levels[:, self.unit_of] * self.even)))
+                )
+            )
+            > 1e-30
+        )
 
     def growth(self, roots: Any) -> Floats:
         """From eigenvalues of `change` to rates of growth per time unit."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from instar.errors import InputError
 from instar.model import distributions, rules
-from instar.model.expression import Expr, find, leaf, walk
+from instar.model.expression import ONE, Expr, find, leaf, walk
 from instar.model.model import Model, scope_of
 from instar.rates.operations import OPERATIONS, Value
 from instar.rates.user_functions import elementwise
@@ -28,19 +28,19 @@ class Program:
         self._roots = tuple(roots)
         numbers, plan = _plan(self._roots)
         self._values = values = dict(numbers)
-        self._steps: list[tuple[Expr, Callable[..., Value]]] = []
+        self._steps: list[tuple[Expr, Callable[..., Value], tuple[Expr, ...]]] = []
         self.needs: list[Expr] = []
         with np.errstate(all="ignore"):
-            for node, operation in plan:
+            for node, operation, args in plan:
                 if node in fixed:
                     values[node] = fixed[node]
                 elif operation is None:
                     self.needs.append(node)
                 else:
                     try:
-                        operands = [values[arg] for arg in node.args]
+                        operands = [values[arg] for arg in args]
                     except KeyError:
-                        self._steps.append((node, operation))
+                        self._steps.append((node, operation, args))
                     else:
                         values[node] = operation(*operands)
 
@@ -49,24 +49,31 @@ class Program:
         if self.needs:
             values = values | {node: given[node] for node in self.needs}
             with np.errstate(all="ignore"):
-                for node, operation in self._steps:
-                    values[node] = operation(*[values[arg] for arg in node.args])
+                for node, operation, args in self._steps:
+                    values[node] = operation(*[values[arg] for arg in args])
         return [values[root] for root in self._roots]
 
 
 @functools.lru_cache(maxsize=512)
 def _plan(
     roots: tuple[Expr, ...],
-) -> tuple[dict[Expr, Value], list[tuple[Expr, Callable[..., Value] | None]]]:
+) -> tuple[dict[Expr, Value], list[tuple[Expr, Callable[..., Value] | None, tuple[Expr, ...]]]]:
     """The values of the plain numbers, and the other nodes in order, each with its operation."""
     nodes = walk(roots, opaque=("lag",))
     numbers = {node: np.float64(node.value) for node in nodes if node.op == "number"}
     runs = [node.op in OPERATIONS or node.op == "python" for node in nodes]
     return numbers, [
-        (n, _operation(n) if run else None)
+        (n, _one_less_exp, n.args[1].args)
+        if n.op == "sub" and n.args[0] is ONE and n.args[1].op == "exp"
+        else (n, _operation(n) if run else None, n.args)
         for n, run in zip(nodes, runs, strict=True)
         if n not in numbers
     ]
+
+
+def _one_less_exp(power: Value) -> Value:
+    """1 - exp(x), without the cancellation that would hide a rare population."""
+    return -np.expm1(power)
 
 
 def _operation(node: Expr) -> Callable[..., Value]:

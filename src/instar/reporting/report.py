@@ -53,7 +53,9 @@ class Report(Result):
                 "None was found but extinction, which is unstable.",
                 None,
             )
-        until = options.get("until") or _horizon(model, growth, steady)
+        until = options.get("until") or _horizon(
+            model, growth, steady, 4 if meshed and feedback else 12
+        )
         if any(map(is_random, model.inputs.values())):
             self._seed = options.get("seed", new_seed())
             self._add("Random runs", "simulate", until=until, replicates=200, seed=self._seed)
@@ -112,10 +114,10 @@ class Report(Result):
             super().save(path, plot)
 
 
-def _horizon(model: Model, growth: Any, steady: Any) -> float:
-    """A dozen cycles or generations, or less for a population that keeps growing."""
+def _horizon(model: Model, growth: Any, steady: Any, count: int) -> float:
+    """That many cycles or generations, or less for a population that keeps growing."""
     generation = growth and (growth.generation_time or {}).get("cohort")
-    span = 12 * ((steady and steady.period) or generation or 8 * model.step)
+    span = count * ((steady and steady.period) or generation or 8 * model.step)
     if steady is None and growth and growth.r:
         span = min(span, 8 / abs(growth.r))
     if any(map(is_random, model.inputs.values())) and model.time == "discrete":
