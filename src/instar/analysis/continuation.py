@@ -121,6 +121,8 @@ class Curve:
         return np.linalg.inv(matrix / sizes[:, None]) / sizes, scale
 
     def _by_value(self, point: Point) -> Floats:
+        if not self._varies and not self._conserves:
+            return -(self._removed * point.state)[self.classes]
         step = 1e-7 * self.reach(point)
         try:
             other = self._residual(point.state, point.value + step)
@@ -144,6 +146,7 @@ class Curve:
                             tries - 1,
                             self.reach(point),
                         )
+                        self._latest = inverse, scale, reach
                     step = -inverse[:, :-1] @ self._residual(*point)
                     size = max(np.abs(step[: len(scale)]).max(), abs(step[-1]))
                     if not np.isfinite(size):
@@ -192,12 +195,15 @@ class Curve:
     def _summary(self, point: Point) -> Floats:
         return np.append(self.system.totals(point.state), point.value)
 
-    def _tangent(self, point: Point, normal: Floats) -> Point:
+    def _tangent(self, point: Point, normal: Floats, reuse: bool = False) -> Point:
+        """With `reuse`, from the matrix with which the point was just found."""
         direction = Point(np.zeros(len(point.state)), float(np.sign(normal[-1])))
         if self.classes.any():
-            inverse, scale = self._matrix(point, normal)
+            inverse, scale, reach = (
+                self._latest if reuse else (*self._matrix(point, normal), self.reach(point))
+            )
             direction.state[self.classes] = inverse[: len(scale), -1] * scale
-            direction = direction._replace(value=inverse[-1, -1] * self.reach(point))
+            direction = direction._replace(value=inverse[-1, -1] * reach)
         length = np.abs(self._summary(direction) * self.metric(point)).max()
         return Point(direction.state / length, direction.value / length)
 
@@ -227,7 +233,9 @@ class Curve:
                     edge if ends else point.value + step * tangent.value,
                 )
                 normal = self._summary(tangent) * self.metric(guess) ** 2
-                found = self.solve(guess, None if ends else normal, 1e-7, 4)
+                found = self.solve(
+                    guess, None if ends else normal, 1e-7 if self._varies else 1e-5, 4
+                )
                 miss = self.distance(found, guess) if found else np.inf
                 if (
                     found is None
@@ -236,7 +244,7 @@ class Curve:
                 ):
                     step /= 2.5
                     continue
-                onward = self._tangent(found, normal)
+                onward = self._tangent(found, normal, not ends and abs(slopes[-1]) > 0.05)
                 turns = onward.value * tangent.value < 0 and abs(slopes[-1]) > 1e-5
                 if turns and step > 0.05:
                     step /= 2.5  # so as not to pass two nearby solutions unseen

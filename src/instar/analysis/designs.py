@@ -57,7 +57,7 @@ def grid_points(axes: dict[str, list[float]]) -> dict[str, Floats]:
 def sampled_points(
     model: Model, vary: Ranges, design: str, samples: int, seed: int
 ) -> dict[str, Floats]:
-    """For Sobol indices: the blocks A, B, and A with each column in turn from B (Saltelli 2010)."""
+    """For Sobol indices: the blocks A, B, and A with each column in turn from B."""
     from scipy.stats import qmc
 
     ranges = read_ranges(model, vary, "vary")

@@ -18,7 +18,7 @@ from instar.discrete.replicate_plan import (
     Fates,
 )
 from instar.model.entries import Floats, Ints
-from instar.rates.calling import Rates, call_rates, inner, kernel
+from instar.rates.calling import Rates, call_rates, inlined, inner, kernel
 from instar.rates.sampling import MOVE, Outcome, Watch, binomial, offspring
 
 _IS_REST = 4
@@ -49,7 +49,7 @@ class Block(NamedTuple):
     whole: bool
 
 
-@inner
+@inlined
 def _rate(fates: Fates, block: Block, index: int, replicate: int) -> float:
     return block.out[index, replicate] if index >= 0 else fates.numbers[index]
 

@@ -139,7 +139,7 @@ class Regression:
             self.aic = float(result.aic + 2 * (self.family in ("gaussian", "gamma")))
 
     def _is_separated(self) -> bool:
-        """Whether the likelihood rises for ever in some direction (Konis 2007)."""
+        """Whether the likelihood rises for ever in some direction."""
         from scipy.optimize import linprog
 
         design, success = self.design / np.abs(self.design).max(axis=0), self.response > 0

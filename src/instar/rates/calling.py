@@ -17,6 +17,14 @@ from instar.model.entries import Floats
 inner = njit(
     nogil=True, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
 )
+inlined = njit(
+    nogil=True,
+    error_model="numpy",
+    _nrt=False,
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+    forceinline=True,
+)
 summing = njit(nogil=True, error_model="numpy", _nrt=False, fastmath={"reassoc"})
 """For sums, which vectorise only if they may be reordered."""
 

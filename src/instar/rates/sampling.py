@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-from numba import njit
-
 from instar.model.entries import Floats, Mask
+from instar.rates.calling import inlined, inner
 
 MOVE, POISSON, BERNOULLI, EXACT, DISPERSED = range(5)
 LITTERS = {
@@ -17,9 +16,6 @@ LITTERS = {
     "negative binomial": DISPERSED,
 }
 _HUGE = 1e15
-drawing = njit(
-    nogil=True, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
 
 
 class Watch(NamedTuple):
@@ -41,17 +37,33 @@ class Outcome(NamedTuple):
     least: Floats
 
 
-@drawing
+@inlined
 def binomial(stream: Any, count: float, chance: float) -> float:
     if count <= 0 or not chance > 0:
         return 0.0
     if chance >= 1 - 1e-12:
         return count
-    if count <= 6:
-        total = 0.0
-        for _ in range(int(count)):
-            total += stream.random() < chance
-        return total
+    if count > 16:
+        return _many(stream, count, chance)
+    rarer, term = min(chance, 1 - chance), 1.0
+    for _ in range(int(count)):
+        term *= 1 - rarer
+    found = _inverted(stream.random(), term, count, rarer)
+    return found if chance <= 0.5 else count - found
+
+
+@inlined
+def _inverted(share: float, term: float, count: float, chance: float) -> float:
+    """A binomial quantile, given the chance of none."""
+    k = 0.0
+    while share > term and k < count and term > 0:
+        share, k = share - term, k + 1
+        term *= chance * (count + 1 - k) / (k * (1 - chance))
+    return k
+
+
+@inner
+def _many(stream: Any, count: float, chance: float) -> float:
     if count > _HUGE:
         return (
             max(
@@ -66,7 +78,7 @@ def binomial(stream: Any, count: float, chance: float) -> float:
         )
     total, sign = 0.0, 1.0
     while count * min(chance, 1 - chance) > 25:
-        # The middle one of the count's uniform numbers has a beta distribution (Devroye 1986, X.4).
+        # The middle one of the count's uniform numbers has a beta distribution.
         rank = math.floor(count * chance) + 1.0
         below = stream.standard_gamma(rank)
         split = below / (below + stream.standard_gamma(count + 1 - rank))
@@ -76,19 +88,12 @@ def binomial(stream: Any, count: float, chance: float) -> float:
             count, chance = rank - 1, chance / split
     if chance > 0.5:
         total, sign, chance = total + count, -1.0, 1 - chance
-    share, term, odds, k = (
-        stream.random(),
-        math.exp(count * math.log1p(-chance)),
-        chance / (1 - chance),
-        0.0,
+    return total + sign * _inverted(
+        stream.random(), math.exp(count * math.log1p(-chance)), count, chance
     )
-    while share > term and k < count and term > 0:
-        share, k = share - term, k + 1
-        term *= odds * (count + 1 - k) / k
-    return total + sign * k
 
 
-@drawing
+@inner
 def poisson(stream: Any, mean: float) -> float:
     if not 0 < mean < _HUGE:
         return max(mean, 0.0)
@@ -107,7 +112,7 @@ def poisson(stream: Any, mean: float) -> float:
     return total + k
 
 
-@drawing
+@inlined
 def offspring(stream: Any, kind: int, parents: float, mean: float, dispersion: float) -> float:
     if kind == POISSON:
         return poisson(stream, parents * mean)

@@ -10,7 +10,12 @@ from instar.reporting.document import Block, Facts, Grid, Heading, Paragraph, fi
 
 def equilibrium(result: Any) -> Iterator[Block]:
     model, present = result._model, result._best.names
-    what = "The equilibrium" if present else "The only equilibrium found is extinction. It"
+    total = sum(result.values[name] for name in model.stages)
+    what = (
+        "The equilibrium" + f", with {figure(total)} individuals in all," * bool(total)
+        if present
+        else "The only equilibrium found is extinction. It"
+    )
     verdict = {
         True: "is stable",
         False: "is unstable",

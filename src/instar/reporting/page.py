@@ -32,12 +32,15 @@ def _images(result: Result, kinds: Iterable[str]) -> str:
         except InstarError:
             continue
         drawn.suptitle("")
-        drawn.set_size_inches(6, 4)
+        drawn.set_size_inches(
+            6, height := 2.6 if kind == "life-cycle" and len(result._model.stages) < 3 else 4
+        )
         drawn.savefig(buffer := io.BytesIO(), format="png", dpi=150, metadata={"Software": None})
         plt.close(drawn)
         source = base64.b64encode(buffer.getvalue()).decode()
         images.append(
-            f'<img alt="{kind} plot" width="900" height="600" src="data:image/png;base64,{source}">'
+            f'<img alt="{kind} plot" width="900" height="{150 * height:.0f}" '
+            f'src="data:image/png;base64,{source}">'
         )
     return f'<div class="figures">{"".join(images)}</div>'
 

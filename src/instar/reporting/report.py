@@ -10,7 +10,7 @@ from typing import Any, Unpack
 
 import instar
 from instar.analysis.result import Result, Table, quantity
-from instar.errors import InstarError
+from instar.errors import InstarError, Notice
 from instar.io.files import PathLike, write_text
 from instar.io.load import load
 from instar.io.options import Reading
@@ -62,9 +62,14 @@ class Report(Result):
             self._add("Risk", "viability", until=until, seed=self._seed)
         else:
             self._add("Through time", "simulate", until=until, rtol=1e-2 if meshed else None)
-        self._notices += [
-            notice for _, result in self._parts.values() for notice in result.warnings
-        ]
+        seen = set(self._notices)
+        for title, (_, result) in self._parts.items():
+            self._notices += [
+                Notice(one.code, f"{title}: {one.message}")
+                for one in result.warnings
+                if one not in seen
+            ]
+            seen.update(result.warnings)
 
     def _add(self, title: str, command: str, **given: Any) -> Any:
         given = {key: value for key, value in given.items() if value is not None}
@@ -76,7 +81,8 @@ class Report(Result):
             return None
         assert isinstance(verdict, Paragraph)
         self._parts[title] = command, result
-        self.findings.append(verdict.text.removeprefix(f"{self._model.name}. "))
+        averaged = " That is the mean over the runs." * ("replicates" in given)
+        self.findings.append(verdict.text.removeprefix(f"{self._model.name}. ") + averaged)
         self.commands.append(
             " ".join(
                 [
