@@ -129,7 +129,11 @@ class Branch:
                 low, high = sorted(
                     int((s.system.growth(s.inner_roots) > 1e-9).sum()) for s in (first, second)
                 )
-                for rank in range(low, high):
+                for rank in (
+                    k
+                    for k in range(low, high)
+                    if not first.inner_roots[k].imag < 0 > second.inner_roots[k].imag
+                ):
                     yield from self._located(a, b, functools.partial(_inner_growth, rank), rank)
 
     def _located(

@@ -34,6 +34,7 @@ class SteadyState:
 
     def __init__(self, system: Dynamics, state: Floats, present: Mask) -> None:
         self.system, self.state, self.present = system, state, present
+        self._rare: dict[bytes, Any] = {}
 
     @cached_property
     def values(self) -> dict[str, float]:
@@ -110,6 +111,11 @@ class SteadyState:
         return ((2 * near - far / 2) / size).T
 
     def rare_roots(self, units: Mask) -> Any:
+        if units.tobytes() not in self._rare:
+            self._rare[units.tobytes()] = self._rare_roots(units)
+        return self._rare[units.tobytes()]
+
+    def _rare_roots(self, units: Mask) -> Any:
         roots = (
             self.ordered(self._eigenvalues(self.rare_jacobian(units)))
             if units.any()

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from instar.continuous.balance import circular_flow
-from instar.continuous.elements import Elements
+from instar.continuous.elements import elements
 from instar.continuous.rare import check_constant_rates
 from instar.continuous.stage_elements import SHORTEST, StageElements
 from instar.continuous.structure import Entry, Part, Structure
@@ -18,8 +18,10 @@ from instar.errors import ComputationError, InputError, Notice
 from instar.model.entries import Floats
 from instar.model.expression import ZERO, Expr, find, fold, leaf, walk
 from instar.model.model import Model, scope_of
-from instar.rates.dynamics import MOST_CLASSES, Dynamics, check_size, held_values
+from instar.rates.derivative import CORNERS
+from instar.rates.dynamics import MOST_CLASSES, Dynamics, all_roots, check_size, held_values
 from instar.rates.evaluate import Program, evaluate
+from instar.rates.thresholds import CONDITIONS, may_peak
 
 _ORDERS = (12, 18, 27, 40, 60, 90)
 _ORDERS_OF_TWO = (6, 9, 13, 18, 25)
@@ -40,6 +42,21 @@ def _flat(root: Expr) -> Expr:
     return fold([root], visit, opaque=("total", "lag"))[root]
 
 
+def _shaping_parameters(model: Model) -> set[str]:
+    """Those that can move an edge of an element, or where arrivals land."""
+    parts, roots = scope_of(model).remember(Structure, model).parts.values(), all_roots(model)
+    rough = [
+        node
+        for node in (*find(roots, *CORNERS, *CONDITIONS), *may_peak(roots))
+        if find([node], "trait")
+    ]
+    shapes = [x for part in parts for x in (part.duration or ZERO, *(t.high for t in part.traits))]
+    shapes += [x for part in parts for e in (*part.entries, *part.immigration) for x in e.arrival]
+    if find([*rough, *shapes], "input"):
+        return set(model.parameters)
+    return {node.value for node in find([*rough, *shapes], "parameter", "array")}
+
+
 class ContinuousDynamics(Dynamics):
     def __init__(
         self, model: Model, at: float | None, level: int = 0, like: ContinuousDynamics | None = None
@@ -57,16 +74,26 @@ class ContinuousDynamics(Dynamics):
             for rate in (*part.rates(), *(e.rate for e in part.immigration))
         ]
         roots += [*structure.changes.values(), *structure.defines.values()]
-        self.stages: dict[str, StageElements] = {
-            name: StageElements(
-                part, roots, known, self._orders[level], like.stages[name] if like else None
-            )
-            for name, part in self.parts.items()
-        }
+        shaping = scope_of(model).remember(_shaping_parameters, model)
+        same = (
+            like
+            and like._level == level
+            and all(model.parameters[n] == like.model.parameters[n] for n in shaping)
+        )
+        self.stages: dict[str, StageElements] = (
+            like.stages
+            if like and same
+            else {
+                name: StageElements(
+                    part, roots, known, self._orders[level], like.stages[name] if like else None
+                )
+                for name, part in self.parts.items()
+            }
+        )
         self.lags = {
             node: max(float(evaluate(node.args[1], known)), SHORTEST) for node in find(roots, "lag")
         }
-        self.memory = Elements(np.array([0.0, 1.0]), _ORDERS[level])
+        self.memory = elements((0.0, 1.0), _ORDERS[level])
         self.names = [
             *model.stages,
             *model.variables,
@@ -89,7 +116,7 @@ class ContinuousDynamics(Dynamics):
             known |= stage.traits | stage.own
         self.known = known
         self._programs: dict[Expr, Program] = {}
-        self.landings: dict[Entry, Floats] = {}
+        self.landings: dict[Entry, Floats] = like.landings if like and same else {}
         if not level:
             check_size(len(self.even))
 

@@ -26,6 +26,11 @@ def _reference(order: int) -> tuple[Floats, Floats, Floats, Floats]:
     return nodes, weights, basis, legendre.legval(nodes, legendre.legder(basis))
 
 
+@functools.lru_cache(maxsize=64)
+def elements(edges: tuple[float, ...], order: int, tail: float = 0) -> Elements:
+    return Elements(np.array(edges), order, tail)
+
+
 class Elements:
     """With a `tail`, the last element, of that width, stands for all from its start to infinity."""
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from instar.continuous.elements import Elements
+from instar.continuous.elements import Elements, elements
 from instar.continuous.meshes import duration_law
 from instar.continuous.rare import trait_range
 from instar.continuous.structure import Part
@@ -54,7 +54,7 @@ class StageElements:
             for point in sorted([*breaks, *thresholds(roots, trait.leaf, low, top, known)]):
                 if edges[-1] + 1e-9 * (top - low) < point < top - 1e-9 * (top - low):
                     edges.append(point)
-            self.axes.append(Elements(np.array(edges + [top] * (not tail)), order, tail))
+            self.axes.append(elements(tuple(edges + [top] * (not tail)), order, tail))
         self.shape = tuple(len(axis.points) for axis in self.axes)
         self.size = int(np.prod(self.shape))
         grids = np.meshgrid(*(axis.points for axis in self.axes), indexing="ij")

@@ -19,7 +19,7 @@ from instar.discrete.replicate_plan import (
 )
 from instar.model.entries import Floats, Ints
 from instar.rates.calling import Rates, call_rates, inlined, inner, kernel
-from instar.rates.sampling import MOVE, Outcome, Watch, binomial, offspring
+from instar.rates.sampling import MOVE, POISSON, Outcome, Watch, binomial, offspring, poisson
 
 _IS_REST = 4
 TINY = 1e-280
@@ -102,10 +102,10 @@ def _expected(fates: Fates, block: Block) -> None:
 @inner
 def _whole(fates: Fates, block: Block, stream: Any) -> None:
     """Each individual meets one fate: an event, a move, or death. A multinomial draw is a series of
-    binomial ones, among those who are left."""
-    groups, outcomes = fates.groups, fates.outcomes
+    binomial ones, among those who are left. Poisson litters into one class are drawn as one."""
+    groups, outcomes, pools = fates.groups, fates.outcomes, len(block.flows) == 0
     for r in range(block.columns.shape[1]):
-        previous, left, room = -2, 0.0, 1.0
+        previous, left, room, target, expected = -2, 0.0, 1.0, -1, 0.0
         for g in range(len(groups)):
             origin = groups[g, ORIGIN]
             parents = block.columns[origin, r] if origin >= 0 else 1.0
@@ -120,6 +120,13 @@ def _whole(fates: Fates, block: Block, stream: Any) -> None:
                 left, room, share = left - parents, room - chance, 1.0
             for k in range(groups[g, BEGIN], groups[g, STOP] if parents > 0 else 0):
                 rate = _rate(fates, block, outcomes[k, RATE], r)
+                if (
+                    outcomes[k, KIND] == POISSON
+                    and pools
+                    and (target < 0 or target == outcomes[k, TARGET])
+                ):
+                    target, expected = outcomes[k, TARGET], expected + parents * rate
+                    continue
                 if outcomes[k, KIND] == MOVE:
                     number = binomial(
                         stream, movers, rate / share if share > rate else 1.0 * (rate > 0)
@@ -136,6 +143,8 @@ def _whole(fates: Fates, block: Block, stream: Any) -> None:
                 block.following[outcomes[k, TARGET], r] += number
                 if len(block.flows):
                     _count_flow(fates, block, origin, k, r, number)
+        if target >= 0:
+            block.following[target, r] += poisson(stream, expected)
 
 
 @inner

@@ -64,7 +64,8 @@ def whole_numbers(expected: Floats, stream: np.random.Generator) -> Floats:
 class ClassReplicates:
     """The compiled engine, for models without a state."""
 
-    width = 512
+    width = 504
+    """Not a power of two, which would put all the rows in the same lines of the cache."""
 
     def __init__(
         self, stepper: Stepper, shown: list[int], watch: Watch, whole: bool, seed: int

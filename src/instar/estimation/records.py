@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import keyword
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -53,7 +54,9 @@ def texts(table: DataTable, name: str) -> list[str | None]:
     position = table.position(name)
     found = (row.at(position) for row in table.rows)
     return [
-        None if cells.is_blank(cell) or cells.is_missing(cell) else cells.label(cell)
+        None
+        if cells.is_blank(cell) or cells.is_missing(cell)
+        else unicodedata.normalize("NFC", cells.label(cell))
         for cell in found
     ]
 
@@ -149,7 +152,7 @@ class Records:
             re.match(r"\d{4}-\d\d-\d\d", word) for word in words if word
         ):
             return pd.Series([float(word[:4]) if word else np.nan for word in words], self.lines)
-        with located(f"column {name}"):
+        with located(name, ", "):
             return pd.Series(self.table.numbers(name), self.lines)
 
     def note(self, lines: Any, reason: str) -> None:
