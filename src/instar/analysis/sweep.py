@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import functools
+import importlib
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-import instar
 from instar.analysis import designs
 from instar.analysis.checkpoint import Checkpoint
 from instar.analysis.ranges import Ranges, named
@@ -31,6 +31,7 @@ from instar.model import fields
 from instar.model.model import Model
 from instar.progress import progress
 from instar.rates.weather import new_seed
+from instar.version import __version__
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,6 +46,10 @@ _USUAL = {
     "evolve": ("strategies",),
 }
 _MOST_MEASURES = 500
+
+
+def _function(analysis: str) -> Callable[..., Any]:
+    return getattr(importlib.import_module(f"instar.analysis.{analysis}"), analysis)
 
 
 def _singles(value: Any, path: str) -> Iterator[tuple[str, Any]]:
@@ -66,7 +71,7 @@ def _measure(
     changes: Mapping[str, float],
 ) -> dict[str, Any]:
     try:
-        result = getattr(instar, analysis)(model.with_parameters(changes), **options)
+        result = _function(analysis)(model.with_parameters(changes), **options)
         found: dict[str, Any] = {}
         for path in wanted:
             key = path.partition(".")[0]
@@ -206,8 +211,7 @@ class Sweep(Result):
 
 
 def _arguments(analysis: str, given: Mapping[str, Any]) -> list[str]:
-    function: Callable[..., Any] = getattr(instar, analysis)
-    own = list(inspect.signature(function).parameters.values())[1:-1]
+    own = list(inspect.signature(_function(analysis)).parameters.values())[1:-1]
     names = [item.name for item in own]
     for key in (key for key in given if key not in names or key in (*LOCAL_OPTIONS, "seed")):
         raise InputError(
@@ -289,7 +293,7 @@ def sweep(
     if checkpoint is not None:
         kept = Checkpoint(
             checkpoint,
-            plain([model.to_dict(), settings | {"threads": None}, instar.__version__]),
+            plain([model.to_dict(), settings | {"threads": None}, __version__]),
             seed,
         )
         seed = kept.seed
