@@ -191,7 +191,7 @@ class Bifurcation(Result):
 def _record(point: Special) -> Record:
     return Record(
         kind=point.kind,
-        value=point.value,
+        value=float(point.value),
         period=point.period,
         changes_stability=point.changes_stability,
         invader=point.invader or None,

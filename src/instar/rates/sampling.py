@@ -45,10 +45,12 @@ def binomial(stream: Any, count: float, chance: float) -> float:
         return count
     if count > 16:
         return _many(stream, count, chance)
-    rarer, term = min(chance, 1 - chance), 1.0
+    rarer, term, share = min(chance, 1 - chance), 1.0, stream.random()
+    if share <= 1 - count * rarer:  # a bound on the chance of none, which mostly settles it
+        return 0.0 if chance <= 0.5 else count
     for _ in range(int(count)):
         term *= 1 - rarer
-    found = _inverted(stream.random(), term, count, rarer)
+    found = _inverted(share, term, count, rarer)
     return found if chance <= 0.5 else count - found
 
 
