@@ -11,7 +11,7 @@ import numpy as np
 from instar import limits
 from instar.analysis.ranges import Ranges, named, numbers, read_ranges
 from instar.errors import InputError, located
-from instar.io.data_table import DataTable
+from instar.io.data_table import DataTable, parameter_columns
 from instar.model.entries import Floats
 from instar.model.model import Model, split_element
 
@@ -81,11 +81,7 @@ def table_points(model: Model, scenarios: Any) -> tuple[dict[str, Floats], list[
     """With the columns that name no parameter. A blank keeps the model's value."""
     with located("scenarios"):
         table = DataTable.of(scenarios)
-        points = {
-            name: table.numbers(name)
-            for name in table.names
-            if name.partition("[")[0] in model.parameters
-        }
+        points = parameter_columns(table, model.parameters)
         if not points:
             raise InputError(
                 "", "it names none of the model's parameters", "Name its columns after them."

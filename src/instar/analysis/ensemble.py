@@ -7,13 +7,15 @@ the seed. Summaries take the blocks in order, so any number of threads gives the
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Iterator, Mapping
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 
 from instar.analysis.leaping import leaping
-from instar.analysis.workers import LOCAL_OPTIONS, in_order
+from instar.analysis.result import LOCAL_OPTIONS
+from instar.analysis.workers import in_order
 from instar.discrete.kernels import MeshTransitions
 from instar.discrete.mesh_choice import MeshChoice, has_state
 from instar.discrete.stepping import Stepper
@@ -26,7 +28,6 @@ from instar.progress import progress
 from instar.rates.sampling import Outcome, Watch
 from instar.rates.trajectory import check_output_size
 
-T = TypeVar("T")
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 _BINS, _KEPT = 512, 2_000_000
 
@@ -163,7 +164,9 @@ class Ensemble:
         self._counts: Any = 0
         kept = []
         with progress("Running replicates", len(self._blocks)) as advance:
-            for done, (outcome, sums, counts) in enumerate(_then(self._digest(first), later)):
+            for done, (outcome, sums, counts) in enumerate(
+                itertools.chain([self._digest(first)], later)
+            ):
                 self._sums, self._counts = self._sums + sums, self._counts + counts
                 gone = outcome.extinct_at[np.isfinite(outcome.extinct_at)]
                 self.extinctions += np.bincount(
@@ -232,11 +235,6 @@ class Ensemble:
         low, size, scale = (part[:, :, 0] for part in self._range)
         places = np.array([(below < level * self.count).sum(axis=2) for level in LEVELS])
         return np.where(places < _BINS - 1, scale * np.sinh(low + (places + 0.5) * size), np.inf)
-
-
-def _then(first: T, rest: Iterator[T]) -> Iterator[T]:
-    yield first
-    yield from rest
 
 
 def _block(engine: Engine, index: int, count: int) -> Outcome:

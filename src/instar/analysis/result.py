@@ -25,6 +25,8 @@ T = TypeVar("T")
 Table = list[list[Any]]
 """Rows of plain values, the first being the headings."""
 
+LOCAL_OPTIONS = ("threads", "scheduler")
+"""They say where work is done, and never change its result."""
 FIGURE_ENDINGS = (".png", ".svg", ".pdf")
 RESULT_ENDINGS = (".json", ".csv", ".tsv", ".txt", ".xlsx", *FIGURE_ENDINGS)
 
@@ -139,7 +141,7 @@ class Result:
             options={
                 key: value
                 for key, value in self._options.items()
-                if value is not None and key not in ("threads", "scheduler")
+                if value is not None and key not in LOCAL_OPTIONS
             },
             seed=self._seed,
             version=__version__,

@@ -13,8 +13,16 @@ import numpy as np
 from instar.analysis import designs
 from instar.analysis.checkpoint import Checkpoint
 from instar.analysis.ranges import Ranges, named
-from instar.analysis.result import Record, Result, Table, columns_to_table, plain, quantity
-from instar.analysis.workers import LOCAL_OPTIONS, as_finished, outcome_of
+from instar.analysis.result import (
+    LOCAL_OPTIONS,
+    Record,
+    Result,
+    Table,
+    columns_to_table,
+    plain,
+    quantity,
+)
+from instar.analysis.workers import as_finished, outcome_of
 from instar.errors import (
     ComputationError,
     InputError,

@@ -12,7 +12,7 @@ from instar.analysis.long_run import Analysis
 from instar.analysis.result import Record, flattened
 from instar.analysis.workers import in_order
 from instar.errors import InputError, InstarError, Notice, Undefined, located
-from instar.io.data_table import DataTable
+from instar.io.data_table import DataTable, parameter_columns
 from instar.model import fields
 from instar.model.model import Model, scope_of, split_element
 from instar.progress import progress
@@ -37,12 +37,8 @@ def parameter_draws(
                 for name, text in uncertainty.items()
             }
         else:
-            table = DataTable.of(uncertainty)
-            found = {
-                name: table.numbers(name)[:count].tolist()
-                for name in table.names
-                if name.partition("[")[0] in model.parameters
-            }
+            columns = parameter_columns(DataTable.of(uncertainty), model.parameters)
+            found = {name: values[:count].tolist() for name, values in columns.items()}
         if not found:
             raise InputError(
                 "", "it names none of the model's parameters", "Name its columns after them."

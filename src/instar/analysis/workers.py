@@ -12,8 +12,6 @@ from typing import Any, TypeVar
 from instar.errors import ComputationError, InputError
 
 T = TypeVar("T")
-LOCAL_OPTIONS = ("threads", "scheduler")
-"""They say where work is done, and never change its result."""
 
 
 @contextlib.contextmanager

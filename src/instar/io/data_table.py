@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -109,6 +110,13 @@ class DataTable:
             np.nan if _is_gap(row.at(position)) else self.sheet.number(row, position)
             for row in self.rows
         ])  # fmt: skip
+
+
+def parameter_columns(table: DataTable, parameters: Collection[str]) -> dict[str, Floats]:
+    """The columns that are headed by a parameter, or by an element such as "p[2]"."""
+    return {
+        name: table.numbers(name) for name in table.names if name.partition("[")[0] in parameters
+    }
 
 
 def _loosely(name: str) -> str:
