@@ -8,7 +8,7 @@ import numpy as np
 from timing import COMMAND, DATA, best, process, report, skipped
 
 import instar
-from instar.io.collection import matrices_of
+from instar.io.databases.collection import matrices_of
 
 COMADRE = DATA / "COMADRE_v.3.0.1.RData"
 

@@ -12,23 +12,23 @@ from typing import TYPE_CHECKING, Any
 from instar.version import __version__
 
 if TYPE_CHECKING:
-    from instar.analysis.analyze import analyze
-    from instar.analysis.batch import analyze_all
-    from instar.analysis.bifurcate import bifurcate
-    from instar.analysis.check import check
-    from instar.analysis.compare import compare
-    from instar.analysis.convert import convert, examples
-    from instar.analysis.equilibrium import equilibrium
-    from instar.analysis.evolve import evolve
-    from instar.analysis.simulate import simulate
-    from instar.analysis.sweep import sweep
-    from instar.analysis.viability import viability
+    from instar.analysis.comparison.compare import compare
+    from instar.analysis.conversion.check import check
+    from instar.analysis.conversion.convert import convert, examples
+    from instar.analysis.evolution.evolve import evolve
+    from instar.analysis.growth.analyze import analyze
+    from instar.analysis.growth.batch import analyze_all
+    from instar.analysis.simulation.simulate import simulate
+    from instar.analysis.stability.bifurcate import bifurcate
+    from instar.analysis.stability.equilibrium import equilibrium
+    from instar.analysis.sweeps.sweep import sweep
+    from instar.analysis.viability.viability import viability
     from instar.errors import ComputationError, InputError, InstarError
-    from instar.estimation.build import build
-    from instar.estimation.fertility import fit_fertility
-    from instar.estimation.fit import fit
-    from instar.io.collection import load_collection
-    from instar.io.life_table import from_life_table
+    from instar.estimation.census.build import build
+    from instar.estimation.series.fertility import fit_fertility
+    from instar.estimation.series.fit import fit
+    from instar.io.databases.collection import load_collection
+    from instar.io.life_tables.life_table import from_life_table
     from instar.io.load import example, load
     from instar.model.from_matrices import from_matrices, from_matrix
     from instar.model.model import Model
@@ -67,24 +67,24 @@ __all__ = [
 ]
 
 _HOMES = {
-    "analysis.analyze": ("analyze",),
-    "analysis.batch": ("analyze_all",),
-    "analysis.check": ("check",),
-    "analysis.compare": ("compare",),
-    "analysis.convert": ("convert", "examples"),
-    "analysis.simulate": ("simulate",),
-    "analysis.viability": ("viability",),
-    "analysis.equilibrium": ("equilibrium",),
-    "analysis.bifurcate": ("bifurcate",),
-    "analysis.evolve": ("evolve",),
-    "estimation.build": ("build",),
-    "estimation.fit": ("fit",),
-    "estimation.fertility": ("fit_fertility",),
-    "analysis.sweep": ("sweep",),
+    "analysis.growth.analyze": ("analyze",),
+    "analysis.growth.batch": ("analyze_all",),
+    "analysis.conversion.check": ("check",),
+    "analysis.comparison.compare": ("compare",),
+    "analysis.conversion.convert": ("convert", "examples"),
+    "analysis.simulation.simulate": ("simulate",),
+    "analysis.viability.viability": ("viability",),
+    "analysis.stability.equilibrium": ("equilibrium",),
+    "analysis.stability.bifurcate": ("bifurcate",),
+    "analysis.evolution.evolve": ("evolve",),
+    "estimation.census.build": ("build",),
+    "estimation.series.fit": ("fit",),
+    "estimation.series.fertility": ("fit_fertility",),
+    "analysis.sweeps.sweep": ("sweep",),
     "reporting.report": ("report",),
     "errors": ("ComputationError", "InputError", "InstarError"),
-    "io.collection": ("load_collection",),
-    "io.life_table": ("from_life_table",),
+    "io.databases.collection": ("load_collection",),
+    "io.life_tables.life_table": ("from_life_table",),
     "io.load": ("example", "load"),
     "model.from_matrices": ("from_matrices", "from_matrix"),
     "model.model": ("Model",),

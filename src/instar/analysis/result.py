@@ -15,6 +15,7 @@ import numpy as np
 from instar.errors import InputError, Notice, Undefined
 from instar.io.files import PathLike, write_text
 from instar.model.model import Model
+from instar.records import Record
 from instar.version import __version__
 
 if TYPE_CHECKING:
@@ -29,16 +30,6 @@ LOCAL_OPTIONS = ("threads", "scheduler")
 """They say where work is done, and never change its result."""
 FIGURE_ENDINGS = (".png", ".svg", ".pdf")
 RESULT_ENDINGS = (".json", ".csv", ".tsv", ".txt", ".xlsx", *FIGURE_ENDINGS)
-
-
-class Record(dict[str, Any]):
-    """A JSON object whose keys are also attributes."""
-
-    def __getattr__(self, name: str) -> Any:
-        try:
-            return self["lambda" if name == "lambda_" else name]
-        except KeyError:
-            raise AttributeError(name) from None
 
 
 class quantity(Generic[T]):
@@ -164,17 +155,17 @@ class Result:
 
     def plot(self, kind: str | None = None) -> Figure:
         """A Matplotlib figure. An unknown `kind` is answered with the list of those that apply."""
-        from instar.reporting.figures import draw
+        from instar.reporting.plots.figures import draw
 
         return draw(self, kind)
 
     def save(self, path: PathLike, plot: str | None = None) -> None:
         """Write the result as json, csv, tsv, txt, xlsx, png, svg or pdf, by the file's ending."""
-        from instar.io.write_tables import write_tables
+        from instar.io.tables.write_tables import write_tables
 
         ending = check_ending(path, RESULT_ENDINGS)
         if ending in FIGURE_ENDINGS:
-            from instar.reporting.figures import save_figure
+            from instar.reporting.plots.figures import save_figure
 
             save_figure(self.plot(plot), path)
         elif ending in (".json", ".txt"):

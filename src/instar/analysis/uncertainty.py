@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from instar.analysis.long_run import Analysis
-from instar.analysis.result import Record, flattened
-from instar.analysis.workers import in_order
+from instar.analysis.growth.result import Analysis
+from instar.analysis.result import flattened
+from instar.environment import laws
+from instar.environment.weather import generator, new_seed
 from instar.errors import InputError, InstarError, Notice, Undefined, located
-from instar.io.data_table import DataTable, parameter_columns
+from instar.evaluation.evaluate import parameter_values
+from instar.io.tables.data_table import DataTable, parameter_columns
 from instar.model import fields
 from instar.model.model import Model, scope_of, split_element
+from instar.numerics.workers import in_order
 from instar.progress import progress
-from instar.rates import laws
-from instar.rates.evaluate import parameter_values
-from instar.rates.weather import generator, new_seed
+from instar.records import Record
 
 DRAWS = 200
 _MEASURED = ("lambda_", "r", "R0", "generation_time", "life_expectancy", "stable_distribution")

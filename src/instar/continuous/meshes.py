@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from instar.continuous.rare import trait_range
-from instar.continuous.structure import Part
+from instar.arrays import Floats, Ints
+from instar.environment import laws
 from instar.errors import InputError
-from instar.model.entries import Floats, Ints
-from instar.model.expression import Expr
-from instar.rates import laws
-from instar.rates.evaluate import Known
-from instar.rates.thresholds import edges_through, thresholds
+from instar.evaluation.evaluate import Known
+from instar.evaluation.thresholds import edges_through, thresholds
+from instar.expressions.trees import Expr
+from instar.lifecycle.rare import trait_range
+from instar.lifecycle.structure import Part
 
 
 def finite_range(part: Part, position: int, known: Known, reach: float) -> tuple[float, float]:

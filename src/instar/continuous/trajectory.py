@@ -6,14 +6,14 @@ import math
 
 import numpy as np
 
-from instar.continuous.balance import has_uniform_stages
-from instar.continuous.plumbing import fits_plumbing
+from instar.arrays import Floats
+from instar.continuous.delay.balance import has_uniform_stages
+from instar.continuous.delay.compartments import fits_plumbing
+from instar.environment import inputs
 from instar.errors import InputError
-from instar.model.entries import Floats
+from instar.evaluation.evaluate import Known, check_distributions, parameter_values
 from instar.model.model import Model, scope_of
-from instar.rates import inputs
-from instar.rates.evaluate import Known, check_distributions, parameter_values
-from instar.rates.trajectory import Trajectory, check_output_size
+from instar.numerics.trajectory import Trajectory, check_output_size
 
 _FINEST = 1e-13
 _MOST_LATE = 200_000
@@ -49,7 +49,7 @@ def integrate(
         raise InputError("method", cause, "Leave the choice to Instar.")
     if uniform and method in (None, "delay"):
         return _by_delays(model, known, times, rtol or 1e-6)
-    from instar.continuous.refinement import refine
+    from instar.continuous.transport.refinement import refine
 
     return refine(model, known, times, rtol, method)
 
@@ -57,7 +57,7 @@ def integrate(
 def _by_delays(model: Model, known: Known, times: Floats, rtol: float) -> Trajectory:
     """The error of a step is overestimated, so that with `rtol` for each the whole run usually
     keeps it. A second run, made when the error is asked for, measures whether it did."""
-    from instar.continuous.delay import solve_delays
+    from instar.continuous.delay.solver import solve_delays
 
     tolerance = min(max(rtol, _FINEST), 1e-2)
     solution = solve_delays(model, known, times, tolerance)

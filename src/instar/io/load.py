@@ -10,19 +10,19 @@ from typing import Any, Unpack
 import numpy as np
 
 from instar.errors import InputError, Notice, brief, located, suggest
-from instar.io import matrix_text
+from instar.expressions.trees import number
 from instar.io.examples import catalogue, example_path
 from instar.io.files import PathLike, decode, read_bytes
-from instar.io.life_table import from_life_table
-from instar.io.life_table_columns import find_header
+from instar.io.life_tables.columns import find_header
+from instar.io.life_tables.life_table import from_life_table
 from instar.io.model_file import from_document, is_model_text, parse_model
 from instar.io.options import Reading
 from instar.io.records import with_records
-from instar.io.sheets import frame_sheet, is_workbook
 from instar.io.table_models import Source, model_from_tables
+from instar.io.tables import matrix_text
+from instar.io.tables.sheets import frame_sheet, is_workbook
 from instar.model import fields
 from instar.model.entries import Entries
-from instar.model.expression import number
 from instar.model.fields import Frozen
 from instar.model.flows import Group
 from instar.model.from_matrices import counts_by_stage, from_matrix
@@ -112,7 +112,7 @@ def _locate(name: PathLike) -> Path:
 
 
 def _from_database(path: Path, options: Reading) -> Model:
-    from instar.io.collection import load_collection
+    from instar.io.databases.collection import load_collection
 
     row = options.get("row")
     if row is None:

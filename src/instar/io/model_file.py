@@ -10,8 +10,8 @@ from typing import Any
 
 from instar import limits
 from instar.errors import InputError
+from instar.expressions.trees import find
 from instar.model import fields
-from instar.model.expression import find
 from instar.model.model import Model, scope_of
 from instar.model.rules import uses
 

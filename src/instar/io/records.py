@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from instar.errors import InputError, listing, located
-from instar.io.data_table import DataTable
+from instar.io.tables.data_table import DataTable
 from instar.model import environment
 from instar.model.environment import Record, RecordFile
 from instar.model.model import Model, rebuilt

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from instar.errors import InputError, Notice, listing, located
-from instar.io import cells, matrix_text
 from instar.io.files import decode, read_bytes
-from instar.io.life_table import read_life_table
-from instar.io.matrix_table import Table, read_matrix, role_of, titled_blocks
+from instar.io.life_tables.life_table import read_life_table
 from instar.io.options import Reading
-from instar.io.sheets import Sheet, is_workbook, read_sheets
+from instar.io.tables import cells, matrix_text
+from instar.io.tables.matrix_table import Table, read_matrix, role_of, titled_blocks
+from instar.io.tables.sheets import Sheet, is_workbook, read_sheets
 from instar.model.from_matrices import BIRTH_RULES, from_matrix, in_order
 from instar.model.model import Model, with_warnings
 

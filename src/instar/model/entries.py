@@ -7,11 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.floating[Any]]
-Ints = NDArray[np.intp]
-Mask = NDArray[np.bool_]
+from instar.arrays import Floats, Ints, Mask, accumulate
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,8 +92,3 @@ class Entries:
         matrix = np.zeros((self.size, self.size))
         matrix[self.rows, self.columns] = self.values
         return matrix
-
-
-def accumulate(positions: Ints, amounts: Floats, size: int) -> Floats:
-    """The sum of the amounts at each position."""
-    return np.bincount(positions, amounts, size).astype(float, copy=False)

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from instar.errors import InputError, located
+from instar.expressions.printing import to_value
+from instar.expressions.trees import ZERO, Expr
 from instar.model import fields
-from instar.model.expression import ZERO, Expr
 from instar.model.fields import Frozen
-from instar.model.printing import to_value
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 from instar.errors import InputError, brief, located, suggest
-from instar.model.expression import Expr, leaf, number
+from instar.expressions.syntax import parse
+from instar.expressions.trees import Expr, leaf, number
 from instar.model.regression import fitted_text, is_fitted
-from instar.model.syntax import parse
 
 T = TypeVar("T")
 

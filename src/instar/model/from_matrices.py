@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from instar.arrays import Floats, Mask
 from instar.errors import InputError, Notice, listing, located, suggest
+from instar.expressions.trees import Expr, call, leaf, number
+from instar.expressions.vocabulary import RESERVED
 from instar.model import fields
-from instar.model.entries import Entries, Floats, Mask
-from instar.model.expression import Expr, call, leaf, number
+from instar.model.entries import Entries
 from instar.model.matrix import PARTS, MatrixStages
 from instar.model.model import Model, with_warnings
-from instar.model.vocabulary import RESERVED
 
 BIRTH_RULES: dict[str, Callable[[Entries], Mask]] = {
     "first-row": lambda a: a.rows == 0,

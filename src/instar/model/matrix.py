@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from instar.arrays import Floats
 from instar.errors import InputError
-from instar.model.entries import Entries, Floats
+from instar.model.entries import Entries
 from instar.model.stage import Stage
 
 PARTS = {

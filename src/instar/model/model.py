@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from instar.errors import InputError, Notice, brief, listing, located, suggest
+from instar.expressions.printing import plain_number, to_value
+from instar.expressions.trees import Expr
 from instar.model import environment, fields, rules
 from instar.model.environment import Input, Variable
-from instar.model.expression import Expr
 from instar.model.fields import Frozen
 from instar.model.matrix import MatrixStages
-from instar.model.printing import plain_number, to_value
 from instar.model.scope import Scope
 from instar.model.stage import Stage
 

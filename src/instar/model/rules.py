@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 from instar import limits
 from instar.errors import InputError, brief, located, suggest
+from instar.expressions.trees import Expr, find
+from instar.expressions.vocabulary import RESERVED
 from instar.model.environment import Drawn
-from instar.model.expression import Expr, find
 from instar.model.matrix import MatrixStages
 from instar.model.scope import Scope, as_parsed, is_constant
 from instar.model.stage import Stage, is_timed, outflows, traits
-from instar.model.vocabulary import RESERVED
 
 _OTHER_TIME = {
     "discrete": {

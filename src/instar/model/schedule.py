@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from instar.arrays import Floats
 from instar.errors import InputError, Notice
-from instar.model.entries import Entries, Floats
+from instar.model.entries import Entries
 from instar.model.matrix import MatrixStages
 from instar.model.model import Model, with_warnings
 

@@ -15,11 +15,11 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from instar.errors import InputError, located, suggest
-from instar.model.distributions import FORMS
+from instar.expressions.distributions import FORMS
+from instar.expressions.trees import ONE, TIME, ZERO, Expr, call, find, leaf, number, walk
+from instar.expressions.vocabulary import CHANGING, FUNCTIONS, STAGE_FUNCTIONS
 from instar.model.environment import Input, Variable
-from instar.model.expression import ONE, TIME, ZERO, Expr, call, find, leaf, number, walk
 from instar.model.stage import Stage, traits
-from instar.model.vocabulary import CHANGING, FUNCTIONS, STAGE_FUNCTIONS
 
 T = TypeVar("T")
 

@@ -10,11 +10,11 @@ from typing import Any
 
 from instar import limits
 from instar.errors import InputError
+from instar.expressions.printing import plain_number, to_value
+from instar.expressions.trees import Expr
 from instar.model import fields, flows
-from instar.model.expression import Expr
 from instar.model.fields import Frozen
 from instar.model.flows import Event, Flow, Group
-from instar.model.printing import plain_number, to_value
 
 
 def _read_ages(value: object) -> tuple[int, int]:

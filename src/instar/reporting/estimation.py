@@ -94,7 +94,7 @@ def regression(rate: str, result: Any, axes: Axes) -> None:
 
 
 def fitted(result: Any, axes: Axes) -> None:
-    from instar.reporting.plots import legend
+    from instar.reporting.plots.growth import legend
 
     lines = []
     for own in list(result.series.values())[:10]:

@@ -16,8 +16,8 @@ from instar.analysis.result import Result, flattened
 from instar.errors import InstarError
 from instar.io.model_file import to_toml
 from instar.reporting.document import Block, Code, Facts, Grid, Heading, Paragraph, figure
-from instar.reporting.figures import draw, painters
-from instar.reporting.summaries import describe
+from instar.reporting.plots.figures import draw, painters
+from instar.reporting.summaries.general import describe
 from instar.reporting.text import block_html
 from instar.version import __version__
 

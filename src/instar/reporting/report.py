@@ -10,19 +10,19 @@ from typing import Any, Unpack
 
 import instar
 from instar.analysis.result import Result, Table, quantity
+from instar.environment.weather import new_seed
 from instar.errors import InstarError, Notice
+from instar.expressions.trees import find
+from instar.expressions.vocabulary import POPULATION
 from instar.io.files import PathLike, write_text
 from instar.io.load import load
 from instar.io.options import Reading
 from instar.model import fields
 from instar.model.environment import is_random
-from instar.model.expression import find
 from instar.model.model import Model
-from instar.model.vocabulary import POPULATION
-from instar.rates.dynamics import all_roots
-from instar.rates.weather import new_seed
+from instar.numerics.continuation.dynamics import all_roots
 from instar.reporting.document import Paragraph
-from instar.reporting.summaries import describe
+from instar.reporting.summaries.general import describe
 
 
 class Report(Result):

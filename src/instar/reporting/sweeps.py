@@ -39,7 +39,7 @@ def _first(result: Any) -> tuple[str, Any]:
 
 
 def indices(result: Any, axes: Axes) -> None:
-    from instar.reporting.style import literal
+    from instar.reporting.plots.style import literal
 
     name = _first(result)[0]
     if not (own := (result.sobol or {}).get(name)):
@@ -57,7 +57,7 @@ def indices(result: Any, axes: Axes) -> None:
 
 
 def contour(result: Any, axes: Axes) -> None:
-    from instar.reporting.style import literal
+    from instar.reporting.plots.style import literal
 
     if len(result._axes) != 2 or min(map(len, result._axes.values())) < 2:
         raise Undefined("it needs a grid of two parameters")
@@ -70,8 +70,8 @@ def contour(result: Any, axes: Axes) -> None:
 
 
 def lines(result: Any, axes: Axes) -> None:
-    from instar.reporting.plots import legend
-    from instar.reporting.style import literal
+    from instar.reporting.plots.growth import legend
+    from instar.reporting.plots.style import literal
 
     (name, values), (key, x) = _first(result), next(iter(result.points.items()))
     if len(result._axes) in (1, 2):

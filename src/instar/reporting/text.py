@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from instar.analysis.result import Result
 from instar.reporting.document import Block, Code, Facts, Grid, Heading, Paragraph, figure
-from instar.reporting.summaries import describe
+from instar.reporting.summaries.general import describe
 
 WIDTH = 96
 

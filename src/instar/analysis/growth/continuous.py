@@ -1,0 +1,250 @@
+"""`analyze` in continuous time."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from instar.analysis.growth import target
+from instar.analysis.growth.result import Analysis
+from instar.analysis.result import quantity
+from instar.arrays import Floats
+from instar.continuous.renewal import profiles as renewal_profiles
+from instar.continuous.renewal.ladder import Ladder
+from instar.continuous.renewal.solution import Renewal
+from instar.errors import Notice, Undefined
+from instar.evaluation.evaluate import parameter_leaf, parameter_values
+from instar.lifecycle.rare import Rare
+from instar.model.model import Model
+from instar.numerics.linear.spectrum import require_dense
+from instar.records import Record
+
+_MOST_ELEMENTS = 50
+
+
+class ContinuousAnalysis(Analysis):
+    """The analysis of the renewal equation."""
+
+    def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
+        super().__init__([model], options)
+        self._rare = Rare(model, options.get("at"))
+        self._notices += self._rare.notices
+        self._estimates: dict[str, Any] = {}
+        with contextlib.suppress(Undefined):
+            self._notices += self._ladder.notices
+            if len(self._finest.growth.roots) > 1 and not self._finest.network.meshes:
+                self._notices += self._reducibility()
+        if options.get("target") is not None:
+            self.target  # noqa: B018  (a bad name is reported now, not on first use)
+
+    def _reducibility(self) -> list[Notice]:
+        growth = self._finest.growth
+        if len(growth.dominant) == 1 and growth.graph.leading_to(growth.in_dominant).all():
+            return []
+        message = (
+            "The life cycle is reducible: these results are for its fastest-growing part, and the "
+            "long run depends on the start."
+        )
+        return [Notice("reducible", message)]
+
+    @cached_property
+    def _ladder(self) -> Ladder:
+        known = parameter_values(self._model)
+        return Ladder(
+            self._rare.parts(), known, self._newborn_shares(), self._options.get("rtol", 1e-6)
+        )
+
+    @property
+    def _finest(self) -> Renewal:
+        return self._ladder.rungs[-1]
+
+    def _limit(self, key: str, measure: Callable[[Renewal], Any]) -> Any:
+        value, self._estimates[key] = self._ladder.limit(measure)
+        return value
+
+    def _by_stage(self, key: str, measure: Callable[[Renewal], Floats]) -> dict[str, Any]:
+        values = self._limit(key, measure)
+        self._estimates[key] = float(np.nanmax(self._estimates[key], initial=0))
+        return {
+            name: None if math.isnan(x) else max(x, 0.0)
+            for name, x in zip(self._model.stages, values.tolist(), strict=True)
+        }
+
+    def _errors(self) -> dict[str, Any]:
+        self.undefined  # noqa: B018  (works out every key)
+        return self._nested(self._estimates)
+
+    @quantity
+    def lambda_(self) -> float:
+        """exp(r): the growth factor per time unit."""
+        growth = float(np.exp(self._needs("r")))
+        self._estimates["lambda"] = growth * self._estimates["r"]
+        return growth
+
+    @quantity
+    def r(self) -> float:
+        """The long-run growth rate per time unit, from the Euler-Lotka equation."""
+        return self._limit("r", lambda rung: rung.r)
+
+    @quantity
+    def R0(self) -> float:
+        """Growth per generation: the spectral radius of the next-generation operator."""
+        return self._limit("R0", Renewal.net_reproductive_rate)
+
+    @quantity
+    def generation_time(self) -> Record:
+        """`replacement` is log(R0) / r; `cohort` the mean age at which a cohort's offspring are
+        born; `parent_age` the mean age of parents in the stable population."""
+        return self._record(
+            "generation_time",
+            replacement=self._replacement_time,
+            cohort=lambda: self._limit("generation_time.cohort", Renewal.cohort_time),
+            parent_age=lambda: self._limit("generation_time.parent_age", Renewal.parent_age),
+        )
+
+    def _replacement_time(self) -> float:
+        rate, net = self._needs("r"), self._needs("R0")
+        if net == 0:
+            raise Undefined("R0 is 0")
+        key = "generation_time.replacement"
+        if abs(net - 1) < 1e-7 + 1e3 * self._estimates["R0"]:  # the limit of 0 / 0
+            time = self._limit(key, Renewal.parent_age)
+            self._estimates[key] += time * abs(net - 1)
+            return time
+        if rate * math.log(net) <= 0:
+            raise Undefined("r is set by survival alone")
+        time = math.log(net) / rate
+        self._estimates[key] = (self._estimates["R0"] / net + time * self._estimates["r"]) / abs(
+            rate
+        )
+        return time
+
+    @quantity
+    def life_expectancy(self) -> float:
+        """A newborn's mean lifespan."""
+        return self._limit("life_expectancy", Renewal.life_expectancy)
+
+    @quantity
+    def remaining_life(self) -> dict[str, float | None]:
+        """Life expectancy on entering each stage."""
+        found = self._by_stage("remaining_life", Renewal.remaining_life)
+        self._reasons |= {
+            f"remaining_life.{n}": self._finest.why_infinite for n, x in found.items() if x is None
+        }
+        return found
+
+    @quantity
+    def stable_distribution(self) -> dict[str, float]:
+        """Each stage's long-run share of the population."""
+        return self._by_stage("stable_distribution", Renewal.stable_distribution)
+
+    @quantity
+    def reproductive_value(self) -> dict[str, float]:
+        """The mean worth of an individual of each stage, where the population's mean is 1."""
+        return self._by_stage("reproductive_value", Renewal.reproductive_value)
+
+    @quantity
+    def by_state(self) -> dict[str, Record]:
+        """The stable density and the reproductive value over age or size."""
+        found, self._estimates["by_state"] = renewal_profiles.by_state(self._ladder)
+        return found
+
+    @quantity
+    def life_table(self) -> Record:
+        """A cohort's `survivorship` and `fertility` by `age`."""
+        found, self._estimates["life_table"] = renewal_profiles.life_table(
+            self._ladder, self._needs("life_expectancy")
+        )
+        return found
+
+    @quantity
+    def classes(self) -> list[str]:
+        """The rows and columns of `matrix`, `sensitivity` and `elasticity`."""
+        if any(part.traits for part in self._ladder.parts.values()):
+            raise Undefined("a model with delays or traits has no matrix of rates; see parameters")
+        require_dense(len(self._model.stages), "a full matrix")
+        return list(self._model.stages)
+
+    @quantity
+    def matrix(self) -> Floats:
+        """The matrix of rates Q in dn/dt = Q n, if all stages are plain."""
+        self._needs("classes")
+        network = self._finest.network
+        return (network.moves + network.births).dense() - np.diag(network.loss)
+
+    @quantity
+    def sensitivity(self) -> Floats:
+        """dr / dq_ij."""
+        self._needs("classes")
+        left, right = (
+            list(self._needs(key).values()) for key in ("reproductive_value", "stable_distribution")
+        )
+        return np.outer(left, right)
+
+    @quantity
+    def elasticity(self) -> Floats:
+        """d log r / d log q_ij. The entries add up to 1."""
+        return self._needs("sensitivity") * self._needs("matrix") / self._nonzero_rate()
+
+    def _nonzero_rate(self) -> float:
+        if abs(self._needs("r")) <= 1e-12 + 10 * self._estimates["r"]:
+            raise Undefined("r is 0, so it has no proportional change")
+        return self._needs("r")
+
+    @quantity
+    def damping_ratio(self) -> float:
+        """exp(r - the real part of the second eigenvalue), if all stages are plain."""
+        roots = np.sort(np.linalg.eigvals(self._needs("matrix")).real)
+        if len(roots) < 2:
+            raise Undefined("there is only one stage")
+        return float(np.exp(roots[-1] - roots[-2]))
+
+    @quantity
+    def imprimitivity(self) -> int:
+        raise Undefined("it belongs to discrete time")
+
+    @quantity
+    def parameters(self) -> dict[str, Record]:
+        """By parameter: the sensitivity and elasticity of r and of R0."""
+        return {name: self._parameter(name) for name in self._model.parameters}
+
+    def _parameter(self, name: str) -> Record:
+        node = parameter_leaf(self._model, name)
+        value = self._ladder.known[node]
+
+        def slope(key: str, change: Callable[..., float]) -> Any:
+            if np.size(value) > _MOST_ELEMENTS:
+                raise Undefined(f"it is only worked out for arrays of up to {_MOST_ELEMENTS}")
+            return self._limit(
+                f"parameters.{name}.{key}", lambda rung: self._ladder.slope(rung, node, change)
+            )
+
+        found = self._record(
+            f"parameters.{name}",
+            value=lambda: value,
+            sensitivity=lambda: slope("sensitivity", Renewal.change_in_r),
+            R0_sensitivity=lambda: slope("R0_sensitivity", Renewal.change_in_net_rate),
+        )
+
+        def elasticity(key: str, size: Callable[[], float]) -> Any:
+            if found[key] is None:
+                raise Undefined(self._reasons[f"parameters.{name}.{key}"])
+            return found[key] * value / size()
+
+        rest = self._record(
+            f"parameters.{name}",
+            elasticity=lambda: elasticity("sensitivity", self._nonzero_rate),
+            R0_elasticity=lambda: elasticity("R0_sensitivity", lambda: self._needs("R0")),
+        )
+        return Record(found | rest)
+
+    def _dial(self, key: str) -> target.Dial:
+        def growth(model: Model) -> float:
+            return ContinuousAnalysis(model, {**self._options, "target": None})._needs("lambda_")
+
+        return target.parameter_dial(self._model, key, growth)

@@ -1,0 +1,248 @@
+"""Many random runs of any model, summarised as they finish.
+
+Replicates come in blocks whose size and random numbers depend only on the model, the options and
+the seed. Summaries take the blocks in order, so any number of threads gives the same result.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from instar.analysis.result import LOCAL_OPTIONS
+from instar.arrays import Floats
+from instar.discrete.kernels.mesh_choice import MeshChoice, has_state
+from instar.discrete.kernels.mesh_transitions import MeshTransitions
+from instar.discrete.projection.transitions import transitions_of
+from instar.discrete.stepping.stepper import Stepper
+from instar.discrete.stepping.trajectory import census_times, output_steps
+from instar.errors import InputError, Notice
+from instar.lifecycle.leaping import leaping
+from instar.model.model import Model, scope_of
+from instar.numerics.sampling import Outcome, Watch
+from instar.numerics.trajectory import check_output_size
+from instar.numerics.workers import in_order
+from instar.progress import progress
+
+LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
+_BINS, _KEPT = 512, 2_000_000
+
+
+class Engine(Protocol):
+    width: int
+    notices: list[Notice]
+
+    def run(self, index: int, width: int) -> Outcome: ...
+
+
+def engine_of(
+    model: Model, options: Mapping[str, Any], watch: Watch
+) -> tuple[Engine, Floats, list[Notice]]:
+    """With the output times."""
+    until, every, whole, seed = (
+        options["until"],
+        options.get("every"),
+        options["individuals"],
+        options["seed"],
+    )
+    method, notices = options.get("method"), list[Notice]()
+    if (method in ("exact", "leap")) != bool(whole and method) or (
+        method and model.time == "discrete"
+    ):
+        raise InputError(
+            "method",
+            "it does not fit this run",
+            "In continuous time, whole individuals take exact or leap.",
+        )
+    if model.time == "continuous":
+        from instar.continuous.individuals.replicates import EventReplicates, WeatherReplicates
+        from instar.continuous.trajectory import output_times
+
+        times = output_times(model, until, every)
+        if method != "leap":
+            return (
+                (EventReplicates if whole else WeatherReplicates)(
+                    model, times, watch, seed, dict(options)
+                ),
+                times,
+                [],
+            )
+        every = float(times[min(1, len(times) - 1)]) or 1.0
+        model = leaping(model, every, options.get("step"))
+        notices.append(
+            Notice(
+                "leap",
+                f"Events are taken in leaps of {model.step:g}; the error is proportional to that.",
+            )
+        )
+    from instar.discrete.stochastic.agents import AgentReplicates, MeshReplicates
+    from instar.discrete.stochastic.replicates import ClassReplicates
+
+    _, shown, found = output_steps(model, until, every)
+    check_output_size(
+        len(shown),
+        1 + watch.series * (len(model.stages) + len(model.variables) + len(model.define)),
+    )
+    base = transitions_of(model)
+    if whole and not is_split(model):
+        raise InputError(
+            "individuals",
+            "survival and reproduction are not apart",
+            "Say which entries are births with --reproduction.",
+        )
+    if not has_state(model):
+        engine: Engine = ClassReplicates(Stepper(base), shown, watch, whole, seed)
+    else:
+        choice = MeshChoice(base, options.get("mesh"), founded=True)
+        stepper = Stepper(MeshTransitions(base, choice.meshes(0 if choice.fixed else 1)))
+        engine = (AgentReplicates if whole else MeshReplicates)(stepper, shown, watch, seed)
+    return engine, census_times(shown, model.step), notices + found
+
+
+def is_split(model: Model) -> bool:
+    if model.time != "discrete":
+        return True
+    transitions = transitions_of(model)
+    return not (transitions.given_parts or {}).get("unsplit") and all(
+        t.part != "unsplit" for t in transitions.terms
+    )
+
+
+class Ensemble:
+    """Means, spreads and quantiles by output time and series; and the record of extinctions. The
+    first series is the total of the stages that count."""
+
+    def __init__(self, model: Model, options: Mapping[str, Any], watch: Watch) -> None:
+        self.count, self.watch = options["replicates"], watch
+        self._engine, self.time, self.notices = engine_of(model, options, watch)
+        self.names = (
+            [*model.stages, *model.variables, *scope_of(model).population_defines()]
+            if watch.series
+            else []
+        )
+        self._blocks = range(-(-self.count // self._engine.width))
+        self.kept: Floats | None = None
+        self.extinctions = np.zeros(len(self.time), dtype=np.int64)
+        self.extinction_time = self.least = self.stopped = 0.0
+        self.fates = bytearray()
+        """Whether each replicate died out, as packed bits."""
+        self._gather(self._later(model, options))
+
+    def _later(
+        self, model: Model, options: Mapping[str, Any]
+    ) -> Iterator[tuple[Outcome, Floats, Any]]:
+        """The blocks after the first."""
+        blocks = self._blocks[1:]
+        if options.get("scheduler") is None:
+            yield from in_order(
+                lambda index: self._digest(_block(self._engine, index, self.count)),
+                blocks,
+                options.get("threads"),
+            )
+            return
+        plain = {key: value for key, value in options.items() if key not in LOCAL_OPTIONS}
+        chunks = [blocks[k : k + 4] for k in range(0, len(blocks), 4)]
+        for outcomes, notices in in_order(
+            functools.partial(_far_away, model, plain, self.watch),
+            chunks,
+            None,
+            options["scheduler"],
+        ):
+            self.notices += notices
+            yield from map(self._digest, outcomes)
+
+    def _gather(self, later: Iterator[tuple[Outcome, Floats, Any]]) -> None:
+        first = _block(self._engine, 0, self.count)
+        self._centre = np.nan_to_num(first.values[:, :, 0], posinf=0, neginf=0)
+        self._sums = np.zeros((2, *self._centre.shape))
+        keeps = self._centre.size * self.count <= _KEPT or len(self._blocks) == 1
+        self._range = None if keeps else self._bounds(first.values)
+        self._counts: Any = 0
+        kept = []
+        with progress("Running replicates", len(self._blocks)) as advance:
+            for done, (outcome, sums, counts) in enumerate(
+                itertools.chain([self._digest(first)], later)
+            ):
+                self._sums, self._counts = self._sums + sums, self._counts + counts
+                gone = outcome.extinct_at[np.isfinite(outcome.extinct_at)]
+                self.extinctions += np.bincount(
+                    self.time.searchsorted(gone * (1 - 1e-9)), minlength=len(self.time)
+                )
+                self.extinction_time, self.least = (
+                    self.extinction_time + gone.sum(),
+                    self.least + outcome.least.sum(),
+                )
+                self.stopped += np.isinf(outcome.values[-1, 0]).sum()
+                self.fates += np.packbits(np.isfinite(outcome.extinct_at)).tobytes()
+                kept += [outcome.values] * keeps
+                advance(done)
+        self.kept = np.concatenate(kept, axis=2) if keeps else None
+        self.notices += self._engine.notices
+        if self.stopped:
+            message = (
+                f"{self.stopped:,.0f} runs passed {self.watch.ceiling:.3g} individuals and were "
+                "stopped. They count as alive, and leave later means empty."
+            )
+            self.notices.append(Notice("overflow", message))
+
+    def _digest(self, outcome: Outcome) -> tuple[Outcome, Floats, Any]:
+        with np.errstate(all="ignore"):
+            gaps = outcome.values - self._centre[:, :, None]
+            sums = np.array([gaps.sum(axis=2), np.einsum("tsr,tsr->ts", gaps, gaps)])
+            if self._range is None:
+                return outcome, sums, 0
+            low, size, scale = self._range
+            bins = np.clip(
+                np.nan_to_num((np.arcsinh(outcome.values / scale) - low) / size), 0, _BINS - 1
+            ).astype(np.intp)
+        bins += _BINS * np.arange(self._centre.size).reshape(*self._centre.shape, 1)
+        return outcome, sums, np.bincount(bins.ravel(), minlength=_BINS * self._centre.size)
+
+    def _bounds(self, values: Floats) -> tuple[Floats, Floats, Floats]:
+        """Bins that are even on a scale that is logarithmic away from 0, around the first block."""
+        finite = np.where(np.isfinite(values), values, 0)
+        scale = np.where(finite != 0, np.abs(finite), np.inf).min(axis=2, keepdims=True)
+        scale = np.where(np.isfinite(scale), scale, 1.0)
+        low, high = (
+            np.arcsinh(end / scale)
+            for end in (finite.min(axis=2, keepdims=True), finite.max(axis=2, keepdims=True))
+        )
+        size = (1.5 * (high - low) + (1e-9 if values.shape[2] > 100 else 3)) / (_BINS - 1)
+        return low - size * (np.where(low == 0, 0, _BINS // 6) + 0.5), size, scale
+
+    @property
+    def mean(self) -> Floats:
+        return self._centre + self._sums[0] / self.count
+
+    @property
+    def standard_error(self) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.sqrt(
+                np.maximum(self._sums[1] - self._sums[0] ** 2 / self.count, 0)
+                / (self.count * (self.count - 1.0))
+            )
+
+    def quantiles(self) -> Floats:
+        """By level, time and series."""
+        if self.kept is not None:
+            return np.quantile(self.kept, LEVELS, axis=2, method="inverted_cdf")
+        assert self._range is not None
+        below = np.cumsum(self._counts.reshape(*self._centre.shape, _BINS), axis=2)
+        low, size, scale = (part[:, :, 0] for part in self._range)
+        places = np.array([(below < level * self.count).sum(axis=2) for level in LEVELS])
+        return np.where(places < _BINS - 1, scale * np.sinh(low + (places + 0.5) * size), np.inf)
+
+
+def _block(engine: Engine, index: int, count: int) -> Outcome:
+    return engine.run(index, min(engine.width, count - index * engine.width))
+
+
+def _far_away(
+    model: Model, options: Mapping[str, Any], watch: Watch, blocks: range
+) -> tuple[list[Outcome], list[Notice]]:
+    engine = engine_of(model, options, watch)[0]
+    return [_block(engine, index, options["replicates"]) for index in blocks], engine.notices

@@ -1,0 +1,287 @@
+"""The `equilibrium` command."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, Unpack
+
+import numpy as np
+
+from instar.analysis.result import Result, Table, quantity
+from instar.backends import dynamics_of
+from instar.discrete.kernels.mesh_choice import require_kernel
+from instar.errors import ComputationError, InstarError, Notice, Undefined, listing
+from instar.io.load import load
+from instar.io.options import Reading
+from instar.lifecycle import steady
+from instar.model import fields
+from instar.model.model import Model, scope_of
+from instar.numerics.continuation.dynamics import all_roots
+from instar.numerics.continuation.steady_search import MOST_EQUILIBRIA, Community
+from instar.numerics.continuation.steady_state import SteadyState, parameter_value
+from instar.records import Record
+
+
+def steady_options(model: Model, at: Any, rtol: Any, mesh: Any) -> dict[str, Any]:
+    require_kernel(model, mesh)
+    return fields.read_keys(
+        {"at": at, "rtol": rtol}, {"at": fields.real, "rtol": fields.accuracy}
+    ) | {"mesh": mesh}
+
+
+def held_notices(model: Model, at: float | None) -> list[Notice]:
+    return steady.assumptions(model, scope_of(model).remember(all_roots, model), at)
+
+
+def none_found() -> ComputationError:
+    return ComputationError(
+        "equilibrium",
+        "none was found",
+        "Look for something that grows without bound, with simulate.",
+    )
+
+
+def accuracy_notices(best: SteadyState, previous: SteadyState, rtol: float) -> list[Notice]:
+    if best.system.has_mesh and best is previous:
+        return [
+            Notice("accuracy", "There is no finer mesh to compare with, so the error is unknown.")
+        ]
+    if (gap := best.gap(previous)) > rtol:
+        return [
+            Notice(
+                "accuracy", f"The finest mesh reaches a relative error of {gap:.1g}, not {rtol:g}."
+            )
+        ]
+    return []
+
+
+def as_pair(state: SteadyState, root: complex) -> list[float]:
+    """A multiplier in discrete time."""
+    return [float(root.real + (state.system.model.time == "discrete")), float(abs(root.imag))]
+
+
+def slopes(model: Model, measure: Callable[[dict[str, float]], Any], key: str) -> Any:
+    """The derivative by one parameter; one-sided at the edge of its valid range."""
+    value = parameter_value(model, key)
+    step, sides = 1e-4 * (abs(value) or 1e-2), dict[int, Any]()
+    for side in (1, -1, 2, -2):
+        if len(sides) < 2:
+            try:
+                sides[side] = np.array(measure({key: value + side * step}))
+            except InstarError:
+                continue
+    if set(sides) == {1, -1}:
+        return (sides[1] - sides[-1]) / (2 * step)
+    if len(sides) < 2:
+        raise Undefined("the model is not valid at nearby values")
+    (side, near), (_, far) = sides.items()
+    return (4 * near - far - 3 * np.array(measure({}))) / (2 * side * step)
+
+
+def elements(model: Model) -> list[str]:
+    return [
+        key
+        for name, value in model.parameters.items()
+        for key in (
+            [f"{name}[{i}]" for i in range(len(value))] if isinstance(value, tuple) else [name]
+        )
+    ]
+
+
+class Equilibrium(Result):
+    """The equilibrium with the most stages and variables present, and the others."""
+
+    _command = "equilibrium"
+
+    def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
+        super().__init__([model], options)
+        self._rtol = options.get("rtol", 1e-6)
+        community = Community(dynamics_of(model, options.get("at"), options["mesh"]))
+        if not (found := community.equilibria()):
+            raise none_found()
+        self._found, (self._best, self._previous) = found, found[0].refined(self._rtol)
+        system = self._best.system
+        self._notices += [*held_notices(model, options.get("at")), *system.check(self._best.state)]
+        self._notices += accuracy_notices(self._best, self._previous, self._rtol)
+        if len(system.conserved):
+            names = [
+                name
+                for name, used in zip(
+                    system.names, np.abs(system.conserved).sum(axis=0), strict=True
+                )
+                if used
+            ]
+            self._notices.append(
+                Notice(
+                    "conserved",
+                    f"A sum of {listing(names)} never changes, and is held at its initial value.",
+                )
+            )
+        if len(found) >= MOST_EQUILIBRIA:
+            self._notices.append(
+                Notice("search_cut", f"The search stopped at {len(found)} equilibria.")
+            )
+        if self.stable is None and np.abs(self._best.inner_roots[:3]).min(initial=1) < 1e-8:
+            self._notices.append(
+                Notice(
+                    "not_isolated",
+                    "A root is zero, so this may be one of a continuum of equilibria, and where "
+                    "a run ends may depend on its start.",
+                )
+            )
+        if self.stable is False and not self._best.inner_growth > 0:
+            self._notices.append(
+                Notice(
+                    "invadable",
+                    "What is absent here would grow, but no equilibrium was found with it. It "
+                    "may grow without bound, or replace the rest.",
+                )
+            )
+
+    @quantity
+    def values(self) -> dict[str, float]:
+        """For each stage, variable and population-level definition."""
+        return self._best.values
+
+    @quantity
+    def stable(self) -> bool:
+        """Whether every small disturbance dies away, including the arrival of what is absent."""
+        return _verdict(self._best, self._previous)
+
+    @quantity
+    def leading_root(self) -> list[float]:
+        """[real, imaginary]: of the characteristic equation, or a multiplier in discrete time."""
+        return as_pair(self._best, _leading(self._best, self._previous))
+
+    @quantity
+    def period(self) -> float:
+        """Of the oscillation with which a disturbance grows or dies away."""
+        return _period(self._best, self._previous)
+
+    @quantity
+    def roots(self) -> list[list[float]]:
+        """The leading few, one of each conjugate pair, as far as two meshes agree on them."""
+        roots = [root for root in _agreed(self._best, self._previous) if root.imag >= 0]
+        distinct = [
+            root
+            for k, root in enumerate(roots)
+            if not k or abs(root - roots[k - 1]) > 1e-7 * abs(root)
+        ]
+        return [as_pair(self._best, root) for root in distinct[:8]]
+
+    @quantity
+    def others(self) -> list[Record]:
+        """The other equilibria, each with its `values`, `stable`, `leading_root` and `period`."""
+        return [
+            self._other(k, *state.refined(self._rtol)) for k, state in enumerate(self._found[1:])
+        ]
+
+    def _other(self, position: int, best: SteadyState, previous: SteadyState) -> Record:
+        return self._record(
+            f"others.{position}",
+            values=lambda: best.values,
+            stable=lambda: _verdict(best, previous),
+            leading_root=lambda: as_pair(best, _leading(best, previous)),
+            period=lambda: _period(best, previous),
+        )
+
+    @quantity
+    def parameters(self) -> dict[str, Record | None]:
+        """The `sensitivity` and `elasticity` of each value to each parameter."""
+        if len(keys := elements(self._model)) > 100:
+            raise Undefined("there are over 100 parameters")
+        return {
+            key: self._attempt(f"parameters.{key}", functools.partial(self._sensitivity, key))
+            for key in keys
+        }
+
+    def _sensitivity(self, key: str) -> Record:
+        values, size = self._best.values, parameter_value(self._model, key)
+        found = slopes(
+            self._model, lambda change: list(self._best.moved(change).values.values()), key
+        )
+        by_name = dict(zip(values, found.tolist(), strict=True))
+        return Record(
+            sensitivity=by_name,
+            elasticity={
+                n: by_name[n] * size / value if value else None for n, value in values.items()
+            },
+        )
+
+    def _errors(self) -> dict[str, Any]:
+        best, previous = self._best, self._previous
+        if best is previous:
+            return {}
+        errors: dict[str, Any] = {
+            "values": {
+                n: abs(v - previous.values[n]) + 1e-10 * abs(v) for n, v in best.values.items()
+            }
+        }
+        if self.leading_root:
+            root = _leading(best, previous)
+            errors["leading_root"] = np.abs(root - previous.roots).min() + 1e-8 * abs(root)
+        return errors
+
+    def _tables(self) -> dict[str, Table]:
+        states = [Record(values=self.values, stable=self.stable), *(self.others or ())]
+        rows = [[k + 1, state.stable, *state["values"].values()] for k, state in enumerate(states)]
+        return {"Equilibria": [["equilibrium", "stable", *self._best.values], *rows]}
+
+
+def _agreed(best: SteadyState, previous: SteadyState) -> list[complex]:
+    """Oscillations too fast for a mesh give roots that move when it is refined."""
+    return [
+        root
+        for root in best.roots[:200]
+        if np.abs(previous.roots - root).min() <= (1e-3 if root.imag else 0.1) * abs(root) + 1e-7
+    ]
+
+
+def _leading(best: SteadyState, previous: SteadyState) -> complex:
+    if not (roots := _agreed(best, previous)):
+        raise Undefined("no root is resolved")
+    return roots[0]
+
+
+def _verdict(best: SteadyState, previous: SteadyState) -> bool:
+    if not len(best.roots):
+        return True
+    root = _leading(best, previous)
+    growth, before = best.system.growth(
+        np.array([root, previous.roots[np.abs(previous.roots - root).argmin()]])
+    )
+    if abs(growth) <= abs(growth - before) + 1e-8 * np.abs(best.roots[:2]).max() + 1e-12:
+        raise Undefined("the leading root is neutral, to within its error")
+    if growth < 0 < best.growth:
+        raise Undefined("oscillations too fast for the finest mesh may grow")
+    return bool(growth < 0)
+
+
+def _period(best: SteadyState, previous: SteadyState) -> float:
+    frequency = best.system.frequency(root := _leading(best, previous))
+    if frequency <= 1e-5 * abs(root):
+        raise Undefined("a disturbance does not oscillate")
+    return 2 * math.pi / frequency
+
+
+def equilibrium(
+    model: Any,
+    *,
+    at: float | None = None,
+    rtol: float | None = None,
+    mesh: int | Mapping[str, int] | None = None,
+    **reading: Unpack[Reading],
+) -> Equilibrium:
+    """Equilibria, stable or not, with their roots and their sensitivity to the parameters.
+
+    at: hold rates that change with time at this moment.
+    rtol: the relative accuracy wanted, where there is a mesh (default 1e-6).
+    mesh: a fixed number of midpoints for an integral projection model.
+
+    >>> round(equilibrium("blowfly").values["adult"], 2)
+    2013.05
+    """
+    model = load(model, **reading)
+    return Equilibrium(model, steady_options(model, at, rtol, mesh))

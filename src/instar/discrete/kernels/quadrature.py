@@ -1,0 +1,226 @@
+"""Meshes for a trait in discrete time, and the shares in which arrivals land on their nodes."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from instar.arrays import Floats
+from instar.environment import laws
+from instar.evaluation.operations import Value
+
+PANEL = 16
+
+
+class Mesh(NamedTuple):
+    """Each node holds a number of individuals. A node of weight 0 only catches those who land on it
+    exactly, such as the evicted at the ends."""
+
+    nodes: Floats
+    weights: Floats
+    low: float
+    high: float
+    kind: str
+
+    @property
+    def gap(self) -> float:
+        """The spacing that decides whether a kernel is resolved."""
+        return float(self.weights.max())
+
+
+@functools.cache
+def _legendre(count: int) -> tuple[Floats, Floats]:
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+def _pieces(low: float, high: float, breaks: Iterable[float]) -> list[tuple[float, float]]:
+    points, slack = [low], 1e-9 * (high - low)
+    for point in sorted(breaks):
+        points += [point] * (points[-1] + slack < point < high - slack)
+    return list(itertools.pairwise([*points, high]))
+
+
+@functools.lru_cache(maxsize=16)
+def gauss_mesh(low: float, high: float, breaks: tuple[float, ...], count: float) -> Mesh:
+    """Panels of Gauss nodes between the breaks, for smooth kernels. The error falls
+    geometrically."""
+    nodes, weights = [np.array([low])], [np.zeros(1)]
+    for start, stop in _pieces(low, high, breaks):
+        wanted = max(count * (stop - start) / (high - low), 2 + count / 16)
+        panels = int(wanted / PANEL + 0.93)
+        places, shares = _legendre(int(wanted / max(panels, 1) + 0.93))
+        width = (stop - start) / max(panels, 1)
+        nodes.append((start + width * (np.arange(max(panels, 1))[:, None] + places)).ravel())
+        weights.append(np.tile(width * shares, max(panels, 1)))
+    return Mesh(
+        np.concatenate([*nodes, [high]]), np.concatenate([*weights, [0]]), low, high, "gauss"
+    )
+
+
+def even_mesh(low: float, high: float, breaks: Iterable[float], count: float) -> Mesh:
+    """Evenly spaced nodes, with one on each side of a break, for kernels with jumps or no width."""
+    nodes, weights, slack = [], [], 1e-11 * (high - low)
+    for start, stop in _pieces(low, high, breaks):
+        cells = int(count * (stop - start) / (high - low) + 1.37)
+        nodes.append(
+            np.linspace(start + slack * (start > low), stop - slack * (stop < high), cells + 1)
+        )
+        weights.append(np.full(cells + 1, (stop - start) / cells))
+        weights[-1][[0, -1]] /= 2
+    return Mesh(np.concatenate(nodes), np.concatenate(weights), low, high, "even")
+
+
+def midpoint_mesh(low: float, high: float, count: int) -> Mesh:
+    width = (high - low) / count
+    return Mesh(
+        low + width * (np.arange(count) + 0.5), np.full(count, width), low, high, "midpoint"
+    )
+
+
+class Landing(NamedTuple):
+    """`shares` by node and origin, dense or sparse; and by origin, the share that fell outside."""
+
+    shares: Any
+    evicted: Floats
+
+
+class _Normal(NamedTuple):
+    """SciPy's interface, without the time that it takes to set up."""
+
+    mean: Value
+    sd: Value
+
+    def pdf(self, x: Floats) -> Floats:
+        z = (x - self.mean) * (0.5**0.5 / self.sd)
+        z *= z  # capped below, since products of smaller tails would be slow denormal numbers
+        return np.exp(-np.minimum(z, 150, out=z), out=z) * (0.3989422804014327 / self.sd)
+
+    def cdf(self, x: Value) -> Floats:
+        from scipy.special import ndtr
+
+        return ndtr((x - self.mean) / self.sd)
+
+    def sf(self, x: Value) -> Floats:
+        return self.cdf(2 * self.mean - x)
+
+    def ppf(self, share: Value) -> Floats:
+        from scipy.special import ndtri
+
+        return self.mean + self.sd * ndtri(share)
+
+    def isf(self, share: Value) -> Floats:
+        return 2 * self.mean - self.ppf(share)
+
+
+def kernel_law(family: str, given: Mapping[str, Value]) -> Any:
+    if family == "normal" and np.any(given["sd"] > 0):
+        return _Normal(given["mean"], np.maximum(given["sd"], 1e-100))
+    return laws.law_from(family, given)
+
+
+def width_of(law: Any) -> Value:
+    """The scale on which a density changes, or 0 if it has a jump or a corner."""
+    if isinstance(law, _Normal):
+        return law.sd
+    if isinstance(law, laws.Points) or law.dist.name in ("uniform", "expon"):
+        return 0.0
+    tail, low, middle, high, end = (law.ppf(share) for share in (0.02, 0.16, 0.5, 0.84, 0.98))
+    is_round = np.minimum.reduce(law.args) >= 4 if law.dist.name in ("gamma", "beta") else True
+    return 0.7 * np.minimum.reduce([low - tail, middle - low, high - middle, end - high]) * is_round
+
+
+def land(law: Any, mesh: Mesh, origins: int, eviction: str) -> Landing:
+    """A density that the mesh resolves is sampled at the nodes. Anything narrower is shared between
+    neighbouring nodes so as to keep its mean. Either way the shares add up as they should."""
+    if isinstance(law, laws.Points):
+        return _points(law, mesh, origins, eviction)
+    nodes, size = mesh.nodes, len(mesh.nodes)
+    below, above = law.cdf(mesh.low) + np.zeros(origins), law.sf(mesh.high) + np.zeros(origins)
+    rows: Any = np.arange(size)[:, None]
+    if size > 400:
+        first, last = (
+            nodes.searchsorted(end + np.zeros(origins)) for end in (law.ppf(1e-15), law.isf(1e-15))
+        )
+        band = min(int((last - first).max()) + 3, size)
+        rows = (
+            np.clip(first - 1, 0, size - band) + np.arange(band)[:, None]
+            if band < size / 3
+            else rows
+        )
+    narrow = width_of(law) < 0.8 * mesh.gap
+    shares = law.pdf(nodes[rows]) * mesh.weights[rows]
+    inside = np.maximum(1 - below - above, 0)
+    sums = shares.sum(axis=0)
+    as_published = mesh.kind == "midpoint" and eviction == "lose"
+    shares *= 1 / np.maximum(sums, 1) if as_published else inside / (sums + 1e-300)
+    if np.any(narrow):
+        shares = np.where(
+            narrow, _tents(law, nodes[rows] + np.zeros(origins), below, above), shares
+        )
+    if eviction == "nearest":
+        shares[0] += below
+        shares[-1] += above
+    elif eviction == "truncate":
+        stranded = shares.sum(axis=0) < 1e-200
+        shares[0] += stranded * below
+        shares[-1] += stranded * above
+        shares /= shares.sum(axis=0)
+    return Landing(shares if len(shares) == size else _sparse(rows, shares, size), below + above)
+
+
+def _tents(law: Any, nodes: Floats, below: Floats, above: Floats) -> Floats:
+    """The mean of each node's tent function, as differences of the distribution function's
+    means."""
+    if isinstance(law, _Normal):
+        z = np.clip((nodes - law.mean) / law.sd, -1e150, 1e150)
+        integral = (nodes - law.mean) * law.cdf(nodes) + law.sd * 0.3989422804014327 * np.exp(
+            -(z**2) / 2
+        )
+        means = np.diff(integral, axis=0) / np.diff(nodes, axis=0)
+        means = np.where(z[:-1] > 8.3, 1, means)
+    else:
+        start, stop = (
+            np.clip(edge, law.ppf(1e-12), law.isf(1e-12)) for edge in (nodes[:-1], nodes[1:])
+        )
+        rising = sum(
+            weight * law.cdf(start + place * (stop - start))
+            for place, weight in zip(*_legendre(12), strict=True)
+        )
+        means = (
+            rising * (stop - start) + np.maximum(nodes[1:] - np.maximum(stop, nodes[:-1]), 0)
+        ) / np.diff(nodes, axis=0)
+    steps = np.maximum.accumulate(np.clip(means, below, np.maximum(1 - above, below)), axis=0)
+    return np.diff(np.vstack([below, steps, np.maximum(1 - above, steps[-1])]), axis=0)
+
+
+def _points(law: laws.Points, mesh: Mesh, origins: int, eviction: str) -> Landing:
+    rows, shares, evicted = [], [], np.zeros(origins)
+    for value, weight in zip(law.values, law.weights, strict=True):
+        point, slack = value + np.zeros(origins), 1e-9 * (mesh.high - mesh.low)
+        outside = (point < mesh.low - slack) | (point > mesh.high + slack)
+        cell, upper = laws.between(mesh.nodes, point)
+        kept = weight * ~(outside & (eviction == "lose"))
+        rows += [cell, cell + 1]
+        shares += [kept * (1 - upper), kept * upper]
+        evicted += weight * outside
+    return Landing(_sparse(np.array(rows), np.array(shares), len(mesh.nodes)), evicted)
+
+
+def sampled(density: Floats, mesh: Mesh) -> Landing:
+    """A density of the user's own, scaled to add up to 1 over the range."""
+    shares = density * mesh.weights[:, None]
+    return Landing(shares / shares.sum(axis=0), np.zeros(shares.shape[1]))
+
+
+def _sparse(rows: Any, shares: Floats, size: int) -> Any:
+    from scipy.sparse import csc_array
+
+    band, origins = shares.shape
+    return csc_array(
+        (shares.T.ravel(), rows.T.ravel(), band * np.arange(origins + 1)), shape=(size, origins)
+    )

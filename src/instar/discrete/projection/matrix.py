@@ -1,0 +1,220 @@
+"""The projection matrix of a model: its rates in a steady environment, at vanishing density."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from instar.arrays import Floats
+from instar.discrete.projection.layout import Layout
+from instar.discrete.projection.transitions import Term, Transitions, transitions_of
+from instar.discrete.projection.validity import check_limits, check_survival
+from instar.errors import Notice, Undefined
+from instar.evaluation.evaluate import Known, Program
+from instar.evaluation.operations import Value
+from instar.expressions.distributions import arrival_parts
+from instar.expressions.trees import TIME, ZERO, Expr, find, substitute
+from instar.expressions.vocabulary import POPULATION
+from instar.lifecycle import steady
+from instar.model.entries import Entries
+from instar.model.model import Model, scope_of
+
+UNSPLIT = (
+    "the matrix is not split into survival and reproduction; say which entries are births with "
+    "--reproduction first-row (or above-diagonal, last-column, or a file of births)"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """A projection matrix in its parts, over the classes of `layout`."""
+
+    layout: Layout
+    parts: Mapping[str, Any]
+    """Each is `Entries`, or on a mesh `Blocks`."""
+    step: float
+    is_mesh: bool = False
+    """Whether the classes are the cells of a mesh, so that there are many alike."""
+
+    @cached_property
+    def matrix(self) -> Any:
+        return functools.reduce(operator.add, self.parts.values())
+
+    @property
+    def is_split(self) -> bool:
+        return not self.parts["unsplit"]
+
+    @property
+    def survival(self) -> Any:
+        if not self.is_split:
+            raise Undefined(UNSPLIT)
+        return self.parts["survival"]
+
+    @cached_property
+    def births(self) -> Any:
+        """Reproduction, clones included."""
+        if not self.is_split:
+            raise Undefined(UNSPLIT)
+        return self.parts["reproduction"] + self.parts["clones"]
+
+
+class SteadyRates:
+    """A discrete model's rates, held still. `known` gives every leaf of `rates` its value."""
+
+    def __init__(
+        self, model: Model, at: float | None = None, transitions: Transitions | None = None
+    ) -> None:
+        self.model, self.at = model, at
+        self.transitions = transitions = transitions or transitions_of(model)
+        self.layout = transitions.layout
+        self.point: tuple[float, float] | None = None
+        """The same rates on another mesh may be given this, to save finding it again."""
+        self._memory: dict[Any, Any] = (
+            scope_of(model).remember(_memory, model).setdefault(at is None, {})
+        )
+        self._written = (
+            *transitions.rates,
+            *(x for term in transitions.terms for x in arrival_parts(term.arrival)),
+        )
+        if (self._written, at) not in self._memory:
+            crowded = bool(find(self._written, *POPULATION))
+            notices = steady.low_density_assumptions(model, self._written, crowded)
+            notices += steady.assumptions(model, self._written, at)
+            if any(stage.immigration for stage in transitions.stages.values()):
+                notices.append(Notice("no_immigration", "Immigration is left out."))
+            self._memory[self._written, at] = crowded, notices
+        self._crowded, notices = self._memory[self._written, at]
+        self.notices: list[Notice] = list(notices)
+
+    def held(self, roots: Sequence[Expr]) -> list[Expr]:
+        """Bound expressions with their lags, inputs and variables held."""
+        if (key := tuple(roots)) not in self._memory or self.model.inputs:
+            variables = steady.initial_variables(self.model, self.transitions.scope.bind)
+            held = steady.steady(self.model, roots, self.at)
+            self._memory[key] = (
+                [substitute(root, variables) for root in held] if variables else held
+            )
+        return list(self._memory[key])
+
+    def evaluate(self, roots: Sequence[Expr], extra: Known | None) -> list[Value]:
+        return self.values(self.held(roots), extra)
+
+    def _given(self, program: Program, time: float, density: float, mix: int) -> Known:
+        given: dict[Expr, Value] = {}
+        if not program.needs:
+            return given
+        vector = density * (1 + mix * np.sqrt(np.arange(self.layout.size)))
+        for node in program.needs:
+            if node in (TIME, steady.MIX):
+                given[node] = np.float64(time if node is TIME else mix)
+            elif node.op in ("entries", "deaths"):
+                given[node] = np.float64(density * (1 + mix / 3))
+            else:
+                given[node] = self.layout.population_value(node, vector)
+        return given
+
+    @cached_property
+    def _point(self) -> tuple[float, float]:
+        """The time and the density at which the rates are taken."""
+        if self.point is not None:
+            return self.point
+        roots = self.held(self._written)
+        program = Program(roots, self.transitions.fixed)
+
+        def sample(time: float, density: float, mix: int) -> Floats:
+            values = program(self._given(program, time, density, mix))
+            return np.concatenate([np.ravel(value) for value in values])
+
+        self.point = steady.limit_point(roots, sample, self.at, self._crowded)
+        return self.point
+
+    @cached_property
+    def rates(self) -> list[Expr]:
+        """The rate of each term. At zero density every total is replaced by 0."""
+        rates = self.held(self.transitions.rates)
+        if self.transitions.layout is not self.transitions.by_age:
+            return rates
+        empty = dict.fromkeys(find(rates, "total"), ZERO) if self._point[1] == 0 else {}
+        return [substitute(rate, empty) for rate in rates] if empty else rates
+
+    def values(self, held: Sequence[Expr], changes: Known | None = None) -> list[Value]:
+        """Evaluate held expressions, perhaps with other parameter values."""
+        program = Program(held, {**self.transitions.fixed, **(changes or {})})
+        return program(self._given(program, *self._point, 0))
+
+    @cached_property
+    def projection(self) -> Projection:
+        transitions = self.transitions
+        parts = transitions.given_parts
+        if parts is None:
+            count = len(transitions.limits)
+            values = self.values(
+                [*self.held([limit.value for limit in transitions.limits]), *self.rates]
+            )
+            self.notices += check_limits(transitions, transitions.limits, values[:count])
+            parts = transitions.parts(
+                [np.maximum(rate, 0) for rate in values[count:]], self.evaluate
+            )
+        else:
+            self.notices += check_survival(self.layout, parts["survival"].column_sums())
+        return Projection(
+            self.layout, parts, self.model.step, transitions.layout is not transitions.by_age
+        )
+
+    def litter_moments(self) -> tuple[Floats, Any]:
+        """The variance of one step's offspring, and their covariance with the parent's fate."""
+        transitions, projection = self.transitions, self.projection
+        if transitions.given_parts is not None:
+            return projection.births.column_sums(), Entries.collect(self.layout.size)
+        variance, from_events = np.zeros((2, self.layout.size))
+        for name, moments in transitions.litters.items():
+            span = self.layout.span(name)
+            variance[span], from_events[span] = self.values(self.held(moments))
+        joint = self.values(self.held([term.rate for term in transitions.joint]))
+        apart = projection.survival.columns_scaled(-from_events)
+        return variance, transitions.matrix(transitions.joint, joint, self.evaluate) + apart
+
+    def before_breeding(self) -> tuple[Floats, Any]:
+        """The chance of breeding in each class, and survival without breeding. Births that come
+        with an event count only when it happens; any others make the whole class mature."""
+        transitions, projection = self.transitions, self.projection
+        kind = "reproduction" if projection.parts["reproduction"] else "clones"
+        breeding = projection.parts[kind].column_sums() > 0
+        fertile = {(t.origin, t.event) for t in transitions.terms if t.part == kind and t.event}
+        if not fertile:
+            return breeding * 1.0, projection.survival.columns_scaled(~breeding * 1.0)
+
+        def summed(wanted: Callable[[Term], bool]) -> Any:
+            pairs = [
+                pair
+                for pair in zip(transitions.terms, self.values(self.rates), strict=True)
+                if wanted(pair[0])
+            ]
+            return transitions.matrix(
+                [term for term, _ in pairs], [value for _, value in pairs], self.evaluate
+            )
+
+        always = summed(lambda term: term.part == kind and not term.event).column_sums() > 0
+        chance = np.zeros(self.layout.size)
+        for name, stage in transitions.stages.items():
+            rates = [
+                transitions.scope.bind(e.rate, name)
+                for key, e in stage.events.items()
+                if (name, key) in fertile
+            ]
+            chance[self.layout.span(name)] = sum(self.evaluate(rates, None))
+        quiet = summed(
+            lambda term: term.part == "survival" and (term.origin, term.event) not in fertile
+        )
+        return np.where(always, 1, chance * breeding), quiet.columns_scaled(~always * 1.0)
+
+
+def _memory(_: Model) -> dict[Any, Any]:
+    """A place for the held expressions, which do not depend on the parameters' values."""
+    return {}

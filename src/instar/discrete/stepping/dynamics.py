@@ -1,0 +1,220 @@
+"""A model in discrete time as a map of one vector, which includes what the lags remember."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Collection
+from typing import Any, Self
+
+import numpy as np
+
+from instar.arrays import Floats
+from instar.discrete.kernels.mesh_choice import MeshChoice, has_state
+from instar.discrete.kernels.mesh_transitions import MeshTransitions, constant_evaluator
+from instar.discrete.projection.transitions import Transitions, transitions_of
+from instar.discrete.stepping.stepper import Stepper, initial_vector
+from instar.errors import ComputationError, InputError, Notice, Undefined
+from instar.evaluation.evaluate import Program
+from instar.evaluation.operations import Value
+from instar.expressions.distributions import arrival_parts
+from instar.expressions.trees import TIME, ZERO, Expr, find, leaf
+from instar.model.model import Model, scope_of
+from instar.numerics.continuation.dynamics import (
+    MOST_CLASSES,
+    Dynamics,
+    all_roots,
+    check_size,
+    held_values,
+    tensor,
+)
+
+_SEARCHED = 250
+"""With more classes than this, the search starts on a coarser mesh."""
+
+
+class DiscreteDynamics(Dynamics):
+    def __init__(
+        self,
+        model: Model,
+        at: float | None,
+        mesh: Any = None,
+        level: int = 0,
+        like: DiscreteDynamics | None = None,
+    ) -> None:
+        self.model, self._at, self._mesh, self._level = model, at, mesh, level
+        self.has_mesh = has_state(model)
+        transitions: Transitions = copy.copy(transitions_of(model))
+        if self.has_mesh:
+            self._choice: MeshChoice = (
+                like._choice.following(transitions) if like else MeshChoice(transitions, mesh)
+            )
+            base, transitions = (
+                transitions,
+                MeshTransitions(transitions, self._choice.meshes(level)),
+            )
+            while not (like or mesh) and transitions.layout.size > _SEARCHED and self._level > -3:
+                self._level -= 1
+                transitions = MeshTransitions(base, self._choice.meshes(self._level))
+        transitions.fixed = transitions.fixed | held_values(model, at)
+        self._transitions, self._layout = transitions, transitions.layout
+        if not like:
+            check_size(self._layout.size)
+        self._stepper = Stepper(transitions)
+        sizes = [*self._layout.sizes, *[1] * len(model.variables), *self._stepper.lags.values()]
+        if not like:
+            check_size(sum(sizes))
+        self.names = [
+            *model.stages,
+            *model.variables,
+            *(f"lag {k + 1}" for k in range(len(self._stepper.lags))),
+        ]
+        self.unit_of = np.repeat(np.arange(len(sizes)), sizes)
+        self.even = 1 / np.array(sizes, dtype=float)[self.unit_of]
+        ends = np.cumsum(sizes)[len(model.stages) :]
+        leaves = [*(leaf("variable", name) for name in model.variables), *self._stepper.lags]
+        self._read_at = dict(zip(leaves, (ends - 1).tolist(), strict=True))
+        self._written_at = ends - np.array(sizes)[len(model.stages) :]
+
+    def _known(self, state: Floats) -> dict[Expr, Value]:
+        return {node: state[place] for node, place in self._read_at.items()} | {
+            TIME: self._transitions.fixed[TIME]
+        }
+
+    def _advance(self, state: Floats, checked: bool = False) -> list[Floats]:
+        return self._stepper.advance(state[: self._layout.size], self._known(state), checked)
+
+    def change(self, states: Floats) -> Floats:
+        following = np.roll(states, 1, axis=1)
+        for state, row in zip(states, following, strict=True):
+            try:
+                row[: self._layout.size], updates, _, sources = self._advance(state)
+                row[self._written_at] = np.concatenate([updates, sources])
+            except InputError:  # such as a kernel of negative width, far from any equilibrium
+                row[:] = np.nan
+        return following - states
+
+    def directions(self, state: Floats, sizes: Floats) -> tuple[Floats, Floats, Floats] | None:
+        roots = self._stepper.prompt(scope_of(self.model).remember(all_roots, self.model))
+        if (
+            len(state) < 30
+            or find(roots, "own", "density", "entries", "deaths")
+            or self._transitions.given_parts
+        ):
+            return None
+        totals = find(roots, "total")
+        program = Program([node.args[0] for node in totals], self._transitions.fixed)
+        weights = program(
+            self._stepper._given(program.needs, self._known(state), state[: self._layout.size])
+        )
+        spread = np.sqrt(np.abs(state) / sizes + 1e-12 * self.even)
+        bases = [np.eye(len(state))[self._layout.size :]]
+        for name in self.model.stages:
+            own = [1.0, *(w for node, w in zip(totals, weights, strict=True) if node.value == name)]
+            rows, span = np.zeros((len(own), len(state))), self._layout.span(name)
+            rows[:, span] = [np.nan_to_num(w) * spread[span] for w in own]
+            _, singular, vectors = np.linalg.svd(
+                rows / (np.abs(rows).max(axis=1, keepdims=True) + 1e-300), full_matrices=False
+            )
+            bases.append(np.where(rows[0] > 0, vectors[singular > 1e-12], 0))
+        basis = np.vstack(bases)
+        spread[self._layout.size :] = 1
+        try:
+            return self.life_among(self, state), basis * spread * sizes, basis / spread / sizes
+        except InputError:
+            return None
+
+    def values(self, state: Floats) -> dict[str, float]:
+        found = dict(
+            zip(
+                [*self.model.stages, *self.model.variables],
+                self.totals(state).tolist(),
+                strict=False,
+            )
+        )
+        return found | dict(
+            zip(self._stepper.defines, self._advance(state)[2].tolist(), strict=True)
+        )
+
+    def check(self, state: Floats) -> list[Notice]:
+        self._advance(np.where(np.abs(state) > 1e-90, state, 0), checked=True)
+        return self._stepper.notices
+
+    def founders(self) -> Floats:
+        return self._layout.totals(initial_vector(self._transitions))
+
+    def moved(self, model: Model) -> Self:
+        other = type(self)(model, self._at, self._mesh, self._level, self)
+        if not np.array_equal(other.unit_of, self.unit_of):
+            raise ComputationError(
+                "parameters",
+                "the number of classes changes with them",
+                "Use a fixed mesh, or vary another.",
+            )
+        return other
+
+    def finer(self, state: Floats) -> tuple[Self, Floats] | None:
+        if not self.has_mesh or self._mesh:
+            return None
+        fine = type(self)(self.model, self._at, None, self._level + 1, self)
+        if len(fine.even) > MOST_CLASSES:
+            return None
+        pieces = []
+        for name in self.model.stages:
+            pairs = zip(
+                self._layout.axes(name).values(), fine._layout.axes(name).values(), strict=True
+            )
+            lines = (
+                np.array([np.interp(old, new, row) for row in np.eye(len(new))])
+                for old, new in pairs
+            )
+            pieces.append(tensor(lines) @ state[self._layout.span(name)])
+        return fine, np.concatenate([*pieces, state[self._layout.size :]])
+
+    def without_births(self, stages: Collection[str]) -> Self:
+        transitions, other = copy.copy(self._transitions), copy.copy(self)
+        if transitions.given_parts or any(
+            t.part == "unsplit" and t.target in stages for t in transitions.terms
+        ):
+            raise Undefined("survival and reproduction are not given apart")
+        transitions.terms = [
+            term._replace(rate=ZERO)
+            if term.target in stages and (term.part != "survival" or term.origin not in stages)
+            else term
+            for term in transitions.terms
+        ]
+        other._stepper = Stepper(transitions)
+        other._stepper.lags, other._stepper._after = self._stepper.lags, self._stepper._after
+        return other
+
+    def life_among(self, resident: Self, state: Floats) -> Floats:
+        transitions, prompt = self._transitions, self._stepper.prompt
+        roots = prompt([root for _, own in self.lives().values() for root in own])
+        readings = find(roots, "total", "count", "density", "variable", "lag")
+        selves = {node: z for node, z in transitions.fixed.items() if node.op == "own"}
+        program = Program(readings, resident._transitions.fixed | selves)
+        given = resident._stepper._given(
+            program.needs, resident._known(state), state[: resident._layout.size]
+        )
+        frozen = transitions.fixed | dict(zip(readings, program(given), strict=True))
+        frozen |= {
+            node: np.zeros(self._layout.span(node.value).stop - self._layout.span(node.value).start)
+            for node in find(roots, "numbers")
+        }
+
+        def evaluate(roots: Any, extra: Any) -> list[Value]:
+            return constant_evaluator(frozen)(prompt(roots), extra)
+
+        mutant = copy.copy(transitions)
+        vars(mutant)["_landings"] = {}
+        rates = [np.maximum(rate, 0) for rate in evaluate(transitions.rates, None)]
+        matrix = sum(part.dense() for part in mutant.parts(rates, evaluate).values())
+        return np.pad(matrix, (0, len(self.even) - self._layout.size)) - np.eye(len(self.even))
+
+    def lives(self) -> dict[str, tuple[list[str], list[Expr]]]:
+        found: dict[str, tuple[list[str], list[Expr]]] = {
+            name: ([], []) for name in self.model.stages
+        }
+        for term in self._transitions.terms:
+            found[term.origin][0].append(term.target)
+            found[term.origin][1].extend([term.rate, *arrival_parts(term.arrival)])
+        return found

@@ -1,0 +1,194 @@
+"""Random runs of a discrete model, a block of replicates at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from instar.arrays import Floats
+from instar.discrete.stepping.stepper import Stepper
+from instar.discrete.stepping.trajectory import starting_vector
+from instar.discrete.stochastic.replicate_kernel import Block, run_stretch
+from instar.discrete.stochastic.replicate_plan import ReplicatePlan
+from instar.environment import inputs
+from instar.environment.weather import Climate, Weather, kernel_stream
+from instar.errors import ComputationError, InputError
+from instar.evaluation import native
+from instar.evaluation.calling import Rates
+from instar.evaluation.evaluate import Program, constant
+from instar.expressions.trees import TIME, Expr, leaf
+from instar.numerics.sampling import Outcome, Watch
+from instar.progress import announce_compiling
+
+_STRETCH = 512
+
+
+def input_stretches(
+    stepper: Stepper, weather: Weather, steps: int
+) -> Iterator[tuple[int, dict[Expr, Floats]]]:
+    """By stretch of steps: the first, and each input and lagged draw by step and replicate."""
+    model = stepper.model
+    lagged = {n: k for n, k in stepper.lags.items() if inputs.is_lagged_draw(model, n)}
+    lead = max(lagged.values(), default=0)
+    recent = weather.draw(lead) if lead else {}
+    for first in range(0, steps + 1, _STRETCH):
+        count = min(_STRETCH, steps + 1 - first)
+        drawn = weather.draw(count)
+        if lead:
+            recent = {
+                name: np.vstack([recent[name][-lead:], values]) for name, values in drawn.items()
+            }
+        times = (first + np.arange(count)) * model.step
+        for name in model.inputs.keys() - drawn.keys():
+            course = inputs.course(model, name, times)
+            inputs.require_cover(name, course[: steps - first], times[: steps - first])
+            drawn[name] = np.repeat(course[:, None], weather.width, axis=1)
+        found = {leaf("input", name): drawn[name] for name in model.inputs}
+        yield (
+            first,
+            found
+            | {n: recent[n.args[0].value][lead - k : lead - k + count] for n, k in lagged.items()},
+        )
+
+
+def whole_numbers(expected: Floats, stream: np.random.Generator) -> Floats:
+    """Fractions of an individual are rounded up or down at random, which keeps the mean."""
+    return (
+        expected
+        if np.all(expected % 1 == 0)
+        else np.floor(expected + stream.random(expected.shape))
+    )
+
+
+class ClassReplicates:
+    """The compiled engine, for models without a state."""
+
+    width = 504
+    """Not a power of two, which would put all the rows in the same lines of the cache."""
+
+    def __init__(
+        self, stepper: Stepper, shown: list[int], watch: Watch, whole: bool, seed: int
+    ) -> None:
+        self.stepper, self._watch, self._whole, self._seed, model = (
+            stepper,
+            watch,
+            whole,
+            seed,
+            stepper.model,
+        )
+        self._plan = plan = plan_of(stepper)
+        self._climate, self._slots = Climate(model), np.full(shown[-1] + 1, -1)
+        self._slots[shown] = np.arange(len(shown))
+        self._start, self.notices = starting_vector(stepper)
+        self.notices += stepper.notices
+        self._codes = [
+            native.compiled(tuple(roots), plan.shared, plan.columns)
+            for roots in (plan.rates, plan.after)
+        ]
+        self._rates = [
+            Rates(code.address, code.constants(stepper.transitions.fixed)) for code in self._codes
+        ]
+        self._variables = [
+            constant(model, variable.initial) for variable in model.variables.values()
+        ]
+        self._series = 1 + watch.series * (
+            len(model.stages) + len(model.variables) + len(stepper.defines)
+        )
+        self.width = int(
+            np.clip(4e6 // (len(shown) * self._series + 8 * len(plan.columns)), 1, self.width)
+        )
+        announce_compiling(run_stretch, "the kernel for random runs")
+
+    def run(self, index: int, width: int) -> Outcome:
+        plan, stepper, size = self._plan, self.stepper, self.stepper.layout.size
+        stream, lags = (
+            kernel_stream(self._seed, index),
+            np.array([stepper.lags[n] for n in plan.lags], dtype=np.intp),
+        )
+        heights = (
+            len(plan.columns),
+            len(plan.rates),
+            len(plan.after),
+            size,
+            2 * len(stepper.layout.names) * plan.uses_flows,
+        )
+        arrays = [
+            np.zeros(1),
+            *(np.zeros((rows, width)) for rows in heights),
+            *np.zeros((3, width)),
+        ]
+        past = np.zeros((len(lags), lags.max(initial=1), width))
+        sizes = len(self._variables), len(stepper.defines), stepper.model.step
+        block = Block._make([*self._rates, *arrays, past, lags, *sizes, self._whole])
+        block.columns[: size + len(self._variables)] = np.append(self._start, self._variables)[
+            :, None
+        ]
+        if self._whole:
+            block.columns[:size] = whole_numbers(block.columns[:size], stream)
+        result = Outcome(
+            np.empty((self._slots[-1] + 1, self._series, width)), *np.full((2, width), np.inf)
+        )
+        for first, given in input_stretches(
+            stepper, Weather(self._climate, self._seed, index, width), len(self._slots) - 1
+        ):
+            slots = self._slots[first : first + _STRETCH]
+            weather = np.array([given[node] for node in plan.inputs]).reshape(
+                len(plan.inputs), len(slots), width
+            )
+            if first == 0:
+                self._first_lags(block, weather)
+            failed = run_stretch(
+                plan.fates, block, self._watch, result, weather, slots, first, stream
+            )
+            for code in self._codes:
+                code.raise_failure()
+            if failed >= 0:
+                raise self._failure(block, failed)
+        return result
+
+    def _first_lags(self, block: Block, weather: Floats) -> None:
+        plan = self._plan
+        first = self.stepper.layout.size + len(self._variables)
+        block.columns[first : first + len(weather)] = weather[:, 0]
+        for k, source in enumerate(plan.after[len(plan.after) - len(plan.lags) :]):
+            given = dict(zip(plan.columns, block.columns, strict=True)) | {TIME: np.float64(0)}
+            block.columns[first + len(weather) + k] = Program(
+                [source], self.stepper.transitions.fixed
+            )(given)[0]
+
+    def _failure(self, block: Block, replicate: int) -> Exception:
+        """The plain stepper meets the same fault, and can say where it is."""
+        state = dict(zip(self._plan.columns, block.columns[:, replicate], strict=True))
+        known: dict[Expr, Any] = {
+            node.value if node.op == "lagged" else node: value for node, value in state.items()
+        }
+        try:
+            self.stepper.advance(
+                block.columns[: self.stepper.layout.size, replicate].copy(),
+                known | {TIME: block.clock[0]},
+            )
+        except InputError as error:
+            return InputError(
+                error.place,
+                error.cause,
+                f"{error.remedy} A random chance keeps its bounds if drawn from beta().",
+            )
+        return ComputationError(
+            f"t = {block.clock[0]:g}", "a rate is not a number", "Check the model's variables."
+        )
+
+
+def plan_of(stepper: Stepper) -> ReplicatePlan:
+    """It is kept for as long as the classes and the lags stay the same."""
+    kept = stepper.transitions.scope.remember(_plans, stepper.model)
+    key = (id(stepper.transitions.terms), *stepper.lags.values())
+    if key not in kept:
+        kept.clear()
+        kept[key] = ReplicatePlan(stepper)
+    return kept[key]
+
+
+def _plans(_: Any) -> dict[Any, ReplicatePlan]:
+    return {}

@@ -1,0 +1,148 @@
+"""A database of matrices with their metadata."""
+
+from __future__ import annotations
+
+import operator
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from instar.errors import InputError, Notice, brief, located, suggest
+from instar.io.databases.compadre import Matrices, read_database
+from instar.io.databases.r_objects import read_r_objects
+from instar.io.files import PathLike, read_bytes
+from instar.model.from_matrices import from_matrix
+from instar.model.model import Model, with_warnings
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+SUM_TOLERANCE = 1e-6
+"""How far an entry of A may be from U + F + C, absolutely or relative to its size."""
+_TESTS = {"<=": operator.le, ">=": operator.ge, "!=": operator.ne, "==": operator.eq,
+          "=": operator.eq, "<": operator.lt, ">": operator.gt}  # fmt: skip
+
+
+class Collection:
+    """Matrices from a database. `metadata` has a row for each, and its column `row` is the
+    position in the file, counting from 1."""
+
+    def __init__(self, metadata: pd.DataFrame, matrices: Sequence[Matrices]) -> None:
+        self.metadata = metadata.reset_index(drop=True)
+        self._matrices = list(matrices)
+
+    def __len__(self) -> int:
+        return len(self._matrices)
+
+    def __repr__(self) -> str:
+        return f"<Collection of {len(self):,} matrices>"
+
+    def __iter__(self) -> Iterator[Model]:
+        return (self[position] for position in range(len(self)))
+
+    def __getitem__(self, position: int) -> Model:
+        """The model at this position, counting from 0 as Python does."""
+        about = self.metadata.iloc[position]
+        with located(f"row {about['row']}", ", "):
+            species = about.get("SpeciesAccepted")
+            model = _to_model(self._matrices[position], species if isinstance(species, str) else "")
+        interval = about.get("ProjectionInterval", about.get("AnnualPeriodicity", 1))
+        if str(interval) in ("1", "1.0"):
+            return model
+        message = (
+            f"Times are in steps of this matrix, whose projection interval is {interval} years."
+        )
+        return with_warnings(model, Notice("projection_interval", message))
+
+    def model(self, row: int) -> Model:
+        """The model in this `row` of the file, counting from 1."""
+        positions = np.flatnonzero(self.metadata["row"] == row)
+        if not len(positions):
+            raise InputError(
+                "row", f"there is no row {row}", f"Rows count from 1; there are {len(self)}."
+            )
+        return self[int(positions[0])]
+
+    def filter(self, *conditions: Any, **equal: Any) -> Collection:
+        """The matrices that meet every condition.
+
+        A condition is text such as "MatrixDimension >= 3" or "Class = Aves", or one truth value
+        per matrix. A keyword gives a column's value, or a list of accepted values.
+        """
+        kept = np.ones(len(self), dtype=bool)
+        for condition in conditions:
+            passed = self._test(condition) if isinstance(condition, str) else np.asarray(condition)
+            if passed.shape != kept.shape or passed.dtype != bool:
+                raise InputError(
+                    "filter", "a mask needs one truth value per matrix", "Build it from metadata."
+                )
+            kept &= passed
+        for name, value in equal.items():
+            accepted = list(value) if isinstance(value, list | tuple | set) else [value]
+            kept &= self._column(name).isin(accepted).to_numpy()
+        return Collection(self.metadata[kept], [self._matrices[i] for i in np.flatnonzero(kept)])
+
+    def _column(self, name: str) -> pd.Series[Any]:
+        if name not in self.metadata:
+            remedy = suggest(name, self.metadata.columns, "columns")
+            raise InputError("where", f"the metadata have no column {name!r}", remedy)
+        return self.metadata[name]
+
+    def _test(self, condition: str) -> Any:
+        import pandas as pd
+
+        found = re.fullmatch(rf"\s*([\w.]+)\s*({'|'.join(_TESTS)})\s*(.*?)\s*", condition)
+        if found is None:
+            raise InputError(
+                "where", f"cannot read {brief(condition)}", "Write it as Class=Aves or row<=10."
+            )
+        column, test, wanted = self._column(found[1]), _TESTS[found[2]], found[3].strip("'\"")
+        number = pd.to_numeric(wanted, errors="coerce")
+        if pd.notna(number):
+            passed = test(pd.to_numeric(column, errors="coerce"), number)
+        elif found[2] in ("=", "==", "!="):
+            passed = test(column.astype(str).str.casefold(), wanted.casefold())
+        else:
+            raise InputError("where", f"{wanted!r} is not a number", "Compare text with = or !=.")
+        return (passed & column.notna()).to_numpy(dtype=bool)
+
+
+def load_collection(path: PathLike) -> Collection:
+    """Read a COMPADRE or COMADRE file (.RData, .rda or .rds), in the list or the S4 layout."""
+    import pandas as pd
+
+    with located(str(path), ": "):
+        columns, matrices = read_database(read_r_objects(read_bytes(Path(path).expanduser())))
+    columns.pop("row", None)
+    return Collection(pd.DataFrame({"row": np.arange(1, len(matrices) + 1), **columns}), matrices)
+
+
+def matrices_of(collection: Collection) -> list[Matrices]:
+    return collection._matrices
+
+
+def _to_model(record: Matrices, name: str) -> Model:
+    """Split into survival and reproduction where the parts can be trusted; else A alone."""
+    if np.isnan(record.whole).any():
+        raise InputError("", "its matrix has gaps", "Choose another, or fill them in yourself.")
+    stages = record.stages and [" ".join(name.split()) for name in record.stages]
+    if stages and (
+        len(set(stages)) < len(stages) or not all(s and s.isprintable() for s in stages)
+    ):
+        stages = None
+    parts = {key: getattr(record, key) for key in ("survival", "reproduction", "clones")}
+    total = sum(parts.values())
+    if not all(np.all(part >= 0) for part in parts.values()):
+        code, fault = "gaps_in_parts", "U, F or C has gaps"
+    elif np.any(np.abs(record.whole - total) > SUM_TOLERANCE * np.maximum(1, record.whole)):
+        code, fault = "parts_disagree", "A is not U + F + C"
+    elif (most := record.survival.sum(axis=0)).max() > 1.0101:
+        stage = stages[most.argmax()] if stages else f"stage {most.argmax() + 1}"
+        code, fault = "survival_above_one", f"Survival in {stage} adds up to {most.max():.4g}"
+    else:
+        return from_matrix(**parts, stages=stages, name=name)
+    model = from_matrix(record.whole, stages=stages, name=name)
+    return with_warnings(model, Notice(code, f"{fault}, so only the whole matrix is used."))

@@ -1,0 +1,317 @@
+"""Finding a square matrix, and its stage names, in a sheet."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from instar.arrays import Floats
+from instar.errors import InputError, Notice, listing
+from instar.io.tables import cells
+from instar.io.tables.cells import Cell
+from instar.io.tables.sheets import TOTAL, Row, Sheet, place
+from instar.model.from_matrices import in_order
+
+_ROLES = {
+    "matrix": r"a|projection|full|whole",
+    "survival": r"u|t|p|survival|survival growth|growth survival|transitions?",
+    "reproduction": r"f|fec|fecundity|fertility|(sexual )?reproduction|births",
+    "clones": r"c|clones?|clonal|(clonal|asexual|vegetative) reproduction",
+}
+_AUTOMATIC = re.compile(r"[VXA]\.?\d+|\[\d*,\d*\]|(col|column|unnamed:|var) ?\d+", re.IGNORECASE)
+
+
+class Table(NamedTuple):
+    """A matrix as it was found, with what had to be assumed."""
+
+    values: Floats
+    names: list[str] | None = None
+    notices: tuple[Notice, ...] = ()
+
+
+def role_of(title: str) -> str | None:
+    """Which part of a projection matrix a sheet, file or heading names, as in "matU" or "F
+    (births)"."""
+    words = re.sub(
+        r"\bmat(rix)?(?=[aufc]\b)|\bmatrix\b", " ", re.sub(r"[\W_]+", " ", title.lower())
+    )
+    words = " ".join(words.split())
+    for role, pattern in _ROLES.items():
+        if re.fullmatch(rf"(({pattern})( |$))+", words):
+            return role
+    return None
+
+
+def titled_blocks(sheet: Sheet) -> list[Sheet]:
+    """The sheet cut at headings such as U and F, if it has several; else the sheet itself."""
+    starts = []
+    for position, row in enumerate(sheet.rows):
+        filled = [cell for cell in row.cells if cell != ""]
+        if isinstance(filled[0], str) and role_of(filled[0]) and all(map(cells.is_text, filled)):
+            starts.append((position, filled[0]))
+    if len({role_of(title) for _, title in starts}) < 2:
+        return [sheet]
+    stops = [position for position, _ in starts[1:]] + [len(sheet.rows)]
+    return [
+        replace(sheet, name=title, rows=sheet.rows[start:stop])
+        for (start, title), stop in zip(starts, stops, strict=True)
+    ]
+
+
+def read_matrix(sheet: Sheet) -> Table:
+    header, body = _labels_first(*_find_rows(_unwrapped(sheet)))
+    body = _without_totals(body)
+    used = sorted({i for row in body for i, cell in enumerate(row.cells) if cell != ""})
+    if header is not None:
+        used = sorted(
+            {*used, *(i for i, cell in enumerate(header.cells) if cell != "" and i > used[0])}
+        )
+        used = [
+            i for i in used if i == used[0] or not _is_aside(header.at(i), [r.at(i) for r in body])
+        ]
+    if header is None and _is_numbered(sheet, body, used):
+        header, body = body[0], body[1:]
+    has_labels = _has_labels(body, used)
+    columns = used[has_labels:]
+    if len(columns) < len(body) and all(len(row.cells) == len(body) + has_labels for row in body):
+        columns = list(range(has_labels, len(body) + has_labels))  # a column of blanks
+    _check_rows(body, columns)
+    values, notices = _values(sheet, body, columns)
+    values = _without_sums(values)
+    size = len(values)
+    if values.shape != (size, size):
+        raise InputError(
+            f"lines {body[0].line} to {body[-1].line}",
+            f"there are {size} rows and {values.shape[1]} columns of numbers",
+            "A matrix needs one row and one column per stage; a life table needs headings such as "
+            "x, lx, mx.",
+        )
+    down = [cells.label(row.at(used[0])) for row in body[:size]] if has_labels else None
+    across = _heading(header, columns, size)
+    corner = cells.label(header.at(used[0])) if header and has_labels else ""
+    if re.match(r"(?i)from\b.*\bto\b", corner):
+        message = f"The corner cell says {corner!r}. If the rows are the origin, use --transpose."
+        notices.append(Notice("transposed", message))
+    return _named(values, down, across, notices)
+
+
+def _unwrapped(sheet: Sheet) -> Sheet:
+    """R prints a wide matrix as several blocks of columns, each with the row names again."""
+    starts = [i for i, row in enumerate(sheet.rows) if all(map(cells.is_text, row.cells))]
+    height = starts[1] if len(starts) > 1 and starts[0] == 0 else 0
+    if height < 2 or len(sheet.rows) != height * len(starts):
+        return sheet
+    lines = [sheet.rows[i::height] for i in range(height)]
+    if any(
+        len({row.at(0) for row in line}) > 1 or not cells.is_text(line[0].at(0))
+        for line in lines[1:]
+    ):
+        return sheet
+    joined = [
+        Row(line[0].line, [line[0].at(0), *(c for row in line for c in row.cells[1:])])
+        for line in lines[1:]
+    ]
+    return replace(sheet, rows=[Row(1, [cell for row in lines[0] for cell in row.cells]), *joined])
+
+
+def _find_rows(sheet: Sheet) -> tuple[Row | None, list[Row]]:
+    """The header if it is in words, and the rows from the first to the last that hold numbers."""
+
+    def is_data(row: Row) -> bool:
+        filled = [cell for cell in row.cells if cell != ""]
+        numbers = sum(map(cells.is_number, filled))
+        return numbers > 0 and numbers >= sum(map(cells.is_text, filled[1:]))
+
+    rows = sheet.rows
+    found = [position for position, row in enumerate(rows) if is_data(row)]
+    if not found:
+        raise InputError("", "there is no table of numbers", "Give a matrix or a life table.")
+    first, last = found[0], found[-1]
+    width = max(sum(map(cells.is_number, rows[position].cells)) for position in found)
+    # Lines such as "Year, 2019" above the header are part of the title.
+    for position in reversed(range(first + 1, last)):
+        if (
+            sum(map(cells.is_text, rows[position].cells)) >= max(width - 1, 2)
+            and position not in found
+        ):
+            earlier = [rows[i] for i in found if i < position]
+            if all(sum(map(cells.is_number, row.cells)) == 1 for row in earlier):
+                first = position + 1
+                break
+    while first < last and _is_title(rows[first], rows[last]):
+        first += 1
+    header = rows[first - 1] if first else None
+    if header and sum(cell != "" for cell in header.cells) < max(width - 1, min(width, 2)):
+        header = None
+    names = set(header.cells) - {""} if header else set()
+    # A stage whose row is all blank is known by its name.
+    while last + 1 < len(rows) and next(c for c in rows[last + 1].cells if c != "") in names:
+        last += 1
+    return header, rows[first : last + 1]
+
+
+def _is_title(row: Row, last: Row) -> bool:
+    """Words and a year, say, above rows that are longer or have no names."""
+    differs = len(row.cells) < len(last.cells) or cells.is_number(last.at(0))
+    return differs and cells.is_text(row.at(0)) and sum(map(cells.is_number, row.cells)) == 1
+
+
+def _labels_first(header: Row | None, body: list[Row]) -> tuple[Row | None, list[Row]]:
+    """Move the stage names to the front, if they are in some other column."""
+    words = [i for i in range(len(body[0].cells)) if all(cells.is_text(row.at(i)) for row in body)]
+    if header is None or not words or not any(map(cells.is_number, body[0].cells[: words[0]])):
+        return header, body
+    side = words[0]
+    if {row.at(side) for row in body}.isdisjoint(header.cells):
+        return header, body
+
+    def moved(row: Row) -> Row:
+        return Row(row.line, [row.at(side), *row.cells[:side], *row.cells[side + 1 :]])
+
+    return moved(header), list(map(moved, body))
+
+
+def _without_totals(body: list[Row]) -> list[Row]:
+    first = next(cell for cell in body[-1].cells if cell != "")
+    is_total = isinstance(first, str) and len(first) > 2 and TOTAL.fullmatch(first)
+    return body[:-1] if is_total and len(body) > 1 else body
+
+
+def _is_aside(heading: Cell, column: list[Cell]) -> bool:
+    """A column of totals or remarks."""
+    if not isinstance(heading, str):
+        return False
+    if len(heading) > 2 and TOTAL.fullmatch(heading):
+        return True
+    remark = re.fullmatch(r"(?i)notes?|comments?|remarks?|source", heading)
+    return bool(remark) or (
+        any(map(cells.is_text, column)) and not any(map(cells.is_number, column))
+    )
+
+
+def _counts_up(items: list[Cell]) -> bool:
+    labels = [cells.label(cell) for cell in items]
+    return any(labels == [str(i + start) for i in range(len(labels))] for start in (0, 1))
+
+
+def _is_numbered(sheet: Sheet, body: list[Row], used: list[int]) -> bool:
+    """Whether the first row is a header of numbers, such as ages."""
+    top = [body[0].at(i) for i in used]
+    side = [row.at(used[0]) for row in body[1:]]
+    if (
+        len(side) > 1
+        and top[1:] == side
+        and len(set(side)) == len(side)
+        and not cells.is_number(top[0])
+    ):
+        return "" not in side and (cells.is_text(top[0]) or _increasing(sheet, side))
+    top = [cell for cell in top if cells.is_number(cell)]
+    return len(top) == len(side) > 1 and _counts_up(top)
+
+
+def _increasing(sheet: Sheet, items: list[Cell]) -> bool:
+    if not all(map(cells.is_number, items)):
+        return False
+    return bool(np.all(np.diff([cells.to_number(cell, sheet.mark) for cell in items]) > 0))
+
+
+def _has_labels(body: list[Row], used: list[int]) -> bool:
+    side = [row.at(used[0]) for row in body]
+    if 2 * sum(map(cells.is_text, side)) > len(side):
+        return True
+    if len(used) != len(body) + 1 or len(set(side)) < len(side):
+        return False
+    return any(map(cells.is_text, side)) or all(cells.label(cell).isdecimal() for cell in side)
+
+
+def _check_rows(body: list[Row], columns: list[int]) -> None:
+    if not columns:
+        raise InputError(f"line {body[0].line}", "there are no numbers", "Give a square matrix.")
+    for row in body:
+        if len(row.cells) <= columns[-1]:
+            cause = f"it has {len(row.cells)} cells, and other lines have {columns[-1] + 1}"
+            remedy = (
+                "Write 0 for entries that are zero, and check the separators and decimal marks."
+            )
+            raise InputError(f"line {row.line}", cause, remedy)
+
+
+def _values(sheet: Sheet, body: list[Row], columns: list[int]) -> tuple[Floats, list[Notice]]:
+    known: dict[Cell, float] = {}
+    values = np.zeros((len(body), len(columns)))
+    blanks, gaps = [], []
+    for i, row in enumerate(body):
+        for j, column in enumerate(columns):
+            cell = row.cells[column]
+            if cell in known:
+                values[i, j] = known[cell]
+            elif cells.is_blank(cell):
+                blanks.append((row, column))
+            elif cells.is_missing(cell):
+                gaps.append((row, column))
+            else:
+                values[i, j] = known[cell] = sheet.number(row, column)
+    if gaps and (blanks or 0 in known.values()):
+        remedy = "Fill it in, with 0 if that transition never happens."
+        raise InputError(
+            place(*gaps[0]), "the entry is missing, unlike the zeros elsewhere", remedy
+        )
+    if not (empty := blanks or gaps):
+        return values, []
+    where = "; ".join(place(*cell) for cell in empty[:3]) + ("; ..." if len(empty) > 3 else "")
+    return values, [Notice("blank_cells", f"{len(empty)} empty cell(s) were read as 0 ({where}).")]
+
+
+def _without_sums(values: Floats) -> Floats:
+    """Drop an extra, unlabelled row or column that adds up the others."""
+    rows, columns = values.shape
+    if rows == columns + 1 and np.allclose(values[-1], values[:-1].sum(axis=0), rtol=5e-3):
+        return values[:-1]
+    if columns == rows + 1 and np.allclose(values[:, -1], values[:, :-1].sum(axis=1), rtol=5e-3):
+        return values[:, :-1]
+    return values
+
+
+def _heading(header: Row | None, columns: list[int], size: int) -> list[str] | None:
+    if header is None:
+        return None
+    names = [cells.label(header.at(column)) for column in columns[:size]]
+    if "" in names:  # R leaves out the corner cell, which shifts its header
+        names = [cells.label(cell) for cell in header.cells if cell != ""]
+    return names if len(names) == size else None
+
+
+def _named(
+    values: Floats, down: list[str] | None, across: list[str] | None, notices: list[Notice]
+) -> Table:
+    def telling(names: list[str] | None) -> list[str] | None:
+        return None if names is None or all(map(_AUTOMATIC.fullmatch, names)) else names
+
+    def keys(names: list[str]) -> list[str]:
+        return [re.sub(r"^(from|to)\b|^x(?=\d)|[\W_]", "", name.lower()) for name in names]
+
+    down, across = telling(down), telling(across)
+    if down and across and down != across:
+        rows, columns = (down, across) if set(down) == set(across) else (keys(down), keys(across))
+        if len(set(rows)) == len(rows) and set(rows) == set(columns):
+            values = in_order(values, rows, columns, rows)
+        elif _counts_up(list(down)):
+            down = None
+        elif not _counts_up(list(across)):
+            if any(
+                row != column and row in columns for row, column in zip(rows, columns, strict=True)
+            ):
+                cause = f"the rows are {listing(down)}, but the columns are {listing(across)}"
+                raise InputError("", cause, "Use the same stage names for both.")
+            message = (
+                f"The rows ({listing(down)}) and columns ({listing(across)}) have different "
+                "names. They are taken to be the same stages in the same order."
+            )
+            notices.append(Notice("stage_names", message))
+    names = down or across
+    return Table(
+        values, None if names and _counts_up(list(names)) and not down else names, tuple(notices)
+    )

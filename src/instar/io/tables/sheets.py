@@ -1,0 +1,200 @@
+"""Any text table, workbook or DataFrame as rows of cells. All table readers start here."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from instar import limits
+from instar.errors import InputError, located, suggest
+from instar.io.files import decode
+from instar.io.tables import cells
+from instar.io.tables.cells import Cell
+from instar.model import fields
+
+TOTAL = re.compile(
+    r"((grand|column|row|col) ?)?(totals?|totaal|totale|sums?|summe|somme|suma|gesamt|\u03a3|"
+    r"\u2211)"
+    r"\b.*|(r ?_?[0o\u2080]?|net reproductive rate)\W*",
+    re.IGNORECASE,
+)
+_SPACES, _WIDE_SPACES = r"\s+", r"\s{2,}"
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[Cell]
+
+    def at(self, column: int) -> Cell:
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The rows of a table that are not empty, and its decimal mark if that is clear."""
+
+    name: str
+    rows: list[Row]
+    mark: str | None = "."
+
+    def number(self, row: Row, column: int) -> float:
+        with located(place(row, column)):
+            return cells.to_number(row.at(column), self.mark)
+
+    def transposed(self) -> Sheet:
+        width = max((len(row.cells) for row in self.rows), default=0)
+        columns = (Row(i + 1, [row.at(i) for row in self.rows]) for i in range(width))
+        return replace(self, rows=_filled(columns))
+
+
+def place(row: Row, column: int) -> str:
+    return f"line {row.line}, column {column + 1}"
+
+
+def aligned_header(header: Row, rows: list[Row]) -> Row:
+    """R numbers its rows and gives that column no heading, which shifts the rest."""
+    width = len(header.cells) + 1
+    numbered = all(len(r.cells) == width and r.at(0) == str(i) for i, r in enumerate(rows, 1))
+    shifted = numbered and any(row.cells[-1] != "" for row in rows)
+    return Row(header.line, ["", *header.cells]) if shifted else header
+
+
+def check_width(header: Row, rows: list[Row]) -> None:
+    for row in rows:
+        if any(map(cells.is_number, row.cells[len(header.cells) :])):
+            cause = f"it has more cells than the {len(header.cells)} headings"
+            raise InputError(f"line {row.line}", cause, "Check the separators and decimal marks.")
+
+
+def is_workbook(data: bytes) -> bool:
+    return data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+
+
+def read_sheets(
+    data: bytes, sheet: str | None = None, decimal: str | None = None, encoding: str | None = None
+) -> list[Sheet]:
+    """The sheets of a file that hold anything, or the one asked for."""
+    with located("decimal"):
+        marks = {"point": ".", "comma": ",", ".": ".", ",": ","}
+        mark = decimal and marks[fields.one_of(*marks)(decimal)]
+    found = _workbook(data) if is_workbook(data) else [text_sheet(decode(data, encoding))]
+    if sheet is not None:
+        names = [one.name for one in found]
+        if sheet not in names:
+            remedy = (
+                suggest(sheet, names, "sheets") if any(names) else "Only workbooks have sheets."
+            )
+            raise InputError("sheet", f"there is none called {sheet!r}", remedy)
+        found = [found[names.index(sheet)]]
+    found = [replace(one, mark=mark or one.mark) for one in found if one.rows]
+    if not found:
+        raise InputError("", "the file is empty", "Check that the table was saved.")
+    return found
+
+
+def text_sheet(text: str) -> Sheet:
+    declared = re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE)
+    if declared:
+        text = text[declared.end() - 1 :]
+    text = re.sub(r"(?m)^[ \t]*(#(?!N/A|[A-Z/0]+[!?])|//).*$", _uncomment, text)
+    sample = text[:20_000].rpartition("\n")[0] if len(text) > 20_000 else text
+    candidates = [mark for mark in "\t;,|" if mark in text] + [_WIDE_SPACES, _SPACES]
+    delimiter = declared[1] if declared else max(candidates, key=lambda d: _fit(sample or text, d))
+    if (
+        text.count(delimiter if len(delimiter) == 1 else " ") + text.count("\n")
+        > limits.TABLE_CELLS
+    ):
+        raise _too_many_cells()
+    return _sheet("", _split(text, delimiter), None if delimiter == ";" else ".")
+
+
+def frame_sheet(frame: Any) -> Sheet:
+    """A DataFrame, or a mapping of columns. A named index counts as a column."""
+    if hasattr(frame, "reset_index"):
+        frame = frame.reset_index() if frame.index.name else frame
+        columns = [(name, frame.iloc[:, i].tolist()) for i, name in enumerate(frame.columns)]
+    elif isinstance(frame, Mapping):
+        columns = [(name, list(fields.sequence(values))) for name, values in frame.items()]
+    else:
+        raise fields.expected("a DataFrame, or a dict of columns", frame)
+    if len({len(values) for _, values in columns}) != 1:
+        raise InputError("", "the columns differ in length", "Give each a value for every row.")
+    table = zip(*([str(name), *values] for name, values in columns), strict=True)
+    return _sheet("", _rows(table), ".")
+
+
+def _uncomment(line: re.Match[str]) -> str:
+    """Drop a comment, unless it is a header of the kind that numpy.savetxt writes."""
+    words = line[0].lstrip(" \t#/")
+    return words if re.fullmatch(r"\w+( ?[,;\t] ?[\w()]+){2,}", words) else ""
+
+
+def _sheet(name: str, rows: Iterable[Row], default: str | None) -> Sheet:
+    kept = _filled(rows)
+    texts = {cell for row in kept for cell in row.cells if isinstance(cell, str)}
+    if any("," in text and cells.is_number(text) for text in texts):
+        default = None
+    return Sheet(name, kept, cells.decimal_mark(texts, default))
+
+
+def _filled(rows: Iterable[Row]) -> list[Row]:
+    rule = re.compile(r":?[-=+_]{3,}:?|")
+    return [
+        row for row in rows if not all(isinstance(c, str) and rule.fullmatch(c) for c in row.cells)
+    ]
+
+
+def _split(text: str, delimiter: str) -> list[Row]:
+    if len(delimiter) > 1:
+        word = r'"[^"]*"|\S+' if delimiter == _SPACES else r"\S+(?: \S+)*"
+        lines = (re.findall(word, line) for line in text.split("\n"))
+        return [Row(i, [cells.tidy(cell) for cell in line]) for i, line in enumerate(lines, 1)]
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != " ")
+    try:
+        return [Row(reader.line_num, [cells.tidy(cell) for cell in line]) for line in reader]
+    except csv.Error as error:
+        remedy = "Look for a quotation mark that is never closed."
+        raise InputError(
+            f"line {reader.line_num}", f"it cannot be split ({error})", remedy
+        ) from None
+
+
+def _fit(text: str, delimiter: str) -> int:
+    """How well a delimiter separates numbers: clean ones count for it, run-together ones
+    against."""
+    score = 0
+    for row in _split(text, delimiter):
+        numbers = sum(map(cells.is_number, row.cells))
+        jumbled = sum(
+            not cells.is_number(cell)
+            and bool(re.search(r"\d[;,\t| ]+[\d.]|^[\d.]+[,;]|[,;][\d.]+$", str(cell)))
+            for cell in row.cells
+        )
+        worded = any(map(cells.is_text, row.cells[1:])) and delimiter == _SPACES
+        score += (numbers if len(row.cells) > 1 and not worded else 0) - jumbled
+    return score
+
+
+def _too_many_cells() -> InputError:
+    remedy = "Give a large matrix to from_matrix as a sparse matrix."
+    return InputError("", f"the table has over {limits.TABLE_CELLS:,} cells", remedy)
+
+
+def _cell(value: Any) -> Cell:
+    if fields.is_number(value):
+        return float(value)
+    return "" if value is None else cells.tidy(str(value))
+
+
+def _workbook(data: bytes) -> list[Sheet]:
+    from instar.io.tables.workbook import read_workbook
+
+    return [_sheet(name, _rows(table), ".") for name, table in read_workbook(data).items()]
+
+
+def _rows(table: Iterable[Iterable[Any]]) -> list[Row]:
+    return [Row(line, list(map(_cell, row))) for line, row in enumerate(table, 1)]

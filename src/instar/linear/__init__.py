@@ -1,1 +1,0 @@
-"""Non-negative matrices: their graphs, resolvents and dominant eigenvalues."""

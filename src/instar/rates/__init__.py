@@ -1,1 +1,0 @@
-"""Expressions made runnable: evaluation and derivatives."""

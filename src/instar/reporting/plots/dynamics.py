@@ -1,0 +1,124 @@
+"""Plots of roots, branches and fitness."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from instar.errors import Undefined
+from instar.reporting.plots.growth import legend
+from instar.reporting.plots.style import BLUE, RED, literal
+
+
+def roots(result: Any, axes: Axes) -> None:
+    if not result.roots:
+        raise Undefined("there are no roots")
+    real, imaginary = np.array(result.roots).T
+    axes.plot([*real, *real], [*imaginary, *-imaginary], "o", color=BLUE)
+    if result._model.time == "discrete":
+        turn = np.linspace(0, 2 * np.pi, 200)
+        axes.plot(np.cos(turn), np.sin(turn), color=RED, linewidth=1)
+        axes.set(aspect="equal", title="Multipliers: stable if all are inside the circle")
+    else:
+        axes.axvline(0, color=RED, linewidth=1)
+        axes.set(title="Roots: stable if all are left of the line")
+    axes.set(xlabel="real part", ylabel="imaginary part")
+
+
+def branches(result: Any, axes: Axes) -> None:
+    name = (
+        max((b.present for b in result.branches), key=len) or list(result.branches[0]["values"])
+    )[-1]
+    for branch in result.branches:
+        values, stable = np.array(branch["values"][name]), np.array(branch.stable, dtype=bool)
+        axes.plot(branch.value, values, "--", color=BLUE, linewidth=1)
+        axes.plot(branch.value, np.where(stable, values, np.nan), color=BLUE, linewidth=2.2)
+    keys = {
+        "stable": axes.plot([], color=BLUE, linewidth=2.2)[0],
+        "unstable": axes.plot([], "--", color=BLUE, linewidth=1)[0],
+    }
+    for run in (run for run in result.attractor or () if name in run["min"]):
+        (keys["range of the attractor"],) = axes.plot(
+            [run.value] * 2, [run["min"][name], run["max"][name]], "_:", color="grey", linewidth=0.8
+        )
+    for point in result.points:
+        axes.plot(point.value, point["values"][name], "o", color=RED)
+        axes.annotate(
+            point.kind,
+            (point.value, point["values"][name]),
+            xytext=(5, 6),
+            textcoords="offset points",
+        )
+    legend(axes, list(keys.values()), list(keys))
+    axes.set(title="Equilibria", xlabel=literal(result.parameter), ylabel=literal(name))
+
+
+def boundaries(result: Any, axes: Axes) -> None:
+    if not result.boundaries:
+        raise Undefined("it needs a second parameter, and a bifurcation in the range")
+    lines = {}
+    for kind in dict.fromkeys(p.kind for p in result.boundaries if p.changes_stability):
+        (lines[kind],) = axes.plot(
+            *np.array(
+                [
+                    (p.value, p.second)
+                    for p in result.boundaries
+                    if p.kind == kind and p.changes_stability
+                ]
+            ).T,
+            "o",
+        )
+    legend(axes, list(lines.values()), list(lines))
+    axes.set(
+        title="Where stability changes",
+        xlabel=literal(result.parameter),
+        ylabel=literal(result._second[0][0]),
+        xlim=result._bounds,
+    )
+
+
+def lyapunov(result: Any, axes: Axes) -> None:
+    if result._model.time != "discrete" or not result.attractor:
+        raise Undefined("it needs discrete time, and a range with no stable equilibrium")
+    axes.plot(*np.array([(run.value, run.lyapunov) for run in result.attractor]).T, "o", color=BLUE)
+    axes.axhline(0, color=RED, linewidth=1)
+    axes.set(
+        title="Largest Lyapunov exponent",
+        xlabel=literal(result.parameter),
+        ylabel="above zero is chaos",
+    )
+
+
+def invasibility(result: Any, axes: Axes) -> None:
+    values, name = result._single(), literal(result.traits[0])
+    # Dividing out the diagonal, where fitness is always zero, leaves a smooth surface to contour.
+    with np.errstate(all="ignore"):
+        slopes = result.invasibility.fitness / (values[:, None] - values)
+    np.fill_diagonal(slopes, result.gradient.gradient)
+    from scipy.interpolate import RegularGridInterpolator
+
+    fine = np.linspace(values[0], values[-1], 400)
+    grid = tuple(np.meshgrid(fine, fine, indexing="ij"))
+    signs = np.sign(
+        RegularGridInterpolator((values, values), slopes)(grid) * (fine[:, None] - fine)
+    )
+    axes.contourf(fine, fine, signs, levels=[-2, 0.5, 2], colors=["#f2f2f2", BLUE], alpha=0.6)
+    for strategy in result.strategies:
+        axes.plot(strategy.value, strategy.value, "o", color=RED)
+    axes.set(
+        title="Mutants invade in the blue regions",
+        xlabel=f"resident's {name}",
+        ylabel=f"mutant's {name}",
+    )
+
+
+def gradient(result: Any, axes: Axes) -> None:
+    axes.plot(result._single(), result.gradient.gradient, color=BLUE)
+    axes.axhline(0, color=RED, linewidth=1)
+    axes.set(
+        title="Selection gradient",
+        xlabel=literal(result.traits[0]),
+        ylabel="slope of invasion fitness",
+    )
