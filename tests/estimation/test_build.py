@@ -18,14 +18,17 @@ def plants(seed, count=400):
     z, year = rng.normal(2, 1, count), rng.integers(2001, 2004, count)
     alive, flowers = rng.random(count) < expit(z - 1), rng.random(count) < expit(z - 2)
     grown = 0.8 + 0.7 * z + 0.3 * (year == 2002) + rng.normal(0, 0.4, count)
-    frame = pd.DataFrame({"size": z, "size_next": np.where(alive, grown, np.nan),
-    "survival": alive * 1, "year": year,
-        "flowering": flowers * 1, "seeds": rng.poisson(np.exp(0.5 * z)) * flowers,
-        "age": rng.integers(0, 4, count)})  # fmt: skip
-    return pd.concat(
-        [frame, pd.DataFrame({"size_next": rng.normal(1, 0.5, count // 4), "year": 2001})],
-        ignore_index=True,
-    )
+    established = {
+        "size": z,
+        "size_next": np.where(alive, grown, np.nan),
+        "survival": alive * 1,
+        "year": year,
+        "flowering": flowers * 1,
+        "seeds": rng.poisson(np.exp(0.5 * z)) * flowers,
+        "age": rng.integers(0, 4, count),
+    }
+    recruits = {"size_next": rng.normal(1, 0.5, count // 4), "year": 2001}
+    return pd.concat([pd.DataFrame(established), pd.DataFrame(recruits)], ignore_index=True)
 
 
 def test_iceplant(data):

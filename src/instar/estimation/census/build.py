@@ -1,4 +1,4 @@
-"""The `build` command."""
+"""The `build` command: choose the estimator that suits a sheet, and bootstrap it."""
 
 from __future__ import annotations
 
@@ -12,11 +12,12 @@ import numpy as np
 from instar.analysis.growth.analyze import analyze
 from instar.analysis.result import Result, Table, columns_to_table, flattened, quantity
 from instar.analysis.uncertainty import intervals
+from instar.arrays import Floats
 from instar.environment.weather import generator, new_seed
 from instar.errors import InputError, Notice, Undefined, listing
 from instar.estimation.census.estimator import Estimator
 from instar.estimation.census.lifespans import LifespanEstimator
-from instar.estimation.census.pairing import pair_censuses
+from instar.estimation.census.pairing import NEXT_STATE, pair_censuses
 from instar.estimation.census.records import Records
 from instar.estimation.census.sizes import SizeEstimator
 from instar.estimation.census.stages import StageEstimator
@@ -28,7 +29,13 @@ from instar.model import fields
 from instar.model.model import Model
 from instar.records import Record
 
-_MEASURED = ("lambda_", "R0", "life_expectancy")
+SIZE_OPTIONS = ("formulas", "select")
+STAGE_OPTIONS = ("yearly", "prior", "newborn", "parents")
+MOST_RESAMPLES = 100_000
+WEIGHTS_PER_BATCH = 2_000_000
+"""Resamples times rows, which bounds the bootstrap's memory."""
+BOOTSTRAP_RTOL = 1e-4
+"""Far below the sampling error, and quicker than the default."""
 
 
 class Build(Result):
@@ -38,22 +45,20 @@ class Build(Result):
     _plain_keys = ("kind", "columns", "order", "left_out", "fits", "toml")
 
     def __init__(self, estimator: Estimator, name: str, options: Mapping[str, Any]) -> None:
-        words, records = estimator.words(), estimator.records
+        records = estimator.records
+        words: dict[str, Any] = {"step": records.step} | estimator.words()
         words["parameters"] = words.get("parameters", {}) | estimator.estimates()
-        self.model = Model(
-            time="discrete", name=name, source=estimator.order, **{"step": records.step} | words
-        )
+        self.model = Model(time="discrete", name=name, source=estimator.order, **words)
         super().__init__([self.model], options)
-        self._estimator, self.kind, self.order, self.fits = (
-            estimator,
-            estimator.kind,
-            estimator.order,
-            estimator.fits,
-        )
+        self._estimator = estimator
+        self.kind = estimator.kind
+        self.order = estimator.order
+        self.fits = estimator.fits
         self.columns = {
             role: heading for role, heading in records.columns.items() if role in records.frame
         }
-        self.left_out, self.toml = records.left_out, to_toml(self.model)
+        self.left_out = records.left_out
+        self.toml = to_toml(self.model)
         self._notices += records.notices
         self._notices += [
             Notice(
@@ -69,20 +74,7 @@ class Build(Result):
             self._bootstrap(count)
 
     def _bootstrap(self, count: int) -> None:
-        estimator, stream = self._estimator, generator(self._seed or 0, 0, "bootstrap")
-        batch = max(1, 2_000_000 // len(estimator.counts))
-        parts = [
-            estimator.parameters(estimator.resampled(stream, min(batch, count - done)))
-            for done in range(0, count, batch)
-        ]
-        columns: dict[str, Any] = {}
-        for name in parts[0]:
-            values = np.concatenate([part[name] for part in parts])
-            columns |= (
-                {name: values}
-                if values.ndim == 1
-                else {f"{name}[{k}]": column for k, column in enumerate(values.T)}
-            )
+        columns = _resample(self._estimator, count, generator(self._seed or 0, 0, "bootstrap"))
         valid = np.isfinite(list(columns.values())).all(axis=0)
         if valid.sum() < count / 2:
             raise InputError(
@@ -132,10 +124,10 @@ class Build(Result):
         if not self._drawn:
             raise Undefined("no bootstrap was asked for")
 
-        keys = _MEASURED[2 * (self.lambda_ is None) :]
+        keys = ["life_expectancy"] if self.lambda_ is None else ["lambda_", "R0", "life_expectancy"]
 
         def measure(model: Model) -> dict[str, Any]:
-            result = analyze(model, rtol=1e-4)
+            result = analyze(model, rtol=BOOTSTRAP_RTOL)
             return dict(flattened({key.rstrip("_"): getattr(result, key) for key in keys}))
 
         return intervals(
@@ -143,9 +135,10 @@ class Build(Result):
         )
 
     def _tables(self) -> dict[str, Table]:
-        return {self.kind: self._estimator.table()} | (
-            {"draws": columns_to_table(self._drawn)} if self._drawn else {}
-        )
+        tables = {self.kind: self._estimator.table()}
+        if self._drawn:
+            tables["draws"] = columns_to_table(self._drawn)
+        return tables
 
     def save(self, path: PathLike, plot: str | None = None) -> None:
         """A toml file is the model; the other endings hold the result."""
@@ -160,56 +153,69 @@ class Build(Result):
         write_tables(path, {"draws": columns_to_table(self._drawn)})
 
 
+def _resample(estimator: Estimator, count: int, stream: np.random.Generator) -> dict[str, Floats]:
+    """The value in each resample of every parameter, or of every element of one that is a list."""
+    per_batch = max(1, WEIGHTS_PER_BATCH // len(estimator.counts))
+    batches = [
+        estimator.parameters(estimator.resampled(stream, min(per_batch, count - done)))
+        for done in range(0, count, per_batch)
+    ]
+    columns = {}
+    for name in batches[0]:
+        values = np.concatenate([batch[name] for batch in batches])
+        if values.ndim == 1:
+            columns[name] = values
+        else:
+            columns |= {f"{name}[{k}]": column for k, column in enumerate(values.T)}
+    return columns
+
+
 def _estimator(records: Records, options: Mapping[str, Any]) -> Estimator:
-    roles, chosen = set(records.columns), set(options["columns"])
-    state = "size" if "size" in roles and ("size" in chosen or "stage" not in roles) else "stage"
-    following = "size_next" if state == "size" else "fate"
-    paired, long = {state, following} <= roles, {"id", "year", state} <= roles
-    is_table = not (paired or long)
-    if is_table and not (
-        "age_at_death" in roles or ("age" in roles and roles & {"alive", "deaths"})
-    ):
-        remedy = (
-            "It needs stage and fate; size and size_next; id, year and stage or size; "
-            "age_at_death; or age with alive or deaths. Name columns as in --column size=height."
-        )
-        raise InputError(
-            "data", f"its columns ({listing(records.table.names)}) fit no kind of census", remedy
-        )
-    own = (
-        ()
-        if is_table
-        else ("formulas", "select")
-        if state == "size"
-        else ("yearly", "prior", "newborn", "parents")
-    )
-    for key in (
-        key
-        for key in ("formulas", "select", "yearly", "prior", "newborn", "parents")
-        if options.get(key) and key not in own
-    ):
-        raise InputError(key, "it does not apply to this kind of census", "Leave it out.")
-    if is_table:
-        records.take("age_at_death", "age", "alive", "deaths", "count", "offspring")
-        return LifespanEstimator(records)
-    records.take(
-        "id",
-        "plot",
-        "year",
-        state,
-        following,
-        "seeds",
-        "offspring",
-        *["survival"] * (state == "size" or long),
-        *(["flowering"] if state == "size" else ["count"] * paired),
-    )
-    if not paired:
+    """Tell the kind of census from the roles of its columns, and read those that it needs."""
+    roles = set(records.columns)
+    by_size = "size" in roles and ("size" in options["columns"] or "stage" not in roles)
+    state = "size" if by_size else "stage"
+    is_paired = {state, NEXT_STATE[state]} <= roles
+    is_long = {"id", "year", state} <= roles
+    if not (is_paired or is_long):
+        return _life_table_estimator(records, options)
+
+    _refuse_options(options, STAGE_OPTIONS if by_size else SIZE_OPTIONS)
+    records.take("id", "plot", "year", state, NEXT_STATE[state], "seeds", "offspring")
+    if by_size or is_long:
+        records.take("survival")
+    if by_size:
+        records.take("flowering")
+    elif is_paired:
+        records.take("count")
+    if not is_paired:
         pair_censuses(records, state)
-    if state == "size":
+    if by_size:
         return SizeEstimator(records, options["formulas"], options["select"])
     return StageEstimator(
         records, options["yearly"], options["prior"], options.get("newborn"), options["parents"]
     )
+
+
+def _life_table_estimator(records: Records, options: Mapping[str, Any]) -> Estimator:
+    roles = set(records.columns)
+    is_cohort = "age" in roles and ("alive" in roles or "deaths" in roles)
+    if not (is_cohort or "age_at_death" in roles):
+        raise InputError(
+            "data",
+            f"its columns ({listing(records.table.names)}) fit no kind of census",
+            "It needs stage and fate; size and size_next; id, year and stage or size; "
+            "age_at_death; or age with alive or deaths. Name columns as in --column size=height.",
+        )
+    _refuse_options(options, SIZE_OPTIONS + STAGE_OPTIONS)
+    records.take("age_at_death", "age", "alive", "deaths", "count", "offspring")
+    return LifespanEstimator(records)
+
+
+def _refuse_options(options: Mapping[str, Any], keys: Sequence[str]) -> None:
+    for key in keys:
+        if options.get(key):
+            raise InputError(key, "it does not apply to this kind of census", "Leave it out.")
 
 
 def build(
@@ -262,21 +268,17 @@ def build(
             "bootstrap": fields.counting,
             "seed": fields.whole,
         },
-    ) | {
-        "parents": [name.strip() for name in parents.split(",")]
-        if isinstance(parents, str)
-        else list(parents)
-    }
-    if options.get("bootstrap", 0) > 100_000:
-        raise InputError("bootstrap", "it is over 100,000", "A thousand is usually enough.")
-    records = Records(
-        DataTable.of(data, sheet=sheet, decimal=decimal, encoding=encoding),
-        options["columns"],
-        options["where"],
     )
+    if isinstance(parents, str):
+        parents = [name.strip() for name in parents.split(",")]
+    if options.get("bootstrap", 0) > MOST_RESAMPLES:
+        raise InputError(
+            "bootstrap", f"it is over {MOST_RESAMPLES:,}", "A thousand is usually enough."
+        )
+    table = DataTable.of(data, sheet=sheet, decimal=decimal, encoding=encoding)
+    records = Records(table, options["columns"], options["where"])
     name = Path(data).stem if isinstance(data, str | os.PathLike) else ""
-    return Build(
-        _estimator(records, options),
-        name,
-        options | {"data": Path(data).name if name else None, "scheduler": scheduler},
-    )
+    options["parents"] = list(parents)
+    options["data"] = Path(data).name if name else None
+    options["scheduler"] = scheduler
+    return Build(_estimator(records, options), name, options)

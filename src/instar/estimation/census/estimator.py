@@ -33,20 +33,21 @@ class Estimator:
         raise NotImplementedError
 
     def table(self) -> Table:
+        """What the estimates rest on, for the reader."""
         raise NotImplementedError
 
     def estimates(self) -> dict[str, Any]:
+        """The parameters from the data as they are."""
         return {
             name: values[0].tolist() for name, values in self.parameters(self.counts[None]).items()
         }
 
     def resampled(self, stream: np.random.Generator, draws: int) -> Floats:
-        """Individuals are drawn whole, with all their years."""
+        """Weights by resample and row. Individuals are drawn whole, with all their years."""
         if (self.counts != 1).any():
-            return (
-                stream.multinomial(round(self.counts.sum()), self.counts / self.counts.sum(), draws)
-                * 1.0
-            )
-        owners = self.records.individuals()
-        size = owners.max() + 1
-        return stream.multinomial(size, np.full(size, 1 / size), draws)[:, owners] * 1.0
+            total = self.counts.sum()
+            return stream.multinomial(round(total), self.counts / total, draws).astype(float)
+        individual_of_row = self.records.individuals()
+        count = individual_of_row.max() + 1
+        times_drawn = stream.multinomial(count, np.full(count, 1 / count), draws)
+        return times_drawn[:, individual_of_row].astype(float)

@@ -1,4 +1,7 @@
-"""A life table from ages at death, or from the counts of a cohort."""
+"""A cohort life table from ages at death, or from the numbers alive or dying at each age.
+
+With n(x) the number that reach age x, survival over the next step is n(x + 1) / n(x).
+"""
 
 from __future__ import annotations
 
@@ -11,6 +14,11 @@ from instar.arrays import Floats
 from instar.errors import InputError, Notice
 from instar.estimation.census.estimator import Estimator
 from instar.estimation.census.records import Records
+from instar.numerics.tolerances import TINY
+
+MOST_AGES = 5000
+AGE_ROUNDING = 1e-9
+"""In steps. It keeps an age such as 0.3 / 0.1 from falling into the class before."""
 
 
 class LifespanEstimator(Estimator):
@@ -21,77 +29,87 @@ class LifespanEstimator(Estimator):
     )
 
     def __init__(self, records: Records) -> None:
-        self.records, key = records, "age_at_death" if "age_at_death" in records.frame else "age"
-        amount = next(
-            (role for role in ("alive", "deaths", "count") if role in records.frame), None
-        )
-        records.drop(
-            records.frame[[key, *filter(None, [amount])]].isna().any(axis=1),
-            "the age or the number is missing",
-        )
-        frame = records.frame = records.frame.sort_values(key)
-        ages, self._step = frame[key].to_numpy(), 1.0
-        self.counts = frame[amount].to_numpy() if amount else np.ones(len(frame))
-        if key == "age":
-            self._step = float(ages[1] - ages[0]) if len(ages) > 1 else 1.0
-            if ages[0] != 0 or not self._step or not np.allclose(np.diff(ages), self._step):
-                raise InputError(
-                    f"column {records.columns[key]}",
-                    "the ages are not evenly spaced from 0",
-                    "Give one row for each age.",
-                )
-        if amount == "alive":
-            if (rises := np.diff(self.counts) > 0).any():
-                raise InputError(
-                    f"line {frame.index[1:][rises][0]}",
-                    "more are alive than at the age before",
-                    "Follow one cohort.",
-                )
-            if self.counts[-1]:
-                records.notices.append(
-                    Notice(
-                        "censored",
-                        f"The {self.counts[-1]:g} still alive at the last age are taken to die "
-                        "before the next.",
-                    )
-                )
-            self.counts = -np.diff(self.counts, append=0)
-        self._class = np.floor(ages / self._step + 1e-9)
-        if not self.counts.any() or self._class.max() > 5000:
+        self.records = records
+        age_role = "age_at_death" if "age_at_death" in records.frame else "age"
+        count_roles = [role for role in ("alive", "deaths", "count") if role in records.frame]
+        needed = records.frame[[age_role, *count_roles[:1]]]
+        records.drop(needed.isna().any(axis=1), "the age or the number is missing")
+        frame = records.frame = records.frame.sort_values(age_role)
+        ages = frame[age_role].to_numpy()
+        self._step = self._age_interval(ages) if age_role == "age" else 1.0
+
+        # A row's count is the number who died in its age class.
+        if "alive" in frame:
+            self.counts = self._deaths(frame["alive"].to_numpy())
+        elif count_roles:
+            self.counts = frame[count_roles[0]].to_numpy()
+        else:
+            self.counts = np.ones(len(frame))
+        self._class_of_row = np.floor(ages / self._step + AGE_ROUNDING)
+        if not self.counts.any() or self._class_of_row.max() > MOST_AGES:
             raise InputError(
                 "data",
-                "there is nobody, or there are over 5,000 ages",
+                f"there is nobody, or there are over {MOST_AGES:,} ages",
                 "Give ages in a larger unit.",
             )
-        self._ages = np.arange(self._class[self.counts > 0].max() + 1)
+        self._ages = np.arange(self._class_of_row[self.counts > 0].max() + 1)
+
         self._births = np.zeros(len(self._ages) + 1)
-        if key == "age" and "offspring" in frame:
-            self._births[:-1] = frame["offspring"].fillna(0).to_numpy()[: len(self._ages)]
-            records.note(
-                frame.index[frame["offspring"].isna()],
-                "its offspring are missing, and count as none",
-            )
-            if self._births[0]:
-                raise InputError(
-                    f"line {frame.index[0]}",
-                    "newborns cannot breed at once",
-                    "Give offspring per individual alive at each age, 0 at age 0.",
-                )
+        if age_role == "age" and "offspring" in frame:
+            self._births[:-1] = self._offspring()[: len(self._ages)]
         else:
-            records.notices.append(
-                Notice(
-                    "no_births",
-                    "The model has no births; a table by age may have a column of offspring per "
-                    "individual.",
-                )
+            message = (
+                "The model has no births; a table by age may have a column of offspring per "
+                "individual."
             )
+            records.notices.append(Notice("no_births", message))
+
+    def _age_interval(self, ages: Floats) -> float:
+        step = float(ages[1] - ages[0]) if len(ages) > 1 else 1.0
+        if ages[0] != 0 or not step or not np.allclose(np.diff(ages), step):
+            raise InputError(
+                f"column {self.records.columns['age']}",
+                "the ages are not evenly spaced from 0",
+                "Give one row for each age.",
+            )
+        return step
+
+    def _deaths(self, alive: Floats) -> Floats:
+        rises = np.diff(alive) > 0
+        if rises.any():
+            raise InputError(
+                f"line {self.records.frame.index[1:][rises][0]}",
+                "more are alive than at the age before",
+                "Follow one cohort.",
+            )
+        if alive[-1]:
+            message = (
+                f"The {alive[-1]:g} still alive at the last age are taken to die before the next."
+            )
+            self.records.notices.append(Notice("censored", message))
+        return -np.diff(alive, append=0)
+
+    def _offspring(self) -> Floats:
+        column = self.records.frame["offspring"]
+        self.records.note(
+            column.index[column.isna()], "its offspring are missing, and count as none"
+        )
+        offspring = column.fillna(0).to_numpy()
+        if offspring[0]:
+            raise InputError(
+                f"line {column.index[0]}",
+                "newborns cannot breed at once",
+                "Give offspring per individual alive at each age, 0 at age 0.",
+            )
+        return offspring
 
     def _alive(self, weights: Floats) -> Floats:
-        return weights @ (self._class[:, None] >= np.append(self._ages, len(self._ages)))
+        """The number that reach each age class, and the one after the last."""
+        return weights @ (self._class_of_row[:, None] >= np.arange(len(self._ages) + 1))
 
     def parameters(self, weights: Floats) -> dict[str, Floats]:
         alive = self._alive(weights)
-        return {"survival": alive[:, 1:] / np.maximum(alive[:, :-1], 1e-300)}
+        return {"survival": alive[:, 1:] / np.maximum(alive[:, :-1], TINY)}
 
     def words(self) -> dict[str, Any]:
         stage = {
@@ -116,4 +134,6 @@ class LifespanEstimator(Estimator):
             "lx": alive[:-1] / alive[0],
             "qx": 1 - alive[1:] / alive[:-1],
         }
-        return columns_to_table(columns | ({"mx": self._births[:-1]} if self._births.any() else {}))
+        if self._births.any():
+            columns["mx"] = self._births[:-1]
+        return columns_to_table(columns)

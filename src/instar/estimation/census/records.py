@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from instar.arrays import Ints
 from instar.errors import InputError, Notice, listing, located, suggest
 from instar.expressions.vocabulary import RESERVED
 from instar.io.tables import cells
@@ -36,21 +37,16 @@ HEADINGS = {
     "count": "count n freq frequency",
 }
 """For each role, the headings that are taken to have it."""
-_TRUTH = {
-    "yes": 1,
-    "y": 1,
-    "true": 1,
-    "t": 1,
-    "alive": 1,
-    "no": 0,
-    "n": 0,
-    "false": 0,
-    "f": 0,
-    "dead": 0,
-}
+_LABEL_ROLES = ("id", "plot", "stage", "fate")
+_YES_OR_NO_ROLES = ("survival", "flowering")
+_NON_NEGATIVE_ROLES = ("seeds", "offspring", "count", "alive", "deaths", "age", "age_at_death")
+_YES = ("yes", "y", "true", "t", "alive")
+_NO = ("no", "n", "false", "f", "dead")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 def texts(table: DataTable, name: str) -> list[str | None]:
+    """A column of labels, with None for its gaps."""
     position = table.position(name)
     found = (row.at(position) for row in table.rows)
     return [
@@ -62,108 +58,110 @@ def texts(table: DataTable, name: str) -> list[str | None]:
 
 
 def as_name(label: str, prefix: str = "stage") -> str:
+    """A label as a name that a model may use."""
     name = re.sub(r"[\W_]+", "_", label).strip("_")
-    return (
-        name
-        if name.isidentifier() and name not in RESERVED and not keyword.iskeyword(name)
-        else f"{prefix}_{name}"
-    )
+    is_legal = name.isidentifier() and name not in RESERVED and not keyword.iskeyword(name)
+    return name if is_legal else f"{prefix}_{name}"
+
+
+def any_positive(frame: pd.DataFrame, *roles: str) -> pd.Series:
+    """For each row, whether it has a positive value in any of these roles."""
+    return (frame[[role for role in roles if role in frame]] > 0).any(axis=1)
+
+
+def _assign_roles(table: DataTable, given: Mapping[str, str]) -> dict[str, str]:
+    """The heading of each role. A role that is given as "" is left without a column."""
+    for role in given:
+        if role not in HEADINGS:
+            remedy = suggest(role, HEADINGS, "roles")
+            raise InputError("columns", f"there is no role {role!r}", remedy)
+    columns = {role: table.names[table.position(name)] for role, name in given.items() if name}
+    if "size" in columns and "size_next" not in given:
+        position = table.find(f"{columns['size']}_next")
+        if position is not None:
+            columns["size_next"] = table.names[position]
+    for role, headings in HEADINGS.items():
+        if role in given or role in columns:
+            continue
+        positions = [table.find(heading) for heading in headings.split()]
+        present = [table.names[position] for position in positions if position is not None]
+        if unclaimed := [name for name in present if name not in columns.values()]:
+            columns[role] = unclaimed[0]
+    return columns
 
 
 class Records:
-    """`frame` has a column for each role that the sheet fills, and is indexed by line."""
+    """`frame` has a column for each role that has been read, and is indexed by line."""
 
     def __init__(
         self, table: DataTable, columns: Mapping[str, str], where: Mapping[str, Any]
     ) -> None:
-        self.table, self.left_out, self.notices = table, list[Record](), list[Notice]()
-        for role in (role for role in columns if role not in HEADINGS):
-            raise InputError(
-                "columns", f"there is no role {role!r}", suggest(role, HEADINGS, "roles")
-            )
-        self.columns = {
-            role: table.names[table.position(name)] for role, name in columns.items() if name
-        }
-        if (
-            "size" in self.columns
-            and "size_next" not in columns
-            and table.find(following := f"{self.columns['size']}_next") is not None
-        ):
-            self.columns["size_next"] = table.names[table.position(following)]
-        for role in (role for role in HEADINGS if role not in columns and role not in self.columns):
-            places = (table.find(heading) for heading in HEADINGS[role].split())
-            if names := [
-                table.names[i]
-                for i in places
-                if i is not None and table.names[i] not in self.columns.values()
-            ]:
-                self.columns[role] = names[0]
-        self.step = 1.0
-        self.note(table.footer, "it looks like a total or a note")
+        self.table = table
+        self.columns = _assign_roles(table, columns)
         self.lines = [row.line for row in table.rows]
         self.frame = pd.DataFrame(index=self.lines)
+        self.step = 1.0  # the time between censuses
+        self.left_out: list[Record] = []
+        self.notices: list[Notice] = []
+        self.note(table.footer, "it looks like a total or a note")
         for name, wanted in where.items():
-            allowed = {
-                cells.label(value)
-                for value in (
-                    wanted if isinstance(wanted, list | tuple) else str(wanted).split(",")
-                )
-            }
-            self.drop(
-                ~pd.Series(texts(table, name), self.lines).isin(allowed)[self.frame.index],
-                f"{name} is not {listing(sorted(allowed))}",
-            )
+            self._keep_where(name, wanted)
+
+    def _keep_where(self, name: str, wanted: Any) -> None:
+        if not isinstance(wanted, list | tuple):
+            wanted = str(wanted).split(",")
+        allowed = {cells.label(value) for value in wanted}
+        matches = pd.Series(texts(self.table, name), self.lines).isin(allowed)
+        self.drop(~matches[self.frame.index], f"{name} is not {listing(sorted(allowed))}")
 
     def take(self, *roles: str) -> None:
         """Read the columns with these roles, where there are any."""
-        for role in (role for role in roles if role in self.columns):
+        for role in roles:
+            if role not in self.columns:
+                continue
             name = self.columns[role]
-            self.frame[role] = (
-                pd.Series(texts(self.table, name), self.lines, dtype=object)
-                if role in ("id", "plot", "stage", "fate")
-                else self.numbers(name)
-            )
-            values = self.frame[role].dropna()
-            if role in ("survival", "flowering") and not values.isin([0, 1]).all():
-                raise InputError(
-                    f"column {name}, line {values.index[~values.isin([0, 1])][0]}",
-                    "it is neither 0 nor 1",
-                    "Write 0 or 1, or no or yes.",
-                )
-            if (
-                role in ("seeds", "offspring", "count", "alive", "deaths", "age", "age_at_death")
-                and (values < 0).any()
-            ):
-                raise InputError(
-                    f"column {name}, line {values.index[values < 0][0]}",
-                    "it is negative",
-                    "Leave a missing value blank.",
-                )
+            if role in _LABEL_ROLES:
+                self.frame[role] = pd.Series(texts(self.table, name), self.lines, dtype=object)
+            else:
+                self.frame[role] = self.numbers(name)
+                self._check_values(role)
+
+    def _check_values(self, role: str) -> None:
+        values = self.frame[role].dropna()
+
+        def refuse(is_wrong: pd.Series, cause: str, remedy: str) -> None:
+            if is_wrong.any():
+                place = f"column {self.columns[role]}, line {values.index[is_wrong][0]}"
+                raise InputError(place, cause, remedy)
+
+        if role in _YES_OR_NO_ROLES:
+            refuse(~values.isin([0, 1]), "it is neither 0 nor 1", "Write 0 or 1, or no or yes.")
+        if role in _NON_NEGATIVE_ROLES:
+            refuse(values < 0, "it is negative", "Leave a missing value blank.")
 
     def numbers(self, name: str) -> pd.Series:
+        """A column by line. Yes and no are 1 and 0, and a date in the year's column is its year."""
         words = [text and text.casefold() for text in texts(self.table, name)]
-        if set(words) <= {*_TRUTH, None}:
-            return pd.Series(
-                [np.nan if word is None else _TRUTH[word] for word in words],
-                self.lines,
-                dtype=float,
-            )
-        if name == self.columns.get("year") and all(
-            re.match(r"\d{4}-\d\d-\d\d", word) for word in words if word
-        ):
+        if set(words) <= {*_YES, *_NO, None}:
+            answers = [np.nan if word is None else float(word in _YES) for word in words]
+            return pd.Series(answers, self.lines, dtype=float)
+        if name == self.columns.get("year") and all(_DATE.match(word) for word in words if word):
             return pd.Series([float(word[:4]) if word else np.nan for word in words], self.lines)
         with located(name, ", "):
             return pd.Series(self.table.numbers(name), self.lines)
 
     def note(self, lines: Any, reason: str) -> None:
+        """Record that these lines are wholly or partly left out."""
         if len(lines):
             self.left_out.append(
                 Record(reason=reason, rows=len(lines), lines=[int(line) for line in lines])
             )
 
-    def drop(self, rows: Any, reason: str) -> None:
-        self.note(self.frame.index[np.asarray(rows)], reason)
-        self.frame = self.frame[~np.asarray(rows)].copy()
+    def drop(self, is_dropped: Any, reason: str) -> None:
+        """Remove rows from `frame`, and record why."""
+        is_dropped = np.asarray(is_dropped)
+        self.note(self.frame.index[is_dropped], reason)
+        self.frame = self.frame[~is_dropped].copy()
         if not len(self.frame):
             raise InputError(
                 "data",
@@ -171,7 +169,7 @@ class Records:
                 "Check the columns.",
             )
 
-    def individuals(self) -> Any:
+    def individuals(self) -> Ints:
         """For each row, the number of its individual."""
         keys = [key for key in ("plot", "id") if key in self.frame]
         if "id" not in keys or self.frame["id"].isna().any():

@@ -1,4 +1,13 @@
-"""An integral projection model from the sizes of individuals at two censuses."""
+"""An integral projection model from the sizes of individuals at two censuses.
+
+Each vital rate is a regression on the size z, and the kernel is
+
+    K(z', z) = survival(z) growth(z' | z) + flowering(z) seeds(z) establishment recruit_size(z')
+
+with normal distributions for growth and for the size of recruits. Establishment is the number of
+recruits over the number of seeds that the regressions predict. See Ellner, Childs and Rees (2016),
+Data-driven Modelling of Structured Populations, chapter 2.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +21,10 @@ from instar.analysis.result import Table
 from instar.arrays import Floats
 from instar.errors import InputError, Notice, listing, suggest
 from instar.estimation.census.estimator import Estimator
-from instar.estimation.census.records import Records, texts
+from instar.estimation.census.records import Records, any_positive, texts
 from instar.estimation.census.regressions import Regression
 from instar.io.tables import cells
+from instar.numerics.tolerances import TINY
 from instar.records import Record
 
 RATES = {
@@ -25,279 +35,262 @@ RATES = {
     "seeds": "poisson",
     "recruit_size": "gaussian",
 }
-_CANDIDATES = ("1", "z", "z + I(z**2)")
+"""The family of each regression."""
+CONSTANT_BY_DEFAULT = ("growth_variance", "recruit_size")
+CANDIDATE_FORMULAS = ("1", "z", "z + I(z**2)")
+FEWEST_FATAL_FLOWERINGS = 5
+"""Flowering is taken to be fatal if at least so many flowered, and none of them lived."""
+SIZE_MARGIN = 0.1
+"""The model's range of sizes goes beyond the observed one by this share at each end."""
 
 
 class SizeEstimator(Estimator):
     kind = "sizes"
 
     def __init__(self, records: Records, formulas: Mapping[str, str], select: bool) -> None:
-        for rate in (rate for rate in formulas if rate not in RATES):
-            raise InputError(
-                "formulas", f"there is no rate {rate!r}", suggest(rate, RATES, "rates")
-            )
-        self.records, self._formulas, self._select = records, formulas, select
-        records.drop(
-            records.frame[["size", "size_next"]].isna().all(axis=1),
-            "there is no size at either census",
-        )
-        signs = (
-            records.frame[
-                [key for key in ("flowering", "seeds", "offspring") if key in records.frame]
-            ]
-            > 0
-        )
-        unmeasured = signs.any(axis=1) | (
-            records.frame["survival"].notna() if "survival" in records.frame else False
-        )
-        records.drop(
-            records.frame["size"].isna() & unmeasured,
-            "it has no size, yet its survival or breeding is recorded, so it is no recruit",
-        )
-        frame = records.frame
-        self.counts, self.size = np.ones(len(frame)), frame["size"].to_numpy()
-        self._old, following = np.isfinite(self.size), frame["size_next"].to_numpy()
-        if "survival" not in frame:
-            records.notices.append(
-                Notice(
-                    "deaths",
-                    "There is no column for survival, so whoever has no next size counts as dead.",
-                )
-            )
-        alive = np.where(self._old, frame.get("survival", np.isfinite(following) * 1.0), np.nan)
-        if len(risen := frame.index[(alive == 0) & np.isfinite(following)]):
-            raise InputError(
-                f"line {risen[0]}", "it died, yet has a next size", "Correct one of the two."
-            )
-        alive = np.where(self._old & np.isfinite(following), 1, alive)
-        records.note(frame.index[self._old & np.isnan(alive)], "survival: it is not recorded")
-        records.note(
-            frame.index[(alive == 1) & np.isnan(following)],
-            "growth: it lived, but has no next size",
-        )
-        flowering = np.where(self._old, frame.get("flowering", np.nan), np.nan)
-        seeds = np.where(
-            self._old & (flowering != 0), frame.get("offspring", frame.get("seeds", np.nan)), np.nan
-        )
-        if "flowering" in frame:
-            records.note(
-                frame.index[self._old & np.isnan(flowering)], "flowering: it is not recorded"
-            )
-        if np.isfinite(seeds).any():
-            records.note(
-                frame.index[self._old & (flowering != 0) & np.isnan(seeds)],
-                "seeds: they are not recorded",
-            )
-        self._is_fatal = (flowering == 1).sum() >= 5 and not (alive[flowering == 1] == 1).any()
-        self.levels: dict[str, list[Any]] = {}
-        self._held: dict[str, float] = {}
+        for rate in formulas:
+            if rate not in RATES:
+                remedy = suggest(rate, RATES, "rates")
+                raise InputError("formulas", f"there is no rate {rate!r}", remedy)
+        _drop_unusable_rows(records)
+        self.records = records
+        self.counts = np.ones(len(records.frame))
+        self.size = records.frame["size"].to_numpy()
         self.regressions: dict[str, Regression] = {}
         self.fits: dict[str, Record] = {}
-        self._add("survival", np.where(self._is_fatal & (flowering == 1), np.nan, alive))
-        self._add("growth", np.where(self._old, following, np.nan))
-        if "growth_variance" in formulas or select:
-            squares, growth = np.full(len(frame), np.nan), self.regressions["growth"]
-            squares[growth.rows] = self._squares(
-                growth, growth.coefficients[None], self.counts[None]
-            )[0]
-            self._add("growth_variance", squares, "1")
-        for rate, response in (
-            ("flowering", flowering),
-            ("seeds", seeds),
-            ("recruit_size", np.where(self._old, np.nan, following)),
-        ):
-            if np.isfinite(response).any() or rate in formulas:
-                self._add(rate, response, "1" if rate == "recruit_size" else "z")
-        self._check()
+        self.levels: dict[str, list[Any]] = {}  # of the covariates that are categories
+        self._held: dict[str, float] = {}  # the means of the other covariates
+        self._formulas = formulas
+        self._select = select
+        self._established = np.isfinite(self.size)  # the other rows are recruits
 
-    def _check(self) -> None:
-        if "recruit_size" not in self.regressions:
-            self.records.notices.append(
-                Notice(
-                    "no_births",
-                    "The model has no births: it needs recruits, which are rows with a next "
-                    "size only.",
-                )
+        survival = self._read_survival()
+        flowering, seeds = self._read_breeding()
+        flowered = flowering == 1
+        self._flowering_is_fatal = (
+            flowered.sum() >= FEWEST_FATAL_FLOWERINGS and not (survival[flowered] == 1).any()
+        )
+        if self._flowering_is_fatal:
+            survival = np.where(flowered, np.nan, survival)
+        self._fit_rates(survival, flowering, seeds)
+        self._describe()
+
+    def _of_established(self, values: Any) -> Floats:
+        return np.where(self._established, values, np.nan)
+
+    def _read_survival(self) -> Floats:
+        """By row, 1, 0 or NaN."""
+        records = self.records
+        lines = records.frame.index
+        has_next_size = np.isfinite(records.frame["size_next"].to_numpy())
+        if "survival" in records.frame:
+            survival = self._of_established(records.frame["survival"])
+        else:
+            survival = self._of_established(has_next_size)
+            message = "There is no column for survival, so whoever has no next size counts as dead."
+            records.notices.append(Notice("deaths", message))
+        contradictions = lines[(survival == 0) & has_next_size]
+        if len(contradictions):
+            raise InputError(
+                f"line {contradictions[0]}",
+                "it died, yet has a next size",
+                "Correct one of the two.",
             )
-        dying = " Flowering is fatal." * bool(self._is_fatal)
+        survival[self._established & has_next_size] = 1
+        records.note(lines[self._established & np.isnan(survival)], "survival: it is not recorded")
+        records.note(
+            lines[(survival == 1) & ~has_next_size], "growth: it lived, but has no next size"
+        )
+        return survival
+
+    def _read_breeding(self) -> tuple[Floats, Floats]:
+        """By row, whether it flowered, and its seeds or offspring if it did. NaN is unknown."""
+        frame = self.records.frame
+        flowering = self._of_established(frame.get("flowering", np.nan))
+        may_have_seeds = self._established & (flowering != 0)
+        seeds = np.where(may_have_seeds, frame.get("offspring", frame.get("seeds", np.nan)), np.nan)
+        if "flowering" in frame:
+            unknown = self._established & np.isnan(flowering)
+            self.records.note(frame.index[unknown], "flowering: it is not recorded")
+        if np.isfinite(seeds).any():
+            unknown = may_have_seeds & np.isnan(seeds)
+            self.records.note(frame.index[unknown], "seeds: they are not recorded")
+        return flowering, seeds
+
+    def _fit_rates(self, survival: Floats, flowering: Floats, seeds: Floats) -> None:
+        next_size = self.records.frame["size_next"].to_numpy()
+        self._fit("survival", survival)
+        self._fit("growth", self._of_established(next_size))
+        if "growth_variance" in self._formulas or self._select:
+            growth = self.regressions["growth"]
+            squares = np.full(len(next_size), np.nan)
+            squares[growth.rows] = _squares(growth, growth.coefficients[None], self.counts[None])[0]
+            self._fit("growth_variance", squares)
+        optional = {
+            "flowering": flowering,
+            "seeds": seeds,
+            "recruit_size": np.where(self._established, np.nan, next_size),
+        }
+        for rate, response in optional.items():
+            if np.isfinite(response).any() or rate in self._formulas:
+                self._fit(rate, response)
+
+    def _describe(self) -> None:
         self.order = (
             "Individuals reproduce by their size at the census, then survive, then grow; "
-            f"recruits are counted at the next.{dying}"
+            "recruits are counted at the next."
         )
-        if held := [name for name in self._held if name != "age"]:
-            self.records.notices.append(
-                Notice(
-                    "covariates",
-                    f"These covariates are parameters, at their means: {listing(held)}.",
-                )
+        if self._flowering_is_fatal:
+            self.order += " Flowering is fatal."
+        if "recruit_size" not in self.regressions:
+            message = (
+                "The model has no births: it needs recruits, which are rows with a next size only."
             )
+            self.records.notices.append(Notice("no_births", message))
+        if held := [name for name in self._held if name != "age"]:
+            message = f"These covariates are parameters, at their means: {listing(held)}."
+            self.records.notices.append(Notice("covariates", message))
 
     def _covariate(self, name: str, is_category: bool) -> pd.Series:
-        records, frame = self.records, self.records.frame
+        """The values of a name in a formula. Its levels or its mean are kept for the model."""
         if name == "z":
-            return frame["size"]
-        if name == records.columns["size"]:
+            return self.records.frame["size"]
+        if name == self.records.columns["size"]:
             raise InputError("", f"{name} is the size", "In a formula call it z.")
-        if is_category:
-            values = (
-                frame[name]
-                if name == "year" and name in frame
-                else pd.Series(texts(records.table, name), records.lines)[frame.index]
-            )
-            self.levels[name] = sorted(values[self._old].dropna().unique().tolist())
-            return values.map({level: k for k, level in enumerate(self.levels[name])}).astype(float)
-        if not any(
-            cells.is_number(row.at(records.table.position(name))) for row in records.table.rows
-        ):
+        return self._category(name) if is_category else self._measurement(name)
+
+    def _category(self, name: str) -> pd.Series:
+        records = self.records
+        if name == "year" and name in records.frame:
+            values = records.frame[name]
+        else:
+            values = pd.Series(texts(records.table, name), records.lines)[records.frame.index]
+        self.levels[name] = sorted(values[self._established].dropna().unique().tolist())
+        return values.map({level: k for k, level in enumerate(self.levels[name])}).astype(float)
+
+    def _measurement(self, name: str) -> pd.Series:
+        records = self.records
+        position = records.table.position(name)
+        if not any(cells.is_number(row.at(position)) for row in records.table.rows):
             raise InputError(
                 "", f"the column {name} holds no numbers", f"For categories write C({name})."
             )
-        values = (
-            frame[name]
-            if name in ("age", "year") and name in frame
-            else records.numbers(name)[frame.index]
-        )
-        self._held[name] = float(values[self._old].mean())
+        if name in ("age", "year") and name in records.frame:
+            values = records.frame[name]
+        else:
+            values = records.numbers(name)[records.frame.index]
+        self._held[name] = float(values[self._established].mean())
         return values
 
-    def _add(self, rate: str, response: Floats, usual: str = "z") -> None:
+    def _fit(self, rate: str, response: Floats) -> None:
+        """Fit a rate's formula, and the candidates too, so that their AICs can be compared."""
         given = self._formulas.get(rate)
+        preferred = given or ("1" if rate in CONSTANT_BY_DEFAULT else "z")
+        is_selected = self._select and not given
+        formulas = [preferred]
+        if rate != "recruit_size":  # recruits have no earlier size to depend on
+            formulas += [formula for formula in CANDIDATE_FORMULAS if formula != preferred]
         tried = {}
-        for formula in dict.fromkeys(
-            [given or usual, *(_CANDIDATES if rate != "recruit_size" else ())]
-        ):
+        for formula in formulas:
             try:
                 tried[formula] = Regression(rate, RATES[rate], formula, response, self._covariate)
             except InputError:
-                if formula == given or (formula == usual and not self._select):
+                if formula == preferred and not is_selected:
                     raise
         if not tried:
             raise InputError(rate, "there are too few rows for any formula", "Add data.")
-        chosen = (
-            min(tried.values(), key=lambda fit: fit.aic)
-            if self._select and not given
-            else tried[given or usual]
-        )
+        chosen = min(tried.values(), key=lambda fit: fit.aic) if is_selected else tried[preferred]
         self.regressions[rate] = chosen
-        self.records.note(
-            self.records.frame.index[chosen.incomplete], f"{rate}: a covariate is missing"
-        )
-        self.fits[rate] = Record(
-            formula=chosen.formula,
-            family=chosen.family,
-            rows=len(chosen.response),
-            coefficients={
-                name: values[0].tolist()
-                for name, values in chosen.named(chosen.coefficients[None]).items()
-            },
-            standard_errors={
-                name: values[0].tolist()
-                for name, values in chosen.named(chosen.errors[None]).items()
-            },
-            aic={
-                fit.formula: fit.aic
-                for fit in tried.values()
-                if np.array_equal(fit.rows, chosen.rows)
-            },
-        )
-
-    @staticmethod
-    def _squares(fit: Regression, coefficients: Floats, weights: Floats) -> Floats:
-        """Squared residuals, scaled so that their mean is unbiased."""
-        count = weights[:, fit.rows].sum(axis=1, keepdims=True)
-        return (fit.response - fit.mean(coefficients)) ** 2 * count / (
-            count - coefficients.shape[1]
-        ) + 1e-300
+        self.fits[rate] = _summary(chosen, list(tried.values()))
+        lines = self.records.frame.index
+        self.records.note(lines[chosen.incomplete], f"{rate}: a covariate is missing")
 
     def parameters(self, weights: Floats) -> dict[str, Floats]:
-        fits, found, fitted = self.regressions, dict[str, Floats](), dict[str, Floats]()
+        parameters: dict[str, Floats] = {}
+        coefficients: dict[str, Floats] = {}
         with np.errstate(all="ignore"):
-            for rate, fit in fits.items():
-                squares = (
-                    self._squares(fits["growth"], fitted["growth"], weights)[
-                        :, fit.rows[fits["growth"].rows]
-                    ]
-                    if rate == "growth_variance"
-                    else None
-                )
-                fitted[rate] = fit.refit(weights, squares)
-                found |= fit.named(fitted[rate])
-                if fit.family == "gaussian" and f"{rate}_variance" not in fits:
-                    own = weights[:, fit.rows]
-                    found[f"{rate}_sd"] = np.sqrt(
-                        (own * self._squares(fit, fitted[rate], weights)).sum(axis=1)
-                        / own.sum(axis=1)
-                    )
-            if "recruit_size" in fits and not self._counts_offspring:
-                output = weights * self._old
-                for rate in {"flowering", "seeds"} & set(fits):
-                    output = output * fits[rate].predicted(fitted[rate])
-                found["establishment"] = (
-                    (weights @ ~self._old)
-                    / np.nansum(output, axis=1)
-                    * (weights @ self._old)
-                    / (weights * self._old * np.isfinite(output)).sum(axis=1)
-                )
-        return found
+            for rate, fit in self.regressions.items():
+                response = None
+                if rate == "growth_variance":
+                    # Each resample has its own growth curve, and so its own residuals.
+                    growth = self.regressions["growth"]
+                    squares = _squares(growth, coefficients["growth"], weights)
+                    response = squares[:, fit.rows[growth.rows]]
+                coefficients[rate] = fit.refit(weights, response)
+                parameters |= fit.named(coefficients[rate])
+                if fit.family == "gaussian" and f"{rate}_variance" not in self.regressions:
+                    parameters[f"{rate}_sd"] = _residual_sd(fit, coefficients[rate], weights)
+            if "recruit_size" in self.regressions and not self._counts_offspring:
+                parameters["establishment"] = self._establishment(coefficients, weights)
+        return parameters
+
+    def _establishment(self, coefficients: Mapping[str, Floats], weights: Floats) -> Floats:
+        """Recruits for each seed. Parents that lack a covariate count as average ones."""
+        seeds = weights * self._established
+        for rate in self._seed_rates:
+            seeds = seeds * self.regressions[rate].predicted(coefficients[rate])
+        recruits = weights @ ~self._established
+        parents = weights @ self._established
+        parents_predicted = (weights * self._established * np.isfinite(seeds)).sum(axis=1)
+        return recruits / np.nansum(seeds, axis=1) * parents / parents_predicted
+
+    @property
+    def _seed_rates(self) -> list[str]:
+        """The rates whose product is an individual's seeds."""
+        return [rate for rate in ("flowering", "seeds") if rate in self.regressions]
 
     @property
     def _counts_offspring(self) -> bool:
+        """Whether the "seeds" are established offspring already."""
         return "offspring" in self.records.frame and "seeds" in self.regressions
 
     def words(self) -> dict[str, Any]:
-        fits, frame, held = self.regressions, self.records.frame, dict(self._held)
-        sizes = frame[["size", "size_next"]].to_numpy()
-        margin = 0.1 * (np.nanmax(sizes) - np.nanmin(sizes))
-        define = {rate: fit.text for rate, fit in fits.items()}
-        spread = "sqrt(growth_variance)" if "growth_variance" in fits else "growth_sd"
-        stage: dict[str, Any] = {
-            "state": {
-                "z": [
-                    float(f"{end:.4g}")
-                    for end in (np.nanmin(sizes) - margin, np.nanmax(sizes) + margin)
-                ]
-            },
-            "becomes": {
-                "individual": {
-                    "rate": "(1 - flowering) * " * bool(self._is_fatal) + "survival",
-                    "z": f"normal(growth, {spread})",
-                }
-            },
-        }
-        first = self.size[
-            self._old & (frame["year"] == frame["year"].min() if "year" in frame else True)
-        ]
-        stage["initial"] = {
-            "count": len(first),
-            "z": f"normal({first.mean():.4g}, {max(first.std(), margin / 10):.4g})",
-        }
-        if "recruit_size" in fits:
-            rate = " * ".join(
-                [name for name in ("flowering", "seeds") if name in fits]
-                + ["establishment"] * (not self._counts_offspring)
-            )
-            stage["produces"] = {
-                "individual": {"rate": rate, "z": "normal(recruit_size, recruit_size_sd)"}
-            }
-        if held.pop("age", None) is not None:
-            ages = self._covariate("age", False)[self._old]
-            stage |= {"ages": [int(ages.min()), int(ages.max())], "open_ended": True}
-        inputs = {
-            f"{name}_level": f"choice({list(range(len(levels)))})"
-            for name, levels in self.levels.items()
-        }
+        inputs = {}
         for name, levels in self.levels.items():
+            inputs[f"{name}_level"] = f"choice({list(range(len(levels)))})"
             message = (
                 f"At each step one level of {name} is drawn for everyone, from "
-                f"{listing(map(str, levels))}. That suits years, not lasting groups."
+                f"{listing(levels)}. That suits years, not lasting groups."
             )
             self.records.notices.append(Notice("levels", message))
         return {
-            "parameters": held,
+            "parameters": {name: mean for name, mean in self._held.items() if name != "age"},
             "inputs": inputs,
-            "define": define,
-            "stages": {"individual": stage},
+            "define": {rate: fit.text for rate, fit in self.regressions.items()},
+            "stages": {"individual": self._stage()},
         }
+
+    def _stage(self) -> dict[str, Any]:
+        sizes = self.records.frame[["size", "size_next"]].to_numpy()
+        smallest, largest = np.nanmin(sizes), np.nanmax(sizes)
+        margin = SIZE_MARGIN * (largest - smallest)
+        survival = "(1 - flowering) * survival" if self._flowering_is_fatal else "survival"
+        spread = "sqrt(growth_variance)" if "growth_variance" in self.regressions else "growth_sd"
+        stage: dict[str, Any] = {
+            "state": {"z": [float(f"{smallest - margin:.4g}"), float(f"{largest + margin:.4g}")]},
+            "becomes": {"individual": {"rate": survival, "z": f"normal(growth, {spread})"}},
+            "initial": self._first_census(least_sd=margin / 10),
+        }
+        if "recruit_size" in self.regressions:
+            factors = self._seed_rates
+            if not self._counts_offspring:
+                factors.append("establishment")
+            births = {"rate": " * ".join(factors), "z": "normal(recruit_size, recruit_size_sd)"}
+            stage["produces"] = {"individual": births}
+        if "age" in self._held:
+            ages = self._measurement("age")[self._established]
+            stage["ages"] = [int(ages.min()), int(ages.max())]
+            stage["open_ended"] = True
+        return stage
+
+    def _first_census(self, least_sd: float) -> dict[str, Any]:
+        frame = self.records.frame
+        present = self._established
+        if "year" in frame:
+            present = present & (frame["year"] == frame["year"].min())
+        sizes = self.size[present]
+        sd = max(sizes.std(), least_sd)
+        return {"count": len(sizes), "z": f"normal({sizes.mean():.4g}, {sd:.4g})"}
 
     def table(self) -> Table:
         rows = [
@@ -306,3 +299,44 @@ class SizeEstimator(Estimator):
             for formula, aic in fit.aic.items()
         ]
         return [["rate", "formula", "rows", "AIC", "used"], *rows]
+
+
+def _drop_unusable_rows(records: Records) -> None:
+    no_sizes = records.frame[["size", "size_next"]].isna().all(axis=1)
+    records.drop(no_sizes, "there is no size at either census")
+    frame = records.frame
+    was_present = any_positive(frame, "flowering", "seeds", "offspring")
+    if "survival" in frame:
+        was_present |= frame["survival"].notna()
+    records.drop(
+        frame["size"].isna() & was_present,
+        "it has no size, yet its survival or breeding is recorded, so it is no recruit",
+    )
+
+
+def _summary(chosen: Regression, tried: list[Regression]) -> Record:
+    def by_name(values: Floats) -> dict[str, Any]:
+        return {name: own[0].tolist() for name, own in chosen.named(values[None]).items()}
+
+    return Record(
+        formula=chosen.formula,
+        family=chosen.family,
+        rows=len(chosen.response),
+        coefficients=by_name(chosen.coefficients),
+        standard_errors=by_name(chosen.errors),
+        # AICs can be compared only between fits to the same rows.
+        aic={fit.formula: fit.aic for fit in tried if np.array_equal(fit.rows, chosen.rows)},
+    )
+
+
+def _squares(fit: Regression, coefficients: Floats, weights: Floats) -> Floats:
+    """Squared residuals, scaled so that their mean is unbiased. They are never quite 0, which a
+    gamma regression could not take."""
+    count = weights[:, fit.rows].sum(axis=1, keepdims=True)
+    degrees_of_freedom = count - coefficients.shape[1]
+    return (fit.response - fit.mean(coefficients)) ** 2 * count / degrees_of_freedom + TINY
+
+
+def _residual_sd(fit: Regression, coefficients: Floats, weights: Floats) -> Floats:
+    used = weights[:, fit.rows]
+    return np.sqrt((used * _squares(fit, coefficients, weights)).sum(axis=1) / used.sum(axis=1))

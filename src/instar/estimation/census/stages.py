@@ -1,19 +1,49 @@
-"""Matrices from stage-to-fate records."""
+"""Matrices from stage-to-fate records.
+
+The chance of going from stage i to fate j is the observed share, (n_ij + a_ij) / sum_j (n_ij +
+a_ij), where a is a Dirichlet prior that is 0 by default. Fertility is a stage's mean reproductive
+*effort* (its offspring, its seeds, or 1 for a named parent) times the recruits for each unit of
+effort in the whole population. See Caswell (2001), Matrix Population Models, chapter 6, on
+transition frequency tables and anonymous reproduction.
+
+Arrays of estimates have a first axis for the bootstrap's resamples.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from instar.analysis.result import Table
-from instar.arrays import Floats
+from instar.arrays import Floats, Mask
 from instar.errors import InputError, Notice, listing, suggest
 from instar.estimation.census.estimator import Estimator
 from instar.estimation.census.pairing import is_dead, was_visited
 from instar.estimation.census.records import Records, as_name
+from instar.numerics.tolerances import TINY
 
-_NEWBORN = ("recruit", "seedling", "newborn", "recruits", "seedlings")
+NEWBORN_LABELS = ("recruit", "seedling", "newborn", "recruits", "seedlings")
+MOST_STAGES = 100
+"""A column with more labels than this probably holds sizes."""
+FALLBACK_PRIOR = 1e-12
+"""The weight of the pooled rates, which so count only where a year or a resample has nobody."""
+DECIMALS = 11
+"""Chances are rounded to hide the trace that the fallback leaves."""
+
+
+class Births(NamedTuple):
+    """What each row of the census says about reproduction."""
+
+    effort: Floats
+    """Its claim on the recruits; NaN where that was not recorded."""
+    recruits: Floats
+    """By stage, the recruits that it records."""
+    year: Floats
+    """When those were produced."""
+    is_counted: Mask
+    """Whether the recruits from its own effort were looked for."""
 
 
 class StageEstimator(Estimator):
@@ -26,225 +56,250 @@ class StageEstimator(Estimator):
     def __init__(
         self, records: Records, yearly: bool, prior: float, newborn: str | None, parents: list[str]
     ) -> None:
-        self.records, self._prior, frame = records, prior, records.frame
-        records.drop(is_dead(frame["stage"]), "it was already dead")
+        _drop_unusable_rows(records, yearly)
         frame = records.frame
-        records.drop(
-            frame["stage"].isna() & (frame["fate"].isna() | is_dead(frame["fate"])),
-            "there is no stage, and no living fate",
-        )
-        if "count" in frame:
-            records.drop(records.frame["count"].isna(), "the count is missing")
-        if yearly:
-            if "year" not in frame:
-                raise InputError(
-                    "yearly", "there is no column for the year", "Name it with --column year=NAME."
-                )
-            records.drop(records.frame["year"].isna(), "the year is missing")
-        frame = records.frame
+        self.records = records
         self.counts = frame["count"].to_numpy() if "count" in frame else np.ones(len(frame))
-        dead = is_dead(frame["fate"]).to_numpy()
-        self._labels = labels = list(
-            dict.fromkeys([*frame["stage"].dropna(), *frame["fate"][~dead].dropna()])
-        )
-        self.names = [as_name(label) for label in labels]
-        if len(labels) > 100 or len({name.casefold() for name in self.names}) < len(labels):
+        self._years = np.unique(frame["year"][frame["stage"].notna()]) if yearly else np.zeros(0)
+        self._prior = prior
+        self._read_stages()
+        self._read_fates()
+        self._births = self._read_births(newborn, parents)
+        self._is_fertile = self._fertile_pairs()
+
+    def _read_stages(self) -> None:
+        frame = self.records.frame
+        living_fates = frame["fate"][~is_dead(frame["fate"])]
+        self._labels = list(dict.fromkeys([*frame["stage"].dropna(), *living_fates.dropna()]))
+        self.names = [as_name(label) for label in self._labels]
+        distinct = {name.casefold() for name in self.names}
+        if len(self._labels) > MOST_STAGES or len(distinct) < len(self._labels):
             raise InputError(
                 "stage",
-                "there are over 100 stages, or two that differ only in spelling "
-                f"({listing(labels)})",
+                f"there are over {MOST_STAGES} stages, or two that differ only in spelling "
+                f"({listing(self._labels)})",
                 "Spell each one way; for sizes use --column size=NAME.",
             )
-        self._from, self._to = (
-            np.column_stack([frame[key] == label for label in labels]) * 1.0
-            for key in ("stage", "fate")
-        )
-        self._to = np.column_stack([self._to, dead]) * self._from.sum(axis=1)[:, None]
-        self._unseen = (
-            frame["fate"].isna() & (frame["survival"] == 1 if "survival" in frame else False)
-        ).to_numpy()
-        records.note(
-            frame.index[frame["fate"].isna() & ~self._unseen],
+        self._stage = self._indicators(frame["stage"])
+
+    def _indicators(self, labels: pd.Series) -> Floats:
+        """By row and stage, 1 where the row has that stage's label."""
+        return np.column_stack([labels == label for label in self._labels]).astype(float)
+
+    def _read_fates(self) -> None:
+        """The fates are the stages and, last, death."""
+        frame = self.records.frame
+        died = is_dead(frame["fate"]).to_numpy()
+        has_stage = self._stage.sum(axis=1, keepdims=True)
+        self._fate = np.column_stack([self._indicators(frame["fate"]), died]) * has_stage
+        self._fate_counts = (self._stage * self.counts[:, None]).T @ self._fate
+
+        no_fate = frame["fate"].isna().to_numpy()
+        self._lived_unseen = np.zeros(len(frame), dtype=bool)
+        if "survival" in frame:
+            self._lived_unseen = no_fate & (frame["survival"] == 1).to_numpy()
+        self.records.note(
+            frame.index[no_fate & ~self._lived_unseen],
             "the fate is missing, so it counts only as a parent",
         )
-        self._seen = (self._from * self.counts[:, None]).T @ self._to
-        for label in (
-            label for label, n in zip(labels, self._seen.sum(axis=1), strict=True) if not n
-        ):
-            raise InputError(
-                "fate",
-                f"nobody's fate is known from the stage {label!r}",
-                "If it means death write dead; otherwise merge it with another stage.",
-            )
-        if not dead.any():
-            records.notices.append(
-                Notice("no_deaths", "No fate is written as dead, so everyone survives.")
-            )
-        self._years = np.unique(frame["year"][frame["stage"].notna()]) if yearly else np.zeros(0)
-        self._births(newborn, parents)
+        for label, counts in zip(self._labels, self._fate_counts, strict=True):
+            if not counts.sum():
+                raise InputError(
+                    "fate",
+                    f"nobody's fate is known from the stage {label!r}",
+                    "If it means death write dead; otherwise merge it with another stage.",
+                )
+        if not died.any():
+            message = "No fate is written as dead, so everyone survives."
+            self.records.notices.append(Notice("no_deaths", message))
 
-    def _births(self, newborn: str | None, parents: list[str]) -> None:
-        """`_born` has the offspring by row and stage, `_birth_year` when they were produced, and
-        `_effort` each parent's claim on them."""
-        frame, labels = self.records.frame, self._labels
-        for label in (
-            label for label in [*parents, newborn] if label is not None and label not in labels
-        ):
-            raise InputError(
-                "stage", f"there is no stage {label!r}", suggest(label, labels, "stages")
-            )
-        newborn = newborn or next((label for label in labels if label.casefold() in _NEWBORN), None)
-        year = frame["year"].to_numpy() if "year" in frame else np.zeros(len(frame))
+        # A prior opens the way to death, and to every stage that anyone was seen to enter.
+        self._is_possible = self._fate_counts > 0
+        if self._prior > 0:
+            self._is_possible |= np.append(self._fate_counts[:, :-1].any(axis=0), True)
+
+    def _read_births(self, newborn: str | None, parents: list[str]) -> Births:
+        frame = self.records.frame
+        labels = self._labels
+        for label in [*parents, newborn]:
+            if label is not None and label not in labels:
+                remedy = suggest(label, labels, "stages")
+                raise InputError("stage", f"there is no stage {label!r}", remedy)
+        if not newborn:
+            newborn = next((label for label in labels if label.casefold() in NEWBORN_LABELS), None)
         is_newborn = np.array(labels) == newborn
-        self._born = (
-            np.column_stack([frame["stage"].isna() & (frame["fate"] == label) for label in labels])
-            * 1.0
+        year = frame["year"].to_numpy() if "year" in frame else np.zeros(len(frame))
+        effort = _effort(frame, parents)
+        self.records.note(
+            frame.index[np.isnan(effort) & frame["stage"].notna()],
+            "its seeds or offspring are missing, so it has its stage's mean",
         )
-        self._birth_year, self._informed = year, np.ones(len(frame), dtype=bool)
-        effort = (
-            frame["stage"].isin(parents) * 1.0
-            if parents
-            else frame.get("offspring", frame.get("seeds"))
-        )
-        self._effort = np.zeros(len(frame)) if effort is None else effort.to_numpy(dtype=float)
+
         if "offspring" in frame and not parents:
+            # Each parent's own offspring were counted.
             if newborn is None:
                 raise InputError(
                     "newborn", "the stage of the offspring is not clear", "Name it with --newborn."
                 )
-            self._born, self._informed = (
-                np.outer(np.nan_to_num(self._effort), is_newborn),
-                np.isfinite(self._effort),
-            )
-        elif not self._born.any() and newborn and "year" in frame:
-            censuses = np.unique(year[np.isfinite(year)])
-            step = np.diff(censuses).min() if len(censuses) > 1 else 1
-            self._born = self._from * is_newborn * was_visited(frame, -step)[:, None]
-            self._birth_year, self._informed = year - step, was_visited(frame, step)
-        self.records.note(
-            frame.index[np.isnan(self._effort) & frame["stage"].notna()],
-            "its seeds or offspring are missing, so it has its stage's mean",
-        )
-        self._fertile = np.outer(
-            np.nan_to_num(self._effort) @ self._from > 0, self._born.any(axis=0)
-        )
-        if not self._fertile.any():
+            recruits = np.outer(np.nan_to_num(effort), is_newborn)
+            return Births(effort, recruits, year, is_counted=np.isfinite(effort))
+
+        # Recruits are the rows that have a fate and no stage.
+        recruits = self._indicators(frame["fate"].where(frame["stage"].isna()))
+        if recruits.any() or not newborn or "year" not in frame:
+            return Births(effort, recruits, year, is_counted=np.ones(len(frame), dtype=bool))
+
+        # Failing that, they are those in the newborn stage, and come from the census before.
+        censuses = np.unique(year[np.isfinite(year)])
+        step = np.diff(censuses).min() if len(censuses) > 1 else 1
+        recruits = self._stage * is_newborn * was_visited(frame, -step)[:, None]
+        return Births(effort, recruits, year - step, is_counted=was_visited(frame, step))
+
+    def _fertile_pairs(self) -> Mask:
+        """By the parent's stage and the recruit's, whether the model has such births."""
+        breeds = np.nan_to_num(self._births.effort) @ self._stage > 0
+        is_fertile = np.outer(breeds, self._births.recruits.any(axis=0))
+        if not is_fertile.any():
             message = (
                 "The model has no births. They need a column of offspring, or recruits in the "
                 "year after and either a column of seeds or --parents."
             )
             self.records.notices.append(Notice("no_births", message))
+        return is_fertile
 
     def _chances(self, weights: Floats, prior: Floats) -> Floats:
-        seen = np.einsum("br,ri,rj->bij", weights, self._from, self._to, optimize=True)
+        """By resample, stage and fate."""
+        counts = np.einsum("br,ri,rj->bij", weights, self._stage, self._fate, optimize=True)
         # Those known only to have lived are shared among the fates of the others who did.
-        alive = seen[:, :, :-1]
-        alive *= 1 + ((weights * self._unseen) @ self._from / (alive.sum(axis=2) + 1e-300))[
-            :, :, None
-        ] * (alive.sum(axis=2, keepdims=True) > 0)
-        seen = seen + prior
-        return seen / seen.sum(axis=2, keepdims=True)
+        seen_alive = counts[:, :, :-1].sum(axis=2)
+        unseen = (weights * self._lived_unseen) @ self._stage
+        unseen_per_seen = unseen / (seen_alive + TINY) * (seen_alive > 0)
+        counts[:, :, :-1] *= 1 + unseen_per_seen[:, :, None]
+        return _shares(counts + prior)
 
-    def _efforts(self, weights: Floats) -> Floats:
-        return (
-            (weights * np.nan_to_num(self._effort))
-            @ self._from
-            / ((weights * np.isfinite(self._effort)) @ self._from)
-        )
+    def _mean_effort(self, weights: Floats) -> Floats:
+        """By resample and stage."""
+        effort = self._births.effort
+        total = (weights * np.nan_to_num(effort)) @ self._stage
+        return total / ((weights * np.isfinite(effort)) @ self._stage)
 
-    def _yields(self, weights: Floats, born: Floats) -> Floats:
-        """Offspring by stage, for each unit of effort."""
-        weights = weights * self._informed
-        effort = np.nansum(self._efforts(weights) * (weights @ self._from), axis=1, keepdims=True)
-        return born @ self._born / np.where(effort > 0, effort, np.nan)
+    def _recruits_per_effort(self, parent_weights: Floats, recruit_weights: Floats) -> Floats:
+        """By resample and the recruits' stage."""
+        weights = parent_weights * self._births.is_counted
+        by_stage = self._mean_effort(weights) * (weights @ self._stage)
+        effort = np.nansum(by_stage, axis=1, keepdims=True)
+        return recruit_weights @ self._births.recruits / np.where(effort > 0, effort, np.nan)
 
-    @property
-    def _possible(self) -> Any:
-        return (self._seen > 0) | (
-            (self._prior > 0) & np.append(self._seen[:, :-1].any(axis=0), True)
-        )
+    def _rates(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Chances and fertilities by resample, origin and target; and by year if that is wanted."""
+        prior = self._prior * _shares(self._is_possible.astype(float))
+        chances = self._chances(weights, prior + FALLBACK_PRIOR * _shares(self._fate_counts))
+        effort = np.nan_to_num(self._mean_effort(weights))
+        recruits = np.nan_to_num(self._recruits_per_effort(weights, weights))
+        if not len(self._years):
+            return chances, _fertility(effort, recruits)
+
+        # The pooled rates are each year's prior, and fill in for what a year does not show.
+        yearly_chances = []
+        yearly_fertility = []
+        for year in self._years:
+            present = weights * (self.records.frame["year"].to_numpy() == year)
+            born = weights * (self._births.year == year)
+            yearly_chances.append(self._chances(present, (self._prior + FALLBACK_PRIOR) * chances))
+            own_effort = _filled(self._mean_effort(present), effort)
+            own_recruits = _filled(self._recruits_per_effort(present, born), recruits)
+            yearly_fertility.append(_fertility(own_effort, own_recruits))
+        return np.stack(yearly_chances, axis=-1), np.stack(yearly_fertility, axis=-1)
 
     def parameters(self, weights: Floats) -> dict[str, Floats]:
-        def even(values: Floats) -> Floats:
-            return values / values.sum(axis=-1, keepdims=True)
-
         with np.errstate(all="ignore"):
-            chances = self._chances(
-                weights, self._prior * even(self._possible * 1.0) + 1e-12 * even(self._seen)
-            )
-            efforts, yields = (
-                np.nan_to_num(self._efforts(weights)),
-                np.nan_to_num(self._yields(weights, weights)),
-            )
-            fertility = efforts[:, :, None] * yields[:, None, :]
-            if len(self._years):
-                own = [
-                    weights * (self.records.frame["year"].to_numpy() == year)
-                    for year in self._years
-                ]
-                chances = np.stack(
-                    [self._chances(w, (self._prior + 1e-12) * chances) for w in own], axis=-1
-                )
-                fertility = np.stack([
-                    _or(self._efforts(w), efforts)[:, :,
-                    None] * _or(self._yields(w, weights * (self._birth_year == year)), yields)[:,
-                    None, :]
-                    for w, year in zip(own, self._years, strict=True)
-                ], axis=-1)  # fmt: skip
-        found = {
-            self._key("to", i, j): np.round(chances[:, i, j], 11)
-            for i, j in np.argwhere(self._possible[:, :-1])
-        }
-        return found | {
-            self._key("makes", i, j): fertility[:, i, j] for i, j in np.argwhere(self._fertile)
-        }
+            chances, fertility = self._rates(weights)
+        parameters = {}
+        for i, j in np.argwhere(self._is_possible[:, :-1]):
+            parameters[self._parameter(i, "to", j)] = np.round(chances[:, i, j], DECIMALS)
+        for i, j in np.argwhere(self._is_fertile):
+            parameters[self._parameter(i, "makes", j)] = fertility[:, i, j]
+        return parameters
 
-    def _key(self, verb: str, origin: Any, target: Any) -> str:
+    def _parameter(self, origin: int, verb: str, target: int) -> str:
         return f"{self.names[origin]}_{verb}_{self.names[target]}"
 
+    def _flows(self, origin: int, verb: str, is_target: Mask) -> dict[str, str]:
+        index = "[year_drawn]" if len(self._years) else ""
+        return {
+            self.names[target]: self._parameter(origin, verb, target) + index
+            for target in np.flatnonzero(is_target).tolist()
+        }
+
     def words(self) -> dict[str, Any]:
-        frame, index = self.records.frame, "[year_drawn]" * bool(len(self._years))
-        first = frame["year"].to_numpy() == frame["year"].min() if "year" in frame else True
+        frame = self.records.frame
+        at_first_census = self.counts
+        if "year" in frame:
+            at_first_census = self.counts * (frame["year"].to_numpy() == frame["year"].min())
         stages = {
             name: {
-                "becomes": {
-                    self.names[j]: self._key("to", i, j) + index
-                    for j in np.flatnonzero(self._possible[i, :-1])
-                },
-                "produces": {
-                    self.names[j]: self._key("makes", i, j) + index
-                    for j in np.flatnonzero(self._fertile[i])
-                },
-                "initial": float((self.counts * first) @ self._from[:, i]),
+                "becomes": self._flows(i, "to", self._is_possible[i, :-1]),
+                "produces": self._flows(i, "makes", self._is_fertile[i]),
+                "initial": float(at_first_census @ self._stage[:, i]),
             }
             for i, name in enumerate(self.names)
         }
-        if not index:
+        if not len(self._years):
             return {"stages": stages}
+        self.records.notices.append(self._yearly_notice())
+        year_drawn = f"choice({list(range(len(self._years)))})"
+        return {"inputs": {"year_drawn": year_drawn}, "stages": stages}
+
+    def _yearly_notice(self) -> Notice:
         empty = [
             f"{name} in {year:g}"
             for year in self._years
             for i, name in enumerate(self.names)
-            if not self._from[frame["year"] == year, i].any()
+            if not self._stage[self.records.frame["year"] == year, i].any()
         ]
-        message = (
+        where = f" ({listing(empty)})" if empty else ""
+        return Notice(
+            "yearly",
             f"One of the years {listing(f'{year:g}' for year in self._years)} is drawn at each "
-            "step. Where a year says nothing about a rate, the pooled one is used"
+            f"step. Where a year says nothing about a rate, the pooled one is used{where}.",
         )
-        self.records.notices.append(
-            Notice("yearly", message + f" ({listing(empty)})" * bool(empty) + ".")
-        )
-        return {
-            "inputs": {"year_drawn": f"choice({list(range(len(self._years)))})"},
-            "stages": stages,
-        }
 
     def table(self) -> Table:
-        return [
-            ["stage", *self.names, "dead"],
-            *([name, *row] for name, row in zip(self.names, self._seen.tolist(), strict=True)),
-        ]
+        rows = zip(self.names, self._fate_counts.tolist(), strict=True)
+        return [["stage", *self.names, "dead"], *([name, *counts] for name, counts in rows)]
 
 
-def _or(values: Floats, fallback: Floats) -> Floats:
+def _drop_unusable_rows(records: Records, yearly: bool) -> None:
+    records.drop(is_dead(records.frame["stage"]), "it was already dead")
+    frame = records.frame
+    no_living_fate = frame["fate"].isna() | is_dead(frame["fate"])
+    records.drop(frame["stage"].isna() & no_living_fate, "there is no stage, and no living fate")
+    if "count" in frame:
+        records.drop(records.frame["count"].isna(), "the count is missing")
+    if yearly:
+        if "year" not in frame:
+            raise InputError(
+                "yearly", "there is no column for the year", "Name it with --column year=NAME."
+            )
+        records.drop(records.frame["year"].isna(), "the year is missing")
+
+
+def _effort(frame: pd.DataFrame, parents: list[str]) -> Floats:
+    if parents:
+        return frame["stage"].isin(parents).to_numpy(dtype=float)
+    for role in ("offspring", "seeds"):
+        if role in frame:
+            return frame[role].to_numpy(dtype=float)
+    return np.zeros(len(frame))
+
+
+def _fertility(effort: Floats, recruits_per_effort: Floats) -> Floats:
+    return effort[:, :, None] * recruits_per_effort[:, None, :]
+
+
+def _shares(counts: Floats) -> Floats:
+    return counts / counts.sum(axis=-1, keepdims=True)
+
+
+def _filled(values: Floats, fallback: Floats) -> Floats:
     return np.where(np.isfinite(values), values, fallback)

@@ -1,13 +1,19 @@
 """Fertility by age or size from a record of births, when mortality and growth are known.
 
-The recorded births fix the population at every time, so the births are linear in the unknown
-fertility. That is ill posed, and is solved with a penalty on curvature and no negative values.
+The recorded births fix the population at every time, so they are linear in the unknown fertility.
+With fertility f given at knots, and E(t, k) the number of parents about knot k,
+
+    births(t) = sum over k of E(t, k) f(k).
+
+That is ill posed. It is solved by non-negative least squares with a penalty on the second
+differences of f (Tikhonov regularisation), whose weight comes from generalised cross-validation:
+Golub, Heath and Wahba (1979), Technometrics 21, 215-223.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
@@ -21,6 +27,16 @@ from instar.io.tables.data_table import DataTable
 from instar.model import fields
 from instar.model.model import Model
 
+SMOOTHINGS = np.geomspace(1e-5, 10, 37).tolist()
+"""The weights of the penalty among which cross-validation chooses."""
+FREEDOM_COST = 1.4
+"""Plain cross-validation, with a cost of 1 for each degree of freedom, often smooths too little."""
+FEW_BIRTHS = 0.05
+"""Errors are taken to be proportional to the births, down to this share of their median."""
+FEW_PARENTS = 1e-4
+"""Fertility is withheld at a knot whose exposure never reaches this share of the largest."""
+EXPOSURE_RTOL = 1e-3
+
 
 class Fertility(Result):
     """`fertility` at each `state`; and by `time`, the `births` and those `fitted`."""
@@ -32,37 +48,20 @@ class Fertility(Result):
         self, model: Model, times: Floats, births: Floats, options: Mapping[str, Any]
     ) -> None:
         super().__init__([model], options)
-        self.time, self.births = times, births
-        self.trait, self.state, design = _exposures(model, times, births, options["knots"])
-        weights = 1 / np.maximum(births, 0.05 * np.median(births[births > 0]))
-        design, curvature = design * weights[:, None], np.diff(np.eye(len(self.state)), 2, axis=0)
-        curvature *= np.linalg.norm(design) / np.linalg.norm(curvature)
-
-        def solve(smoothing: float) -> tuple[float, Floats, float]:
-            """With its score by generalised cross-validation."""
-            stacked = np.vstack([design, smoothing * curvature])
-            found = nnls(
-                stacked,
-                np.pad(births * weights, (0, len(curvature))),
-                maxiter=100 * len(self.state),
-            )[0]
-            used = np.sum(np.linalg.qr(stacked[:, found > 0])[0][: len(times)] ** 2)
-            return (
-                np.sum((design @ found - births * weights) ** 2)
-                / max(len(times) - 1.4 * used, 1e-9) ** 2,
-                found,
-                smoothing,
-            )
-
-        trials = (
-            [options["smoothing"]]
-            if "smoothing" in options
-            else np.geomspace(1e-5, 10, 37).tolist()
-        )
-        _, self.fertility, self.smoothing = min(map(solve, trials), key=lambda trial: trial[0])
+        self.time = times
+        self.births = births
+        self.trait, self.state, exposures = _exposures(model, times, births, options["knots"])
+        weights = 1 / np.maximum(births, FEW_BIRTHS * np.median(births[births > 0]))
+        design = exposures * weights[:, None]
+        smoothings = [options["smoothing"]] if "smoothing" in options else SMOOTHINGS
+        trials = [_penalised_fit(design, births * weights, weight) for weight in smoothings]
+        best = min(trials, key=lambda trial: trial.score)
+        self.fertility = best.fertility
+        self.smoothing = best.smoothing
         self.fitted = design @ self.fertility / weights
-        if (empty := design.max(axis=0) < 1e-4 * design.max()).any():
-            self.fertility = np.where(empty, np.nan, self.fertility)
+        is_empty = design.max(axis=0) < FEW_PARENTS * design.max()
+        if is_empty.any():
+            self.fertility = np.where(is_empty, np.nan, self.fertility)
             self._reasons["fertility"] = "hardly anyone had some of the states"
         self._notices.append(
             Notice(
@@ -78,54 +77,77 @@ class Fertility(Result):
         }
 
 
+class _Trial(NamedTuple):
+    smoothing: float
+    fertility: Floats
+    score: float
+    """By generalised cross-validation; lower is better."""
+
+
+def _penalised_fit(design: Floats, births: Floats, smoothing: float) -> _Trial:
+    times, knots = design.shape
+    curvature = np.diff(np.eye(knots), 2, axis=0)
+    curvature *= np.linalg.norm(design) / np.linalg.norm(curvature)  # so smoothing has no unit
+    stacked = np.vstack([design, smoothing * curvature])
+    fertility, _ = nnls(stacked, np.pad(births, (0, len(curvature))), maxiter=100 * knots)
+    # The degrees of freedom are the trace of the hat matrix, over the knots that are not held at 0.
+    basis, _ = np.linalg.qr(stacked[:, fertility > 0])
+    freedom = np.sum(basis[:times] ** 2)
+    freedom_left = max(times - FREEDOM_COST * freedom, 1e-9)
+    squares = np.sum((design @ fertility - births) ** 2)
+    return _Trial(smoothing, fertility, squares / freedom_left**2)
+
+
+def _parents(model: Model) -> tuple[str, str, tuple[float, float]]:
+    """The one stage that breeds, its one trait, and the range of that."""
+    breeders = [name for name, stage in model.stages.items() if stage.produces]
+    if len(breeders) == 1:
+        stage = model.stages[breeders[0]]
+        ranges: dict[str, tuple[float, float]] = dict(stage.state)
+        if stage.ages:
+            ranges["age"] = stage.ages
+        if len(ranges) == 1 and len(stage.produces) == 1:
+            [(trait, limits)] = ranges.items()
+            if np.isfinite(limits).all():
+                return breeders[0], trait, limits
+    raise InputError(
+        "stages",
+        "one stage must produce one kind of offspring, and have one finite age or size",
+        "Write the births with any rate; it is replaced.",
+    )
+
+
 def _exposures(
     model: Model, times: Floats, births: Floats, count: int
 ) -> tuple[str, Floats, Floats]:
-    """The trait, the knots, and by time the number of parents about each knot."""
+    """The trait, the knots, and by time the number of parents about each knot.
+
+    They come from a run in which the recorded births arrive as immigrants, in place of the model's.
+    """
+    parent, trait, (low, high) = _parents(model)
     words = model.to_dict()
-    sources = [name for name, stage in model.stages.items() if stage.produces]
-    stage = model.stages[sources[0]] if len(sources) == 1 else None
-    ranges = stage and ({"age": stage.ages} if stage.ages else {}) | dict(stage.state)
-    if (
-        stage is None
-        or not ranges
-        or len(ranges) > 1
-        or len(stage.produces) > 1
-        or not np.isfinite(list(ranges.values())).all()
-    ):
+    [(newborn, flow)] = words["stages"][parent].pop("produces").items()
+    if model.stages[newborn].immigration:
         raise InputError(
-            "stages",
-            "one stage must produce one kind of offspring, and have one finite age or size",
-            "Write the births with any rate; it is replaced.",
+            f"stages.{newborn}.immigration", "the recorded births take its place", "Remove it."
         )
-    ((trait, (low, high)),), ((target, flow),) = (
-        ranges.items(),
-        words["stages"][sources[0]].pop("produces").items(),
-    )
-    if model.stages[target].immigration:
-        raise InputError(
-            f"stages.{target}.immigration", "the recorded births take its place", "Remove it."
-        )
-    knots = np.linspace(low, high, min(count, int(high - low) + 1) if stage.ages else count)
-    words["stages"][target]["immigration"] = {
-        **(flow if isinstance(flow, dict) else {}),
-        "rate": "recorded_births",
-    }
-    words.setdefault("inputs", {})["recorded_births"] = {
-        "times": times.tolist(),
-        "values": births.tolist(),
-    }
+    arrival = flow if isinstance(flow, dict) else {}
+    words["stages"][newborn]["immigration"] = arrival | {"rate": "recorded_births"}
+    record = {"times": times.tolist(), "values": births.tolist()}
+    words.setdefault("inputs", {})["recorded_births"] = record
+
+    if model.stages[parent].ages:
+        count = min(count, int(high - low) + 1)
+    knots = np.linspace(low, high, count)
     width = float(knots[1] - knots[0])
-    hats = {
-        f"about_knot_{k}": f"total({sources[0]}, max(0, 1 - abs({trait} - {knot!r}) / {width!r}))"
+    # Fertility is linear between knots, so a parent is shared between the two nearest.
+    totals = {
+        f"about_knot_{k}": f"total({parent}, max(0, 1 - abs({trait} - {knot!r}) / {width!r}))"
         for k, knot in enumerate(knots.tolist())
     }
-    words["define"] = words.get("define", {}) | hats
-    return (
-        trait,
-        knots,
-        predict(Model(**words, functions=model.functions), list(hats), times, 1e-3).T,
-    )
+    words["define"] = words.get("define", {}) | totals
+    driven = Model(**words, functions=model.functions)
+    return trait, knots, predict(driven, list(totals), times, EXPOSURE_RTOL).T
 
 
 def fit_fertility(
@@ -153,7 +175,8 @@ def fit_fertility(
     if not 3 <= knots <= 100:
         raise InputError("knots", f"it is {knots}", "Give from 3 to 100.")
     table = DataTable.of(data, sheet=sheet, decimal=decimal, encoding=encoding)
-    times, births = table.numbers(time_column(table, model)), table.numbers("births")
+    times = table.numbers(time_column(table, model))
+    births = table.numbers("births")
     kept = np.isfinite(times + births)
     times, births = times[kept], births[kept]
     if (

@@ -1,4 +1,8 @@
-"""The `fit` command."""
+"""The `fit` command: estimates, their Wald intervals, and checks of the residuals.
+
+The covariance of the estimates is (J'J)^-1, where J is the Jacobian of the deviance residuals at
+the optimum. Directions in which J is singular are combinations that the data do not determine.
+"""
 
 from __future__ import annotations
 
@@ -13,16 +17,29 @@ from instar.analysis.ranges import Ranges, named
 from instar.analysis.result import Result, Table, columns_to_table, quantity
 from instar.arrays import Floats
 from instar.errors import InputError, Notice, listing
-from instar.estimation.series.calibration import Calibration, read_bounds, with_free_starts
+from instar.estimation.series.calibration import Calibration
 from instar.estimation.series.likelihoods import FAMILIES
 from instar.estimation.series.observations import observations
+from instar.estimation.series.unknowns import Unknowns
 from instar.io.files import PathLike, write_text
 from instar.io.load import load
 from instar.io.model_file import to_toml
 from instar.io.tables.data_table import DataTable
 from instar.model import fields
 from instar.model.model import Model
+from instar.numerics.tolerances import TINY
 from instar.records import Record
+
+NO_EFFECT = 1e-6
+"""A parameter has none if its column of the Jacobian is this small beside the largest."""
+FLAT = 1e-4
+"""With the Jacobian's columns of length 1, the likelihood is flat below this singular value."""
+SHARE_IN_FLAT = 0.02
+"""A parameter is not determined if it has more than this weight in a flat direction."""
+AT_BOUND = 1e-3
+"""An estimate is at a bound if its position is this near."""
+EXACT_FIT = 1e-4
+"""Misfits under this share of the largest observation are numerical, and so are their patterns."""
 
 
 class Fit(Result):
@@ -32,114 +49,111 @@ class Fit(Result):
 
     def __init__(self, given: Model, search: Calibration, options: Mapping[str, Any]) -> None:
         super().__init__([given], options)
-        self._search, self._names, data = search, options["estimate"], search.data
+        self._search = search
+        self._names = options["estimate"]
         self._position, self._reached = search.search(options["starts"])
-        self.model, self._predicted = (
-            search.model_at(self._position),
-            search.predicted(self._position),
-        )
+        self.model = search.unknowns.model_at(self._position)
+        self._predicted = search.predicted(self._position)
         self._residuals = search.likelihood.residuals(self._predicted)
-        self._freedom = len(data.values) - len(self._names)
-        self._notices += data.notices
-        self._covariance, self._tangled = self._information(
-            search.jacobian(self._position, central=True)
-        )
-        self._check()
+        self._degrees_of_freedom = len(search.data.values) - len(self._names)
+        self._covariance, self._unidentifiable = self._invert_information()
+        self._notices += search.data.notices
+        self._check_estimates()
+        self._check_residuals()
 
-    def _information(self, jacobian: Floats) -> tuple[Floats, list[list[str]]]:
-        sizes = np.linalg.norm(jacobian, axis=0)
-        sizes = np.where(sizes > 1e-6 * sizes.max(), sizes, np.inf)
-        _, singular, directions = np.linalg.svd(jacobian / sizes, full_matrices=False)
-        flat = singular < max(1e-4, 3 * self._search._rtol)
+    def _invert_information(self) -> tuple[Floats, list[list[str]]]:
+        """The position's covariance, and the groups of parameters that are not determined."""
+        search = self._search
+        jacobian = search.jacobian(self._position, central=True)
+        lengths = np.linalg.norm(jacobian, axis=0)
+        lengths = np.where(lengths > NO_EFFECT * lengths.max(), lengths, np.inf)
+        _, singular, directions = np.linalg.svd(jacobian / lengths, full_matrices=False)
+        is_flat = singular < max(FLAT, 3 * search.rtol)  # or lost in the run's own error
         groups = [
-            [name for name, weight in zip(self._names, row, strict=True) if abs(weight) > 0.02]
-            for row in directions[flat]
+            [self._names[k] for k in np.flatnonzero(np.abs(direction) > SHARE_IN_FLAT)]
+            for direction in directions[is_flat]
         ]
-        spread = directions[~flat] / singular[~flat, None] / sizes
-        unbiased = (
-            len(jacobian) / self._freedom if self._search.likelihood.family in FAMILIES[:2] else 1
-        )
-        return spread.T @ spread * unbiased, groups
+        root = directions[~is_flat] / singular[~is_flat, None] / lengths
+        covariance = root.T @ root
+        if search.likelihood.family in ("normal", "lognormal"):
+            # Maximum likelihood divides the sum of squares by n, which is biased.
+            covariance *= len(jacobian) / self._degrees_of_freedom
+        return covariance, groups
 
-    def _check(self) -> None:
-        search, data = self._search, self._search.data
-        for group in self._tangled:
+    def _check_estimates(self) -> None:
+        for group in self._unidentifiable:
             what = f"tell {listing(group)} apart" if len(group) > 1 else f"determine {group[0]}"
-            self._notices.append(
-                Notice("unidentifiable", f"The data cannot {what}, so no interval is given.")
+            message = f"The data cannot {what}, so no interval is given."
+            self._notices.append(Notice("unidentifiable", message))
+        unknowns = self._search.unknowns
+        room = np.minimum(self._position - unknowns.low, unknowns.high - self._position)
+        if names := [self._names[k] for k in np.flatnonzero(room < AT_BOUND)]:
+            message = (
+                f"The estimate of {listing(names)} is at a bound, so its interval is unreliable."
             )
-        if edge := [
-            n
-            for n, gap in zip(
-                self._names,
-                np.minimum(self._position - search.low, search.high - self._position),
-                strict=True,
+            self._notices.append(Notice("at_bound", message))
+
+    def _check_residuals(self) -> None:
+        data = self._search.data
+        residuals = self._residuals[np.lexsort((data.times, data.which))]
+        deviance = residuals @ residuals
+
+        # Independent residuals have an autocorrelation of 0, with a standard error of 1 / sqrt(n).
+        autocorrelation = residuals[1:] @ residuals[:-1] / (deviance + TINY)
+        misfit = np.abs(self._predicted - data.values).max()
+        is_inexact = misfit > EXACT_FIT * np.abs(data.values).max()
+        if is_inexact and autocorrelation > 3 / np.sqrt(len(residuals)):
+            message = (
+                f"Successive residuals are correlated ({autocorrelation:.2f}): the model misses a "
+                "pattern, and the intervals are too narrow."
             )
-            if gap < 1e-3
-        ]:
-            self._notices.append(
-                Notice(
-                    "at_bound",
-                    f"The estimate of {listing(edge)} is at a bound, so its interval is "
-                    "unreliable.",
-                )
+            self._notices.append(Notice("autocorrelation", message))
+
+        # Poisson counts have a dispersion of 1, with the standard error of a chi-squared.
+        dispersion = deviance / self._degrees_of_freedom
+        standard_error = np.sqrt(2 / self._degrees_of_freedom)
+        if self._search.likelihood.family == "poisson" and dispersion > 1 + 4 * standard_error:
+            message = (
+                f"The counts vary {dispersion:.3g} times as much as Poisson errors allow, so the "
+                "intervals are too narrow. Try negative-binomial."
             )
-        ordered = self._residuals[np.lexsort((data.times, data.which))]
-        lagged = ordered[1:] @ ordered[:-1] / (ordered @ ordered + 1e-300)
-        if (
-            lagged > 3 / np.sqrt(len(ordered))
-            and np.abs(self._predicted - data.values).max() > 1e-4 * np.abs(data.values).max()
-        ):
-            self._notices.append(
-                Notice(
-                    "autocorrelation",
-                    f"Successive residuals are correlated ({lagged:.2f}): the model misses a "
-                    "pattern, and the intervals are too narrow.",
-                )
-            )
-        if search.likelihood.family == "poisson" and (
-            ratio := ordered @ ordered / self._freedom
-        ) > 1 + 4 * np.sqrt(2 / self._freedom):
-            self._notices.append(
-                Notice(
-                    "overdispersed",
-                    f"The counts vary {ratio:.3g} times as much as Poisson errors allow, so the "
-                    "intervals are too narrow. Try negative-binomial.",
-                )
-            )
+            self._notices.append(Notice("overdispersed", message))
 
     @quantity
     def estimates(self) -> dict[str, Record]:
         """Each one's `value`, `standard_error` and 95% `interval`, from the likelihood's
         curvature."""
-        search, errors = self._search, np.sqrt(np.diag(self._covariance))
-        reach = errors * stats.t.ppf(
-            0.975, np.inf if search.likelihood.family == "poisson" else self._freedom
-        )
-        values, *ends = (
-            search.values(np.clip(self._position + side * reach, search.low, search.high))
-            for side in (0, -1, 1)
-        )
-        slopes = np.where(search.logged, values, search._scale)
-        found = {}
+        unknowns = self._search.unknowns
+
+        def values_at(position: Floats) -> Floats:
+            return unknowns.values(np.clip(position, unknowns.low, unknowns.high))
+
+        # Student's t allows for an estimated spread. Poisson errors have none.
+        is_poisson = self._search.likelihood.family == "poisson"
+        quantile = stats.t.ppf(0.975, np.inf if is_poisson else self._degrees_of_freedom)
+        errors = np.sqrt(np.diag(self._covariance))
+        values = values_at(self._position)
+        lows = values_at(self._position - quantile * errors)
+        highs = values_at(self._position + quantile * errors)
+        standard_errors = errors * unknowns.slopes(values)
+
+        estimates = {}
         for k, name in enumerate(self._names):
-            found[name] = Record(
+            estimates[name] = Record(
                 value=float(values[k]),
-                standard_error=float(errors[k] * slopes[k]),
-                interval=[float(end[k]) for end in ends],
+                standard_error=float(standard_errors[k]),
+                interval=[float(lows[k]), float(highs[k])],
             )
-            if any(name in group for group in self._tangled):
-                found[name].update(standard_error=None, interval=None)
-                self._reasons |= {
-                    f"estimates.{name}.{key}": "the data do not determine it"
-                    for key in ("interval", "standard_error")
-                }
-        return found
+            if any(name in group for group in self._unidentifiable):
+                for key in ("interval", "standard_error"):
+                    estimates[name][key] = None
+                    self._reasons[f"estimates.{name}.{key}"] = "the data do not determine it"
+        return estimates
 
     @quantity
     def unidentifiable(self) -> list[list[str]]:
         """Groups of parameters that the data cannot tell apart."""
-        return self._tangled
+        return self._unidentifiable
 
     @quantity
     def correlation(self) -> Floats:
@@ -152,11 +166,9 @@ class Fit(Result):
 
     @quantity
     def aic(self) -> float:
-        return 2 * (
-            len(self._names)
-            + self._search.likelihood.estimated
-            - self._search.likelihood.log_likelihood(self._predicted)
-        )
+        likelihood = self._search.likelihood
+        estimated = len(self._names) + likelihood.spreads_estimated
+        return 2 * (estimated - likelihood.log_likelihood(self._predicted))
 
     @quantity
     def optima(self) -> list[float]:
@@ -167,27 +179,31 @@ class Fit(Result):
     def series(self) -> dict[str, Record]:
         """By `time`: `observed`, `fitted` and standardised `residuals`; and the share of the
         variance that is `explained`."""
-        data, found = self._search.data, {}
+        data = self._search.data
+        series = {}
         for k, label in enumerate(data.series):
-            own = np.flatnonzero(data.which == k)
-            if len(own := own[np.argsort(data.times[own])]):
-                seen, fitted = data.values[own], self._predicted[own]
-                explained = (
-                    float(1 - np.mean((seen - fitted) ** 2) / seen.var()) if seen.var() else None
-                )
-                found[label] = Record(
-                    time=data.times[own],
-                    observed=seen,
-                    fitted=fitted,
-                    residuals=self._residuals[own],
-                    explained=explained,
-                )
-        return found
+            rows = np.flatnonzero(data.which == k)
+            if not len(rows):
+                continue
+            rows = rows[np.argsort(data.times[rows])]
+            observed = data.values[rows]
+            fitted = self._predicted[rows]
+            explained = None
+            if observed.var():
+                explained = float(1 - np.mean((observed - fitted) ** 2) / observed.var())
+            series[label] = Record(
+                time=data.times[rows],
+                observed=observed,
+                fitted=fitted,
+                residuals=self._residuals[rows],
+                explained=explained,
+            )
+        return series
 
     def _tables(self) -> dict[str, Table]:
         rows = [
-            [name, e.value, e.standard_error, *(e.interval or [None, None])]
-            for name, e in (self.estimates or {}).items()
+            [name, estimate.value, estimate.standard_error, *(estimate.interval or [None, None])]
+            for name, estimate in (self.estimates or {}).items()
         ]
         data = self._search.data
         labels = np.array(list(data.series))[data.which].tolist()
@@ -239,12 +255,9 @@ def fit(
     sheet, decimal, encoding: for reading the data.
     """
     model = load(model, set=set, initial=initial)
-    names = [
-        *dict.fromkeys(
-            name.strip()
-            for name in (estimate.split(",") if isinstance(estimate, str) else estimate)
-        )
-    ]
+    if isinstance(estimate, str):
+        estimate = estimate.split(",")
+    names = list(dict.fromkeys(name.strip() for name in estimate))
     options: dict[str, Any] = fields.read_keys(
         {
             "errors": errors,
@@ -260,22 +273,15 @@ def fit(
             "starts": fields.counting,
             "rtol": fields.accuracy,
         },
-    ) | {"estimate": names, "bounds": named(bounds, "bounds")}
-    seen = observations(
-        model,
-        DataTable.of(data, sheet=sheet, decimal=decimal, encoding=encoding),
-        options["observe"],
-        start,
     )
+    options |= {"estimate": names, "bounds": named(bounds, "bounds")}
+    table = DataTable.of(data, sheet=sheet, decimal=decimal, encoding=encoding)
+    seen = observations(model, table, options["observe"], start)
     if not 0 < len(names) < len(seen.values) - 1:
         raise InputError(
             "estimate",
             f"{len(seen.values)} observations cannot give {len(names)} parameters",
             "Name at least one, and fewer than that.",
         )
-    free, keys = with_free_starts(seen.model, names)
-    return Fit(
-        model,
-        Calibration(seen, free, keys, read_bounds(names, options["bounds"]), errors, rtol),
-        options,
-    )
+    unknowns = Unknowns(seen.model, names, options["bounds"])
+    return Fit(model, Calibration(seen, unknowns, errors, rtol), options)

@@ -15,16 +15,31 @@ from instar.model.environment import is_random
 from instar.model.model import Model, rebuilt, scope_of
 from instar.model.scope import as_parsed
 
+EARLIEST_CALENDAR_YEAR = 1000
+"""Years that are all later than this are dates, not times since the model's start."""
+CENSUS_TOLERANCE = 1e-6
+"""How far from a census, in steps, a time may be and still count as that census."""
+
 
 class Observations(NamedTuple):
+    """`times`, `which` and `values` have an element for each observed number."""
+
     model: Model
     """With a definition for whatever is observed and is not one of its series."""
     series: dict[str, str]
     """By label, the model's series."""
     times: Floats
     which: Ints
+    """The position in `series`."""
     values: Floats
     notices: list[Notice]
+
+
+class Column(NamedTuple):
+    expression: str
+    """What was observed, in the model's terms."""
+    values: Floats
+    """By row of the data, with NaN for gaps."""
 
 
 def time_column(table: DataTable, model: Model) -> str:
@@ -38,29 +53,23 @@ def time_column(table: DataTable, model: Model) -> str:
 def observations(
     model: Model, table: DataTable, observe: Mapping[str, str], start: float | None
 ) -> Observations:
+    """The numbers in a table that the model can predict. `start` is the time of its t = 0."""
     if any(map(is_random, model.inputs.values())):
         raise InputError("inputs", "fit is for deterministic models", "Give the inputs as records.")
-    clock, notices = time_column(table, model), list[Notice]()
+    notices: list[Notice] = []
+    clock = time_column(table, model)
     times = table.numbers(clock)
-    if start is None and np.nanmin(times, initial=np.inf) > 1000 and "year" in clock.casefold():
-        start = float(np.nanmin(times))
+    earliest = float(np.nanmin(times, initial=np.inf))
+    if start is None and earliest > EARLIEST_CALENDAR_YEAR and "year" in clock.casefold():
+        start = earliest
         notices.append(Notice("start", f"The model's t = 0 is taken to be {start:g}."))
     times = times - (start or 0)
+
     if all(table.find(name) is not None for name in ("low", "high", "count")):
         columns = _size_classes(model, table)
     else:
-        meanings = dict(observe) or {
-            name: _meaning(model, name) for name in table.names if name != clock
-        }
-        columns = {name: (text, table.numbers(name)) for name, text in meanings.items() if text}
-        if unused := [name for name, text in meanings.items() if name and not text]:
-            notices.append(
-                Notice(
-                    "unused_columns",
-                    "These columns are not series of the model, and are not used: "
-                    f"{listing(unused)}.",
-                )
-            )
+        meanings = observe or {name: _meaning(model, name) for name in table.names if name != clock}
+        columns = _series_columns(table, meanings, notices)
     if not columns:
         raise InputError(
             "data",
@@ -68,41 +77,59 @@ def observations(
             f"Head one as {listing([*model.stages, *model.variables])} or total, or use "
             "--observe COLUMN=EXPRESSION.",
         )
-    values = np.array([own for _, own in columns.values()])
-    if gaps := int((~np.isfinite(values).any(axis=0) | np.isnan(times)).sum()):
-        notices.append(
-            Notice("left_out", f"{gaps} rows have no time or no observation, and are left out.")
-        )
+
+    values = np.array([column.values for column in columns.values()])
+    is_gap = ~np.isfinite(values).any(axis=0) | np.isnan(times)
+    if is_gap.any():
+        message = f"{is_gap.sum()} rows have no time or no observation, and are left out."
+        notices.append(Notice("left_out", message))
     which, rows = np.nonzero(np.isfinite(values) & np.isfinite(times))
-    steps = times[rows] / model.step
-    if (
-        wrong := (steps < 0) | ((model.time == "discrete") & (np.abs(steps - steps.round()) > 1e-6))
-    ).any():
+    _check_times(model, times[rows], [table.rows[row].line for row in rows])
+    model, series = _with_series(model, columns)
+    return Observations(model, series, times[rows], which, values[which, rows], notices)
+
+
+def _check_times(model: Model, times: Floats, lines: list[int]) -> None:
+    steps = times / model.step
+    wrong = steps < 0
+    if model.time == "discrete":
+        wrong |= np.abs(steps - steps.round()) > CENSUS_TOLERANCE
+    if wrong.any():
         raise InputError(
-            f"line {table.rows[rows[wrong][0]].line}",
+            f"line {lines[wrong.argmax()]}",
             "its time is before 0, or between two censuses of the model",
             "Say which time is the model's 0 with --start.",
         )
-    known = [*model.stages, *model.variables, *scope_of(model).population_defines()]
-    series = {
-        label: text if text in known else f"observed_{k}"
-        for k, (label, (text, _)) in enumerate(columns.items())
-    }
-    if added := {series[label]: text for label, (text, _) in columns.items() if text not in known}:
+
+
+def _series_names(model: Model) -> list[str]:
+    return [*model.stages, *model.variables, *scope_of(model).population_defines()]
+
+
+def _with_series(model: Model, columns: Mapping[str, Column]) -> tuple[Model, dict[str, str]]:
+    """The model with a series for every column, and by label the name of that series."""
+    known = _series_names(model)
+    series = {}
+    added = {}
+    for k, (label, column) in enumerate(columns.items()):
+        if column.expression in known:
+            series[label] = column.expression
+        else:
+            series[label] = f"observed_{k}"
+            added[series[label]] = column.expression
+    if added:
         with located("observe"):
             model = rebuilt(model, define={**model.define, **added})
             if set(added) - set(scope_of(model).population_defines()):
                 raise InputError(
                     "", "it depends on an individual's state", "Sum it with total(stage, ...)."
                 )
-    return Observations(model, series, times[rows], which, values[which, rows], notices)
+    return model, series
 
 
 def _meaning(model: Model, heading: str) -> str:
-    names = {
-        as_parsed(name).casefold(): name
-        for name in (*model.stages, *model.variables, *scope_of(model).population_defines())
-    }
+    """The expression that a heading stands for, or "" if it stands for none."""
+    names = {as_parsed(name).casefold(): name for name in _series_names(model)}
     for spelling in (heading.casefold(), heading.casefold().removesuffix("s")):
         if spelling in names:
             return heading if heading in names.values() else names[spelling]
@@ -111,51 +138,59 @@ def _meaning(model: Model, heading: str) -> str:
     return heading if heading.startswith(("total(", "entries(", "deaths(")) else ""
 
 
-def _size_classes(model: Model, table: DataTable) -> dict[str, tuple[str, Floats]]:
-    """From rows of a time, the limits of a class and its count."""
-    sized = {
+def _series_columns(
+    table: DataTable, meanings: Mapping[str, str], notices: list[Notice]
+) -> dict[str, Column]:
+    if unused := [name for name, text in meanings.items() if name and not text]:
+        message = f"These columns are not series of the model, and are not used: {listing(unused)}."
+        notices.append(Notice("unused_columns", message))
+    return {name: Column(text, table.numbers(name)) for name, text in meanings.items() if text}
+
+
+def _size_classes(model: Model, table: DataTable) -> dict[str, Column]:
+    """A column for each class, from rows that hold a time, the limits of a class and its count."""
+    traits = {
         name: next(iter(stage.state or ["age"]))
         for name, stage in model.stages.items()
         if stage.state or stage.ages
     }
-    stages = (
-        texts(table, "stage")
-        if table.find("stage") is not None
-        else [next(iter(sized)) if len(sized) == 1 else None] * len(table.rows)
-    )
-    found: dict[str, tuple[str, Floats]] = {}
-    for k, (stage, low, high, count) in enumerate(
-        zip(
-            stages,
-            *(table.numbers(name).tolist() for name in ("low", "high", "count")),
-            strict=True,
-        )
-    ):
-        if stage not in sized or not low < high:
+    if table.find("stage") is not None:
+        stages = texts(table, "stage")
+    else:
+        only_stage = next(iter(traits)) if len(traits) == 1 else None
+        stages = [only_stage] * len(table.rows)
+    lows = table.numbers("low").tolist()
+    highs = table.numbers("high").tolist()
+    counts = table.numbers("count")
+
+    columns: dict[str, Column] = {}
+    for k, (stage, low, high) in enumerate(zip(stages, lows, highs, strict=True)):
+        if stage not in traits or not low < high:
             raise InputError(
                 f"line {table.rows[k].line}",
                 "it names no stage with a size or age, or its limits are not in order",
                 "Give the columns time, stage, low, high and count.",
             )
-        text = f"total({stage}, {low!r} <= {sized[stage]} < {high!r})"
-        found.setdefault(f"{stage} {low:g} to {high:g}", (text, np.full(len(table.rows), np.nan)))[
-            1
-        ][k] = count
-    return found
+        label = f"{stage} {low:g} to {high:g}"
+        if label not in columns:
+            expression = f"total({stage}, {low!r} <= {traits[stage]} < {high!r})"
+            columns[label] = Column(expression, np.full(len(table.rows), np.nan))
+        columns[label].values[k] = counts[k]
+    return columns
 
 
 def predict(model: Model, names: list[str], times: Floats, rtol: float) -> Floats:
-    """By name and time."""
+    """Run the model. The result has a row for each named series, and a column for each time."""
     if model.time == "discrete":
         from instar.discrete.stepping.trajectory import project
 
-        run, places = (
-            project(model, float(times.max()), None, rtol, None),
-            np.round(times / model.step).astype(int),
-        )
+        run = project(model, float(times.max()), None, rtol, None)
+        places = np.round(times / model.step).astype(int)
     else:
         from instar.continuous.trajectory import integrate
 
+        # The run must start at 0, whether or not anything was observed then.
         distinct, places = np.unique(np.append(times, 0), return_inverse=True)
-        run, places = integrate(model, distinct, rtol, None), places[:-1]
+        run = integrate(model, distinct, rtol, None)
+        places = places[:-1]
     return np.array([run.series[name][places] for name in names])
