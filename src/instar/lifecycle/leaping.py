@@ -9,9 +9,9 @@ import numpy as np
 from instar.continuous.meshes import duration_law
 from instar.errors import InputError
 from instar.evaluation.evaluate import Program, parameter_values
+from instar.lifecycle.interpret import Structure
 from instar.lifecycle.steady import roughly
-from instar.lifecycle.stepped import in_steps
-from instar.lifecycle.structure import Structure
+from instar.lifecycle.steps import in_steps
 from instar.model.model import Model, scope_of
 
 

@@ -19,7 +19,7 @@ from instar.continuous.renewal.ladder import Ladder
 from instar.continuous.renewal.solution import Renewal
 from instar.errors import Notice, Undefined
 from instar.evaluation.evaluate import parameter_leaf, parameter_values
-from instar.lifecycle.rare import Rare
+from instar.lifecycle.rarity import Rare
 from instar.model.model import Model
 from instar.numerics.linear.spectrum import require_dense
 from instar.records import Record

@@ -21,10 +21,10 @@ from instar.errors import InputError, Undefined
 from instar.evaluation.evaluate import Program
 from instar.expressions.trees import TIME, Expr, find, leaf
 from instar.expressions.vocabulary import POPULATION
-from instar.lifecycle.rewriting import when_rare
 from instar.model import rules
 from instar.model.entries import Entries
 from instar.model.model import Model, scope_of
+from instar.model.rewriting import when_rare
 from instar.numerics.linear.spectrum import Spectrum, require_dense
 from instar.numerics.sampling import Watch
 from instar.records import Record

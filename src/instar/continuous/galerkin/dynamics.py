@@ -18,8 +18,8 @@ from instar.evaluation.derivative import CORNERS
 from instar.evaluation.evaluate import Program, evaluate
 from instar.evaluation.thresholds import CONDITIONS, may_peak
 from instar.expressions.trees import ZERO, Expr, find, fold, leaf, walk
-from instar.lifecycle.rare import check_constant_rates
-from instar.lifecycle.structure import Entry, Part, Structure
+from instar.lifecycle.interpret import Entry, Part, Structure
+from instar.lifecycle.rarity import check_constant_rates
 from instar.model.model import Model, scope_of
 from instar.numerics.continuation.dynamics import (
     MOST_CLASSES,

@@ -16,8 +16,8 @@ from instar.evaluation.evaluate import Known, Program
 from instar.evaluation.thresholds import thresholds
 from instar.expressions.trees import ZERO, Expr, find, leaf, number, substitute
 from instar.expressions.vocabulary import CHANGING
-from instar.lifecycle.rare import trait_range
-from instar.lifecycle.structure import Part
+from instar.lifecycle.interpret import Part
+from instar.lifecycle.rarity import trait_range
 from instar.numerics.continuation.dynamics import tensor
 
 SHORTEST = 1e-8

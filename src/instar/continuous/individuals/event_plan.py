@@ -12,7 +12,7 @@ from instar.continuous.points.field_plan import FieldPlan
 from instar.errors import InputError
 from instar.expressions import distributions
 from instar.expressions.trees import ONE, ZERO, Expr, add_up, call, find, leaf, walk
-from instar.lifecycle.structure import Entry, Part, Structure
+from instar.lifecycle.interpret import Entry, Part, Structure
 from instar.model.model import Model, scope_of
 from instar.numerics.sampling import EXACT, LITTERS, MOVE
 

@@ -23,8 +23,8 @@ from instar.errors import InputError, Notice
 from instar.evaluation.evaluate import Known, constant, evaluate, parameter_values
 from instar.evaluation.thresholds import thresholds
 from instar.expressions.trees import TIME, Expr, find, leaf
-from instar.lifecycle.rare import check_constant_rates, trait_range
-from instar.lifecycle.structure import Part
+from instar.lifecycle.interpret import Part
+from instar.lifecycle.rarity import check_constant_rates, trait_range
 from instar.model import rules
 from instar.model.environment import is_random
 from instar.model.model import Model, scope_of

@@ -33,7 +33,7 @@ from instar.expressions.trees import (
     walk,
 )
 from instar.expressions.vocabulary import CHANGING
-from instar.lifecycle.structure import Entry, Part, Structure, Trait
+from instar.lifecycle.interpret import Entry, Part, Structure, Trait
 from instar.model.model import Model, scope_of
 from instar.model.scope import interpolation
 

@@ -16,8 +16,8 @@ from instar.errors import InputError
 from instar.evaluation.evaluate import Known, evaluate
 from instar.evaluation.thresholds import edges_through, thresholds
 from instar.expressions.trees import Expr
-from instar.lifecycle.rare import trait_range
-from instar.lifecycle.structure import Part
+from instar.lifecycle.interpret import Part
+from instar.lifecycle.rarity import trait_range
 
 _ALL_ROWS = cohorts.ROWS + cohorts.NOTES
 

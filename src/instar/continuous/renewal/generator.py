@@ -17,8 +17,8 @@ from instar.continuous.renewal.network import Network
 from instar.errors import Undefined
 from instar.evaluation.evaluate import Known, Program
 from instar.expressions.trees import ZERO, find
-from instar.lifecycle.rare import check_rates, trait_range
-from instar.lifecycle.structure import Entry, Part
+from instar.lifecycle.interpret import Entry, Part
+from instar.lifecycle.rarity import check_rates, trait_range
 from instar.model.entries import Entries
 
 _Triples = list[tuple[Ints, Ints, Floats]]

@@ -14,7 +14,7 @@ from instar.continuous.renewal.solution import Renewal
 from instar.errors import InputError, Notice, Undefined
 from instar.evaluation.evaluate import Known
 from instar.expressions.trees import Expr
-from instar.lifecycle.structure import Part
+from instar.lifecycle.interpret import Part
 from instar.numerics.extrapolation import romberg
 
 

@@ -13,8 +13,8 @@ from instar.evaluation import switches
 from instar.evaluation.evaluate import Known, Program
 from instar.evaluation.thresholds import flanks
 from instar.expressions.trees import Expr, call, leaf
-from instar.lifecycle.rare import check_rates, trait_range
-from instar.lifecycle.structure import Part
+from instar.lifecycle.interpret import Part
+from instar.lifecycle.rarity import check_rates, trait_range
 
 _LAST_HAZARD, _LAST_AGE, _MOST_PIECES = 600.0, 1e12, 2_000
 

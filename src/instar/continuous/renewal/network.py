@@ -12,8 +12,8 @@ from instar.continuous.renewal.life_path import LifePath, Moments, follow
 from instar.errors import InputError
 from instar.evaluation.evaluate import Known, Program
 from instar.expressions.trees import ZERO, find
-from instar.lifecycle.rare import check_rates, trait_range
-from instar.lifecycle.structure import Entry, Part
+from instar.lifecycle.interpret import Entry, Part
+from instar.lifecycle.rarity import check_rates, trait_range
 from instar.model.entries import Entries
 
 

@@ -15,7 +15,7 @@ from instar.continuous.renewal.network import schedule
 from instar.continuous.renewal.solution import Renewal
 from instar.environment import laws
 from instar.evaluation.evaluate import Program
-from instar.lifecycle.structure import Part
+from instar.lifecycle.interpret import Part
 from instar.numerics.extrapolation import romberg
 from instar.records import Record
 

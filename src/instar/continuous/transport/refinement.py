@@ -16,8 +16,8 @@ from instar.errors import ComputationError, InputError
 from instar.evaluation.evaluate import Known, Program
 from instar.evaluation.thresholds import between_jumps
 from instar.expressions.trees import ONE, ZERO, find, walk
-from instar.lifecycle.rare import check_constant_rates, trait_range
-from instar.lifecycle.structure import Part, Structure
+from instar.lifecycle.interpret import Part, Structure
+from instar.lifecycle.rarity import check_constant_rates, trait_range
 from instar.model.model import Model, scope_of
 from instar.numerics.extrapolation import romberg
 from instar.numerics.trajectory import Trajectory

@@ -24,7 +24,7 @@ from instar.errors import InputError, InstarError
 from instar.evaluation.evaluate import Known, Program, constant
 from instar.expressions.trees import find
 from instar.expressions.vocabulary import CHANGING
-from instar.lifecycle.rare import trait_range
+from instar.lifecycle.rarity import trait_range
 from instar.model.model import Model
 from instar.progress import announce_compiling
 

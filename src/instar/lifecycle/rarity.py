@@ -19,7 +19,7 @@ from instar.evaluation.evaluate import (
 from instar.expressions.trees import TIME, Expr, fold, leaf, number, substitute, walk
 from instar.expressions.vocabulary import POPULATION
 from instar.lifecycle import steady
-from instar.lifecycle.structure import Part, Structure
+from instar.lifecycle.interpret import Part, Structure
 from instar.model.model import Model, scope_of
 
 

@@ -9,10 +9,10 @@ from typing import Any
 
 from instar.errors import InputError, Notice, located
 from instar.expressions.trees import ONE, ZERO, Expr, add_up, call, find, leaf, number
-from instar.lifecycle.rewriting import mapped
 from instar.model.environment import Record
 from instar.model.flows import Flow
 from instar.model.model import Model, rebuilt, with_warnings
+from instar.model.rewriting import mapped
 from instar.model.stage import Stage, outflows
 
 _AGE = leaf("name", "age")
