@@ -267,7 +267,7 @@ def test_failures_name_the_stage_and_the_time():
         simulate(
             continuous({"other": {"initial": 1}, "n": {"produces": {"n": "n"}, "initial": 0.5}}), 5
         )
-    with pytest.raises(InputError, match=r"stages.n.mortality at t = 1\.?\d*: it is -"):
+    with pytest.raises(InputError, match=r"stages.n.mortality at t = 1\.?\d*: the rate is -"):
         simulate(continuous({"n": {"mortality": "1 - t", "initial": 1}}), 3)
     with pytest.raises(InputError, match=r"stages.n.mortality at t = .*nan"):
         simulate(continuous({"n": {"mortality": "sqrt(1 - t)", "initial": 1}}), 3)

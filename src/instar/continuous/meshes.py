@@ -13,21 +13,21 @@ from instar.errors import InputError
 from instar.evaluation.evaluate import Known
 from instar.evaluation.thresholds import edges_through, thresholds
 from instar.expressions.trees import Expr
-from instar.lifecycle.interpret import Part
-from instar.lifecycle.rarity import trait_range
+from instar.lifecycle.fates import Life
+from instar.lifecycle.validity import trait_range
 
 
-def finite_range(part: Part, position: int, known: Known, reach: float) -> tuple[float, float]:
+def finite_range(part: Life, position: int, known: Known, reach: float) -> tuple[float, float]:
     """An endless range is cut where nobody gets: after `reach`, or at the end of the duration."""
     low, high = trait_range(part, position, known)
-    if part.duration is not None and position == 0:
+    if part.drawn_duration is not None and position == 0:
         high = duration_law(part, known).isf(1e-9)
     return low, high if np.isfinite(high) else low + reach
 
 
-def duration_law(part: Part, known: Known) -> Any:
-    assert part.duration is not None
-    found = laws.law(part.duration, known)
+def duration_law(part: Life, known: Known) -> Any:
+    assert part.drawn_duration is not None
+    found = laws.law(part.drawn_duration, known)
     if isinstance(found, laws.Points) or found.cdf(0) > 1e-3:
         cause = (
             "beside traits, or rates that vary within a stage, it must be a continuous, positive "
@@ -40,7 +40,7 @@ def duration_law(part: Part, known: Known) -> Any:
 
 
 def mesh_of(
-    part: Part, roots: Sequence[Expr], known: Known, cells: int, reach: float, founded: bool = False
+    part: Life, roots: Sequence[Expr], known: Known, cells: int, reach: float, founded: bool = False
 ) -> tuple[Floats, ...]:
     """Edges for each trait. They land on its thresholds, and doubling `cells` halves every cell."""
     found = []
@@ -52,8 +52,8 @@ def mesh_of(
             breaks += [
                 end for entry in part.founders for end in _support(entry.arrival[position], known)
             ]
-        if part.duration is not None and position == 0:
-            breaks += _support(part.duration, known)
+        if part.drawn_duration is not None and position == 0:
+            breaks += _support(part.drawn_duration, known)
         found.append(edges_through(low, max(high, low + 1e-12), breaks, cells))
     return tuple(found)
 
@@ -110,7 +110,7 @@ def destinations(
     return rows, picked, weights
 
 
-def ending_rates(part: Part, edges: Floats, known: Known) -> Floats:
+def ending_rates(part: Life, edges: Floats, known: Known) -> Floats:
     """For each cell of age, the rate at which a distributed duration ends."""
     with np.errstate(all="ignore"):
         drops = -np.diff(duration_law(part, known).logsf(edges))

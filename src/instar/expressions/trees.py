@@ -89,6 +89,11 @@ def product(op: str, left: Expr, right: Expr) -> Expr:
     return right if left is ONE else left if right is ONE else call(op, left, right)
 
 
+def times(left: Expr, right: Expr) -> Expr:
+    """A product in which zero beats infinity: an empty stage contributes nothing."""
+    return product("times", left, right)
+
+
 def add_up(terms: Iterable[Expr]) -> Expr:
     return sum(terms, ZERO)
 

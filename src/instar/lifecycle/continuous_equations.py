@@ -12,8 +12,9 @@ from typing import NamedTuple
 from instar.expressions.latex import name_to_latex, to_latex
 from instar.expressions.printing import to_text
 from instar.expressions.trees import ONE, ZERO, Expr, add_up, call, find, leaf
+from instar.lifecycle.fates import Life, Outcome, Trigger
+from instar.lifecycle.interpret import as_written
 from instar.model.model import Model, scope_of
-from instar.model.stage import Stage, is_timed, outflows, traits
 
 _T = leaf("name", "t")
 
@@ -49,128 +50,113 @@ def _filled(text: str, latex: str, **parts: Expr) -> Equation:
 
 
 def equations(model: Model) -> list[Equation]:
-    found = [line for name, stage in model.stages.items() for line in _stage(model, name, stage)]
-    found += [_rate_of(name, variable.change or ZERO) for name, variable in model.variables.items()]
+    cycle = as_written(model)
+    found = [line for life in cycle.lives.values() for line in _stage(model, life)]
+    found += [_rate_of(name, change) for name, change in cycle.variables.items()]
     return found + [_equal(leaf("name", name), value) for name, value in model.define.items()]
 
 
-def _varies_within(model: Model, name: str, rate: Expr) -> bool:
-    return bool(traits(model.stages[name])) and bool(
-        find([scope_of(model).bind(rate, name)], "trait", "own", "density")
-    )
+def _varies_within(model: Model, life: Life, rate: Expr) -> bool:
+    return bool(find([scope_of(model).bind(rate, life.name)], "trait", "own", "density"))
 
 
-def _recruitment(model: Model, target: str) -> Iterator[tuple[Expr, dict[str, Expr]]]:
-    for name, stage in model.stages.items():
-        events = {f"events.{key}": event.rate for key, event in stage.events.items()}
-        for place, kind, entered, flow in outflows(stage):
-            rate = events.get(place.removesuffix(f".{kind}.{entered}"), ONE) * flow.rate
-            if entered == target and kind == "next":
-                yield rate * _symbol("M", name), dict(flow.arrival)
-            elif entered == target:
-                summed = _varies_within(model, name, rate)
-                yield (
-                    Expr("total", [rate], name) if summed else rate * leaf("name", name),
-                    dict(flow.arrival),
-                )
-    if flow_in := model.stages[target].immigration:
-        yield flow_in.rate, dict(flow_in.arrival)
+def _recruitment(model: Model, target: Life) -> Iterator[tuple[Expr, Outcome]]:
+    """Each flow into a stage."""
+    for life in as_written(model).lives.values():
+        for fate in life.fates:
+            for outcome in fate.outcomes:
+                if outcome.target != target.name:
+                    continue
+                rate = fate.rate * outcome.amount
+                if fate.trigger is Trigger.ENDING:
+                    yield rate * _symbol("M", life.name), outcome
+                elif _varies_within(model, life, rate):
+                    yield Expr("total", [rate], life.name), outcome
+                else:
+                    yield rate * leaf("name", life.name), outcome
+    yield from ((immigrants.amount, immigrants) for immigrants in target.immigrants)
 
 
-def _stage(model: Model, name: str, stage: Stage) -> Iterator[Equation]:
+def _stage(model: Model, life: Life) -> Iterator[Equation]:
+    name = life.name
     count, recruits, matured = leaf("name", name), _symbol("R", name), _symbol("M", name)
-    leaving = [
-        *(flow.rate for flow in stage.becomes.values()),
-        *(e.rate for e in stage.events.values()),
-    ]
-    loss = add_up([stage.mortality or ZERO, *leaving])
-    arrivals = list(_recruitment(model, name))
+    arrivals = list(_recruitment(model, life))
     inflow = add_up(amount for amount, _ in arrivals)
-    if not traits(stage):
-        yield _rate_of(name, inflow - loss * count)
+    if not life.traits:
+        yield _rate_of(name, inflow - life.loss * count)
         return
-    structured = bool(stage.state) or _varies_within(
-        model, name, loss + (stage.development or ZERO)
+    states = [
+        (trait, value)
+        for _, outcome in arrivals
+        for trait, value in zip(life.traits, outcome.arrival, strict=True)
+        if not (trait.is_clock and value is ZERO)
+    ]
+    is_structured = (
+        states or life.state or _varies_within(model, life, life.loss + life.traits[0].growth)
     )
-    yield (
-        _transport(name, stage)
-        if structured
-        else _rate_of(name, recruits - matured - _symbol("D", name) * count)
-    )
+    if is_structured:
+        yield _transport(life)
+    else:
+        yield _rate_of(name, recruits - matured - _symbol("D", name) * count)
     yield _equal(recruits, inflow)
-    for _, state in arrivals:
-        for trait, value in state.items():
-            yield _filled(
-                "  entering at <z> = <x>",
-                r"\text{entering at } <z> = <x>",
-                z=leaf("name", trait),
-                x=value,
-            )
-    yield _equal(_symbol("D", name), loss)
-    if structured and (stage.next or is_timed(stage)):
+    for trait, value in states:
+        yield _filled(
+            "  entering at <z> = <x>", r"\text{entering at } <z> = <x>", z=trait.leaf, x=value
+        )
+    yield _equal(_symbol("D", name), life.loss)
+    if not is_structured:
+        yield from _maturation(life)
+    elif life.traits[0].is_clock or any(route.at_end for route in life.routes):
         yield _filled(
             "<M> = the flow out of the end of the stage",
             r"<M> = \text{the flow out of the end of the stage}",
             M=matured,
         )
-    elif not structured:
-        yield from _maturation(model, name, stage)
 
 
-def _transport(name: str, stage: Stage) -> Equation:
-    speeds = dict(stage.growth)
-    if is_timed(stage):
-        speeds = ({"progress": stage.development} if stage.development else {"age": ONE}) | speeds
-    n = Expr("symbol", [], ("n", name))
-    lines = [_filled("d <n>/dt", r"\frac{\partial <n>}{\partial t}", n=n)]
-    for trait, speed in speeds.items():
-        lines.append(
-            _filled(
-                " + d(<f>)/d<z>",
-                r" + \frac{\partial (<f>)}{\partial <z>}",
-                f=speed * n,
-                z=leaf("name", trait),
-            )
-        )
-    lines.append(_filled(" = <x>", " = <x>", x=-_symbol("D", name) * n))
-    for trait, spread in stage.diffusion.items():
-        lines.append(
-            _filled(
-                " + d2(<f>)/d<z>2",
-                r" + \frac{\partial^2 (<f>)}{\partial <z>^2}",
-                f=spread * n,
-                z=leaf("name", trait),
-            )
-        )
-    return Equation(*("".join(parts) for parts in zip(*lines, strict=True)))
+def _transport(life: Life) -> Equation:
+    n = Expr("symbol", [], ("n", life.name))
+    terms = [_filled("d <n>/dt", r"\frac{\partial <n>}{\partial t}", n=n)]
+    for trait in life.traits:
+        if trait.growth is not ZERO:
+            latex = r" + \frac{\partial (<f>)}{\partial <z>}"
+            terms.append(_filled(" + d(<f>)/d<z>", latex, f=trait.growth * n, z=trait.leaf))
+    terms.append(_filled(" = <x>", " = <x>", x=-_symbol("D", life.name) * n))
+    for trait in life.traits:
+        if trait.diffusion is not ZERO:
+            latex = r" + \frac{\partial^2 (<f>)}{\partial <z>^2}"
+            terms.append(_filled(" + d2(<f>)/d<z>2", latex, f=trait.diffusion * n, z=trait.leaf))
+    return Equation("".join(term.text for term in terms), "".join(term.latex for term in terms))
 
 
-def _maturation(model: Model, name: str, stage: Stage) -> Iterator[Equation]:
-    matured, survival, s = _symbol("M", name), _symbol("P", name), leaf("name", "s")
-    loss = _symbol("D", name, s)
-    if stage.duration is not None and scope_of(model).bind(stage.duration).op == "draw":
-        a = leaf("name", "a")
+def _maturation(life: Life) -> Iterator[Equation]:
+    name, earlier = life.name, leaf("name", "s")
+    matured, survival, loss = _symbol("M", name), _symbol("P", name), _symbol("D", name, earlier)
+    if life.drawn_duration:
         yield _filled(
             "<M> = the mean of <R> * exp(-integral of <D> from t - a to t), over a ~ <law>",
             r"<M> = \mathbb{E}\left[<R>\, e^{-\int_{t-a}^{t} <D>\,ds}\right], \quad a \sim <law>",
-            M=matured, R=_symbol("R", name, _T - a), D=loss, law=stage.duration,
-        )  # fmt: skip
+            M=matured,
+            R=_symbol("R", name, _T - leaf("name", "a")),
+            D=loss,
+            law=life.drawn_duration,
+        )
         return
-    then = call("sub", _T, stage.duration or _symbol("tau", name))
-    ratio = ONE if stage.development is None else _symbol("g", name) / _symbol("g", name, then)
-    yield _equal(matured, _symbol("R", name, then) * survival * ratio)
+    entered = call("sub", _T, life.duration or _symbol("tau", name))
+    speeding = ONE if life.duration else _symbol("g", name) / _symbol("g", name, entered)
+    yield _equal(matured, _symbol("R", name, entered) * survival * speeding)
     yield _filled(
         "<P> = exp(-integral of <D> from <a> to t)",
         r"<P> = \exp\left(-\int_{<a>}^{t} <D>\,ds\right)",
         P=survival,
         D=loss,
-        a=then,
+        a=entered,
     )
-    if stage.development is not None:
-        yield _equal(_symbol("g", name), stage.development)
+    if life.duration is None:
+        yield _equal(_symbol("g", name), life.traits[0].growth)
         yield _filled(
             "1 = integral of <g> from <a> to t",
             r"1 = \int_{<a>}^{t} <g>\,ds",
-            g=_symbol("g", name, s),
-            a=then,
+            g=_symbol("g", name, earlier),
+            a=entered,
         )

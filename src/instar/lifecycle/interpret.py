@@ -1,225 +1,334 @@
-"""Every stage as individuals who move through a range of traits. A timed stage's trait is its
-clock."""
+"""From the words of a model to its fates. Nothing else reads what a stage's keys mean."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+import functools
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
-from instar.continuous.delay.balance import life_of
 from instar.errors import InputError, located
-from instar.expressions.distributions import arrival_parts
-from instar.expressions.trees import ONE, ZERO, Expr, leaf, number, substitute, walk
+from instar.expressions.trees import ONE, ZERO, Expr, call, find, leaf, substitute
+from instar.lifecycle import arrivals
+from instar.lifecycle.arrivals import AGE, Option, looked_up
+from instar.lifecycle.fates import Fate, Kind, Life, LifeCycle, Litter, Outcome, Trait, Trigger
+from instar.model import rules
+from instar.model.flows import Event, Flow, Group
 from instar.model.model import Model, scope_of
 from instar.model.stage import Stage
 
-
-class Trait(NamedTuple):
-    name: str
-    leaf: Expr
-    low: Expr
-    high: Expr
-    growth: Expr
-    diffusion: Expr
+_BIRTHS = {"produces": Kind.BIRTH, "clones": Kind.CLONE}
 
 
-class Entry(NamedTuple):
-    """A way into a stage, with a value or a distribution for each of that stage's traits."""
-
-    place: str
-    target: str
-    rate: Expr
-    arrival: tuple[Expr, ...]
-    is_birth: bool = False
-    at_end: bool = False
+def life_cycle(model: Model) -> LifeCycle:
+    """With bound expressions. Parameter values play no part, so copies of a model share it."""
+    return scope_of(model).remember(_bound, model)
 
 
-class Part(NamedTuple):
-    """One stage. Its `entries` lead out of it; its `immigration` and `founders` lead in."""
+def as_written(model: Model) -> LifeCycle:
+    """With the user's own names, for printing and for writing another model."""
+    return scope_of(model).remember(_written, model)
 
-    name: str
-    traits: tuple[Trait, ...]
-    loss: Expr
-    death: Expr
-    entries: tuple[Entry, ...]
-    checks: Mapping[str, Expr]
-    duration: Expr | None
-    """The distribution of the time in the stage, if it has one."""
-    immigration: tuple[Entry, ...]
-    founders: tuple[Entry, ...]
-    densities: tuple[Expr, ...]
 
-    def rates(self) -> list[Expr]:
-        """Whatever decides the life of an individual."""
-        own = [x for trait in self.traits for x in (trait.growth, trait.diffusion)]
-        return [
-            self.loss,
-            *own,
-            *(x for e in self.entries for x in (e.rate, *arrival_parts(e.arrival))),
+def all_roots(model: Model) -> list[Expr]:
+    """Every expression of the model, bound."""
+    return scope_of(model).remember(_all_roots, model)
+
+
+def _all_roots(model: Model) -> list[Expr]:
+    scope = scope_of(model)
+    bound = [scope.bind(use.expression, use.stage) for use in rules.uses(scope)]
+    return [*bound, *scope.population_defines().values()]
+
+
+def _written(model: Model) -> LifeCycle:
+    reader = _StepReader(model) if model.time == "discrete" else _TimeReader(model)
+    return LifeCycle(
+        {name: reader.life(name) for name in reader.stages},
+        {name: own.change or own.update or ZERO for name, own in model.variables.items()},
+        {name: model.define[name] for name in scope_of(model).population_defines()},
+    )
+
+
+def _bound(model: Model) -> LifeCycle:
+    scope, written = scope_of(model), as_written(model)
+    aliases = _progress_as_age(model, written) if model.time == "continuous" else {}
+
+    def bind(expression: Expr, stage: str | None = None) -> Expr:
+        bound = scope.bind(expression, stage)
+        return substitute(bound, aliases) if aliases else bound
+
+    lives = {}
+    for name, life in written.lives.items():
+        traits = [
+            trait._replace(leaf=bind(trait.leaf, name), high=bind(trait.high))
+            for trait in life.traits
         ]
-
-    def rewritten(self, change: Callable[[Expr], Expr]) -> Part:
-        def entries(items: tuple[Entry, ...]) -> tuple[Entry, ...]:
-            return tuple(
-                e._replace(rate=change(e.rate), arrival=tuple(map(change, e.arrival)))
-                for e in items
-            )
-
-        return self._replace(
-            traits=tuple(
-                t._replace(growth=change(t.growth), diffusion=change(t.diffusion))
-                for t in self.traits
-            ),
-            loss=change(self.loss),
-            death=change(self.death),
-            entries=entries(self.entries),
-            checks={place: change(rate) for place, rate in self.checks.items()},
-            immigration=entries(self.immigration),
-            densities=tuple(map(change, self.densities)),
-        )
+        life = replace(life, traits=tuple(traits), duration=life.duration and bind(life.duration))
+        lives[name] = life.rewritten(functools.partial(bind, stage=name), outside=bind)
+    return LifeCycle(
+        lives,
+        {name: bind(rule) for name, rule in written.variables.items()},
+        {name: bind(value) for name, value in written.defines.items()},
+    )
 
 
-class Structure:
-    """The model's stages as parts, with its variables and definitions in the same terms."""
+def _progress_as_age(model: Model, written: LifeCycle) -> dict[Expr, Expr]:
+    """A stage with a duration keeps only its age, and progress follows from that."""
+    aliases = {}
+    for node in find(all_roots(model), "trait", "own"):
+        name, trait = node.value
+        life = written.lives[name]
+        if trait != "progress" or life.duration is None:
+            continue
+        if life.drawn_duration:
+            cause = "progress needs a fixed duration, or development"
+            raise InputError(f"stages.{name}", cause, "Use age.")
+        aliases[node] = leaf(node.op, (name, "age")) / scope_of(model).bind(life.duration)
+    return aliases
+
+
+class _Reader:
+    """What is the same in both kinds of time."""
+
+    exclusive: Trigger
+    """The trigger of the fates that compete for an individual."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self._scope = model, scope_of(model)
-        scope = self._scope
-        self._lives = {name: life_of(scope, name, stage) for name, stage in model.stages.items()}
-        changes = {name: scope.bind(v.change) for name, v in model.variables.items() if v.change}
-        defines = scope.population_defines()
-        written = [*changes.values(), *defines.values()]
-        for name, stage in model.stages.items():
-            states = [x for link in self._lives[name].links for x in link.flow.arrival.values()]
-            written += [
-                *self._lives[name].checks.values(),
-                *(scope.bind(x, name) for x in (*states, *stage.growth.values())),
-            ]
-            written += [scope.bind(group.amount, name) for group in stage.initial]
-        self._used = {node.value for node in walk(written) if node.op in ("trait", "own")}
-        self._aliases: dict[Expr, Expr] = {}
-        self._traits = {name: self._traits_of(name, stage) for name, stage in model.stages.items()}
-        self.parts = {
-            name: self._part(name, stage).rewritten(self.canonical)
-            for name, stage in model.stages.items()
-        }
-        self.changes = {name: self.canonical(value) for name, value in changes.items()}
-        self.defines = {name: self.canonical(value) for name, value in defines.items()}
+        self.model = model
+        self.stages = rules.written_stages(scope_of(model))
+        read = {node.value for node in find(all_roots(model), "trait", "own")}
+        self.traits: dict[str, tuple[Trait, ...]] = {}
+        for name, stage in self.stages.items():
+            with located(f"stages.{name}"):
+                self.traits[name] = arrivals.traits_of(model, stage, (name, "age") in read)
 
-    def canonical(self, expression: Expr) -> Expr:
-        return substitute(expression, self._aliases) if self._aliases else expression
-
-    def _traits_of(self, name: str, stage: Stage) -> tuple[Trait, ...]:
-        def trait(
-            label: str, low: Expr, high: Expr, growth: Expr | None, spread: Expr | None = None
-        ) -> Trait:
-            rates = (self._scope.bind(rate or ZERO, name) for rate in (growth, spread))
-            return Trait(label, leaf("trait", (name, label)), low, high, *rates)
-
-        found, endless = [], number(math.inf)
-        duration = stage.duration and self._scope.bind(stage.duration)
-        if stage.development is not None:
-            found.append(trait("progress", ZERO, ONE, stage.development))
-            found += [trait("age", ZERO, endless, ONE)] * ((name, "age") in self._used)
-        elif duration is not None and duration.op == "draw":
-            if (name, "progress") in self._used:
-                raise InputError(
-                    f"stages.{name}", "progress needs a fixed duration, or development", "Use age."
-                )
-            found.append(trait("age", ZERO, endless, ONE))
-        elif duration is not None:
-            found.append(trait("age", ZERO, duration, ONE))
-            self._aliases |= {
-                leaf(op, (name, "progress")): leaf(op, (name, "age")) / duration
-                for op in ("trait", "own")
-            }
-        for label, (low, high) in stage.state.items():
-            found.append(
-                trait(
-                    label,
-                    number(low),
-                    number(high),
-                    stage.growth.get(label),
-                    stage.diffusion.get(label),
-                )
-            )
-        if len(found) > 2:
-            raise InputError(
-                f"stages.{name}", "with its clock it has three traits", "Keep to two in all."
-            )
-        return tuple(found)
-
-    def _arrival(
-        self, target: str, given: Mapping[str, Expr], origin: str | None, carries: bool
-    ) -> tuple[Expr, ...]:
-        state = {key: self._scope.bind(value, origin) for key, value in given.items()}
-        found = []
-        for trait in self._traits[target]:
-            if (
-                trait.name == "age"
-                and "progress" in state
-                and self._model.stages[target].development is None
-            ):
-                state["age"] = _scaled(state.pop("progress"), trait.high)
-            carried = (
-                carries and origin is not None and trait.name in self._model.stages[origin].state
-            )
-            found.append(
-                state.pop(trait.name, leaf("trait", (origin, trait.name)) if carried else trait.low)
-            )
-        for key in (key for key, value in state.items() if value is not ZERO):
-            raise InputError(key, "it does not place an individual in this stage", "Give progress.")
-        return tuple(found)
-
-    def _part(self, name: str, stage: Stage) -> Part:
-        life, bind = self._lives[name], self._scope.bind
-
-        def entry(place: str, target: str, rate: Expr, given: Mapping[str, Expr],
-        origin: str | None = None,
-                  is_birth: bool = False, at_end: bool = False) -> Entry:  # fmt: skip
-            with located(place := f"stages.{name}.{place}"):
-                return Entry(
-                    place,
-                    target,
-                    rate,
-                    self._arrival(target, given, origin, not is_birth),
-                    is_birth,
-                    at_end,
-                )
-
-        links = [
-            entry(k.place, k.target, k.rate, k.flow.arrival, name, k.is_birth, k.at_end)
-            for k in life.links
-        ]
-        flow, duration = stage.immigration, stage.duration and bind(stage.duration)
-        counted = [
-            group for group in stage.initial if not group.is_density and group.amount is not ZERO
-        ]
-        return Part(
+    def life(self, name: str) -> Life:
+        stage = self.stages[name]
+        counted = [g for g in stage.initial if not g.is_density and g.amount is not ZERO]
+        immigration = [stage.immigration] if stage.immigration else []
+        return Life(
             name,
-            self._traits[name],
-            life.loss,
-            life.death,
-            tuple(links),
-            life.checks,
-            duration if duration is not None and duration.op == "draw" else None,
-            (entry("immigration", name, bind(flow.rate), flow.arrival),) if flow else (),
-            tuple(entry("initial", name, bind(group.amount), group.arrival) for group in counted),
-            tuple(bind(group.amount, name) for group in stage.initial if group.is_density),
+            self.traits[name],
+            tuple(self.fates(name, stage)),
+            duration=stage.duration and looked_up(self.model, stage.duration),
+            eviction=stage.eviction,
+            immigrants=tuple(
+                self.newcomers(f"stages.{name}.immigration", Kind.BIRTH, name, flow)
+                for flow in immigration
+            ),
+            founders=tuple(self.founders(name, group) for group in counted),
+            densities=tuple(group.amount for group in stage.initial if group.is_density),
+        )
+
+    def fates(self, name: str, stage: Stage) -> Iterator[Fate]:
+        raise NotImplementedError
+
+    def newcomers(self, place: str, kind: Kind, target: str, flow: Flow) -> Outcome:
+        """Those who have no past: offspring, immigrants and founders."""
+        raise NotImplementedError
+
+    def moves(self, place: str, origin: str, target: str, flow: Flow) -> list[Outcome]:
+        raise NotImplementedError
+
+    def given(self, flow: Flow) -> dict[str, Expr]:
+        return {trait: looked_up(self.model, value) for trait, value in flow.arrival.items()}
+
+    def founders(self, name: str, group: Group) -> Outcome:
+        flow = Flow(group.amount, group.arrival, litter=Litter.EXACT)
+        return self.newcomers(f"stages.{name}.initial", Kind.BIRTH, name, flow)
+
+    def becoming(self, name: str, stage: Stage) -> Iterator[Fate]:
+        for target, flow in stage.becomes.items():
+            place = f"stages.{name}.becomes.{target}"
+            moves = self.moves(place, name, target, replace(flow, rate=ONE))
+            yield Fate(place, self.exclusive, flow.rate, False, tuple(moves))
+
+    def event(self, name: str, key: str, event: Event) -> Fate:
+        place = f"stages.{name}.events.{key}"
+        outcomes = [
+            self.newcomers(f"{place}.{word}.{target}", kind, target, flow)
+            for word, kind in _BIRTHS.items()
+            for target, flow in getattr(event, word).items()
+        ]
+        for target, flow in event.becomes.items():
+            outcomes += self.moves(f"{place}.becomes.{target}", name, target, flow)
+        shares = _shares(f"{place}.becomes", event.becomes)
+        return Fate(
+            f"{place}.rate", self.exclusive, event.rate, False, tuple(outcomes), shares, key
         )
 
 
-def _scaled(progress: Expr, duration: Expr) -> Expr:
-    """The age that goes with a progress, which may be uniform."""
-    if progress is ZERO:
-        return ZERO
-    if duration.value == math.inf or (progress.op == "draw" and progress.value[0] != "uniform"):
-        raise InputError(
-            "progress", "here it must be a number or uniform(), with a fixed duration", "Give age."
-        )
-    return (
-        Expr("draw", [arg * duration for arg in progress.args], progress.value)
-        if progress.op == "draw"
-        else progress * duration
+def _shares(place: str, flows: Mapping[str, Flow]) -> tuple[tuple[str, tuple[Expr, ...]], ...]:
+    return ((place, tuple(flow.rate for flow in flows.values())),) if flows else ()
+
+
+def _litter(place: str, kind: Kind, target: str, flow: Flow, arrival: tuple[Expr, ...]) -> Outcome:
+    return Outcome(
+        place,
+        kind,
+        target,
+        flow.rate,
+        arrival,
+        litter=Litter(flow.litter),
+        dispersion=flow.dispersion or ONE,
     )
+
+
+class _TimeReader(_Reader):
+    """Continuous time."""
+
+    exclusive = Trigger.RATE
+
+    def fates(self, name: str, stage: Stage) -> Iterator[Fate]:
+        if stage.mortality is not None:
+            yield Fate(f"stages.{name}.mortality", Trigger.RATE, stage.mortality, False)
+        yield from self.becoming(name, stage)
+        for word, kind in _BIRTHS.items():
+            for target, flow in getattr(stage, word).items():
+                place = f"stages.{name}.{word}.{target}"
+                one = self.newcomers(place, kind, target, Flow(ONE, flow.arrival, Litter.EXACT))
+                yield Fate(place, Trigger.RATE, flow.rate, True, (one,))
+        for key, event in stage.events.items():
+            yield self.event(name, key, event)
+        if self.traits[name]:
+            yield self._ending(name, stage)
+
+    def _ending(self, name: str, stage: Stage) -> Fate:
+        place = f"stages.{name}.next"
+        moves = [
+            move
+            for target, flow in stage.next.items()
+            for move in self.moves(f"{place}.{target}", name, target, flow)
+        ]
+        return Fate(place, Trigger.ENDING, ONE, False, tuple(moves), _shares(place, stage.next))
+
+    def _arrival(self, place: str, target: str, flow: Flow) -> tuple[Expr, ...]:
+        traits = self.traits[target]
+        with located(place):
+            given = arrivals.clock_in_time(self.model, self.stages[target], self.given(flow))
+            kept = {trait.name for trait in traits}
+            if "age" not in kept and given.get("age", ZERO) is not ZERO:
+                cause = "it does not place an individual in this stage"
+                raise InputError("age", cause, "Give progress.")
+        return arrivals.state_on_arrival(traits, given)
+
+    def newcomers(self, place: str, kind: Kind, target: str, flow: Flow) -> Outcome:
+        return _litter(place, kind, target, flow, self._arrival(place, target, flow))
+
+    def moves(self, place: str, origin: str, target: str, flow: Flow) -> list[Outcome]:
+        arrival = self._arrival(place, target, flow)
+        return [Outcome(place, Kind.MOVE, target, flow.rate, arrival, is_entry=target != origin)]
+
+    def founders(self, name: str, group: Group) -> Outcome:
+        duration = self.stages[name].duration
+        state = dict(group.arrival)
+        progress = looked_up(self.model, state.pop("progress", ZERO))
+        if (
+            duration is None
+            or looked_up(self.model, duration).op != "draw"
+            or progress.op == "draw"
+        ):
+            return super().founders(name, group)
+        afresh = replace(group, arrival=type(group.arrival)(state))
+        return super().founders(name, afresh)._replace(progress=progress)
+
+
+class _StepReader(_Reader):
+    """Discrete time."""
+
+    exclusive = Trigger.CHANCE
+
+    def fates(self, name: str, stage: Stage) -> Iterator[Fate]:
+        yield from (self._with_next(name, fate) for fate in self.becoming(name, stage))
+        for word, kind in {"contributes": Kind.UNSPLIT, **_BIRTHS}.items():
+            for target, flow in getattr(stage, word).items():
+                place = f"stages.{name}.{word}.{target}"
+                litter = self.newcomers(place, kind, target, flow)
+                yield Fate(place, Trigger.EACH_STEP, ONE, True, (litter,))
+        for key, event in stage.events.items():
+            yield self._with_next(name, self.event(name, key, event))
+
+    def _with_next(self, name: str, fate: Fate) -> Fate:
+        """Note the shares of `next`, if the fate's moves lead there."""
+        if all(move.target != name for move in fate.moves):
+            return fate
+        onward = _shares(f"stages.{name}.next", self.stages[name].next)
+        return fate._replace(shares=fate.shares + onward)
+
+    def _clock(self, stage: str) -> Trait | None:
+        return next((trait for trait in self.traits[stage] if trait.is_clock), None)
+
+    def _capped(self, target: str, clock: Trait, age: Expr) -> Expr:
+        return call("min", age, clock.high) if self.stages[target].open_ended else age
+
+    def _placed(self, outcome: Outcome, given: Mapping[str, Expr]) -> Outcome:
+        """With the state of those who keep no age: any that is stated must be the target's."""
+        target, clock = outcome.target, self._clock(outcome.target)
+        with located(outcome.place):
+            stated = arrivals.stated_ages(self.model, clock, given) if clock else []
+        misplaced = ZERO
+        if clock and stated:
+            ages = [Option(self._capped(target, clock, age), share) for age, share in stated]
+            given = {**given, "age": arrivals.as_choice(ages)}
+            for age, _ in ages:
+                misplaced += call("lt", age, clock.low) + call("gt", age, clock.high)
+        arrival = arrivals.state_on_arrival(self.traits[target], given)
+        return outcome._replace(arrival=arrival, misplaced=misplaced)
+
+    def newcomers(self, place: str, kind: Kind, target: str, flow: Flow) -> Outcome:
+        return self._placed(_litter(place, kind, target, flow, ()), self.given(flow))
+
+    def moves(self, place: str, origin: str, target: str, flow: Flow) -> list[Outcome]:
+        """Survivors who outlast a stage's ages die. Those who outlast its duration go to `next`."""
+        given, clock = self.given(flow), self._clock(target)
+        move = Outcome(place, Kind.MOVE, target, flow.rate, (), is_entry=target != origin)
+        keeps_age = origin == target or (self.stages[origin].ages and self.stages[target].ages)
+        if clock is None:
+            return [self._placed(move, given)]
+        with located(place):
+            ages = arrivals.stated_ages(self.model, clock, given)
+        if not ages and not keeps_age:
+            return [self._placed(move, given)]
+        found = []
+        for age, share in ages or [Option(AGE + 1, ONE)]:
+            within, beyond = self._within_and_beyond(origin, target, age)
+            age = self._capped(target, clock, age)
+            found.append(
+                move._replace(
+                    amount=move.amount * share,
+                    arrival=arrivals.state_on_arrival(self.traits[target], given | {"age": age}),
+                    applies=within,
+                    misplaced=call("lt", age, clock.low),
+                )
+            )
+            if origin == target:
+                found += self._onward(origin, given, move.amount * share, beyond)
+        return found
+
+    def _within_and_beyond(self, origin: str, target: str, age: Expr) -> tuple[Expr, Expr]:
+        """The conditions under which this age is, and is not, within the target's last."""
+        last, own_ages = self.traits[target][0].high, self.stages[origin].ages
+        if self.stages[target].open_ended:
+            return ONE, ZERO
+        if age is not AGE + 1:
+            return call("le", age, last), call("gt", age, last)
+        if own_ages and own_ages[1] < last.value:
+            return ONE, ZERO
+        return call("lt", AGE, last), call("eq", AGE, last)
+
+    def _onward(
+        self, origin: str, grown: Mapping[str, Expr], alive: Expr, finished: Expr
+    ) -> Iterator[Outcome]:
+        """Traits change on the last step of a duration as on any other."""
+        for target, flow in self.stages[origin].next.items():
+            carried = {key: grown[key] for key in self.stages[target].state if key in grown}
+            move = Outcome(
+                f"stages.{origin}.next.{target}",
+                Kind.MOVE,
+                target,
+                alive * flow.rate,
+                (),
+                is_entry=target != origin,
+                applies=finished,
+            )
+            yield self._placed(move, carried | self.given(flow))

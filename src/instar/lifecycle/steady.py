@@ -11,8 +11,11 @@ import numpy as np
 from instar.arrays import Floats
 from instar.environment import inputs
 from instar.errors import InputError, Notice, Undefined, listing
-from instar.expressions.trees import TIME, Expr, call, find, fold, leaf, number, substitute
-from instar.expressions.vocabulary import POPULATION
+from instar.evaluation.evaluate import Program, check_distributions, parameter_values
+from instar.evaluation.operations import Value
+from instar.expressions.trees import TIME, Expr, call, find, fold, leaf, number, substitute, walk
+from instar.expressions.vocabulary import CHANGING, POPULATION
+from instar.lifecycle.interpret import all_roots
 from instar.model.environment import is_random
 from instar.model.model import Model, scope_of
 
@@ -171,3 +174,34 @@ def low_density_assumptions(model: Model, roots: Sequence[Expr], crowded: bool) 
         message = f"Variables are held at their initial values ({listing(names)})."
         notices.append(Notice("variables_fixed", message))
     return notices
+
+
+def _outside(model: Model) -> tuple[list[Expr], list[Expr]]:
+    """The nodes that read an input, and the largest that vary with time and nothing else."""
+    roots = all_roots(model)
+    reads = [
+        n for n in walk(roots) if n.op == "input" or (n.op == "index" and n.args[1].op == "input")
+    ]
+    mixed = (*(op for op in CHANGING if op != "time"), "trait", "own", "draw", "new")
+    kinds: dict[Expr, int] = fold(
+        roots, lambda n, args: max([n is TIME, 2 * (n.op in mixed), *args])
+    )
+    parts = [*roots, *(arg for node, kind in kinds.items() if kind == 2 for arg in node.args)]
+    return reads, [node for node in dict.fromkeys(parts) if kinds[node] == 1]
+
+
+def held_values(model: Model, at: float | None) -> dict[Expr, Value]:
+    """The parameters, the inputs at their means, and the time, late or as given."""
+    check_distributions(model)
+    reads, timed = scope_of(model).remember(_outside, model)
+    known = parameter_values(model)
+    time = _late(timed, known) if at is None else at
+    known[TIME] = np.float64(time)
+    return known | dict(zip(reads, Program(steady(model, reads, at), known)({}), strict=True))
+
+
+def _late(timed: Sequence[Expr], known: dict[Expr, Value]) -> float:
+    if not find(timed, "time"):
+        return 0.0
+    program = Program(timed, known)
+    return late_time(timed, lambda t: np.hstack(program({TIME: np.float64(t)})))

@@ -1,67 +1,89 @@
-"""A model with ages or fixed delays in continuous time, as a discrete one. The error is of first
-order in the step."""
+"""A continuous model as a discrete one with a short step. The error is of first order in the step.
+
+Rates are held still through a step of length h. An individual whose fates compete at a total rate
+m is then still there with the chance exp(-m h), and is exposed to each for (1 - exp(-m h)) / m on
+average. An event stays an event, so that its litter comes all at once.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from instar.errors import InputError, Notice, located
-from instar.expressions.trees import ONE, ZERO, Expr, add_up, call, find, leaf, number
+from instar.evaluation.evaluate import Program, parameter_values
+from instar.expressions.trees import ONE, ZERO, Expr, call, leaf, number, walk
+from instar.lifecycle import durations
+from instar.lifecycle.arrivals import AGE, Option, as_choice, options_of
+from instar.lifecycle.fates import Fate, Kind, Life, Litter, Outcome, Trigger
+from instar.lifecycle.flows import with_flows_as_sums
+from instar.lifecycle.interpret import as_written, life_cycle
+from instar.lifecycle.steady import roughly
+from instar.lifecycle.validity import check_constant_rates
 from instar.model.environment import Record
-from instar.model.flows import Flow
 from instar.model.model import Model, rebuilt, with_warnings
 from instar.model.rewriting import mapped
-from instar.model.stage import Stage, outflows
+from instar.model.scope import as_parsed
 
-_AGE = leaf("name", "age")
+_WORDS = {Kind.BIRTH: "produces", Kind.CLONE: "clones", Kind.MOVE: "becomes"}
+_STEPS_PER_STAY = 20
+_TAIL, _MOST_AGES = 1e-7, 100_000
+"""A drawn duration is followed until this share is left, or for this many steps."""
+_WHOLE_SLACK = 1e-9
 
 
-def in_steps(model: Model, step: float, endings: Mapping[str, list[float]]) -> Model:
-    """`endings` has, for each distributed duration, its chance of ending in each step."""
+def leaping(model: Model, every: float, step: float | None) -> Model:
+    """By default the step is a twentieth of the shortest stay in a stage. It divides `every`."""
+    if step is None:
+        step = min(_shortest_stay(model) / _STEPS_PER_STAY, every)
+    if not step > 0:
+        raise InputError("step", "a stage takes no time", "Give a step.")
+    return stepped(model, every / math.ceil(every / step - _WHOLE_SLACK))
+
+
+def _shortest_stay(model: Model) -> float:
+    """Or the shortest wait for a birth."""
+    known, stays = parameter_values(model), [math.inf]
+    for life in life_cycle(model).lives.values():
+        known |= {trait.leaf: np.float64(trait.low.value) for trait in life.traits}
+        rates = [life.loss, *(route.rate for route in life.routes if route.is_birth)]
+        stays += [1 / rate for rate in Program(roughly(model, rates), known)({}) if rate > 0]
+        if life.drawn_duration:
+            stays.append(durations.mean_duration(durations.duration_law(life, known)))
+        else:
+            stays += Program([trait.high - trait.low for trait in life.traits], known)({})
+    return min(stays)
+
+
+def stepped(model: Model, step: float) -> Model:
     if model.time != "continuous":
         raise InputError("step", "the model is already in discrete time", "Leave it out.")
-    for name, source in model.inputs.items():
-        if not (isinstance(source, Record) and source.times) and not math.isclose(
-            source.every or 1, step
-        ):
-            raise InputError(
-                f"inputs.{name}",
-                "its values do not come once a step",
-                "Give it times, or set every.",
-            )
-    ages = {"age", *(trait for stage in model.stages.values() for trait in stage.state)}
-
-    def visit(node: Expr, args: list[Expr]) -> Expr:
-        if node.op in ("name", "self") and node.value in ages:
-            return (leaf(node.op, "age") + 0.5) * step
-        if node.op == "lag":
-            return call("lag", leaf("name", node.args[0].value), call("round", args[1] / step))
-        return (
-            node / step
-            if node.op in ("density", "entries", "deaths")
-            else Expr(node.op, args, node.value)
-        )
-
-    stages = {}
-    for name, stage in model.stages.items():
+    check_constant_rates(model)
+    terms = _Terms(model, step)
+    cycle = as_written(model)
+    for name, life in cycle.lives.items():
         with located(f"stages.{name}"):
-            _require_ages(stage)
-            stages[name] = _stage(
-                name, mapped(stage, visit), step, endings.get(name), endings.__contains__
-            )
+            _require_ages(life)
+    stages = {name: _Stage(terms, life).words for name, life in cycle.lives.items()}
     variables = {
-        name: {"initial": v.initial, "update": leaf("name", name) + mapped(v.change, visit) * step}
-        for name, v in model.variables.items()
+        name: {
+            "initial": model.variables[name].initial,
+            "update": leaf("name", name) + terms.converted(change) * step,
+        }
+        for name, change in cycle.variables.items()
     }
-    inputs = {
-        name: {k: v for k, v in words.items() if k != "every"}
-        for name, words in model.to_dict().get("inputs", {}).items()
-    }
-    result = rebuilt(model, time="discrete", step=step, stages=stages, variables=variables,
-    inputs=inputs,
-                     define=mapped(model.define, visit))  # fmt: skip
+    define = {name: terms.converted(value) for name, value in model.define.items()}
+    result = rebuilt(
+        model,
+        time="discrete",
+        step=step,
+        stages=stages,
+        variables=variables,
+        inputs=_inputs(model, step),
+        define=define | terms.named_flows,
+    )
     message = (
         f"Ages and durations are rounded to steps of {step:g}, and the error is proportional to "
         "the step."
@@ -69,104 +91,197 @@ def in_steps(model: Model, step: float, endings: Mapping[str, list[float]]) -> M
     return with_warnings(result, Notice("stepped", message))
 
 
-def _require_ages(stage: Stage) -> None:
-    remedy = "Only plain stages, durations and ages with a finite range have a Leslie form."
-    if stage.development or stage.diffusion or len(stage.state) + bool(stage.duration) > 1:
-        raise InputError("", "its individuals do not simply age", remedy)
-    for trait, (_, high) in stage.state.items():
-        if stage.growth.get(trait) is not ONE or math.isinf(high):
-            raise InputError(f"state.{trait}", "it is not an age with a finite range", remedy)
-
-
-def _whole(value: Expr, step: float) -> Expr:
-    if find([value], "draw"):
-        raise InputError(
-            "", "a distribution of ages has no Leslie form", "Give a density or a number."
-        )
-    return (
-        number(math.floor(value.value / step + 1e-9))
-        if value.op == "number"
-        else call("floor", value / step + 1e-9)
-    )
-
-
-def _arrival(state: Any, step: float) -> dict[str, Expr]:
-    if "progress" in state or not state:
-        return dict(state)
-    return {"age": _whole(next(iter(state.values())), step)}
-
-
-def _stage(
-    name: str,
-    stage: Stage,
-    step: float,
-    endings: list[float] | None,
-    restarts: Callable[[str], bool],
-) -> dict[str, Any]:
-    loss = add_up(
-        [
-            stage.mortality or ZERO,
-            *(f.rate for f in stage.becomes.values()),
-            *(e.rate for e in stage.events.values()),
-        ]
-    )
-    staying = call("exp", -loss * step) if loss is not ZERO else ONE
-    exposure = (
-        call("if", loss, -call("expm1", -loss * step) / loss, step)
-        if loss is not ZERO
-        else number(step)
-    )
-    words: dict[str, Any] = {
-        "becomes": {name: {"rate": staying}},
-        "produces": {},
-        "clones": {},
-        "next": {},
+def _inputs(model: Model, step: float) -> dict[str, Any]:
+    for name, source in model.inputs.items():
+        is_timed = isinstance(source, Record) and source.times
+        if not is_timed and not math.isclose(source.every or 1, step):
+            cause = "its values do not come once a step"
+            raise InputError(f"inputs.{name}", cause, "Give it times, or set every.")
+    return {
+        name: {key: value for key, value in words.items() if key != "every"}
+        for name, words in model.to_dict().get("inputs", {}).items()
     }
-    ending = ONE
-    for low, high in stage.state.values():
-        words["ages"] = [round(low / step), max(round(high / step) - 1, round(low / step))]
-        ending = staying * call("eq", _AGE, words["ages"][1])
-        words["becomes"][name]["rate"] = staying * call("lt", _AGE, words["ages"][1])
-    if endings is not None:
-        chance = call("index", Expr("list", map(number, endings)), _AGE)
-        words["ages"], ending = [0, len(endings) - 1], staying * chance
-        words["becomes"][name]["rate"] = staying * (ONE - chance)
-    elif stage.duration is not None:
-        words["duration"] = call("max", call("round", stage.duration / step), 1)
-    events = {f"events.{key}": event.rate for key, event in stage.events.items()}
-    for place, kind, target, flow in outflows(stage):
-        rate = (
-            events.get(place.removesuffix(f".{kind}.{target}"), ONE)
-            * flow.rate
-            * (ending if kind == "next" else exposure)
-        )
-        flows = words["becomes" if kind == "next" and "ages" in words else kind]
-        with located(place):
-            _add(flows, target, rate, flow, step, restarts(target))
-    if stage.immigration is not None:
-        words["immigration"] = {
-            "rate": stage.immigration.rate * step,
-            **_arrival(stage.immigration.arrival, step),
-        }
-    words["initial"] = [
-        {"density": group.amount * step}
-        if group.is_density
-        else {"count": group.amount, **_arrival(group.arrival, step)}
-        for group in stage.initial
-    ]
-    return words
 
 
-def _add(
-    flows: dict[str, Any], target: str, rate: Expr, flow: Flow, step: float, restarts: bool
-) -> None:
-    arrival, earlier = (
-        _arrival(flow.arrival, step) or ({"age": ZERO} if restarts else {}),
-        flows.get(target),
-    )
-    if (
-        earlier is not None
-        and {key: value for key, value in earlier.items() if key != "rate"} != arrival
-    ):
-        raise InputError("", "two flows enter one stage at different ages", "Use separate stages.")
-    flows[target] = {"rate": rate + (earlier["rate"] if earlier else ZERO), **arrival}
+def _require_ages(life: Life) -> None:
+    remedy = "Only plain stages, durations and ages with a finite range can be taken in steps."
+    for trait in life.traits:
+        if trait.name == "progress":
+            raise InputError("development", "its individuals do not simply age", remedy)
+        if trait.diffusion is not ZERO:
+            raise InputError(f"diffusion.{trait.name}", "its individuals do not simply age", remedy)
+        if trait.is_clock:
+            continue
+        if trait.growth is not ONE or math.isinf(trait.high.value) or len(life.traits) > 1:
+            raise InputError(
+                f"state.{trait.name}", "it is not an age alone, with a finite range", remedy
+            )
+
+
+class _Terms:
+    """Expressions in the terms of the discrete model."""
+
+    def __init__(self, model: Model, step: float) -> None:
+        self.model, self.step = model, step
+        lives = life_cycle(model).lives
+        self._ages = {"age"} | {as_parsed(t.name) for life in lives.values() for t in life.state}
+        rates = [rate for life in lives.values() for rate in life.rates()]
+        rates += [route.rate for life in lives.values() for route in life.immigration]
+        with_flows_as_sums(lives, rates)  # refuses a flow that depends on itself
+        # A step's flows follow from its rates, so a rate can use only those of the step before.
+        self._lags_flows = any(n.op in ("entries", "deaths") for n in walk(rates, opaque=("lag",)))
+        self.named_flows: dict[str, Expr] = {}
+
+    def converted(self, expression: Expr) -> Expr:
+        return mapped(expression, self._visit)
+
+    def _visit(self, node: Expr, args: list[Expr]) -> Expr:
+        if node.op in ("name", "self") and node.value in self._ages:
+            return (leaf(node.op, "age") + 0.5) * self.step
+        if node.op == "lag":
+            return call("lag", node.args[0], call("round", args[1] / self.step))
+        if node.op in ("entries", "deaths") and self._lags_flows:
+            return call("lag", leaf("name", self._name_of(node)), 1)
+        if node.op in ("density", "entries", "deaths"):
+            return node / self.step
+        return Expr(node.op, args, node.value)
+
+    def _name_of(self, flow: Expr) -> str:
+        model, name = self.model, f"{flow.op}_{flow.value}"
+        sections = (model.parameters, model.define, model.inputs, model.variables, model.stages)
+        while any(name in section for section in sections):
+            name += "_"
+        self.named_flows[name] = flow / self.step
+        return name
+
+    def steps_in(self, duration: Expr) -> Expr:
+        """Rounding to the nearest step keeps the mean."""
+        return call("max", call("round", duration / self.step), 1)
+
+    def age_range(self, life: Life) -> tuple[int, int]:
+        (trait,) = life.state
+        first = round(trait.low.value / self.step)
+        return first, max(round(trait.high.value / self.step) - 1, first)
+
+    def arrival(self, outcome: Outcome) -> dict[str, Expr]:
+        """The age on arrival, unless the discrete model's own default is the right one."""
+        target = as_written(self.model).lives[outcome.target]
+        if outcome.progress is not ZERO:
+            cause = "in steps, founders cannot start part-way through a drawn duration"
+            raise InputError(f"{outcome.place}.progress", cause, "Give age.")
+        if not target.traits:
+            return {}
+        ((trait,), (age,)) = target.traits, outcome.arrival
+        is_fixed = target.duration and not target.drawn_duration
+        if outcome.kind is Kind.MOVE and age is trait.leaf and not trait.is_clock:
+            return {}
+        if is_fixed and age is ZERO and outcome.is_entry:
+            return {}
+        if age.op == "draw" and age.value[0] != "choice":
+            cause = "a distribution of ages cannot be taken in steps"
+            raise InputError(outcome.place, cause, "Give a number, choice() or a density.")
+        options = options_of(self.model, age)
+        return {"age": as_choice([Option(self._class_of(a, target), s) for a, s in options])}
+
+    def _class_of(self, age: Expr, target: Life) -> Expr:
+        """The very end of a stage is in its last class."""
+        if age.op == "number":
+            whole = number(math.floor(age.value / self.step + _WHOLE_SLACK))
+        else:
+            whole = call("floor", self.converted(age) / self.step + _WHOLE_SLACK)
+        if target.state:
+            first, last = self.age_range(target)
+            if whole.op == "number":
+                return number(min(max(whole.value, first), last))
+            return call("clip", whole, first, last)
+        if whole is ZERO or target.drawn_duration:
+            return whole
+        return call("min", whole, self.steps_in(target.traits[0].high) - 1)
+
+
+class _Stage:
+    """The `words` of one stage in the discrete model."""
+
+    def __init__(self, terms: _Terms, life: Life) -> None:
+        self._terms, self._life = terms, life
+        step, loss = terms.step, terms.converted(life.loss)
+        self._staying, self._exposure = ONE, number(step)
+        if loss is not ZERO:
+            self._staying = call("exp", -loss * step)
+            self._exposure = call("if", loss, -call("expm1", -loss * step) / loss, step)
+        self.words: dict[str, Any] = {word: {} for word in (*_WORDS.values(), "events", "next")}
+        self._add_ageing()
+        for fate in life.triggered_by(Trigger.RATE):
+            self._add_fate(fate)
+        for immigrants in life.immigrants:
+            rate = terms.converted(immigrants.amount) * step
+            self.words["immigration"] = {"rate": rate, **terms.arrival(immigrants)}
+        self.words["initial"] = [
+            *({"count": own.amount, **terms.arrival(own)} for own in life.founders),
+            *({"density": terms.converted(density) * step} for density in life.densities),
+        ]
+
+    def _add_ageing(self) -> None:
+        """Those who meet no fate stay, until the stage ends."""
+        life, terms, words = self._life, self._terms, self.words
+        onward = [move for fate in life.triggered_by(Trigger.ENDING) for move in fate.moves]
+        if life.state:
+            words["ages"] = list(terms.age_range(life))
+            going_on, ending = call("lt", AGE, words["ages"][1]), call("eq", AGE, words["ages"][1])
+        elif life.drawn_duration:
+            chances = self._ending_chances()
+            words["ages"] = [0, len(chances) - 1]
+            ending = call("index", Expr("list", map(number, chances)), AGE)
+            going_on = ONE - ending
+        else:
+            words["becomes"][life.name] = {"rate": self._staying}
+            words["duration"] = life.duration and terms.steps_in(life.duration)
+            words["next"] = {move.target: self._flow(move, ONE) for move in onward}
+            return
+        words["becomes"][life.name] = {"rate": self._staying * going_on}
+        for move in onward:
+            self._add_move(move, self._staying * ending)
+
+    def _ending_chances(self) -> list[float]:
+        """By age in steps, with each duration rounded to the nearest step."""
+        model, step = self._terms.model, self._terms.step
+        life = life_cycle(model).lives[self._life.name]
+        law = durations.duration_law(life, parameter_values(model))
+        count = min(math.ceil(durations.longest(law, _TAIL) / step), _MOST_AGES)
+        staying = np.append(1, durations.lasting_beyond(law, step * (1.5 + np.arange(count))))
+        staying = staying[staying > 0]
+        return np.append(np.maximum(1 - staying[1:] / staying[:-1], 0), 1).tolist()
+
+    def _flow(self, outcome: Outcome, factor: Expr) -> dict[str, Any]:
+        rate = factor * self._terms.converted(outcome.amount)
+        return {"rate": rate, **self._terms.arrival(outcome)}
+
+    def _add_fate(self, fate: Fate) -> None:
+        expected = self._terms.converted(fate.rate) * self._exposure
+        if fate.event:
+            self._add_event(fate.event, expected, fate.outcomes)
+            return
+        for birth in fate.births:  # single births at a steady rate make a Poisson litter
+            self.words[_WORDS[birth.kind]][birth.target] = self._flow(birth, expected)
+        for move in fate.moves:
+            self._add_move(move, expected)
+
+    def _add_move(self, move: Outcome, chance: Expr) -> None:
+        """A stage has one `becomes` for each target, so a second way there is an event."""
+        if move.target in self.words["becomes"]:
+            self._add_event(f"to_{move.target}", chance, (move,))
+        else:
+            self.words["becomes"][move.target] = self._flow(move, chance)
+
+    def _add_event(self, name: str, chance: Expr, outcomes: tuple[Outcome, ...]) -> None:
+        event: dict[str, Any] = {"rate": chance}
+        for outcome in outcomes:
+            flow = self._flow(outcome, ONE)
+            if outcome.litter is Litter.DISPERSED:
+                flow["litter"] = {"dispersion": self._terms.converted(outcome.dispersion)}
+            elif outcome.is_birth:
+                flow["litter"] = outcome.litter.value
+            event.setdefault(_WORDS[outcome.kind], {})[outcome.target] = flow
+        while name in self.words["events"]:
+            name += "_"
+        self.words["events"][name] = event

@@ -103,6 +103,7 @@ class Model:
         vars(self)["_scope"] = Scope(self.parameters, self.define, self.inputs, self.variables,
                                      self.stages, self.functions)  # fmt: skip
         rules.validate(scope_of(self), self.time, self.step)
+        vars(self)["warnings"] = tuple(rules.unused_keys(scope_of(self), self.time))
 
     def __repr__(self) -> str:
         title = f" {self.name!r}" if self.name else ""
@@ -128,6 +129,9 @@ class Model:
                 if isinstance(old, tuple) != isinstance(new, tuple):
                     raise fields.expected("a list" if isinstance(old, tuple) else "a number", value)
                 parameters[name] = new
+        lengths = {name: len(v) for name, v in parameters.items() if isinstance(v, tuple)}
+        if lengths != scope_of(self).arrays:  # a choice() may now have other options
+            return rebuilt(self, parameters=parameters)
         return _altered(self, parameters=Frozen(parameters))
 
     def to_dict(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Models derived from a model by rewriting its expressions."""
+"""Rewriting every expression in a part of a model."""
 
 from __future__ import annotations
 
@@ -7,12 +7,9 @@ from dataclasses import fields as members
 from dataclasses import is_dataclass, replace
 from typing import Any
 
-from instar.expressions.trees import ONE, ZERO, Expr, fold
+from instar.expressions.trees import Expr, fold
 from instar.model.fields import Frozen
-from instar.model.flows import Group
-from instar.model.model import Model, rebuilt
-from instar.model.scope import as_parsed
-from instar.model.stage import Stage, altered, outflows
+from instar.model.stage import Stage, altered
 
 Visit = Callable[[Expr, list[Expr]], Expr]
 
@@ -31,29 +28,3 @@ def mapped(item: Any, visit: Visit) -> Any:
     if isinstance(item, Mapping):
         return Frozen({key: mapped(value, visit) for key, value in item.items()})
     return tuple(mapped(value, visit) for value in item) if isinstance(item, tuple) else item
-
-
-def when_rare(model: Model) -> Model:
-    """The linear model of a rare population: no crowding or immigration, and variables held. If it
-    would start empty, it starts with one newborn."""
-    held = {as_parsed(name): ZERO for name in model.stages}
-    held |= {as_parsed(name): variable.initial for name, variable in model.variables.items()}
-
-    def visit(node: Expr, args: list[Expr]) -> Expr:
-        if node.op in ("total", "density", "entries", "deaths"):
-            return ZERO
-        if node.op == "lag" and args[0].op != "name":
-            return args[0]
-        return held.get(node.value, node) if node.op == "name" else Expr(node.op, args, node.value)
-
-    stages = {
-        name: altered(mapped(stage, visit), immigration=None)
-        for name, stage in model.stages.items()
-    }
-    if not any(stage.initial for stage in stages.values()):
-        for name, stage in model.stages.items():
-            births = [flow for other in stages.values() for _, kind, target, flow in outflows(other)
-                      if target == name and kind == "produces"]  # fmt: skip
-            for flow in [stage.immigration] if stage.immigration else births[:1]:
-                stages[name] = altered(stages[name], initial=(Group(ONE, flow.arrival),))
-    return rebuilt(model, stages=stages, define=mapped(model.define, visit), variables={})

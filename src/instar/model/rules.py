@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from instar import limits
-from instar.errors import InputError, brief, located, suggest
+from instar.errors import InputError, Notice, brief, located, suggest
 from instar.expressions.trees import Expr, find
 from instar.expressions.vocabulary import RESERVED
 from instar.model.environment import Drawn
@@ -67,6 +67,27 @@ def validate(scope: Scope, time: str, step: float) -> None:
     for use in uses(scope):
         with located(use.place):
             _check_use(scope, use, time)
+
+
+def unused_keys(scope: Scope, time: str) -> Iterator[Notice]:
+    """Keys that are legal in continuous time, but have no effect there."""
+    if time != "continuous":
+        return
+    for name, stage in scope.stages.items():
+        if stage.eviction != "nearest":
+            message = (
+                f"stages.{name}.eviction has no effect in continuous time: whoever would arrive "
+                "outside the range is put at its nearest end."
+            )
+            yield Notice("unused_key", message)
+        for word in ("produces", "clones"):
+            for target, flow in getattr(stage, word).items():
+                if flow.litter != "poisson":
+                    message = (
+                        f"stages.{name}.{word}.{target}.litter has no effect: in continuous time "
+                        "these births come one at a time. For a litter, write an event."
+                    )
+                    yield Notice("unused_key", message)
 
 
 def written_stages(scope: Scope) -> Mapping[str, Stage]:

@@ -50,7 +50,8 @@ class Scope:
         stages: Mapping[str, Stage],
         functions: Mapping[str, Callable[..., Any]],
     ) -> None:
-        self.arrays = {name for name, value in parameters.items() if isinstance(value, tuple)}
+        self.arrays = {name: len(v) for name, v in parameters.items() if isinstance(v, tuple)}
+        """The length of each parameter that is an array."""
         self.parameters = tuple(parameters)
         self.define, self.inputs, self.variables = define, inputs, variables
         self.stages, self.functions = stages, functions

@@ -1,98 +1,102 @@
-"""Whole numbers of individuals, drawn in compiled code."""
+"""Whole numbers of individuals, drawn in compiled code.
+
+Small binomial and Poisson numbers come by inversion. Large ones are first cut down by the
+order-statistic recursions of Knuth (The Art of Computer Programming, volume 2, section 3.4.1),
+which are exact.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from enum import IntEnum
+from typing import Any
 
-from instar.arrays import Floats, Mask
 from instar.evaluation.calling import inlined, inner
 
-MOVE, POISSON, BERNOULLI, EXACT, DISPERSED = range(5)
-LITTERS = {
-    "poisson": POISSON,
-    "bernoulli": BERNOULLI,
-    "exact": EXACT,
-    "negative binomial": DISPERSED,
-}
+_FEW = 16
+"""Up to this many trials, the chance of no success is multiplied out."""
+_SMALL_MEAN = 25
+"""Up to this mean, inversion is quicker than another round of the recursion."""
 _HUGE = 1e15
+"""Floats hold no larger whole numbers exactly, so from here a draw is approximate."""
+_NOISELESS = 1e18
+_CERTAIN = 1 - 1e-12
 
 
-class Watch(NamedTuple):
-    """What a run of replicates keeps track of: the stages that count, and when to give up."""
+class Draw(IntEnum):
+    """How the number in an outcome is drawn."""
 
-    counted: Mask
-    threshold: float
-    ceiling: float
-    """A replicate whose total passes this is stopped, and counts as alive."""
-    series: bool
-    """Whether every series is wanted, or just the total."""
+    MOVE = 0
+    POISSON = 1
+    EXACT = 2
+    """Also a Bernoulli litter, which is an exact one with a mean below 1."""
+    DISPERSED = 3
+    PART = 4
+    """A share of the litter that was drawn before it."""
 
 
-class Outcome(NamedTuple):
-    """By replicate. `values` is by output time, series and replicate, and infinite once stopped."""
-
-    values: Floats
-    extinct_at: Floats
-    least: Floats
+LITTERS = {
+    "poisson": Draw.POISSON,
+    "bernoulli": Draw.EXACT,
+    "exact": Draw.EXACT,
+    "negative binomial": Draw.DISPERSED,
+}
 
 
 @inlined
 def binomial(stream: Any, count: float, chance: float) -> float:
     if count <= 0 or not chance > 0:
         return 0.0
-    if chance >= 1 - 1e-12:
+    if chance >= _CERTAIN:
         return count
-    if count > 16:
+    if count > _FEW:
         return _many(stream, count, chance)
-    rarer, term, share = min(chance, 1 - chance), 1.0, stream.random()
-    if share <= 1 - count * rarer:  # a bound on the chance of none, which mostly settles it
+    rarer = min(chance, 1 - chance)
+    quantile = stream.random()
+    if quantile <= 1 - count * rarer:  # a bound on the chance of none, which mostly settles it
         return 0.0 if chance <= 0.5 else count
+    none = 1.0
     for _ in range(int(count)):
-        term *= 1 - rarer
-    found = _inverted(share, term, count, rarer)
+        none *= 1 - rarer
+    found = _inverted(quantile, none, count, rarer)
     return found if chance <= 0.5 else count - found
 
 
 @inlined
-def _inverted(share: float, term: float, count: float, chance: float) -> float:
+def _inverted(quantile: float, none: float, count: float, chance: float) -> float:
     """A binomial quantile, given the chance of none."""
-    k = 0.0
-    while share > term and k < count and term > 0:
-        share, k = share - term, k + 1
-        term *= chance * (count + 1 - k) / (k * (1 - chance))
-    return k
+    term = none
+    found = 0.0
+    while quantile > term and found < count and term > 0:
+        quantile -= term
+        found += 1
+        term *= chance * (count + 1 - found) / (found * (1 - chance))
+    return found
 
 
 @inner
 def _many(stream: Any, count: float, chance: float) -> float:
+    if count >= _NOISELESS:
+        return count * chance
     if count > _HUGE:
-        return (
-            max(
-                math.floor(
-                    count * chance
-                    + math.sqrt(count * chance * (1 - chance)) * stream.standard_normal()
-                ),
-                0.0,
-            )
-            if count < 1e18
-            else count * chance
-        )
-    total, sign = 0.0, 1.0
-    while count * min(chance, 1 - chance) > 25:
+        noise = math.sqrt(count * chance * (1 - chance)) * stream.standard_normal()
+        return max(math.floor(count * chance + noise), 0.0)
+    total = 0.0
+    while count * min(chance, 1 - chance) > _SMALL_MEAN:
         # The middle one of the count's uniform numbers has a beta distribution.
         rank = math.floor(count * chance) + 1.0
         below = stream.standard_gamma(rank)
         split = below / (below + stream.standard_gamma(count + 1 - rank))
         if split <= chance:
-            total, count, chance = total + rank, count - rank, (chance - split) / (1 - split)
+            total += rank
+            count -= rank
+            chance = (chance - split) / (1 - split)
         else:
-            count, chance = rank - 1, chance / split
-    if chance > 0.5:
-        total, sign, chance = total + count, -1.0, 1 - chance
-    return total + sign * _inverted(
-        stream.random(), math.exp(count * math.log1p(-chance)), count, chance
-    )
+            count = rank - 1
+            chance /= split
+    rarer = min(chance, 1 - chance)
+    found = _inverted(stream.random(), math.exp(count * math.log1p(-rarer)), count, rarer)
+    return total + (found if chance <= 0.5 else count - found)
 
 
 @inner
@@ -100,25 +104,30 @@ def poisson(stream: Any, mean: float) -> float:
     if not 0 < mean < _HUGE:
         return max(mean, 0.0)
     total = 0.0
-    while mean > 25:
+    while mean > _SMALL_MEAN:
         # The time of the nth event of a Poisson process has a gamma distribution.
         rank = float(math.floor(mean))
         time = stream.standard_gamma(rank)
         if time > mean:
             return total + binomial(stream, rank - 1, mean / time)
-        total, mean = total + rank, mean - time
-    share, term, k = stream.random(), math.exp(-mean), 0.0
-    while share > term and term > 0:
-        share, k = share - term, k + 1
-        term *= mean / k
-    return total + k
+        total += rank
+        mean -= time
+    quantile = stream.random()
+    term = math.exp(-mean)
+    found = 0.0
+    while quantile > term and term > 0:
+        quantile -= term
+        found += 1
+        term *= mean / found
+    return total + found
 
 
 @inlined
 def offspring(stream: Any, kind: int, parents: float, mean: float, dispersion: float) -> float:
-    if kind == POISSON:
+    """The sum of the parents' litters."""
+    if kind == Draw.POISSON:
         return poisson(stream, parents * mean)
-    if kind == DISPERSED:
+    if kind == Draw.DISPERSED:
         return poisson(stream, stream.standard_gamma(parents * dispersion) * mean / dispersion)
     whole = math.floor(mean)
     return parents * whole + binomial(stream, parents, mean - whole)

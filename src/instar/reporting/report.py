@@ -17,10 +17,10 @@ from instar.expressions.vocabulary import POPULATION
 from instar.io.files import PathLike, write_text
 from instar.io.load import load
 from instar.io.options import Reading
+from instar.lifecycle.interpret import all_roots
 from instar.model import fields
 from instar.model.environment import is_random
 from instar.model.model import Model
-from instar.numerics.continuation.dynamics import all_roots
 from instar.reporting.document import Paragraph
 from instar.reporting.summaries.general import describe
 

@@ -17,7 +17,7 @@ from instar.io.load import load
 from instar.io.options import Reading
 from instar.lifecycle import discrete_equations as equations
 from instar.lifecycle.continuous_equations import equations as continuous_equations
-from instar.lifecycle.rarity import check_constant_rates
+from instar.lifecycle.validity import check_constant_rates
 from instar.model import rules
 from instar.model.model import Model, scope_of
 from instar.model.scope import as_parsed

@@ -23,7 +23,7 @@ from instar.io.model_file import to_toml
 from instar.io.options import Reading
 from instar.io.tables import matrix_text
 from instar.io.tables.write_tables import to_delimited, write_tables
-from instar.lifecycle.leaping import stepped
+from instar.lifecycle.steps import stepped
 from instar.model import fields
 from instar.model.entries import Entries
 from instar.model.model import Model

@@ -19,8 +19,8 @@ from instar.expressions.trees import find
 from instar.expressions.vocabulary import POPULATION
 from instar.io.load import load
 from instar.io.options import Reading
+from instar.lifecycle.interpret import all_roots
 from instar.model.model import Model
-from instar.numerics.continuation.dynamics import all_roots
 from instar.progress import progress
 from instar.records import Record
 

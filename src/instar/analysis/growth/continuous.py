@@ -56,7 +56,7 @@ class ContinuousAnalysis(Analysis):
     def _ladder(self) -> Ladder:
         known = parameter_values(self._model)
         return Ladder(
-            self._rare.parts(), known, self._newborn_shares(), self._options.get("rtol", 1e-6)
+            self._rare.lives(), known, self._newborn_shares(), self._options.get("rtol", 1e-6)
         )
 
     @property

@@ -16,6 +16,7 @@ from instar.analysis.result import quantity
 from instar.arrays import Floats, Mask
 from instar.discrete.demography import sensitivity, structure, transients
 from instar.discrete.demography.age_schedules import Cohort, demetrius_entropy
+from instar.discrete.demography.breeding import before_breeding, litter_moments
 from instar.discrete.demography.lifetime import Lifetime
 from instar.discrete.projection.matrix import SteadyRates
 from instar.discrete.stepping.stepper import initial_vector
@@ -185,14 +186,14 @@ class DiscreteAnalysis(Analysis):
         """The same for offspring. Litters follow `litter`, and are independent of the parent's fate
         unless both come from one event."""
         life = self._life
-        variance = life.offspring_variance(*self._rates.litter_moments())
+        variance = life.offspring_variance(*litter_moments(self._rates))
         return self._moments("lifetime_offspring", life.offspring, variance, life.endless_births)
 
     @quantity
     def maturity(self) -> Record:
         """The `chance` that a newborn reaches a class that breeds, and for those who do the mean
         `age` at first breeding and its variance. The first census interval is age 1."""
-        life, (breeding, quiet) = self._life, self._rates.before_breeding()
+        life, (breeding, quiet) = self._life, before_breeding(self._rates)
         if self._rates.projection.is_mesh and breeding @ life.newborn > 1 - 1e-9:
             raise Undefined(
                 "newborns of every size have some offspring; write breeding as an event, or give "

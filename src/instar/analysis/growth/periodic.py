@@ -16,10 +16,10 @@ from instar.arrays import Floats
 from instar.discrete.kernels.mesh_choice import has_state, steady_rates
 from instar.discrete.projection.matrix import SteadyRates
 from instar.errors import InputError, Notice, Undefined
+from instar.lifecycle.rarity import when_rare
 from instar.model.entries import Entries
 from instar.model.environment import is_random
 from instar.model.model import Model
-from instar.model.rewriting import when_rare
 from instar.numerics.linear.spectrum import NO_LOOP, Spectrum, require_dense
 from instar.records import Record
 

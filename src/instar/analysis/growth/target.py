@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from instar.discrete.projection.matrix import SteadyRates
-from instar.discrete.projection.validity import ROUNDOFF
 from instar.errors import InputError, InstarError, Undefined, located, suggest
+from instar.lifecycle.validity import ROUNDOFF
 from instar.model.entries import Entries
 from instar.model.model import Model, split_element
 from instar.numerics.linear.operators import spectrum_of

@@ -9,34 +9,28 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Iterator, Mapping
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from instar.analysis.result import LOCAL_OPTIONS
-from instar.arrays import Floats
+from instar.arrays import Floats, Ints
 from instar.discrete.kernels.mesh_choice import MeshChoice, has_state
 from instar.discrete.kernels.mesh_transitions import MeshTransitions
 from instar.discrete.projection.transitions import transitions_of
-from instar.discrete.stepping.stepper import Stepper
+from instar.discrete.stepping.stepper import OVERFLOW, Stepper
 from instar.discrete.stepping.trajectory import census_times, output_steps
 from instar.errors import InputError, Notice
-from instar.lifecycle.leaping import leaping
+from instar.lifecycle.steps import leaping
 from instar.model.model import Model, scope_of
-from instar.numerics.sampling import Outcome, Watch
+from instar.numerics.runs import Engine, Runs, Watch
 from instar.numerics.trajectory import check_output_size
 from instar.numerics.workers import in_order
 from instar.progress import progress
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 _BINS, _KEPT = 512, 2_000_000
-
-
-class Engine(Protocol):
-    width: int
-    notices: list[Notice]
-
-    def run(self, index: int, width: int) -> Outcome: ...
+_MOST_INDIVIDUALS = 2e7
 
 
 def engine_of(
@@ -79,7 +73,7 @@ def engine_of(
                 f"Events are taken in leaps of {model.step:g}; the error is proportional to that.",
             )
         )
-    from instar.discrete.stochastic.agents import AgentReplicates, MeshReplicates
+    from instar.discrete.stochastic.mesh_replicates import AgentReplicates, MeshReplicates
     from instar.discrete.stochastic.replicates import ClassReplicates
 
     _, shown, found = output_steps(model, until, every)
@@ -106,10 +100,19 @@ def engine_of(
 def is_split(model: Model) -> bool:
     if model.time != "discrete":
         return True
-    transitions = transitions_of(model)
-    return not (transitions.given_parts or {}).get("unsplit") and all(
-        t.part != "unsplit" for t in transitions.terms
-    )
+    return transitions_of(model).is_split
+
+
+def follows_individuals(model: Model, options: Mapping[str, Any]) -> bool:
+    """Whether the work grows with the population, as it does not for counts."""
+    if not options["individuals"] or options.get("method") == "leap":
+        return False
+    return model.time == "continuous" or has_state(model)
+
+
+def ceiling_of(model: Model, options: Mapping[str, Any]) -> float:
+    """The total at which a run is stopped."""
+    return _MOST_INDIVIDUALS if follows_individuals(model, options) else OVERFLOW
 
 
 class Ensemble:
@@ -127,14 +130,19 @@ class Ensemble:
         self._blocks = range(-(-self.count // self._engine.width))
         self.kept: Floats | None = None
         self.extinctions = np.zeros(len(self.time), dtype=np.int64)
-        self.extinction_time = self.least = self.stopped = 0.0
+        self.unknown = np.zeros(len(self.time), dtype=np.int64)
+        """By time, like `extinctions`: the runs whose fate is unknown from then on."""
+        self.outgrown = 0
+        """The runs that grew too large to follow in full."""
+        self.extinction_time = self.least = 0.0
+        self.block_width = self._engine.width
         self.fates = bytearray()
         """Whether each replicate died out, as packed bits."""
         self._gather(self._later(model, options))
 
     def _later(
         self, model: Model, options: Mapping[str, Any]
-    ) -> Iterator[tuple[Outcome, Floats, Any]]:
+    ) -> Iterator[tuple[Runs, Floats, Any]]:
         """The blocks after the first."""
         blocks = self._blocks[1:]
         if options.get("scheduler") is None:
@@ -155,7 +163,7 @@ class Ensemble:
             self.notices += notices
             yield from map(self._digest, outcomes)
 
-    def _gather(self, later: Iterator[tuple[Outcome, Floats, Any]]) -> None:
+    def _gather(self, later: Iterator[tuple[Runs, Floats, Any]]) -> None:
         first = _block(self._engine, 0, self.count)
         self._centre = np.nan_to_num(first.values[:, :, 0], posinf=0, neginf=0)
         self._sums = np.zeros((2, *self._centre.shape))
@@ -168,28 +176,30 @@ class Ensemble:
                 itertools.chain([self._digest(first)], later)
             ):
                 self._sums, self._counts = self._sums + sums, self._counts + counts
-                gone = outcome.extinct_at[np.isfinite(outcome.extinct_at)]
-                self.extinctions += np.bincount(
-                    self.time.searchsorted(gone * (1 - 1e-9)), minlength=len(self.time)
-                )
-                self.extinction_time, self.least = (
-                    self.extinction_time + gone.sum(),
-                    self.least + outcome.least.sum(),
-                )
-                self.stopped += np.isinf(outcome.values[-1, 0]).sum()
-                self.fates += np.packbits(np.isfinite(outcome.extinct_at)).tobytes()
+                self._tally(outcome)
                 kept += [outcome.values] * keeps
                 advance(done)
         self.kept = np.concatenate(kept, axis=2) if keeps else None
         self.notices += self._engine.notices
-        if self.stopped:
-            message = (
-                f"{self.stopped:,.0f} runs passed {self.watch.ceiling:.3g} individuals and were "
-                "stopped. They count as alive, and leave later means empty."
-            )
+        if self.outgrown:
+            message = f"{self.outgrown:,} runs grew too large to count, so later means are empty."
             self.notices.append(Notice("overflow", message))
 
-    def _digest(self, outcome: Outcome) -> tuple[Outcome, Floats, Any]:
+    def _tally(self, runs: Runs) -> None:
+        is_extinct = np.isfinite(runs.extinct_at)
+        self.extinctions += self._by_time(runs.extinct_at)
+        self.unknown += self._by_time(runs.unknown_from[~is_extinct])
+        self.extinction_time += runs.extinct_at[is_extinct].sum()
+        self.least += runs.least.sum()
+        self.outgrown += int(np.isinf(runs.values[-1, 0]).sum())
+        self.fates += np.packbits(is_extinct).tobytes()
+
+    def _by_time(self, moments: Floats) -> Ints:
+        """How many fall in the interval up to each output time."""
+        slots = self.time.searchsorted(moments * (1 - 1e-9))
+        return np.bincount(slots, minlength=len(self.time) + 1)[:-1]
+
+    def _digest(self, outcome: Runs) -> tuple[Runs, Floats, Any]:
         with np.errstate(all="ignore"):
             gaps = outcome.values - self._centre[:, :, None]
             sums = np.array([gaps.sum(axis=2), np.einsum("tsr,tsr->ts", gaps, gaps)])
@@ -237,12 +247,12 @@ class Ensemble:
         return np.where(places < _BINS - 1, scale * np.sinh(low + (places + 0.5) * size), np.inf)
 
 
-def _block(engine: Engine, index: int, count: int) -> Outcome:
+def _block(engine: Engine, index: int, count: int) -> Runs:
     return engine.run(index, min(engine.width, count - index * engine.width))
 
 
 def _far_away(
     model: Model, options: Mapping[str, Any], watch: Watch, blocks: range
-) -> tuple[list[Outcome], list[Notice]]:
+) -> tuple[list[Runs], list[Notice]]:
     engine = engine_of(model, options, watch)[0]
     return [_block(engine, index, options["replicates"]) for index in blocks], engine.notices

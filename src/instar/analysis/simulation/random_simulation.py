@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from instar.analysis.result import quantity
-from instar.analysis.simulation.ensemble import LEVELS, Ensemble
+from instar.analysis.simulation.ensemble import LEVELS, Ensemble, ceiling_of
 from instar.analysis.simulation.simulate import Simulation
-from instar.analysis.viability.viability import ceiling_of
 from instar.environment.weather import new_seed
 from instar.errors import Undefined
 from instar.model.model import Model
-from instar.numerics.sampling import Watch
+from instar.numerics.runs import Watch
 from instar.numerics.trajectory import Trajectory
 from instar.records import Record
 
@@ -28,9 +27,7 @@ class RandomSimulation(Simulation):
 
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
         options = {"seed": new_seed(), "replicates": 1, "individuals": False, **options}
-        ceiling = ceiling_of(
-            model, options["individuals"] and options.get("method") != "leap", risk_only=False
-        )
+        ceiling = ceiling_of(model, options)
         self._ensemble = run = Ensemble(
             model, options, Watch(np.ones(len(model.stages), dtype=bool), 0.0, ceiling, True)
         )

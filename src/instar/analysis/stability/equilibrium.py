@@ -16,9 +16,9 @@ from instar.errors import ComputationError, InstarError, Notice, Undefined, list
 from instar.io.load import load
 from instar.io.options import Reading
 from instar.lifecycle import steady
+from instar.lifecycle.interpret import all_roots
 from instar.model import fields
-from instar.model.model import Model, scope_of
-from instar.numerics.continuation.dynamics import all_roots
+from instar.model.model import Model
 from instar.numerics.continuation.steady_search import MOST_EQUILIBRIA, Community
 from instar.numerics.continuation.steady_state import SteadyState, parameter_value
 from instar.records import Record
@@ -32,7 +32,7 @@ def steady_options(model: Model, at: Any, rtol: Any, mesh: Any) -> dict[str, Any
 
 
 def held_notices(model: Model, at: float | None) -> list[Notice]:
-    return steady.assumptions(model, scope_of(model).remember(all_roots, model), at)
+    return steady.assumptions(model, all_roots(model), at)
 
 
 def none_found() -> ComputationError:

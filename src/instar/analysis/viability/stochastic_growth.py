@@ -19,28 +19,17 @@ from instar.discrete.stochastic.replicates import input_stretches, plan_of
 from instar.environment.weather import Climate, Weather
 from instar.errors import InputError, Undefined
 from instar.evaluation.evaluate import Program
-from instar.expressions.trees import TIME, Expr, find, leaf
-from instar.expressions.vocabulary import POPULATION
+from instar.expressions.trees import TIME, Expr, leaf
+from instar.lifecycle.rarity import is_linear, when_rare
 from instar.model import rules
 from instar.model.entries import Entries
 from instar.model.model import Model, scope_of
-from instar.model.rewriting import when_rare
 from instar.numerics.linear.spectrum import Spectrum, require_dense
-from instar.numerics.sampling import Watch
+from instar.numerics.runs import Watch
 from instar.records import Record
 
 _WORK = 3e7
 _DIES = "some course of the weather leaves nobody, so the growth rate is minus infinity"
-
-
-def is_linear(model: Model) -> bool:
-    scope = scope_of(model)
-    roots = [
-        scope.bind(use.expression, use.stage)
-        for use in rules.uses(scope)
-        if use.place.startswith("stages")
-    ]
-    return not find(roots, *POPULATION, "variable")
 
 
 def stochastic_growth(model: Model, options: Mapping[str, Any]) -> SimulatedGrowth:

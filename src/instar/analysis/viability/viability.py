@@ -3,79 +3,33 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Unpack
 
-import numpy as np
-
 from instar.analysis import uncertainty as uncertain
 from instar.analysis.comparison.compare import named
 from instar.analysis.result import Result, Table, columns_to_table, quantity
-from instar.analysis.simulation.ensemble import LEVELS, Ensemble, is_split
-from instar.analysis.simulation.simulate import RANDOM_OPTIONS, simulate
+from instar.analysis.simulation.ensemble import LEVELS, is_split
+from instar.analysis.simulation.simulate import RANDOM_OPTIONS
+from instar.analysis.viability.risk import Risk
 from instar.analysis.viability.stochastic_growth import (
     SimulatedGrowth,
-    is_linear,
     stochastic_growth,
 )
-from instar.arrays import Floats
-from instar.discrete.kernels.mesh_choice import has_state
 from instar.environment.weather import new_seed
 from instar.errors import InputError, Notice, Undefined, located
 from instar.io.load import load
 from instar.io.options import Reading
+from instar.lifecycle.rarity import is_linear
 from instar.model import fields
 from instar.model.from_matrices import from_matrices
 from instar.model.matrix import MatrixStages
 from instar.model.model import Model, with_warnings
-from instar.numerics.sampling import Watch
 from instar.records import Record
 
 if TYPE_CHECKING:
     import xarray as xr
-
-_Z = 1.959963984540054
-
-
-def wilson(successes: Any, count: int) -> Floats:
-    """The 95% interval for a proportion. Unlike the usual one it is sound near 0 and 1."""
-    centre, half = (
-        successes + _Z**2 / 2,
-        _Z * np.sqrt(successes * (1 - successes / count) + _Z**2 / 4),
-    )
-    return np.clip(np.round(np.array([centre - half, centre + half]) / (count + _Z**2), 15), 0, 1)
-
-
-def ceiling_of(model: Model, individuals: bool, risk_only: bool) -> float:
-    """Where single individuals are followed, a run that has grown this far is stopped."""
-    if not individuals or (model.time == "discrete" and not has_state(model)):
-        return 1e300
-    if not (risk_only and is_linear(model)):
-        return 2e5 if model.time == "discrete" else 2e7
-    start = simulate(model, 0, individuals=True, seed=0).series
-    return max(2e3, 30 * sum(float(start[name][0]) for name in model.stages))
-
-
-def run_replicates(model: Model, options: Mapping[str, Any]) -> Ensemble:
-    stages, whole = (
-        options.get("stages") or list(model.stages),
-        options.get("individuals", is_split(model)),
-    )
-    with located("stages"):
-        fields.table(dict.fromkeys(stages), model.stages)
-    threshold, followed = options["threshold"], whole and options.get("method") != "leap"
-    ceiling = max(ceiling_of(model, followed, risk_only=True), 30 * threshold)
-    watch = Watch(np.isin(list(model.stages), stages), float(threshold), float(ceiling), False)
-    ensemble = Ensemble(model, {**options, "individuals": whole}, watch)
-    if not whole and threshold == 0:
-        message = (
-            "Numbers are not whole, so they hardly ever reach 0. Give a --threshold, or split "
-            "the matrix."
-        )
-        ensemble.notices.append(Notice("no_threshold", message))
-    return ensemble
 
 
 class Viability(Result):
@@ -88,11 +42,12 @@ class Viability(Result):
     def __init__(self, models: Mapping[str, Model], options: Mapping[str, Any]) -> None:
         super().__init__(models.values(), options)
         self._seed = options["seed"]
-        self._runs = {name: run_replicates(model, options) for name, model in models.items()}
-        self._run = next(iter(self._runs.values()))
+        self._risks = {name: Risk(model, options) for name, model in models.items()}
+        self._risk = next(iter(self._risks.values()))
+        self._run = self._risk.runs
         self.time, self.replicates = self._run.time, self._run.count
         self.individuals = options.get("individuals", is_split(self._model))
-        self._notices += [notice for run in self._runs.values() for notice in run.notices]
+        self._notices += [notice for risk in self._risks.values() for notice in risk.notices]
         if not is_linear(self._model):
             self._notices.append(
                 Notice("low_density", "The stochastic growth rate is that at vanishing density.")
@@ -101,7 +56,7 @@ class Viability(Result):
         self._intervals = options.get("uncertainty") and uncertain.intervals(
             self._model,
             options["uncertainty"],
-            lambda model: _headline(run_replicates(model, local)),
+            lambda model: _headline(Risk(model, local)),
             self._notices,
             options["scheduler"],
         )
@@ -113,45 +68,42 @@ class Viability(Result):
     @quantity
     def extinction_probability(self) -> float:
         """The chance that the total is ever at or below the threshold by the end."""
-        return _headline(self._run)["extinction_probability"]
+        return self._risk.probability()
+
+    @quantity
+    def bounds(self) -> list[float]:
+        """The same if none, and if all, of the runs that could not be followed died out."""
+        return self._risk.bounds
 
     @quantity
     def interval(self) -> list[float]:
-        """Its 95% confidence interval, from the number of replicates alone."""
-        return wilson(self._run.extinctions.sum(), self.replicates).tolist()
+        """The 95% confidence interval, from the number of replicates and the `bounds`."""
+        return self._risk.interval()
 
     @quantity
     def risk(self) -> Record:
         """The same by `time`: the `probability`, and its `lower` and `upper` limits."""
-        return _risk(self._run)
+        self._attempt("risk.probability", self._risk.require_known)
+        return self._risk.course()
 
     @quantity
     def time_to_extinction(self) -> Record:
         """The `median` over all runs, and the `mean` among those that die out by the end."""
-        gone = np.cumsum(self._run.extinctions)
-
-        def median() -> float:
-            if 2 * gone[-1] < self.replicates:
-                raise Undefined("most runs outlast the end")
-            return float(self.time[np.argmax(2 * gone >= self.replicates)])
-
-        def mean() -> float:
-            if not gone[-1]:
-                raise Undefined("no run dies out")
-            return float(self._run.extinction_time / gone[-1])
-
-        return self._record("time_to_extinction", median=median, mean=mean)
+        risk = self._risk
+        return self._record("time_to_extinction", median=risk.median_time, mean=risk.mean_time)
 
     @quantity
     def expected_minimum_abundance(self) -> float:
         """The mean, over runs, of the lowest total."""
-        return _headline(self._run)["expected_minimum_abundance"]
+        return self._risk.expected_minimum()
 
     @quantity
     def abundance(self) -> Record:
         """The total by `time`: its `mean`, and its `quantiles` at the `levels`."""
-        if self._run.stopped:
-            self._reasons["abundance.mean"] = "it is empty from when the first run was stopped"
+        if self._run.outgrown:
+            self._reasons["abundance.mean"] = (
+                "it is empty from when the first run grew too large to follow"
+            )
         return Record(
             mean=self._run.mean[:, 0], levels=list(LEVELS), quantiles=self._run.quantiles()[:, :, 0]
         )
@@ -191,36 +143,25 @@ class Viability(Result):
     @quantity
     def scenarios(self) -> list[Record]:
         """Each one's risk, and its `difference` from the first with the interval of paired runs."""
-        found = []
-        for name, run in self._runs.items():
-            record = Record(
-                name=name,
-                **_headline(run),
-                interval=wilson(run.extinctions.sum(), run.count).tolist(),
-                risk=_risk(run),
-            )
-            gap = record.extinction_probability - _headline(self._run)["extinction_probability"]
-            if run._engine.width == self._run._engine.width:
-                variance = (
-                    int.from_bytes(run.fates) ^ int.from_bytes(self._run.fates)
-                ).bit_count() / run.count - gap**2
-            else:
-                variance = sum(
-                    p * (1 - p)
-                    for p in (record.extinction_probability, record.extinction_probability - gap)
-                )
-            half = _Z * math.sqrt(max(variance, 0) / run.count)
-            found.append(
-                Record(
-                    record
-                    | {
-                        "time": run.time,
-                        "difference": gap,
-                        "difference_interval": [gap - half, gap + half],
-                    }
-                )
-            )
-        return found
+        return [self._scenario(name, risk) for name, risk in self._risks.items()]
+
+    def _scenario(self, name: str, risk: Risk) -> Record:
+        def difference_interval() -> list[float]:
+            gap, half = risk.difference_from(self._risk)
+            return [gap - half, gap + half]
+
+        return self._record(
+            f"scenarios.{name}",
+            name=lambda: name,
+            extinction_probability=risk.probability,
+            expected_minimum_abundance=risk.expected_minimum,
+            bounds=lambda: risk.bounds,
+            interval=risk.interval,
+            risk=risk.course,
+            time=lambda: risk.runs.time,
+            difference=lambda: risk.difference_from(self._risk)[0],
+            difference_interval=difference_interval,
+        )
 
     @quantity
     def intervals(self) -> dict[str, Record]:
@@ -236,15 +177,15 @@ class Viability(Result):
             for level, row in zip(LEVELS, self._run.quantiles()[:, :, 0], strict=True)
         }
         others = {
-            f"probability: {n}": _risk(run).probability
-            for n, run in list(self._runs.items())[1:]
-            if len(run.time) == len(self.time)
+            f"probability: {name}": risk.course().probability
+            for name, risk in list(self._risks.items())[1:]
+            if len(risk.runs.time) == len(self.time)
         }
         return {
             "risk": columns_to_table(
                 {
                     "time": self.time,
-                    **_risk(self._run),
+                    **self._risk.course(),
                     "mean": self._run.mean[:, 0],
                     **bands,
                     **others,
@@ -256,17 +197,11 @@ class Viability(Result):
         return self.to_pandas().to_xarray()
 
 
-def _headline(run: Ensemble) -> dict[str, float]:
+def _headline(risk: Risk) -> dict[str, float]:
     return {
-        "extinction_probability": float(run.extinctions.sum() / run.count),
-        "expected_minimum_abundance": float(run.least / run.count),
+        "extinction_probability": risk.probability(),
+        "expected_minimum_abundance": risk.expected_minimum(),
     }
-
-
-def _risk(run: Ensemble) -> Record:
-    gone = np.cumsum(run.extinctions)
-    lower, upper = wilson(gone, run.count)
-    return Record(probability=gone / run.count, lower=lower, upper=upper)
 
 
 def viability(

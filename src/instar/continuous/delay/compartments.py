@@ -14,8 +14,9 @@ from instar.errors import InputError, located
 from instar.evaluation.evaluate import Known, evaluate
 from instar.expressions import distributions
 from instar.expressions.trees import Expr
+from instar.lifecycle.fates import Life, Outcome
+from instar.lifecycle.interpret import life_cycle
 from instar.model.model import Model, scope_of
-from instar.model.stage import Stage
 
 FIXED, DEVELOPING, LAG = range(3)
 MOST_PHASES = 2_000
@@ -56,9 +57,9 @@ class Plumbing:
         self.start: list[float] = []
         self.founders: list[tuple[float, int, float]] = []
         """Progress, queue and number."""
-        for unit, (name, stage) in enumerate(model.stages.items()):
+        for unit, (name, life) in enumerate(balance.lives.items()):
             with located(f"stages.{name}"):
-                self._add_stage(unit, stage)
+                self._add_stage(unit, life)
         for unit, (name, variable) in enumerate(model.variables.items(), len(model.stages)):
             with located(f"variables.{name}.initial"):
                 self._pool(
@@ -89,34 +90,42 @@ class Plumbing:
         self.start.append(start)
         return len(self._pools) - 1
 
-    def _add_stage(self, unit: int, stage: Stage) -> None:
-        duration = stage.duration and self._scope.bind(stage.duration)
+    def _add_stage(self, unit: int, life: Life) -> None:
+        duration = life.duration
         with located("initial"):
             groups = [
-                (self._number(self._scope.bind(group.amount)),
-                 {key: self._number(self._scope.bind(x)) for key, x in group.arrival.items()})
-                for group in stage.initial
-            ]  # fmt: skip
-        if duration is None and stage.development is None:
+                (self._number(own.amount), self._progress(life, own)) for own in life.founders
+            ]
+        if not life.traits:
             self._pool(unit, 1, 0, start=sum(count for count, _ in groups))
         elif duration is not None and (gamma := gamma_parameters(duration, self._known)):
-            self._add_gamma(
-                unit, *gamma, 1, sum(count for count, state in groups if not any(state.values()))
-            )
-            for count, state in groups:
-                if any(state.values()):
-                    self._add_gamma(
-                        unit, gamma[0], gamma[1] * max(1 - _progress(state, None), 1e-9), 0, count
-                    )
+            shape, scale = gamma
+            self._add_gamma(unit, shape, scale, 1, sum(n for n, progress in groups if not progress))
+            for count, progress in groups:
+                if progress:
+                    self._add_gamma(unit, shape, scale * max(1 - progress, 1e-9), 0, count)
         else:
             with located("duration"):
                 spans = [(1.0, 1.0)] if duration is None else self._spans(duration)
             for span, weight in spans:
                 self._queues.append((unit, weight, span, FIXED if duration else DEVELOPING))
-                whole = span if duration and len(spans) == 1 else None
-                self.founders += [
-                    (_progress(s, whole), len(self._queues) - 1, n * weight) for n, s in groups if n
-                ]
+                queue = len(self._queues) - 1
+                self.founders += [(progress, queue, n * weight) for n, progress in groups if n]
+
+    def _progress(self, life: Life, founders: Outcome) -> float:
+        """The share of the stage that these founders have behind them."""
+        if not life.traits:
+            return 0.0
+        if life.drawn_duration:
+            progress = self._number(founders.progress)
+        else:
+            length = float(evaluate(life.traits[0].high, self._known))
+            progress = self._number(founders.arrival[0]) / max(length, 1e-300)
+        if progress > 1:
+            raise InputError(
+                "", "they start past the end of the stage", "Keep progress from 0 to 1."
+            )
+        return progress
 
     def _spans(self, duration: Expr) -> list[tuple[float, float]]:
         if duration.op != "draw" or duration.value[0] != "choice":
@@ -176,27 +185,12 @@ def gamma_parameters(duration: Expr, known: Known) -> tuple[float, float] | None
 
 def fits_plumbing(model: Model, known: Known) -> bool:
     """Whether every duration is fixed, a choice, or a gamma of a moderate shape."""
-    for stage in model.stages.values():
-        duration = stage.duration and scope_of(model).bind(stage.duration)
-        if duration is not None and duration.op == "draw" and duration.value[0] != "choice":
+    for life in life_cycle(model).lives.values():
+        duration = life.drawn_duration
+        if duration is not None and duration.value[0] != "choice":
             gamma = gamma_parameters(duration, known)
             if duration.value[0] not in ("gamma", "exponential") or (
                 gamma and gamma[0] > MOST_PHASES
             ):
                 return False
     return True
-
-
-def _progress(state: dict[str, float], duration: float | None) -> float:
-    if state.get("age") and duration is None:
-        raise InputError(
-            "initial.age", "the stage has no fixed duration", "Give progress, from 0 to 1."
-        )
-    progress = (
-        state["age"] / max(duration or 0, 1e-300) if state.get("age") else state.get("progress", 0)
-    )
-    if progress > 1:
-        raise InputError(
-            "initial", "they start past the end of the stage", "Keep progress from 0 to 1."
-        )
-    return progress

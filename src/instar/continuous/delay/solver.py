@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -17,13 +16,14 @@ from instar.continuous.delay.history import History
 from instar.continuous.delay.marching import Run, march
 from instar.continuous.delay.newton import newton_arrays
 from instar.continuous.delay.polynomials import NODES
-from instar.errors import ComputationError, InputError, InstarError, Notice
+from instar.errors import ComputationError, InstarError, Notice
 from instar.evaluation import native, switches
 from instar.evaluation.calling import Rates
 from instar.evaluation.derivative import magnitudes
 from instar.evaluation.evaluate import Known, Program
 from instar.evaluation.thresholds import shortest_spell
-from instar.expressions.trees import ONE, TIME, Expr, call, leaf, walk
+from instar.expressions.trees import ONE, TIME, Expr, leaf, walk
+from instar.lifecycle.validity import least_margin
 from instar.model.model import Model, scope_of
 from instar.progress import announce_compiling, progress
 
@@ -52,7 +52,7 @@ class Equations:
             [*balance.inflow, *balance.loss, *balance.speed], self.inputs
         )
         held = switches.switched(switches.softened(roots, soft, _RAMP), self.inputs)
-        least = functools.reduce(lambda a, b: call("least", a, b), balance.checks.values(), ONE)
+        least = least_margin(balance.limits)
         rows = [*held.roots, least, *held.guards]
         rows += magnitudes(rows, dict(zip(exits, sizes, strict=True)) | {least: ONE})
         modes = tuple(leaf("mode", k) for k in range(len(held.modes)))
@@ -199,16 +199,14 @@ class _Solver:
     def failure(self, status: int) -> InstarError:
         balance, time = self.equations.balance, self.state[marching.TIME]
         column = self.work.inputs[:, 0]
-        found = Program(balance.checks.values(), self.known)(self._given(column))
+        found = Program([limit.value for limit in balance.limits], self.known)(self._given(column))
         calm = np.abs(column).max() < 1e50
-        for place, rate in zip(balance.checks, found, strict=True):
-            if (rate < -1e-9 and status == marching.BAD_RATE) or (calm and np.isnan(rate)):
-                remedy = (
-                    "Rates cannot be negative; max(0, ...) sets a floor."
-                    if rate < 0
-                    else _NOT_A_NUMBER
-                )
-                return InputError(f"{place} at t = {column[0]:.6g}", f"it is {rate:.6g}", remedy)
+        for limit, rate in zip(balance.limits, found, strict=True):
+            out_of_range = (
+                status == marching.BAD_RATE and np.isfinite(rate) and not limit.holds(rate)
+            )
+            if out_of_range or (calm and np.isnan(rate)):
+                return limit.refusal(float(rate), f" at t = {column[0]:.6g}")
         if status == marching.CHATTER:
             return ComputationError(
                 f"t = {time:.6g}",
@@ -218,9 +216,6 @@ class _Solver:
         units = np.concatenate([self.system.pools.unit, *[self.system.queues.unit] * 3])
         unit = units[int(self.state[marching.CULPRIT])]
         return blow_up(self.model, balance.names[unit], time)
-
-
-_NOT_A_NUMBER = "Look for 0/0, the log or root of a negative number, or an index beyond its array."
 
 
 def _empty_history(capacity: int, queues: int) -> History:

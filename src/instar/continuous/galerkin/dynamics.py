@@ -5,12 +5,12 @@ from __future__ import annotations
 import copy
 import functools
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from instar.arrays import Floats
-from instar.continuous.delay.balance import circular_flow
 from instar.continuous.galerkin.elements import elements
 from instar.continuous.galerkin.stage_elements import SHORTEST, StageElements
 from instar.errors import ComputationError, InputError, Notice
@@ -18,20 +18,22 @@ from instar.evaluation.derivative import CORNERS
 from instar.evaluation.evaluate import Program, evaluate
 from instar.evaluation.thresholds import CONDITIONS, may_peak
 from instar.expressions.trees import ZERO, Expr, find, fold, leaf, walk
-from instar.lifecycle.interpret import Entry, Part, Structure
-from instar.lifecycle.rarity import check_constant_rates
-from instar.model.model import Model, scope_of
-from instar.numerics.continuation.dynamics import (
-    MOST_CLASSES,
-    Dynamics,
-    all_roots,
-    check_size,
-    held_values,
+from instar.lifecycle.fates import Fate, Life, Route
+from instar.lifecycle.flows import with_flows_as_sums
+from instar.lifecycle.interpret import all_roots, life_cycle
+from instar.lifecycle.steady import held_values
+from instar.lifecycle.validity import (
+    check_constant_rates,
+    immigration_limits,
+    limits_of,
+    refuse_broken,
 )
+from instar.model.model import Model, scope_of
+from instar.numerics.continuation.dynamics import MOST_CLASSES, Dynamics, check_size
 
 _ORDERS = (12, 18, 27, 40, 60, 90)
 _ORDERS_OF_TWO = (6, 9, 13, 18, 25)
-_SURROUNDINGS = ("total", "count", "density", "entries", "deaths", "variable", "lag")
+_SURROUNDINGS = ("total", "ending", "count", "density", "entries", "deaths", "variable", "lag")
 _FASTEST = 1e7
 """Caps a loss that grows without bound with age."""
 
@@ -45,19 +47,21 @@ def _flat(root: Expr) -> Expr:
             leaf("reading", node) if node.op in _SURROUNDINGS else Expr(node.op, args, node.value)
         )
 
-    return fold([root], visit, opaque=("total", "lag"))[root]
+    return fold([root], visit, opaque=("total", "ending", "lag"))[root]
 
 
 def _shaping_parameters(model: Model) -> set[str]:
     """Those that can move an edge of an element, or where arrivals land."""
-    parts, roots = scope_of(model).remember(Structure, model).parts.values(), all_roots(model)
+    parts, roots = life_cycle(model).lives.values(), all_roots(model)
     rough = [
         node
         for node in (*find(roots, *CORNERS, *CONDITIONS), *may_peak(roots))
         if find([node], "trait")
     ]
-    shapes = [x for part in parts for x in (part.duration or ZERO, *(t.high for t in part.traits))]
-    shapes += [x for part in parts for e in (*part.entries, *part.immigration) for x in e.arrival]
+    shapes = [
+        x for part in parts for x in (part.drawn_duration or ZERO, *(t.high for t in part.traits))
+    ]
+    shapes += [x for part in parts for e in (*part.routes, *part.immigration) for x in e.arrival]
     if find([*rough, *shapes], "input"):
         return set(model.parameters)
     return {node.value for node in find([*rough, *shapes], "parameter", "array")}
@@ -69,8 +73,8 @@ class ContinuousDynamics(Dynamics):
     ) -> None:
         check_constant_rates(model)
         self.model, self._at, self._level = model, at, level
-        self.structure = structure = scope_of(model).remember(Structure, model)
-        self.parts, known = structure.parts, held_values(model, at)
+        self.cycle = cycle = life_cycle(model)
+        self.parts, known = cycle.lives, held_values(model, at)
         self._orders = (
             _ORDERS_OF_TWO if any(len(p.traits) > 1 for p in self.parts.values()) else _ORDERS
         )
@@ -79,7 +83,7 @@ class ContinuousDynamics(Dynamics):
             for part in self.parts.values()
             for rate in (*part.rates(), *(e.rate for e in part.immigration))
         ]
-        roots += [*structure.changes.values(), *structure.defines.values()]
+        roots += [*cycle.variables.values(), *cycle.defines.values()]
         shaping = scope_of(model).remember(_shaping_parameters, model)
         same = (
             like
@@ -122,7 +126,7 @@ class ContinuousDynamics(Dynamics):
             known |= stage.traits | stage.own
         self.known = known
         self._programs: dict[Expr, Program] = {}
-        self.landings: dict[Entry, Floats] = like.landings if like and same else {}
+        self.landings: dict[Route, Floats] = like.landings if like and same else {}
         if not level:
             check_size(len(self.even))
 
@@ -145,25 +149,25 @@ class ContinuousDynamics(Dynamics):
             )
         )
         return found | {
-            name: float(np.ravel(moment.of(x))[0]) for name, x in self.structure.defines.items()
+            name: float(np.ravel(moment.of(x))[0]) for name, x in self.cycle.defines.items()
         }
 
     def check(self, state: Floats) -> list[Notice]:
         moment = _Moment(self, state[None])
         for name, part in self.parts.items():
-            for place, rate in part.checks.items() if state[self.spans[name]].sum() > 1e-90 else ():
-                if np.min(moment.of(rate)) < -1e-9:
-                    raise InputError(
-                        place, "it is negative at equilibrium", "max(0, ...) sets a floor."
-                    )
+            is_occupied = state[self.spans[name]].sum() > 1e-90
+            limits = [*immigration_limits(part), *(limits_of(part) if is_occupied else ())]
+            refuse_broken(limits, [moment.of(limit.value) for limit in limits], " at equilibrium")
         return []
 
     def founders(self) -> Floats:
-        def number(part: Part) -> float:
+        def number(part: Life) -> float:
             spread = [
                 evaluate(x, self.known) * self.stages[part.name].volumes for x in part.densities
             ]
-            return float(sum(evaluate(e.rate, self.known) for e in part.founders) + np.sum(spread))
+            return float(
+                sum(evaluate(e.amount, self.known) for e in part.founders) + np.sum(spread)
+            )
 
         return np.array([number(part) for part in self.parts.values()])
 
@@ -199,15 +203,18 @@ class ContinuousDynamics(Dynamics):
 
     def without_births(self, stages: Collection[str]) -> Self:
         other = copy.copy(self)
+
+        def without(life: Life, fate: Fate) -> Fate:
+            kept = [
+                outcome
+                for outcome in fate.outcomes
+                if outcome.target not in stages or (life.name in stages and not outcome.is_birth)
+            ]
+            return fate._replace(outcomes=tuple(kept))
+
         other.parts = {
-            name: part._replace(
-                entries=tuple(
-                    e
-                    for e in part.entries
-                    if e.target not in stages or (name in stages and not e.is_birth)
-                )
-            )
-            for name, part in self.parts.items()
+            name: replace(life, fates=tuple(without(life, fate) for fate in life.fates))
+            for name, life in self.parts.items()
         }
         return other
 
@@ -220,8 +227,8 @@ class ContinuousDynamics(Dynamics):
     def lives(self) -> dict[str, tuple[list[str], list[Expr]]]:
         return {
             name: (
-                [e.target for e in part.entries],
-                [*part.rates(), *(t.high for t in part.traits), part.duration or ZERO],
+                [e.target for e in part.routes],
+                [*part.rates(), *(t.high for t in part.traits), part.drawn_duration or ZERO],
             )
             for name, part in self.parts.items()
         }
@@ -246,10 +253,7 @@ class _Moment:
 
     def reading(self, node: Expr) -> Any:
         if node not in self._readings:
-            self._readings[node] = None
             self._readings[node] = (self._resident or self).read(node, self.system)
-        if self._readings[node] is None:
-            raise circular_flow(node)
         return self._readings[node]
 
     def read(self, node: Expr, asker: ContinuousDynamics) -> Any:
@@ -270,31 +274,19 @@ class _Moment:
             axis, z = stage.axes[0], points[0]
             inside = (z >= axis.edges[0]) & ((z <= axis.edges[-1]) | (axis.tail > 0))
             return (self.numbers(name[0]) / axis.weights * axis.stretch) @ axis.basis(z).T * inside
-        if node.op == "total":
+        if node.op in ("entries", "deaths"):
+            (flow,) = with_flows_as_sums(system.cycle.lives, [node])
+            return self.of(flow) + np.zeros((len(self.states), 1))
+        if node.op in ("total", "ending"):
             program = system.program(node.args[0])
             if asker is not system:
                 selves = {key: z for stage in asker.stages.values() for key, z in stage.own.items()}
                 program = Program([_flat(node.args[0])], system.known | selves)
             (weight,) = program({need: self.reading(need.value) for need in program.needs})
-            total = (weight * self.numbers(name)).sum(axis=-1)
+            numbers = self.numbers(name) if node.op == "total" else self._motion(name)[1]
+            total = (weight * numbers).sum(axis=-1)
             return total.T if total.ndim == 2 else total[:, None]
-        return self._amounts(node.op, name).sum(axis=1, keepdims=True)
-
-    def _amounts(self, kind: str, name: str) -> Floats:
-        parts = self.system.parts
-        if kind == "entries":
-            flows = [
-                self._flow(origin, e)
-                for origin, part in parts.items()
-                for e in part.entries
-                if e.target == name and (e.is_birth or origin != name)
-            ]
-            flows += [self._flow(None, e) for e in parts[name].immigration]
-            return np.hstack([np.zeros((len(self.states), 1)), *flows])
-        if kind == "deaths":
-            onward = sum(self._flow(name, e) for e in parts[name].entries if e.at_end)
-            return self.of(parts[name].death) * self.numbers(name) + self._motion(name)[1] - onward
-        return self.numbers(name)
+        return self.numbers(name).sum(axis=1, keepdims=True)
 
     def _motion(self, name: str) -> tuple[Floats, Floats]:
         if name not in self._motions:
@@ -306,14 +298,14 @@ class _Moment:
             )
         return self._motions[name]
 
-    def _flow(self, origin: str | None, entry: Entry) -> Floats:
+    def _flow(self, origin: str | None, entry: Route) -> Floats:
         if origin is None:
             return self.of(entry.rate) + np.zeros((len(self.states), 1))
         return self.of(entry.rate) * (
             self._motion(origin)[1] if entry.at_end else self.numbers(origin)
         )
 
-    def _landed(self, entry: Entry, flow: Floats) -> Floats:
+    def _landed(self, entry: Route, flow: Floats) -> Floats:
         system, target = self.system, self.system.stages[entry.target]
 
         def spread(flow: Floats, shares: Floats) -> Floats:
@@ -345,12 +337,12 @@ class _Moment:
             if any(axis.tail for axis in system.stages[name].axes):
                 loss = np.minimum(loss, _FASTEST)
             change[:, system.spans[name]] += self._motion(name)[0] - loss * self.numbers(name)
-            for origin, entries in ((name, part.entries), (None, part.immigration)):
+            for origin, entries in ((name, part.routes), (None, part.immigration)):
                 for entry in entries:
                     change[:, system.spans[entry.target]] += self._landed(
                         entry, self._flow(origin, entry)
                     )
-        for name, rate in system.structure.changes.items():
+        for name, rate in system.cycle.variables.items():
             change[:, system.spans[name]] = self.of(rate)
         for node, length in system.lags.items():
             moved, _ = system.memory.transport(self.numbers(node), np.ones(1))

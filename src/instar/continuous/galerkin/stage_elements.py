@@ -16,8 +16,8 @@ from instar.evaluation.evaluate import Known, Program
 from instar.evaluation.thresholds import thresholds
 from instar.expressions.trees import ZERO, Expr, find, leaf, number, substitute
 from instar.expressions.vocabulary import CHANGING
-from instar.lifecycle.interpret import Part
-from instar.lifecycle.rarity import trait_range
+from instar.lifecycle.fates import Life
+from instar.lifecycle.validity import trait_range
 from instar.numerics.continuation.dynamics import tensor
 
 SHORTEST = 1e-8
@@ -27,14 +27,14 @@ SHORTEST = 1e-8
 class StageElements:
     def __init__(
         self,
-        part: Part,
+        part: Life,
         roots: Sequence[Expr],
         known: Known,
         order: int,
         like: StageElements | None = None,
     ) -> None:
         self.part = part
-        law: Any = part.duration and duration_law(part, known)
+        law: Any = part.drawn_duration and duration_law(part, known)
         self.axes: list[Elements] = []
         for position, trait in enumerate(part.traits):
             (low, high), breaks, tail = trait_range(part, position, known), [], 0.0
@@ -104,7 +104,7 @@ def _hazard(law: Any, ages: Floats) -> Floats:
     return np.where(np.isfinite(rates), rates, rates[np.isfinite(rates)].max())
 
 
-def _lifespan(part: Part, position: int, low: float, known: Known) -> float:
+def _lifespan(part: Life, position: int, low: float, known: Known) -> float:
     """Roughly how far an endless trait gets, which sets the scale of its last element."""
     spans = np.geomspace(1e-4, 1e6, 200)
     loss = substitute(part.loss, dict.fromkeys(find([part.loss], *CHANGING), number(1e-6)))

@@ -29,7 +29,8 @@ from instar.continuous.individuals.event_plan import (
 from instar.continuous.points import field_plan as plan
 from instar.continuous.points.field import Field, run_code, take_sums
 from instar.evaluation.calling import inner, kernel
-from instar.numerics.sampling import MOVE, Outcome, Watch, offspring
+from instar.numerics.runs import Runs, Watch
+from instar.numerics.sampling import Draw, offspring
 
 DONE, PAUSED, FULL, BAD_RATE, STOPPED = range(5)
 TIME, WRITTEN, NEXT_BREAK, NEEDED, LAST_OUTPUT = range(5)
@@ -133,7 +134,7 @@ def _happen(
     for k in range(own[BEGIN], own[STOP]):
         outcome, row = what.outcomes[k], what.outcomes[k, ROW]
         run_code(field, field.calls.rates[chosen])
-        if outcome[KIND] == MOVE:
+        if outcome[KIND] == Draw.MOVE:
             number, share = int(0 <= share < out[row, 0]), share - out[row, 0]
             died -= number
         else:
@@ -307,7 +308,7 @@ def _pick(
 
 @inner
 def _observe(
-    field: Field, what: Happenings, crowd: Crowd, watch: Watch, result: Outcome, replicate: int
+    field: Field, what: Happenings, crowd: Crowd, watch: Watch, result: Runs, replicate: int
 ) -> float:
     state, total = crowd.state, 0.0
     for stage in range(len(what.counts)):
@@ -337,7 +338,7 @@ def live(
     what: Happenings,
     crowd: Crowd,
     watch: Watch,
-    result: Outcome,
+    result: Runs,
     replicate: int,
     stream: Any,
 ) -> int:

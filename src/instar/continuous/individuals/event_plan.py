@@ -11,10 +11,12 @@ from instar.arrays import Ints
 from instar.continuous.points.field_plan import FieldPlan
 from instar.errors import InputError
 from instar.expressions import distributions
-from instar.expressions.trees import ONE, ZERO, Expr, add_up, call, find, leaf, walk
-from instar.lifecycle.interpret import Entry, Part, Structure
-from instar.model.model import Model, scope_of
-from instar.numerics.sampling import EXACT, LITTERS, MOVE
+from instar.expressions.trees import ONE, ZERO, Expr, add_up, call, find, leaf, substitute, walk
+from instar.lifecycle.fates import Life, Litter, Outcome, Trigger
+from instar.lifecycle.interpret import life_cycle
+from instar.lifecycle.validity import least_margin, limits_of
+from instar.model.model import Model
+from instar.numerics.sampling import LITTERS, Draw
 
 FAMILIES = (
     "point",
@@ -56,18 +58,17 @@ class EventPlan(FieldPlan):
     holds_modes = False
 
     def __init__(self, model: Model) -> None:
-        structure = scope_of(model).remember(Structure, model)
-        self._structure = structure
-        self._begin(model, list(structure.parts.values()))
+        cycle = life_cycle(model)
+        self._begin(model, list(cycle.lives.values()))
         self._outcomes: list[list[int]] = []
         channels, own, figures = zip(*map(self._stage, self.parts), strict=True)
         whole = [
             *(leaf("count", name) for name in self.index),
-            *(leaf("variable", n) for n in structure.changes),
-            *structure.defines.values(),
+            *(leaf("variable", n) for n in cycle.variables),
+            *cycle.defines.values(),
         ]
         driving = [
-            *structure.changes.values(),
+            *cycle.variables.values(),
             *(add_up(e.rate for e in part.immigration) for part in self.parts),
         ]
         rates = [rate for listed in own for rate in listed] + driving
@@ -103,99 +104,45 @@ class EventPlan(FieldPlan):
         self.happenings = Happenings(
             table, counts, outcomes.reshape(-1, LAWS + 3), is_tracked, timed, tallied.reshape(-1, 2)
         )
-        self.is_static = not (any(tracked) or structure.changes or find(self.time_roots, "time"))
+        self.is_static = not (any(tracked) or cycle.variables or find(self.time_roots, "time"))
 
-    def _flow(self, node: Expr) -> Expr:
-        """The flow that really happened since the last output."""
-        self.lags += [node] * (node not in self.lags)
-        return leaf("lagged", self.lags.index(node))
+    def _with_flows(self, roots: Sequence[Expr]) -> list[Expr]:
+        """Each flow is the one that really happened since the last output."""
+        tallies = find(roots, "entries", "deaths")
+        self.lags += [node for node in tallies if node not in self.lags]
+        slots = {node: leaf("lagged", self.lags.index(node)) for node in tallies}
+        return [substitute(root, slots) for root in roots]
 
-    def _stage(self, part: Part) -> tuple[list[list[int]], list[Expr], list[Expr]]:
-        stage, prefix = self._model.stages[part.name], f"stages.{part.name}."
-        least, channels, figures = ONE, [], list[Expr]()
-        for rate in part.checks.values():
-            least = call("least", least, rate)
+    def _stage(self, life: Life) -> tuple[list[list[int]], list[Expr], list[Expr]]:
+        channels, figures = [], list[Expr]()
 
-        def channel(
-            removes: bool, entries: Sequence[Entry], per: Expr | None = None, litters: bool = False
-        ) -> None:
+        def channel(removes: bool, outcomes: Sequence[Outcome]) -> None:
             first = len(self._outcomes)
-            for entry in entries:
-                _, _, *path = (
-                    entry.place.removeprefix(prefix).split(".", 3) if litters else ("", "")
-                )
-                flow = (
-                    getattr(stage.events[entry.place.removeprefix(prefix).split(".")[1]], path[0])[
-                        entry.target
-                    ]
-                    if litters and entry.is_birth
-                    else None
-                )
-                kind = (
-                    LITTERS[flow.litter]
-                    if flow
-                    else EXACT
-                    if entry.is_birth or not removes
-                    else MOVE
-                )
-                spread = (
-                    self._structure.canonical(
-                        scope_of(self._model).bind(flow.dispersion, part.name)
-                    )
-                    if flow and flow.dispersion
-                    else ONE
-                )
-                drawn = [
-                    _law(value, i)
-                    for i, value in enumerate(
-                        (*(*entry.arrival, ZERO, ZERO)[:2], self._duration(entry.target))
-                    )
-                ]
-                self._outcomes.append(
-                    [
-                        self.index[entry.target],
-                        kind,
-                        len(figures),
-                        kind != MOVE or entry.target != part.name,
-                        *(f for f, _ in drawn),
-                    ]
-                )
-                figures.extend(
-                    [
-                        ONE if per is None else entry.rate / per,
-                        spread,
-                        *(x for _, args in drawn for x in args),
-                    ]
-                )
+            for outcome in outcomes:
+                state = (*(*outcome.arrival, ZERO, ZERO)[:2], self._duration(outcome.target))
+                drawn = [_law(value, i) for i, value in enumerate(state)]
+                kind = LITTERS[outcome.litter] if outcome.is_birth else Draw.MOVE
+                target = self.index[outcome.target]
+                families = [family for family, _ in drawn]
+                self._outcomes.append([target, kind, len(figures), outcome.is_entry, *families])
+                figures.extend([outcome.amount, outcome.dispersion])
+                figures.extend(x for _, args in drawn for x in args)
             channels.append([removes, first, len(self._outcomes)])
 
-        rates = [part.checks.get(f"{prefix}mortality", ZERO)]
-        channel(True, [])
-        for entry in (
-            e for e in part.entries if not e.at_end and not e.place.startswith(f"{prefix}events.")
-        ):
-            rates.append(entry.rate)
-            channel(not entry.is_birth, [entry])
-        for key in stage.events:
-            rates.append(part.checks[f"{prefix}events.{key}.rate"])
-            channel(
-                True,
-                [e for e in part.entries if e.place.startswith(f"{prefix}events.{key}.")],
-                rates[-1],
-                litters=True,
-            )
-        channel(True, [entry for entry in part.entries if entry.at_end], ONE)
-        channel(False, part.immigration)
-        moving = [
-            [*(getattr(t, key) for t in part.traits), ZERO, ZERO][:2]
-            for key in ("growth", "diffusion")
-        ]
-        return channels, [*moving[0], *moving[1], least, *rates], figures
+        at_rates = life.triggered_by(Trigger.RATE)
+        for fate in at_rates:
+            channel(not fate.parent_goes_on, fate.outcomes)
+        channel(True, [move for fate in life.triggered_by(Trigger.ENDING) for move in fate.moves])
+        channel(False, [own._replace(amount=ONE, litter=Litter.EXACT) for own in life.immigrants])
+        growth = [*(trait.growth for trait in life.traits), ZERO, ZERO][:2]
+        diffusion = [*(trait.diffusion for trait in life.traits), ZERO, ZERO][:2]
+        least = least_margin(limits_of(life))
+        return channels, [*growth, *diffusion, least, *(fate.rate for fate in at_rates)], figures
 
     def _duration(self, name: str) -> Expr:
         """Where an entrant's first trait ends."""
         part = self.parts[self.index[name]]
-        return part.duration or (part.traits[0].high if part.traits else ZERO)
+        return part.drawn_duration or (part.traits[0].high if part.traits else ZERO)
 
 
 def _law(value: Expr, position: int) -> tuple[int, list[Expr]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,13 +23,13 @@ from instar.environment.weather import Climate, Weather, kernel_stream
 from instar.errors import InputError, Notice
 from instar.evaluation.evaluate import Known, constant, evaluate, parameter_values
 from instar.evaluation.thresholds import thresholds
-from instar.expressions.trees import TIME, Expr, find, leaf
-from instar.lifecycle.interpret import Part
-from instar.lifecycle.rarity import check_constant_rates, trait_range
+from instar.expressions.trees import TIME, ZERO, Expr, find, leaf
+from instar.lifecycle.fates import Life
+from instar.lifecycle.validity import check_constant_rates, trait_range
 from instar.model import rules
 from instar.model.environment import is_random
 from instar.model.model import Model, scope_of
-from instar.numerics.sampling import Outcome, Watch
+from instar.numerics.runs import Runs, Watch
 from instar.progress import announce_compiling
 
 
@@ -93,9 +94,9 @@ class WeatherReplicates:
             for r in range(width)
         ]
 
-    def run(self, index: int, width: int) -> Outcome:
+    def run(self, index: int, width: int) -> Runs:
         model, times, watch = self.model, self._times, self._watch
-        result = Outcome(np.empty((len(times), self._series, width)), *np.full((2, width), np.inf))
+        result = Runs.blank(len(times), self._series, width)
         for r, tables in enumerate(self._tables(index, width)):
             run = integrate(
                 model, times, self._options.get("rtol"), self._options.get("method"), tables
@@ -142,7 +143,7 @@ class EventReplicates(WeatherReplicates):
         spans = [
             np.ptp(meshes.finite_range(p, 0, self._known, np.inf))
             for p in plan.parts
-            if p.traits and p.traits[0].growth.op == "number" and p.duration is None
+            if p.traits and p.traits[0].growth.op == "number" and p.drawn_duration is None
         ]
         self._step = (
             np.inf
@@ -155,11 +156,9 @@ class EventReplicates(WeatherReplicates):
         ]
         announce_compiling(live, "the simulation of events")
 
-    def run(self, index: int, width: int) -> Outcome:
+    def run(self, index: int, width: int) -> Runs:
         stream, plan = kernel_stream(self._seed, index), self._plan
-        result = Outcome(
-            np.full((len(self._times), self._series, width), np.inf), *np.full((2, width), np.inf)
-        )
+        result = Runs.blank(len(self._times), self._series, width)
         calls = None
         for r, tables in enumerate(self._tables(index, width)):
             calls = plan.calls(self._known | tables) if tables or calls is None else calls
@@ -171,6 +170,8 @@ class EventReplicates(WeatherReplicates):
                 if status == event_kernel.FULL:
                     field, crowd = _roomier(field, crowd, bool(plan.happenings.tracked.any()))
             plan.raise_failure()
+            if status == event_kernel.STOPPED:
+                result.unknown_from[r] = crowd.state[event_kernel.TIME]
             if status == event_kernel.BAD_RATE:
                 name = plan.parts[int(np.argmin(np.isfinite(crowd.totals)))].name
                 raise InputError(
@@ -225,11 +226,14 @@ def _sample(value: Expr, known: Known, count: int, stream: np.random.Generator) 
     return law.ppf(stream.random(count))
 
 
-def _founders(part: Part, known: Known, stream: np.random.Generator) -> tuple[int, Floats]:
+def _founders(part: Life, known: Known, stream: np.random.Generator) -> tuple[int, Floats]:
     """Their number; and with traits, rows of the first, the second, and where the first ends."""
     total, blocks = 0, [np.zeros((2, 0))]
     for entry in part.founders:
-        total += (count := int(evaluate(entry.rate, known) + stream.random()))
+        if entry.progress is not ZERO:
+            cause = "individuals cannot start part-way through a drawn duration"
+            raise InputError(f"{entry.place}.progress", cause, "Give age.")
+        total += (count := int(evaluate(entry.amount, known) + stream.random()))
         if part.traits:
             blocks.append(
                 np.array(
@@ -240,7 +244,7 @@ def _founders(part: Part, known: Known, stream: np.random.Generator) -> tuple[in
                 )
             )
     if part.densities:
-        spread = founders.as_cohorts(part._replace(founders=()), known, 3, 1, 0, [])
+        spread = founders.as_cohorts(replace(part, founders=()), known, 3, 1, 0, [])
         total += (count := int(spread[cohorts.NUMBER].sum() + stream.random()))
         picked = spread[
             :,
@@ -256,7 +260,7 @@ def _founders(part: Part, known: Known, stream: np.random.Generator) -> tuple[in
     for position in range(len(part.traits)):
         traits[position] = np.clip(traits[position], *trait_range(part, position, known))
     ends = (
-        _sample(part.duration or part.traits[0].high, known, total, stream)
+        _sample(part.drawn_duration or part.traits[0].high, known, total, stream)
         if part.traits
         else np.zeros(0)
     )

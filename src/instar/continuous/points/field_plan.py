@@ -8,13 +8,13 @@ flow.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from instar.arrays import Floats, Ints
 from instar.continuous import meshes
-from instar.continuous.delay.balance import circular_flow, times
 from instar.environment import inputs
 from instar.errors import InputError
 from instar.evaluation import native, switches
@@ -24,7 +24,6 @@ from instar.expressions.trees import (
     TIME,
     ZERO,
     Expr,
-    add_up,
     call,
     find,
     fold,
@@ -33,7 +32,10 @@ from instar.expressions.trees import (
     walk,
 )
 from instar.expressions.vocabulary import CHANGING
-from instar.lifecycle.interpret import Entry, Part, Structure, Trait
+from instar.lifecycle import flows
+from instar.lifecycle.fates import Life, Route, Trait, Trigger
+from instar.lifecycle.interpret import life_cycle
+from instar.lifecycle.validity import least_margin, limits_of
 from instar.model.model import Model, scope_of
 from instar.model.scope import interpolation
 
@@ -63,27 +65,20 @@ class Calls(NamedTuple):
     constants: Floats
 
 
-def with_endings(part: Part) -> Part:
+def with_endings(part: Life) -> Life:
     """A distributed duration as one more way out, at a rate that a table gives."""
-    if part.duration is None:
+    if part.drawn_duration is None:
         return part
     age, ages, rates = (
         part.traits[0].leaf,
         *(leaf("array", (part.name, key)) for key in ("ages", "endings")),
     )
     ending = call("if", call("ge", age, call("index", ages, 0)), interpolation(age, ages, rates), 0)
-    onward = [entry for entry in part.entries if entry.at_end]
-    return part._replace(
-        loss=part.loss + ending,
-        death=part.death + ending * (ONE - add_up(entry.rate for entry in onward)),
-        entries=(
-            *part.entries,
-            *(e._replace(rate=times(ending, e.rate), at_end=False) for e in onward),
-        ),
-    )
+    (at_end,) = part.triggered_by(Trigger.ENDING)
+    return replace(part, fates=(*part.fates, at_end._replace(trigger=Trigger.RATE, rate=ending)))
 
 
-def ending_tables(part: Part, known: Known, interval: float) -> dict[Expr, Floats]:
+def ending_tables(part: Life, known: Known, interval: float) -> dict[Expr, Floats]:
     """The rate is averaged over a step, and capped at what a step can follow. Whoever the cap holds
     back leaves at the end of the range."""
     law = meshes.duration_law(part, known)
@@ -110,7 +105,7 @@ class FieldPlan:
 
     holds_modes = True
 
-    def _begin(self, model: Model, parts: list[Part]) -> None:
+    def _begin(self, model: Model, parts: list[Life]) -> None:
         self._model, self.parts = model, parts
         self.index = {part.name: i for i, part in enumerate(parts)}
         self.series = [*self.index, *model.variables, *scope_of(model).population_defines()]
@@ -119,19 +114,19 @@ class FieldPlan:
         """By leaf: the set summed over, the asking stage or -1, and the weight."""
 
     def __init__(self, model: Model, pooled: bool) -> None:
-        structure = scope_of(model).remember(Structure, model)
-        self._begin(model, [with_endings(part) for part in structure.parts.values()])
+        cycle = life_cycle(model)
+        self._begin(model, [with_endings(part) for part in cycle.lives.values()])
         self.gates = self._gates() if pooled else []
         self.arrivals = (
-            [] if pooled else [e for part in self.parts for e in (*part.entries, *part.immigration)]
+            [] if pooled else [e for part in self.parts for e in (*part.routes, *part.immigration)]
         )
         own = [self._own_rates(part, pooled) for part in self.parts]
-        own += [[] if pooled else [e.rate for e in part.entries if e.at_end] for part in self.parts]
+        own += [[] if pooled else [e.rate for e in part.routes if e.at_end] for part in self.parts]
         whole = [
             *(leaf("count", name) for name in self.index),
-            *(leaf("variable", n) for n in structure.changes),
+            *(leaf("variable", n) for n in cycle.variables),
         ]
-        whole += [*structure.defines.values(), *structure.changes.values()]
+        whole += [*cycle.defines.values(), *cycle.variables.values()]
         whole += [x for gate in self.gates for x in (gate.inflow, *(*gate.state, ZERO, ZERO)[:2])]
         whole += [x for e in self.arrivals for x in self._arrival_row(e)]
         own, whole = [self._flat(rates) for rates in own], self._flat(whole)
@@ -140,12 +135,10 @@ class FieldPlan:
         ]  # the list grows with nested lags
         self._compile(own, whole)
 
-    def _own_rates(self, part: Part, pooled: bool) -> list[Expr]:
+    def _own_rates(self, part: Life, pooled: bool) -> list[Expr]:
         """Loss, two speeds, the least rate, two exit speeds, and on a grid diffusions and
         entries."""
-        least = ONE
-        for rate in part.checks.values():
-            least = call("least", least, rate)
+        least = least_margin(limits_of(part))
         rows = [
             part.loss,
             *[*(t.growth for t in part.traits), ZERO, ZERO][:2],
@@ -155,11 +148,11 @@ class FieldPlan:
         if not pooled:
             rows += [
                 *[*(t.diffusion for t in part.traits), ZERO, ZERO][:2],
-                *(e.rate for e in part.entries if not e.at_end),
+                *(e.rate for e in part.routes if not e.at_end),
             ]
         return rows
 
-    def _arrival_row(self, entry: Entry) -> list[Expr]:
+    def _arrival_row(self, entry: Route) -> list[Expr]:
         """The rate if it is immigration, and the state if that changes during a run."""
         moving = find(entry.arrival, *CHANGING)
         if moving and find(entry.arrival, "draw", "trait"):
@@ -173,56 +166,32 @@ class FieldPlan:
             *(*(entry.arrival if moving else ()), ZERO, ZERO)[:2],
         ]
 
-    def _over(self, part: Part, weight: Expr, at_end: bool) -> Expr:
-        return (
-            Expr("ending" if at_end else "total", [weight], part.name)
-            if weight is not ZERO
-            else ZERO
-        )
-
     def _gates(self) -> list[Gate]:
         gates = []
         for stage, target in enumerate(self.parts):
-            flows: dict[tuple[Expr, ...], Expr] = {} if target.traits else {(): ZERO}
+            inflows: dict[tuple[Expr, ...], Expr] = {} if target.traits else {(): ZERO}
             for entry in target.immigration:
-                flows[entry.arrival] = flows.get(entry.arrival, ZERO) + entry.rate
+                inflows[entry.arrival] = inflows.get(entry.arrival, ZERO) + entry.rate
             for part in self.parts:
-                for entry in (e for e in part.entries if e.target == target.name):
-                    flow = self._over(part, entry.rate, entry.at_end)
+                for entry in (e for e in part.routes if e.target == target.name):
+                    flow = flows.summed(part.name, entry.rate, entry.at_end)
                     state = tuple(
                         call(
                             "if",
                             flow,
-                            self._over(part, entry.rate * z, entry.at_end) / flow,
+                            flows.summed(part.name, entry.rate * z, entry.at_end) / flow,
                             trait.low,
                         )
                         if find([z], "trait")
                         else z
                         for z, trait in zip(entry.arrival, target.traits, strict=True)
                     )
-                    flows[state] = flows.get(state, ZERO) + flow
-            gates += [Gate(stage, inflow, state) for state, inflow in flows.items()]
+                    inflows[state] = inflows.get(state, ZERO) + flow
+            gates += [Gate(stage, inflow, state) for state, inflow in inflows.items()]
         return gates
 
-    def _flow(self, node: Expr) -> Expr:
-        own = self.parts[self.index[node.value]]
-        if node.op == "deaths":
-            lost = ONE - add_up(entry.rate for entry in own.entries if entry.at_end)
-            return self._over(own, own.death, False) + self._over(
-                own, lost if own.traits else ZERO, True
-            )
-        entering = [
-            (p, e)
-            for p in self.parts
-            for e in p.entries
-            if e.target == own.name and (e.is_birth or p is not own)
-        ]
-        return add_up(
-            [
-                *(self._over(p, e.rate, e.at_end) for p, e in entering),
-                *(e.rate for e in own.immigration),
-            ]
-        )
+    def _with_flows(self, roots: Sequence[Expr]) -> list[Expr]:
+        return flows.with_flows_as_sums({part.name: part for part in self.parts}, roots)
 
     def _sum(self, points: int, weight: Expr) -> Expr:
         owners = {node.value[0] for node in find([weight], "own")}
@@ -231,7 +200,7 @@ class FieldPlan:
         self._sums[node] = points, asker, weight
         return node
 
-    def _flat(self, roots: Sequence[Expr], within: tuple[Expr, ...] = ()) -> list[Expr]:
+    def _flat(self, roots: Sequence[Expr]) -> list[Expr]:
         """With a leaf for every sum and lag."""
 
         def visit(node: Expr, args: list[Expr]) -> Expr:
@@ -249,12 +218,9 @@ class FieldPlan:
                 case "lag":
                     self.lags += [node] * (node not in self.lags)
                     return leaf("lagged", self.lags.index(node))
-                case "entries" | "deaths":
-                    if node in within:
-                        raise circular_flow(node)
-                    return self._flat([self._flow(node)], (*within, node))[0]
             return Expr(node.op, args, node.value)
 
+        roots = self._with_flows(roots)
         results = fold(roots, visit, opaque=("lag",))
         return [results[root] for root in roots]
 
@@ -344,11 +310,10 @@ class FieldPlan:
         self.most_outputs = max(row[COUNT] for _, row in self._code)
         self.uses_endings = any(points >= len(self.parts) for points, _, _ in self._sums.values())
         self.uses_density = bool(find(roots, "density"))
-        self.flat_checks = {
-            place: self._flat([rate])[0]
+        self.flat_limits = [
+            [limit._replace(value=self._flat([limit.value])[0]) for limit in limits_of(part)]
             for part in self.parts
-            for place, rate in part.checks.items()
-        }
+        ]
 
     def _add(self, roots: Sequence[Expr], shared: Sequence[Expr], columns: Sequence[Expr],
     kind: int = SUM,

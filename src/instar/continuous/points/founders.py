@@ -15,15 +15,15 @@ from instar.environment import laws
 from instar.errors import InputError
 from instar.evaluation.evaluate import Known, evaluate
 from instar.evaluation.thresholds import edges_through, thresholds
-from instar.expressions.trees import Expr
-from instar.lifecycle.interpret import Part
-from instar.lifecycle.rarity import trait_range
+from instar.expressions.trees import ZERO, Expr
+from instar.lifecycle.fates import Life, Outcome
+from instar.lifecycle.validity import trait_range
 
 _ALL_ROWS = cohorts.ROWS + cohorts.NOTES
 
 
 def _density_at(
-    part: Part, density: Expr, known: Known, edges: Sequence[Floats]
+    part: Life, density: Expr, known: Known, edges: Sequence[Floats]
 ) -> tuple[Floats, list[Floats]]:
     """Numbers at three Gauss points a side in every cell, and their traits."""
     rules = [laws.gauss_panels(own, 3) for own in edges]
@@ -44,8 +44,11 @@ def _density_at(
     return (values * volumes).reshape(shape), [z.reshape(shape) for z in states]
 
 
-def _laws(part: Part, arrival: Sequence[Expr], known: Known) -> list[Any]:
-    found = [laws.law(value, known) for value in arrival]
+def _laws(part: Life, founders: Outcome, known: Known) -> list[Any]:
+    if founders.progress is not ZERO:
+        cause = "this method cannot start founders part-way through a drawn duration"
+        raise InputError(f"{founders.place}.progress", cause, "Give age.")
+    found = [laws.law(value, known) for value in founders.arrival]
     for position, law in enumerate(found):
         low, high = trait_range(part, position, known)
         if isinstance(law, laws.Points) and not all(low <= value <= high for value in law.values):
@@ -54,12 +57,12 @@ def _laws(part: Part, arrival: Sequence[Expr], known: Known) -> list[Any]:
     return found
 
 
-def in_cells(part: Part, edges: tuple[Floats, ...], known: Known) -> Floats:
+def in_cells(part: Life, edges: tuple[Floats, ...], known: Known) -> Floats:
     numbers = np.zeros(len(meshes.cell_volumes(edges)))
     for entry in part.founders:
-        _laws(part, entry.arrival, known)
+        _laws(part, entry, known)
         rows, _, shares = meshes.destinations(entry.arrival, edges, known, 1)
-        np.add.at(numbers, rows, shares * evaluate(entry.rate, known))
+        np.add.at(numbers, rows, shares * evaluate(entry.amount, known))
     for density in part.densities:
         numbers += (
             _density_at(part, density, known, edges)[0].sum(axis=(1, 3)[: len(edges)]).ravel()
@@ -67,7 +70,7 @@ def in_cells(part: Part, edges: tuple[Floats, ...], known: Known) -> Floats:
     return numbers
 
 
-def furthest_start(part: Part, position: int, known: Known) -> float:
+def furthest_start(part: Life, position: int, known: Known) -> float:
     """How far along an endless trait the founders reach."""
     low = furthest = trait_range(part, position, known)[0]
     for entry in part.founders:
@@ -96,7 +99,7 @@ def furthest_start(part: Part, position: int, known: Known) -> float:
 
 
 def _edges(
-    part: Part,
+    part: Life,
     position: int,
     known: Known,
     low: float,
@@ -110,7 +113,7 @@ def _edges(
 
 
 def _slices(
-    part: Part, position: int, law: Any, known: Known, cells: int, roots: Sequence[Expr]
+    part: Life, position: int, law: Any, known: Known, cells: int, roots: Sequence[Expr]
 ) -> Floats:
     """Rows of share, mean and half-extent."""
     if isinstance(law, laws.Points):
@@ -127,12 +130,12 @@ def _slices(
 
 
 def as_cohorts(
-    part: Part, known: Known, level: int, interval: float, gates: int, roots: Sequence[Expr]
+    part: Life, known: Known, level: int, interval: float, gates: int, roots: Sequence[Expr]
 ) -> Floats:
     """A column for each cohort, with its notes beneath. The open cohorts come first."""
     blocks = [np.zeros((_ALL_ROWS, gates))]
     if not part.traits:
-        blocks[0][cohorts.NUMBER, 0] = sum(evaluate(entry.rate, known) for entry in part.founders)
+        blocks[0][cohorts.NUMBER, 0] = sum(evaluate(entry.amount, known) for entry in part.founders)
         return blocks[0]
 
     def add(numbers: Floats, means: Sequence[Floats], reaches: Sequence[Floats]) -> None:
@@ -152,14 +155,14 @@ def as_cohorts(
     for entry in part.founders:
         slices = [
             _slices(part, i, law, known, cells, roots)
-            for i, law in enumerate(_laws(part, entry.arrival, known))
+            for i, law in enumerate(_laws(part, entry, known))
         ]
         if len(slices) == 2 and slices[0][2].any() and slices[1][2].any():
             slices[1] = _as_points(slices[1])
         shares, means, reaches = (
             np.meshgrid(*(own[row] for own in slices), indexing="ij") for row in range(3)
         )
-        add(np.prod(shares, axis=0) * evaluate(entry.rate, known), means, reaches)
+        add(np.prod(shares, axis=0) * evaluate(entry.amount, known), means, reaches)
     for density in part.densities:
         ranges = [
             meshes.finite_range(

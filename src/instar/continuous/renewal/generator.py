@@ -17,19 +17,19 @@ from instar.continuous.renewal.network import Network
 from instar.errors import Undefined
 from instar.evaluation.evaluate import Known, Program
 from instar.expressions.trees import ZERO, find
-from instar.lifecycle.interpret import Entry, Part
-from instar.lifecycle.rarity import check_rates, trait_range
+from instar.lifecycle.fates import Life, Route
+from instar.lifecycle.validity import check_rates, trait_range
 from instar.model.entries import Entries
 
 _Triples = list[tuple[Ints, Ints, Floats]]
 
 
-def cells_per_rung(parts: Mapping[str, Part]) -> list[int]:
+def cells_per_rung(parts: Mapping[str, Life]) -> list[int]:
     widest = max(len(part.traits) for part in parts.values())
     dense = any(
         v.op == "draw" and find([v], "trait")
         for p in parts.values()
-        for e in p.entries
+        for e in p.routes
         for v in e.arrival
     )
     if widest == 2:
@@ -37,10 +37,12 @@ def cells_per_rung(parts: Mapping[str, Part]) -> list[int]:
     return [32 * 2**k for k in range(5 if dense else 7)]
 
 
-def _reach(part: Part, known: Known) -> float:
+def _reach(part: Life, known: Known) -> float:
     """How far an endless trait gets before hardly anyone is left."""
     ranges = np.array([trait_range(part, i, known) for i in range(len(part.traits))]).reshape(-1, 2)
-    if np.isfinite(ranges).all() or (part.duration is not None and np.isfinite(ranges[1:]).all()):
+    if np.isfinite(ranges).all() or (
+        part.drawn_duration is not None and np.isfinite(ranges[1:]).all()
+    ):
         return np.inf
     reach = 0.0
     for share in (0.02, 0.5, 0.98):
@@ -61,13 +63,13 @@ def _reach(part: Part, known: Known) -> float:
     return float(2.0 ** (np.ceil(2 * np.log2(reach + 1e-300) + 0.137) / 2))
 
 
-def cell_network(parts: Mapping[str, Part], known: Known, cells: int) -> Network:
+def cell_network(parts: Mapping[str, Life], known: Known, cells: int) -> Network:
     edges = {
         name: meshes.mesh_of(part, part.rates(), known, cells, _reach(part, known))
         for name, part in parts.items()
     }
     # Arrivals in the same distribution pass through a hub, which keeps the matrix sparse.
-    hubs = {name: [*dict.fromkeys(e.arrival for p in parts.values() for e in p.entries
+    hubs = {name: [*dict.fromkeys(e.arrival for p in parts.values() for e in p.routes
                                   if e.target == name and e.arrival and not find(e.arrival,
                                   "trait"))]
             for name in parts}  # fmt: skip
@@ -77,7 +79,7 @@ def cell_network(parts: Mapping[str, Part], known: Known, cells: int) -> Network
     loss = np.full(sizes.sum(), np.inf)
     flows: tuple[_Triples, _Triples] = ([], [])
 
-    def send(entry: Entry, columns: Ints, rates: Floats, local: Known) -> None:
+    def send(entry: Route, columns: Ints, rates: Floats, local: Known) -> None:
         rows, picked, weights = meshes.destinations(
             entry.arrival, edges[entry.target], local, len(columns)
         )
@@ -87,7 +89,7 @@ def cell_network(parts: Mapping[str, Part], known: Known, cells: int) -> Network
 
     for name, part in parts.items():
         for k, arrival in enumerate(hubs[name]):
-            send(Entry("", name, ZERO, arrival), np.array([starts[name] + k]), np.ones(1), known)
+            send(Route("", name, ZERO, arrival), np.array([starts[name] + k]), np.ones(1), known)
         local = {
             **known,
             **{
@@ -99,10 +101,10 @@ def cell_network(parts: Mapping[str, Part], known: Known, cells: int) -> Network
         moving, ending = _jumps(part, edges[name], local, own, flows[0])
         lost, *rates = (
             x + np.zeros(len(own))
-            for x in Program([part.loss, *(e.rate for e in part.entries)], local)({})
+            for x in Program([part.loss, *(e.rate for e in part.routes)], local)({})
         )
         loss[own] = lost + moving + ending
-        for entry, rate in zip(part.entries, rates, strict=True):
+        for entry, rate in zip(part.routes, rates, strict=True):
             amounts = np.maximum(rate, 0) * (ending if entry.at_end else 1)
             if entry.arrival in hubs[entry.target]:
                 hub = starts[entry.target] + hubs[entry.target].index(entry.arrival)
@@ -120,7 +122,7 @@ def cell_network(parts: Mapping[str, Part], known: Known, cells: int) -> Network
 
 
 def _jumps(
-    part: Part, edges: tuple[Floats, ...], local: Known, own: Ints, moves: _Triples
+    part: Life, edges: tuple[Floats, ...], local: Known, own: Ints, moves: _Triples
 ) -> tuple[Floats, Floats]:
     """Add the jumps between cells. Gives each cell's rate of jumping, and of leaving the range."""
     shape = tuple(len(one) - 1 for one in edges)
@@ -141,6 +143,6 @@ def _jumps(
                 {}
             )[0]
             ending += ~inside * np.maximum(direction * at_edge, 0) / widths
-        if part.duration is not None and axis == 0:
+        if part.drawn_duration is not None and axis == 0:
             ending += meshes.ending_rates(part, edges[0], local)[index]
     return moving, ending

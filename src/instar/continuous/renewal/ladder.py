@@ -14,7 +14,7 @@ from instar.continuous.renewal.solution import Renewal
 from instar.errors import InputError, Notice, Undefined
 from instar.evaluation.evaluate import Known
 from instar.expressions.trees import Expr
-from instar.lifecycle.interpret import Part
+from instar.lifecycle.fates import Life
 from instar.numerics.extrapolation import romberg
 
 
@@ -22,7 +22,7 @@ class Ladder:
     """Two quadrature rules along the life history, or meshes that double until `rtol` is met."""
 
     def __init__(
-        self, parts: Mapping[str, Part], known: Known, newborn: Floats | None, rtol: float
+        self, parts: Mapping[str, Life], known: Known, newborn: Floats | None, rtol: float
     ) -> None:
         self.parts, self.known, self.by_paths = parts, known, has_paths(parts)
         self.rungs: list[Renewal] = []

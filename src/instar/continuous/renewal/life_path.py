@@ -13,8 +13,8 @@ from instar.evaluation import switches
 from instar.evaluation.evaluate import Known, Program
 from instar.evaluation.thresholds import flanks
 from instar.expressions.trees import Expr, call, leaf
-from instar.lifecycle.interpret import Part
-from instar.lifecycle.rarity import check_rates, trait_range
+from instar.lifecycle.fates import Life
+from instar.lifecycle.validity import check_rates, trait_range
 
 _LAST_HAZARD, _LAST_AGE, _MOST_PIECES = 600.0, 1e12, 2_000
 
@@ -26,7 +26,7 @@ class Moments(NamedTuple):
     states: Floats
     log_weights: Floats
 
-    def known(self, part: Part) -> Known:
+    def known(self, part: Life) -> Known:
         return {trait.leaf: values for trait, values in zip(part.traits, self.states, strict=True)}
 
 
@@ -40,13 +40,13 @@ class LifePath(NamedTuple):
     """From ages to the traits and the log of the chance of still being in the stage."""
 
 
-def follow(part: Part, start: Floats, known: Known, fineness: int, breaks: Any = ()) -> LifePath:
+def follow(part: Life, start: Floats, known: Known, fineness: int, breaks: Any = ()) -> LifePath:
     """`fineness` 1 is a cheaper rule than 2, so that their difference shows the error. No
     panel of the rule spans any of the ages in `breaks`."""
     pieces, exits = _integrate(part, start, known, 10.0 ** (-8 - 2 * fineness))
     edges = np.unique(np.concatenate([[0.0], *(piece.t for piece in pieces)]))
     last = edges[-1]
-    duration: Any = part.duration and laws.law(part.duration, known)
+    duration: Any = part.drawn_duration and laws.law(part.drawn_duration, known)
 
     def path(ages: Floats) -> Floats:
         values = np.tile(np.append(start, 0)[:, None], len(ages))
@@ -108,7 +108,7 @@ def follow(part: Part, start: Floats, known: Known, fineness: int, breaks: Any =
     return LifePath(lived, ended, bool(immortal), course)
 
 
-def _landmarks(duration: Any, part: Part) -> Floats:
+def _landmarks(duration: Any, part: Life) -> Floats:
     if duration is None:
         return np.zeros(0)
     points = (
@@ -139,12 +139,12 @@ class _Piece(NamedTuple):
 
 
 def _integrate(
-    part: Part, start: Floats, known: Known, tolerance: float
+    part: Life, start: Floats, known: Known, tolerance: float
 ) -> tuple[list[_Piece], bool]:
     """The traits and the hazard, in pieces between the break points, and whether they leave the
     range."""
     leaves = [trait.leaf for trait in part.traits]
-    rates = [*(t.growth for t in part.traits), part.loss, *(e.rate for e in part.entries)]
+    rates = [*(t.growth for t in part.traits), part.loss, *(e.rate for e in part.routes)]
     ranges = np.array([trait_range(part, i, known) for i in range(len(leaves))]).reshape(-1, 2)
     marks = [
         call("lt", trait, point)

@@ -12,8 +12,8 @@ from instar.continuous.renewal.life_path import LifePath, Moments, follow
 from instar.errors import InputError
 from instar.evaluation.evaluate import Known, Program
 from instar.expressions.trees import ZERO, find
-from instar.lifecycle.interpret import Entry, Part
-from instar.lifecycle.rarity import check_rates, trait_range
+from instar.lifecycle.fates import Life, Route
+from instar.lifecycle.validity import check_rates, trait_range
 from instar.model.entries import Entries
 
 
@@ -78,32 +78,36 @@ class Network(NamedTuple):
         return Kernel(moves + loops, births, time)
 
 
-def has_paths(parts: Mapping[str, Part]) -> bool:
+def has_paths(parts: Mapping[str, Life]) -> bool:
     """Whether everyone enters a stage in one of a few states, and grows without chance."""
     arrivals = [
-        value for part in parts.values() for entry in part.entries for value in entry.arrival
+        value for part in parts.values() for entry in part.routes for value in entry.arrival
     ]
     spreading = any(trait.diffusion is not ZERO for part in parts.values() for trait in part.traits)
     return not spreading and not find(arrivals, "draw", "trait")
 
 
-def path_network(parts: Mapping[str, Part], known: Known, fineness: int) -> Network:
+def path_network(parts: Mapping[str, Life], known: Known, fineness: int) -> Network:
     nodes: dict[tuple[str, object], int] = {}
-    starts: list[tuple[Part, Floats]] = []
+    starts: list[tuple[Life, Floats]] = []
 
-    def node_of(entry: Entry) -> int:
+    def node_of(entry: Route) -> int:
         if (key := (entry.target, entry.arrival)) not in nodes:
             nodes[key] = len(nodes)
             starts.append((parts[entry.target], _start(parts[entry.target], entry, known)))
         return nodes[key]
 
     for name, part in parts.items():
-        ways = [e for other in parts.values() for e in other.entries if e.target == name]
+        ways = [e for other in parts.values() for e in other.routes if e.target == name]
         ways = (
             ways
-            or [e for e in (*part.founders, *part.immigration) if not find(e.arrival, "draw")][:1]
+            or [
+                e
+                for e in (*map(Route.of, part.founders), *part.immigration)
+                if not find(e.arrival, "draw")
+            ][:1]
         )
-        for entry in ways or [Entry("", name, ZERO, tuple(trait.low for trait in part.traits))]:
+        for entry in ways or [Route("", name, ZERO, tuple(trait.low for trait in part.traits))]:
             node_of(entry)
     loss, paths = np.zeros(len(nodes)), {}
     constant: tuple[list[tuple[int, int, float]], ...] = ([], [])
@@ -111,13 +115,13 @@ def path_network(parts: Mapping[str, Part], known: Known, fineness: int) -> Netw
         path = follow(part, start, known, fineness) if part.traits else None
         if path is None or (path.immortal and not find(part.rates(), "trait")):
             check_rates(part, known)
-            loss[node], *rates = Program([part.loss, *(e.rate for e in part.entries)], known)({})
-            for entry, rate in zip(part.entries, rates, strict=True):
+            loss[node], *rates = Program([part.loss, *(e.rate for e in part.routes)], known)({})
+            for entry, rate in zip(part.routes, rates, strict=True):
                 constant[entry.is_birth].append((node_of(entry), node, 0 if entry.at_end else rate))
         else:
             paths[node] = (
                 path,
-                [schedule(part, entry, path, known, node_of(entry)) for entry in part.entries],
+                [schedule(part, entry, path, known, node_of(entry)) for entry in part.routes],
             )
     moves, births = (Entries.collect(len(nodes), *zip(*listed, strict=True)) for listed in constant)
     position = {name: i for i, name in enumerate(parts)}
@@ -132,7 +136,7 @@ def path_network(parts: Mapping[str, Part], known: Known, fineness: int) -> Netw
     )
 
 
-def _start(part: Part, entry: Entry, known: Known) -> Floats:
+def _start(part: Life, entry: Route, known: Known) -> Floats:
     state = np.array(Program(entry.arrival, known)({}), dtype=float)
     for position, value in enumerate(state):
         low, high = trait_range(part, position, known)
@@ -145,7 +149,7 @@ def _start(part: Part, entry: Entry, known: Known) -> Floats:
     return state
 
 
-def schedule(part: Part, entry: Entry, path: LifePath, known: Known, row: int) -> Schedule:
+def schedule(part: Life, entry: Route, path: LifePath, known: Known, row: int) -> Schedule:
     moments: Moments = path.ended if entry.at_end else path.lived
     (rates,) = Program([entry.rate], {**known, **moments.known(part)})({})
     return Schedule(

@@ -15,7 +15,7 @@ from instar.continuous.renewal.network import schedule
 from instar.continuous.renewal.solution import Renewal
 from instar.environment import laws
 from instar.evaluation.evaluate import Program
-from instar.lifecycle.interpret import Part
+from instar.lifecycle.fates import Life
 from instar.numerics.extrapolation import romberg
 from instar.records import Record
 
@@ -72,7 +72,7 @@ def _horizon(rung: Renewal, node: int) -> float:
     return float(path.lived.ages[min(share.searchsorted(1 - 1e-6), len(share) - 1)])
 
 
-def _along_paths(rung: Renewal, part: Part, horizons: dict[int, float], ladder: Ladder) -> Floats:
+def _along_paths(rung: Renewal, part: Life, horizons: dict[int, float], ladder: Ladder) -> Floats:
     """Rows of density, value and traits. The density is per unit of the first trait; with several
     states of entry, their paths follow one another."""
     rate, pieces = rung.r, []
@@ -83,7 +83,7 @@ def _along_paths(rung: Renewal, part: Part, horizons: dict[int, float], ladder: 
         path = follow(part, states[:, 0], ladder.known, ladder.rungs.index(rung) + 1, ages)
         schedules = [
             schedule(part, e, path, ladder.known, one.row)
-            for e, one in zip(part.entries, schedules, strict=True)
+            for e, one in zip(part.routes, schedules, strict=True)
         ]
         local = {**ladder.known, **{t.leaf: z for t, z in zip(part.traits, states, strict=True)}}
         speed = np.abs(Program([part.traits[0].growth], local)({})[0])

@@ -16,8 +16,9 @@ from instar.errors import ComputationError, InputError
 from instar.evaluation.evaluate import Known, Program
 from instar.evaluation.thresholds import between_jumps
 from instar.expressions.trees import ONE, ZERO, find, walk
-from instar.lifecycle.interpret import Part, Structure
-from instar.lifecycle.rarity import check_constant_rates, trait_range
+from instar.lifecycle.fates import Life, Lives
+from instar.lifecycle.interpret import life_cycle
+from instar.lifecycle.validity import check_constant_rates, trait_range
 from instar.model.model import Model, scope_of
 from instar.numerics.extrapolation import romberg
 from instar.numerics.trajectory import Trajectory
@@ -29,9 +30,9 @@ _BUDGET = 6e9
 _MOST_LEVELS = 14
 
 
-def needs_grid(parts: dict[str, Part]) -> str | None:
+def needs_grid(parts: Lives) -> str | None:
     """Why cohorts cannot follow this model, if they cannot."""
-    entries = [entry for part in parts.values() for entry in (*part.entries, *part.immigration)]
+    entries = [entry for part in parts.values() for entry in (*part.routes, *part.immigration)]
     for part in parts.values():
         if any(trait.diffusion is not ZERO for trait in part.traits):
             return f"{part.name} has diffusion"
@@ -39,12 +40,12 @@ def needs_grid(parts: dict[str, Part]) -> str | None:
         for node in find(part.rates(), "density"):
             if node.value[0] != part.name or len(gates) > 1 or len(part.traits) > 1:
                 return f"the cohorts of {node.value[0]} may overlap, so they have no density"
-        for entry in (*part.entries, *part.immigration):
+        for entry in (*part.routes, *part.immigration):
             if find(entry.arrival, "draw"):
                 return f"{entry.place} arrives in a distribution"
             if find(entry.arrival, "trait") and (
                 not entry.at_end
-                or part.duration is not None
+                or part.drawn_duration is not None
                 or (len(gates) > 1 and len(part.traits) > 1)
             ):
                 return f"{entry.place} arrives in a state that depends on the individual"
@@ -62,7 +63,7 @@ def _gridded(model: Model) -> FieldPlan:
 def problem_of(model: Model, known: Known, until: float, method: str | None) -> tuple[Problem, str]:
     check_constant_rates(model)
     scope = scope_of(model)
-    parts = scope.remember(Structure, model).parts
+    parts = life_cycle(model).lives
     reason = needs_grid(parts)
     method = method or ("grid" if reason else "ebt")
     if not parts or (reason and method != "grid"):
@@ -103,7 +104,7 @@ def problem_of(model: Model, known: Known, until: float, method: str | None) -> 
     return Problem(model, plan, known, _METHODS[method], interval, reach, stops), method
 
 
-def _top_speed(part: Part, position: int, known: Known) -> float:
+def _top_speed(part: Life, position: int, known: Known) -> float:
     """Over the range, if it depends on nothing but the traits; else 0."""
     ranges = [trait_range(part, i, known) for i in range(len(part.traits))]
     local = {

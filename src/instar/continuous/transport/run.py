@@ -24,7 +24,7 @@ from instar.errors import InputError, InstarError
 from instar.evaluation.evaluate import Known, Program, constant
 from instar.expressions.trees import find
 from instar.expressions.vocabulary import CHANGING
-from instar.lifecycle.rarity import trait_range
+from instar.lifecycle.validity import trait_range
 from instar.model.model import Model
 from instar.progress import announce_compiling
 
@@ -70,7 +70,7 @@ class Run:
                                  layout.uses_density or layout.depth > plan.PAIRS,
                                  layout.uses_endings)  # fmt: skip
         self._known = dict(known)
-        for part in (part for part in layout.parts if part.duration is not None):
+        for part in (part for part in layout.parts if part.drawn_duration is not None):
             self._known |= plan.ending_tables(part, known, interval)
         self._calls, self._shared = layout.calls(self._known), np.zeros(len(layout.shared))
         self._gates = np.bincount(
@@ -148,7 +148,7 @@ class Run:
         ways, links, count = [], [np.zeros((0, 3))], 0
         for stage, part in enumerate(layout.parts if self.on_grid else ()):
             rows = {False: ENTRIES, True: 0}
-            for entry in (*part.entries, *part.immigration):
+            for entry in (*part.routes, *part.immigration):
                 target, each = layout.index[entry.target], bool(find(entry.arrival, "trait"))
                 origin = (
                     -1 if entry in part.immigration else stage + len(layout.parts) * entry.at_end
@@ -323,11 +323,8 @@ class Run:
                     strict=False,
                 )
             )
-            for place in layout.parts[stage].checks:
-                if (rate := Program([layout.flat_checks[place]], self._known)(given)[0]) < 0:
-                    return InputError(
-                        f"{place} at t = {time:.6g}",
-                        f"it is {rate:.6g}",
-                        "Rates cannot be negative; max(0, ...) sets a floor.",
-                    )
+            for limit in layout.flat_limits[stage]:
+                (rate,) = Program([limit.value], self._known)(given)
+                if not limit.holds(rate):
+                    return limit.refusal(float(rate), f" at t = {time:.6g}")
         return blow_up(self.problem.model, layout.series[int(state[transport.CULPRIT])], time)

@@ -65,7 +65,12 @@ class MeshChoice:
         founded: bool = False,
     ) -> None:
         self._transitions, self._breaks = transitions, list(breaks)
-        self._stages = {name: stage for name, stage in transitions.stages.items() if stage.state}
+        self._stages = {
+            name: {trait.name: (trait.low.value, trait.high.value) for trait in life.state}
+            for name, life in transitions.lives.items()
+            if life.state
+        }
+        """The range of each trait."""
         with located("mesh"):
             self.fixed = fixed and (
                 fields.each(fields.table(fixed, self._stages), _points)
@@ -73,8 +78,8 @@ class MeshChoice:
                 else dict.fromkeys(self._stages, _points(fixed))
             )
             fields.require(self.fixed or self._stages, *self._stages)
-        for name, stage in self._stages.items():
-            if not np.isfinite(list(stage.state.values())).all():
+        for name, ranges in self._stages.items():
+            if not np.isfinite(list(ranges.values())).all():
                 raise InputError(
                     f"stages.{name}.state",
                     "in discrete time a range must be finite",
@@ -92,10 +97,8 @@ class MeshChoice:
         key = (founded, tuple(self._breaks), *(model.parameters[name] for name in shaping))
         if (axes := kept.get(key)) is None:
             axes = {
-                name: {
-                    trait: self._axis(name, trait, self._breaks, founded) for trait in stage.state
-                }
-                for name, stage in self._stages.items()
+                name: {trait: self._axis(name, trait, self._breaks, founded) for trait in ranges}
+                for name, ranges in self._stages.items()
             }
             kept.clear()
             kept[key] = axes
@@ -104,10 +107,10 @@ class MeshChoice:
     def _probe(self, roots: Sequence[Expr]) -> list[Value]:
         """At a few values of the traits, in an empty population and a typical environment."""
         transitions, known = self._transitions, dict(self._transitions.fixed)
-        for name, stage in self._stages.items():
+        for name, ranges in self._stages.items():
             known |= {
                 leaf("trait", (name, trait)): low + (high - low) * _PROBES
-                for trait, (low, high) in stage.state.items()
+                for trait, (low, high) in ranges.items()
             }
         for name, ages in transitions.layout.ages.items():
             spread = ages[(_PROBES * (len(ages) - 1)).astype(int)]
@@ -122,25 +125,18 @@ class MeshChoice:
         return program({})
 
     def _axis(self, name: str, trait: str, breaks: list[float], founded: bool) -> _Axis:
-        transitions, position = self._transitions, list(self._stages[name].state).index(trait)
-        low, high = self._stages[name].state[trait]
+        transitions, position = self._transitions, list(self._stages[name]).index(trait)
+        low, high = self._stages[name][trait]
         arrivals = [
             (term.place, term.arrival[position])
             for term in transitions.terms
             if term.target == name
         ]
-        stage, widths = self._stages[name], [high - low]
-        starts = (
-            [
-                *([stage.immigration] if stage.immigration else ()),
-                *(g for g in stage.initial if trait in g.arrival),
-            ]
-            if founded
-            else []
-        )
-        arrivals += [
-            (f"stages.{name}", transitions.scope.bind(start.arrival[trait])) for start in starts
-        ]
+        if founded:
+            life = transitions.lives[name]
+            starts = (*life.immigrants, *life.founders)
+            arrivals += [(own.place, transitions.state_of(own)[position]) for own in starts]
+        widths = [high - low]
         edges: list[float] = []
         for place, value in arrivals:
             if value.op == "draw" and value.value[0] == "pdf":
@@ -194,8 +190,8 @@ class MeshChoice:
     def meshes(self, level: int) -> Meshes:
         if self.fixed:
             return {name: {t: quadrature.midpoint_mesh(*ends, self.fixed[name] << level) for t,
-            ends in stage.state.items()}
-                    for name, stage in self._stages.items()}  # fmt: skip
+            ends in ranges.items()}
+                    for name, ranges in self._stages.items()}  # fmt: skip
         return {
             name: {
                 trait: (quadrature.gauss_mesh if axis.is_smooth else quadrature.even_mesh)(

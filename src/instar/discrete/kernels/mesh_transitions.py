@@ -23,6 +23,7 @@ from instar.evaluation.evaluate import Program
 from instar.evaluation.operations import Value
 from instar.expressions import distributions
 from instar.expressions.trees import Expr, find, leaf
+from instar.lifecycle.fates import Outcome
 from instar.model.model import Model
 from instar.model.scope import is_constant
 from instar.numerics.linear.blocks import Block, Blocks
@@ -115,12 +116,6 @@ class MeshTransitions(Transitions):
             raise InputError("mesh", f"it has over {limits.CLASSES:,} classes", "Use fewer points.")
         self.layout = MeshLayout(base.layout.names, sizes, base.layout.ages, meshes)
         self.fixed = base.fixed | dict(self.layout.trait_values())
-        self.limits = [
-            limit._replace(most=np.repeat(limit.most, cells(limit.stage)))
-            if np.ndim(limit.most)
-            else limit
-            for limit in base.limits
-        ]
         self._landings: dict[tuple[Any, ...], list[Landing]] = {}
 
     def _first_class(self, target: str, rows: Ints) -> Ints:
@@ -129,39 +124,35 @@ class MeshTransitions(Transitions):
             rows - self.by_age.span(target).start
         ) * self.layout.cells(target)
 
-    def _land(self, term: Term, age: int | None, evaluate: Evaluate) -> list[Landing]:
-        """For each trait of the target, from the origin's cells at one age or at any."""
-        key = (term.origin, term.target, term.arrival, age)
+    def _land(self, outcome: Outcome, window: slice, evaluate: Evaluate) -> list[Landing]:
+        """For each trait of the target, from the `window` of the origin's cells."""
+        state = self.state_of(outcome)
+        key = (outcome.target, state, window.start, window.stop)
         if key in self._landings:
             return self._landings[key]
-        cells, found = self.layout.cells(term.origin), []
-        window = slice((age or 0) * cells, ((age or 0) + 1) * cells)
-        eviction = self.stages[term.target].eviction
-        for (trait, mesh), value in zip(
-            self.layout.meshes.get(term.target, {}).items(), term.arrival, strict=True
-        ):
-            place = f"{term.place}.{trait}"
-            if value.op == "draw" and value.value[0] == "pdf":
-                (density,) = evaluate(value.args, {leaf("new", trait): mesh.nodes[:, None]})
-                density = density + np.zeros((len(mesh.nodes), 1))
-                density = density[:, window] if density.shape[1] > 1 else density
-                if not (
-                    np.all(density >= 0)
-                    and np.all(mesh.weights @ density > 0)
-                    and np.isfinite(density).all()
-                ):
-                    raise InputError(
-                        place,
-                        "the density is negative, infinite or all 0",
-                        "Check it over the whole range.",
-                    )
-                found.append(quadrature.sampled(density, mesh))
-                continue
-            law, origins = arrival_law(
-                place, value, lambda roots: [_part(x, window) for x in evaluate(roots, None)]
+        target = self.lives[outcome.target]
+
+        def within(roots: Sequence[Expr]) -> list[Value]:
+            return [_part(value, window) for value in evaluate(roots, None)]
+
+        def density(value: Expr, trait: str, points: Floats) -> Floats:
+            (found,) = evaluate(value.args, {leaf("new", trait): points[:, None]})
+            found = found + np.zeros((len(points), 1))
+            return found[:, window] if found.shape[1] > 1 else found
+
+        found = []
+        for trait, value in zip(target.state, state, strict=True):
+            place, mesh = (
+                f"{outcome.place}.{trait.name}",
+                self.layout.meshes[target.name][trait.name],
             )
-            found.append(quadrature.land(law, mesh, origins, eviction))
-        if all(map(is_constant, term.arrival)):
+            if is_pdf(value):
+                own = functools.partial(density, value, trait.name)
+                found.append(quadrature.sampled(place, own, mesh, target.eviction))
+            else:
+                law, origins = arrival_law(place, value, within)
+                found.append(quadrature.land(law, mesh, origins, target.eviction))
+        if all(map(is_constant, state)):
             self._landings[key] = found
         return found
 
@@ -175,25 +166,16 @@ class MeshTransitions(Transitions):
         )
         rates = self.spread(term.origin, value).reshape(-1, cells)[term.picked]
         starts = self._first_class(term.target, term.rows)
-        by_age = term.origin in self.layout.ages and _varies_with_age(term)
-        for group in (
-            [slice(i, i + 1) for i in range(len(starts))]
-            if by_age
-            else [slice(None)] * bool(len(starts))
-        ):
-            landings = self._land(term, int(term.picked[group][0]) if by_age else None, evaluate)
+        # One kernel serves all ages, unless it depends on age.
+        groups = [(slice(None), 0)] if len(starts) else []
+        if term.origin in self.layout.ages and _varies_with_age(term):
+            groups = [(slice(i, i + 1), age) for i, age in enumerate(term.picked.tolist())]
+        for group, age in groups:
+            landings = self._land(term.outcome, slice(age * cells, (age + 1) * cells), evaluate)
             factors = [landing.shares for landing in landings]
             if len(factors) == 2:
-                width = max(factor.shape[1] for factor in factors)
-                factors = [
-                    np.broadcast_to(
-                        f.toarray() if hasattr(f, "toarray") else f, (f.shape[0], width)
-                    )
-                    for f in factors
-                ]
-            kept: Any = 1
-            for landing in landings:
-                kept = kept * (1 - landing.evicted)
+                factors = _equally_wide(factors)
+            kept: Any = math.prod(1 - landing.evicted for landing in landings)
             yield Block(columns[group], rates[group], starts[group], tuple(factors)), 1 - kept
 
     def matrix(self, terms: Sequence[Term], values: Sequence[Value], evaluate: Evaluate) -> Blocks:
@@ -203,19 +185,26 @@ class MeshTransitions(Transitions):
             [block for term, value in pairs for block, _ in self.blocks(term, value, evaluate)],
         )
 
-    def entrants(self, name: str, arrival: Mapping[str, Expr], evaluate: Evaluate) -> Floats:
+    def entrants(self, newcomers: Outcome, evaluate: Evaluate) -> Floats:
         """The classes of one immigrant or founder."""
-        found = np.zeros(self.layout.size)
-        term = Term("", "", leaf("number", 1.0), np.zeros(1, np.intp), np.zeros(1, np.intp), name,
-                    self.arrival_state(None, name, arrival, carries=False),
-                    f"stages.{name}")  # fmt: skip
-        shares = np.ones(1)
-        for landing in self._land(term, None, evaluate):
+        found, shares = np.zeros(self.layout.size), np.ones(1)
+        for landing in self._land(newcomers, slice(0, 1), evaluate):
             shares = np.outer(shares, landing.shares @ np.ones(1)).ravel()
-        for row, weight in self.entering_ages(name, arrival):
-            start = int(self._first_class(name, np.array(row)))
+        for row, weight in self.entering_ages(newcomers):
+            start = int(self._first_class(newcomers.target, np.array(row)))
             found[start : start + len(shares)] += shares * evaluate([weight], None)[0]
         return found
+
+
+def is_pdf(value: Expr) -> bool:
+    return value.op == "draw" and value.value[0] == "pdf"
+
+
+def _equally_wide(factors: list[Any]) -> list[Floats]:
+    """Dense, and with a column for each origin if either has."""
+    width = max(factor.shape[1] for factor in factors)
+    dense = [factor.toarray() if hasattr(factor, "toarray") else factor for factor in factors]
+    return [np.broadcast_to(factor, (len(factor), width)) for factor in dense]
 
 
 def _part(value: Value, window: slice) -> Value:

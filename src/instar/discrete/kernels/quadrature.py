@@ -4,16 +4,22 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from instar.arrays import Floats
 from instar.environment import laws
+from instar.errors import InputError
 from instar.evaluation.operations import Value
 
 PANEL = 16
+"""The nodes in a Gauss panel."""
+EDGE_SLACK = 1e-9
+"""A point within this share of the range of an end, or of a break, counts as on it."""
+_DOUBLINGS, _LAST_PANEL = 32, 1e-9
+"""A pdf's tails are followed over this many panels, and the last may hold this share."""
 
 
 class Mesh(NamedTuple):
@@ -39,7 +45,7 @@ def _legendre(count: int) -> tuple[Floats, Floats]:
 
 
 def _pieces(low: float, high: float, breaks: Iterable[float]) -> list[tuple[float, float]]:
-    points, slack = [low], 1e-9 * (high - low)
+    points, slack = [low], EDGE_SLACK * (high - low)
     for point in sorted(breaks):
         points += [point] * (points[-1] + slack < point < high - slack)
     return list(itertools.pairwise([*points, high]))
@@ -201,7 +207,7 @@ def _tents(law: Any, nodes: Floats, below: Floats, above: Floats) -> Floats:
 def _points(law: laws.Points, mesh: Mesh, origins: int, eviction: str) -> Landing:
     rows, shares, evicted = [], [], np.zeros(origins)
     for value, weight in zip(law.values, law.weights, strict=True):
-        point, slack = value + np.zeros(origins), 1e-9 * (mesh.high - mesh.low)
+        point, slack = value + np.zeros(origins), EDGE_SLACK * (mesh.high - mesh.low)
         outside = (point < mesh.low - slack) | (point > mesh.high + slack)
         cell, upper = laws.between(mesh.nodes, point)
         kept = weight * ~(outside & (eviction == "lose"))
@@ -211,10 +217,38 @@ def _points(law: laws.Points, mesh: Mesh, origins: int, eviction: str) -> Landin
     return Landing(_sparse(np.array(rows), np.array(shares), len(mesh.nodes)), evicted)
 
 
-def sampled(density: Floats, mesh: Mesh) -> Landing:
-    """A density of the user's own, scaled to add up to 1 over the range."""
-    shares = density * mesh.weights[:, None]
-    return Landing(shares / shares.sum(axis=0), np.zeros(shares.shape[1]))
+def sampled(place: str, density: Callable[[Floats], Floats], mesh: Mesh, eviction: str) -> Landing:
+    """A density of the user's own, given by point and origin. It is scaled to add up to 1 over the
+    range; or, if its tails are to be lost, over the whole line."""
+    shares = density(mesh.nodes) * mesh.weights[:, None]
+    is_sound = np.all((shares >= 0) & (shares < np.inf))
+    outside = _tails(place, density, mesh) if is_sound and eviction == "lose" else 0.0
+    total = shares.sum(axis=0) + outside
+    if not (is_sound and np.all(total > 0)):
+        cause = "the density is negative, infinite or all 0"
+        raise InputError(place, cause, "Check it over the whole range.")
+    return Landing(shares / total, outside / total)
+
+
+def _tails(place: str, density: Callable[[Floats], Floats], mesh: Mesh) -> Floats:
+    """The integral outside the range. Next to it lies a copy of the mesh on each side, so that this
+    error falls with the mesh's own. Further out are Gauss panels that double in width."""
+    width = mesh.high - mesh.low
+    far, far_weights = (
+        x.ravel() for x in laws.gauss_panels(width * 2.0 ** np.arange(_DOUBLINGS), PANEL)
+    )
+    weights = np.append(mesh.weights, far_weights)[:, None]
+    below = density(np.append(mesh.nodes - width, mesh.low - far)) * weights
+    above = density(np.append(mesh.nodes + width, mesh.high + far)) * weights
+    both = below + above
+    total = both.sum(axis=0)
+    inside = mesh.weights @ density(mesh.nodes)
+    falls_away = both[-PANEL:].sum(axis=0) <= _LAST_PANEL * (total + inside)
+    if not (np.all((below >= 0) & (above >= 0) & (both < np.inf)) and falls_away.all()):
+        cause = 'with eviction = "lose" a pdf() needs a finite integral over the whole line'
+        remedy = "Make it 0 wherever it does not apply, as in (... if new.z > 0 else 0)."
+        raise InputError(place, cause, remedy)
+    return total
 
 
 def _sparse(rows: Any, shares: Floats, size: int) -> Any:

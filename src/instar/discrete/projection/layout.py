@@ -11,13 +11,14 @@ import numpy as np
 
 from instar import limits
 from instar.arrays import Floats, Ints, accumulate
-from instar.errors import InputError, located
-from instar.evaluation.evaluate import constant
+from instar.errors import InputError
+from instar.evaluation.evaluate import evaluate, parameter_values
 from instar.evaluation.operations import Value
 from instar.expressions.trees import Expr, leaf
-from instar.model import rules
-from instar.model.model import Model, scope_of
-from instar.model.stage import Stage
+from instar.lifecycle.fates import Life
+from instar.lifecycle.interpret import life_cycle
+from instar.lifecycle.validity import ROUNDOFF
+from instar.model.model import Model
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +32,9 @@ class Layout:
     @classmethod
     def of(cls, model: Model) -> Layout:
         spans = {}
-        for name, stage in rules.written_stages(scope_of(model)).items():
-            with located(f"stages.{name}"):
-                if span := _ages(model, stage):
-                    spans[name] = span
+        for name, life in life_cycle(model).lives.items():
+            if life.traits and life.traits[0].is_clock:
+                spans[name] = _ages(model, life)
         sizes = np.array([len(spans[n]) if n in spans else 1 for n in model.stages], dtype=np.intp)
         if sizes.sum() > limits.CLASSES:
             cause = f"they have over {limits.CLASSES:,} classes in all"
@@ -57,6 +57,9 @@ class Layout:
     @cached_property
     def position(self) -> dict[str, int]:
         return {name: position for position, name in enumerate(self.names)}
+
+    def size_of(self, name: str) -> int:
+        return int(self.sizes[self.position[name]])
 
     def span(self, name: str) -> slice:
         position = self.position[name]
@@ -96,7 +99,7 @@ class Layout:
 
     def volumes(self, name: str) -> Floats:
         """The share of trait space that each class stands for."""
-        return np.ones(self.sizes[self.position[name]])
+        return np.ones(self.size_of(name))
 
     def densities(self, name: str, numbers: Floats) -> Floats:
         return numbers
@@ -125,17 +128,12 @@ class Layout:
         return np.where(inside, numbers[np.where(inside, position, 0)], 0.0)
 
 
-def _ages(model: Model, stage: Stage) -> range:
-    if stage.ages:
-        return range(stage.ages[0], stage.ages[1] + 1)
-    if stage.duration is None:
-        return range(0)
-    with located("duration"):
-        if scope_of(model).bind(stage.duration).op == "draw":
-            remedy = "For a spread of durations use ages, with a chance of leaving at each."
-            raise InputError("", "in discrete time it cannot be a distribution", remedy)
-        steps = constant(model, stage.duration)
-        if abs(steps - round(steps)) > 1e-9 * steps or not 1 <= round(steps) <= limits.CLASSES:
-            remedy = f"It counts whole steps, from 1 to {limits.CLASSES:,}."
-            raise InputError("", f"it is {steps:g}", remedy)
+def _ages(model: Model, life: Life) -> range:
+    clock = life.traits[0]
+    if life.duration is None:
+        return range(int(clock.low.value), int(clock.high.value) + 1)
+    steps = float(evaluate(life.duration, parameter_values(model)))
+    if not 0.5 < steps <= limits.CLASSES or abs(steps - round(steps)) > ROUNDOFF * steps:
+        remedy = f"It counts whole steps, from 1 to {limits.CLASSES:,}."
+        raise InputError(f"stages.{life.name}.duration", f"it is {steps:g}", remedy)
     return range(round(steps))

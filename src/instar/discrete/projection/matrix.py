@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 
 from instar.arrays import Floats
 from instar.discrete.projection.layout import Layout
-from instar.discrete.projection.transitions import Term, Transitions, transitions_of
+from instar.discrete.projection.transitions import Transitions, transitions_of
 from instar.discrete.projection.validity import check_limits, check_survival
 from instar.errors import Notice, Undefined
 from instar.evaluation.evaluate import Known, Program
@@ -22,8 +22,8 @@ from instar.expressions.distributions import arrival_parts
 from instar.expressions.trees import TIME, ZERO, Expr, find, substitute
 from instar.expressions.vocabulary import POPULATION
 from instar.lifecycle import steady
-from instar.model.entries import Entries
 from instar.model.model import Model, scope_of
+from instar.model.scope import is_constant
 
 UNSPLIT = (
     "the matrix is not split into survival and reproduction; say which entries are births with "
@@ -86,7 +86,7 @@ class SteadyRates:
             crowded = bool(find(self._written, *POPULATION))
             notices = steady.low_density_assumptions(model, self._written, crowded)
             notices += steady.assumptions(model, self._written, at)
-            if any(stage.immigration for stage in transitions.stages.values()):
+            if transitions.immigrants:
                 notices.append(Notice("no_immigration", "Immigration is left out."))
             self._memory[self._written, at] = crowded, notices
         self._crowded, notices = self._memory[self._written, at]
@@ -153,11 +153,11 @@ class SteadyRates:
         transitions = self.transitions
         parts = transitions.given_parts
         if parts is None:
-            count = len(transitions.limits)
-            values = self.values(
-                [*self.held([limit.value for limit in transitions.limits]), *self.rates]
-            )
-            self.notices += check_limits(transitions, transitions.limits, values[:count])
+            limits = [*transitions.limits]
+            limits += [own for own in transitions.immigration_limits if is_constant(own.value)]
+            count = len(limits)
+            values = self.values([*self.held([limit.value for limit in limits]), *self.rates])
+            self.notices += check_limits(self.layout, limits, values[:count])
             parts = transitions.parts(
                 [np.maximum(rate, 0) for rate in values[count:]], self.evaluate
             )
@@ -166,53 +166,6 @@ class SteadyRates:
         return Projection(
             self.layout, parts, self.model.step, transitions.layout is not transitions.by_age
         )
-
-    def litter_moments(self) -> tuple[Floats, Any]:
-        """The variance of one step's offspring, and their covariance with the parent's fate."""
-        transitions, projection = self.transitions, self.projection
-        if transitions.given_parts is not None:
-            return projection.births.column_sums(), Entries.collect(self.layout.size)
-        variance, from_events = np.zeros((2, self.layout.size))
-        for name, moments in transitions.litters.items():
-            span = self.layout.span(name)
-            variance[span], from_events[span] = self.values(self.held(moments))
-        joint = self.values(self.held([term.rate for term in transitions.joint]))
-        apart = projection.survival.columns_scaled(-from_events)
-        return variance, transitions.matrix(transitions.joint, joint, self.evaluate) + apart
-
-    def before_breeding(self) -> tuple[Floats, Any]:
-        """The chance of breeding in each class, and survival without breeding. Births that come
-        with an event count only when it happens; any others make the whole class mature."""
-        transitions, projection = self.transitions, self.projection
-        kind = "reproduction" if projection.parts["reproduction"] else "clones"
-        breeding = projection.parts[kind].column_sums() > 0
-        fertile = {(t.origin, t.event) for t in transitions.terms if t.part == kind and t.event}
-        if not fertile:
-            return breeding * 1.0, projection.survival.columns_scaled(~breeding * 1.0)
-
-        def summed(wanted: Callable[[Term], bool]) -> Any:
-            pairs = [
-                pair
-                for pair in zip(transitions.terms, self.values(self.rates), strict=True)
-                if wanted(pair[0])
-            ]
-            return transitions.matrix(
-                [term for term, _ in pairs], [value for _, value in pairs], self.evaluate
-            )
-
-        always = summed(lambda term: term.part == kind and not term.event).column_sums() > 0
-        chance = np.zeros(self.layout.size)
-        for name, stage in transitions.stages.items():
-            rates = [
-                transitions.scope.bind(e.rate, name)
-                for key, e in stage.events.items()
-                if (name, key) in fertile
-            ]
-            chance[self.layout.span(name)] = sum(self.evaluate(rates, None))
-        quiet = summed(
-            lambda term: term.part == "survival" and (term.origin, term.event) not in fertile
-        )
-        return np.where(always, 1, chance * breeding), quiet.columns_scaled(~always * 1.0)
 
 
 def _memory(_: Model) -> dict[Any, Any]:

@@ -12,21 +12,16 @@ from instar.arrays import Floats
 from instar.discrete.kernels.mesh_choice import MeshChoice, has_state
 from instar.discrete.kernels.mesh_transitions import MeshTransitions, constant_evaluator
 from instar.discrete.projection.transitions import Transitions, transitions_of
-from instar.discrete.stepping.stepper import Stepper, initial_vector
+from instar.discrete.stepping.stepper import Step, Stepper, initial_vector
 from instar.errors import ComputationError, InputError, Notice, Undefined
 from instar.evaluation.evaluate import Program
 from instar.evaluation.operations import Value
 from instar.expressions.distributions import arrival_parts
 from instar.expressions.trees import TIME, ZERO, Expr, find, leaf
-from instar.model.model import Model, scope_of
-from instar.numerics.continuation.dynamics import (
-    MOST_CLASSES,
-    Dynamics,
-    all_roots,
-    check_size,
-    held_values,
-    tensor,
-)
+from instar.lifecycle.interpret import all_roots
+from instar.lifecycle.steady import held_values
+from instar.model.model import Model
+from instar.numerics.continuation.dynamics import MOST_CLASSES, Dynamics, check_size, tensor
 
 _SEARCHED = 250
 """With more classes than this, the search starts on a coarser mesh."""
@@ -80,7 +75,7 @@ class DiscreteDynamics(Dynamics):
             TIME: self._transitions.fixed[TIME]
         }
 
-    def _advance(self, state: Floats, checked: bool = False) -> list[Floats]:
+    def _advance(self, state: Floats, checked: bool = False) -> Step:
         return self._stepper.advance(state[: self._layout.size], self._known(state), checked)
 
     def change(self, states: Floats) -> Floats:
@@ -94,7 +89,7 @@ class DiscreteDynamics(Dynamics):
         return following - states
 
     def directions(self, state: Floats, sizes: Floats) -> tuple[Floats, Floats, Floats] | None:
-        roots = self._stepper.prompt(scope_of(self.model).remember(all_roots, self.model))
+        roots = self._stepper.prompt(all_roots(self.model))
         if (
             len(state) < 30
             or find(roots, "own", "density", "entries", "deaths")
@@ -104,7 +99,7 @@ class DiscreteDynamics(Dynamics):
         totals = find(roots, "total")
         program = Program([node.args[0] for node in totals], self._transitions.fixed)
         weights = program(
-            self._stepper._given(program.needs, self._known(state), state[: self._layout.size])
+            self._stepper.given(program.needs, self._known(state), state[: self._layout.size])
         )
         spread = np.sqrt(np.abs(state) / sizes + 1e-12 * self.even)
         bases = [np.eye(len(state))[self._layout.size :]]
@@ -132,7 +127,7 @@ class DiscreteDynamics(Dynamics):
             )
         )
         return found | dict(
-            zip(self._stepper.defines, self._advance(state)[2].tolist(), strict=True)
+            zip(self._stepper.defines, self._advance(state).defines.tolist(), strict=True)
         )
 
     def check(self, state: Floats) -> list[Notice]:
@@ -192,7 +187,7 @@ class DiscreteDynamics(Dynamics):
         readings = find(roots, "total", "count", "density", "variable", "lag")
         selves = {node: z for node, z in transitions.fixed.items() if node.op == "own"}
         program = Program(readings, resident._transitions.fixed | selves)
-        given = resident._stepper._given(
+        given = resident._stepper.given(
             program.needs, resident._known(state), state[: resident._layout.size]
         )
         frozen = transitions.fixed | dict(zip(readings, program(given), strict=True))

@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from instar.arrays import Floats
 from instar.discrete.kernels.mesh_transitions import MeshTransitions, constant_evaluator
-from instar.discrete.projection.transitions import Limit, Transitions
+from instar.discrete.projection.transitions import Transitions
 from instar.discrete.projection.validity import check_limits, check_survival
 from instar.discrete.stepping.movement import KernelMovement, Movement
 from instar.environment import inputs
-from instar.errors import ComputationError, InputError, Notice, located
+from instar.errors import ComputationError, InputError, Notice
 from instar.evaluation.evaluate import Known, Program, constant, evaluate
 from instar.evaluation.operations import Value
-from instar.expressions.trees import TIME, Expr, find, fold, leaf
-from instar.model import rules
+from instar.expressions.trees import TIME, Expr, find, fold, leaf, walk
+from instar.lifecycle.fates import Kind
+from instar.lifecycle.interpret import life_cycle
+from instar.lifecycle.validity import ROUNDOFF, Limit
 from instar.model.matrix import MatrixStages
 
-_FLOWS = ("entries", "deaths")
+FLOWS = ("entries", "deaths")
+OVERFLOW = 1e300
 
 
 class Census(NamedTuple):
@@ -31,79 +34,107 @@ class Census(NamedTuple):
     defines: Floats
 
 
+class Step(NamedTuple):
+    """The next `vector` and `variables`; and for the census just left, the rest."""
+
+    vector: Floats
+    variables: Floats
+    defines: Floats
+    lagged: Floats
+    """The value of what each lag follows."""
+
+
+class Memory:
+    """What the lags remember. Before t = 0 each has its value in `before`."""
+
+    def __init__(self, lags: Mapping[Expr, int], before: Mapping[Expr, Value]) -> None:
+        self._past = {node: [value] for node, value in before.items()}
+        self._lags = lags
+
+    def recall(self) -> dict[Expr, Value]:
+        return {
+            node: past[max(len(past) - self._lags[node], 0)] for node, past in self._past.items()
+        }
+
+    def record(self, values: Sequence[Value] | Floats) -> None:
+        for past, value in zip(self._past.values(), values, strict=True):
+            past.append(value)
+
+
 def initial_vector(transitions: Transitions) -> Floats:
-    model, layout, scope = transitions.model, transitions.layout, transitions.scope
+    layout, stages = transitions.layout, transitions.model.stages
     vector = np.zeros(layout.size)
-    if isinstance(model.stages, MatrixStages) and model.stages.initial is not None:
-        vector += model.stages.initial
-    for name, stage in transitions.stages.items():
-        with located(f"stages.{name}.initial"):
-            for group in stage.initial:
-                amount = evaluate(scope.bind(group.amount, name), transitions.fixed)
-                if not np.all((amount >= 0) & (amount < np.inf)):
-                    raise InputError("", "it is negative or not a number", "Give 0 or more.")
-                if group.is_density:
-                    vector[layout.span(name)] += amount * layout.volumes(name)
-                elif amount:
-                    vector += amount * transitions.entrants(
-                        name, group.arrival, constant_evaluator(transitions.fixed)
-                    )
+    if isinstance(stages, MatrixStages) and stages.initial is not None:
+        vector += stages.initial
+    for name, life in transitions.lives.items():
+        for density in life.densities:
+            vector[layout.span(name)] += _founding(transitions, name, density) * layout.volumes(
+                name
+            )
+        for founders in life.founders:
+            if count := _founding(transitions, name, founders.amount):
+                vector += count * transitions.entrants(
+                    founders, constant_evaluator(transitions.fixed)
+                )
     return vector
+
+
+def _founding(transitions: Transitions, stage: str, amount: Expr) -> Value:
+    value = evaluate(amount, transitions.fixed)
+    if not np.all((value >= 0) & (value < np.inf)):
+        place = f"stages.{stage}.initial"
+        raise InputError(place, "it is negative or not a number", "Give 0 or more.")
+    return value
 
 
 class Stepper:
     """The deterministic map from one census to the next."""
 
     def __init__(self, transitions: Transitions) -> None:
-        self.transitions, self.model, self.layout = (
-            transitions,
-            transitions.model,
-            transitions.layout,
-        )
-        scope = transitions.scope
+        self.transitions = transitions
+        self.model = transitions.model
+        self.layout = transitions.layout
         self.notices: list[Notice] = []
-        self.defines = scope.population_defines()
-        self._immigration = {
-            name: stage.immigration
-            for name, stage in transitions.stages.items()
-            if stage.immigration
-        }
+        cycle = life_cycle(self.model)
+        self.defines = cycle.defines
         self.limits = self._changing_limits()
-        rates = self.prompt(
-            [*transitions.rates, *(scope.bind(flow.rate) for flow in self._immigration.values())]
+
+        arriving = [*transitions.rates, *(own.amount for own in transitions.immigrants)]
+        rates = self.prompt([*arriving, *(limit.value for limit in self.limits)])
+        outcomes = [*(term.outcome for term in transitions.terms), *transitions.immigrants]
+        states = self.prompt([value for outcome in outcomes for value in outcome.arrival])
+        self.after = self.prompt([*cycle.variables.values(), *self.defines.values()])
+        """What is worked out once the step's flows are known."""
+        self.lags = {
+            node: self._lag_steps(node) for node in find([*rates, *states, *self.after], "lag")
+        }
+        self._rates = Program(rates, transitions.fixed)
+        self._after = Program(
+            [*self.after, *(node.args[0] for node in self.lags)], transitions.fixed
         )
-        self._rates = Program([*rates, *(limit.value for limit in self.limits)], transitions.fixed)
-        if any(node.op in _FLOWS for node in self._rates.needs):
-            cause = "entries() and deaths() follow from the rates, so a rate cannot use them"
-            raise InputError("stages", cause, "Name the flow in [define], and use lag(name, 1).")
-        updates = [
-            scope.bind(v.update) for v in self.model.variables.values() if v.update is not None
-        ]
-        after = self.prompt([*updates, *self.defines.values()])
-        states = self.prompt(
-            [scope.bind(use.expression, use.stage) for use in rules.uses(scope) if use.may_draw]
-        )
-        self.lags = {node: self._lag_steps(node) for node in find([*rates, *states, *after], "lag")}
-        self._after = Program([*after, *(node.args[0] for node in self.lags)], transitions.fixed)
+        self._refuse_misplaced_flows([*rates, *states])
+
         self.movement = (
             KernelMovement(transitions)
             if isinstance(transitions, MeshTransitions)
             else Movement(transitions)
         )
         if transitions.given_parts is not None:
-            self.notices += check_survival(
-                self.layout, transitions.given_parts["survival"].column_sums()
-            )
-        if any(term.part == "unsplit" for term in transitions.terms) and any(
-            n.op in _FLOWS for n in self._after.needs
-        ):
+            survival = transitions.given_parts[Kind.MOVE].column_sums()
+            self.notices += check_survival(self.layout, survival)
+
+    def _refuse_misplaced_flows(self, rates: Sequence[Expr]) -> None:
+        if any(node.op in FLOWS for node in walk(rates, opaque=("lag",))):
+            cause = "entries() and deaths() follow from the rates, so a rate cannot use them"
+            raise InputError("stages", cause, "Name the flow in [define], and use lag(name, 1).")
+        if any(node.op in FLOWS for node in self._after.needs) and not self.transitions.is_split:
             cause = "entries() and deaths() need survival and reproduction apart"
             raise InputError("define", cause, "Use becomes and produces, not contributes.")
 
     def _lag_steps(self, node: Expr) -> int:
         program = Program([node.args[1]], self.transitions.fixed)
         steps = np.nan if program.needs else float(program({})[0])
-        if not (0 <= steps < 1e9 and abs(steps - round(steps)) < 1e-9):
+        if not (0 <= steps < 1e9 and abs(steps - round(steps)) < ROUNDOFF):
             raise InputError("lag()", f"its length is {steps:g}", "Give a whole number of steps.")
         return round(steps)
 
@@ -111,25 +142,22 @@ class Stepper:
         """The expressions with lags of zero removed."""
 
         def visit(node: Expr, args: list[Expr]) -> Expr:
-            now = node.op == "lag" and self._lag_steps(node) == 0
-            return args[0] if now else Expr(node.op, args, node.value)
+            is_now = node.op == "lag" and self._lag_steps(node) == 0
+            return args[0] if is_now else Expr(node.op, args, node.value)
 
         results = fold(roots, visit)
         return [results[root] for root in roots]
 
     def _changing_limits(self) -> list[Limit]:
         """Check once the rates that never change, and keep the rest for each step."""
-        changing, limits = {}, self.transitions.limits
-        for limit, value in zip(
-            limits, self.prompt([limit.value for limit in limits]), strict=True
-        ):
+        limits = [*self.transitions.limits, *self.transitions.immigration_limits]
+        changing: dict[Limit, Limit] = {}
+        for limit, value in zip(limits, self.prompt([own.value for own in limits]), strict=True):
             program = Program([value], self.transitions.fixed)
             if program.needs:
-                changing[value, limit.stage, np.array(limit.most).tobytes()] = limit._replace(
-                    value=value
-                )
+                changing.setdefault(limit._replace(place=""), limit._replace(value=value))
             else:
-                self.notices += check_limits(self.transitions, [limit], program({}))
+                self.notices += check_limits(self.layout, [limit], program({}))
         return list(changing.values())
 
     def run(self, steps: int, vector: Floats, courses: Known | None = None) -> Iterator[Census]:
@@ -137,31 +165,24 @@ class Stepper:
         inputs and their lags by step, if any are random."""
         model = self.model
         variables: Floats = np.array([constant(model, v.initial) for v in model.variables.values()])
+        variable_leaves = [leaf("variable", name) for name in model.variables]
         courses = self._courses(steps) if courses is None else courses
-        history: dict[Expr, list[Value]] = {}
-        for step in range(steps + 1):
-            known = {node: values[step] for node, values in courses.items()}
-            known |= {
-                leaf("variable", n): x for n, x in zip(model.variables, variables, strict=True)
-            }
-            known[TIME] = np.float64(step * model.step)
-            if step == 0:
-                history = {node: [value] for node, value in self.first_lags(known, vector).items()}
-            known = {
-                node: past[max(step - self.lags[node], 0)] for node, past in history.items()
-            } | known
-            following, updates, defines, sources = self.advance(vector, known, checked=step < steps)
-            for past, value in zip(history.values(), sources, strict=True):
-                past[step:] = [value]
-            yield Census(vector, variables, defines)
-            if step < steps and np.isnan(updates).any():
-                place = f"variables.{list(model.variables)[np.isnan(updates).argmax()]}.update"
+        for index in range(steps + 1):
+            known = {node: values[index] for node, values in courses.items()}
+            known.update(zip(variable_leaves, variables, strict=True))
+            known[TIME] = np.float64(index * model.step)
+            if index == 0:
+                memory = Memory(self.lags, self.first_lags(known, vector))
+            step = self.advance(vector, memory.recall() | known, checked=index < steps)
+            memory.record(step.lagged)
+            yield Census(vector, variables, step.defines)
+            vector, variables = step.vector, step.variables
+            if index < steps and np.isnan(variables).any():
+                name = list(model.variables)[np.isnan(variables).argmax()]
+                place = f"variables.{name}.update at t = {known[TIME]:g}"
                 remedy = "Look for 0/0, or the log or root of a negative number."
-                raise ComputationError(
-                    f"{place} at t = {known[TIME]:g}", "it is not a number", remedy
-                )
-            vector, variables = following, updates
-            if not (vector.max(initial=0) < 1e300 and np.isfinite(variables).all()):
+                raise ComputationError(place, "it is not a number", remedy)
+            if not (vector.max(initial=0) < OVERFLOW and np.isfinite(variables).all()):
                 return
 
     def _courses(self, steps: int) -> Known:
@@ -171,7 +192,8 @@ class Stepper:
             inputs.require_cover(name, values[:-1], times[:-1])
         return {leaf("input", name): values for name, values in courses.items()}
 
-    def _given(self, needs: Sequence[Expr], known: Known, vector: Floats) -> dict[Expr, Value]:
+    def given(self, needs: Sequence[Expr], known: Known, vector: Floats) -> dict[Expr, Value]:
+        """The value of each leaf: as known, or else read from the population."""
         return {
             n: known[n] if n in known else self.layout.population_value(n, vector) for n in needs
         }
@@ -181,68 +203,45 @@ class Stepper:
         found: dict[Expr, Value] = {}
         for node in self.lags:
             program = Program([node.args[0]], self.transitions.fixed)
-            still = {need: np.float64(0) for need in program.needs if need.op in _FLOWS}
-            found[node] = program(self._given(program.needs, {**found, **known, **still}, vector))[
-                0
-            ]
+            still = {need: np.float64(0) for need in program.needs if need.op in FLOWS}
+            (found[node],) = program(self.given(program.needs, {**found, **known, **still}, vector))
         return found
 
-    def advance(self, vector: Floats, known: Known, checked: bool = True) -> list[Floats]:
-        """The next census, the variables' next values, the definitions, and what the lags
-        follow."""
-        transitions, count = self.transitions, len(self.transitions.terms)
-        values = self._rates(self._given(self._rates.needs, known, vector))
+    def advance(self, vector: Floats, known: Known, checked: bool = True) -> Step:
+        transitions = self.transitions
 
         def evaluate(roots: Sequence[Expr], extra: Known | None) -> list[Value]:
             program = Program(self.prompt(roots), {**transitions.fixed, **(extra or {})})
-            return program(self._given(program.needs, known, vector))
+            return program(self.given(program.needs, known, vector))
 
-        arrivals = dict(zip(self._immigration, values[count:], strict=False))
+        values = self._rates(self.given(self._rates.needs, known, vector))
+        terms, sources = len(transitions.terms), len(transitions.immigrants)
         if checked:
-            self._check(vector, arrivals, values[count + len(arrivals) :], float(known[TIME]))
+            when = f" at t = {float(known[TIME]):g}"
+            found = check_limits(self.layout, self.limits, values[terms + sources :], vector, when)
+            self.notices += [notice for notice in found if notice not in self.notices]
         with np.errstate(all="ignore"):
-            following = self.movement.move(vector, values[:count], evaluate)
-        for name, flow in self._immigration.items():
-            with located(f"stages.{name}.immigration"):
-                following += arrivals[name] * transitions.entrants(name, flow.arrival, evaluate)
-        flows = {
-            node: self._flow(node, vector, arrivals)
-            for node in self._after.needs
-            if node.op in _FLOWS
-        }
-        after = np.array(
-            self._after(self._given(self._after.needs, {**known, **flows}, vector)), dtype=float
+            following = self.movement.move(vector, values[:terms], evaluate)
+        immigration = {}
+        for immigrants, number in zip(transitions.immigrants, values[terms:], strict=False):
+            immigration[immigrants.target] = number * transitions.entrants(immigrants, evaluate)
+            following += immigration[immigrants.target]
+
+        needs = self._after.needs
+        flows = {node: self._flow(node, vector, immigration) for node in needs if node.op in FLOWS}
+        after = np.array(self._after(self.given(needs, {**known, **flows}, vector)), dtype=float)
+        variables, both = len(self.model.variables), len(self.after)
+        return Step(following, after[:variables], after[variables:both], after[both:])
+
+    def _flow(self, node: Expr, vector: Floats, immigration: Mapping[str, Floats]) -> Value:
+        """A stage's entries or deaths during the step that starts now. Deaths are whoever did not
+        arrive anywhere, which takes in those lost by eviction."""
+        stage, moved = (
+            node.value,
+            zip(self.transitions.terms, self.movement.by_term(), strict=False),
         )
-        first, second = len(self.model.variables), len(self.model.variables) + len(self.defines)
-        return [following, after[:first], after[first:second], after[second:]]
-
-    def _check(
-        self, vector: Floats, arrivals: dict[str, Value], limits: list[Value], time: float
-    ) -> None:
-        when = f" at t = {time:g}"
-        found = check_limits(self.transitions, self.limits, limits, vector, when)
-        self.notices += [notice for notice in found if notice not in self.notices]
-        for name, amount in arrivals.items():
-            if not amount >= 0:
-                raise InputError(
-                    f"stages.{name}.immigration{when}",
-                    f"it is {amount:g}",
-                    "Arrivals must be 0 or more.",
-                )
-
-    def _flow(self, node: Expr, vector: Floats, arrivals: dict[str, Value]) -> Value:
-        """A stage's entries or deaths during the step that starts now."""
-        moved = list(zip(self.transitions.terms, self.movement.by_term(), strict=False))
-        staying = [
-            (term, amount)
-            for term, amount in moved
-            if term.part == "survival" and term.origin == node.value
-        ]
         if node.op == "deaths":
-            return vector[self.layout.span(node.value)].sum() - sum(amount for _, amount in staying)
-        new = sum(amount for term, amount in moved if term.target == node.value)
-        return np.float64(
-            new
-            - sum(amount for term, amount in staying if term.target == node.value)
-            + arrivals.get(node.value, 0)
-        )
+            alive = sum(n for term, n in moved if term.part is Kind.MOVE and term.origin == stage)
+            return vector[self.layout.span(stage)].sum() - alive
+        entered = sum(n for term, n in moved if term.outcome.is_entry and term.target == stage)
+        return entered + np.sum(immigration.get(stage, 0.0))

@@ -51,11 +51,7 @@ def starting_vector(stepper: Stepper) -> tuple[Floats, list[Notice]]:
     if isinstance(stages, MatrixStages) and stages.initial is None:
         message = "The run starts with one individual in each stage. Choose with --initial."
         return vector + 1, [Notice("initial", message)]
-    if (
-        stages
-        and not vector.any()
-        and not any(s.immigration for s in stepper.transitions.stages.values())
-    ):
+    if stages and not vector.any() and not stepper.transitions.immigrants:
         return vector, [
             Notice("empty", "The population starts empty. Set initial, or use --initial.")
         ]
@@ -114,7 +110,7 @@ def _run(stepper: Stepper, until: float, every: float | None) -> Trajectory:
     output, late = (
         np.full((rows, len(names)), np.nan) for rows in (len(shown), steps + 1 - first_late)
     )
-    structured = [name for name in stepper.transitions.stages if layout.axes(name)]
+    structured = [name for name in stepper.transitions.lives if layout.axes(name)]
     keeps_state = structured and len(shown) * layout.size <= limits.OUTPUT_VALUES
     states = np.full((len(shown), layout.size if keeps_state else 0), np.nan)
     row = step = 0

@@ -1,459 +1,348 @@
-"""Random runs of an integral projection model: on a mesh, or as individuals with sizes of their
-own."""
+"""The individuals of an integral projection model, each with traits of its own.
+
+In a step each meets one of its stage's chances or dies, and every arrival draws its traits from the
+kernel by inversion. Stages without traits are held as counts by age.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from instar.arrays import Floats, Ints, accumulate
-from instar.discrete.kernels.mesh_transitions import (
-    MeshTransitions,
-    arrival_law,
-    constant_evaluator,
-)
+from instar.discrete.kernels import quadrature
+from instar.discrete.kernels.mesh_transitions import arrival_law, is_pdf
 from instar.discrete.projection.transitions import Term
-from instar.discrete.stepping.stepper import Stepper, initial_vector
-from instar.discrete.stochastic.replicates import input_stretches, whole_numbers
+from instar.discrete.stepping.stepper import FLOWS, Stepper, initial_vector
+from instar.discrete.stochastic.replicates import whole_numbers
 from instar.environment import laws
-from instar.environment.weather import Climate, Weather, generator
-from instar.errors import ComputationError, InputError, Notice
-from instar.evaluation.evaluate import Known, Program, constant
+from instar.errors import ComputationError, InputError
+from instar.evaluation.evaluate import Known, Program, evaluate
 from instar.evaluation.operations import Value
 from instar.expressions.trees import ONE, TIME, Expr, find, fold, leaf
-from instar.numerics.sampling import Outcome, Watch
+from instar.lifecycle.fates import Fate, Life, Litter, Outcome, Trait, Trigger
+from instar.lifecycle.validity import Limit, refuse_broken
 
-MOST_INDIVIDUALS = 20_000_000
-People = dict[str, Any]
-"""One stage: `replicate`, `slot` (the age's position), `number` (1 with a state), and each
-trait."""
-
-
-class MeshReplicates:
-    """Expected numbers on a mesh, in a random environment."""
-
-    width = 8
-
-    def __init__(self, stepper: Stepper, shown: list[int], watch: Watch, seed: int) -> None:
-        self.stepper, self._shown, self._watch, self._seed = stepper, shown, watch, seed
-        self._climate, self.notices = Climate(stepper.model), list[Notice]()
-
-    def _weather(self, index: int, width: int) -> dict[Expr, Floats]:
-        weather = Weather(self._climate, self._seed, index, width)
-        stretches = [given for _, given in input_stretches(self.stepper, weather, self._shown[-1])]
-        return {node: np.vstack([given[node] for given in stretches]) for node in stretches[0]}
-
-    def _outcome(self, rows: Floats, stages: int) -> Outcome:
-        """From all the series, by step and replicate."""
-        totals = rows[:, :stages][:, self._watch.counted].sum(axis=1)
-        gone = totals <= self._watch.threshold
-        values = np.concatenate(
-            [totals[:, None], rows[:, : None if self._watch.series else 0]], axis=1
-        )
-        times = np.where(gone.any(axis=0), gone.argmax(axis=0) * self.stepper.model.step, np.inf)
-        return Outcome(values[self._shown], times, totals.min(axis=0))
-
-    def run(self, index: int, width: int) -> Outcome:
-        stepper = Stepper(self.stepper.transitions)
-        model, weather, start = (
-            stepper.model,
-            self._weather(index, width),
-            initial_vector(stepper.transitions),
-        )
-        rows = np.full(
-            (
-                self._shown[-1] + 1,
-                len(model.stages) + len(model.variables) + len(stepper.defines),
-                width,
-            ),
-            np.inf,
-        )
-        for r in range(width):
-            for step, census in enumerate(
-                stepper.run(self._shown[-1], start, {n: v[:, r] for n, v in weather.items()})
-            ):
-                rows[step, :, r] = np.concatenate(
-                    [stepper.layout.totals(census.vector), census.variables, census.defines]
-                )
-        return self._outcome(rows, len(model.stages))
+MOST_ARRIVALS = 20_000_000
+_LARGEST_COUNT = 9e18
+"""NumPy draws whole numbers as 64-bit integers."""
+_PDF_CELLS = 400
+_PDF_BATCH = 2_000
+"""A pdf() is tabulated for this many individuals at a time, which bounds the memory."""
 
 
-class AgentReplicates(MeshReplicates):
-    """The individuals of all the replicates in a block are held in one set of arrays."""
+class People(NamedTuple):
+    """Rows of one stage. With traits a row is one individual; without, all those of one age."""
 
-    width = 64
+    replicate: Ints
+    age_class: Ints
+    number: Floats
+    traits: dict[str, Floats]
 
-    def run(self, index: int, width: int) -> Outcome:
-        stepper, model = self.stepper, self.stepper.model
-        world, weather = (
-            _World(stepper, generator(self._seed, index, "individuals"), width),
-            self._weather(index, width),
-        )
-        after = stepper.prompt(
-            [
-                *(
-                    stepper.transitions.scope.bind(v.update)
-                    for v in model.variables.values()
-                    if v.update
-                ),
-                *stepper.defines.values(),
-            ]
-        )
-        lags = [node for node in stepper.lags if node not in weather]
-        variables = [np.full(width, constant(model, v.initial)) for v in model.variables.values()]
-        rows, stopped = [], np.zeros(width, dtype=bool)
-        past: dict[Expr, list[Floats]] = {node: [] for node in lags}
-        for step in range(self._shown[-1] + 1):
-            world.known = {node: values[step] for node, values in weather.items()}
-            world.known |= dict(
-                zip((leaf("variable", name) for name in model.variables), variables, strict=True)
-            )
-            world.known |= {
-                leaf(op, name): np.zeros(width)
-                for op in ("entries", "deaths")
-                for name in model.stages
-            }
-            world.time = step * model.step
-            for node in lags:
-                world.known[node] = (
-                    past[node][max(step - stepper.lags[node], 0)]
-                    if step
-                    else world.whole([node.args[0]])[0]
-                )
-            counts = [world.count(name) for name in model.stages]
-            stopped |= (
-                sum(
-                    c
-                    for c, name in zip(counts, model.stages, strict=True)
-                    if model.stages[name].state
-                )
-                > self._watch.ceiling
-            )
-            following = world.step(~stopped)
-            values = world.whole([*after, *(node.args[0] for node in lags)])
-            rows.append(
-                np.where(
-                    stopped, np.inf, [*counts, *variables, *values[len(variables) : len(after)]]
-                )
-            )
-            for node, value in zip(lags, values[len(after) :], strict=True):
-                past[node].append(value)
-            world.people, variables = following, values[: len(variables)]
-        return self._outcome(np.array(rows), len(model.stages))
+    def some(self, which: Any) -> People:
+        traits = {name: values[which] for name, values in self.traits.items()}
+        return People(self.replicate[which], self.age_class[which], self.number[which], traits)
 
 
-class _World:
+class Population:
+    """A block of replicates."""
+
     def __init__(self, stepper: Stepper, stream: np.random.Generator, width: int) -> None:
-        assert isinstance(stepper.transitions, MeshTransitions)
-        self.stepper, self.transitions, self.stream, self.width = (
-            stepper,
-            stepper.transitions,
-            stream,
-            width,
-        )
-        self.layout, self.stages = self.transitions.by_age, self.transitions.stages
-        self.fixed = {
-            node: value
-            for node, value in self.transitions.fixed.items()
-            if node.op in ("parameter", "array")
-        }
-        self.known: dict[Expr, Floats] = {}
-        self.time = 0.0
-        self._arriving: dict[str, list[People]] = {name: [] for name in self.stages}
-        self.people: dict[str, People] = {}
-        for name, stage in self.stages.items():
-            for group in stage.initial:
-                self._found(name, group)
+        self._stepper = stepper
+        self._transitions = transitions = stepper.transitions
+        self._stream = stream
+        self._width = width
+        self._fixed = {n: x for n, x in transitions.fixed.items() if n.op in ("parameter", "array")}
+        self._outside = People(np.arange(width), np.zeros(width, np.intp), np.ones(width), {})
+        """A row for each replicate, which stands for the whole of it."""
+        self._terms: dict[int, list[Term]] = {}
+        for term in transitions.terms:
+            self._terms.setdefault(id(term.outcome), []).append(term)
+        self.lives = transitions.lives
+        self.scale = np.ones(width)
+        """The individuals that each stands for: above 1 in a sample, and infinite once stopped."""
+        self._arriving: dict[str, list[People]] = {name: [] for name in self.lives}
+        self.begin(0.0, {})
+        initial_vector(transitions)  # refuses impossible founders
+        for life in self.lives.values():
+            for founders in life.founders:
+                count = np.full(width, evaluate(founders.amount, self._fixed))
+                self._enter(founders, whole_numbers(count, stream))
+            for density in life.densities:
+                self._scatter(life, density)
         self.people = self._gathered()
 
-    def _found(self, name: str, group: Any) -> None:
-        transitions, everyone = self.transitions, np.arange(self.width)
-        (amount,) = constant_evaluator(transitions.fixed)(
-            [transitions.scope.bind(group.amount, name)], None
-        )
-        if not group.is_density:
-            self._enter(
-                name, group.arrival, whole_numbers(np.full(self.width, amount), self.stream)
-            )
-            return
-        expected = amount * transitions.layout.volumes(name)
-        numbers = self.stream.multinomial(
-            whole_numbers(np.full(self.width, expected.sum()), self.stream).astype(np.int64),
-            expected / (expected.sum() or 1),
-        )
-        replicate, cell = np.nonzero(numbers)
-        copies = (
-            numbers[replicate, cell]
-            if self.stages[name].state
-            else np.ones(len(cell), dtype=np.intp)
-        )
-        people = {
-            "replicate": everyone[replicate],
-            "slot": cell // transitions.layout.cells(name),
-            "number": numbers[replicate, cell] / copies,
-        }
-        people |= {
-            trait: transitions.fixed[leaf("trait", (name, trait))][cell]
-            for trait in self.stages[name].state
-        }
-        self._arriving[name].append(
-            {key: np.repeat(values, copies) for key, values in people.items()}
-        )
+    def begin(self, time: float, known: dict[Expr, Floats]) -> None:
+        """Start a step, given the inputs and variables of each replicate."""
+        self.time = time
+        flows = {leaf(op, name): np.zeros(self._width) for op in FLOWS for name in self.lives}
+        self.known = known | flows
 
-    def _enter(self, name: str, arrival: Mapping[str, Expr], numbers: Floats) -> None:
-        """Founders or immigrants: so many in each replicate."""
-        options = self.transitions.entering_ages(name, arrival)
-        shares = np.array(Program([share for _, share in options], self.fixed)({}))
-        parents = {"replicate": np.arange(self.width)}
-        for (row, _), counts in zip(
-            options, self.stream.multinomial(numbers.astype(np.int64), shares).T, strict=True
-        ):
-            state = self.transitions.arrival_state(None, name, arrival, carries=False)
-            self._send(
-                None, parents, name, np.full(self.width, row), counts * 1.0, state, f"stages.{name}"
-            )
+    def count(self, stage: str) -> Floats:
+        return self._by_replicate(self.people[stage])
 
-    def _gathered(self) -> dict[str, People]:
-        found = {}
-        for name, groups in self._arriving.items():
-            keys = {"replicate": np.intp, "slot": np.intp, "number": float} | dict.fromkeys(
-                self.stages[name].state, float
-            )
-            people = {
-                key: np.concatenate([np.zeros(0, kind), *(group[key] for group in groups)])
-                for key, kind in keys.items()
-            }
-            if not self.stages[name].state:
-                ages = int(self.layout.sizes[self.layout.position[name]])
-                sums = accumulate(
-                    people["replicate"] * ages + people["slot"], people["number"], self.width * ages
-                )
-                people = dict(
-                    zip(keys, (*np.divmod(np.flatnonzero(sums), ages), sums[sums > 0]), strict=True)
-                )
-            found[name], self._arriving[name] = people, []
-        return found
+    def _by_replicate(self, people: People, weight: Value = 1.0) -> Floats:
+        return accumulate(people.replicate, weight * people.number, self._width)
 
-    def count(self, name: str) -> Floats:
-        return accumulate(self.people[name]["replicate"], self.people[name]["number"], self.width)
+    def thin(self, kept: Floats) -> None:
+        """Keep each individual with its replicate's chance."""
+        for name, people in self.people.items():
+            number = self._binomial(people.number, kept[people.replicate])
+            self.people[name] = people._replace(number=number).some(number > 0)
+        with np.errstate(divide="ignore", over="ignore"):
+            self.scale = self.scale / kept
 
-    def whole(self, roots: Sequence[Expr]) -> list[Floats]:
-        return [
-            value + np.zeros(self.width)
-            for value in self.values(roots, None, {"replicate": np.arange(self.width)})
-        ]
+    # Rates
 
-    def _trait(self, name: str, trait: str, people: People) -> Floats:
-        ages = self.layout.ages.get(name)
-        return (
-            people[trait]
-            if trait in self.stages[name].state or ages is None
-            else ages[people["slot"]] / (1 if trait == "age" else len(ages))
-        )
+    def overall(self, roots: Sequence[Expr]) -> list[Floats]:
+        """Population-level expressions, by replicate."""
+        return [value + np.zeros(self._width) for value in self._values(roots, self._outside)]
 
-    def values(
-        self, roots: Sequence[Expr], stage: str | None, people: People, extra: Known | None = None
+    def _values(
+        self, roots: Sequence[Expr], people: People, extra: Known | None = None
     ) -> list[Value]:
-        """For these individuals of a stage."""
-        given, replicate = {TIME: np.float64(self.time), **(extra or {})}, people["replicate"]
+        given = {TIME: np.float64(self.time), **(extra or {})}
 
         def visit(node: Expr, args: list[Expr]) -> Expr:
-            if node.op == "density":
-                raise InputError(
-                    f"stages.{stage}",
-                    "single individuals have no density",
-                    "Use total() with self, or --no-individuals.",
-                )
             if node.op in ("count", "total"):
-                given[found := leaf("sum", node)] = self._total(node, stage, people)
-                return found
+                given[summed := leaf("sum", node)] = self._total(node, people)
+                return summed
             if node in self.known:
-                given[node] = self.known[node][replicate]
+                given[node] = self.known[node][people.replicate]
             elif node.op == "trait":
-                given[node] = self._trait(node.value[0], node.value[1], people)
+                given[node] = self._trait(node, people)
+            elif node.op == "density":
+                given[node] = self._density(node, people)
             return Expr(node.op, args, node.value) if args else node
 
-        roots = self.stepper.prompt(roots)
+        roots = self._stepper.prompt(roots)
         flat = fold(roots, visit, opaque=("total", "lag"))
-        return Program([flat[root] for root in roots], {**self.fixed, **given})({})
+        return Program([flat[root] for root in roots], {**self._fixed, **given})({})
 
-    def _total(self, node: Expr, stage: str | None, askers: People) -> Floats:
+    def _trait(self, node: Expr, people: People) -> Floats:
+        stage, trait = node.value
+        if trait in people.traits:
+            return people.traits[trait]
+        ages = self._transitions.by_age.ages[stage]
+        return ages[people.age_class] / (1 if trait == "age" else len(ages))
+
+    def _total(self, node: Expr, askers: People) -> Floats:
         others, weight = self.people[node.value], node.args[0] if node.args else ONE
-        if not (selves := find([weight], "own")):
-            (values,) = self.values([weight], node.value, others)
-            return accumulate(others["replicate"], values * others["number"], self.width)[
-                askers["replicate"]
-            ]
-        found = np.zeros(len(askers["replicate"]))
-        for r in np.unique(askers["replicate"]):
-            own, theirs = askers["replicate"] == r, _some(others, others["replicate"] == r)
-            extra = {
-                n: self._trait(n.value[0], n.value[1], _some(askers, own))[:, None] for n in selves
-            }
-            found[own] = (
-                self.values([weight], node.value, theirs, extra)[0] * theirs["number"]
-            ).sum(axis=-1)
+        selves = find([weight], "own")
+        if not selves:
+            return self._by_replicate(others, self._values([weight], others)[0])[askers.replicate]
+        found = np.zeros(len(askers.replicate))
+        for r in np.unique(askers.replicate):
+            asking, theirs = askers.replicate == r, others.some(others.replicate == r)
+            extra = {own: self._trait(own, askers.some(asking))[:, None] for own in selves}
+            found[asking] = (self._values([weight], theirs, extra)[0] * theirs.number).sum(axis=-1)
         return found
 
-    def _drawn(
-        self, value: Expr, stage: str | None, parents: People, target: str, trait: str, place: str
-    ) -> Floats:
-        low, high = self.stages[target].state[trait]
-        shares = self.stream.random(len(parents["replicate"]))
-        if value.op == "draw" and value.value[0] == "pdf":
-            points = low + (high - low) * (np.arange(400) + 0.5) / 400
-            sums = np.cumsum(
-                self.values(value.args, stage, parents, {leaf("new", trait): points[:, None]})[0]
-                + 0 * shares,
-                axis=0,
+    def _density(self, node: Expr, askers: People) -> Floats:
+        stage, asking = node.value
+        if self.lives[stage].state:
+            cause = f"density({stage}) has no meaning for single individuals"
+            raise InputError(
+                f"stages.{asking}", cause, "Use total() with self, or --no-individuals."
             )
-            return (
-                low
-                + (high - low)
-                * ((sums < shares * sums[-1]).sum(axis=0) + self.stream.random(len(shares)))
-                / 400
-            )
-        law, _ = arrival_law(place, value, lambda roots: self.values(roots, stage, parents))
-        if isinstance(law, laws.Points):
-            values, cuts = (np.array([x + 0 * shares for x in own]) for own in law)
-            return np.take_along_axis(
-                values, (np.cumsum(cuts, axis=0)[:-1] <= shares).sum(axis=0)[None], 0
-            )[0]
-        if self.stages[target].eviction == "truncate":
-            shares = law.cdf(low) + shares * (law.cdf(high) - law.cdf(low))
-        return law.ppf(shares)
+        same_age = Expr("eq", [leaf("trait", (stage, "age")), leaf("own", (asking, "age"))])
+        return self._total(Expr("total", [same_age], stage), askers)
 
-    def _send(
-        self,
-        stage: str | None,
-        parents: People,
-        target: str,
-        rows: Ints,
-        numbers: Floats,
-        arrival: Sequence[Expr],
-        place: str,
-    ) -> Floats:
-        """Gives the arrivals by replicate."""
-        state = self.stages[target].state
-        if state and numbers.sum() > MOST_INDIVIDUALS:
-            raise ComputationError(
-                f"{place} at t = {self.time:g}",
-                f"over {MOST_INDIVIDUALS:,} individuals arrive",
-                "Use --no-individuals.",
-            )
-        picked = (
-            np.repeat(np.arange(len(numbers)), numbers.astype(np.intp))
-            if state
-            else np.flatnonzero(numbers)
-        )
-        people = {"replicate": parents["replicate"][picked],
-        "slot": rows[picked] - self.layout.span(target).start,
-                  "number": np.ones(len(picked)) if state else numbers[picked]}  # fmt: skip
-        kept = np.ones(len(picked), dtype=bool)
-        for (trait, ends), value in zip(
-            state.items(), arrival if len(picked) else (), strict=False
-        ):
-            drawn = self._drawn(value, stage, _some(parents, picked), target, trait, place)
-            people[trait] = np.clip(drawn, *ends)
-            kept &= (people[trait] == drawn) | (self.stages[target].eviction != "lose")
-        if len(picked):
-            self._arriving[target].append(people := _some(people, kept))
-        return accumulate(people["replicate"], people["number"], self.width)
+    def _check(self, limits: Sequence[Limit], people: People) -> None:
+        values = self._values([limit.value for limit in limits], people)
+        refuse_broken([limit.with_rounding for limit in limits], values, f" at t = {self.time:g}")
 
-    def step(self, going: Any) -> dict[str, People]:
-        for name, stage in self.stages.items():
-            people = _some(self.people[name], going[self.people[name]["replicate"]])
-            self.known[leaf("deaths", name)] += self.count(name)
-            terms = [term for term in self.transitions.terms if term.origin == name]
-            left, room = people["number"], 1.0
-            for event in (*stage.events, "") if len(left) else ():
-                own, parents, movers, share = (
-                    [t for t in terms if t.event == event],
-                    people["number"],
-                    left,
-                    room,
-                )
-                chance: Any = 1.0
-                if event:
-                    (chance,) = self.values(
-                        [self.transitions.scope.bind(stage.events[event].rate, name)], name, people
-                    )
-                    parents = movers = self._binomial(left, chance, room, f"stages.{name}")
-                    left, room, share = left - parents, room - chance, 1.0
-                for term, rate in zip(
-                    own, self.values([term.rate for term in own], name, people), strict=True
-                ):
-                    movers, share = self._outcome(
-                        term,
-                        people,
-                        np.nan_to_num(rate / np.maximum(chance, 1e-300), nan=-1),
-                        parents,
-                        movers,
-                        share,
-                    )
-            if stage.immigration is not None:
-                (rate,) = self.whole([self.transitions.scope.bind(stage.immigration.rate)])
-                self._enter(
-                    name,
-                    stage.immigration.arrival,
-                    numbers := self.stream.poisson(rate * going) * 1.0,
-                )
-                self.known[leaf("entries", name)] += numbers
+    # Fates
+
+    def step(self, checked: bool) -> dict[str, People]:
+        """Draw everyone's fate, and count the flows. Gives the next census."""
+        limits = self._stepper.limits if checked else []
+        for name, life in self.lives.items():
+            people = self.people[name]
+            if len(people.number):
+                self._check([limit for limit in limits if limit.stage == name], people)
+                self.known[leaf("deaths", name)] += self.count(name)
+                self._meet_fates(life, people)
+        going = self._outside.some(self.scale < np.inf)
+        self._check([limit for limit in limits if limit.stage is None], going)
+        for immigrants in self._transitions.immigrants:
+            (mean,) = self.overall([immigrants.amount])
+            self._enter(immigrants, self._poisson(mean / self.scale))
         return self._gathered()
 
-    def _binomial(self, numbers: Floats, chance: Value, room: Value, place: str) -> Floats:
-        if np.any((chance < -1e-9) | (chance > room + 0.0101)):
-            raise InputError(
-                f"{place} at t = {self.time:g}",
-                "its chances are negative or add up to over 1",
-                "Check them for every size.",
-            )
+    def _meet_fates(self, life: Life, people: People) -> None:
+        undecided, room = people.number, 1.0
+        chances = self._values([fate.rate for fate in life.fates], people)
+        for fate, chance in zip(life.fates, chances, strict=True):
+            parents = people.number
+            if fate.trigger is Trigger.CHANCE:
+                parents = self._binomial(undecided, chance, room)
+                undecided = undecided - parents
+                room = room - chance
+            if parents.any():
+                self._draw_outcomes(life, fate, people._replace(number=parents).some(parents > 0))
+
+    def _draw_outcomes(self, life: Life, fate: Fate, parents: People) -> None:
+        movers, room = parents.number, 1.0
+        for outcome in fate.outcomes:
+            rates = [outcome.amount * outcome.applies, outcome.dispersion]
+            amount, dispersion = self._values(rates, parents)
+            if outcome.is_birth:
+                numbers = self._litters(outcome.litter, parents.number, amount, dispersion)
+            else:
+                numbers = self._binomial(movers, amount, room)
+                movers = movers - numbers
+                room = room - amount
+            options = []
+            for term in self._terms[id(outcome)]:
+                rows = np.full(self._transitions.by_age.size_of(life.name), -1)
+                rows[term.picked] = term.rows
+                options.append((rows[parents.age_class], term.share))
+            arrived = self._share_out(outcome, parents._replace(number=numbers), options)
+            if not outcome.is_birth:
+                self.known[leaf("deaths", life.name)] -= arrived
+
+    def _binomial(self, numbers: Floats, chance: Value, room: Value = 1.0) -> Floats:
+        """The next part of a multinomial draw, when the chances not yet used add up to `room`."""
+        share = np.clip(np.nan_to_num(chance / np.maximum(room, 1e-300)), 0, 1)
+        if np.all(share == 1):
+            return numbers
         return (
-            self.stream.binomial(
-                np.minimum(numbers, 9e18).astype(np.int64),
-                np.clip(chance / np.maximum(room, 1e-300), 0, 1),
+            self._stream.binomial(np.minimum(numbers, _LARGEST_COUNT).astype(np.int64), share) * 1.0
+        )
+
+    def _poisson(self, mean: Floats) -> Floats:
+        return self._stream.poisson(np.clip(np.nan_to_num(mean), 0, _LARGEST_COUNT)) * 1.0
+
+    def _litters(self, litter: Litter, parents: Floats, mean: Value, dispersion: Value) -> Floats:
+        mean = np.maximum(np.nan_to_num(mean), 0)
+        if litter is Litter.POISSON:
+            return self._poisson(parents * mean)
+        if litter is Litter.DISPERSED:
+            return self._poisson(self._stream.gamma(parents * dispersion) / dispersion * mean)
+        return parents * np.floor(mean) + self._binomial(parents, mean % 1)
+
+    # Arrivals
+
+    def _enter(self, newcomers: Outcome, numbers: Floats) -> None:
+        """Founders or immigrants: so many in each replicate."""
+        options = [
+            (np.full(self._width, row), share)
+            for row, share in self._transitions.entering_ages(newcomers)
+        ]
+        self._share_out(newcomers, self._outside._replace(number=numbers), options)
+
+    def _share_out(
+        self, outcome: Outcome, sources: People, options: list[tuple[Ints, Expr]]
+    ) -> Floats:
+        """Send each source's number to the classes of its options. Gives how many arrive."""
+        left, room, arrived = sources.number, 1.0, np.zeros(self._width)
+        first_row = self._transitions.by_age.span(outcome.target).start
+        shares = self._values([share for _, share in options], sources)
+        for (rows, _), share in zip(options, shares, strict=True):
+            numbers = self._binomial(left, share, room)
+            left = left - numbers
+            room = room - share
+            sending = (numbers > 0) & (rows >= 0)
+            if sending.any():
+                own = sources._replace(number=numbers).some(sending)
+                people = self._landed(outcome, own, rows[sending] - first_row)
+                self._arriving[outcome.target].append(people)
+                arrived += self._by_replicate(people)
+        if outcome.is_entry:
+            self.known[leaf("entries", outcome.target)] += arrived
+        return arrived
+
+    def _landed(self, outcome: Outcome, sources: People, age_class: Ints) -> People:
+        target = self.lives[outcome.target]
+        if not target.state:
+            return People(sources.replicate, age_class, sources.number, {})
+        if sources.number.sum() > MOST_ARRIVALS:
+            place = f"{outcome.place} at t = {self.time:g}"
+            cause = f"over {MOST_ARRIVALS:,} individuals arrive"
+            raise ComputationError(place, cause, "Use --no-individuals.")
+        source_of = np.repeat(np.arange(len(age_class)), sources.number.astype(np.intp))
+        parents, traits = sources.some(source_of), {}
+        inside = np.ones(len(source_of), dtype=bool)
+        for trait, value in zip(target.state, self._transitions.state_of(outcome), strict=True):
+            place = f"{outcome.place}.{trait.name}"
+            drawn = self._drawn(place, value, parents, trait, target.eviction)
+            traits[trait.name] = np.clip(drawn, trait.low.value, trait.high.value)
+            slack = quadrature.EDGE_SLACK * (trait.high.value - trait.low.value)
+            inside &= np.abs(traits[trait.name] - drawn) <= slack
+        people = People(parents.replicate, age_class[source_of], np.ones(len(inside)), traits)
+        return people.some(inside) if target.eviction == "lose" else people
+
+    def _drawn(
+        self, place: str, value: Expr, parents: People, trait: Trait, eviction: str
+    ) -> Floats:
+        count = len(parents.number)
+        if is_pdf(value):
+            batches = (parents.some(slice(i, i + _PDF_BATCH)) for i in range(0, count, _PDF_BATCH))
+            return np.concatenate(
+                [self._from_pdf(place, value, own, trait, eviction) for own in batches]
             )
-            * 1.0
-        )
+        quantiles = self._stream.random(count)
+        law, _ = arrival_law(place, value, lambda roots: self._values(roots, parents))
+        if isinstance(law, laws.Points):
+            values, weights = (np.array([x + np.zeros(count) for x in own]) for own in law)
+            chosen = (np.cumsum(weights, axis=0)[:-1] <= quantiles).sum(axis=0)
+            return values[chosen, np.arange(count)]
+        if eviction == "truncate":
+            below = law.cdf(trait.low.value)
+            quantiles = below + quantiles * (law.cdf(trait.high.value) - below)
+        return law.ppf(quantiles)
 
-    def _outcome(
-        self, term: Term, people: People, rate: Value, parents: Floats, movers: Floats, share: Value
-    ) -> tuple[Floats, Value]:
-        rows = np.full(int(self.layout.sizes[self.layout.position[term.origin]]), -1)
-        rows[term.picked] = term.rows
-        rows = rows[people["slot"]]
-        rate, litter = np.where(rows >= 0, rate, 0.0), term.flow.litter if term.flow else "poisson"
-        if np.any(rate < -1e-9):
-            raise InputError(
-                f"{term.place} at t = {self.time:g}",
-                "it is negative or not a number",
-                "Check it for every size.",
-            )
-        if term.part == "survival":
-            numbers = self._binomial(movers, rate, share, term.place)
-            movers, share = movers - numbers, share - rate
-        elif litter in ("bernoulli", "exact"):
-            numbers = parents * np.floor(rate) + self._binomial(parents, rate % 1, 1, term.place)
-        else:
-            if term.flow and term.flow.dispersion:
-                (k,) = self.values(
-                    [self.transitions.scope.bind(term.flow.dispersion, term.origin)],
-                    term.origin,
-                    people,
-                )
-                parents = self.stream.gamma(parents * k) / k
-            numbers = self.stream.poisson(np.clip(parents * rate, 0, 9e18)) * 1.0
-        arrived = self._send(
-            term.origin, people, term.target, rows, numbers, term.arrival, term.place
-        )
-        self.known[leaf("deaths", term.origin)] -= arrived * (term.part == "survival")
-        self.known[leaf("entries", term.target)] += arrived * (
-            term.part != "survival" or term.target != term.origin
-        )
-        return movers, share
+    def _from_pdf(
+        self, place: str, value: Expr, parents: People, trait: Trait, eviction: str
+    ) -> Floats:
+        """Evenly within a cell of a fine table. Whoever falls beyond the table is evicted."""
+        mesh = quadrature.midpoint_mesh(trait.low.value, trait.high.value, _PDF_CELLS)
 
+        def density(points: Floats) -> Floats:
+            new = {leaf("new", trait.name): points[:, None]}
+            return self._values(value.args, parents, new)[0] + np.zeros((len(points), 1))
 
-def _some(people: People, which: Any) -> People:
-    return {key: values[which] for key, values in people.items()}
+        below = np.cumsum(quadrature.sampled(place, density, mesh, eviction).shares, axis=0)
+        cell = (below < self._stream.random(len(parents.number))).sum(axis=0)
+        return mesh.low + mesh.gap * (cell + self._stream.random(len(cell)))
+
+    def _scatter(self, life: Life, density: Expr) -> None:
+        """Founders that are given as a density start at the nodes of the mesh."""
+        layout, fixed = self._transitions.layout, self._transitions.fixed
+        expected = evaluate(density, fixed) * layout.volumes(life.name)
+        totals = whole_numbers(np.full(self._width, expected.sum()), self._stream)
+        numbers = self._stream.multinomial(
+            totals.astype(np.int64), expected / (expected.sum() or 1)
+        )
+        replicate, node = np.nonzero(numbers)
+        per_age = len(expected) // self._transitions.by_age.size_of(life.name)
+        traits = {trait.name: fixed[trait.leaf][node] for trait in life.state}
+        people = People(replicate, node // per_age, numbers[replicate, node] * 1.0, traits)
+        if life.state:
+            people = people.some(np.repeat(np.arange(len(node)), numbers[replicate, node]))
+            people = people._replace(number=np.ones(len(people.number)))
+        self._arriving[life.name].append(people)
+
+    def _gathered(self) -> dict[str, People]:
+        found = {name: self._joined(self.lives[name], own) for name, own in self._arriving.items()}
+        self._arriving = {name: [] for name in self.lives}
+        return found
+
+    def _joined(self, life: Life, groups: list[People]) -> People:
+        nobody = self._outside.some(slice(0))
+        groups = [nobody._replace(traits={t.name: np.zeros(0) for t in life.state}), *groups]
+        replicate = np.concatenate([group.replicate for group in groups])
+        age_class = np.concatenate([group.age_class for group in groups])
+        number = np.concatenate([group.number for group in groups])
+        if life.state:
+            traits = {
+                t.name: np.concatenate([g.traits[t.name] for g in groups]) for t in life.state
+            }
+            return People(replicate, age_class, number, traits)
+        ages = self._transitions.by_age.size_of(life.name)
+        sums = accumulate(replicate * ages + age_class, number, self._width * ages)
+        replicate, age_class = np.divmod(np.flatnonzero(sums), ages)
+        return People(replicate, age_class, sums[sums > 0], {})

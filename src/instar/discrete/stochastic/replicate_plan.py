@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from instar.arrays import Floats, Ints
 from instar.discrete.projection.transitions import Term
-from instar.discrete.stepping.stepper import Stepper
+from instar.discrete.stepping.stepper import FLOWS, Stepper
+from instar.discrete.stochastic.replicate_kernel import GROUP, NOWHERE, OUTCOME, FateTable
 from instar.environment.inputs import is_lagged_draw
 from instar.errors import InputError
 from instar.evaluation.evaluate import evaluate
@@ -25,248 +26,219 @@ from instar.expressions.trees import (
     fold,
     leaf,
     number,
-    product,
+    times,
 )
-from instar.numerics.sampling import LITTERS, MOVE, POISSON
+from instar.lifecycle.fates import Kind, Trigger
+from instar.lifecycle.validity import Limit
+from instar.numerics.sampling import LITTERS, Draw
 
 MOST_CLASSES = 5_000
-ORIGIN, CHANCE, BEGIN, STOP = range(4)
-TARGET, RATE, KIND, DISPERSION, IS_NEW = range(5)
 
 
-class Fates(NamedTuple):
-    """A class's `groups` are its events and then all the rest, each with its `outcomes`. Rates are
-    rows of the native output, or if negative, places counted from the end of `numbers`."""
+class _Arrivals(NamedTuple):
+    """A row of the table of outcomes, with its rates still expressions."""
 
-    groups: Ints
-    outcomes: Ints
-    numbers: Floats
-    stage_of: Ints
+    target: int
+    draw: Draw
+    amount: Expr
+    dispersion: Expr = ONE
+    share: Expr = ONE
+    is_entry: bool = True
+
+
+class _Group(NamedTuple):
+    origin: int
+    chance: Expr | None
+    """Of an event. The group of a class's other fates has none."""
+
+
+class _Class(NamedTuple):
+    stage: str | None = None
+    position: int = 0
 
 
 class ReplicatePlan:
     def __init__(self, stepper: Stepper) -> None:
-        self.stepper, self.layout, model = stepper, stepper.layout, stepper.model
-        transitions, scope = stepper.transitions, stepper.transitions.scope
+        self.stepper, self.layout = stepper, stepper.layout
+        model = stepper.model
         if self.layout.size > MOST_CLASSES:
-            raise InputError(
-                "stages", f"random runs take up to {MOST_CLASSES:,} classes", "Use a longer step."
-            )
-        self.classes = [leaf("class", i) for i in range(self.layout.size)]
+            cause = f"random runs take up to {MOST_CLASSES:,} classes"
+            raise InputError("stages", cause, "Use a longer step.")
+        self._classes = [leaf("class", i) for i in range(self.layout.size)]
         self._rows: dict[Expr, int] = {}
         self._numbers: list[float] = []
-        self._spelled: dict[tuple[Any, ...], Expr] = {}
+        self._totals: dict[tuple[Expr, _Class | None], Expr] = {}
+        self._groups: dict[tuple[int, str], tuple[_Group, list[_Arrivals]]] = {}
         self.entries: list[tuple[int, int, Expr]] = []
         """The projection matrix: row, column and rate."""
-        self.fates = self._fates()
-        self.least = self._least()
-        self.rates = [*self._rows, self.least]
+        self._add_outcomes()
+        self.fates = self._table()
+        self.rates = [*self._rows, self._margin()]
+
         self.draws = [node for node in stepper.lags if is_lagged_draw(model, node)]
         self.lags = [node for node in stepper.lags if node not in self.draws]
-        self.inputs = [*(leaf("input", name) for name in model.inputs), *self.draws]
-        after = [
-            *(scope.bind(v.update) for v in model.variables.values() if v.update),
-            *stepper.defines.values(),
-        ]
+        inputs = [leaf("input", name) for name in model.inputs]
+        self.inputs = [*inputs, *self.draws]
         self.after = [
-            self.spell(root)
-            for root in (*stepper.prompt(after), *(node.args[0] for node in self.lags))
+            self.spell(root) for root in (*stepper.after, *(n.args[0] for n in self.lags))
         ]
-        flows = [leaf(op, name) for op in ("entries", "deaths") for name in self.layout.names]
-        self.uses_flows = bool(find(self.after, "entries", "deaths"))
-        variables = [leaf("variable", name) for name in model.variables]
-        lagged = [leaf("lagged", node) for node in (*self.draws, *self.lags)]
+        self.uses_flows = bool(find(self.after, *FLOWS))
+        flows = [leaf(op, name) for op in FLOWS for name in self.layout.names]
+        self.shared = (TIME,)
         self.columns = (
-            *self.classes,
-            *variables,
-            *self.inputs[: len(model.inputs)],
-            *lagged,
-            *flows * self.uses_flows,
+            *self._classes,
+            *(leaf("variable", name) for name in model.variables),
+            *inputs,
+            *(leaf("lagged", node) for node in (*self.draws, *self.lags)),
+            *(flows if self.uses_flows else ()),
         )
-        self.shared, self.fixed = (TIME,), transitions.fixed
 
-    def spell(
-        self,
-        root: Expr,
-        stage: str | None = None,
-        index: int = 0,
-        asker: tuple[str | None, int] = (None, 0),
-    ) -> Expr:
-        """The expression for one class of a stage, with every total written out as a sum."""
+    def spell(self, root: Expr, own: _Class = _Class(), asker: _Class = _Class()) -> Expr:  # noqa: B008
+        """The expression for one class, with every total written out as a sum."""
         layout = self.layout
-
-        def trait(name: str, which: str, position: int) -> Expr:
-            age = layout.ages[name][position]
-            return number(age if which == "age" else age / len(layout.ages[name]))
 
         def visit(node: Expr, args: list[Expr]) -> Expr:
             match node.op:
                 case "trait" | "own":
-                    return trait(
-                        node.value[0], node.value[1], index if node.op == "trait" else asker[1]
-                    )
+                    ages = layout.ages[node.value[0]]
+                    age = ages[own.position if node.op == "trait" else asker.position]
+                    return number(age if node.value[1] == "age" else age / len(ages))
                 case "count":
-                    return add_up(self.classes[layout.span(node.value)])
+                    return add_up(self._classes[layout.span(node.value)])
                 case "total":
-                    key = (node, (stage, index) if find([node], "own") else None)
-                    if key not in self._spelled:
-                        members = enumerate(self.classes[layout.span(node.value)])
-                        self._spelled[key] = add_up(
-                            product(
-                                "times", self.spell(node.args[0], node.value, i, (stage, index)), n
-                            )
-                            for i, n in members
-                        )
-                    return self._spelled[key]
+                    return self._total(node, own)
                 case "density":
-                    position = layout.ages[node.value[1]][index] - layout.ages[node.value[0]][0]
-                    ages = self.classes[layout.span(node.value[0])]
-                    return ages[position] if 0 <= position < len(ages) else ZERO
+                    stage, asking = node.value
+                    position = layout.ages[asking][own.position] - layout.ages[stage][0]
+                    members = self._classes[layout.span(stage)]
+                    return members[position] if 0 <= position < len(members) else ZERO
                 case "lag":
                     return leaf("lagged", node)
             return _folded(node, args)
 
         return fold([root], visit, opaque=("total", "lag"))[root]
 
-    def _rate(self, value: Expr) -> int:
-        if value.op == "number":
-            self._numbers.append(value.value)
-            return -len(self._numbers)
-        return self._rows.setdefault(value, len(self._rows))
-
-    def _fates(self) -> Fates:
-        layout, transitions, prompt = self.layout, self.stepper.transitions, self.stepper.prompt
-        groups: dict[tuple[int, bool, str], tuple[Expr, list[list[int]]]] = {}
-
-        def add(
-            column: int,
-            row: int,
-            rate: Expr,
-            kind: int,
-            event: str = "",
-            chance: Expr = ONE,
-            dispersion: Expr = ONE,
-        ) -> None:
-            if rate is not ZERO:
-                self.entries += [(row, column, rate)] * (column >= 0)
-                is_new = kind != MOVE or layout.stage_of[row] != layout.stage_of[column]
-                outcome = [
-                    row,
-                    self._rate(
-                        _folded(call("div", rate, chance), [rate, chance]) if event else rate
-                    ),
-                    kind,
-                    self._rate(dispersion),
-                    int(is_new),
-                ]
-                groups.setdefault((column, not event, event), (chance, []))[1].append(outcome)
-
-        for term in transitions.terms:
-            roots = prompt([term.rate, *self._chance_and_dispersion(term)])
-            kind = (
-                MOVE
-                if term.part == "survival"
-                else LITTERS[term.flow.litter if term.flow else "poisson"]
+    def _total(self, node: Expr, asker: _Class) -> Expr:
+        key = (node, asker if find([node], "own") else None)
+        if key not in self._totals:
+            self._totals[key] = add_up(
+                times(self.spell(node.args[0], _Class(node.value, position), asker), members)
+                for position, members in enumerate(self._classes[self.layout.span(node.value)])
             )
-            for position, row in zip(term.picked.tolist(), term.rows.tolist(), strict=True):
-                rate, chance, dispersion = (
-                    self.spell(root, term.origin, position) for root in roots
-                )
-                add(
-                    layout.span(term.origin).start + position,
-                    row,
-                    rate,
-                    kind,
-                    term.event,
-                    chance,
-                    dispersion,
-                )
-        for part, entries in (transitions.given_parts or {}).items():
-            for row, column, value in zip(
-                entries.rows.tolist(),
-                entries.columns.tolist(),
-                entries.values.tolist(),
-                strict=True,
-            ):
-                add(column, row, number(value), MOVE if part == "survival" else POISSON)
-        for name, stage in transitions.stages.items():
-            for row, share in (
-                transitions.entering_ages(name, stage.immigration.arrival)
-                if stage.immigration
-                else ()
-            ):
-                assert stage.immigration is not None
-                add(
-                    -1,
-                    row,
-                    self.spell(prompt([transitions.scope.bind(stage.immigration.rate) * share])[0]),
-                    POISSON,
-                )
-        table, outcomes = [], list[list[int]]()
-        for (column, is_rest, _), (chance, listed) in sorted(groups.items()):
-            table.append(
-                [column, self._rate(chance), len(outcomes), len(outcomes) + len(listed), is_rest]
-            )
-            outcomes += listed
-        first, second = (np.array(rows, dtype=np.intp).reshape(-1, 5) for rows in (table, outcomes))
-        return Fates(first, second, np.array(self._numbers[::-1]), layout.stage_of)
+        return self._totals[key]
 
-    def _chance_and_dispersion(self, term: Term) -> list[Expr]:
+    def _add_outcomes(self) -> None:
         transitions = self.stepper.transitions
-        written = [
-            transitions.stages[term.origin].events[term.event].rate if term.event else None,
-            term.flow and term.flow.dispersion,
-        ]
-        return [transitions.scope.bind(value or ONE, term.origin) for value in written]
+        for _, terms in itertools.groupby(transitions.terms, key=lambda term: id(term.outcome)):
+            self._add_outcome(list(terms))
+        for part, entries in (transitions.given_parts or {}).items():
+            stage_of = self.layout.stage_of
+            arrays = (entries.rows.tolist(), entries.columns.tolist(), entries.values.tolist())
+            for row, column, value in zip(*arrays, strict=True):
+                draw = Draw.MOVE if part == Kind.MOVE else Draw.POISSON
+                is_entry = part != Kind.MOVE or stage_of[row] != stage_of[column]
+                self._others(column).append(_Arrivals(row, draw, number(value), is_entry=is_entry))
+                self.entries.append((row, column, number(value)))
+        for immigrants in transitions.immigrants:
+            for row, share in transitions.entering_ages(immigrants):
+                (amount,) = self.stepper.prompt([immigrants.amount * share])
+                self._others(NOWHERE).append(_Arrivals(row, Draw.POISSON, self.spell(amount)))
 
-    def _least(self) -> Expr:
-        """Negative, or not a number, if any rate of an occupied class is impossible."""
-        margins = []
-        for limit in self.stepper.limits:
-            most = np.broadcast_to(
-                limit.most, self.layout.sizes[self.layout.position[limit.stage]]
-            ) + 0.0101 * (limit.meaning == "survival")
-            for position, members in enumerate(self.classes[self.layout.span(limit.stage)]):
-                value = self.spell(limit.value, limit.stage, position)
-                margin = (
-                    value
-                    if np.isinf(most[position])
-                    else call("min", value, number(most[position]) - value)
+    def _others(self, column: int) -> list[_Arrivals]:
+        return self._groups.setdefault((column, ""), (_Group(column, None), []))[1]
+
+    def _add_outcome(self, terms: Sequence[Term]) -> None:
+        """There is a term for each age at which the outcome may arrive."""
+        origin, fate, outcome = terms[0].origin, terms[0].fate, terms[0].outcome
+        # A fate without births needs no group of its own: its moves compete with the others.
+        is_event = fate.trigger is Trigger.CHANCE and bool(fate.births)
+        draw = LITTERS[outcome.litter] if outcome.is_birth else Draw.MOVE
+        # The parts of a Poisson litter are Poisson. Any other is drawn whole, and shared out.
+        is_shared = len(terms) > 1 and draw in (Draw.EXACT, Draw.DISPERSED)
+        chance, amount, dispersion = self.stepper.prompt(
+            [fate.rate, outcome.amount, outcome.dispersion]
+        )
+        started: set[int] = set()
+        for term in terms:
+            rate, share = self.stepper.prompt([term.rate, term.share])
+            for position, row in zip(term.picked.tolist(), term.rows.tolist(), strict=True):
+                own, column = _Class(origin, position), self.layout.span(origin).start + position
+                if (mean := self.spell(rate, own)) is ZERO:
+                    continue
+                self.entries.append((row, column, mean))
+                listed = self._others(column)
+                if is_event:
+                    group = _Group(column, self.spell(chance, own))
+                    listed = self._groups.setdefault((column, fate.place), (group, []))[1]
+                    mean = self.spell(amount * share, own)
+                arrivals = _Arrivals(
+                    row, draw, mean, self.spell(dispersion, own), is_entry=outcome.is_entry
                 )
-                if not (np.isinf(most[position]) and _is_never_negative(value)):
-                    margins.append((margin, members))
-        occupied: dict[Expr, list[Expr]] = {}
-        for margin, members in margins:
-            occupied.setdefault(margin, []).append(members)
+                if is_shared:
+                    if position not in started:
+                        started.add(position)
+                        listed.append(
+                            arrivals._replace(target=NOWHERE, amount=self.spell(amount, own))
+                        )
+                    arrivals = arrivals._replace(draw=Draw.PART, share=self.spell(share, own))
+                listed.append(arrivals)
+
+    def _table(self) -> FateTable:
+        """A class's events come before its other fates, which take whoever is left."""
+        groups: list[tuple[int, ...]] = []
+        outcomes: list[tuple[int, ...]] = []
+        for key in sorted(self._groups, key=lambda key: (key[0], not key[1], key[1])):
+            (origin, chance), listed = self._groups[key]
+            stop = len(outcomes) + len(listed)
+            groups.append(
+                (origin, chance is not None, self._index(chance or ONE), len(outcomes), stop)
+            )
+            for own in listed:
+                rates = map(self._index, (own.amount, own.dispersion, own.share))
+                outcomes.append((own.target, own.draw, *rates, own.is_entry))
+        numbers = np.array(self._numbers[::-1])
+        return FateTable(
+            np.array(groups, GROUP), np.array(outcomes, OUTCOME), numbers, self.layout.stage_of
+        )
+
+    def _index(self, rate: Expr) -> int:
+        if rate.op == "number":
+            self._numbers.append(rate.value)
+            return -len(self._numbers)
+        return self._rows.setdefault(rate, len(self._rows))
+
+    def _margin(self) -> Expr:
+        """Negative, or not a number, if any rate of an occupied class is impossible."""
+        occupants: dict[Expr, list[Expr]] = {}
+        for limit in self.stepper.limits:
+            members = self._classes[self.layout.span(limit.stage)] if limit.stage else [ONE]
+            for position, count in enumerate(members):
+                value = self.spell(limit.value, _Class(limit.stage, position))
+                if not _always_holds(limit, value):
+                    margin = limit.with_rounding._replace(value=value).margin
+                    occupants.setdefault(margin, []).append(count)
         return add_up(
-            call("if", add_up(members), call("min", margin, 0), 0)
-            for margin, members in occupied.items()
+            call("if", add_up(counts), call("min", margin, 0), 0)
+            for margin, counts in occupants.items()
         )
 
 
-def _is_never_negative(value: Expr) -> bool:
-    items: Sequence[Expr] = (
-        value.args[0].args if value.op == "index" and value.args[0].op == "list" else [value]
-    )
-    return all(item.op == "number" and item.value >= 0 for item in items)
+def _always_holds(limit: Limit, value: Expr) -> bool:
+    """For a number, or a pick from a list of numbers such as a set of matrices makes."""
+    is_pick = value.op == "index" and value.args[0].op == "list"
+    items: Sequence[Any] = value.args[0].args if is_pick else [value]
+    return all(item.op == "number" and limit.holds(item.value) for item in items)
 
 
 def _folded(node: Expr, args: list[Expr]) -> Expr:
     """With plain numbers worked out, so that classes with the same rate share it."""
-    if node.op == "if" and args[0].op == "number" and args[0].value == args[0].value:
+    if not args:
+        return node
+    if node.op == "if" and args[0].op == "number" and not np.isnan(args[0].value):
         return args[1] if args[0].value else args[2]
-    built = Expr(node.op, args, node.value) if args else node
-    if (
-        node.op in ("mul", "times")
-        and ZERO in args
-        and (node.op == "times" or all(a.op == "number" for a in args))
-    ):
+    if node.op == "times" and ZERO in args:
         return ZERO
-    if (
-        args
-        and node.op in OPERATIONS
-        and node.op != "list"
-        and all(arg.op == "number" for arg in args)
-    ):
+    built = Expr(node.op, args, node.value)
+    if node.op in OPERATIONS and node.op != "list" and all(arg.op == "number" for arg in args):
         return number(evaluate(built, {}))
     return built

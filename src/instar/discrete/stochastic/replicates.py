@@ -10,7 +10,7 @@ import numpy as np
 from instar.arrays import Floats
 from instar.discrete.stepping.stepper import Stepper
 from instar.discrete.stepping.trajectory import starting_vector
-from instar.discrete.stochastic.replicate_kernel import Block, run_stretch
+from instar.discrete.stochastic.replicate_kernel import ALL_WELL, Block, run_stretch
 from instar.discrete.stochastic.replicate_plan import ReplicatePlan
 from instar.environment import inputs
 from instar.environment.weather import Climate, Weather, kernel_stream
@@ -19,10 +19,12 @@ from instar.evaluation import native
 from instar.evaluation.calling import Rates
 from instar.evaluation.evaluate import Program, constant
 from instar.expressions.trees import TIME, Expr, leaf
-from instar.numerics.sampling import Outcome, Watch
+from instar.numerics.runs import Runs, Watch
 from instar.progress import announce_compiling
 
 _STRETCH = 512
+"""The weather is drawn for this many steps at a time."""
+_VALUES_PER_BLOCK = 4e6
 
 
 def input_stretches(
@@ -71,82 +73,80 @@ class ClassReplicates:
     def __init__(
         self, stepper: Stepper, shown: list[int], watch: Watch, whole: bool, seed: int
     ) -> None:
-        self.stepper, self._watch, self._whole, self._seed, model = (
-            stepper,
-            watch,
-            whole,
-            seed,
-            stepper.model,
-        )
+        model = stepper.model
+        self.stepper = stepper
+        self._watch = watch
+        self._whole = whole
+        self._seed = seed
         self._plan = plan = plan_of(stepper)
-        self._climate, self._slots = Climate(model), np.full(shown[-1] + 1, -1)
+        self._climate = Climate(model)
+        self._slots = np.full(shown[-1] + 1, -1)
         self._slots[shown] = np.arange(len(shown))
         self._start, self.notices = starting_vector(stepper)
         self.notices += stepper.notices
+        self._variables = [constant(model, own.initial) for own in model.variables.values()]
         self._codes = [
             native.compiled(tuple(roots), plan.shared, plan.columns)
             for roots in (plan.rates, plan.after)
         ]
-        self._rates = [
+        self._rates, self._after = (
             Rates(code.address, code.constants(stepper.transitions.fixed)) for code in self._codes
-        ]
-        self._variables = [
-            constant(model, variable.initial) for variable in model.variables.values()
-        ]
-        self._series = 1 + watch.series * (
-            len(model.stages) + len(model.variables) + len(stepper.defines)
         )
-        self.width = int(
-            np.clip(4e6 // (len(shown) * self._series + 8 * len(plan.columns)), 1, self.width)
-        )
+        self._series = 1
+        if watch.series:
+            self._series += len(model.stages) + len(model.variables) + len(stepper.defines)
+        per_replicate = len(shown) * self._series + 8 * len(plan.columns)
+        self.width = int(np.clip(_VALUES_PER_BLOCK // per_replicate, 1, self.width))
         announce_compiling(run_stretch, "the kernel for random runs")
 
-    def run(self, index: int, width: int) -> Outcome:
-        plan, stepper, size = self._plan, self.stepper, self.stepper.layout.size
-        stream, lags = (
-            kernel_stream(self._seed, index),
-            np.array([stepper.lags[n] for n in plan.lags], dtype=np.intp),
-        )
-        heights = (
-            len(plan.columns),
-            len(plan.rates),
-            len(plan.after),
-            size,
-            2 * len(stepper.layout.names) * plan.uses_flows,
-        )
-        arrays = [
-            np.zeros(1),
-            *(np.zeros((rows, width)) for rows in heights),
-            *np.zeros((3, width)),
-        ]
-        past = np.zeros((len(lags), lags.max(initial=1), width))
-        sizes = len(self._variables), len(stepper.defines), stepper.model.step
-        block = Block._make([*self._rates, *arrays, past, lags, *sizes, self._whole])
-        block.columns[: size + len(self._variables)] = np.append(self._start, self._variables)[
-            :, None
-        ]
-        if self._whole:
-            block.columns[:size] = whole_numbers(block.columns[:size], stream)
-        result = Outcome(
-            np.empty((self._slots[-1] + 1, self._series, width)), *np.full((2, width), np.inf)
-        )
-        for first, given in input_stretches(
-            stepper, Weather(self._climate, self._seed, index, width), len(self._slots) - 1
-        ):
+    def run(self, index: int, width: int) -> Runs:
+        plan, stream = self._plan, kernel_stream(self._seed, index)
+        block = self._first_block(width, stream)
+        runs = Runs.blank(self._slots[-1] + 1, self._series, width)
+        weather = Weather(self._climate, self._seed, index, width)
+        for first, given in input_stretches(self.stepper, weather, len(self._slots) - 1):
             slots = self._slots[first : first + _STRETCH]
-            weather = np.array([given[node] for node in plan.inputs]).reshape(
-                len(plan.inputs), len(slots), width
-            )
+            courses = np.array([given[node] for node in plan.inputs]).reshape(-1, len(slots), width)
             if first == 0:
-                self._first_lags(block, weather)
+                self._first_lags(block, courses)
             failed = run_stretch(
-                plan.fates, block, self._watch, result, weather, slots, first, stream
+                plan.fates, block, self._watch, runs, courses, slots, first, stream
             )
             for code in self._codes:
                 code.raise_failure()
-            if failed >= 0:
+            if failed != ALL_WELL:
                 raise self._failure(block, failed)
-        return result
+        return runs
+
+    def _first_block(self, width: int, stream: np.random.Generator) -> Block:
+        plan, stepper, classes = self._plan, self.stepper, self.stepper.layout.size
+        columns = np.zeros((len(plan.columns), width))
+        columns[: classes + len(self._variables)] = np.append(self._start, self._variables)[:, None]
+        if self._whole:
+            columns[:classes] = whole_numbers(columns[:classes], stream)
+        flow_rows = 2 * len(stepper.layout.names) if plan.uses_flows else 0
+        entries, deaths = np.split(columns[len(columns) - flow_rows :], 2)
+        lags = np.array([stepper.lags[node] for node in plan.lags], dtype=np.intp)
+        return Block(
+            rates=self._rates,
+            after=self._after,
+            clock=np.zeros(1),
+            columns=columns,
+            rates_now=np.zeros((len(plan.rates), width)),
+            after_now=np.zeros((len(plan.after), width)),
+            following=np.zeros((classes, width)),
+            entries=entries,
+            deaths=deaths,
+            totals=np.zeros(width),
+            parents=np.zeros(width),
+            held_at=np.zeros(width),
+            past=np.zeros((len(lags), lags.max(initial=1), width)),
+            lags=lags,
+            variables=len(self._variables),
+            defines=len(stepper.defines),
+            step=stepper.model.step,
+            whole=self._whole,
+        )
 
     def _first_lags(self, block: Block, weather: Floats) -> None:
         plan = self._plan
@@ -173,7 +173,9 @@ class ClassReplicates:
             return InputError(
                 error.place,
                 error.cause,
-                f"{error.remedy} A random chance keeps its bounds if drawn from beta().",
+                f"{error.remedy} A random chance keeps its bounds if drawn from beta()."
+                if self.stepper.model.inputs
+                else error.remedy,
             )
         return ComputationError(
             f"t = {block.clock[0]:g}", "a rate is not a number", "Check the model's variables."

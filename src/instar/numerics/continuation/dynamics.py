@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,13 +10,9 @@ import numpy as np
 
 from instar.arrays import Floats, Ints, Mask
 from instar.errors import InputError, Notice
-from instar.evaluation.evaluate import Program, check_distributions, constant, parameter_values
-from instar.evaluation.operations import Value
-from instar.expressions.trees import TIME, Expr, find, fold, walk
-from instar.expressions.vocabulary import CHANGING
-from instar.lifecycle import steady
-from instar.model import rules
-from instar.model.model import Model, scope_of
+from instar.evaluation.evaluate import constant
+from instar.expressions.trees import Expr
+from instar.model.model import Model
 
 MOST_CLASSES = 1_500
 
@@ -163,42 +159,3 @@ def check_size(size: int) -> None:
     if size > MOST_CLASSES:
         cause = f"it needs {size:,} classes, and equilibria are found for up to {MOST_CLASSES:,}"
         raise InputError("model", cause, "Use fewer ages or a coarser mesh, or use simulate.")
-
-
-def all_roots(model: Model) -> list[Expr]:
-    scope = scope_of(model)
-    bound = [scope.bind(use.expression, use.stage) for use in rules.uses(scope)]
-    return [*bound, *scope.population_defines().values()]
-
-
-def _outside(model: Model) -> tuple[list[Expr], list[Expr]]:
-    """The nodes that read an input, and the largest that vary with time and nothing else."""
-    roots = scope_of(model).remember(all_roots, model)
-    reads = [
-        n for n in walk(roots) if n.op == "input" or (n.op == "index" and n.args[1].op == "input")
-    ]
-    mixed = (*(op for op in CHANGING if op != "time"), "trait", "own", "draw", "new")
-    kinds: dict[Expr, int] = fold(
-        roots, lambda n, args: max([n is TIME, 2 * (n.op in mixed), *args])
-    )
-    parts = [*roots, *(arg for node, kind in kinds.items() if kind == 2 for arg in node.args)]
-    return reads, [node for node in dict.fromkeys(parts) if kinds[node] == 1]
-
-
-def held_values(model: Model, at: float | None) -> dict[Expr, Value]:
-    """The parameters, the inputs at their means, and the time, late or as given."""
-    check_distributions(model)
-    reads, timed = scope_of(model).remember(_outside, model)
-    known = parameter_values(model)
-    time = _late(timed, known) if at is None else at
-    known[TIME] = np.float64(time)
-    return known | dict(
-        zip(reads, Program(steady.steady(model, reads, at), known)({}), strict=True)
-    )
-
-
-def _late(timed: Sequence[Expr], known: dict[Expr, Value]) -> float:
-    if not find(timed, "time"):
-        return 0.0
-    program = Program(timed, known)
-    return steady.late_time(timed, lambda t: np.hstack(program({TIME: np.float64(t)})))

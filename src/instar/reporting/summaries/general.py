@@ -114,10 +114,13 @@ def _simulation(result: Simulation) -> Iterator[Block]:
 def _viability(result: Any) -> Iterator[Block]:
     model, threshold, (low, high) = result._model, result._options["threshold"], result.interval
     event = f"falling to {figure(float(threshold))} or below" if threshold else "extinction"
+    chance = "between {:.1%} and {:.1%}".format(*result.bounds)
+    if result.extinction_probability is not None:
+        chance = f"{result.extinction_probability:.1%}"
     yield Paragraph(
         f"{model.name}{'. ' * bool(model.name)}The chance of {event} within "
         f"{figure(float(result.time[-1]))} {units(model)} is "
-        f"{result.extinction_probability:.1%} (95% interval {low:.1%} to {high:.1%}, from "
+        f"{chance} (95% interval {low:.1%} to {high:.1%}, from "
         f"{result.replicates:,} runs)."
     )
     error = result.stochastic_growth_standard_error
@@ -147,7 +150,7 @@ def _viability(result: Any) -> Iterator[Block]:
                 s.name,
                 s.extinction_probability,
                 s.difference,
-                *s.difference_interval,
+                *(s.difference_interval or (None, None)),
                 s.expected_minimum_abundance,
             ]
             for s in result.scenarios

@@ -1,0 +1,128 @@
+"""Random runs of an integral projection model: on a mesh, or as individuals."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from instar.arrays import Floats, Ints
+from instar.discrete.stepping.stepper import Memory, Stepper, initial_vector
+from instar.discrete.stochastic.agents import Population
+from instar.discrete.stochastic.replicates import input_stretches
+from instar.environment.weather import Climate, Weather, generator
+from instar.errors import Notice
+from instar.evaluation.evaluate import constant
+from instar.expressions.trees import Expr, leaf
+from instar.numerics.runs import SAMPLE_SLACK, Runs, Watch
+
+MOST_FOLLOWED = 2e5
+"""A run with more individuals than this, each with traits of its own, is stopped."""
+
+
+class MeshReplicates:
+    """Expected numbers on a mesh, in a random environment."""
+
+    width = 8
+
+    def __init__(self, stepper: Stepper, shown: list[int], watch: Watch, seed: int) -> None:
+        self.stepper = stepper
+        self.notices: list[Notice] = []
+        self._shown = shown
+        self._watch = watch
+        self._seed = seed
+        self._climate = Climate(stepper.model)
+        self._slots = {step: slot for slot, step in enumerate(shown)}
+
+    def _weather(self, index: int, width: int) -> dict[Expr, Floats]:
+        weather = Weather(self._climate, self._seed, index, width)
+        stretches = [given for _, given in input_stretches(self.stepper, weather, self._shown[-1])]
+        return {node: np.vstack([given[node] for given in stretches]) for node in stretches[0]}
+
+    def _blank(self, width: int) -> Runs:
+        model = self.stepper.model
+        series = len(model.stages) + len(model.variables) + len(self.stepper.defines)
+        return Runs.blank(len(self._shown), 1 + series if self._watch.series else 1, width)
+
+    def _total(self, series: Floats) -> Floats:
+        return series[: len(self._watch.counted)][self._watch.counted].sum(axis=0)
+
+    def _note(self, runs: Runs, step: int, series: Floats, which: int | Ints) -> None:
+        """Record the census of some replicates that are followed in full."""
+        total, time = self._total(series), step * self.stepper.model.step
+        runs.least[which] = np.minimum(runs.least[which], total)
+        gone_at = np.where(total <= self._watch.threshold, time, np.inf)
+        runs.extinct_at[which] = np.minimum(runs.extinct_at[which], gone_at)
+        if step in self._slots:
+            values = runs.values[self._slots[step]]
+            values[0, which] = total
+            values[1:, which] = series[: len(values) - 1]
+
+    def run(self, index: int, width: int) -> Runs:
+        stepper = Stepper(self.stepper.transitions)  # each thread needs its own
+        runs, weather = self._blank(width), self._weather(index, width)
+        start, steps = initial_vector(stepper.transitions), self._shown[-1]
+        for r in range(width):
+            courses = {node: values[:, r] for node, values in weather.items()}
+            for step, census in enumerate(stepper.run(steps, start, courses)):
+                counts = stepper.layout.totals(census.vector)
+                self._note(
+                    runs, step, np.concatenate([counts, census.variables, census.defines]), r
+                )
+            if step < steps:
+                runs.unknown_from[r] = (step + 1) * stepper.model.step
+        return runs
+
+
+class AgentReplicates(MeshReplicates):
+    """Individuals with traits of their own. Those of a whole block are in one set of arrays."""
+
+    width = 64
+
+    def run(self, index: int, width: int) -> Runs:
+        stepper, model = self.stepper, self.stepper.model
+        population = Population(stepper, generator(self._seed, index, "individuals"), width)
+        runs, weather = self._blank(width), self._weather(index, width)
+        lags = [node for node in stepper.lags if node not in weather]
+        names = [leaf("variable", name) for name in model.variables]
+        variables = [np.full(width, constant(model, v.initial)) for v in model.variables.values()]
+        for step in range(self._shown[-1] + 1):
+            known = {node: values[step] for node, values in weather.items()}
+            population.begin(step * model.step, known | dict(zip(names, variables, strict=True)))
+            if step == 0:
+                for node in lags:  # in order of dependence
+                    (population.known[node],) = population.overall([node.args[0]])
+                memory = Memory(stepper.lags, {node: population.known[node] for node in lags})
+            population.known |= memory.recall()
+            counts = [population.count(name) for name in model.stages]
+            in_full = population.scale == 1
+            self._keep_in_hand(population, np.array(counts), runs)
+
+            following = population.step(checked=step < self._shown[-1])
+            after = population.overall([*stepper.after, *(node.args[0] for node in lags)])
+            series = np.array([*counts, *variables, *after[len(names) : len(stepper.after)]])
+            series[len(counts) + len(names) :, population.scale != 1] = np.inf
+            self._note(runs, step, series[:, in_full], np.flatnonzero(in_full))
+            memory.record(after[len(stepper.after) :])
+            population.people = following
+            variables = after[: len(names)]
+        return runs
+
+    def _keep_in_hand(self, population: Population, counts: Floats, runs: Runs) -> None:
+        """Watch the samples, and thin or stop the runs that have grown too large."""
+        watch, time, scale = self._watch, population.time, population.scale
+        total = self._total(counts)
+        sampled = (scale > 1) & (scale < np.inf)
+        runs.least[sampled] = np.minimum(runs.least[sampled], total[sampled] * scale[sampled])
+        lost = sampled & (total <= watch.threshold)
+        runs.unknown_from[lost] = np.minimum(runs.unknown_from[lost], time)
+
+        followed = counts[[bool(life.state) for life in population.lives.values()]].sum(axis=0)
+        kept = np.where(lost, 0.0, 1.0)
+        if watch.sample:
+            size = np.minimum(total, followed)
+            crowded = size > np.where(sampled, SAMPLE_SLACK * watch.sample, watch.ceiling)
+            kept[crowded] = watch.sample / size[crowded]
+        stopped = followed * kept > MOST_FOLLOWED
+        runs.unknown_from[stopped] = time + self.stepper.model.step
+        kept[stopped] = 0
+        if np.any(kept < 1):
+            population.thin(kept)

@@ -1,0 +1,158 @@
+"""The traits of a stage, and the state in which an individual arrives in it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from instar.errors import InputError
+from instar.expressions.trees import ONE, ZERO, Expr, add_up, call, leaf, number
+from instar.lifecycle.fates import Trait
+from instar.model.model import Model, scope_of
+from instar.model.scope import as_parsed
+from instar.model.stage import Stage
+
+AGE = leaf("name", "age")
+ENDLESS = number(math.inf)
+_WHOLE_SLACK = 1e-9
+"""Keeps a product such as 0.3 * 10 from being rounded down to 2."""
+
+
+class Option(NamedTuple):
+    value: Expr
+    share: Expr
+
+
+def options_of(model: Model, value: Expr) -> list[Option]:
+    """The values of a choice(), with their shares. Any other expression is its one option."""
+    if value.op != "draw" or value.value[0] != "choice":
+        return [Option(value, ONE)]
+    values = _elements(model, value.args[0])
+    weights = _elements(model, value.args[1]) if len(value.args) > 1 else [ONE] * len(values)
+    total = add_up(weights)
+    return [Option(own, weight / total) for own, weight in zip(values, weights, strict=False)]
+
+
+def _elements(model: Model, array: Expr) -> list[Expr]:
+    array = looked_up(model, array)
+    if array.op == "list":
+        return list(array.args)
+    name = array.value if array.op == "array" else scope_of(model).bind(array).value
+    return [call("index", array, i) for i in range(scope_of(model).arrays[name])]
+
+
+def looked_up(model: Model, value: Expr) -> Expr:
+    """A name that is defined as a distribution or a list stands for it."""
+    definitions = {as_parsed(name): own for name, own in model.define.items()}
+    found = value
+    while found.op == "name" and found.value in definitions:
+        found = definitions[found.value]
+    return found if found.op in ("draw", "list") else value
+
+
+def traits_of(model: Model, stage: Stage, reads_age: bool) -> tuple[Trait, ...]:
+    """`reads_age` says whether anything uses the stage's age, which development does not keep."""
+    clocks = _age_in_steps(model, stage) if model.time == "discrete" else _clocks(model, stage)
+    if stage.development is not None and reads_age:
+        clocks.append(_clock("age", ZERO, ENDLESS))
+    state = [
+        Trait(
+            name,
+            leaf("name", as_parsed(name)),
+            number(low),
+            number(high),
+            stage.growth.get(name, ZERO),
+            stage.diffusion.get(name, ZERO),
+        )
+        for name, (low, high) in stage.state.items()
+    ]
+    if model.time == "continuous" and len(clocks) + len(state) > 2:
+        raise InputError("", "with its clock it has three traits", "Keep to two in all.")
+    return (*clocks, *state)
+
+
+def _clock(name: str, low: Expr, high: Expr, speed: Expr = ONE) -> Trait:
+    return Trait(name, leaf("name", name), low, high, speed, is_clock=True)
+
+
+def _clocks(model: Model, stage: Stage) -> list[Trait]:
+    if stage.development is not None:
+        return [_clock("progress", ZERO, ONE, stage.development)]
+    if stage.duration is None:
+        return []
+    is_drawn = looked_up(model, stage.duration).op == "draw"
+    return [_clock("age", ZERO, ENDLESS if is_drawn else stage.duration)]
+
+
+def _age_in_steps(model: Model, stage: Stage) -> list[Trait]:
+    if stage.ages:
+        return [_clock("age", number(stage.ages[0]), number(stage.ages[1]))]
+    if stage.duration is None:
+        return []
+    if looked_up(model, stage.duration).op == "draw":
+        remedy = "For a spread of durations use ages, with a chance of leaving at each."
+        raise InputError("duration", "in discrete time it cannot be a distribution", remedy)
+    if stage.duration.op == "number":
+        return [_clock("age", ZERO, number(round(stage.duration.value, 0) - 1))]
+    return [_clock("age", ZERO, call("round", stage.duration) - 1)]
+
+
+def state_on_arrival(traits: tuple[Trait, ...], given: Mapping[str, Expr]) -> tuple[Expr, ...]:
+    """A clock that is not given starts afresh. Any other trait is carried over by those who move;
+    the model's rules see to it that they have it."""
+    return tuple(
+        given.get(trait.name, trait.low if trait.is_clock else trait.leaf) for trait in traits
+    )
+
+
+def clock_in_time(model: Model, stage: Stage, given: Mapping[str, Expr]) -> dict[str, Expr]:
+    """In continuous time: what is given, with progress through a duration turned into age."""
+    found = dict(given)
+    if stage.duration is None or "progress" not in found:
+        return found
+    progress = found.pop("progress")
+    if progress is ZERO:
+        return found
+    if looked_up(model, stage.duration).op == "draw":
+        cause = "the duration is a distribution, so only a count of founders can start part-way"
+        raise InputError("progress", cause, "Give age.")
+    return found | {"age": _scaled(model, progress, stage.duration)}
+
+
+def _scaled(model: Model, value: Expr, factor: Expr) -> Expr:
+    if value.op != "draw":
+        return value * factor
+    if value.value[0] == "uniform":
+        return Expr("draw", [end * factor for end in value.args], value.value)
+    if value.value[0] == "choice":
+        values = Expr("list", [option.value * factor for option in options_of(model, value)])
+        return Expr("draw", [values, *value.args[1:]], value.value)
+    raise InputError("progress", "it must be a number, uniform() or choice()", "Give age.")
+
+
+def stated_ages(model: Model, clock: Trait, given: Mapping[str, Expr]) -> list[Option]:
+    """In discrete time: the ages that a flow gives, as such or as progress; or none."""
+    key = next((key for key in ("age", "progress") if key in given), None)
+    if key is None:
+        return []
+    if given[key].op == "draw" and given[key].value[0] != "choice":
+        raise InputError(key, "ages are whole numbers", "Use a number, or choice().")
+    options = options_of(model, given[key])
+    if key == "age":
+        return options
+    # A progress of 1 is the last step, not the one after it.
+    return [
+        Option(call("floor", done * (clock.high + 1) + _WHOLE_SLACK) - call("eq", done, 1), share)
+        for done, share in options
+    ]
+
+
+def as_choice(options: list[Option]) -> Expr:
+    if len(options) == 1:
+        return options[0].value
+    values, shares = zip(*options, strict=True)
+    return Expr("draw", [Expr("list", values), Expr("list", shares)], _CHOICE)
+
+
+_CHOICE = ("choice", ("values", "weights"))
