@@ -9,6 +9,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from instar.presenter import Presenter, register_presenter
 from instar.version import __version__
 
 if TYPE_CHECKING:
@@ -90,6 +91,15 @@ _HOMES = {
     "model.model": ("Model",),
     "model.stage": ("Stage",),
 }
+
+
+def _reporting() -> Presenter:
+    from instar.reporting import presentation
+
+    return presentation
+
+
+register_presenter(_reporting)
 
 
 def __getattr__(name: str) -> Any:

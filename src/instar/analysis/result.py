@@ -15,6 +15,7 @@ import numpy as np
 from instar.errors import InputError, Notice, Undefined
 from instar.io.files import PathLike, write_text
 from instar.model.model import Model
+from instar.presenter import presenter
 from instar.records import Record
 from instar.version import __version__
 
@@ -155,9 +156,7 @@ class Result:
 
     def plot(self, kind: str | None = None) -> Figure:
         """A Matplotlib figure. An unknown `kind` is answered with the list of those that apply."""
-        from instar.reporting.plots.figures import draw
-
-        return draw(self, kind)
+        return presenter().figure(self, kind)
 
     def save(self, path: PathLike, plot: str | None = None) -> None:
         """Write the result as json, csv, tsv, txt, xlsx, png, svg or pdf, by the file's ending."""
@@ -165,9 +164,7 @@ class Result:
 
         ending = check_ending(path, RESULT_ENDINGS)
         if ending in FIGURE_ENDINGS:
-            from instar.reporting.plots.figures import save_figure
-
-            save_figure(self.plot(plot), path)
+            presenter().save_figure(self.plot(plot), path)
         elif ending in (".json", ".txt"):
             write_text(path, (self.to_json() if ending == ".json" else str(self)) + "\n")
         else:
@@ -175,14 +172,10 @@ class Result:
             write_tables(path, dict(tables if ending == ".xlsx" else tables[:1]))
 
     def __repr__(self) -> str:
-        from instar.reporting.text import to_text
-
-        return to_text(self, with_warnings=True)
+        return presenter().text(self)
 
     def _repr_html_(self) -> str:
-        from instar.reporting.text import to_html
-
-        return to_html(self)
+        return presenter().html(self)
 
 
 def check_ending(path: PathLike, endings: tuple[str, ...]) -> str:
