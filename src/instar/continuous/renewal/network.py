@@ -9,7 +9,7 @@ import numpy as np
 
 from instar.arrays import Floats, Ints
 from instar.continuous.renewal.life_path import LifePath, Moments, follow
-from instar.errors import InputError
+from instar.errors import InputError, listing
 from instar.evaluation.evaluate import Known, Program
 from instar.expressions.trees import ZERO, find
 from instar.lifecycle.fates import Life, Route
@@ -50,6 +50,14 @@ class Network(NamedTuple):
     @property
     def memoryless(self) -> Ints:
         return np.setdiff1d(np.flatnonzero(np.isfinite(self.loss)), list(self.paths))
+
+    @property
+    def first_nodes(self) -> Ints:
+        """Of each stage."""
+        return self.stage_of.searchsorted(np.arange(len(self.stages)))
+
+    def stages_of(self, nodes: Ints) -> str:
+        return listing([self.stages[stage] for stage in np.unique(self.stage_of[nodes])])
 
     def kernel(self, rate: float) -> Kernel:
         """A memoryless node is also re-entered at a made-up rate. That changes nothing, but gives

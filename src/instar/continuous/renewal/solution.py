@@ -10,11 +10,9 @@ import numpy as np
 
 from instar.arrays import Floats, Mask, accumulate
 from instar.continuous.renewal.network import Kernel, Network
-from instar.discrete.demography.lifetime import Lifetime
-from instar.discrete.projection.layout import Layout
-from instar.discrete.projection.matrix import Projection
-from instar.errors import Undefined, listing
+from instar.errors import Undefined
 from instar.model.entries import Entries
+from instar.numerics.linear.absorbing import AbsorbingChain
 from instar.numerics.linear.graph import Graph
 from instar.numerics.linear.resolvent import Resolvent, elimination_order
 from instar.numerics.linear.spectrum import NO_LOOP, Spectrum
@@ -28,8 +26,9 @@ class Renewal:
     ) -> None:
         self.network, self._guess = network, guess
         self.now = network.kernel(0)
-        self._layout = Layout(network.stages, np.bincount(network.stage_of))
-        self._newborn = self._layout.on_entry(newborn)
+        self._newborn = None
+        if newborn is not None:
+            self._newborn = accumulate(network.first_nodes, newborn, len(network.loss))
 
     def by_stage(self, values: Floats) -> Floats:
         return accumulate(self.network.stage_of, values, len(self.network.stages))
@@ -119,8 +118,7 @@ class Renewal:
     @property
     def _never_die(self) -> str:
         return (
-            "some individuals in "
-            f"{listing(self._layout.stages_in(np.flatnonzero(self._endless)))} never die"
+            f"some individuals in {self.network.stages_of(np.flatnonzero(self._endless))} never die"
         )
 
     @cached_property
@@ -174,7 +172,7 @@ class Renewal:
     def reproductive_value(self) -> Floats:
         shares = self.stable_distribution()
         means = self.by_stage(self.worth) / self.worth.sum() / shares
-        return np.where(shares > 1e-300, means, self.entry_value[self._layout.starts])
+        return np.where(shares > 1e-300, means, self.entry_value[self.network.first_nodes])
 
     def parent_age(self) -> float:
         renewal = self.growth.left @ (self.kernel.births @ self.growth.right)
@@ -185,16 +183,10 @@ class Renewal:
         return float(self.worth.sum() / renewal)
 
     @cached_property
-    def life(self) -> Lifetime:
-        nothing = Entries.collect(self._layout.size)
-        parts = {
-            "survival": self.now.moves,
-            "reproduction": self.now.births,
-            "clones": nothing,
-            "unsplit": nothing,
-        }
-        return Lifetime(
-            Projection(self._layout, parts, 1, bool(self.network.meshes)), self._newborn
+    def life(self) -> AbsorbingChain:
+        is_mesh = bool(self.network.meshes)
+        return AbsorbingChain(
+            self.now.moves, self.now.births, self._newborn, self.network.stages_of, is_mesh
         )
 
     def net_reproductive_rate(self) -> float:
@@ -218,14 +210,14 @@ class Renewal:
     def remaining_life(self) -> Floats:
         """On entering each stage, in the states in which a newborn would; NaN where it is
         infinite."""
-        arrivals: Floats = np.zeros(self._layout.size)
+        arrivals: Floats = np.zeros(self.life.size)
         with contextlib.suppress(Undefined):
             moves = self.now.moves
             crossing = moves.select(
                 self.network.stage_of[moves.rows] != self.network.stage_of[moves.columns]
             )
             arrivals = self.life.newborn + crossing @ self.life.visits(self.life.newborn)
-        arrivals[self._layout.starts[self.by_stage(arrivals) == 0]] = 1
+        arrivals[self.network.first_nodes[self.by_stage(arrivals) == 0]] = 1
         return self.by_stage(np.where(arrivals > 0, arrivals * self._remaining, 0)) / self.by_stage(
             arrivals
         )
