@@ -5,3 +5,5 @@ TINY = 1e-300
 real quantity, and still a normal floating-point number."""
 HUGE = 1e300
 """Stands for infinity where arithmetic must stay finite."""
+TIE = 1e-10
+"""Growth rates that differ by less than this share are taken as equal."""

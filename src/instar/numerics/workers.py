@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 import queue
 from collections.abc import Callable, Iterator, Sequence
@@ -13,9 +14,15 @@ from instar.errors import ComputationError, InputError
 
 T = TypeVar("T")
 
+MOST_THREADS = 16
+CONNECT_SECONDS = 10
+TASKS_PER_THREAD = 2
+"""Enough to keep every thread busy, and few enough that waiting results take little memory."""
+
 
 @contextlib.contextmanager
 def _client(scheduler: Any) -> Iterator[Any]:
+    """The caller's own Dask client, or a temporary one for an address."""
     if hasattr(scheduler, "submit"):
         yield scheduler
         return
@@ -24,7 +31,7 @@ def _client(scheduler: Any) -> Iterator[Any]:
     except ImportError:
         raise InputError("scheduler", "Dask is not installed", "Install instar[cluster].") from None
     try:
-        client = Client(str(scheduler), timeout=10, set_as_default=False)
+        client = Client(str(scheduler), timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
             "scheduler", f"cannot connect to {scheduler} ({error})", "Check the address."
@@ -37,20 +44,20 @@ def _client(scheduler: Any) -> Iterator[Any]:
 def _submitter(threads: int | None, scheduler: Any) -> Iterator[tuple[Callable[..., Any], int]]:
     """A function that gives futures, and how many to keep going."""
     if scheduler is None:
-        pool = ThreadPoolExecutor(count := threads or min(os.cpu_count() or 1, 16))
+        threads = threads or min(os.cpu_count() or 1, MOST_THREADS)
+        pool = ThreadPoolExecutor(threads)
         try:
-            yield pool.submit, 2 * count
+            yield pool.submit, TASKS_PER_THREAD * threads
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
         return
     with _client(scheduler) as client:
-        yield (
-            (lambda work, item: client.submit(work, item, pure=False)),
-            2 * max(sum(client.nthreads().values()), 2),
-        )
+        threads = max(sum(client.nthreads().values()), 2)  # workers may still be starting
+        yield functools.partial(client.submit, pure=False), TASKS_PER_THREAD * threads
 
 
 def outcome_of(future: Any) -> Any:
+    """Its result. A failure of the cluster itself becomes one of our errors."""
     try:
         return future.result()
     except Exception as error:
@@ -84,15 +91,18 @@ def as_finished(
     work: Callable[[Any], Any], items: Sequence[Any], threads: int | None, scheduler: Any
 ) -> Iterator[tuple[int, Any]]:
     """Positions with their futures, each as soon as it is done."""
-    finished: queue.SimpleQueue[tuple[int, Any]] = queue.SimpleQueue()
+    finished: queue.SimpleQueue[int] = queue.SimpleQueue()
+    running: dict[int, Any] = {}
+
+    def next_finished() -> tuple[int, Any]:
+        position = finished.get()
+        return position, running.pop(position)
+
     with _submitter(threads, scheduler) as (submit, window):
-        running = {}
-        for position in range(len(items) + window):
-            if position < len(items):
-                running[position] = submit(work, items[position])
-                running[position].add_done_callback(
-                    lambda future, k=position: finished.put((k, future))
-                )
-            if running and (len(running) >= window or position >= len(items)):
-                done = finished.get()[0]
-                yield done, running.pop(done)
+        for position, item in enumerate(items):
+            running[position] = submit(work, item)
+            running[position].add_done_callback(lambda _, done=position: finished.put(done))
+            if len(running) >= window:
+                yield next_finished()
+        while running:
+            yield next_finished()

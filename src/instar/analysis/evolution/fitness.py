@@ -13,8 +13,8 @@ from instar.backends import dynamics_of
 from instar.errors import InputError, InstarError, Undefined, listing
 from instar.expressions.trees import walk
 from instar.model.model import Model
-from instar.numerics.continuation.curves import perron
 from instar.numerics.continuation.dynamics import Dynamics
+from instar.numerics.continuation.jacobians import perron
 from instar.numerics.continuation.steady_search import Community
 from instar.numerics.continuation.steady_state import SteadyState
 

@@ -15,8 +15,8 @@ from instar.arrays import Floats, Mask
 from instar.backends import dynamics_of
 from instar.errors import InputError, Notice, Undefined, listing, suggest
 from instar.model.model import Model
-from instar.numerics.continuation.curves import perron
 from instar.numerics.continuation.dynamics import Dynamics
+from instar.numerics.continuation.jacobians import perron
 from instar.numerics.continuation.steady_search import Community
 from instar.numerics.continuation.steady_state import SteadyState, parameter_value
 from instar.records import Record

@@ -1,4 +1,16 @@
-"""Branches of equilibria along one parameter, and the points at which their character changes."""
+"""Branches of equilibria along one parameter, and their bifurcations.
+
+Between neighbouring points of a branch, a bifurcation shows as a root whose growth rate changes
+sign. It is located by Brent's method, and named by the root that crosses:
+
+    a rare root                       invasion (a transcritical bifurcation at the boundary)
+    a real inner root                 fold if the branch turns back, and otherwise a branch point
+    a complex pair                    Hopf, or in discrete time Neimark-Sacker
+    a multiplier of -1                flip (period doubling)
+    a root that jumps across          border collision, at a kink in the rates
+
+See Kuznetsov, Elements of Applied Bifurcation Theory.
+"""
 
 from __future__ import annotations
 
@@ -13,15 +25,51 @@ import numpy as np
 
 from instar.arrays import Mask
 from instar.errors import InstarError, Undefined
-from instar.numerics.continuation.curves import Curve, Point, perron
+from instar.numerics.continuation.curves import Curve
 from instar.numerics.continuation.dynamics import Dynamics
+from instar.numerics.continuation.jacobians import perron
+from instar.numerics.continuation.newton import Point
 from instar.numerics.continuation.steady_search import Community
 from instar.numerics.continuation.steady_state import SteadyState
+from instar.numerics.tolerances import TINY
+
+# Where to search for equilibria, and on which mesh to follow them.
+OFF_CENTRE = 0.5137
+"""The first search is near the middle of the range, but off any round value, which might be a
+bifurcation itself."""
+MOST_SEARCHES = 12
+MESH_RTOL = 1e-4
+MOST_CLASSES_FOLLOWED = 400
+SAME_BRANCH = 1e-2
+"""Totals this close are on one branch. It is loose, since they may come from different meshes."""
+SAME_VALUE = 1e-6
+"""As a share of the parameter's range."""
+
+# Where a branch ends.
+STEPS_PER_POINT = 40
+"""The most steps, for each point that was asked for. Folds take many."""
+VANISHED = 1e-5
+NEARLY_VANISHED = 1e-4
+DWINDLING = 1e-2
+"""These three are shares of a population's largest abundance on the branch."""
+
+# Growth rates per time unit, and imaginary parts, that count as zero.
+UNSTABLE = 1e-9
+COMPLEX = 1e-6
+JUMP = 1e-5
+"""A root that is further from zero at the located point has jumped across, and not passed."""
+SLOW = 1e-4
+
+# Relative errors in the parameter's value at a bifurcation.
+LOCATION_RTOL = 1e-7
+LEAST_ERROR = 1e-8
 
 Measure = Callable[[SteadyState], float]
 
 
 class Special(NamedTuple):
+    """A bifurcation."""
+
     kind: str
     value: float
     state: SteadyState
@@ -31,182 +79,238 @@ class Special(NamedTuple):
     error: float
 
 
+class Crossing(NamedTuple):
+    """Where a growth rate is zero."""
+
+    value: float
+    state: SteadyState
+    error: float
+    """Of the value. NaN if no finer mesh could be tried."""
+    finer_without_it: SteadyState | None
+    """A nearby equilibrium on a finer mesh, if the crossing was not found again there."""
+
+
 class Branch:
+    """`points` and `states` run along it. It `is_cut` if it could not be followed to its end."""
+
     def __init__(
         self, system: Dynamics, present: Mask, key: str, bounds: tuple[float, float]
     ) -> None:
-        self.key, self.bounds, self.is_cut = key, bounds, False
-        self.curve = Curve(
-            system,
-            present,
-            None,
-            lambda value: system.moved(system.model.with_parameters({key: value})),
-            bounds[1] - bounds[0],
-        )
+        def system_at(value: float) -> Dynamics:
+            return system.moved(system.model.with_parameters({key: value}))
+
+        self.key = key
+        self.bounds = bounds
+        self.curve = Curve(system, present, system_at=system_at, width=bounds[1] - bounds[0])
         self.points: list[Point] = []
         self.states: list[SteadyState] = []
+        self.is_cut = False
 
     def state(self, point: Point) -> SteadyState:
         return SteadyState(self.curve.system_at(point.value), point.state, self.curve.present)
 
     def trace(self, start: Point, count: int, community: Community) -> None:
-        back, on = (list(self._one_way(start, side, count, community)) for side in (-1, 1))
-        pairs = [*back[::-1], (start, self.state(start)), *on]
-        self.points, self.states = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+        """Follow it both ways, with about `count` points across the parameter's range."""
+        backward = list(self._one_way(start, -1, count, community))
+        forward = list(self._one_way(start, 1, count, community))
+        for point, state in [*reversed(backward), (start, self.state(start)), *forward]:
+            self.points.append(point)
+            self.states.append(state)
 
     def _one_way(
         self, start: Point, side: int, count: int, community: Community
     ) -> Iterator[tuple[Point, SteadyState]]:
         """To a bound, back to the start, or until a population all but vanishes."""
-        system, point = self.curve.system, start
-        cores = [
-            core
-            for core, _ in community.populations(community.closure(community.nobody))
-            if (core & self.curve.present).any()
-        ]
-        sizes = np.array(cores, dtype=float).reshape(-1, len(system.names))
-        most = sizes @ system.totals(start.state)
-        if start.value == self.bounds[side > 0]:
+        low, high = self.bounds
+        if start.value == (high if side > 0 else low):
             return
+        system = self.curve.system
+        cores = [population.core for population in community.populations(community.base)]
+        present = [core for core in cores if (core & self.curve.present).any()]
+        members = np.array(present, dtype=float).reshape(-1, len(system.names))
+        abundances = largest = members @ system.totals(start.state)
+
+        point = start
         points = self.curve.follow(start, np.append(community.nobody, side), 1 / count, self.bounds)
-        for k, point in enumerate(itertools.islice(points, 40 * count)):
-            now = sizes @ system.totals(point.state)
-            if (now < 1e-5 * (most := np.maximum(most, now))).any():
+        for steps, point in enumerate(itertools.islice(points, STEPS_PER_POINT * count)):
+            abundances = members @ system.totals(point.state)
+            largest = np.maximum(largest, abundances)
+            if (abundances < VANISHED * largest).any():
                 return
             yield point, self.state(point)
-            if k > 10 and self.curve.distance(point, start) < 0.3 / count:
+            # A closed loop has come back to well within a step of its start.
+            if steps > 10 and self.curve.distance(point, start) < 0.3 / count:
                 return
-        self.is_cut |= (
-            point.value not in self.bounds
-            and not (sizes @ system.totals(point.state) < 1e-2 * most).any()
-        )
+        if point.value not in self.bounds and not (abundances < DWINDLING * largest).any():
+            self.is_cut = True
 
     def holds(self, value: float, other: SteadyState) -> bool:
-        for a, b in itertools.pairwise(
-            self.points if np.array_equal(other.present, self.curve.present) else ()
-        ):
-            if min(a.value, b.value) <= value <= max(a.value, b.value) and a.value != b.value:
-                found = self.curve.solve(
-                    Point(
-                        a.state + (b.state - a.state) * (value - a.value) / (b.value - a.value),
-                        value,
-                    )
-                )
-                if found and self.state(found).is_same(other, 1e-2):
+        """Whether an equilibrium at this value of the parameter lies on the branch."""
+        if not np.array_equal(other.present, self.curve.present):
+            return False
+        for a, b in itertools.pairwise(self.points):
+            if a.value != b.value and min(a.value, b.value) <= value <= max(a.value, b.value):
+                guess = a.state + (b.state - a.state) * (value - a.value) / (b.value - a.value)
+                found = self.curve.solve(Point(guess, value))
+                if found and self.state(found).is_same(other, SAME_BRANCH):
                     return True
         return False
 
     def specials(self, community: Community) -> Iterator[Special]:
-        newcomers = [core for core, _ in community.populations(self.curve.present)]
-        if len(newcomers) > 1:  # some, like the two sexes, can only come in together
-            newcomers.append(~self.curve.present)
-        most = np.abs([self.curve.system.totals(point.state) for point in self.points]).max(axis=0)
-        for (a, b), (first, second) in zip(
-            itertools.pairwise(self.points), itertools.pairwise(self.states), strict=True
-        ):
+        system = self.curve.system
+        invaders = [population.core for population in community.populations(self.curve.present)]
+        totals = np.abs([system.totals(point.state) for point in self.points])
+        is_vanishing = (totals < NEARLY_VANISHED * totals.max(axis=0)).any(axis=1)
+        for k in range(len(self.points) - 1):
             with contextlib.suppress(Undefined):
-                crossed = False
-                for core in newcomers:
-
-                    def rare(state: SteadyState, core: Mask = core) -> float:
-                        roots = state.rare_roots(core)
-                        return float(roots[perron(roots)].real)
-
-                    if (rare(first) > 0) != (rare(second) > 0) and not (
-                        crossed
-                        and core is newcomers[-1]
-                        and np.array_equal(core, ~self.curve.present)
-                    ):
-                        crossed = True
-                        yield from self._located(a, b, rare, core)
-            if (
-                len(self.curve.system.model.stages)
-                and (np.abs(self.curve.system.totals(a.state)) < 1e-4 * most).any()
-                and abs(first.inner_growth) < 1e-4
-            ):
+                yield from self._invasions(k, invaders)
+            if system.model.stages and is_vanishing[k] and abs(self.states[k].inner_growth) < SLOW:
                 continue  # the branch is ending at an invasion, where a root is zero anyway
             with contextlib.suppress(Undefined):
-                low, high = sorted(
-                    int((s.system.growth(s.inner_roots) > 1e-9).sum()) for s in (first, second)
-                )
-                for rank in (
-                    k
-                    for k in range(low, high)
-                    if not first.inner_roots[k].imag < 0 > second.inner_roots[k].imag
-                ):
-                    yield from self._located(a, b, functools.partial(_inner_growth, rank), rank)
+                yield from self._inner_bifurcations(k)
 
-    def _located(
-        self, a: Point, b: Point, measure: Measure, which: Mask | int
-    ) -> Iterator[Special]:
-        """Where `measure` is zero, on finer meshes until it stays put."""
-        branch, found, error = self, self.curve.zero(a, b, lambda p: measure(self.state(p))), 0.0
+    def _invasions(self, k: int, invaders: list[Mask]) -> Iterator[Special]:
+        """Between the points k and k + 1."""
+
+        def changes_sign(units: Mask) -> bool:
+            before, after = (_rare_growth(units, state) for state in self.states[k : k + 2])
+            return (before > 0) != (after > 0)
+
+        any_alone = False
+        for units in invaders:
+            if changes_sign(units):
+                any_alone = True
+                yield from self._invasion(k, units)
+        # Some, like the two sexes, can only come in together.
+        if len(invaders) > 1 and not any_alone and changes_sign(~self.curve.present):
+            yield from self._invasion(k, ~self.curve.present)
+
+    def _invasion(self, k: int, units: Mask) -> Iterator[Special]:
+        if crossing := self._crossing(k, functools.partial(_rare_growth, units)):
+            yield Special(
+                kind="invasion",
+                value=crossing.value,
+                state=crossing.state,
+                period=None,
+                invader=crossing.state.system.names_among(units),
+                changes_stability=_is_otherwise_stable(crossing.state),
+                error=crossing.error,
+            )
+
+    def _inner_bifurcations(self, k: int) -> Iterator[Special]:
+        """Between the points k and k + 1. Roots are in order of growth, so those that cross have
+        the ranks between the two counts of unstable ones."""
+        before, after = self.states[k : k + 2]
+        counts = [_unstable_roots(before), _unstable_roots(after)]
+        for rank in range(min(counts), max(counts)):
+            if before.inner_roots[rank].imag < 0 and after.inner_roots[rank].imag < 0:
+                continue  # its conjugate stands for it
+            crossing = self._crossing(k, functools.partial(_inner_growth, rank))
+            if crossing is None or _is_artefact_of_mesh(crossing, rank):
+                continue
+            changes_stability = _is_otherwise_stable(crossing.state)
+            root = crossing.state.inner_roots[rank]
+            if root.imag < 0:
+                continue
+            a, b = self.points[k : k + 2]
+            turns_back = (crossing.value - a.value) * (b.value - crossing.value) <= 0
+            kind, period = _classify(crossing.state.system, root, turns_back)
+            yield Special(
+                kind, crossing.value, crossing.state, period, [], changes_stability, crossing.error
+            )
+
+    def _zero(self, a: Point, b: Point, measure: Measure) -> Point | None:
+        return self.curve.zero(a, b, lambda point: measure(self.state(point)))
+
+    def _crossing(self, k: int, measure: Measure) -> Crossing | None:
+        """Where `measure` is zero between the points k and k + 1, on finer meshes until it stays
+        put."""
+        a, b = self.points[k : k + 2]
+        found = self._zero(a, b, measure)
         if found is None:
-            return
+            return None
+        branch = self
         state = self.state(found)
-        while state.system.has_mesh and (error == 0 or error > 1e-7 * abs(found.value)):
-            ends = [branch.state(point).finer for point in (a, b)]
-            if ends[0] is None or ends[1] is None:
+        error = 0.0  # until two meshes have been compared
+        finer_without_it = None
+        while state.system.has_mesh and (error == 0 or error > LOCATION_RTOL * abs(found.value)):
+            finer_a = branch.state(a).finer
+            finer_b = branch.state(b).finer
+            if finer_a is None or finer_b is None:
                 error = error or math.nan
                 break
-            branch = Branch(ends[0].system, self.curve.present, self.key, self.bounds)
-            a, b = Point(ends[0].state, a.value), Point(ends[1].state, b.value)
-            again = branch.curve.zero(a, b, lambda p, own=branch: measure(own.state(p)))  # type: ignore[misc]
+            branch = Branch(finer_a.system, self.curve.present, self.key, self.bounds)
+            a = Point(finer_a.state, a.value)
+            b = Point(finer_b.state, b.value)
+            again = branch._zero(a, b, measure)
             if again is None:
-                if (
-                    isinstance(which, int)
-                    and np.abs(ends[0].inner_roots - (root := state.inner_roots[which])).min()
-                    > 0.02 * abs(root)
-                    > 1e-6
-                ):
-                    return  # an oscillation of the mesh, not of the model
+                finer_without_it = finer_a
                 error = abs(b.value - a.value)
                 break
-            found, state, error = (
-                again,
-                branch.state(again),
-                abs(again.value - found.value) + 1e-300,
-            )
-        error += 1e-8 * abs(found.value)
-        growth = np.sort(state.system.growth(state.roots))
-        leads = bool(growth[-1] < 1e-6 * max(abs(growth[-4:]).min(initial=1), 1e-1))
-        if not isinstance(which, int):
-            names = [*state.system.model.stages, *state.system.model.variables]
-            yield Special(
-                "invasion",
-                found.value,
-                state,
-                None,
-                [n for n, own in zip(names, which, strict=False) if own],
-                leads,
-                error,
-            )
-            return
-        root, system = state.inner_roots[which], state.system
-        if root.imag < 0:
-            return
-        if abs(system.growth(root)) > 1e-5:
-            kind = "border"
-        elif system.model.time == "discrete":
-            kind = "neimark-sacker" if root.imag > 1e-6 else "flip" if root.real < -1 else ""
-        else:
-            kind = "hopf" if root.imag > 1e-6 else ""
-        turns = (found.value - a.value) * (b.value - found.value) <= 0
-        period = 2 * math.pi / system.frequency(root) if kind not in ("", "border") else None
-        yield Special(
-            kind or ("fold" if turns else "branch"), found.value, state, period, [], leads, error
-        )
+            error = abs(again.value - found.value) + TINY
+            found = again
+            state = branch.state(found)
+        error += LEAST_ERROR * abs(found.value)
+        return Crossing(found.value, state, error, finer_without_it)
+
+
+def _rare_growth(units: Mask, state: SteadyState) -> float:
+    roots = state.rare_roots(units)
+    return float(roots[perron(roots)].real)
+
+
+def _inner_growth(rank: int, state: SteadyState) -> float:
+    return float(state.system.growth(state.inner_roots[rank]))
+
+
+def _unstable_roots(state: SteadyState) -> int:
+    return int((state.system.growth(state.inner_roots) > UNSTABLE).sum())
+
+
+def _is_artefact_of_mesh(crossing: Crossing, rank: int) -> bool:
+    """Whether the root is an oscillation that a finer mesh does not have, to within 2%."""
+    if crossing.finer_without_it is None:
+        return False
+    root = crossing.state.inner_roots[rank]
+    nearest = np.abs(crossing.finer_without_it.inner_roots - root).min()
+    return bool(nearest > 0.02 * abs(root) > COMPLEX)
+
+
+def _is_otherwise_stable(state: SteadyState) -> bool:
+    """Whether no root is ahead of the one that is crossing zero. The margin allows for the error
+    in that one, on the scale of the leading few."""
+    growth = np.sort(state.system.growth(state.roots))
+    scale = max(abs(growth[-4:]).min(initial=1), 0.1)
+    return bool(growth[-1] < 1e-6 * scale)
+
+
+def _classify(system: Dynamics, root: complex, turns_back: bool) -> tuple[str, float | None]:
+    """The kind of bifurcation, and the period of any cycle that it starts."""
+    is_discrete = system.model.time == "discrete"
+    if abs(system.growth(root)) > JUMP:
+        return "border", None
+    if root.imag > COMPLEX:
+        kind = "neimark-sacker" if is_discrete else "hopf"
+    elif is_discrete and root.real < -1:  # the multiplier is 1 + root
+        kind = "flip"
+    else:
+        return ("fold" if turns_back else "branch"), None
+    return kind, 2 * math.pi / system.frequency(root)
 
 
 def diagram(
     system: Dynamics, key: str, bounds: tuple[float, float], count: int
 ) -> tuple[list[Branch], list[Special]]:
     """Equilibria are searched for at a few values, and between the invasions that turn up."""
-    branches, specials = list[Branch](), list[Special]()
     low, high = bounds
-    waiting, searched = [low + 0.5137 * (high - low), high, low], set[float]()
+    resolution = SAME_VALUE * (high - low)
+    branches: list[Branch] = []
+    specials: list[Special] = []
+    waiting = [low + OFF_CENTRE * (high - low), high, low]
+    searched: set[float] = set()
     while waiting:
-        searched.add(value := waiting.pop(0))
+        value = waiting.pop(0)
+        searched.add(value)
         try:
             community = Community(system.moved(system.model.with_parameters({key: value})))
         except InstarError:
@@ -216,29 +320,31 @@ def diagram(
         for state in community.equilibria():
             if any(branch.holds(value, state) for branch in branches):
                 continue
-            best, previous = state.refined(1e-4)
-            start = previous if best is not state and len(previous.state) < 400 else state
-            branches.append(branch := Branch(start.system, start.present, key, bounds))
+            start = _on_mesh_to_follow(state)
+            branch = Branch(start.system, start.present, key, bounds)
             branch.trace(Point(start.state, value), count, community)
+            branches.append(branch)
             specials += [
                 new
                 for new in branch.specials(community)
-                if not any(_is_same(new, old, high - low) for old in specials)
+                if not any(_is_same(new, old, resolution) for old in specials)
             ]
-        if not waiting and len(searched) < 12:
-            cuts = sorted(point.value for point in specials if point.kind == "invasion")
+        if not waiting and len(searched) < MOST_SEARCHES:
+            invasions = sorted(point.value for point in specials if point.kind == "invasion")
             waiting = [
                 (a + b) / 2
-                for a, b in itertools.pairwise(cuts)
-                if b - a > 1e-6 * (high - low) and not any(a < v < b for v in searched)
+                for a, b in itertools.pairwise(invasions)
+                if b - a > resolution and not any(a < done < b for done in searched)
             ]
     return branches, sorted(specials, key=lambda point: point.value)
 
 
-def _is_same(new: Special, old: Special, width: float) -> bool:
+def _on_mesh_to_follow(state: SteadyState) -> SteadyState:
+    """On the coarsest mesh that is accurate enough, unless that would be too slow."""
+    _, accurate = state.refined(MESH_RTOL)
+    return accurate if len(accurate.state) < MOST_CLASSES_FOLLOWED else state
+
+
+def _is_same(new: Special, old: Special, resolution: float) -> bool:
     same = (new.kind, new.invader, new.state.names) == (old.kind, old.invader, old.state.names)
-    return same and abs(new.value - old.value) < 1e-6 * width
-
-
-def _inner_growth(rank: int, state: SteadyState) -> float:
-    return float(state.system.growth(state.inner_roots[rank]))
+    return same and abs(new.value - old.value) < resolution

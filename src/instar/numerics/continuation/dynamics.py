@@ -13,8 +13,18 @@ from instar.errors import InputError, Notice
 from instar.evaluation.evaluate import constant
 from instar.expressions.trees import Expr
 from instar.model.model import Model
+from instar.numerics.tolerances import TINY
 
 MOST_CLASSES = 1_500
+ABSENT = 1e-100
+"""Stands for none, so that a rate that is 0/0 there has a value."""
+NO_CHANGE = 1e-30
+"""A smaller rate of change comes only from `ABSENT`."""
+ROUNDING = 1e-13
+"""A rate of change under this share of the state is rounding error."""
+NULL_SINGULAR_VALUE = 1e-9
+NULL_WEIGHT = 1e-7
+"""In finding conserved sums, where all entries are of order 1, smaller ones count as zero."""
 
 
 class Dynamics:
@@ -25,7 +35,9 @@ class Dynamics:
 
     model: Model
     names: list[str]
+    """Of the units."""
     unit_of: Ints
+    """By class."""
     even: Floats
     """A state in which every unit's total is 1."""
     has_mesh: bool
@@ -72,79 +84,105 @@ class Dynamics:
         return None
 
     @cached_property
+    def is_stage(self) -> Mask:
+        return np.arange(len(self.names)) < len(self.model.stages)
+
+    @cached_property
+    def is_lag(self) -> Mask:
+        return np.arange(len(self.names)) >= len(self.model.stages) + len(self.model.variables)
+
+    def names_among(self, units: Mask) -> list[str]:
+        """The stages and variables among these units."""
+        names = [*self.model.stages, *self.model.variables]
+        return [names[unit] for unit in np.flatnonzero(units & ~self.is_lag)]
+
+    @cached_property
     def members(self) -> Floats:
+        """By class and unit, 1 where the class belongs to the unit."""
         return np.eye(len(self.names))[self.unit_of]
 
     def totals(self, states: Floats) -> Floats:
         return states @ self.members
 
+    def spread(self, totals: Floats | Mask) -> Floats:
+        """The states that have these totals, spread evenly within each unit."""
+        return totals[..., self.unit_of] * self.even
+
+    def _change_of_totals(self, totals: Floats) -> Floats:
+        return self.totals(np.nan_to_num(self.change(self.spread(totals))))
+
     @cached_property
     def initial(self) -> Floats:
         """By unit. A lag starts with the initial value of what it follows."""
-        model = self.model
-        given = [*self.founders(), *(constant(model, v.initial) for v in model.variables.values())]
-        totals = np.pad(np.array(given, dtype=float), (0, len(self.names) - len(given)))
-        for lag in range(len(given), len(totals)):
-            states = (
-                np.array([totals, totals + np.eye(len(totals))[lag]])[:, self.unit_of] * self.even
-            )
-            empty, full = self.totals(np.nan_to_num(self.change(states)))[:, lag]
-            totals[lag] = empty / (empty - full) if empty != full else 0
+        variables = [constant(self.model, one.initial) for one in self.model.variables.values()]
+        totals = np.zeros(len(self.names))
+        totals[~self.is_lag] = [*self.founders(), *variables]
+        for lag in np.flatnonzero(self.is_lag):
+            # Its change is linear in itself, so two values show where that is zero.
+            trials = np.array([totals, totals])
+            trials[1, lag] = 1
+            at_zero, at_one = self._change_of_totals(trials)[:, lag]
+            totals[lag] = at_zero / (at_zero - at_one) if at_zero != at_one else 0
         return totals
 
     @cached_property
     def conserved(self) -> Floats:
-        """Rows of weights on the units, whose sums never change."""
-        stream, count = np.random.default_rng(0), len(self.names)
-        levels = np.exp(stream.uniform(-3, 1, (2 * count + 6, count))) * self.typical
-        states = (
-            levels[:, self.unit_of]
-            * self.even
-            * stream.uniform(0.5, 1.5, (len(levels), len(self.even)))
-        )
+        """Rows of weights on the units, whose sums never change.
+
+        They are the null space of the changes at many random states, which a fixed seed makes the
+        same every time.
+        """
+        stream = np.random.default_rng(0)
+        units = len(self.names)
+        samples = 2 * units + 6
+        levels = np.exp(stream.uniform(-3, 1, (samples, units))) * self.typical
+        states = self.spread(levels) * stream.uniform(0.5, 1.5, (samples, len(self.even)))
         changes = self.totals(self.change(states))
-        changes = np.where(np.abs(changes) < 1e-13 * levels, 0, changes)[
-            np.isfinite(changes).all(axis=1)
-        ]
-        if len(changes) <= count:
-            return np.zeros((0, count))
+        is_valid = np.isfinite(changes).all(axis=1)
+        changes = np.where(np.abs(changes) < ROUNDING * levels, 0, changes)[is_valid]
+        if len(changes) <= units:
+            return np.zeros((0, units))
+        # Scale the columns and then the rows, so that the units of measurement do not matter.
         sizes = np.abs(changes).max(axis=0)
         sizes[sizes == 0] = 1
         rows = changes / sizes
-        _, singular, vectors = np.linalg.svd(
-            rows / (np.abs(rows).max(axis=1, keepdims=True) + 1e-300)
-        )
-        return np.where(np.abs(vectors) > 1e-7, vectors / sizes, 0)[singular < 1e-9]
+        rows /= np.abs(rows).max(axis=1, keepdims=True) + TINY
+        _, singular, vectors = np.linalg.svd(rows)
+        weights = np.where(np.abs(vectors) > NULL_WEIGHT, vectors / sizes, 0)
+        return weights[singular < NULL_SINGULAR_VALUE]
+
+    def conserved_among(self, present: Mask) -> Floats:
+        """Independent combinations of the conserved sums that bear on these units."""
+        laws = self.conserved / np.abs(self.conserved).max(axis=1, keepdims=True, initial=0)
+        if not len(laws) or not present.any():
+            return laws[:0]
+        combinations, singular, _ = np.linalg.svd(laws[:, present], full_matrices=False)
+        return combinations.T[singular > NULL_SINGULAR_VALUE] @ laws
 
     @cached_property
     def typical(self) -> Floats:
-        """A first guess at the scale of each unit."""
+        """A first guess at the scale of each unit: its initial total, or the smallest of those."""
         sizes = np.abs(self.initial)
-        return np.where(sizes > 0, sizes, sizes[sizes > 0].min() if sizes.any() else 1.0)
+        smallest = sizes[sizes > 0].min() if sizes.any() else 1.0
+        return np.where(sizes > 0, sizes, smallest)
 
     @cached_property
     def is_supplied(self) -> Mask:
         """By unit: whether it changes even when it is zero, and so may pass through zero."""
-        levels = np.where(np.eye(len(self.names)), 1e-100, self.typical)
-        return (
-            np.abs(
-                np.diag(
-                    self.totals(np.nan_to_num(self.change(levels[:, self.unit_of] * self.even)))
-                )
-            )
-            > 1e-30
-        )
+        each_absent = np.where(np.eye(len(self.names)), ABSENT, self.typical)
+        return np.abs(np.diag(self._change_of_totals(each_absent))) > NO_CHANGE
 
     def growth(self, roots: Any) -> Floats:
         """From eigenvalues of `change` to rates of growth per time unit."""
         if self.model.time == "continuous":
             return np.real(roots)
-        return np.log(np.abs(1 + roots) + 1e-300) / self.model.step
+        return np.log(np.abs(1 + roots) + TINY) / self.model.step
 
     def frequency(self, root: complex) -> float:
         """In radians per time unit."""
-        discrete = self.model.time == "discrete"
-        return abs(float(np.angle(1 + root)) / self.model.step if discrete else root.imag)
+        if self.model.time == "continuous":
+            return abs(root.imag)
+        return abs(float(np.angle(1 + root)) / self.model.step)
 
 
 def tensor(factors: Iterable[Floats]) -> Floats:

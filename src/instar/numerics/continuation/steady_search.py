@@ -1,84 +1,129 @@
 """Finding equilibria without a guess, by assembling the community.
 
 A population is let in at each equilibrium that lacks it, and held at a given abundance by an extra
-rate of loss. That abundance is raised from tiny to huge, round any folds. Wherever the extra loss
-passes through zero there is an equilibrium, stable or not.
+rate of loss m, which may be negative:
+
+    change(x) - m x = 0     for the population's classes
+    change(x) = 0           for all the others
+
+Continuation raises the abundance from tiny to huge, round any folds. Wherever m passes through zero
+there is an equilibrium, stable or not.
 """
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from instar.arrays import Floats, Mask
 from instar.errors import InputError, Undefined
-from instar.numerics.continuation.curves import (
-    ABSENT,
-    Curve,
-    Point,
-    jacobian,
-    laws_among,
-    perron,
-    scales,
-)
-from instar.numerics.continuation.dynamics import Dynamics
+from instar.numerics.continuation.curves import LONGEST_STEP, Curve
+from instar.numerics.continuation.dynamics import ABSENT, NO_CHANGE, ROUNDING, Dynamics
+from instar.numerics.continuation.jacobians import jacobian, perron, scales
+from instar.numerics.continuation.newton import JACOBIANS, Point, SteadyEquations
 from instar.numerics.continuation.steady_state import SteadyState
 
 MOST_EQUILIBRIA = 64
-_MOST_STEPS = 400
+PROBE_LEVELS = np.array([1e-4, 1e-2, 0.7, 1e2, 1e5])
+"""Multiples of the typical sizes, at which to see which units feed which."""
+
+# Newton's method is allowed more Jacobians, the worse its guess.
+JACOBIANS_FOR_ROUGH_GUESS = 20
+JACOBIANS_FOR_BLIND_GUESS = 30
+
+# What a real equilibrium may be out by, in relative terms.
+NEGATIVE_TOLERANCE = 1e-7
+CONSERVATION_TOLERANCE = 1e-6
+EXTINCT = 1e-30
+"""A population under this share of the typical sizes is a solution that has slid to zero."""
+
+# When to stop raising a population's abundance.
+MOST_STEPS = 400
+OVERSHOOT = 100
+"""At this multiple of the last abundance at which an equilibrium might still have lain ahead."""
+LARGEST_ABUNDANCE = 1e14
+"""As a multiple of the typical sizes."""
+DRIVEN_OUT = 1e-9
+"""When a resident has fallen to this share of where it began."""
+LEFT_BEHIND = 1e-5
+"""When the share of one of the population's own units has fallen by this factor."""
+
+
+class Population(NamedTuple):
+    """One that could be let into a community."""
+
+    core: Mask
+    """The units that renew each other."""
+    joined: Mask
+    """All the units that would then be present."""
+
+
+class Founders(NamedTuple):
+    """A few newcomers in their stable structure, among the residents."""
+
+    state: Floats
+    growth: float
+    """Their rate of growth, which is the extra loss that holds them steady."""
+    growth_scale: float
 
 
 class Community:
     """Which units bring which others with them. The `barred` ones never appear."""
 
     def __init__(self, system: Dynamics, barred: Mask | None = None) -> None:
-        self.system, self.nobody = system, np.zeros(len(system.names), dtype=bool)
+        self.system = system
+        self.nobody = np.zeros(len(system.names), dtype=bool)
         self._allowed = ~self.nobody if barred is None else ~barred
-        self._named = np.arange(len(system.names)) < len(system.model.stages) + len(
-            system.model.variables
-        )
-        self._following: dict[bytes, Mask] = {}
+        self._fed: dict[bytes, Mask] = {}
 
-    def state(self, present: Mask, totals: Floats) -> Floats:
-        return np.where(present, totals, ABSENT)[..., self.system.unit_of] * self.system.even
+    def _state(self, present: Mask, totals: Floats) -> Floats:
+        return self.system.spread(np.where(present, totals, ABSENT))
+
+    def _with_fed(self, present: Mask) -> Mask:
+        """These units, and those that they feed directly."""
+        key = present.tobytes()
+        if key not in self._fed:
+            states = self._state(present, PROBE_LEVELS[:, None] * self.system.typical)
+            changes = np.nan_to_num(self.system.change(states), posinf=0, neginf=0)
+            is_fed = (self.system.totals(np.abs(changes)) > NO_CHANGE).any(axis=0)
+            self._fed[key] = present | (is_fed & self._allowed)
+        return self._fed[key]
 
     def closure(self, present: Mask) -> Mask:
         """These units, and all that they give rise to."""
-        while True:
-            if present.tobytes() not in self._following:
-                levels = np.array([1e-4, 1e-2, 0.7, 1e2, 1e5])[:, None] * self.system.typical
-                inflow = self.system.totals(
-                    np.abs(
-                        np.nan_to_num(
-                            self.system.change(self.state(present, levels)), posinf=0, neginf=0
-                        )
-                    )
-                )
-                self._following[present.tobytes()] = present | (
-                    (inflow > 1e-30).any(axis=0) & self._allowed
-                )
-            if np.array_equal(following := self._following[present.tobytes()], present):
-                return present
-            present = following
+        while not np.array_equal(self._with_fed(present), present):
+            present = self._with_fed(present)
+        return present
 
-    def populations(self, present: Mask) -> list[tuple[Mask, Mask]]:
-        """For each that could be let in: the units that renew each other, and all then present."""
-        found: dict[bytes, tuple[Mask, Mask]] = {}
+    @property
+    def base(self) -> Mask:
+        """What is there whatever else is: supplies and immigrants."""
+        return self.closure(self.nobody)
+
+    def _joined_by(self, present: Mask, unit: np.intp) -> Mask:
+        return self.closure(present | (np.arange(len(present)) == unit))
+
+    def populations(self, present: Mask) -> list[Population]:
+        """Those that could be let in. Units that bring the same others are one population."""
+        found: dict[bytes, Population] = {}
         for unit in np.flatnonzero(~present & self._allowed):
-            joined = self.closure(present | (np.arange(len(present)) == unit))
-            found.setdefault(joined.tobytes(), (self.nobody.copy(), joined))[0][unit] = True
-        return [(core, joined) for core, joined in found.values() if (core & self._named).any()]
+            joined = self._joined_by(present, unit)
+            population = found.setdefault(joined.tobytes(), Population(self.nobody.copy(), joined))
+            population.core[unit] = True
+        return [one for one in found.values() if (one.core & ~self.system.is_lag).any()]
 
     def equilibria(self) -> list[SteadyState]:
         """The fullest first, and among those the stable."""
         found: list[SteadyState] = []
         with np.errstate(all="ignore"):
-            self._keep(found, self._foundations())
-            for known in found:
-                for core, joined in self.populations(known.present):
-                    self._keep(found, self._entering(known, core, joined))
+            self._keep(found, self._without_populations())
+            for resident in found:  # which grows as we go
+                for population in self.populations(resident.present):
+                    self._keep(found, self._after_invasion(resident, population))
             self._keep(found, self._from_guesses(found))
         return sorted(found, key=_rank)
 
@@ -90,190 +135,225 @@ class Community:
                 found.append(new)
 
     def is_real(self, candidate: SteadyState) -> bool:
-        system, present = candidate.system, candidate.present
-        totals, base = system.totals(candidate.state), self.closure(self.nobody)
-        stages = np.arange(len(totals)) < len(system.model.stages)
-        if (totals[stages] < -1e-7 * totals[stages].max(initial=0)).any():
+        """Whether a solution of the equations is a state that the model can be in."""
+        system = candidate.system
+        totals = system.totals(candidate.state)
+        stages = totals[system.is_stage]
+        if (stages < -NEGATIVE_TOLERANCE * stages.max(initial=0)).any():
             return False
-        for unit in np.flatnonzero(
-            (totals < 0) & ~stages & self._named & (system.initial >= 0) & (present & stages).any()
-        ):
-            if (
-                system.totals(
-                    system.change(np.where(system.unit_of == unit, ABSENT, candidate.state)[None])
-                )[0, unit]
-                >= 0
-            ):
-                return False  # a resource, which cannot get below zero
-        for core, _ in self.populations(base):
-            if (core & present).any() and not (totals * self._named)[
-                core & present
-            ].sum() > 1e-30 * system.typical.min():
+        if _has_negative_resource(candidate) or _breaks_conservation(system, totals):
+            return False
+        fewest = EXTINCT * system.typical.min()
+        for core, _ in self.populations(self.base):
+            own = core & candidate.present
+            if own.any() and not totals[own & ~system.is_lag].sum() > fewest:
                 return False
-        laws = system.conserved
-        if (
-            np.abs(laws @ (totals - system.initial))
-            > 1e-6 * np.abs(laws) @ (np.abs(totals) + np.abs(system.initial) + 1e-80)
-        ).any():
-            return False
         try:
             system.check(candidate.state)
         except InputError:
             return False
         return True
 
-    def _solved(self, present: Mask, guess: Floats, tries: int = 12) -> Iterator[SteadyState]:
-        if found := Curve(self.system, present).solve(Point(guess, 0.0), tries=tries):
+    def _solved(
+        self, present: Mask, guess: Floats, jacobians: int = JACOBIANS
+    ) -> Iterator[SteadyState]:
+        equations = SteadyEquations(self.system, present)
+        if found := equations.solve(Point(guess, 0.0), jacobians=jacobians):
             yield SteadyState(self.system, found.state, present)
 
-    def _foundations(self) -> Iterator[SteadyState]:
-        """With only what is there whatever else is: supplies, immigrants and conserved sums."""
-        system, base = self.system, self.closure(self.nobody)
-        start = self.state(base, system.typical)
-        yield from self._solved(base, start, 30)
-        if len(laws := system.conserved) == 1 and laws[0] @ (
-            totals := system.initial * self._allowed
-        ):
-            state = self.state(
-                totals != 0, totals * (laws[0] @ system.initial) / (laws[0] @ totals)
-            )
-            if np.abs(system.change(state[None])).max() < 1e-13 * np.abs(state).max():
-                yield SteadyState(
-                    system, state, totals != 0
-                )  # of a continuum, the one it starts at
-        for unit in np.flatnonzero(system.conserved.any(axis=0) & self._allowed):
-            present = self.closure(base | (np.arange(len(base)) == unit))
-            yield from self._solved(
-                present, self.state(present, np.abs(system.initial).sum() / present.sum()), 30
-            )
-        if (removed := base & self._named).any() and not len(laws_among(system, base)):
-            rates = np.abs(np.nan_to_num(np.diag(jacobian(system, start, base[system.unit_of]))))
-            curve = Curve(system, base, removed, width=float(rates[rates > 0].min(initial=1)) * 0.1)
-            if first := curve.solve(Point(start * 1e-3, 1e3 * rates.max() + 1e3), tries=30):
-                yield from self._zeros(
-                    curve, self._sweep(curve, first, removed, np.append(self.nobody, -1.0))
-                )
-
-    def _entering(self, resident: SteadyState, core: Mask, joined: Mask) -> Iterator[SteadyState]:
-        if not (start := self._few(resident, core, joined)):
-            return
-        curve, outward = (
-            Curve(self.system, joined, core, width=start[1]),
-            np.append(core / self.system.totals(start[0].state)[core].sum(), 0),
-        )
-        if first := curve.solve(start[0], outward, 1e-7, 20):
-            points = self._sweep(curve, first, core, outward)
-            yield from self._zeros(curve, points)
-            if all(point.value > 0 for point in points):
-                yield from self._checked_by_enemies(curve, points, core)
-
-    def _checked_by_enemies(
-        self, curve: Curve, points: list[Point], removed: Mask
-    ) -> Iterator[SteadyState]:
-        """A population that nothing else limits: let another in where it can first grow."""
+    def _without_populations(self) -> Iterator[SteadyState]:
+        """The equilibria to start from, with only supplies, immigrants and conserved sums."""
         system = self.system
-        for core, joined in self.populations(curve.present):
+        base = self.base
+        typical = self._state(base, system.typical)
+        yield from self._solved(base, typical, JACOBIANS_FOR_BLIND_GUESS)
+        yield from self._initial_state_if_steady()
+        for unit in np.flatnonzero(system.conserved.any(axis=0) & self._allowed):
+            present = self._joined_by(base, unit)
+            shared_out = self._state(present, np.abs(system.initial).sum() / present.sum())
+            yield from self._solved(present, shared_out, JACOBIANS_FOR_BLIND_GUESS)
 
-            def growth(point: Point, core: Mask = core) -> float:
-                roots = np.linalg.eigvals(
-                    np.nan_to_num(
-                        SteadyState(system, point.state, curve.present).rare_jacobian(core)
-                    )
-                )
-                return float(roots[perron(roots)].real)
+        # Supplied units can have several equilibria. Start with a loss so heavy that it leaves
+        # them nearly empty, where there is only one, and then ease it.
+        removed = base & ~system.is_lag
+        if removed.any() and not len(system.conserved_among(base)):
+            rates = np.abs(np.nan_to_num(np.diag(jacobian(system, typical, base[system.unit_of]))))
+            slowest = float(rates[rates > 0].min(initial=1))
+            curve = Curve(system, base, removed=removed, width=0.1 * slowest)
+            nearly_empty = Point(typical * 1e-3, 1e3 * rates.max() + 1e3)
+            if first := curve.solve(nearly_empty, jacobians=JACOBIANS_FOR_BLIND_GUESS):
+                less_loss = np.append(self.nobody, -1.0)
+                yield from self._zeros(curve, self._sweep(curve, first, removed, less_loss))
 
-            for before, after in itertools.pairwise((point, growth(point) > 0) for point in points):
-                if after[1] > before[1] and (zero := curve.zero(before[0], after[0], growth)):
-                    if start := self._few(
-                        SteadyState(system, zero.state, curve.present), core, joined
-                    ):
-                        both = Curve(system, joined, removed, width=curve.width)
-                        outward = np.append(core / system.totals(start[0].state)[core].sum(), 0)
-                        if first := both.solve(
-                            Point(start[0].state, zero.value), outward, 1e-7, 20
-                        ):
-                            yield from self._zeros(both, self._sweep(both, first, core, outward))
-                    break
+    def _initial_state_if_steady(self) -> Iterator[SteadyState]:
+        """A conserved sum can allow a continuum of equilibria. This is the one it starts at."""
+        system = self.system
+        if len(system.conserved) != 1:
+            return
+        [law] = system.conserved
+        totals = system.initial * self._allowed
+        if law @ totals:
+            present = totals != 0
+            state = self._state(present, totals * (law @ system.initial) / (law @ totals))
+            if np.abs(system.change(state[None])).max() < ROUNDING * np.abs(state).max():
+                yield SteadyState(system, state, present)
 
-    def _few(self, resident: SteadyState, core: Mask, joined: Mask) -> tuple[Point, float] | None:
-        """A few newcomers in their stable structure, their growth rate, and a scale for it."""
-        system, classes = self.system, core[self.system.unit_of]
-        few = 1e-7 * min(
-            system.typical.min(), scales(system, resident.state)[resident.present].min(initial=1)
-        )
-        newcomers = (joined & ~resident.present)[system.unit_of] * system.even
-        for _ in range(4):  # until they are too few to feel each other
-            own, fewer = system.change(resident.state + np.outer([few, few / 10], newcomers))[
-                :, classes
-            ].sum(axis=1) / [few, few / 10]
-            if abs(own - fewer) <= 1e-2 * abs(own):
+    def _after_invasion(self, resident: SteadyState, invader: Population) -> Iterator[SteadyState]:
+        founders = self._founders(resident, invader)
+        if founders is None:
+            return
+        core, joined = invader
+        curve = Curve(self.system, joined, removed=core, width=founders.growth_scale)
+        points = self._raised(curve, Point(founders.state, founders.growth), core)
+        yield from self._zeros(curve, points)
+        if points and all(point.value > 0 for point in points):
+            for enemy in self.populations(curve.present):
+                yield from self._limited_by(enemy, curve, points, core)
+
+    def _limited_by(
+        self, enemy: Population, curve: Curve, points: list[Point], removed: Mask
+    ) -> Iterator[SteadyState]:
+        """For a population that grows at any abundance: let another in where that can first grow,
+        and raise it until no extra loss is needed to hold the first."""
+        growth = functools.partial(_growth_when_rare, curve, enemy.core)
+        signs = ((point, growth(point) > 0) for point in points)
+        for (before, grew_before), (after, grows) in itertools.pairwise(signs):
+            if grew_before or not grows:
+                continue
+            threshold = curve.zero(before, after, growth)
+            if threshold is None:
+                continue
+            resident = SteadyState(self.system, threshold.state, curve.present)
+            if founders := self._founders(resident, enemy):
+                both = Curve(self.system, enemy.joined, removed=removed, width=curve.width)
+                start = Point(founders.state, threshold.value)
+                yield from self._zeros(both, self._raised(both, start, enemy.core))
+            return
+
+    def _founders(self, resident: SteadyState, population: Population) -> Founders | None:
+        system = self.system
+        classes = population.core[system.unit_of]
+        newcomers = system.spread(population.joined & ~resident.present)
+        smallest_resident = scales(system, resident.state)[resident.present].min(initial=1)
+        few = 1e-7 * min(system.typical.min(), smallest_resident)
+        for _ in range(4):  # fewer still, until their growth per head is independent of it to 1%
+            numbers = [few, few / 10]
+            changes = system.change(resident.state + np.outer(numbers, newcomers))
+            per_head, when_rarer = changes[:, classes].sum(axis=1) / numbers
+            if abs(per_head - when_rarer) <= 1e-2 * abs(per_head):
                 break
             few /= 1e3
-        state = resident.state + newcomers * few
-        for _ in range(2):  # their rates may depend on their own structure
-            if not np.isfinite(block := jacobian(system, state, classes)).all():
-                return None
-            roots, shapes = np.linalg.eig(block)
-            shape = (shapes[:, (leading := perron(roots))] / shapes[:, leading].sum()).real
-            state[classes] = few * (np.abs(shape) if system.model.time == "discrete" else shape)
-        width = 0.05 * min(abs(roots[leading]), 1) + 1e-3 * np.median(np.abs(roots)) + 1e-12
-        return Point(state, roots[leading].real), width
 
-    def _zeros(self, curve: Curve, points: list[Point]) -> Iterator[SteadyState]:
-        for last, point in itertools.pairwise(points):
-            if (point.value > 0) != (last.value > 0) and (
-                zero := curve.zero(last, point, lambda p: p.value, 1e-4)
-            ):
-                yield from self._solved(curve.present, zero.state)
+        state = resident.state + newcomers * few
+        for _ in range(2):  # twice, since their rates may depend on their own structure
+            matrix = jacobian(system, state, classes)
+            if not np.isfinite(matrix).all():
+                return None
+            roots, vectors = np.linalg.eig(matrix)
+            leading = perron(roots)
+            structure = (vectors[:, leading] / vectors[:, leading].sum()).real
+            if system.model.time == "discrete":
+                structure = np.abs(structure)
+            state[classes] = few * structure
+        # A small share of their growth rate; the other roots keep it from being zero.
+        scale = 0.05 * min(abs(roots[leading]), 1) + 1e-3 * np.median(np.abs(roots)) + 1e-12
+        return Founders(state, roots[leading].real, scale)
+
+    def _raised(self, curve: Curve, start: Point, core: Mask) -> list[Point]:
+        """Points of the curve as `core` rises from its small abundance at `start`."""
+        abundance = self.system.totals(start.state)[core].sum()
+        upwards = np.append(core / abundance, 0)
+        first = curve.solve(start, upwards, tolerance=1e-7, jacobians=JACOBIANS_FOR_ROUGH_GUESS)
+        return [] if first is None else self._sweep(curve, first, core, upwards)
 
     def _sweep(self, curve: Curve, first: Point, core: Mask, normal: Floats) -> list[Point]:
-        """Until the core is a hundred times past where it last showed any sign of recovering."""
-        system, points = self.system, [first]
+        """Follow the curve until the extra loss is well below zero and falling, since no more
+        equilibria are then likely; or until some unit is dying out."""
+        system = self.system
         start = np.abs(system.totals(first.state))
-        anchor = start[core].sum()
-        for point in itertools.islice(curve.follow(first, normal, 30), _MOST_STEPS):
-            last, totals = points[-1], system.totals(point.state)
-            points.append(point)
+        start_abundance = start[core].sum()
+        ceiling = LARGEST_ABUNDANCE * max(system.typical.max(), 1)
+        last_hopeful = start_abundance
+        points = [first]
+        for point in itertools.islice(curve.follow(first, normal, LONGEST_STEP), MOST_STEPS):
+            totals = system.totals(point.state)
             abundance = np.abs(totals[core]).sum()
-            unmoved = abs(point.value - first.value) < 0.1 * abs(first.value)
-            if point.value > min(0, last.value + 1e-3 * abs(last.value)) or unmoved:
-                anchor = abundance
-            fading = (totals < 1e-9 * start) & curve.present & ~self.closure(self.nobody)
-            fading |= (
-                core & (point.value < 0) & (totals / abundance < 1e-5 * start / start[core].sum())
-            )
-            if abundance > min(100 * anchor, 1e14 * max(system.typical.max(), 1)) or fading.any():
+            if _may_reach_zero(point.value, points[-1].value, first.value):
+                last_hopeful = abundance
+            points.append(point)
+            is_driven_out = curve.present & ~self.base & (totals < DRIVEN_OUT * start)
+            is_left_behind = core & (totals / abundance < LEFT_BEHIND * start / start_abundance)
+            if is_driven_out.any() or (point.value < 0 and is_left_behind.any()):
+                break
+            if abundance > min(OVERSHOOT * last_hopeful, ceiling):
                 break
         return points
 
+    def _zeros(self, curve: Curve, points: list[Point]) -> Iterator[SteadyState]:
+        """The equilibria where the extra loss changes sign: located roughly, and then solved."""
+        for before, after in itertools.pairwise(points):
+            if (before.value > 0) == (after.value > 0):
+                continue
+            if zero := curve.zero(before, after, lambda point: point.value, tolerance=1e-4):
+                yield from self._solved(curve.present, zero.state)
+
     def _from_guesses(self, found: list[SteadyState]) -> Iterator[SteadyState]:
-        """For populations that have no equilibrium without each other."""
+        """For populations that have no equilibrium without each other, such as mutualists."""
         everyone = self.closure(self._allowed)
-        populations = self.populations(self.closure(self.nobody))
-        missing = [
-            core
-            for core, _ in populations
-            if not any((known.present & core).any() for known in found)
-        ]
+        cores = [population.core for population in self.populations(self.base)]
+        missing = [core for core in cores if not any((core & one.present).any() for one in found)]
         if len(missing) < 2:
             return
         stream = np.random.default_rng(0)
-        for spread in np.linspace(0, 6, 24 if len(self.system.even) < 100 else 4):
+        guesses = 24 if len(self.system.even) < 100 else 4  # each costs more in a large system
+        for log_spread in np.linspace(0, 6, guesses):
             factors = np.ones(len(everyone))
-            for core, _ in populations:
-                factors[core] = np.exp(spread * stream.normal() + spread / 2)
-            yield from self._solved(
-                everyone, self.state(everyone, self.system.typical * factors), 20
-            )
+            for core in cores:
+                factors[core] = np.exp(log_spread * stream.normal() + log_spread / 2)
+            guess = self._state(everyone, self.system.typical * factors)
+            yield from self._solved(everyone, guess, JACOBIANS_FOR_ROUGH_GUESS)
 
 
-def _rank(state: SteadyState) -> tuple[int, bool, float]:
+def _may_reach_zero(loss: float, previous: float, first: float) -> bool:
+    """Whether the extra loss is still positive, is rising, or has yet to feel the density."""
+    is_rising = loss > previous + 1e-3 * abs(previous)
+    has_hardly_moved = abs(loss - first) < 0.1 * abs(first)
+    return loss > 0 or is_rising or has_hardly_moved
+
+
+def _growth_when_rare(curve: Curve, units: Mask, point: Point) -> float:
+    matrix = SteadyState(curve.system, point.state, curve.present).rare_jacobian(units)
+    roots = np.linalg.eigvals(np.nan_to_num(matrix))
+    return float(roots[perron(roots)].real)
+
+
+def _has_negative_resource(candidate: SteadyState) -> bool:
+    """Whether a variable is negative, although it starts at zero or above and cannot fall past."""
+    system = candidate.system
+    if not (candidate.present & system.is_stage).any():
+        return False
+    is_variable = ~system.is_stage & ~system.is_lag
+    is_negative = system.totals(candidate.state) < 0
+    for unit in np.flatnonzero(is_variable & is_negative & (system.initial >= 0)):
+        at_zero = np.where(system.unit_of == unit, ABSENT, candidate.state)
+        if system.totals(system.change(at_zero[None]))[0, unit] >= 0:
+            return True
+    return False
+
+
+def _breaks_conservation(system: Dynamics, totals: Floats) -> bool:
+    laws = system.conserved
+    sizes = np.abs(totals) + np.abs(system.initial) + 1e-80  # so that `ABSENT` counts as zero
+    drift = np.abs(laws @ (totals - system.initial))
+    return bool((drift > CONSERVATION_TOLERANCE * np.abs(laws) @ sizes).any())
+
+
+def _rank(equilibrium: SteadyState) -> tuple[int, bool, float]:
     try:
-        unstable = state.growth >= 0
+        is_unstable = equilibrium.growth >= 0
     except Undefined:
-        unstable = True
-    return (
-        -len(state.names),
-        unstable,
-        -float(state.system.totals(state.state)[: len(state.system.model.stages) or None].sum()),
-    )
+        is_unstable = True
+    system = equilibrium.system
+    totals = system.totals(equilibrium.state)
+    abundance = totals[system.is_stage].sum() if system.model.stages else totals.sum()
+    return -len(equilibrium.names), is_unstable, -float(abundance)

@@ -1,83 +1,72 @@
-"""The compiled analysis of many small dense matrices. `Spectrum` and `Lifetime` are its twins."""
+"""The compiled analysis of many small dense matrices. `Spectrum` and `Lifetime` are its twins.
+
+For A = U + F (survival and births), with right and left eigenvectors w and v:
+
+    lambda           the largest growth rate of any strongly connected component of A
+    N = (I - U)^-1   the expected visits to each class, whose column sums are the life remaining
+    R0               the growth rate of the next-generation matrix F N, with eigenvector b
+    cohort time      sum(F N N b) / sum(F N b)
+    parents' age     lambda v.w / (v F w)
+
+See Caswell (2001), Matrix Population Models, chapters 4 and 5. A component's growth rate comes from
+inverse iteration with Collatz-Wielandt bounds: Noda (1971), Numerische Mathematik 17, 382-386.
+
+Everything is in plain loops, since Numba compiles NumPy's array operations far more slowly.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
 from instar.arrays import Floats, Ints, Mask
+from instar.numerics.tolerances import TIE
 
-TIE = 1e-10
 COLUMNS = (
-    "lambda", "irreducible", "imprimitivity", "repeated", "R0", "life_expectancy",
-    "remaining_life_stage_1", "generation_time_cohort", "generation_time_parent_age", "immortal",
-)  # fmt: skip
-(GROWTH, IRREDUCIBLE, PERIOD, REPEATED, NET, EXPECTANCY, FIRST_STAGE, COHORT, PARENT_AGE,
- IMMORTAL) = range(len(COLUMNS))  # fmt: skip
+    "lambda",
+    "irreducible",
+    "imprimitivity",
+    "repeated",
+    "R0",
+    "life_expectancy",
+    "remaining_life_stage_1",
+    "generation_time_cohort",
+    "generation_time_parent_age",
+    "immortal",
+)
+ROW = np.dtype([(name, float) for name in COLUMNS])
+"""One matrix's results, by name."""
+
+ROOT_TOLERANCE = 2e-14
+MOST_BISECTIONS = 2200
+"""Enough to cross the whole range of floating point."""
+SHIFT_MARGIN = 1e-13
+"""With a shift this near the root, a few steps of inverse iteration give the eigenvectors."""
+INVERSE_ITERATIONS = 4
 
 compiled = njit(cache=True, nogil=True, error_model="numpy")
 
 
 class Dominant(NamedTuple):
-    """The growth rate of each class's component, who leads to whom, and the eigenvectors."""
+    """What sets a matrix's long-run growth."""
 
-    roots: Floats
-    leads: Mask
+    root: float
+    component_roots: Floats
+    """By class, the growth rate of its component."""
+    reaches: Mask
+    """[i, j] is true if j is i, or leads to it."""
     right: Floats
     left: Floats
 
 
-@compiled
-def _closure(matrix: Floats) -> Mask:
-    """leads[i, j]: j is i, or leads to it."""
-    size = len(matrix)
-    leads = np.zeros((size, size), dtype=np.bool_)
-    for i in range(size):
-        for j in range(size):
-            leads[i, j] = i == j or matrix[i, j] > 0
-    for k in range(size):
-        for i in range(size):
-            if leads[i, k]:
-                for j in range(size):
-                    leads[i, j] |= leads[k, j]
-    return leads
+class Mortality(NamedTuple):
+    """By class. Individuals are immortal in a component that nobody leaves."""
 
-
-@compiled
-def _factorise(matrix: Floats, members: Ints, shift: float, work: Floats) -> bool:
-    """LU factors of shift * I - A over the members; False unless the shift exceeds A's root."""
-    size = len(members)
-    for i in range(size):
-        for j in range(size):
-            work[i, j] = (shift if i == j else 0.0) - matrix[members[i], members[j]]
-    for k in range(size):
-        if not work[k, k] > 0:
-            return False
-        for i in range(k + 1, size):
-            if work[i, k] != 0:
-                work[i, k] /= work[k, k]
-                for j in range(k + 1, size):
-                    work[i, j] -= work[i, k] * work[k, j]
-    return True
-
-
-@compiled
-def _solve(work: Floats, members: Ints, vector: Floats, left: bool) -> Floats:
-    """Apply the inverse to the members' part of a vector; the rest of the answer is 0."""
-    size, found = len(members), np.zeros(len(vector))
-    for i in range(size):
-        total = vector[members[i]]
-        for j in range(i):
-            total -= (work[j, i] if left else work[i, j]) * found[members[j]]
-        found[members[i]] = total / work[i, i] if left else total
-    for i in range(size - 1, -1, -1):
-        total = found[members[i]]
-        for j in range(i + 1, size):
-            total -= (work[j, i] if left else work[i, j]) * found[members[j]]
-        found[members[i]] = total if left else total / work[i, i]
-    return found
+    is_transient: Mask
+    leads_to_immortality: Mask
+    leads_to_endless_births: Mask
 
 
 @compiled
@@ -89,16 +78,24 @@ def _dot(a: Floats, b: Floats) -> float:
 
 
 @compiled
+def _sum(vector: Floats) -> float:
+    total = 0.0
+    for value in vector:
+        total += value
+    return total
+
+
+@compiled
 def _apply(matrix: Floats, vector: Floats) -> Floats:
-    found = np.empty(len(matrix))
+    image = np.empty(len(matrix))
     for i in range(len(matrix)):
-        found[i] = _dot(matrix[i], vector)
-    return found
+        image[i] = _dot(matrix[i], vector)
+    return image
 
 
 @compiled
 def _normalise(vector: Floats) -> Floats:
-    total = _dot(vector, np.ones(len(vector)))
+    total = _sum(vector)
     for i in range(len(vector)):
         vector[i] /= total
     return vector
@@ -106,181 +103,289 @@ def _normalise(vector: Floats) -> Floats:
 
 @compiled
 def _where(mask: Mask) -> Ints:
-    found, count = np.empty(len(mask), dtype=np.intp), 0
+    positions = np.empty(len(mask), dtype=np.intp)
+    count = 0
     for i in range(len(mask)):
         if mask[i]:
-            found[count] = i
+            positions[count] = i
             count += 1
-    return found[:count]
+    return positions[:count]
 
 
 @compiled
-def _root(matrix: Floats, members: Ints, work: Floats) -> float:
-    """An irreducible block's root: inverse iteration with Collatz-Wielandt bounds (Noda 1971),
-    with bisection whenever that fails to halve the bracket."""
+def _reachability(matrix: Floats) -> Mask:
+    """Warshall's algorithm."""
+    size = len(matrix)
+    reaches = np.zeros((size, size), dtype=np.bool_)
+    for i in range(size):
+        for j in range(size):
+            reaches[i, j] = i == j or matrix[i, j] > 0
+    for k in range(size):
+        for i in range(size):
+            if reaches[i, k]:
+                for j in range(size):
+                    reaches[i, j] |= reaches[k, j]
+    return reaches
+
+
+@compiled
+def _component(reaches: Mask, member: int) -> Ints:
+    """The classes that both lead to this one and are reached from it."""
+    is_member = np.empty(len(reaches), dtype=np.bool_)
+    for j in range(len(reaches)):
+        is_member[j] = reaches[member, j] and reaches[j, member]
+    return _where(is_member)
+
+
+@compiled
+def _factorise(matrix: Floats, members: Ints, shift: float, factors: Floats) -> bool:
+    """Fill in the LU factors of shift * I - A over the members. False unless the shift exceeds
+    A's root, which is when all the pivots are positive."""
+    size = len(members)
+    for i in range(size):
+        for j in range(size):
+            factors[i, j] = (shift if i == j else 0.0) - matrix[members[i], members[j]]
+    for k in range(size):
+        if not factors[k, k] > 0:
+            return False
+        for i in range(k + 1, size):
+            if factors[i, k] != 0:
+                factors[i, k] /= factors[k, k]
+                for j in range(k + 1, size):
+                    factors[i, j] -= factors[i, k] * factors[k, j]
+    return True
+
+
+@compiled
+def _solve(factors: Floats, members: Ints, vector: Floats) -> Floats:
+    """The inverse times the members' part of a vector; the rest of the answer is 0."""
+    size = len(members)
+    answer = np.zeros(len(vector))
+    for i in range(size):
+        total = vector[members[i]]
+        for j in range(i):
+            total -= factors[i, j] * answer[members[j]]
+        answer[members[i]] = total
+    for i in range(size - 1, -1, -1):
+        total = answer[members[i]]
+        for j in range(i + 1, size):
+            total -= factors[i, j] * answer[members[j]]
+        answer[members[i]] = total / factors[i, i]
+    return answer
+
+
+@compiled
+def _solve_left(factors: Floats, members: Ints, vector: Floats) -> Floats:
+    """The same for a row vector times the inverse."""
+    size = len(members)
+    answer = np.zeros(len(vector))
+    for i in range(size):
+        total = vector[members[i]]
+        for j in range(i):
+            total -= factors[j, i] * answer[members[j]]
+        answer[members[i]] = total / factors[i, i]
+    for i in range(size - 1, -1, -1):
+        total = answer[members[i]]
+        for j in range(i + 1, size):
+            total -= factors[j, i] * answer[members[j]]
+        answer[members[i]] = total
+    return answer
+
+
+@compiled
+def _component_root(matrix: Floats, members: Ints, factors: Floats) -> float:
+    """Noda's iteration, with a bisection whenever it fails to halve the bracket."""
     if len(members) == 1:
         return matrix[members[0], members[0]]
-    low, high = 0.0, 0.0
+    low = 0.0
+    high = 0.0
     for i in members:
         for j in members:
             high += matrix[i, j]
-    vector, shift = np.ones(len(matrix)), 2 * high
-    for _ in range(2200):
+    shift = 2 * high
+    vector = np.ones(len(matrix))
+    for _ in range(MOST_BISECTIONS):
         width = high - low
-        if _factorise(matrix, members, shift, work):
-            image = _solve(work, members, vector, False)
-            least, most = np.inf, 0.0
-            for i in members:
-                least, most = min(least, vector[i] / image[i]), max(most, vector[i] / image[i])
+        if _factorise(matrix, members, shift, factors):
             high = min(high, shift)
-            if 0 < least <= most < np.inf:
-                low, high = max(low, shift - most), min(high, shift - least)
+            # shift - root lies between the least and the greatest of these ratios.
+            image = _solve(factors, members, vector)
+            least, greatest = np.inf, 0.0
+            for i in members:
+                least = min(least, vector[i] / image[i])
+                greatest = max(greatest, vector[i] / image[i])
+            if 0 < least <= greatest < np.inf:
+                low = max(low, shift - greatest)
+                high = min(high, shift - least)
                 vector = _normalise(image)
         else:
             low = shift
-        if high - low <= 2e-14 * high:
+        if high - low <= ROOT_TOLERANCE * high:
             break
-        shift = high if high - low < width / 2 and high < shift else (low + high) / 2
+        is_converging = high - low < width / 2 and high < shift
+        shift = high if is_converging else (low + high) / 2
     return high
 
 
 @compiled
-def _dominant(matrix: Floats, vectors: bool) -> Dominant:
+def _dominant(matrix: Floats, wants_vectors: bool) -> Dominant:
     """The eigenvectors are left as NaN if the dominant eigenvalue is 0 or repeated."""
-    size, leads = len(matrix), _closure(matrix)
-    roots, work = np.full(size, -1.0), np.empty((size, size))
-    together = np.empty(size, dtype=np.bool_)
-    best = 0
+    size = len(matrix)
+    reaches = _reachability(matrix)
+    factors = np.empty((size, size))
+    roots = np.full(size, -1.0)  # negative until it is known
+    fastest = 0
     for i in range(size):
         if roots[i] < 0:
-            for j in range(size):
-                together[j] = leads[i, j] and leads[j, i]
-            members = _where(together)
-            root = _root(matrix, members, work)
+            members = _component(reaches, i)
+            root = _component_root(matrix, members, factors)
             for j in members:
                 roots[j] = root
-            best = i if root > roots[best] else best
-    right, left = np.full(size, np.nan), np.full(size, np.nan)
-    simple = roots[best] > 0
+            if root > roots[fastest]:
+                fastest = i
+    root = max(0.0, roots[fastest])
+
+    is_simple = root > 0
     for i in range(size):
-        simple &= roots[i] <= roots[best] * (1 - TIE) or (leads[i, best] and leads[best, i])
+        is_in_fastest = reaches[i, fastest] and reaches[fastest, i]
+        is_simple &= is_in_fastest or roots[i] <= root * (1 - TIE)
+    right = np.full(size, np.nan)
+    left = np.full(size, np.nan)
     everyone = _where(np.ones(size, dtype=np.bool_))
-    if vectors and simple and _factorise(matrix, everyone, roots[best] * (1 + 1e-13), work):
-        right, left = np.zeros(size), np.zeros(size)
-        right[best] = left[best] = 1.0
-        for _ in range(4):
-            right = _normalise(_solve(work, everyone, right, False))
-            left = _normalise(_solve(work, everyone, left, True))
-    return Dominant(roots, leads, right, left)
+    shift = root * (1 + SHIFT_MARGIN)
+    if wants_vectors and is_simple and _factorise(matrix, everyone, shift, factors):
+        right = np.zeros(size)
+        right[fastest] = 1.0
+        left = right
+        for _ in range(INVERSE_ITERATIONS):
+            right = _normalise(_solve(factors, everyone, right))
+            left = _normalise(_solve_left(factors, everyone, left))
+    return Dominant(root, roots, reaches, right, left)
 
 
 @compiled
-def _period(matrix: Floats, leads: Mask, start: int) -> int:
-    """Of the component that holds `start`."""
-    level, queue, count = np.full(len(matrix), -1), np.empty(len(matrix), dtype=np.intp), 1
-    level[start], queue[0], period, head = 0, start, 0, 0
-    while head < count:
-        j, head = queue[head], head + 1
+def _period(matrix: Floats, reaches: Mask, start: int) -> int:
+    """The greatest common divisor of the loop lengths in the component that holds `start`, from
+    the depths in a breadth-first search."""
+    depth = np.full(len(matrix), -1)
+    depth[start] = 0
+    queue = np.empty(len(matrix), dtype=np.intp)
+    queue[0] = start
+    queued = 1
+    visited = 0
+    period = 0
+    while visited < queued:
+        j = queue[visited]
+        visited += 1
         for i in range(len(matrix)):
-            if matrix[i, j] > 0 and leads[start, i]:
-                if level[i] < 0:
-                    level[i], queue[count], count = level[j] + 1, i, count + 1
-                period = np.gcd(period, level[j] + 1 - level[i])
+            if matrix[i, j] > 0 and reaches[start, i]:
+                if depth[i] < 0:
+                    depth[i] = depth[j] + 1
+                    queue[queued] = i
+                    queued += 1
+                period = np.gcd(period, depth[j] + 1 - depth[i])
     return period
 
 
 @compiled
-def _largest(values: Floats) -> float:
-    most = 0.0
-    for value in values:
-        most = max(most, value)
-    return most
-
-
-@compiled
-def _growth(matrix: Floats, out: Floats) -> Dominant:
-    found = _dominant(matrix, True)
-    out[GROWTH] = root = _largest(found.roots)
-    out[IRREDUCIBLE], out[REPEATED], period = root > 0, root > 0 and np.isnan(found.right[0]), 1
-    seen = np.zeros(len(matrix), dtype=np.bool_)
+def _fill_growth(matrix: Floats, growth: Dominant, row: Any) -> None:
+    persists = growth.root > 0
+    row["lambda"] = growth.root
+    row["irreducible"] = persists and len(_component(growth.reaches, 0)) == len(matrix)
+    row["repeated"] = persists and np.isnan(growth.right[0])
+    period = 1
     for i in range(len(matrix)):
-        if not (found.leads[i, 0] and found.leads[0, i]):
-            out[IRREDUCIBLE] = 0
-        if found.roots[i] > root * (1 - TIE) and not seen[i]:
-            period = np.lcm(period, _period(matrix, found.leads, i))
-            for j in range(len(matrix)):
-                seen[j] |= found.leads[i, j] and found.leads[j, i]
-    out[PERIOD] = period if root > 0 else np.nan
-    return found
+        is_dominant = growth.component_roots[i] > growth.root * (1 - TIE)
+        if is_dominant and _component(growth.reaches, i)[0] == i:  # each component once
+            period = np.lcm(period, _period(matrix, growth.reaches, i))
+    row["imprimitivity"] = period if persists else np.nan
 
 
 @compiled
-def _fates(survival: Floats, births: Floats) -> tuple[Mask, Mask, Mask]:
-    """The classes where individuals do die, those that lead to immortality, and those that lead
-    to an immortal which keeps breeding."""
-    size, loops = len(survival), _dominant(survival, False)
-    passing, immortal, endless = (
-        np.ones(size, dtype=np.bool_),
-        np.zeros(size, dtype=np.bool_),
-        np.zeros(size, dtype=np.bool_),
+def _mortality(survival: Floats, births: Floats) -> Mortality:
+    size = len(survival)
+    loops = _dominant(survival, False)
+    mortality = Mortality(
+        is_transient=np.ones(size, dtype=np.bool_),
+        leads_to_immortality=np.zeros(size, dtype=np.bool_),
+        leads_to_endless_births=np.zeros(size, dtype=np.bool_),
     )
     for i in range(size):
-        if loops.roots[i] >= 1 - TIE:
-            passing[i] = breeds = False
+        if loops.component_roots[i] >= 1 - TIE:
+            mortality.is_transient[i] = False
+            breeds = False
             for j in range(size):
                 for k in range(size):
-                    breeds |= loops.leads[j, i] and births[k, j] > 0
+                    breeds |= loops.reaches[j, i] and births[k, j] > 0
             for j in range(size):
-                immortal[j] |= loops.leads[i, j]
-                endless[j] |= loops.leads[i, j] and breeds
-    return passing, immortal, endless
+                mortality.leads_to_immortality[j] |= loops.reaches[i, j]
+                mortality.leads_to_endless_births[j] |= loops.reaches[i, j] and breeds
+    return mortality
 
 
 @compiled
-def _lifetime(survival: Floats, births: Floats, out: Floats) -> None:
+def _fill_lifetime(survival: Floats, births: Floats, row: Any) -> None:
+    """Whatever is infinite is left as NaN."""
     size = len(survival)
-    mortal, immortal, endless = _fates(survival, births)
-    passing, work, ones = _where(mortal), np.empty((size, size)), np.ones(size)
-    out[IMMORTAL] = len(passing) < size
-    _factorise(survival, passing, 1.0, work)
-    remaining = _solve(work, passing, ones, True)
-    out[FIRST_STAGE] = np.nan if immortal[0] else remaining[0]
-    generation, newborn, kinds = np.zeros((size, size)), np.zeros(size), 0
+    mortality = _mortality(survival, births)
+    transient = _where(mortality.is_transient)
+    row["immortal"] = len(transient) < size
+    factors = np.empty((size, size))
+    _factorise(survival, transient, 1.0, factors)  # solving with them multiplies by N
+    life_remaining = _solve_left(factors, transient, np.ones(size))
+    if not mortality.leads_to_immortality[0]:
+        row["remaining_life_stage_1"] = life_remaining[0]
+
+    # The next-generation matrix needs a column only for the classes that are born into.
+    next_generation = np.zeros((size, size))
+    newborn = np.zeros(size)
+    newborn[0] = 1.0  # if there are no births
+    birth_classes = 0
     for j in range(size):
-        if _dot(births[j], ones) > 0:
-            if endless[j]:
+        if _sum(births[j]) > 0:
+            if mortality.leads_to_endless_births[j]:
                 return
-            newborn, kinds = np.zeros(size), kinds + 1
+            birth_classes += 1
+            newborn = np.zeros(size)
             newborn[j] = 1.0
-            offspring = _apply(births, _solve(work, passing, newborn, False))
+            offspring = _apply(births, _solve(factors, transient, newborn))
             for i in range(size):
-                generation[i, j] = offspring[i]
-    found = _dominant(generation, kinds > 1)
-    out[NET] = _largest(found.roots)
-    newborn = found.right if kinds > 1 else newborn
-    newborn[0] = 1.0 if kinds == 0 else newborn[0]
-    visits = _solve(work, passing, newborn, False)
-    born = _dot(_apply(births, visits), ones)
-    out[COHORT] = _dot(_apply(births, _solve(work, passing, visits, False)), ones) / born
-    out[EXPECTANCY] = _dot(remaining, newborn)
+                next_generation[i, j] = offspring[i]
+    generations = _dominant(next_generation, birth_classes > 1)
+    row["R0"] = generations.root
+    if birth_classes > 1:
+        newborn = generations.right
+
+    visits = _solve(factors, transient, newborn)
+    visits_by_age = _solve(factors, transient, visits)
+    lifetime_births = _sum(_apply(births, visits))
+    row["generation_time_cohort"] = _sum(_apply(births, visits_by_age)) / lifetime_births
     for j in range(size):
-        if immortal[j] and newborn[j] > 0:
-            out[EXPECTANCY] = np.nan
+        if mortality.leads_to_immortality[j] and newborn[j] > 0:
+            return
+    row["life_expectancy"] = _dot(life_remaining, newborn)
 
 
 @compiled
 def analyze_stack(
     whole: Floats, survival: Floats, births: Floats, split: Mask, out: Floats
 ) -> None:
-    """Fill a row of `out` for each matrix. Entries of `whole` between components are cleared,
-    which keeps its eigenvalues and makes them better conditioned."""
+    """Fill a row of `out`, which has the `COLUMNS` and starts as NaN, for each matrix.
+
+    `split` marks those whose survival and births are known. Entries of `whole` between components
+    are cleared, which keeps its eigenvalues and makes them better conditioned.
+    """
+    rows = out.view(ROW)
     for k in range(len(whole)):
-        found = _growth(whole[k], out[k])
+        row = rows[k, 0]
+        growth = _dominant(whole[k], True)
+        _fill_growth(whole[k], growth, row)
         if split[k]:
-            _lifetime(survival[k], births[k], out[k])
-            renewal = _dot(found.left, _apply(births[k], found.right))
-            out[k, PARENT_AGE] = out[k, GROWTH] * _dot(found.left, found.right) / renewal
+            _fill_lifetime(survival[k], births[k], row)
+            total_value = _dot(growth.left, growth.right)
+            newborn_value = _dot(growth.left, _apply(births[k], growth.right))
+            row["generation_time_parent_age"] = growth.root * total_value / newborn_value
         for i in range(whole.shape[1]):
             for j in range(whole.shape[1]):
-                if not found.leads[j, i]:
+                if not growth.reaches[j, i]:
                     whole[k, i, j] = 0.0

@@ -1,4 +1,8 @@
-"""A non-negative operator made of blocks that are applied without ever being formed."""
+"""A non-negative operator made of blocks that are applied without ever being formed.
+
+With two traits that change independently, a block's entries are rate(j) P(a | j) Q(b | j) for the
+origin j and the target cell (a, b). Only P and Q are stored, which takes far less room.
+"""
 
 from __future__ import annotations
 
@@ -12,19 +16,27 @@ import numpy as np
 from instar.arrays import Floats, Ints
 from instar.model.entries import Entries
 
+NEGLIGIBLE_SHARE = 1e-30
+"""Smaller shares, from the far tails of a distribution, are left out of explicit entries."""
+
+
+def is_sparse(factor: Any) -> bool:
+    """Whether it is one of SciPy's sparse arrays, which this finds out without importing SciPy."""
+    return hasattr(factor, "nnz")
+
 
 class Block(NamedTuple):
-    """Each row of `columns` is a group of classes, whose flows land on the classes from `starts`
-    on.
-
-    They land by `factors`: none for a single class, and otherwise for each trait a matrix of nodes
-    by origins (or by one column, if the origin makes no difference).
-    """
+    """The flows out of several groups of classes, such as ages, that all land in the same way."""
 
     columns: Ints
+    """By group, the classes of origin."""
     rates: Floats
+    """By group and origin."""
     starts: Ints
+    """By group, the first of the consecutive classes (cells) on which its flows land."""
     factors: tuple[Any, ...]
+    """For each trait, the shares by node and origin; with one column if the origin makes no
+    difference. There are none if the flows land on a single class."""
 
     @property
     def cells(self) -> int:
@@ -32,48 +44,62 @@ class Block(NamedTuple):
 
     @property
     def is_pooled(self) -> bool:
+        """Whether all origins land alike."""
         return all(factor.shape[1] == 1 for factor in self.factors)
 
     def land(self, flows: Floats) -> Floats:
         """From flows by group and origin to arrivals by group and cell."""
-        flows = flows.sum(axis=1, keepdims=True) if self.is_pooled else flows
-        if len(self.factors) < 2:
-            return (self.factors[0] @ flows.T).T if self.factors else flows
+        if self.is_pooled:
+            flows = flows.sum(axis=1, keepdims=True)
+        if not self.factors:
+            return flows
+        if len(self.factors) == 1:
+            return (self.factors[0] @ flows.T).T
         first, second = self.factors
         return np.array([((first * row) @ second.T).ravel() for row in flows])
 
     def gather(self, values: Floats) -> Floats:
         """From values by group and cell to their means by group and origin."""
-        if len(self.factors) < 2:
-            return (self.factors[0].T @ values.T).T if self.factors else values
+        if not self.factors:
+            return values
+        if len(self.factors) == 1:
+            return (self.factors[0].T @ values.T).T
         first, second = self.factors
         return np.array(
             [((row.reshape(len(first), -1) @ second) * first).sum(axis=0) for row in values]
         )
 
-    def entries(self) -> Iterable[tuple[Ints, Ints, Floats]]:
-        shares = self.factors[0] if self.factors else np.ones((1, 1))
+    def groups(self) -> Iterable[tuple[Ints, Floats, int]]:
+        """Each group's columns, rates and start."""
+        return zip(self.columns, self.rates, self.starts.tolist(), strict=True)
+
+    def _shares(self) -> Any:
+        """By cell and origin."""
+        shares: Any = self.factors[0] if self.factors else np.ones((1, 1))
         if len(self.factors) == 2:
             shares = (shares[:, None] * self.factors[1][None]).reshape(self.cells, -1)
-        if self.is_pooled:
-            shares = np.broadcast_to(
-                shares.toarray() if hasattr(shares, "toarray") else shares,
-                (self.cells, self.rates.shape[1]),
-            )
-        if hasattr(shares, "tocoo"):
-            rows, origins, values = (table := shares.tocoo()).row, table.col, table.data
+        if not self.is_pooled:
+            return shares
+        column = shares.toarray() if is_sparse(shares) else shares
+        return np.broadcast_to(column, (self.cells, self.rates.shape[1]))
+
+    def entries(self) -> Iterable[tuple[Ints, Ints, Floats]]:
+        """Each group's rows, columns and values."""
+        shares = self._shares()
+        if is_sparse(shares):
+            table = shares.tocoo()
+            cells, origins, values = table.row, table.col, table.data
         else:
-            rows, origins = np.nonzero(shares > 1e-30)
-            values = shares[rows, origins]
-        for columns, rates, start in zip(self.columns, self.rates, self.starts, strict=True):
-            yield start + rows, columns[origins], values * rates[origins]
+            cells, origins = np.nonzero(shares > NEGLIGIBLE_SHARE)
+            values = shares[cells, origins]
+        for columns, rates, start in self.groups():
+            yield start + cells.astype(np.intp), columns[origins], values * rates[origins]
 
     def work(self) -> int:
         """About how many entries it would have."""
-        sparse = len(self.factors) == 1 and hasattr(self.factors[0], "nnz") and not self.is_pooled
-        return len(self.starts) * (
-            self.factors[0].nnz if sparse else self.cells * self.rates.shape[1]
-        )
+        if len(self.factors) == 1 and is_sparse(self.factors[0]) and not self.is_pooled:
+            return len(self.starts) * self.factors[0].nnz
+        return len(self.starts) * self.cells * self.rates.shape[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,18 +119,16 @@ class Blocks:
     def __matmul__(self, vector: Floats) -> Floats:
         found = np.zeros(self.size)
         for block in self.blocks:
-            for start, row in zip(
-                block.starts.tolist(), block.land(block.rates * vector[block.columns]), strict=True
-            ):
+            arrivals = block.land(block.rates * vector[block.columns])
+            for start, row in zip(block.starts.tolist(), arrivals, strict=True):
                 found[start : start + len(row)] += row
         return found
 
     def left(self, vector: Floats) -> Floats:
         found = np.zeros(self.size)
         for block in self.blocks:
-            found[block.columns] += block.rates * block.gather(
-                vector[block.starts[:, None] + np.arange(block.cells)]
-            )
+            targets = block.starts[:, None] + np.arange(block.cells)
+            found[block.columns] += block.rates * block.gather(vector[targets])
         return found
 
     def column_sums(self) -> Floats:
@@ -132,12 +156,10 @@ class Blocks:
         matrix = np.zeros((self.size, self.size))
         for block in self.blocks:
             if len(block.factors) == 1 and isinstance(block.factors[0], np.ndarray):
-                for columns, rates, start in zip(
-                    block.columns, block.rates, block.starts.tolist(), strict=True
-                ):
-                    matrix[start : start + block.cells, columns[0] : columns[-1] + 1] += (
-                        block.factors[0] * rates
-                    )
+                for columns, rates, start in block.groups():
+                    targets = slice(start, start + block.cells)
+                    origins = slice(columns[0], columns[-1] + 1)
+                    matrix[targets, origins] += block.factors[0] * rates
             else:
                 for rows, columns, values in block.entries():
                     np.add.at(matrix, (rows, columns), values)

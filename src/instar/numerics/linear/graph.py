@@ -19,6 +19,7 @@ class Graph:
 
     @cached_property
     def _arrows(self) -> tuple[list[int], list[int]]:
+        """The arrows from class j lead to targets[starts[j] : starts[j + 1]]."""
         starts = self.matrix.columns.searchsorted(np.arange(self.matrix.size + 1))
         return starts.tolist(), self.matrix.rows.tolist()
 
@@ -27,7 +28,7 @@ class Graph:
         return self if self._complete else Graph(self.matrix.transposed())
 
     def distances(self, origins: Ints) -> Ints:
-        """The fewest arrows from any origin to each class, or -1."""
+        """The fewest arrows from any origin to each class, or -1, by breadth-first search."""
         starts, targets = self._arrows
         distance = [-1] * self.matrix.size
         queue = origins.tolist()
@@ -47,7 +48,10 @@ class Graph:
         return self.distances(np.flatnonzero(origins)) >= 0
 
     def leading_to(self, ends: Mask) -> Mask:
-        return ends if ends.all() or not ends.any() else self.reverse.reached_from(ends)
+        """The ends and everything that leads to them."""
+        if ends.all() or not ends.any():
+            return ends
+        return self.reverse.reached_from(ends)
 
     @cached_property
     def period(self) -> int:
@@ -62,34 +66,39 @@ class Graph:
     def components(self) -> Ints:
         """A label for each strongly connected component; arrows never lead to a higher label.
 
-        This is Tarjan's algorithm, with its own stack in place of recursion.
+        This is Tarjan's (1972) algorithm, with its own stack in place of recursion.
         """
         size = self.matrix.size
         if self._complete:
             return np.zeros(size, dtype=np.intp)
         starts, targets = self._arrows
-        cursor, order, low, label = starts[:-1], [0] * size, [0] * size, [-1] * size
-        waiting: list[int] = []
-        clock = labels = 0
+        next_arrow = starts[:-1]
+        visit = [0] * size  # when each class was first visited, counting from 1
+        earliest = [0] * size  # the earliest visit to an unlabelled class that it is known to reach
+        label = [-1] * size
+        unlabelled: list[int] = []
+        visits = 0
+        labels = 0
         for root in range(size):
-            path = [] if order[root] else [root]
+            path = [] if visit[root] else [root]
             while path:
                 node = path[-1]
-                if not order[node]:
-                    order[node] = low[node] = clock = clock + 1
-                    waiting.append(node)
-                for arrow in range(cursor[node], starts[node + 1]):
+                if not visit[node]:
+                    visits += 1
+                    visit[node] = earliest[node] = visits
+                    unlabelled.append(node)
+                for arrow in range(next_arrow[node], starts[node + 1]):
                     target = targets[arrow]
-                    if not order[target]:
-                        cursor[node] = arrow
+                    if not visit[target]:
+                        next_arrow[node] = arrow  # go deeper, and come back to this arrow
                         path.append(target)
                         break
-                    if label[target] < 0 and low[target] < low[node]:
-                        low[node] = low[target]
+                    if label[target] < 0 and earliest[target] < earliest[node]:
+                        earliest[node] = earliest[target]
                 else:
                     path.pop()
-                    if low[node] == order[node]:
+                    if earliest[node] == visit[node]:  # it is the first of its component
                         while label[node] < 0:
-                            label[waiting.pop()] = labels
+                            label[unlabelled.pop()] = labels
                         labels += 1
         return np.array(label)

@@ -1,4 +1,10 @@
-"""The leading eigenvalue of a positive operator that is known only by what it does to a vector."""
+"""The leading eigenvalue of a positive operator that is known only by what it does to a vector.
+
+Arnoldi's method builds an orthonormal basis Q of x, A x, A^2 x, ..., in which A is a small
+Hessenberg matrix H = Q' A Q. The leading eigenvector y of H gives the estimate Q y, from which the
+method restarts. See Saad, Numerical Methods for Large Eigenvalue Problems, chapter 6. For the
+smooth kernels met here it is done in a dozen products, sooner than ARPACK could be set up.
+"""
 
 from __future__ import annotations
 
@@ -11,34 +17,45 @@ from instar.arrays import Floats
 from instar.errors import ComputationError, Undefined
 
 Apply = Callable[[Floats], Floats]
-_KRYLOV = 24
+
+BASIS_SIZE = 24
+EARLY_CHECK = 12
+"""Convergence is also tested with a basis of this size, which is usually enough."""
+MOST_RESTARTS = 400
+RESIDUAL_TOLERANCE = 1e-13
+ROUNDING = 1e-15
+POLISHING_STEPS = 60
+POWER_ROUNDS = 8
+POWER_TOLERANCE = 1e-12
 
 
-def leading(apply: Apply, start: Floats, tolerance: float = 1e-13) -> tuple[float, Floats]:
-    """The eigenvalue with the greatest real part, and its vector, which sums to 1.
-
-    Arnoldi's method, restarted from its best vector. For the smooth kernels met here it is done in
-    a dozen products, where setting up ARPACK would take longer than that.
-    """
-    basis, small = np.empty((_KRYLOV + 1, len(start))), np.zeros((_KRYLOV + 1, _KRYLOV))
-    for _ in range(400):
-        basis[0] = start / np.linalg.norm(start)
-        for k in range(_KRYLOV):
+def leading(apply: Apply, start: Floats) -> tuple[float, Floats]:
+    """The eigenvalue with the greatest real part, and its vector, which sums to 1."""
+    basis = np.empty((BASIS_SIZE + 1, len(start)))
+    hessenberg = np.zeros((BASIS_SIZE + 1, BASIS_SIZE))
+    vector = start
+    for _ in range(MOST_RESTARTS):
+        basis[0] = vector / np.linalg.norm(vector)
+        for k in range(BASIS_SIZE):
+            size = k + 1
             image = apply(basis[k])
-            size, small[: k + 1, k] = np.sqrt(image @ image), 0
-            for _ in range(2):
-                overlap = basis[: k + 1] @ image
-                image = image - overlap @ basis[: k + 1]
-                small[: k + 1, k] += overlap
-            small[k + 1, k] = rest = np.sqrt(image @ image)
-            exhausted = rest <= 1e-15 * size
-            if exhausted or k in (11, _KRYLOV - 1):
-                roots, vectors = np.linalg.eig(small[: k + 1, : k + 1])
+            length = np.sqrt(image @ image)
+            hessenberg[:size, k] = 0
+            for _ in range(2):  # Gram-Schmidt twice, since once loses orthogonality
+                overlap = basis[:size] @ image
+                image = image - overlap @ basis[:size]
+                hessenberg[:size, k] += overlap
+            remainder = hessenberg[size, k] = np.sqrt(image @ image)
+            is_exhausted = remainder <= ROUNDING * length
+            if is_exhausted or size in (EARLY_CHECK, BASIS_SIZE):
+                roots, vectors = np.linalg.eig(hessenberg[:size, :size])
                 best = roots.real.argmax()
-                root, start = float(roots[best].real), vectors[:, best].real @ basis[: k + 1]
-                if exhausted or rest * abs(vectors[k, best]) <= tolerance * abs(root):
-                    return _polished(apply, root, np.maximum(start * np.sign(start.sum()), 0))
-            basis[k + 1] = image / rest
+                root = float(roots[best].real)
+                vector = vectors[:, best].real @ basis[:size]
+                residual = remainder * abs(vectors[k, best])
+                if is_exhausted or residual <= RESIDUAL_TOLERANCE * abs(root):
+                    return _polished(apply, root, np.maximum(vector * np.sign(vector.sum()), 0))
+            basis[size] = image / remainder
     raise ComputationError(
         "the model", "its growth rate does not converge", "Check for stages that hardly mix."
     )
@@ -48,31 +65,33 @@ def _polished(apply: Apply, root: float, vector: Floats) -> tuple[float, Floats]
     """Arnoldi's vector is right only relative to its largest part, and a few huge individuals can
     have most of the offspring. Damped power steps put the small parts right."""
     vector = vector / (vector.sum() or 1)
-    for _ in range(60 if root > 0 else 0):
+    if not root > 0:
+        return root, vector
+    for _ in range(POLISHING_STEPS):
         image = np.maximum(apply(vector), 0)
-        earlier, root = root, float(image.sum())
+        earlier = root
+        root = float(image.sum())
         if root == 0:
             break
-        vector = 0.8 * image / root + 0.2 * vector
-        if abs(root - earlier) <= 1e-15 * root:
+        vector = 0.8 * image / root + 0.2 * vector  # the damping lets a periodic operator settle
+        if abs(root - earlier) <= ROUNDING * root:
             break
     return root, vector
 
 
 def by_powers(matrix: Floats) -> tuple[float, Floats] | None:
-    """The same for a small dense matrix, if it mixes quickly."""
+    """The same by the power method, for a small dense matrix. None unless it mixes quickly."""
     with np.errstate(all="ignore"):
-        power = matrix @ matrix
-        power = power @ power
-        vector, earlier = power.sum(axis=1), 0.0
-        for _ in range(8):
-            vector = power @ (power @ (power @ (vector / vector.sum())))
+        square = matrix @ matrix
+        fourth = square @ square
+        vector = fourth.sum(axis=1)
+        earlier = 0.0
+        for _ in range(POWER_ROUNDS):
+            vector = fourth @ (fourth @ (fourth @ (vector / vector.sum())))
             image = matrix @ vector
             root = image.sum() / vector.sum()
-            if (
-                abs(root - earlier) <= 1e-12 * root
-                and np.abs(image - root * vector).sum() <= 1e-12 * image.sum()
-            ):
+            has_settled = abs(root - earlier) <= POWER_TOLERANCE * root
+            if has_settled and np.abs(image - root * vector).sum() <= POWER_TOLERANCE * image.sum():
                 return float(root), image / image.sum()
             earlier = root
     return None
@@ -82,9 +101,10 @@ class Leading:
     """The part of `Spectrum` that next-generation operators need."""
 
     def __init__(self, apply: Apply, apply_left: Apply, size: int) -> None:
-        self._apply_left, self._size = apply_left, size
-        self.root, self._right = leading(apply, np.ones(size))
-        self.root = max(self.root, 0)
+        self._apply_left = apply_left
+        self._size = size
+        root, self._right = leading(apply, np.ones(size))
+        self.root = max(root, 0)
 
     @property
     def right(self) -> Floats:

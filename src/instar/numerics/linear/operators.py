@@ -1,8 +1,14 @@
-"""The spectrum and the resolvent of an operator, by whichever method suits its form."""
+"""The spectrum and the resolvent of an operator, by whichever method suits its form.
+
+form                    linear systems     growth rate
+explicit entries        `Resolvent`        `Spectrum`
+a banded kernel         sparse LU          Arnoldi, on the inverse for a shift near the root
+a small kernel          a dense inverse    the power method, or else Arnoldi
+a large kernel          GMRES              Arnoldi
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -11,38 +17,51 @@ import numpy as np
 from instar.arrays import Floats
 from instar.errors import Undefined
 from instar.model.entries import Entries
-from instar.numerics.linear.blocks import Blocks, Operator
+from instar.numerics.linear.blocks import Blocks, Operator, is_sparse
 from instar.numerics.linear.krylov import Apply, by_powers, leading
 from instar.numerics.linear.resolvent import Resolvent
 from instar.numerics.linear.spectrum import NEGLIGIBLE_ROOT, NO_LOOP, Spectrum
+from instar.numerics.tolerances import TINY
 
-_DENSE = 500
+# The most classes for which each method is the quickest.
+POWER_METHOD_BELOW = 250
+DENSE_PRODUCTS = 500
+DENSE_ALGEBRA = 1500
+MOST_BANDED_ENTRIES = 2e7
+
+SMALLEST_PIVOT = 1e-10
+LARGEST_INVERSE = 1e10
+"""Beyond either, the shift is taken to be an eigenvalue."""
+SHIFT_TOLERANCE = 2e-3
+"""A shift within this share of the root separates it well enough from the other eigenvalues."""
+EMPTY_GROUP = 1e-14
+"""As a share of the stable population."""
 
 
 def _is_banded(operator: Blocks) -> bool:
     """A sparse block means small moves, which mix slowly but factorise cheaply."""
-    sparse = any(
-        hasattr(f, "nnz") and f.shape[1] > 1 for block in operator.blocks for f in block.factors
-    )
-    return (
-        sparse and all(len(block.factors) < 2 for block in operator.blocks) and len(operator) < 2e7
-    )
+    if any(len(block.factors) > 1 for block in operator.blocks):
+        return False
+    factors = [factor for block in operator.blocks for factor in block.factors]
+    has_small_moves = any(is_sparse(factor) and factor.shape[1] > 1 for factor in factors)
+    return has_small_moves and len(operator) < MOST_BANDED_ENTRIES
 
 
 def _with_hubs(operator: Blocks) -> Entries:
-    """As entries, except that each pooled block passes through one more class of its own."""
-    size, pieces = operator.size, list[Any]()
+    """As entries, except that each pooled block passes through one more class of its own. That
+    takes a row and a column, where the block itself would be dense."""
+    size = operator.size
+    pieces: list[Any] = []
     for block in operator.blocks:
         if not block.is_pooled or block.cells == 1:
             pieces += block.entries()
             continue
         shares = block.land(np.ones((1, 1)))[0]
-        for columns, rates, start in zip(block.columns, block.rates, block.starts, strict=True):
-            pieces += [
-                (np.full(len(rates), size), columns, rates),
-                (start + np.arange(block.cells), np.full(block.cells, size), shares),
-            ]
+        for columns, rates, start in block.groups():
+            hub = size
             size += 1
+            pieces.append((np.full(len(rates), hub), columns, rates))
+            pieces.append((start + np.arange(block.cells), np.full(block.cells, hub), shares))
     return Entries.collect(size, *map(np.concatenate, zip(*pieces, strict=True)))
 
 
@@ -50,103 +69,113 @@ class Inverse:
     """The inverse of shift * I - A, for a shift above the spectral radius if `exists`."""
 
     def __init__(self, operator: Blocks, shift: float) -> None:
-        self._operator, self._shift = operator, shift
-        self._direct: Any = None
-        self.exists = True
+        self._operator = operator
+        self._shift = shift
+        self._banded: Resolvent | None = None
+        self._dense: Floats | None = None
+        self.exists = True  # GMRES finds out only when it is used
         if _is_banded(operator):
             entries = _with_hubs(operator.scaled(1 / shift))
-            self._direct, self._extra = Resolvent(entries, 1), entries.size - operator.size
-            self.exists = bool(np.all(self._direct.pivots > 1e-10))
-        elif operator.size <= 3 * _DENSE:
-            self._dense = np.linalg.inv(
-                shift * (1 + 1e-15) * np.eye(operator.size) - operator.dense()
-            )
-            self.exists = bool(
-                0 < self._dense.sum(axis=0).min() <= self._dense.sum(axis=0).max() < 1e10 / shift
-            )
+            self._hubs = entries.size - operator.size
+            self._banded = Resolvent(entries, 1)
+            self.exists = bool(np.all(self._banded.pivots > SMALLEST_PIVOT))
+        elif operator.size <= DENSE_ALGEBRA:
+            diagonal = shift * (1 + 1e-15) * np.eye(operator.size)  # never exactly singular
+            self._dense = np.linalg.inv(diagonal - operator.dense())
+            sums = self._dense.sum(axis=0)
+            self.exists = bool(sums.min() > 0 and sums.max() < LARGEST_INVERSE / shift)
 
     def solve(self, vector: Floats) -> Floats:
         if vector.ndim > 1:
             return np.column_stack([self.solve(column) for column in vector.T])
-        if self._direct is not None:
-            return self._direct.solve(np.pad(vector, (0, self._extra)))[: len(vector)] / self._shift
-        return (
-            self._dense @ vector
-            if hasattr(self, "_dense")
-            else self._iterated(self._operator.__matmul__, vector)
-        )
+        if self._banded is not None:
+            return self._through_hubs(self._banded.solve, vector)
+        if self._dense is not None:
+            return self._dense @ vector
+        return self._by_gmres(self._operator.__matmul__, vector)
 
     def solve_left(self, vector: Floats) -> Floats:
-        if self._direct is not None:
-            return (
-                self._direct.solve_left(np.pad(vector, (0, self._extra)))[: len(vector)]
-                / self._shift
-            )
-        return (
-            vector @ self._dense
-            if hasattr(self, "_dense")
-            else self._iterated(self._operator.left, vector)
-        )
+        if self._banded is not None:
+            return self._through_hubs(self._banded.solve_left, vector)
+        if self._dense is not None:
+            return vector @ self._dense
+        return self._by_gmres(self._operator.left, vector)
 
-    def _iterated(self, apply: Callable[[Floats], Floats], vector: Floats) -> Floats:
+    def _through_hubs(self, solve: Apply, vector: Floats) -> Floats:
+        return solve(np.pad(vector, (0, self._hubs)))[: len(vector)] / self._shift
+
+    def _by_gmres(self, apply: Apply, vector: Floats) -> Floats:
         from scipy.sparse.linalg import LinearOperator, gmres
 
-        system = LinearOperator(
-            (len(vector),) * 2, lambda x: self._shift * x - apply(x), dtype=float
-        )
+        shape = (len(vector), len(vector))
+        system = LinearOperator(shape, lambda x: self._shift * x - apply(x), dtype=float)
         found, failed = gmres(system, vector, rtol=1e-12, atol=0, restart=80, maxiter=10)
-        if failed or np.abs(found).max() > 1e10 * np.abs(vector).max():
+        if failed or np.abs(found).max() > LARGEST_INVERSE * np.abs(vector).max():
             raise Undefined("some individuals never die")
         return found
 
 
 class KernelSpectrum:
-    """`Spectrum` for an operator on a mesh. Its graph says nothing, since tails reach
-    everywhere."""
+    """`Spectrum` for an operator on a mesh, whose graph says nothing: tails reach everywhere."""
 
     def __init__(self, operator: Blocks) -> None:
-        self.matrix, size = operator, operator.size
+        self.matrix = operator
         self._apply: Apply = operator.__matmul__
         self._apply_left: Apply = operator.left
-        quick = None
-        if size <= _DENSE:
+        self._inverse: Inverse | None = None
+        found = None
+        if operator.size <= DENSE_PRODUCTS:
             dense = operator.dense()
-            self._apply, self._apply_left = dense.__matmul__, dense.T.__matmul__
-            quick = by_powers(dense) if size < 250 else None
-        self._inverse = self._near_inverse() if not quick and _is_banded(operator) else None
-        root, self._right = quick or self._leading(
-            self._inverse.solve if self._inverse else self._apply
-        )
-        self.root = float(self._apply(self._right).sum()) if self._inverse else max(root, 0)
+            self._apply = dense.__matmul__
+            self._apply_left = dense.T.__matmul__
+            if operator.size < POWER_METHOD_BELOW:
+                found = by_powers(dense)
+        if found is None and _is_banded(operator):
+            self._inverse = self._near_inverse()
+        if self._inverse:
+            # The inverse has the same eigenvectors, and its eigenvalues are much further apart.
+            _, self._right = self._leading(self._inverse.solve)
+            self.root = float(self._apply(self._right).sum())
+        else:
+            root, self._right = found or self._leading(self._apply)
+            self.root = max(root, 0)
 
     def _leading(self, apply: Apply) -> tuple[float, Floats]:
         return leading(apply, np.ones(self.matrix.size))
 
     def _near_inverse(self) -> Inverse | None:
         """For a shift just above the root, found by bisection."""
-        low, high = 0.0, 1.001 * self.matrix.column_sums().max()
+        low = 0.0
+        high = 1.001 * self.matrix.column_sums().max()  # the root is at most the largest sum
         best = Inverse(self.matrix, high) if high > 0 else None
-        while high - low > 2e-3 * high > 1e-200:
-            shift = (low + high) / 2 if high < 4 or low > 0 else np.sqrt(high)
+        while high - low > SHIFT_TOLERANCE * high > 1e-200:  # a root of 0 must end it too
+            # Large litters make the first bound far too high, and square roots bring it down fast.
+            shift = np.sqrt(high) if low == 0 and high >= 4 else (low + high) / 2
             trial = Inverse(self.matrix, shift)
-            low, high, best = (low, shift, trial) if trial.exists else (shift, high, best)
+            if trial.exists:
+                high = shift
+                best = trial
+            else:
+                low = shift
         return best
 
     @cached_property
     def period(self) -> int:
         """That of the groups of classes, such as ages, between which the blocks move
         individuals."""
-        arrows = [(start, columns[0]) for block in self.matrix.blocks
-                  for start, columns,
-                  rates in zip(block.starts, block.columns, block.rates,
-                  strict=True) if rates.any()]  # fmt: skip
+        # A group is known by its first class.
+        arrows = [
+            (start, columns[0])
+            for block in self.matrix.blocks
+            for columns, rates, start in block.groups()
+            if rates.any()
+        ]
         groups, places = np.unique(arrows, return_inverse=True)
-        rows, columns = places.reshape(-1, 2).T
-        masses = np.add.reduceat(self.right, groups)
-        present = (masses[rows] > 1e-14) & (masses[columns] > 1e-14)
-        return Spectrum(
-            Entries.collect(len(groups), rows[present], columns[present], np.ones(present.sum()))
-        ).period
+        targets, origins = places.reshape(-1, 2).T
+        is_occupied = np.add.reduceat(self.right, groups) > EMPTY_GROUP
+        used = is_occupied[targets] & is_occupied[origins]
+        graph = Entries.collect(len(groups), targets[used], origins[used], np.ones(used.sum()))
+        return Spectrum(graph).period
 
     @property
     def right(self) -> Floats:
@@ -157,34 +186,33 @@ class KernelSpectrum:
     @cached_property
     def left(self) -> Floats:
         vector = self._leading(self._inverse.solve_left if self._inverse else self._apply_left)[1]
-        if vector @ self.right < 1e-300:
+        if vector @ self.right < TINY:
             raise Undefined("lambda is a repeated eigenvalue")
         return vector / (vector @ self.right)
 
     @cached_property
     def subdominant(self) -> float:
-        if self.matrix.size <= 3 * _DENSE:
+        """The modulus of the second eigenvalue."""
+        if self.matrix.size <= DENSE_ALGEBRA:
             roots = np.linalg.eigvals(self.matrix.dense())
         else:
-            from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
-
-            operator = LinearOperator((self.matrix.size,) * 2, self._apply, dtype=float)
-            try:
-                roots = eigs(
-                    operator,
-                    3,
-                    v0=self.right + 1 / self.matrix.size,
-                    ncv=40,
-                    tol=1e-8,
-                    maxiter=30,
-                    return_eigenvectors=False,
-                )
-            except ArpackNoConvergence:
-                raise Undefined(
-                    "the second eigenvalue is too close to the first to be found"
-                ) from None
+            roots = self._largest_roots()
         second = float(np.sort(np.abs(roots))[-2])
         return min(second, self.root) if second > NEGLIGIBLE_ROOT * self.root else 0.0
+
+    def _largest_roots(self) -> Any:
+        """Three, by ARPACK, since the second may be one of a complex pair."""
+        from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
+
+        size = self.matrix.size
+        operator = LinearOperator((size, size), self._apply, dtype=float)
+        start = self.right + 1 / size
+        try:
+            return eigs(
+                operator, k=3, v0=start, ncv=40, tol=1e-8, maxiter=30, return_eigenvectors=False
+            )
+        except ArpackNoConvergence:
+            raise Undefined("the second eigenvalue is too close to the first to be found") from None
 
 
 Growth = Spectrum | KernelSpectrum

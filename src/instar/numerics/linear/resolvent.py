@@ -50,9 +50,10 @@ def elimination_order(matrix: Entries) -> Ints:
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     degree = np.bincount(np.concatenate([matrix.rows, matrix.columns]), minlength=matrix.size)
-    is_hub = degree > 4 * degree.mean() + 8
+    is_hub = degree > 4 * degree.mean() + 8  # far more links than usual
     is_hub[degree.argmax()] = True
-    others, hubs = np.flatnonzero(~is_hub), np.flatnonzero(is_hub)
+    hubs = np.flatnonzero(is_hub)
+    others = np.flatnonzero(~is_hub)
     rest = matrix.block(others)
     pattern = csr_array((np.ones(len(rest)), (rest.rows, rest.columns)), shape=(rest.size,) * 2)
     band = reverse_cuthill_mckee(pattern + pattern.T, symmetric_mode=True)
@@ -60,7 +61,7 @@ def elimination_order(matrix: Entries) -> Ints:
 
 
 def _invert(work: Floats) -> tuple[Floats, Floats]:
-    """Gauss-Jordan elimination in place."""
+    """Gauss-Jordan elimination in place. It gives the inverse and the pivots."""
     pivots = np.empty(len(work))
     for k in range(len(work)):
         pivots[k] = work[k, k]
@@ -74,15 +75,24 @@ def _invert(work: Floats) -> tuple[Floats, Floats]:
 
 
 def _factorise(matrix: Entries, shift: float, position: Ints) -> tuple[Any, Floats]:
+    """Sparse LU factors in the given order, without pivoting; and the pivots."""
     from scipy.sparse import csc_array, eye_array
     from scipy.sparse.linalg import splu
 
     places = position[matrix.rows], position[matrix.columns]
     permuted = csc_array((matrix.values, places), shape=(matrix.size,) * 2)
     system = csc_array(shift * eye_array(matrix.size) - permuted)
+    # SuperLU's work on panels of columns does not pay with only a few entries in each.
+    panel = 1 if len(matrix) < 5 * matrix.size else None
     try:
-        panel = 1 if len(matrix) < 5 * matrix.size else None
-        factors = splu(system, "NATURAL", 0, panel, panel, {"SymmetricMode": True})
+        factors = splu(
+            system,
+            permc_spec="NATURAL",
+            diag_pivot_thresh=0,
+            relax=panel,
+            panel_size=panel,
+            options={"SymmetricMode": True},
+        )
     except RuntimeError:  # exactly singular
         return None, np.zeros(matrix.size)
     if not np.array_equal(factors.perm_r, factors.perm_c):  # it met a zero pivot

@@ -1,4 +1,13 @@
-"""The long-run behaviour of any non-negative matrix, reducible or not."""
+"""The long-run behaviour of any non-negative matrix, reducible or not.
+
+Ordered by its strongly connected components, the matrix is block triangular (the Frobenius normal
+form), so its eigenvalues are those of the blocks. Each block has its own Perron root, and lambda is
+the largest. That block's eigenvector w is continued to the classes R that it feeds by solving
+
+    (lambda I - A_RR) w_R = A_R,block w
+
+and the left eigenvector likewise, to the classes that feed it.
+"""
 
 from __future__ import annotations
 
@@ -14,11 +23,14 @@ from instar.model.entries import Entries
 from instar.numerics.linear.graph import Graph
 from instar.numerics.linear.perron import Perron, perron
 from instar.numerics.linear.resolvent import Resolvent
+from instar.numerics.tolerances import TIE
 
-TIE = 1e-10
-"""Growth rates that differ by less than this share are taken as equal."""
 NEGLIGIBLE_ROOT = 1e-7
 """Rounding moves a double eigenvalue of zero by about this share of the dominant one."""
+SMALLEST_WEIGHT = 1e-290
+"""It keeps the ratios of an eigenvector's elements finite."""
+SUM_ROUNDING = 1e-12
+"""Chances that add up to 1 may exceed it by this much."""
 
 NO_LOOP = "the life cycle has no loop, so every population dies out within a fixed time"
 SEPARATE = (
@@ -34,7 +46,8 @@ class Spectrum:
     """Each strongly connected component has its own growth rate; the fastest set the whole's."""
 
     def __init__(self, matrix: Entries, expected: float | None = None) -> None:
-        self.matrix, self.graph = matrix, Graph(matrix)
+        self.matrix = matrix
+        self.graph = Graph(matrix)
         self.labels = self.graph.components
         sizes = np.bincount(self.labels)
         self.roots = np.zeros(len(sizes))
@@ -72,7 +85,12 @@ class Spectrum:
         last = min(self._dominant_labels())
         if not self.graph.leading_to(self.labels == last)[self.in_dominant].all():
             raise Undefined(SEPARATE)
-        vector = self._extended(last, self.graph, "right")
+        inside = self.labels == last
+        vector = np.zeros(self.matrix.size)
+        vector[inside] = self._blocks[last].right if last in self._blocks else 1
+        fed = np.flatnonzero(self.graph.reached_from(inside) & ~inside)
+        if len(fed):
+            vector[fed] = self._resolvent(fed).solve((self.matrix @ vector)[fed])
         return vector / vector.sum()
 
     @cached_property
@@ -81,23 +99,17 @@ class Spectrum:
         right = self.right
         if len(self.dominant) > 1:
             raise Undefined(CHAINED)
-        vector = self._extended(self.dominant[0], self.graph, "left")
-        return vector / (vector @ right)
-
-    def _extended(self, label: int, graph: Graph, side: str) -> Floats:
-        """A component's eigenvector, continued to the classes that it feeds or is fed by."""
+        [label] = self.dominant
         inside = self.labels == label
         vector = np.zeros(self.matrix.size)
-        vector[inside] = getattr(self._blocks[label], side) if label in self._blocks else 1
-        linked = graph.reached_from(inside) if side == "right" else graph.leading_to(inside)
-        rest = np.flatnonzero(linked & ~inside)
-        if len(rest):
-            resolvent = Resolvent(self.matrix.block(rest), self.root)
-            if side == "right":
-                vector[rest] = resolvent.solve((self.matrix @ vector)[rest])
-            else:
-                vector[rest] = resolvent.solve_left(self.matrix.left(vector)[rest])
-        return vector
+        vector[inside] = self._blocks[label].left if label in self._blocks else 1
+        feeding = np.flatnonzero(self.graph.leading_to(inside) & ~inside)
+        if len(feeding):
+            vector[feeding] = self._resolvent(feeding).solve_left(self.matrix.left(vector)[feeding])
+        return vector / (vector @ right)
+
+    def _resolvent(self, classes: Ints) -> Resolvent:
+        return Resolvent(self.matrix.block(classes), self.root)
 
     @cached_property
     def subdominant(self) -> float:
@@ -110,7 +122,7 @@ class Spectrum:
             block = self.matrix.block(self.members(label))
             require_dense(block.size, "the whole spectrum")
             # Scaling by the eigenvector gives equal row sums, which conditions long life cycles.
-            weights = np.maximum(self._blocks[label].right, 1e-290)
+            weights = np.maximum(self._blocks[label].right, SMALLEST_WEIGHT)
             balanced = block.scaled(weights[block.columns] / weights[block.rows]).dense()
             inner = float(np.sort(np.abs(np.linalg.eigvals(balanced)))[-2])
             second = max(second, inner if inner > NEGLIGIBLE_ROOT * self.root else 0)
@@ -120,11 +132,13 @@ class Spectrum:
 def closed_loops(graph: Graph) -> Mask:
     """The classes in components whose own growth rate is 1 or more."""
     matrix = graph.matrix
-    if (most := matrix.column_sums().max(initial=0)) < 1 - TIE:
+    largest_sum = matrix.column_sums().max(initial=0)
+    if largest_sum < 1 - TIE:
         return np.zeros(matrix.size, dtype=bool)
-    if most > 1 + 1e-12:
+    if largest_sum > 1 + SUM_ROUNDING:
         loops = Spectrum(matrix)
         return loops.roots[loops.labels] >= 1 - TIE
+    # With no column over 1, a component is closed only if none of its classes loses anyone.
     labels = graph.components
     kept = matrix.select(labels[matrix.rows] == labels[matrix.columns]).column_sums()
     return ~np.isin(labels, labels[kept < 1 - TIE])

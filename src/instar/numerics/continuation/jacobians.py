@@ -1,0 +1,118 @@
+"""Jacobians by finite differences, with steps that suit the size of each unit."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from instar.arrays import Floats, Mask
+from instar.numerics.continuation.dynamics import Dynamics
+
+# Relative steps, near the cube root and the square root of the rounding error.
+CENTRAL_STEP = 2e-6
+FORWARD_STEP = 1e-8
+
+# A unit's scale is its total, but no less than these shares of:
+SHARE_OF_CLASSES = 1e-3  # the sizes of its classes, which may cancel in the total
+SHARE_OF_LARGEST_STAGE = 1e-12
+SHARE_OF_TYPICAL = 1e-9  # its typical size, for a variable that may pass through zero
+
+REAL_ROOT = 1e-9
+"""A root is real if its imaginary part is within this share of its size."""
+
+# For units that are absent.
+LINEAR = 1e-3
+"""The relative curvature that is tolerated over a step."""
+ADDITIVE = 1e-2
+"""The classes act apart if their effect together is within this share of the sum of their own."""
+STRUCTURE_ROUNDS = 6
+
+
+def scales(system: Dynamics, state: Floats) -> Floats:
+    """By unit: the size against which its changes are judged."""
+    is_stage = system.is_stage
+    sizes = np.abs(system.totals(state))
+    sizes = np.maximum(sizes, SHARE_OF_CLASSES * system.totals(np.abs(state)))
+    stages = sizes[is_stage]
+    sizes[is_stage] = np.maximum(stages, SHARE_OF_LARGEST_STAGE * stages.max(initial=0))
+    floor = SHARE_OF_TYPICAL * system.typical
+    is_small = ~is_stage & (sizes < floor)
+    if is_small.any():
+        sizes = np.where(is_small & (system.is_supplied | (sizes == 0)), floor, sizes)
+    return sizes
+
+
+def jacobian(system: Dynamics, state: Floats, classes: Mask, central: bool = True) -> Floats:
+    """Of `change`, among these classes."""
+    sizes = scales(system, state)[system.unit_of]
+    if short_cut := system.directions(state, sizes):
+        held, directions, duals = short_cut
+        used = directions[:, classes].any(axis=1)
+        ahead = system.change(state + CENTRAL_STEP * directions[used])
+        behind = system.change(state - CENTRAL_STEP * directions[used])
+        feedback = (ahead - behind) / (2 * CENTRAL_STEP) - directions[used] @ held.T
+        return (held + feedback.T @ duals[used])[np.ix_(classes, classes)]
+
+    # A narrow class stands for a high density, so it takes a smaller step.
+    steps = (CENTRAL_STEP if central else FORWARD_STEP) * (sizes * np.sqrt(system.even))[classes]
+    forward = np.eye(len(state))[classes] * steps[:, None]
+    backward = -forward if central else np.zeros(len(state))
+    changes = system.change(state + np.vstack([forward, backward]))[:, classes]
+    slopes = (changes[: len(steps)] - changes[len(steps) :]) / steps[:, None]
+    return slopes.T / 2 if central else slopes.T
+
+
+def jacobian_when_rare(system: Dynamics, state: Floats, present: Mask, units: Mask) -> Floats:
+    """Among absent units. They cannot go below zero, so differences are one-sided, of order 2."""
+    classes = units[system.unit_of]
+    few = _few_beside(system, state, present)
+    for step in (few, 1e-4 * few, 1e-8 * few):  # until the response is as good as linear
+        moves = np.eye(len(state))[classes] * step
+        changes = system.change(state + np.vstack([moves, 2 * moves, np.zeros(len(state))]))
+        near, far = np.split(changes[:-1, classes] - changes[-1, classes], 2)
+        if np.abs(2 * near - far).max(initial=0) <= LINEAR * np.abs(near).max(initial=0):
+            break
+
+    with_all, without = system.change(state + np.array([[step], [0]]) * classes * system.even)
+    together = (with_all - without)[classes]
+    apart = system.even[classes] @ near
+    size = np.abs(system.even[classes] @ np.abs(near)).max()
+    if np.abs(together - apart).max() > ADDITIVE * size:
+        return _jacobian_at_own_structure(system, state, classes, few)
+    return ((2 * near - far / 2) / step).T
+
+
+def _few_beside(system: Dynamics, state: Floats, present: Mask) -> float:
+    """An abundance that no resident would feel, and that is not lost in their rounding."""
+    sizes = scales(system, state)[present]
+    if not len(sizes):
+        return 1e-7 * min(system.typical.min(), 1e-3)
+    few = 1e-7 * sizes.max()
+    if len(sizes) == 1:
+        return few
+    # Residents may differ greatly in size, so go lower, but by four powers of ten at most.
+    return max(1e-5 * min(few * 100, sizes.min()), 1e-4 * few)
+
+
+def _jacobian_at_own_structure(
+    system: Dynamics, resident: Floats, classes: Mask, few: float
+) -> Floats:
+    """For rates that are not linear even when rare, as with mating or a power law. A few are let
+    in, and moved towards the stable structure that their own Jacobian gives."""
+    state = resident + classes * system.even * few
+    for _ in range(STRUCTURE_ROUNDS):
+        matrix = jacobian(system, state, classes)
+        if not np.isfinite(matrix).all():
+            break
+        roots, vectors = np.linalg.eig(matrix)
+        structure = np.abs(vectors[:, perron(roots)]) + 1e-9  # so that no class is empty
+        state[classes] = few * structure / structure.sum()
+    return matrix
+
+
+def perron(roots: Any) -> int:
+    """The position of the largest real root. It leads where numbers stay positive, and any complex
+    root ahead of it comes from the mesh."""
+    is_real = np.abs(roots.imag) <= REAL_ROOT * np.abs(roots)
+    return int(np.where(is_real, roots.real, -np.inf).argmax())
