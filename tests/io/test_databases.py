@@ -22,9 +22,14 @@ U, F, ZERO, GAPS = np.array(
 )
 OVER = np.array([[0.6, 0], [0.6, 0.5]])
 RECORDS = [
-    (U + F, U, F, ZERO), (GAPS, U, F, ZERO), (U + F, U, GAPS, ZERO), (U + 2 * F, U, F, ZERO),
-    (OVER + F, OVER, F, ZERO), (np.ones((2, 3)), U, F, ZERO), (-U, U, F, ZERO),
-]  # fmt: skip
+    (U + F, U, F, ZERO),
+    (GAPS, U, F, ZERO),
+    (U + F, U, GAPS, ZERO),
+    (U + 2 * F, U, F, ZERO),
+    (OVER + F, OVER, F, ZERO),
+    (np.ones((2, 3)), U, F, ZERO),
+    (-U, U, F, ZERO),
+]
 SMALL = r_writer.database(RECORDS[:2], "s4")
 
 
@@ -60,11 +65,14 @@ def test_filtering(write):
 
 def assert_row_matches(row, single):
     expected = {
-        "lambda": single.lambda_, "R0": single.R0, "life_expectancy": single.life_expectancy,
-        "imprimitivity": single.imprimitivity, "irreducible": single.irreducible,
+        "lambda": single.lambda_,
+        "R0": single.R0,
+        "life_expectancy": single.life_expectancy,
+        "imprimitivity": single.imprimitivity,
+        "irreducible": single.irreducible,
         "primitive": single.primitive,
         **{f"generation_time_{key}": value for key, value in single.generation_time.items()},
-    }  # fmt: skip
+    }
     found = {key: float(row[key]) for key in expected if pd.notna(row[key])}
     assert found == close({key: float(x) for key, x in expected.items() if x is not None})
     assert row["undefined"] or len(found) == len(expected)

@@ -20,29 +20,38 @@ def matrix_of(*source, **options):
 @pytest.mark.parametrize(
     "text",
     [
-        "0,3,5\n0.2,0,0\n0,0.5,0", "0\t3\t5\r\n0.2\t0\t0\r\n0\t0.5\t0\r\n",
+        "0,3,5\n0.2,0,0\n0,0.5,0",
+        "0\t3\t5\r\n0.2\t0\t0\r\n0\t0.5\t0\r\n",
         "0;3;5\n0,2;0;0\n0;0,5;0\n",
-        " 0   3  5\n.2   0  0\n 0  .5  0\n", "0 3 5\n0,2 0 0\n0 0,5 0", ",3,5\n0.2,,\n,0.5,\n",
-        "NA,3,5\n0.2,NA,NA\nNA,0.5,NA\n", "-,3,5\n20%,-,-\n-,1/2,-\n",
+        " 0   3  5\n.2   0  0\n 0  .5  0\n",
+        "0 3 5\n0,2 0 0\n0 0,5 0",
+        ",3,5\n0.2,,\n,0.5,\n",
+        "NA,3,5\n0.2,NA,NA\nNA,0.5,NA\n",
+        "-,3,5\n20%,-,-\n-,1/2,-\n",
         "sep=;\n0;3;5\n0,2;0;0\n0;0,5;0",
-        '"0","3","5"\n"0,2","0","0"\n"0","0,5","0"\n', "0,3,5,\n0.2,0,0,\n\n0,0.5,0,\n,,,\n",
+        '"0","3","5"\n"0,2","0","0"\n"0","0,5","0"\n',
+        "0,3,5,\n0.2,0,0,\n\n0,0.5,0,\n,,,\n",
         "Table 1. Projection matrix, 2019\n\n0,3,5\n0.2,0,0\n0,0.5,0\nSource: our study\n",
         "# a comment, with 2 commas, here\n0,3,5\n0.2,0,0\n0,0.5,0\n",
         "0,3,5\n0.2,0,0\n0,0.5,0\n0.2,3.5,5\n",
-        ",0,1,2\n0,0,3,5\n1,0.2,0,0\n2,0,0.5,0\n", "1,2,3\n0,3,5\n0.2,0,0\n0,0.5,0\n",
+        ",0,1,2\n0,0,3,5\n1,0.2,0,0\n2,0,0.5,0\n",
+        "1,2,3\n0,3,5\n0.2,0,0\n0,0.5,0\n",
         "age,0,5,10\n0,0,3,5\n5,0.2,0,0\n10,0,0.5,0\n",
         '"","V1","V2","V3"\n"1",0,3,5\n"2",0.2,0,0\n"3",0,0.5,0\n',
         "     [,1] [,2] [,3]\n[1,]  0.0  3.0    5\n[2,]  0.2  0.0    0\n[3,]  0.0  0.5    0\n",
-        "[0 3 5; 0.2 0 0; 0 0.5 0]", "% Leslie\nA = [0, 3, 5\n 1/5 0 0\n 0 ...\n .5 0];",
+        "[0 3 5; 0.2 0 0; 0 0.5 0]",
+        "% Leslie\nA = [0, 3, 5\n 1/5 0 0\n 0 ...\n .5 0];",
         "[0 .2 0; 3 0 .5; 5 0 0]'",
-        "np.array([[0, 3, 5], [0.2, 0, 0], [0, 0.5, 0]])", "matrix(c(0,.2,0, 3,0,.5, 5,0,0), 3, 3)",
+        "np.array([[0, 3, 5], [0.2, 0, 0], [0, 0.5, 0]])",
+        "matrix(c(0,.2,0, 3,0,.5, 5,0,0), 3, 3)",
         "A <- matrix(c(0,3,5, # births\n .2,0,0, 0,.5,0), nrow = 3, byrow = TRUE)",
         "structure(c(0, 0.2, 0, 3, 0, 0.5, 5, 0, 0), dim = c(3L, 3L))",
         "A =\n\n  1.0e+01 *\n\n 0 .3 .5\n .02 0 0\n 0 .05 0\n",
         "     [,1] [,2]\n[1,] 0 3\n[2,] .2 0\n[3,] 0 .5\n     [,3]\n[1,] 5\n[2,] 0\n[3,] 0\n",
-        "rbind(c(0,3,5), c(.2,0,0), c(0,.5,0))", "cbind(c(0,.2,0), c(3,0,.5), c(5,0,0))",
+        "rbind(c(0,3,5), c(.2,0,0), c(0,.5,0))",
+        "cbind(c(0,.2,0), c(3,0,.5), c(5,0,0))",
     ],
-)  # fmt: skip
+)
 def test_ordinary_files_give_the_clean_matrix(text, write):
     assert matrix_of(write(text)) == close(A)
 
@@ -50,17 +59,20 @@ def test_ordinary_files_give_the_clean_matrix(text, write):
 @pytest.mark.parametrize(
     "text",
     [
-        NAMED, "stage" + NAMED, "egg,young,old\n0,3,5\n0.2,0,0\n0,0.5,0\n",
+        NAMED,
+        "stage" + NAMED,
+        "egg,young,old\n0,3,5\n0.2,0,0\n0,0.5,0\n",
         NAMED.partition("\n")[2],
         '"egg" "young" "old"\n"egg" 0 3 5\n"young" 0.2 0 0\n"old" 0 0.5 0\n',
         NAMED + "Total,0.2,3.5,5\n",
-        "Site,7\nYear,2019\n" + NAMED, ",old,egg,young\negg,5,0,3\nyoung,0,0.2,0\nold,0,0,0.5\n",
+        "Site,7\nYear,2019\n" + NAMED,
+        ",old,egg,young\negg,5,0,3\nyoung,0,0.2,0\nold,0,0,0.5\n",
         "old,young,egg,\n5,3,0,egg\n0,0,0.2,young\n0,0.5,0,old\n",
         ",egg,young,old,sum,notes\negg,0,3,5,8,\nyoung,0.2,0,0,0.2,n = 4\nold,0,0.5,0,0.5,\n",
         "| | egg | young | old |\n|---|---|---|---|\n| egg | 0 | 3 | 5 |\n| young | 0.2 | 0 | 0 |"
         "\n| old | 0 | 0.5 | 0 |",
     ],
-)  # fmt: skip
+)
 def test_stage_names_are_found(text, write):
     result = instar.analyze(write(text))
     assert (result.matrix, result.classes) == (close(A), ["egg", "young", "old"])
@@ -181,10 +193,26 @@ def test_names_stay_text_in_spreadsheets_and_code(tmp_path):
 
 @settings(max_examples=500)
 @given(
-    st.lists(st.sampled_from([*'0125.,,,;\t\n\n\n "-#[]%+', "x", "lx", "mx", "px", "fx", "NA", "U",
-    "F", "Total", "e9"]), max_size=30),
+    st.lists(
+        st.sampled_from(
+            [
+                *'0125.,,,;\t\n\n\n "-#[]%+',
+                "x",
+                "lx",
+                "mx",
+                "px",
+                "fx",
+                "NA",
+                "U",
+                "F",
+                "Total",
+                "e9",
+            ]
+        ),
+        max_size=30,
+    ),
     st.sampled_from(["", "x,lx,mx\n", "x,fx,px\n", "age,survival,fecundity\n", ",a,b\n"]),
-)  # fmt: skip
+)
 def test_arbitrary_tables_give_only_our_errors(write, pieces, head):
     try:
         assert instar.load(write(head + "".join(pieces))).stages

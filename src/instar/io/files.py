@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import os
+import re
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,7 +15,7 @@ from instar.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -50,9 +51,10 @@ def decode(data: bytes, encoding: str | None = None) -> str:
 
 
 def _detect(data: bytes) -> str:
-    for mark, name in _MARKS:
+    for mark, name in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return data.decode(name)
+    # UTF-16 without a mark has a zero in every other byte, for as long as the text is ASCII.
     head = data[:4000]
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 5:
@@ -65,8 +67,6 @@ def _detect(data: bytes) -> str:
 
 def _legacy(data: bytes) -> str:
     """Western text has lone accented letters; only other scripts are worth guessing at."""
-    import re
-
     if re.search(rb"[\x80-\xff]{4}", data):
         from charset_normalizer import from_bytes
 

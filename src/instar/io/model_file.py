@@ -26,6 +26,7 @@ _DOTTED = (
     "contributes",
     "events",
 )
+"""Tables of a stage that are written a line for each key, as in becomes.adult = 0.5."""
 
 
 def is_model_text(text: str) -> bool:

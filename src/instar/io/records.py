@@ -41,10 +41,10 @@ def _read(source: RecordFile, name: str, folder: Path) -> Record:
         raise InputError("", "it has several columns", f"Set column to one of {listing(others)}.")
     values = table.numbers(column)
     times = None if source.time is None else table.numbers(source.time)
-    for gap in np.flatnonzero(np.isnan(values if times is None else values + times))[:1]:
-        raise InputError(
-            f"line {table.rows[gap].line}", "a value is missing", "Fill it in, or set rows."
-        )
+    is_gap = np.isnan(values if times is None else values + times)
+    if is_gap.any():
+        line = table.rows[is_gap.argmax()].line
+        raise InputError(f"line {line}", "a value is missing", "Fill it in, or set rows.")
     listed = None if times is None else tuple(times.tolist())
     return environment.checked_record(
         Record(tuple(values.tolist()), listed, source.order, source.every)

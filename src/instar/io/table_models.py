@@ -12,11 +12,14 @@ from instar.errors import InputError, Notice, listing, located
 from instar.io.files import decode, read_bytes
 from instar.io.life_tables.life_table import read_life_table
 from instar.io.options import Reading
-from instar.io.tables import cells, matrix_text
+from instar.io.tables import matrix_text
 from instar.io.tables.matrix_table import Table, read_matrix, role_of, titled_blocks
 from instar.io.tables.sheets import Sheet, is_workbook, read_sheets
 from instar.model.from_matrices import BIRTH_RULES, from_matrix, in_order
 from instar.model.model import Model, with_warnings
+
+SAMPLE_ROWS = 200
+"""Enough to tell a table from a sheet of notes."""
 
 
 class Source(NamedTuple):
@@ -32,9 +35,10 @@ def model_from_tables(sources: Sequence[Source], options: Reading) -> Model:
     named = {role: options.get(role) for role in ("reproduction", "clones")}
     rule = named["reproduction"] if named["reproduction"] in BIRTH_RULES else None
     files = {role: str(path) for role, path in named.items() if path is not None and path != rule}
-    roles = (
-        _roles(sources) if len(sources) > 1 else [_role_of_file(sources[0].name) if files else None]
-    )
+    if len(sources) > 1:
+        roles = _roles(sources)
+    else:
+        roles = [_role_of_file(sources[0].name) if files else None]
     for source, role in zip(sources, roles, strict=True):
         with located(source.name, ", "):
             found = _read(source, options)
@@ -47,14 +51,7 @@ def model_from_tables(sources: Sequence[Source], options: Reading) -> Model:
             _add(tables, found, role)
     for role, path in files.items():
         with located(path, ", "):
-            if not Path(path).exists() and role == "reproduction":
-                raise InputError(
-                    "", "it is neither a file nor a rule", f"The rules are {listing(BIRTH_RULES)}."
-                )
-            found = _read(Source(path, read_bytes(Path(path))), {**options, "sheet": None})
-            if isinstance(found, Model):
-                raise InputError("", "it is a life table", "Give a matrix.")
-            _add(tables, found, role)
+            _add(tables, _read_part(path, role, options), role)
     if options.get("census") is not None:
         cause = "a matrix already belongs to one census"
         raise InputError("census", cause, "Use it only with a life table of birth rates.")
@@ -62,11 +59,23 @@ def model_from_tables(sources: Sequence[Source], options: Reading) -> Model:
         return _assemble(tables, rule, bool(options.get("transpose")), Path(sources[0].name).stem)
 
 
-def _add(tables: dict[str, Table], found: dict[str, Table], role: str | None) -> None:
-    for key, table in found.items():
-        if (key or role or "") in tables:
-            raise InputError("", f"the {key or role} matrix is given twice", "Give it once.")
-        tables[key or role or ""] = table
+def _read_part(path: str, role: str, options: Reading) -> dict[str, Table]:
+    """A file that an option names as the reproduction or the clones."""
+    if not Path(path).exists() and role == "reproduction":
+        remedy = f"The rules are {listing(BIRTH_RULES)}."
+        raise InputError("", "it is neither a file nor a rule", remedy)
+    found = _read(Source(path, read_bytes(Path(path))), {**options, "sheet": None})
+    if isinstance(found, Model):
+        raise InputError("", "it is a life table", "Give a matrix.")
+    return found
+
+
+def _add(tables: dict[str, Table], found: dict[str, Table], role_of_file: str | None) -> None:
+    for own_role, table in found.items():
+        role = own_role or role_of_file
+        if (role or "") in tables:
+            raise InputError("", f"the {role} matrix is given twice", "Give it once.")
+        tables[role or ""] = table
 
 
 def _role_of_file(name: str) -> str | None:
@@ -111,6 +120,11 @@ def _read(source: Source, options: Reading) -> Model | dict[str, Table]:
             sheets = titled_blocks(sheets[0])
             if len(sheets) == 1:
                 return {"": read_matrix(sheets[0])}
+    return _read_parts(sheets)
+
+
+def _read_parts(sheets: list[Sheet]) -> dict[str, Table]:
+    """The matrices on sheets, or in blocks, that are named for their roles."""
     roles = [role_of(sheet.name) for sheet in sheets]
     known = [role for role in roles if role]
     if len(known) < 2 or len(set(known)) < len(known):
@@ -129,7 +143,7 @@ def _read(source: Source, options: Reading) -> Model | dict[str, Table]:
 
 def _holds_a_table(sheet: Sheet) -> bool:
     """Unlike a sheet of notes, which may have a year or a version in it."""
-    numbers = [sum(map(cells.is_number, row.cells)) for row in sheet.rows[:200]]
+    numbers = [row.count_numbers() for row in sheet.rows[:SAMPLE_ROWS]]
     return max(numbers) > 1 or (sum(numbers) > 0 and role_of(sheet.name) is not None)
 
 
@@ -144,21 +158,26 @@ def _assemble(tables: dict[str, Table], rule: str | None, transpose: bool, name:
                 values = in_order(values, table.names, table.names, names)
         parts[role] = values.T if transpose else values
     if "" in parts:
-        main, births = parts.pop(""), parts.get("reproduction", parts.get("clones"))
-        is_whole = births is None or (
-            births.shape == main.shape and births.any() and np.all(main >= births)
-        )
-        parts["matrix" if is_whole else "survival"] = main
-        if births is not None:
-            reading = (
-                "includes the births, so it is the whole matrix"
-                if is_whole
-                else "is survival alone"
-            )
-            notices.append(
-                Notice("matrix_role", f"{name} {reading}. If not, name it A or U to say which.")
-            )
-    model = from_matrix(**parts | ({"reproduction": rule} if rule else {}), stages=names, name=name)
+        notices += _settle_role(parts, name)
+    if rule:
+        parts["reproduction"] = rule
+    model = from_matrix(**parts, stages=names, name=name)
     if transpose:
         notices = [notice for notice in notices if notice.code != "transposed"]
     return with_warnings(model, *notices)
+
+
+def _settle_role(parts: dict[str, Any], name: str) -> list[Notice]:
+    """Give the matrix that has no role one: it is the whole if it could contain the births."""
+    matrix = parts.pop("")
+    births = parts.get("reproduction", parts.get("clones"))
+    if births is None:
+        parts["matrix"] = matrix
+        return []
+    if births.shape == matrix.shape and births.any() and np.all(matrix >= births):
+        parts["matrix"] = matrix
+        reading = "includes the births, so it is the whole matrix"
+    else:
+        parts["survival"] = matrix
+        reading = "is survival alone"
+    return [Notice("matrix_role", f"{name} {reading}. If not, name it A or U to say which.")]

@@ -50,9 +50,7 @@ def texts(table: DataTable, name: str) -> list[str | None]:
     position = table.position(name)
     found = (row.at(position) for row in table.rows)
     return [
-        None
-        if cells.is_blank(cell) or cells.is_missing(cell)
-        else unicodedata.normalize("NFC", cells.label(cell))
+        None if cells.is_gap(cell) else unicodedata.normalize("NFC", cells.label(cell))
         for cell in found
     ]
 

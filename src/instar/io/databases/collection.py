@@ -22,8 +22,17 @@ if TYPE_CHECKING:
 
 SUM_TOLERANCE = 1e-6
 """How far an entry of A may be from U + F + C, absolutely or relative to its size."""
-_TESTS = {"<=": operator.le, ">=": operator.ge, "!=": operator.ne, "==": operator.eq,
-          "=": operator.eq, "<": operator.lt, ">": operator.gt}  # fmt: skip
+MOST_SURVIVAL = 1.0101
+"""Published chances are rounded, so their sum may be a little over 1."""
+_TESTS = {
+    "<=": operator.le,
+    ">=": operator.ge,
+    "!=": operator.ne,
+    "==": operator.eq,
+    "=": operator.eq,
+    "<": operator.lt,
+    ">": operator.gt,
+}
 
 
 class Collection:
@@ -99,11 +108,14 @@ class Collection:
             raise InputError(
                 "where", f"cannot read {brief(condition)}", "Write it as Class=Aves or row<=10."
             )
-        column, test, wanted = self._column(found[1]), _TESTS[found[2]], found[3].strip("'\"")
+        name, symbol, wanted = found.groups()
+        column = self._column(name)
+        test = _TESTS[symbol]
+        wanted = wanted.strip("'\"")
         number = pd.to_numeric(wanted, errors="coerce")
         if pd.notna(number):
             passed = test(pd.to_numeric(column, errors="coerce"), number)
-        elif found[2] in ("=", "==", "!="):
+        elif symbol in ("=", "==", "!="):
             passed = test(column.astype(str).str.casefold(), wanted.casefold())
         else:
             raise InputError("where", f"{wanted!r} is not a number", "Compare text with = or !=.")
@@ -128,21 +140,30 @@ def _to_model(record: Matrices, name: str) -> Model:
     """Split into survival and reproduction where the parts can be trusted; else A alone."""
     if np.isnan(record.whole).any():
         raise InputError("", "its matrix has gaps", "Choose another, or fill them in yourself.")
-    stages = record.stages and [" ".join(name.split()) for name in record.stages]
-    if stages and (
-        len(set(stages)) < len(stages) or not all(s and s.isprintable() for s in stages)
-    ):
-        stages = None
+    stages = _usable_names(record.stages)
     parts = {key: getattr(record, key) for key in ("survival", "reproduction", "clones")}
     total = sum(parts.values())
+    survival = record.survival.sum(axis=0)
     if not all(np.all(part >= 0) for part in parts.values()):
-        code, fault = "gaps_in_parts", "U, F or C has gaps"
+        code = "gaps_in_parts"
+        fault = "U, F or C has gaps"
     elif np.any(np.abs(record.whole - total) > SUM_TOLERANCE * np.maximum(1, record.whole)):
-        code, fault = "parts_disagree", "A is not U + F + C"
-    elif (most := record.survival.sum(axis=0)).max() > 1.0101:
-        stage = stages[most.argmax()] if stages else f"stage {most.argmax() + 1}"
-        code, fault = "survival_above_one", f"Survival in {stage} adds up to {most.max():.4g}"
+        code = "parts_disagree"
+        fault = "A is not U + F + C"
+    elif survival.max() > MOST_SURVIVAL:
+        stage = stages[survival.argmax()] if stages else f"stage {survival.argmax() + 1}"
+        code = "survival_above_one"
+        fault = f"Survival in {stage} adds up to {survival.max():.4g}"
     else:
         return from_matrix(**parts, stages=stages, name=name)
     model = from_matrix(record.whole, stages=stages, name=name)
     return with_warnings(model, Notice(code, f"{fault}, so only the whole matrix is used."))
+
+
+def _usable_names(names: list[str] | None) -> list[str] | None:
+    """The author's names for the stages, if they are distinct and printable."""
+    if names is None:
+        return None
+    names = [" ".join(name.split()) for name in names]
+    are_distinct = len(set(names)) == len(names)
+    return names if are_distinct and all(name and name.isprintable() for name in names) else None

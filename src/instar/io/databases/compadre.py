@@ -53,13 +53,17 @@ def _is_strings(value: Any) -> bool:
 
 
 def _tables(item: RObject) -> tuple[dict[str, RObject], list[RObject], list[RObject]] | None:
+    """The columns of metadata, the records and their stage tables, in the S4 layout or the older
+    list. None if the object is no database."""
     top = _fields(item)
     if "data" in top and "mat" in (columns := dict(_fields(top["data"]))):
         records = _objects(columns.pop("mat"))
         return columns, records, [_fields(record).get("matrixClass", NULL) for record in records]
     if "mat" in top and "metadata" in top:
-        records, classes = _objects(top["mat"]), _objects(top.get("matrixClass", NULL))
-        return _fields(top["metadata"]), records, (classes + [NULL] * len(records))[: len(records)]
+        records = _objects(top["mat"])
+        classes = _objects(top.get("matrixClass", NULL))[: len(records)]
+        classes += [NULL] * (len(records) - len(classes))
+        return _fields(top["metadata"]), records, classes
     return None
 
 
@@ -72,16 +76,14 @@ def _numbers(item: RObject) -> Floats | None:
 
 
 def _square(item: RObject) -> Floats | None:
-    numbers, shape = _numbers(item), item.attributes.get("dim", NULL).value
-    size = 0 if numbers is None else math.isqrt(len(numbers))
-    if (
-        numbers is None
-        or size == 0
-        or size**2 != len(numbers)
-        or np.ravel(shape).tolist() != [size] * 2
-    ):
+    numbers = _numbers(item)
+    if numbers is None:
         return None
-    return numbers.reshape(size, size).T
+    size = math.isqrt(len(numbers))
+    shape = np.ravel(item.attributes.get("dim", NULL).value).tolist()
+    if size == 0 or size**2 != len(numbers) or shape != [size, size]:
+        return None
+    return numbers.reshape(size, size).T  # R stores by columns
 
 
 def _record(item: RObject, classes: RObject) -> Matrices:
@@ -94,16 +96,18 @@ def _record(item: RObject, classes: RObject) -> Matrices:
         for part in found
     )
     names = _column(_fields(classes).get("MatrixClassAuthor", NULL))
-    stages = (
-        [str(name) for name in names] if names is not None and len(names) == len(whole) else None
-    )
+    stages = None
+    if names is not None and len(names) == len(whole):
+        stages = [str(name) for name in names]
     return Matrices(whole, survival, reproduction, clones, stages)
 
 
 def _column(item: RObject) -> Any:
+    """Strings, a factor's labels, truth values or numbers; None for anything else."""
     if _is_strings(item.value):
         return item.value
-    numbers, levels = _numbers(item), item.attributes.get("levels", NULL).value
+    numbers = _numbers(item)
+    levels = item.attributes.get("levels", NULL).value
     if numbers is None:
         return None
     if _is_strings(levels):

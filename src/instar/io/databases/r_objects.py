@@ -19,23 +19,31 @@ from instar.errors import InputError
 
 NA_INTEGER = -(2**31)
 _DEPTH = 100
-_SYMBOL, _ENVIRONMENT, _CHARACTERS, _STRINGS, _S4, _ALTERNATIVE, _REFERENCE = (
-    1,
-    4,
-    9,
-    16,
-    25,
-    238,
-    255,
-)
-_PAIRS = frozenset({2, 3, 5, 6, 17})  # pairlist, closure, promise, call, dots
-_LISTS = frozenset({19, 20})
-_NAMED_ENVIRONMENTS = frozenset({247, 248, 249, 250})
-_NOTHING = frozenset({241, 242, 251, 252, 253, 254})
-_POINTER = 22
-_ARRAYS = {10: ">i4", 13: ">i4", 14: ">f8", 15: ">c16", 24: "u1"}
+_PIECE_BYTES = 1 << 24
+_XZ_MEMORY = 1 << 28
+
+# Each object starts with flags, whose lowest byte is its type.
+_TYPE = 255
+_HAS_ATTRIBUTES = 1 << 9
+_HAS_TAG = 1 << 10
+_LATIN1 = 1 << 14
+
+_SYMBOL = 1
+_ENVIRONMENT = 4
+_CHARACTERS = 9
 _LOGICAL = 10
-_HAS_ATTRIBUTES, _HAS_TAG, _LATIN1 = 1 << 9, 1 << 10, 1 << 14
+_STRINGS = 16
+_POINTER = 22
+_S4 = 25
+_ALTERNATIVE = 238
+_REFERENCE = 255
+_PAIRS = frozenset({2, 3, 5, 6, 17})  # pairlist, closure, promise, call, dots
+_LISTS = frozenset({19, 20})  # list, expression
+_NAMED_ENVIRONMENTS = frozenset({247, 248, 249, 250})  # packages, namespaces and the like
+_NOTHING = frozenset({241, 242, 251, 252, 253, 254})  # NULL, and R's other built-in constants
+# Logical, integer, real, complex and raw.
+_ARRAYS = {10: ">i4", 13: ">i4", 14: ">f8", 15: ">c16", 24: "u1"}
+
 _INTEGER = struct.Struct(">i").unpack_from
 _TWO_INTEGERS = struct.Struct(">ii").unpack_from
 
@@ -86,11 +94,13 @@ def _damaged(detail: str) -> InputError:
 
 
 def _unpacked(data: bytes) -> bytes:
-    pieces, size = [], 0
+    """Undo gzip, bzip2 or xz a piece at a time, so that a huge result is refused in time."""
+    pieces = []
+    size = 0
     while unpacker := _unpacker(data):
         try:
             while not unpacker.eof:
-                piece = unpacker.decompress(data, 1 << 24)
+                piece = unpacker.decompress(data, _PIECE_BYTES)
                 data = getattr(unpacker, "unconsumed_tail", b"")
                 if not piece and not unpacker.eof:
                     raise _damaged("its compressed data end early")
@@ -110,7 +120,9 @@ def _unpacker(data: bytes) -> Any:
         return zlib.decompressobj(wbits=31)
     if data.startswith(b"BZh"):
         return bz2.BZ2Decompressor()
-    return lzma.LZMADecompressor(memlimit=1 << 28) if data.startswith(b"\xfd7zXZ") else None
+    if data.startswith(b"\xfd7zXZ"):
+        return lzma.LZMADecompressor(memlimit=_XZ_MEMORY)
+    return None
 
 
 def _by_tag(pairs: RObject) -> dict[str, RObject]:
@@ -119,7 +131,8 @@ def _by_tag(pairs: RObject) -> dict[str, RObject]:
 
 class _Reader:
     def __init__(self, data: bytes, at: int) -> None:
-        self.data, self.at = data, at
+        self.data = data
+        self.at = at
         self.references: list[RObject] = []
         self.spare = limits.TABLE_CELLS
         """How many numbers compact sequences may still expand to."""
@@ -137,19 +150,23 @@ class _Reader:
         return length
 
     def header(self) -> None:
-        version, _, _ = self.integer(), self.integer(), self.integer()
+        version = self.integer()
+        self.integer()  # the version of R that wrote it
+        self.integer()  # the oldest that can read it
         if version not in (2, 3):
             raise _damaged(f"format version {version}")
         if version == 3:
-            skipped = self.length(1)
-            self.at += skipped
+            encoding_name = self.length(1)
+            self.at += encoding_name
 
     def strings(self, count: int) -> list[str | None]:
-        data, at, found = self.data, self.at, []
+        data = self.data
+        at = self.at
+        found = []
         for _ in range(count):
             flags, length = _TWO_INTEGERS(data, at)
             at += 8
-            if flags & 255 != _CHARACTERS or not -1 <= length <= len(data) - at:
+            if flags & _TYPE != _CHARACTERS or not -1 <= length <= len(data) - at:
                 raise _damaged(f"a bad string at byte {at:,}")
             found.append(None if length < 0 else _decoded(data[at : at + length], flags))
             at += max(length, 0)
@@ -160,10 +177,11 @@ class _Reader:
         if depth > _DEPTH:
             raise _damaged(f"objects nested over {_DEPTH} deep")
         flags = self.integer()
-        kind = flags & 255
+        kind = flags & _TYPE
         value: Any = None
         if kind == _REFERENCE:
-            return self.references[(flags >> 8 or self.integer()) - 1]
+            number = flags >> 8 or self.integer()  # a small one is packed into the flags
+            return self.references[number - 1]
         if kind in _NOTHING:
             return NULL
         if kind in _PAIRS:
@@ -184,19 +202,20 @@ class _Reader:
     def pairs(self, flags: int, depth: int) -> RObject:
         """A linked list as a tuple of (tag, object)."""
         items = []
-        while flags & 255 in _PAIRS:
+        while flags & _TYPE in _PAIRS:
             if flags & _HAS_ATTRIBUTES:
                 self.read(depth + 1)
             tag = self.read(depth + 1).value if flags & _HAS_TAG else None
             items.append((tag, self.read(depth + 1)))
             flags = self.integer()
-        self.at -= 4
+        self.at -= 4  # those flags belong to the tail
         if (last := self.read(depth + 1)) is not NULL:
             items.append((None, last))
         return RObject(tuple(items), {})
 
     def special(self, flags: int, depth: int) -> RObject:
-        kind = flags & 255
+        """Compact vectors and symbols are read; environments and pointers are passed over."""
+        kind = flags & _TYPE
         if kind == _ALTERNATIVE:
             return self.alternative(*(self.read(depth + 1) for _ in range(3)))
         if kind == _SYMBOL:
@@ -206,9 +225,14 @@ class _Reader:
         if kind in _NAMED_ENVIRONMENTS:
             self.integer()
             self.strings(self.length(8))
-        elif kind in (_ENVIRONMENT, _POINTER):
-            self.at += 4 * (kind == _ENVIRONMENT)
-            for _ in range(4 if kind == _ENVIRONMENT else 2 + bool(flags & _HAS_ATTRIBUTES)):
+        elif kind == _ENVIRONMENT:
+            self.at += 4  # whether it is locked
+            for _ in ("enclosure", "frame", "hash table", "attributes"):
+                self.read(depth + 1)
+        elif kind == _POINTER:
+            for _ in ("protected value", "tag"):
+                self.read(depth + 1)
+            if flags & _HAS_ATTRIBUTES:
                 self.read(depth + 1)
         else:
             cause = f"it is damaged, or holds something other than data (R type {kind})"
@@ -223,10 +247,9 @@ class _Reader:
             self.spare -= int(length)
             if length < 0 or self.spare < 0 or not abs(start) + abs(step) < 2**31:
                 raise _damaged(f"a sequence of {length:,.0f} numbers")
-            numbers = (start + step * np.arange(length)).astype(
-                float if "real" in form else np.int32
-            )
-            return RObject(numbers, _by_tag(attributes))
+            numbers = start + step * np.arange(length)
+            dtype = float if form == "compact_realseq" else np.int32
+            return RObject(numbers.astype(dtype), _by_tag(attributes))
         inner = state.value[0][1] if isinstance(state.value, tuple) else state.value[0]
         if form == "deferred_string":
             known = [x == x and x != NA_INTEGER for x in inner.value.tolist()]

@@ -12,7 +12,7 @@ from instar.arrays import Floats
 from instar.errors import InputError, brief, located
 from instar.io.life_tables.headings import BIRTHS, SURVIVAL, divisor, meaning, time_unit
 from instar.io.tables import cells
-from instar.io.tables.sheets import TOTAL, Row, Sheet, aligned_header, check_width, place
+from instar.io.tables.sheets import SUM_RTOL, TOTAL, Row, Sheet, aligned_header, check_width, place
 
 _AGE = re.compile(
     r"(?:age[ _]?)?(?P<over>>=?|\u2265)? ?\[?(?P<start>\d+(?:[.,]\d+)?)"
@@ -21,6 +21,14 @@ _AGE = re.compile(
     r"(?P<plus> ?(?:\+|_?plus|(?:and|or|&) (?:over|older|more|above|up)))?",
     re.IGNORECASE,
 )
+"""An age class, such as 5, 5-9, [5, 10), >5 or "5 years and over"."""
+_STANDARD_EXTRAS = r"(?i)n?[deltk][_(]?x\)?"
+"""Columns such as dx and ex, which follow from the others."""
+
+# How far into a sheet to look for headings.
+_HEADER_ROWS = 50
+_LOOK_ALIKE_ROWS = 10
+_HEADER_COLUMNS = 100
 
 
 class Column(NamedTuple):
@@ -36,18 +44,25 @@ class Columns:
     rows: list[Row]
     ages: Floats | None
     is_open: bool
+    """Whether the last class is written as open, such as 5+."""
     unit: str | None
     found: dict[str, Column]
+    """By meaning."""
     unused: list[str]
+    """The headings of other columns of numbers."""
 
     def place(self, kind: str, row: SupportsIndex) -> str:
         return f"{place(self.rows[row], self.found[kind].position)} ({self.found[kind].heading})"
 
 
+def _meanings(row: Row) -> set[str | None]:
+    return {meaning(cell) for cell in row.cells[:_HEADER_COLUMNS]}
+
+
 def find_header(sheet: Sheet) -> int | None:
     """The position of the row that names a life table's columns."""
-    for position, row in enumerate(sheet.rows[:50]):
-        kinds = {meaning(cell) for cell in row.cells[:100]}
+    for position, row in enumerate(sheet.rows[:_HEADER_ROWS]):
+        kinds = _meanings(row)
         if kinds & {*SURVIVAL, "years lived"} and (kinds & set(BIRTHS) or "age" in kinds):
             names = set(row.cells) - {""}
             # A matrix may have stages called S, M and L; it repeats them down its side.
@@ -58,17 +73,12 @@ def find_header(sheet: Sheet) -> int | None:
 
 def refuse_look_alikes(sheet: Sheet) -> None:
     """A square table is not always a matrix."""
-    for row in sheet.rows[:10]:
-        kinds, words = (
-            {meaning(cell) for cell in row.cells[:100]},
-            {str(cell).lower() for cell in row.cells},
-        )
-        if any(
-            other.at(0) in row.cells
-            for other in sheet.rows
-            if other is not row and cells.is_text(other.at(0))
-        ):
-            continue
+    for row in sheet.rows[:_LOOK_ALIKE_ROWS]:
+        down_the_side = (other.at(0) for other in sheet.rows if other is not row)
+        if any(cells.is_text(name) and name in row.cells for name in down_the_side):
+            continue  # these are a matrix's stage names
+        kinds = _meanings(row)
+        words = {str(cell).lower() for cell in row.cells}
         if "age" in kinds and kinds & set(BIRTHS):
             raise InputError(
                 f"line {row.line}",
@@ -84,8 +94,8 @@ def refuse_look_alikes(sheet: Sheet) -> None:
 
 
 def read_columns(sheet: Sheet, header_position: int) -> Columns:
-    header, rows = sheet.rows[header_position], sheet.rows[header_position + 1 :]
-    header = aligned_header(header, rows)
+    rows = sheet.rows[header_position + 1 :]
+    header = aligned_header(sheet.rows[header_position], rows)
     positions = _positions(header)
     age = positions.pop("age", None)
     rows = _data_rows(rows, header, age, list(positions.values()))
@@ -93,8 +103,8 @@ def read_columns(sheet: Sheet, header_position: int) -> Columns:
     for kind, position in positions.items():
         heading = str(header.cells[position])
         values = np.array([_number(sheet, row, position) for row in rows])
-        written = any(str(row.at(position)).endswith("%") for row in rows)
-        values /= 1 if written else divisor(heading)
+        if not any(str(row.at(position)).endswith("%") for row in rows):  # already divided
+            values /= divisor(heading)
         if not np.isnan(values).all():
             found[kind] = Column(heading, values, position)
     unused = [
@@ -102,11 +112,12 @@ def read_columns(sheet: Sheet, header_position: int) -> Columns:
         for i, cell in enumerate(header.cells)
         if cell
         and not meaning(cell)
-        and not re.fullmatch(r"(?i)n?[deltk][_(]?x\)?", str(cell))
+        and not re.fullmatch(_STANDARD_EXTRAS, str(cell))
         and any(cells.is_number(row.at(i)) for row in rows)
     ]
     if age is None:
-        return Columns(rows, None, False, None, found, unused)
+        return Columns(rows, ages=None, is_open=False, unit=None, found=found, unused=unused)
+
     ages, opens = zip(*(_age(sheet, row, age) for row in rows), strict=True)
     ages = _above_the_rest(ages, rows, age)
     order = np.argsort(ages, kind="stable")
@@ -114,10 +125,13 @@ def read_columns(sheet: Sheet, header_position: int) -> Columns:
     if any(opens[i] for i in order[:-1]):
         row = rows[next(i for i in order if opens[i])]
         raise InputError(place(row, age), "only the last class can be open", "Remove the +.")
-    found = {kind: column._replace(values=column.values[order]) for kind, column in found.items()}
-    unit = time_unit(str(header.cells[age]))
     return Columns(
-        [rows[i] for i in order], np.array(ages)[order], opens[order[-1]], unit, found, unused
+        rows=[rows[i] for i in order],
+        ages=np.array(ages)[order],
+        is_open=opens[order[-1]],
+        unit=time_unit(str(header.cells[age])),
+        found={kind: own._replace(values=own.values[order]) for kind, own in found.items()},
+        unused=unused,
     )
 
 
@@ -134,6 +148,7 @@ def _check_last_width(rows: list[Row], position: int, sheet: Sheet) -> None:
     if found and found["end"] and len(rows) == 2:
         start, before = (_age(sheet, row, position)[0] for row in rows[::-1])
         span = cells.to_number(found["end"], sheet.mark) - start
+        # A class 5 wide may be written 5-10 or 5-9.
         if not any(np.isclose(span + extra, start - before) for extra in (0, 1)):
             raise InputError(
                 place(rows[-1], position),
@@ -143,12 +158,13 @@ def _check_last_width(rows: list[Row], position: int, sheet: Sheet) -> None:
 
 
 def _positions(header: Row) -> dict[str, int]:
+    """The one column with each meaning."""
     rivals: dict[str, list[int]] = {}
     for position, cell in enumerate(header.cells):
         if kind := meaning(cell):
             rivals.setdefault(kind, []).append(position)
     for kind, positions in rivals.items():
-        if kind == "age":
+        if kind == "age":  # a table may number its classes as well as give their ages
             plain = [
                 p for p in positions if re.match(r"(?i)x\b|age(?! ?class)", str(header.cells[p]))
             ]
@@ -167,7 +183,7 @@ def _data_rows(rows: list[Row], header: Row, age: int | None, used: list[int]) -
     """Without units under the header, and without the totals and remarks at the foot."""
 
     def is_data(row: Row) -> bool:
-        first = next(cell for cell in row.cells if cell != "")
+        first = row.filled()[0]
         if isinstance(first, str) and TOTAL.fullmatch(first):
             return False
         if age is not None and _AGE.fullmatch(cells.label(row.at(age))):
@@ -189,14 +205,14 @@ def _adds_up(rows: list[Row], used: list[int]) -> bool:
     for position in used:
         column = [row.at(position) for row in rows]
         *parts, total = (cells.to_number(c, ".") if cells.is_number(c) else 0 for c in column)
-        if not np.isclose(sum(parts), total, rtol=5e-3):
+        if not np.isclose(sum(parts), total, rtol=SUM_RTOL):
             return False
     return True
 
 
 def _number(sheet: Sheet, row: Row, position: int) -> float:
     cell = row.at(position)
-    if cells.is_blank(cell) or cells.is_missing(cell):
+    if cells.is_gap(cell):
         return float("nan")
     value = sheet.number(row, position)
     if not 0 <= value < float("inf"):

@@ -16,75 +16,80 @@ _SYMBOLS = {
 _WORDS = {
     "age": r"(x|t|ages?|years?|days?|weeks?|months?|class|alter|edad|idade)"
     r"( (x|i|class(es)?|groups?|intervals?|in|start|years?|yrs?|y|days?|d|weeks?|months?))*",
-    "lx": r"survivorship|cumulative survival|(proportion|fraction|percent) (alive|surviving from "
-    r"birth)",
-    "px": r"(annual|yearly|age specific) survival( rate| probability)?|survival (rate|"
-    r"probability|prob)"
-    r"|(probability|chance) of surviv(al|ing)",
+    "lx": r"survivorship|cumulative survival"
+    r"|(proportion|fraction|percent) (alive|surviving from birth)",
+    "px": r"(annual|yearly|age specific) survival( rate| probability)?"
+    r"|survival (rate|probability|prob)|(probability|chance) of surviv(al|ing)",
     "survival": r"survival|surv|(proportion|fraction|percent) surviving",
     "qx": r"mortality( probability)?|(probability|chance) of (death|dying)|proportion dying",
-    "death rate": r"(instantaneous )?(death|mortality) rate|hazard( rate)?|force of mortality|mu|"
-    r"\u03bc",
-    "count": r"(head ?)?counts?|(number|no|num|n)( of)?( (alive|surviving|survivors|individuals|"
-    r"females))?"
-    r"|alive|survivors|individuals|cohort( size)?",
+    "death rate": r"(instantaneous )?(death|mortality) rate|hazard( rate)?|force of mortality"
+    r"|mu|\u03bc",
+    "count": r"(head ?)?counts?|alive|survivors|individuals|cohort( size)?"
+    r"|(number|no|num|n)( of)?( (alive|surviving|survivors|individuals|females))?",
     "fecundity": r"(age specific |mean |average )?(fecundity|fertility|fec|reproduction)( rate)?",
-    "mx": r"maternity|(births|offspring|daughters|eggs|seeds|young)( per (female|individual|capita|"
-    r"mother|plant))?"
-    r"|female (births|offspring)( per female)?",
+    "mx": r"maternity|female (births|offspring)( per female)?"
+    r"|(births|offspring|daughters|eggs|seeds|young)"
+    r"( per (female|individual|capita|mother|plant))?",
     "birth rate": r"birth rate",
 }
 SURVIVAL = ("count", "lx", "px", "qx", "survival", "death rate")
 BIRTHS = ("fx", "mx", "fecundity", "birth rate")
+EXPECTED_HEADINGS = "A life table has x with fx and px, or x with mx and one of lx, px, qx and nx."
+
+_LONGEST_HEADING = 100
+_DERIVED = frozenset({"log", "ln", "log10", "se", "sd", "ci", "sum"})
+_WORD = r"[^\W_]+"
+_SUBSCRIPTED = r"(?<![a-z])([a-z]|mu|\u03bc) ?[_(\[{.]+ ?[xiat](?![a-z])[)\]}.]*"
+"""A symbol such as l(x), l_x or m[i]."""
+_UNITS = r"\(.*?\)|\[.*?\]|per 1[0, ].*"
+_DIVISOR = (
+    r"(?i)(?:per|/|\bx) ?(?P<number>1(?:00+|0*(?:[, ]000)+))\b"
+    r"|(?P<percent>%|percent)|(?P<per_mille>\u2030|per (?:thousand|mille))"
+)
 
 
 def meaning(heading: Cell) -> str | None:
     """The kind of column, or None for one that is not needed, such as lx*mx."""
-    if not isinstance(heading, str) or len(heading) > 100:
+    if not isinstance(heading, str) or len(heading) > _LONGEST_HEADING:
         return None
-    text = (
-        unicodedata.normalize("NFKC", heading.replace("\\ell", "l")).lower().replace("\u00e2", "a")
-    )
-    text = re.sub(r"(?<![a-z])([a-z]|mu|\u03bc) ?[_(\[{.]+ ?[xiat](?![a-z])[)\]}.]*", r"\1x ", text)
-    words = re.findall(r"[^\W_]+", text)
+    if re.match(r"n?L[_(]?x\b", heading):
+        return "years lived"
+    text = unicodedata.normalize("NFKC", heading.replace("\\ell", "l")).lower()
+    text = text.replace("\u00e2", "a")  # the French for age
+    text = re.sub(_SUBSCRIPTED, r"\1x ", text)
+    words = re.findall(_WORD, text)
     if len(words) == 1 and re.fullmatch(r"[lpqsmbf]i?", words[0]):
         words = [words[0][0] + "x"]
     symbols = [word for word in words if word in _SYMBOLS]
-    if re.match(r"n?L[_(]?x\b", heading):
-        return "years lived"
-    derived = (
-        {"log", "ln", "log10", "se", "sd", "ci", "sum"} | ({"1"} if "per" not in words else set())
-    ) & set(words)
-    if derived or len(symbols) > 1 or (symbols and set(words) == {"x", *symbols}):
+    if _is_derived(words, symbols):
         return None
     if symbols == ["mx"] and {"death", "mortality"} & set(words):
         return "death rate"
     if symbols:
         return _SYMBOLS[symbols[0]]
-    bare = " ".join(re.findall(r"[^\W_]+", re.sub(r"\(.*?\)|\[.*?\]|per 1[0, ].*", " ", text)))
-    for phrase in (" ".join(words), bare):
+    without_units = re.findall(_WORD, re.sub(_UNITS, " ", text))
+    for phrase in (words, without_units):
         for kind, pattern in _WORDS.items():
-            if re.fullmatch(pattern, phrase):
+            if re.fullmatch(pattern, " ".join(phrase)):
                 return kind
     return None
 
 
+def _is_derived(words: list[str], symbols: list[str]) -> bool:
+    """Whether it is worked out from other columns, as log lx, 1 - qx, lx mx and x lx are."""
+    is_complement = "1" in words and "per" not in words
+    is_product = len(symbols) > 1 or (len(symbols) == 1 and set(words) == {"x", *symbols})
+    return is_complement or is_product or not _DERIVED.isdisjoint(words)
+
+
 def divisor(heading: str) -> float:
     """What the figures are per, as in "qx (%)" or "births per 1,000"."""
-    found = re.search(
-        r"(?i)(?:per|/|\bx) ?(1(?:00+|0*(?:[, ]000)+))\b|(%|percent)|(\u2030|per (?:thousand|"
-        r"mille))",
-        heading,
-    )
-    return (
-        1
-        if not found
-        else 100
-        if found[2]
-        else 1000
-        if found[3]
-        else float(re.sub(r"\D", "", found[1]))
-    )
+    found = re.search(_DIVISOR, heading)
+    if not found:
+        return 1
+    if found["number"]:
+        return float(re.sub(r"\D", "", found["number"]))
+    return 100 if found["percent"] else 1000
 
 
 def time_unit(heading: str) -> str | None:

@@ -14,15 +14,19 @@ Cell = str | float
 _MISSING = frozenset({"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "?", "nd"})
 _DASHES = frozenset({"-", "--", "\u2013", "\u2014", ".", "\u00b7"})
 _LOOK_ALIKES = {0x2212: "-"} | {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}
+"""The typeset minus sign, and the full-width forms of ASCII."""
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([ '\u2019_])\d{3}(\1\d{3})*([.,]\d+)?")
-_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+"""Thousands set apart by something that cannot be a decimal mark, as in 1 234,5."""
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _FRACTION = re.compile(r"(\d{1,15}) ?/ ?([1-9]\d{0,15})")
+_THOUSANDS_MARK = {".": ",", ",": "."}
 _SPELLINGS = {
     mark: re.compile(
         rf"[-+]?((\d+|[1-9]\d{{0,2}}([{group}]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)(e[-+]?\d+)?"
     )
-    for mark, group in (".,", ",.")
+    for mark, group in _THOUSANDS_MARK.items()
 }
+"""A number, for each decimal mark."""
 
 
 def tidy(text: str) -> str:
@@ -41,6 +45,10 @@ def is_blank(cell: Cell) -> bool:
 
 def is_missing(cell: Cell) -> bool:
     return cell.lower() in _MISSING if isinstance(cell, str) else math.isnan(cell)
+
+
+def is_gap(cell: Cell) -> bool:
+    return is_blank(cell) or is_missing(cell)
 
 
 def is_number(cell: Cell) -> bool:
@@ -63,15 +71,18 @@ def decimal_mark(cells: Iterable[Cell], default: str | None) -> str | None:
     for cell in cells:
         if isinstance(cell, str) and ("." in cell or "," in cell):
             readable = [mark for mark in ".," if _read(cell, mark) is not None]
-            marks.update(readable if len(readable) == 1 else ())
-    return default if not marks else marks.pop() if len(marks) == 1 else None
+            if len(readable) == 1:
+                marks.add(readable[0])
+    if not marks:
+        return default
+    return marks.pop() if len(marks) == 1 else None
 
 
 def to_number(cell: Cell, mark: str | None) -> float:
     """A cell's value. `mark` settles whether 1,234 is about one or about a thousand."""
     if not isinstance(cell, str):
         return cell
-    if _EITHER.fullmatch(cell.rstrip("% ")) and mark is None:
+    if _AMBIGUOUS.fullmatch(cell.rstrip("% ")) and mark is None:
         cause = f"{cell} may have a decimal mark or a thousands separator"
         raise InputError("", cause, "Say which with --decimal point or --decimal comma.")
     for candidate in (mark or ".", ".", ","):
@@ -93,4 +104,4 @@ def _read(text: str, mark: str) -> float | None:
         return float(text) / scale if grouped[3] is None or mark in grouped[3] else None
     if not _SPELLINGS[mark].fullmatch(text):
         return None
-    return float(text.replace("," if mark == "." else ".", "").replace(",", ".")) / scale
+    return float(text.replace(_THOUSANDS_MARK[mark], "").replace(",", ".")) / scale

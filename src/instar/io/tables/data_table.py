@@ -15,14 +15,17 @@ from instar.errors import InputError, listing, located, suggest
 from instar.io.files import read_bytes
 from instar.io.tables import cells
 from instar.io.tables.sheets import (
-    TOTAL,
     Row,
     Sheet,
     aligned_header,
     check_width,
     frame_sheet,
+    is_total,
     read_sheets,
 )
+
+HEADER_ROWS = 30
+"""How far down a sheet the headings may be."""
 
 
 @dataclass(frozen=True)
@@ -55,28 +58,11 @@ class DataTable:
 
     @classmethod
     def from_sheet(cls, sheet: Sheet) -> DataTable:
-        """The header is the widest row of words near the top, and titles are passed over."""
-
-        def width(row: Row) -> int:
-            return sum(cell != "" for cell in row.cells)
-
-        worded = [i for i, row in enumerate(sheet.rows[:30]) if not _has_numbers(row)]
-        first = next(
-            (
-                i
-                for i, row in enumerate(sheet.rows)
-                if _has_numbers(row) and worded and i > worded[0]
-            ),
-            30,
-        )
-        candidates = [i for i in worded if i < first]
-        if not candidates:
-            raise InputError("", "the columns have no names", "Add a row of headings.")
-        widest = max(width(sheet.rows[i]) for i in candidates)
-        wide = [i for i in candidates if width(sheet.rows[i]) == widest]
-        top = wide[-1] if widest == 1 else wide[0]
-        header, rows = sheet.rows[top], sheet.rows[top + 1 :]
-        while rows and _is_footer(rows[-1], widest):
+        """Titles above the headings, repeats of the headings and notes at the foot are skipped."""
+        top = _find_header(sheet.rows)
+        header = sheet.rows[top]
+        rows = sheet.rows[top + 1 :]
+        while rows and _is_footer(rows[-1], len(header.filled())):
             rows = rows[:-1]
         footer = tuple(row.line for row in sheet.rows[top + 1 + len(rows) :])
         rows = [row for row in rows if row.cells != header.cells]
@@ -106,10 +92,11 @@ class DataTable:
     def numbers(self, name: str) -> Floats:
         """A column of numbers, with NaN for its gaps."""
         position = self.position(name)
-        return np.array([
-            np.nan if _is_gap(row.at(position)) else self.sheet.number(row, position)
-            for row in self.rows
-        ])  # fmt: skip
+        numbers = np.full(len(self.rows), np.nan)
+        for k, row in enumerate(self.rows):
+            if not cells.is_gap(row.at(position)):
+                numbers[k] = self.sheet.number(row, position)
+        return numbers
 
 
 def parameter_columns(table: DataTable, parameters: Collection[str]) -> dict[str, Floats]:
@@ -123,18 +110,29 @@ def _loosely(name: str) -> str:
     return "".join(filter(str.isalnum, name.casefold()))
 
 
-def _is_gap(cell: cells.Cell) -> bool:
-    return cells.is_blank(cell) or cells.is_missing(cell)
-
-
 def _has_numbers(row: Row) -> bool:
     return any(map(cells.is_number, row.cells))
 
 
+def _find_header(rows: list[Row]) -> int:
+    """The position of the widest of the first rows of words."""
+    widths: dict[int, int] = {}
+    for position, row in enumerate(rows[:HEADER_ROWS]):
+        if not _has_numbers(row):
+            widths[position] = len(row.filled())
+        elif widths:
+            break
+    if not widths:
+        raise InputError("", "the columns have no names", "Add a row of headings.")
+    widest = max(widths.values())
+    candidates = [position for position, width in widths.items() if width == widest]
+    # Titles are as wide as the heading of a single column, and come before it.
+    return candidates[-1] if widest == 1 else candidates[0]
+
+
 def _is_footer(row: Row, width: int) -> bool:
-    filled = [cell for cell in row.cells if cell != ""]
-    if not cells.is_text(filled[0]):
+    first, *rest = row.filled()
+    if not cells.is_text(first):
         return False
-    return (len(str(filled[0])) > 2 and bool(TOTAL.fullmatch(str(filled[0])))) or (
-        len(filled) == 1 and (width > 1 or " " in str(filled[0]))
-    )
+    is_note = not rest and (width > 1 or " " in str(first))
+    return is_note or is_total(first)

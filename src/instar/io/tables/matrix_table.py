@@ -12,7 +12,7 @@ from instar.arrays import Floats
 from instar.errors import InputError, Notice, listing
 from instar.io.tables import cells
 from instar.io.tables.cells import Cell
-from instar.io.tables.sheets import TOTAL, Row, Sheet, place
+from instar.io.tables.sheets import SUM_RTOL, Row, Sheet, is_total, place
 from instar.model.from_matrices import in_order
 
 _ROLES = {
@@ -22,6 +22,7 @@ _ROLES = {
     "clones": r"c|clones?|clonal|(clonal|asexual|vegetative) reproduction",
 }
 _AUTOMATIC = re.compile(r"[VXA]\.?\d+|\[\d*,\d*\]|(col|column|unnamed:|var) ?\d+", re.IGNORECASE)
+"""Names that R or pandas made up, such as V1 and [,1]."""
 
 
 class Table(NamedTuple):
@@ -33,11 +34,9 @@ class Table(NamedTuple):
 
 
 def role_of(title: str) -> str | None:
-    """Which part of a projection matrix a sheet, file or heading names, as in "matU" or "F
-    (births)"."""
-    words = re.sub(
-        r"\bmat(rix)?(?=[aufc]\b)|\bmatrix\b", " ", re.sub(r"[\W_]+", " ", title.lower())
-    )
+    """The part of a projection matrix that a title such as "matU" or "F (births)" names."""
+    words = re.sub(r"[\W_]+", " ", title.lower())
+    words = re.sub(r"\bmat(rix)?(?=[aufc]\b)|\bmatrix\b", " ", words)
     words = " ".join(words.split())
     for role, pattern in _ROLES.items():
         if re.fullmatch(rf"(({pattern})( |$))+", words):
@@ -49,7 +48,7 @@ def titled_blocks(sheet: Sheet) -> list[Sheet]:
     """The sheet cut at headings such as U and F, if it has several; else the sheet itself."""
     starts = []
     for position, row in enumerate(sheet.rows):
-        filled = [cell for cell in row.cells if cell != ""]
+        filled = row.filled()
         if isinstance(filled[0], str) and role_of(filled[0]) and all(map(cells.is_text, filled)):
             starts.append((position, filled[0]))
     if len({role_of(title) for _, title in starts}) < 2:
@@ -64,20 +63,14 @@ def titled_blocks(sheet: Sheet) -> list[Sheet]:
 def read_matrix(sheet: Sheet) -> Table:
     header, body = _labels_first(*_find_rows(_unwrapped(sheet)))
     body = _without_totals(body)
-    used = sorted({i for row in body for i, cell in enumerate(row.cells) if cell != ""})
-    if header is not None:
-        used = sorted(
-            {*used, *(i for i, cell in enumerate(header.cells) if cell != "" and i > used[0])}
-        )
-        used = [
-            i for i in used if i == used[0] or not _is_aside(header.at(i), [r.at(i) for r in body])
-        ]
+    used = _used_columns(header, body)
     if header is None and _is_numbered(sheet, body, used):
-        header, body = body[0], body[1:]
+        header, *body = body
     has_labels = _has_labels(body, used)
-    columns = used[has_labels:]
-    if len(columns) < len(body) and all(len(row.cells) == len(body) + has_labels for row in body):
-        columns = list(range(has_labels, len(body) + has_labels))  # a column of blanks
+    first = 1 if has_labels else 0
+    columns = used[first:]
+    if len(columns) < len(body) and all(len(row.cells) == first + len(body) for row in body):
+        columns = list(range(first, first + len(body)))  # some column is all blanks
     _check_rows(body, columns)
     values, notices = _values(sheet, body, columns)
     values = _without_sums(values)
@@ -98,57 +91,66 @@ def read_matrix(sheet: Sheet) -> Table:
     return _named(values, down, across, notices)
 
 
+def _used_columns(header: Row | None, body: list[Row]) -> list[int]:
+    """Those with entries or a heading, apart from totals and remarks."""
+    used = {i for row in body for i, cell in enumerate(row.cells) if cell != ""}
+    if header is None:
+        return sorted(used)
+    first = min(used)
+    used |= {i for i, cell in enumerate(header.cells) if cell != "" and i > first}
+    return [
+        i
+        for i in sorted(used)
+        if i == first or not _is_aside(header.at(i), [row.at(i) for row in body])
+    ]
+
+
 def _unwrapped(sheet: Sheet) -> Sheet:
     """R prints a wide matrix as several blocks of columns, each with the row names again."""
     starts = [i for i, row in enumerate(sheet.rows) if all(map(cells.is_text, row.cells))]
     height = starts[1] if len(starts) > 1 and starts[0] == 0 else 0
     if height < 2 or len(sheet.rows) != height * len(starts):
         return sheet
-    lines = [sheet.rows[i::height] for i in range(height)]
-    if any(
-        len({row.at(0) for row in line}) > 1 or not cells.is_text(line[0].at(0))
-        for line in lines[1:]
-    ):
-        return sheet
-    joined = [
-        Row(line[0].line, [line[0].at(0), *(c for row in line for c in row.cells[1:])])
-        for line in lines[1:]
-    ]
-    return replace(sheet, rows=[Row(1, [cell for row in lines[0] for cell in row.cells]), *joined])
+    joined = [Row(1, [cell for header in sheet.rows[::height] for cell in header.cells])]
+    for i in range(1, height):
+        pieces = sheet.rows[i::height]
+        name = pieces[0].at(0)
+        if not cells.is_text(name) or any(piece.at(0) != name for piece in pieces):
+            return sheet
+        entries = [cell for piece in pieces for cell in piece.cells[1:]]
+        joined.append(Row(pieces[0].line, [name, *entries]))
+    return replace(sheet, rows=joined)
+
+
+def _is_data(row: Row) -> bool:
+    """It has numbers, and after its label no more words than that."""
+    numbers = row.count_numbers()
+    return numbers > 0 and numbers >= sum(map(cells.is_text, row.filled()[1:]))
 
 
 def _find_rows(sheet: Sheet) -> tuple[Row | None, list[Row]]:
     """The header if it is in words, and the rows from the first to the last that hold numbers."""
-
-    def is_data(row: Row) -> bool:
-        filled = [cell for cell in row.cells if cell != ""]
-        numbers = sum(map(cells.is_number, filled))
-        return numbers > 0 and numbers >= sum(map(cells.is_text, filled[1:]))
-
     rows = sheet.rows
-    found = [position for position, row in enumerate(rows) if is_data(row)]
-    if not found:
+    data = [position for position, row in enumerate(rows) if _is_data(row)]
+    if not data:
         raise InputError("", "there is no table of numbers", "Give a matrix or a life table.")
-    first, last = found[0], found[-1]
-    width = max(sum(map(cells.is_number, rows[position].cells)) for position in found)
+    first, last = data[0], data[-1]
+    width = max(rows[position].count_numbers() for position in data)
     # Lines such as "Year, 2019" above the header are part of the title.
     for position in reversed(range(first + 1, last)):
-        if (
-            sum(map(cells.is_text, rows[position].cells)) >= max(width - 1, 2)
-            and position not in found
-        ):
-            earlier = [rows[i] for i in found if i < position]
-            if all(sum(map(cells.is_number, row.cells)) == 1 for row in earlier):
-                first = position + 1
-                break
+        words = sum(map(cells.is_text, rows[position].cells))
+        may_be_header = words >= max(width - 1, 2) and position not in data
+        if may_be_header and all(rows[i].count_numbers() == 1 for i in data if i < position):
+            first = position + 1
+            break
     while first < last and _is_title(rows[first], rows[last]):
         first += 1
-    header = rows[first - 1] if first else None
-    if header and sum(cell != "" for cell in header.cells) < max(width - 1, min(width, 2)):
-        header = None
-    names = set(header.cells) - {""} if header else set()
+    fewest_headings = width if width <= 2 else width - 1
+    if first == 0 or len(rows[first - 1].filled()) < fewest_headings:
+        return None, rows[first : last + 1]
+    header = rows[first - 1]
     # A stage whose row is all blank is known by its name.
-    while last + 1 < len(rows) and next(c for c in rows[last + 1].cells if c != "") in names:
+    while last + 1 < len(rows) and rows[last + 1].filled()[0] in header.cells:
         last += 1
     return header, rows[first : last + 1]
 
@@ -156,7 +158,7 @@ def _find_rows(sheet: Sheet) -> tuple[Row | None, list[Row]]:
 def _is_title(row: Row, last: Row) -> bool:
     """Words and a year, say, above rows that are longer or have no names."""
     differs = len(row.cells) < len(last.cells) or cells.is_number(last.at(0))
-    return differs and cells.is_text(row.at(0)) and sum(map(cells.is_number, row.cells)) == 1
+    return differs and cells.is_text(row.at(0)) and row.count_numbers() == 1
 
 
 def _labels_first(header: Row | None, body: list[Row]) -> tuple[Row | None, list[Row]]:
@@ -175,21 +177,16 @@ def _labels_first(header: Row | None, body: list[Row]) -> tuple[Row | None, list
 
 
 def _without_totals(body: list[Row]) -> list[Row]:
-    first = next(cell for cell in body[-1].cells if cell != "")
-    is_total = isinstance(first, str) and len(first) > 2 and TOTAL.fullmatch(first)
-    return body[:-1] if is_total and len(body) > 1 else body
+    return body[:-1] if len(body) > 1 and is_total(body[-1].filled()[0]) else body
 
 
 def _is_aside(heading: Cell, column: list[Cell]) -> bool:
     """A column of totals or remarks."""
     if not isinstance(heading, str):
         return False
-    if len(heading) > 2 and TOTAL.fullmatch(heading):
+    if is_total(heading) or re.fullmatch(r"(?i)notes?|comments?|remarks?|source", heading):
         return True
-    remark = re.fullmatch(r"(?i)notes?|comments?|remarks?|source", heading)
-    return bool(remark) or (
-        any(map(cells.is_text, column)) and not any(map(cells.is_number, column))
-    )
+    return any(map(cells.is_text, column)) and not any(map(cells.is_number, column))
 
 
 def _counts_up(items: list[Cell]) -> bool:
@@ -201,12 +198,8 @@ def _is_numbered(sheet: Sheet, body: list[Row], used: list[int]) -> bool:
     """Whether the first row is a header of numbers, such as ages."""
     top = [body[0].at(i) for i in used]
     side = [row.at(used[0]) for row in body[1:]]
-    if (
-        len(side) > 1
-        and top[1:] == side
-        and len(set(side)) == len(side)
-        and not cells.is_number(top[0])
-    ):
+    repeats_side = len(side) > 1 and top[1:] == side and len(set(side)) == len(side)
+    if repeats_side and not cells.is_number(top[0]):
         return "" not in side and (cells.is_text(top[0]) or _increasing(sheet, side))
     top = [cell for cell in top if cells.is_number(cell)]
     return len(top) == len(side) > 1 and _counts_up(top)
@@ -219,6 +212,7 @@ def _increasing(sheet: Sheet, items: list[Cell]) -> bool:
 
 
 def _has_labels(body: list[Row], used: list[int]) -> bool:
+    """Whether the first column names the stages: in words, or as one column too many."""
     side = [row.at(used[0]) for row in body]
     if 2 * sum(map(cells.is_text, side)) > len(side):
         return True
@@ -240,7 +234,8 @@ def _check_rows(body: list[Row], columns: list[int]) -> None:
 
 
 def _values(sheet: Sheet, body: list[Row], columns: list[int]) -> tuple[Floats, list[Notice]]:
-    known: dict[Cell, float] = {}
+    """Blanks are zeros. So is NA, but only in a table that has no other way of writing zero."""
+    known: dict[Cell, float] = {}  # each spelling is read once
     values = np.zeros((len(body), len(columns)))
     blanks, gaps = [], []
     for i, row in enumerate(body):
@@ -267,12 +262,14 @@ def _values(sheet: Sheet, body: list[Row], columns: list[int]) -> tuple[Floats, 
 
 def _without_sums(values: Floats) -> Floats:
     """Drop an extra, unlabelled row or column that adds up the others."""
-    rows, columns = values.shape
-    if rows == columns + 1 and np.allclose(values[-1], values[:-1].sum(axis=0), rtol=5e-3):
+
+    def last_row_is_sum(table: Floats) -> bool:
+        has_extra_row = len(table) == table.shape[1] + 1
+        return has_extra_row and np.allclose(table[-1], table[:-1].sum(axis=0), rtol=SUM_RTOL)
+
+    if last_row_is_sum(values):
         return values[:-1]
-    if columns == rows + 1 and np.allclose(values[:, -1], values[:, :-1].sum(axis=1), rtol=5e-3):
-        return values[:, :-1]
-    return values
+    return values[:, :-1] if last_row_is_sum(values.T) else values
 
 
 def _heading(header: Row | None, columns: list[int], size: int) -> list[str] | None:
@@ -284,26 +281,30 @@ def _heading(header: Row | None, columns: list[int], size: int) -> list[str] | N
     return names if len(names) == size else None
 
 
+def _given_names(names: list[str] | None) -> list[str] | None:
+    return None if names is None or all(map(_AUTOMATIC.fullmatch, names)) else names
+
+
+def _comparable(names: list[str]) -> list[str]:
+    """Without case, punctuation, "from" and "to", or the X that R puts before a digit."""
+    return [re.sub(r"^(from|to)\b|^x(?=\d)|[\W_]", "", name.lower()) for name in names]
+
+
 def _named(
     values: Floats, down: list[str] | None, across: list[str] | None, notices: list[Notice]
 ) -> Table:
-    def telling(names: list[str] | None) -> list[str] | None:
-        return None if names is None or all(map(_AUTOMATIC.fullmatch, names)) else names
-
-    def keys(names: list[str]) -> list[str]:
-        return [re.sub(r"^(from|to)\b|^x(?=\d)|[\W_]", "", name.lower()) for name in names]
-
-    down, across = telling(down), telling(across)
+    """Reconcile the names down the side with those across the top."""
+    down, across = _given_names(down), _given_names(across)
     if down and across and down != across:
-        rows, columns = (down, across) if set(down) == set(across) else (keys(down), keys(across))
+        rows, columns = down, across
+        if set(rows) != set(columns):
+            rows, columns = _comparable(down), _comparable(across)
         if len(set(rows)) == len(rows) and set(rows) == set(columns):
             values = in_order(values, rows, columns, rows)
         elif _counts_up(list(down)):
             down = None
         elif not _counts_up(list(across)):
-            if any(
-                row != column and row in columns for row, column in zip(rows, columns, strict=True)
-            ):
+            if any(row != columns[k] and row in columns for k, row in enumerate(rows)):
                 cause = f"the rows are {listing(down)}, but the columns are {listing(across)}"
                 raise InputError("", cause, "Use the same stage names for both.")
             message = (
@@ -311,7 +312,6 @@ def _named(
                 "names. They are taken to be the same stages in the same order."
             )
             notices.append(Notice("stage_names", message))
-    names = down or across
-    return Table(
-        values, None if names and _counts_up(list(names)) and not down else names, tuple(notices)
-    )
+    if across and _counts_up(list(across)):
+        across = None
+    return Table(values, down or across, tuple(notices))

@@ -17,30 +17,31 @@ _ASSIGNMENT = r"(?:[\w.]+\s*(?:<-|=)\s*)?"
 _START = re.compile(
     rf"{_ASSIGNMENT}(?:(?:np|numpy)\.\w+\(\s*)?(\[(?!\d*,\d*\])|(?:matrix|rbind|cbind)\s*\()"
 )
+"""The opening of a matrix. R's printed column labels, such as [,1], are not one."""
 _VECTOR = re.compile(r"\bc\s*\(([^()]*)\)")
+_QUOTED = r'"(?:\\.|[^"\\])*"'
 _NAMES = re.compile(
-    r"""dimnames\s*=\s*list\s*\((?:"(?:\\.|[^"\\])*"|'[^']*'|[^()"']|\((?:"(?:\\.|[^"\\])*"|"""
-    r"""[^()"])*\))*\)"""
+    rf"""dimnames\s*=\s*list\s*\((?:{_QUOTED}|'[^']*'|[^()"']|\((?:{_QUOTED}|[^()"])*\))*\)"""
 )
+_MATLAB_SCALED = r"\s*(?:\w+ *=)?\s*(1\.0e[-+]\d+) *\*\n([\d\s.]+)$"
+"""As Matlab prints a matrix: a common factor, and then the rows."""
+_R_DPUT = r"(?s)\s*structure\((c\([^()]*\)),\s*\.?[dD]im\s*=\s*c\([^()]*\)(.*)"
+_SAMPLE_CHARACTERS = 200_000
 _FORMS = "Write [0 3; 0.2 0], or matrix(c(0, 3, 0.2, 0), nrow = 2, byrow = TRUE)."
 
 
 def _code(text: str) -> str:
-    if scaled := re.match(
-        r"\s*(?:\w+ *=)?\s*(1\.0e[-+]\d+) *\*\n([\d\s.]+)$", text
-    ):  # as Matlab prints
+    """The text as one would type it, without comments or marks of continuation."""
+    if scaled := re.match(_MATLAB_SCALED, text):
         return "[" + re.sub(r"[\d.]+", rf"\g<0>*{scaled[1]}", scaled[2]) + "]"
-    dumped = re.match(
-        r"\s*structure\((c\([^()]*\)),\s*\.?[dD]im\s*=\s*c\([^()]*\)(.*)", text, re.DOTALL
-    )
-    if dumped:  # from R's dput
+    if dumped := re.match(_R_DPUT, text):
         text = f"matrix({dumped[1]}{dumped[2].replace('.Dimnames', 'dimnames')}"
     text = re.sub(r'("(?:\\.|[^"\\\n])*")|[#%].*', lambda found: found[1] or "", text)
     return re.sub(r"\.\.\.[ \t]*\n", " ", text).strip()
 
 
 def is_notation(text: str) -> bool:
-    return bool(_START.match(_code(text[:200_000])))
+    return bool(_START.match(_code(text[:_SAMPLE_CHARACTERS])))
 
 
 def read_notation(text: str) -> Table:
@@ -54,9 +55,7 @@ def read_notation(text: str) -> Table:
         raise InputError("", "more follows the matrix", "Keep one matrix to a file.")
     names = None
     if found := _NAMES.search(body):
-        first = re.search(r"""c\s*\(((?:"(?:\\.|[^"\\])*"|[^()"])*)\)""", found[0])
-        quoted = re.findall(r""""((?:\\.|[^"\\])*)"|'([^']*)'""", first[1] if first else "")
-        names = [re.sub(r"\\(.)", r"\1", a or b) for a, b in quoted] or None
+        names = _row_names(found[0])
         body = body.replace(found[0], "")
     vectors = [_numbers(vector) for vector in _VECTOR.findall(body)]
     if body.startswith("matrix"):
@@ -64,6 +63,12 @@ def read_notation(text: str) -> Table:
     matrix = _square(vectors)
     labels = re.findall(r"(\w+)\s*=\s*c\s*\(", body)
     return Table(matrix.T if body.startswith("cbind") else matrix, labels or None)
+
+
+def _row_names(dimnames: str) -> list[str] | None:
+    first = re.search(rf"""c\s*\(((?:{_QUOTED}|[^()"])*)\)""", dimnames)
+    quoted = re.findall(rf"{_QUOTED}|'[^']*'", first[1] if first else "")
+    return [re.sub(r"\\(.)", r"\1", name[1:-1]) for name in quoted] or None
 
 
 def _bracketed(body: str) -> Floats:
@@ -83,7 +88,8 @@ def _reshaped(vectors: list[list[float]], rest: str) -> Floats:
     if not size or size**2 != len(vectors[0]):
         raise InputError("", "matrix() needs one c(...) with a square number of entries", _FORMS)
     by_row = False
-    for word in filter(None, re.split(r",", re.sub(r"\s|data\s*=", "", rest)[len("matrix(") : -1])):
+    arguments = re.sub(r"\s|data\s*=", "", rest)[len("matrix(") : -1]
+    for word in filter(None, arguments.split(",")):
         if truth := re.fullmatch(r"(?:by(?:row)?=)?(TRUE|T|FALSE|F)", word):
             by_row = truth[1].startswith("T")
         elif not re.fullmatch(rf"(?:n(?:r|row|c|col)=)?{size}L?", word):

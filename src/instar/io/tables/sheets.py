@@ -17,12 +17,23 @@ from instar.io.tables.cells import Cell
 from instar.model import fields
 
 TOTAL = re.compile(
-    r"((grand|column|row|col) ?)?(totals?|totaal|totale|sums?|summe|somme|suma|gesamt|\u03a3|"
-    r"\u2211)"
-    r"\b.*|(r ?_?[0o\u2080]?|net reproductive rate)\W*",
+    r"((grand|column|row|col) ?)?"
+    r"(totals?|totaal|totale|sums?|summe|somme|suma|gesamt|\u03a3|\u2211)\b.*"
+    r"|(r ?_?[0o\u2080]?|net reproductive rate)\W*",
     re.IGNORECASE,
 )
-_SPACES, _WIDE_SPACES = r"\s+", r"\s{2,}"
+"""The label of a row or column that sums up the others."""
+SUM_RTOL = 5e-3
+"""How nearly a printed total matches the sum of the rounded figures above it."""
+
+_SPACES = r"\s+"
+_WIDE_SPACES = r"\s{2,}"
+_SAMPLE_CHARACTERS = 20_000
+"""How much of a file is used to tell its delimiter."""
+_COMMENT = r"(?m)^[ \t]*(#(?!N/A|[A-Z/0]+[!?])|//).*$"
+"""Excel's errors, such as #N/A and #DIV/0!, are not comments."""
+_RUN_TOGETHER = r"\d[;,\t| ]+[\d.]|^[\d.]+[,;]|[,;][\d.]+$"
+_RULED_OR_EMPTY = r":?[-=+_]{3,}:?|"
 
 
 class Row(NamedTuple):
@@ -31,6 +42,12 @@ class Row(NamedTuple):
 
     def at(self, column: int) -> Cell:
         return self.cells[column] if column < len(self.cells) else ""
+
+    def filled(self) -> list[Cell]:
+        return [cell for cell in self.cells if cell != ""]
+
+    def count_numbers(self) -> int:
+        return sum(map(cells.is_number, self.cells))
 
 
 @dataclass(frozen=True)
@@ -55,6 +72,11 @@ def place(row: Row, column: int) -> str:
     return f"line {row.line}, column {column + 1}"
 
 
+def is_total(cell: Cell) -> bool:
+    """For a table in which a label as short as R or R0 could be a stage or a name."""
+    return isinstance(cell, str) and len(cell) > 2 and bool(TOTAL.fullmatch(cell))
+
+
 def aligned_header(header: Row, rows: list[Row]) -> Row:
     """R numbers its rows and gives that column no heading, which shifts the rest."""
     width = len(header.cells) + 1
@@ -71,6 +93,7 @@ def check_width(header: Row, rows: list[Row]) -> None:
 
 
 def is_workbook(data: bytes) -> bool:
+    """By the signature of a zip archive (xlsx and ods) or of an old xls file."""
     return data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
 
 
@@ -97,19 +120,25 @@ def read_sheets(
 
 
 def text_sheet(text: str) -> Sheet:
-    declared = re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE)
+    declared = re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE)  # as Excel allows
     if declared:
-        text = text[declared.end() - 1 :]
-    text = re.sub(r"(?m)^[ \t]*(#(?!N/A|[A-Z/0]+[!?])|//).*$", _uncomment, text)
-    sample = text[:20_000].rpartition("\n")[0] if len(text) > 20_000 else text
-    candidates = [mark for mark in "\t;,|" if mark in text] + [_WIDE_SPACES, _SPACES]
-    delimiter = declared[1] if declared else max(candidates, key=lambda d: _fit(sample or text, d))
-    if (
-        text.count(delimiter if len(delimiter) == 1 else " ") + text.count("\n")
-        > limits.TABLE_CELLS
-    ):
-        raise _too_many_cells()
+        text = text[declared.end() - 1 :]  # keeping the line, so that the others keep their numbers
+    text = re.sub(_COMMENT, _uncomment, text)
+    delimiter = declared[1] if declared else _guess_delimiter(text)
+    separators = text.count(delimiter if len(delimiter) == 1 else " ")
+    if separators + text.count("\n") > limits.TABLE_CELLS:
+        remedy = "Give a large matrix to from_matrix as a sparse matrix."
+        raise InputError("", f"the table has over {limits.TABLE_CELLS:,} cells", remedy)
+    # Semicolons are used where the decimal mark is often a comma, so assume nothing with them.
     return _sheet("", _split(text, delimiter), None if delimiter == ";" else ".")
+
+
+def _guess_delimiter(text: str) -> str:
+    sample = text
+    if len(text) > _SAMPLE_CHARACTERS:
+        sample = text[:_SAMPLE_CHARACTERS].rpartition("\n")[0] or text
+    candidates = [mark for mark in "\t;,|" if mark in text] + [_WIDE_SPACES, _SPACES]
+    return max(candidates, key=lambda delimiter: _fit(sample, delimiter))
 
 
 def frame_sheet(frame: Any) -> Sheet:
@@ -142,7 +171,8 @@ def _sheet(name: str, rows: Iterable[Row], default: str | None) -> Sheet:
 
 
 def _filled(rows: Iterable[Row]) -> list[Row]:
-    rule = re.compile(r":?[-=+_]{3,}:?|")
+    """Without the rows that are empty, or are only ruled lines."""
+    rule = re.compile(_RULED_OR_EMPTY)
     return [
         row for row in rows if not all(isinstance(c, str) and rule.fullmatch(c) for c in row.cells)
     ]
@@ -168,20 +198,13 @@ def _fit(text: str, delimiter: str) -> int:
     against."""
     score = 0
     for row in _split(text, delimiter):
-        numbers = sum(map(cells.is_number, row.cells))
-        jumbled = sum(
-            not cells.is_number(cell)
-            and bool(re.search(r"\d[;,\t| ]+[\d.]|^[\d.]+[,;]|[,;][\d.]+$", str(cell)))
-            for cell in row.cells
-        )
-        worded = any(map(cells.is_text, row.cells[1:])) and delimiter == _SPACES
-        score += (numbers if len(row.cells) > 1 and not worded else 0) - jumbled
+        is_prose = delimiter == _SPACES and any(map(cells.is_text, row.cells[1:]))
+        if len(row.cells) > 1 and not is_prose:
+            score += row.count_numbers()
+        for cell in row.cells:
+            if not cells.is_number(cell) and re.search(_RUN_TOGETHER, str(cell)):
+                score -= 1
     return score
-
-
-def _too_many_cells() -> InputError:
-    remedy = "Give a large matrix to from_matrix as a sparse matrix."
-    return InputError("", f"the table has over {limits.TABLE_CELLS:,} cells", remedy)
 
 
 def _cell(value: Any) -> Cell:

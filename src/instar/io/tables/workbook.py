@@ -19,6 +19,7 @@ _CELL = re.compile(
 _VALUE = re.compile(rb"<(?:\w+:)?v>([^<]+)")
 _REMEDY = "Copy the table into a new workbook, or save it as CSV."
 Failures = dict[tuple[int, int], str]
+"""By row and column, the text to show for a formula that has no value."""
 
 
 def read_workbook(data: bytes) -> dict[str, list[list[Any]]]:
@@ -29,20 +30,22 @@ def read_workbook(data: bytes) -> dict[str, list[list[Any]]]:
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         for about in book.sheets_metadata:
             if about.visible == SheetVisibleEnum.Visible:
-                rows: list[list[Any]] = book.get_sheet_by_name(about.name).to_python(
-                    skip_empty_area=False
-                )
-                for (i, j), text in failures.get(about.name, {}).items():
-                    rows += [[] for _ in range(i + 1 - len(rows))]
-                    rows[i] += [""] * (j + 1 - len(rows[i]))
-                    rows[i][j] = text
-                tables[about.name] = rows
+                rows = book.get_sheet_by_name(about.name).to_python(skip_empty_area=False)
+                tables[about.name] = _with_failures(rows, failures.get(about.name, {}))
     except (InputError, KeyboardInterrupt):
         raise
     except BaseException as error:  # the reader's panics are not Exceptions
         cause = f"the workbook cannot be read ({brief(str(error), 100)})"
         raise InputError("", cause, "Save it again as xlsx or CSV, without a password.") from None
     return tables
+
+
+def _with_failures(rows: list[list[Any]], failures: Failures) -> list[list[Any]]:
+    for (i, j), text in failures.items():
+        rows += [[] for _ in range(i + 1 - len(rows))]
+        rows[i] += [""] * (j + 1 - len(rows[i]))
+        rows[i][j] = text
+    return rows
 
 
 def _inspect(data: bytes) -> dict[str, Failures]:
@@ -56,26 +59,38 @@ def _inspect(data: bytes) -> dict[str, Failures]:
         links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
         paths = {link.get("Id"): link.get("Target", "").removeprefix("/xl/") for link in links}
         found = {}
-        for sheet in ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(
-            ".//{*}sheet"
-        ):
+        workbook = ElementTree.fromstring(archive.read("xl/workbook.xml"))
+        for sheet in workbook.iterfind(".//{*}sheet"):
             link = next(value for key, value in sheet.items() if key.endswith("}id"))
             found[sheet.get("name", "")] = _failures(archive.read(f"xl/{paths[link]}"))
         return found
 
 
 def _failures(sheet: bytes) -> Failures:
-    found, height, width = {}, 0, 0
-    for before, letters, digits, after, content in (
-        cell.groups() for cell in _CELL.finditer(sheet)
-    ):
-        row, column = int(digits), sum((code - 64) * 26**i for i, code in enumerate(letters[::-1]))
+    found = {}
+    height = width = 0
+    for cell in _CELL.finditer(sheet):
+        before, letters, digits, after, content = cell.groups()
+        attributes = before + after
+        row = int(digits)
+        column = _column_number(letters)
         height, width = max(height, row), max(width, column)
         if height * width > limits.TABLE_CELLS:
             raise InputError("", f"a sheet spans over {limits.TABLE_CELLS:,} cells", _REMEDY)
         value = _VALUE.search(content)
-        if value and b't="e"' in before + after:
+        is_error = b't="e"' in attributes
+        has_formula = b"f>" in content
+        is_text = b't="str"' in attributes  # which may rightly be empty
+        if value and is_error:
             found[row - 1, column - 1] = value[1].decode(errors="replace")
-        elif not value and b"f>" in content and b't="str"' not in before + after:
+        elif not value and has_formula and not is_text:
             found[row - 1, column - 1] = "a formula that was never calculated"
     return found
+
+
+def _column_number(letters: bytes) -> int:
+    """A is 1, Z is 26 and AA is 27."""
+    number = 0
+    for letter in letters:
+        number = 26 * number + letter - ord("A") + 1
+    return number

@@ -14,7 +14,8 @@ from instar.io.files import PathLike, replacing, write_text
 from instar.io.tables import cells
 
 Rows = Iterable[Sequence[Any]]
-TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx")
+LONGEST_SHEET_NAME = 31
+"""Excel's limit."""
 
 
 def write_tables(destination: PathLike, tables: Mapping[str, Rows]) -> None:
@@ -30,8 +31,10 @@ def to_delimited(tables: Mapping[str, Rows], delimiter: str = ",") -> str:
     text = io.StringIO()
     writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
     for position, (title, rows) in enumerate(tables.items()):
+        if position > 0:
+            writer.writerow([])
         if len(tables) > 1:
-            writer.writerows([[], [title]][position == 0 :])
+            writer.writerow([title])
         writer.writerows([_harmless(value) for value in row] for row in rows)
     return text.getvalue()
 
@@ -42,11 +45,8 @@ def _is_gap(value: Any) -> bool:
 
 def _harmless(value: Any) -> Any:
     """A leading apostrophe stops a spreadsheet from running text as a formula."""
-    if (
-        isinstance(value, str)
-        and value.lstrip()[:1] in tuple("=+-@")
-        and not cells.is_number(value)
-    ):
+    may_be_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    if may_be_formula and not cells.is_number(value):
         return f"'{value}"
     return "" if _is_gap(value) else value
 
@@ -57,7 +57,7 @@ def _write_workbook(destination: PathLike, tables: Mapping[str, Rows]) -> None:
     options = {"strings_to_formulas": False, "strings_to_urls": False, "in_memory": True}
     with replacing(destination) as scratch, xlsxwriter.Workbook(scratch, options) as book:
         for title, rows in tables.items():
-            sheet = book.add_worksheet(title[:31])
+            sheet = book.add_worksheet(title[:LONGEST_SHEET_NAME])
             for i, row in enumerate(rows):
                 for j, value in enumerate(row):
                     write = sheet.write_string if isinstance(value, str) else sheet.write
