@@ -22,13 +22,20 @@ POINTS = np.array([-2.5, -1, -0.3, 0, 0.5, 1, 2, 2.7, 3, 40, np.inf, np.nan])
     [
         *(f"{name}(x)" for name, count in FUNCTIONS.items() if count == 1),
         *(f"x {op} y" for op in ("+", "-", "*", "/", "**", "<", "<=", "==", "!=", "and", "or")),
-        "min(x, y) + max(k, x)", "not x", "x if y > 0 else -k", "x ** 3 + x ** -2", "p[x]",
+        "min(x, y) + max(k, x)",
+        "not x",
+        "x if y > 0 else -k",
+        "x ** 3 + x ** -2",
+        "p[x]",
         "[y, k][x]",
-        "interp(x, p, [1, 4, 9, 0])", "interp(x, [0, 1], [y, 2])",
+        "interp(x, p, [1, 4, 9, 0])",
+        "interp(x, [0, 1], [y, 2])",
         "interp(x, [-y - 1, 0, 5], [1, 2, 0])",
-        "min(x, 9) % 0.7 + min(x, 9) // 2", "k", "2",
+        "min(x, 9) % 0.7 + min(x, 9) // 2",
+        "k",
+        "2",
     ],
-)  # fmt: skip
+)
 def test_native_code_matches_numpy(text):
     bound, x, y = scope_of(MODEL).bind(parse(text)), leaf("count", "x"), leaf("count", "y")
     code, known, out = Native([bound], [y], [x]), parameter_values(MODEL), np.empty(len(POINTS))

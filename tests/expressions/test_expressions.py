@@ -22,16 +22,31 @@ MODEL = discrete({"n": {}}, parameters={"x": 0.3, "y": 1.7, "p": [2, 4, 8]})
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        ("2 ^ 3 * 2", 16), ("-2 ^ 2", -4), ("2 ** -1", 0.5), ("2 ^ 3 ^ 2", 512),
+        ("2 ^ 3 * 2", 16),
+        ("-2 ^ 2", -4),
+        ("2 ** -1", 0.5),
+        ("2 ^ 3 ^ 2", 512),
         ("7 // 2 + 7 % 2", 4),
-        ("1 < 2 < 3", 1), ("3 < 2 < 5", 0), ("not 0 and 5", 1), ("0 or 0", 0), ("true + true", 2),
-        ("1 if x > 1 else 2 if x > 0 else 3", 2), ("min(3, 1, 2) + max(1, 5)", 6),
+        ("1 < 2 < 3", 1),
+        ("3 < 2 < 5", 0),
+        ("not 0 and 5", 1),
+        ("0 or 0", 0),
+        ("true + true", 2),
+        ("1 if x > 1 else 2 if x > 0 else 3", 2),
+        ("min(3, 1, 2) + max(1, 5)", 6),
         ("clip(7, 0, 2)", 2),
-        ("logistic(0)", 0.5), ("logistic(-1000)", 0), ("cos(pi)", -1), ("p[2] / p[0]", 4),
-        ("[x, y][1]", 1.7), ("interp(3, p, [0, 10, 30])", 5), ("interp(99, [0, 1], [5, 6])", 6),
-        ("p[9] if x > 1 else 1", 1), ("x < 0 and 0 / 0 > 1", 0), ("1 +\n 2  # three", 3),
+        ("logistic(0)", 0.5),
+        ("logistic(-1000)", 0),
+        ("cos(pi)", -1),
+        ("p[2] / p[0]", 4),
+        ("[x, y][1]", 1.7),
+        ("interp(3, p, [0, 10, 30])", 5),
+        ("interp(99, [0, 1], [5, 6])", 6),
+        ("p[9] if x > 1 else 1", 1),
+        ("x < 0 and 0 / 0 > 1", 0),
+        ("1 +\n 2  # three", 3),
     ],
-)  # fmt: skip
+)
 def test_values(text, expected):
     assert constant(MODEL, parse(text)) == close(expected)
 
@@ -59,13 +74,13 @@ def test_anything_else_is_refused_with_its_place(text):
 expressions = st.recursive(
     st.sampled_from(["x", "y", "2", "-3", "0.5", "1e-7", "p[1]"]),
     lambda inner: st.one_of(
-        st.tuples(inner, st.sampled_from(["+", "-", "*", "/", "**", "<", "==", "and", "or", "%"]),
-        inner)
-        .map(lambda parts: "({}) {} ({})".format(*parts)),
+        st.tuples(
+            inner, st.sampled_from(["+", "-", "*", "/", "**", "<", "==", "and", "or", "%"]), inner
+        ).map(lambda parts: "({}) {} ({})".format(*parts)),
         st.tuples(st.sampled_from(["-", "not ", "exp"]), inner).map(lambda p: "{}({})".format(*p)),
         st.tuples(inner, inner, inner).map(lambda p: "({}) if ({}) else ({})".format(*p)),
     ),
-)  # fmt: skip
+)
 
 
 @settings(max_examples=400)
@@ -89,11 +104,19 @@ def test_arbitrary_text_gives_only_our_errors(text):
     "text",
     [
         *(f"{name}(x * x + 0.2)" for name, count in FUNCTIONS.items() if count == 1),
-        "x ** y", "y ** x", "x ** x", "y / x - x / y", "min(x, y) * max(x, 0)", "y % x", "-x",
-        "x * x if x < 1 else y", "[x, x * x][1]", "interp(x, [0, 1], [x, 3])",
+        "x ** y",
+        "y ** x",
+        "x ** x",
+        "y / x - x / y",
+        "min(x, y) * max(x, 0)",
+        "y % x",
+        "-x",
+        "x * x if x < 1 else y",
+        "[x, x * x][1]",
+        "interp(x, [0, 1], [x, 3])",
         "interp(0.2, [0, x], [1, 3])",
     ],
-)  # fmt: skip
+)
 def test_derivatives_match_differences(text):
     x, bound = leaf("parameter", "x"), scope_of(MODEL).bind(parse(text))
 

@@ -1,5 +1,6 @@
 """The inputs and their laws.
 
-`inputs.py` gives their means and recorded courses, `weather.py` draws them (through a Gaussian
-copula where they are correlated), and `laws.py` has the distributions.
+`inputs.py` gives their means and recorded courses. `climate.py` has their joint distribution, with
+correlations from a Gaussian copula, and `weather.py` draws from it. `laws.py` has the distributions
+of the expression language as SciPy's.
 """

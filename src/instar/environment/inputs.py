@@ -13,6 +13,11 @@ from instar.model.environment import Chain, Drawn, Record, is_random
 from instar.model.model import Model, scope_of
 from instar.model.scope import interpolation
 
+TIME_ROUNDING = 1e-9
+"""A time that misses a step or the end of a record by this share is taken to be on it."""
+JUST_BEFORE = 1e-6
+"""As a share of a step. A run needs no value for the step that starts at its very end."""
+
 
 def mean(model: Model, name: str) -> Expr:
     """An input's long-run mean, as a bound expression."""
@@ -51,6 +56,7 @@ def stationary(chain: Chain, name: str) -> Floats:
     """The long-run share of time that a Markov chain spends in each state."""
     size = len(chain.values)
     matrix = np.array(chain.transitions)
+    # (P - I) shares = 0, and the shares add up to 1.
     system = np.vstack([matrix / matrix.sum(axis=0) - np.eye(size), np.ones(size)])
     shares, _, rank, _ = np.linalg.lstsq(system, np.eye(size + 1)[-1], rcond=1e-12)
     if rank < size:
@@ -70,14 +76,14 @@ def course(model: Model, name: str, times: Floats) -> Floats:
     assert isinstance(record, Record)
     values = np.array(record.values)
     if record.times is None:
-        position = np.floor(times / spacing(model, name) + 1e-9).astype(np.intp)
+        position = np.floor(times / spacing(model, name) + TIME_ROUNDING).astype(np.intp)
         if record.order == "cycle":
             return values[position % len(values)]
         return np.append(values, np.nan)[np.minimum(position, len(values))]
     knots, values = closed_table(record)
     if record.order == "cycle":
         times = knots[0] + (times - knots[0]) % (knots[-1] - knots[0])
-    slack = 1e-9 * (knots[-1] - knots[0])
+    slack = TIME_ROUNDING * (knots[-1] - knots[0])
     inside = (times >= knots[0] - slack) & (times <= knots[-1] + slack)
     return np.where(inside, np.interp(times, knots, values), np.nan)
 
@@ -92,9 +98,10 @@ def closed_table(record: Record) -> tuple[Floats, Floats]:
 
 
 def require_cover(name: str, values: Floats, times: Floats) -> None:
-    for gap in times[np.isnan(values)][:1]:
+    gaps = times[np.isnan(values)]
+    if len(gaps):
         remedy = 'Keep within the record, lengthen it, or give it order = "cycle".'
-        raise InputError(f"inputs.{name}", f"the record has no value for t = {gap:g}", remedy)
+        raise InputError(f"inputs.{name}", f"the record has no value for t = {gaps[0]:g}", remedy)
 
 
 def is_lagged_draw(model: Model, node: Expr) -> bool:
@@ -108,15 +115,22 @@ def is_lagged_draw(model: Model, node: Expr) -> bool:
 def as_function_of_time(model: Model, node: Expr) -> Expr:
     """An input, or a lagged draw, in terms of `time` and of arrays. A random input's array starts
     with its `lead`: the draws from before t = 0."""
-    name, lag = (node.args[0].value, node.args[1]) if node.args else (node.value, 0)
-    source, values = model.inputs[name], leaf("array", (name, "values"))
+    if node.op == "lag":
+        name = node.args[0].value
+        time = TIME - node.args[1]
+    else:
+        name = node.value
+        time = TIME
+    source = model.inputs[name]
+    values = leaf("array", (name, "values"))
     if not isinstance(source, Record) or source.times is None:
-        position = call("floor", (TIME - lag) / spacing(model, name))
-        position += leaf("parameter", (name, "lead")) if is_random(source) else 0
+        position = call("floor", time / spacing(model, name))
+        if is_random(source):
+            position += leaf("parameter", (name, "lead"))
         if isinstance(source, Record) and source.order == "cycle":
             position = call("mod", position, len(source.values))
         return call("index", values, position)
-    knots, time = closed_table(source)[0], TIME
+    knots, _ = closed_table(source)
     if source.order == "cycle":
         time = call("mod", TIME - knots[0], knots[-1] - knots[0]) + knots[0]
     return interpolation(time, leaf("array", (name, "times")), values)
@@ -129,12 +143,12 @@ def tables(model: Model, until: float) -> dict[Expr, Floats]:
         if is_random(source):
             continue
         assert isinstance(source, Record)
-        ends = np.array([0, max(until - 1e-6 * spacing(model, name), 0)])
+        ends = np.array([0, max(until - JUST_BEFORE * spacing(model, name), 0)])
         require_cover(name, course(model, name, ends), ends)
         if source.times is None:
             found[leaf("array", (name, "values"))] = np.append(source.values, source.values[-1])
         else:
-            found[leaf("array", (name, "times"))], found[leaf("array", (name, "values"))] = (
-                closed_table(source)
-            )
+            knots, values = closed_table(source)
+            found[leaf("array", (name, "times"))] = knots
+            found[leaf("array", (name, "values"))] = values
     return found

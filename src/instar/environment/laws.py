@@ -26,29 +26,23 @@ def law(node: Expr, known: Known) -> Any:
     if node.op != "draw":
         return Points(Program([node], known)({}), [1.0])
     arguments = distributions.arguments(node)
-    return law_from(
-        node.value[0], dict(zip(arguments, Program(arguments.values(), known)({}), strict=True))
-    )
+    values = Program(arguments.values(), known)({})
+    return law_from(node.value[0], dict(zip(arguments, values, strict=True)))
 
 
 def law_from(family: str, given: Mapping[str, Value]) -> Any:
+    """The same, from arguments in the first form of their family."""
     if family == "choice":
         weights = given.get("weights", np.ones(len(given["values"])))
         return Points(list(given["values"]), [weight / sum(weights) for weight in weights])
-    spread = (
-        given["high"] - given["low"]
-        if family == "uniform"
-        else given.get("sd", given.get("sdlog", 1))
-    )
-    if np.all(spread == 0):
-        return Points(
-            [
-                np.exp(given["meanlog"])
-                if "meanlog" in given
-                else given.get("mean", given.get("low"))
-            ],
-            [1.0],
-        )
+    if family == "uniform":
+        spread = given["high"] - given["low"]
+    else:
+        spread = given.get("sd", given.get("sdlog", 1))
+    if np.all(spread == 0):  # which SciPy does not allow
+        if family == "lognormal":
+            return Points([np.exp(given["meanlog"])], [1.0])
+        return Points([given["low" if family == "uniform" else "mean"]], [1.0])
     from scipy import stats
 
     match family:
@@ -71,7 +65,8 @@ def law_from(family: str, given: Mapping[str, Value]) -> Any:
 
 
 def graded_quantiles(distribution: Any, count: int = 24, deepest: int = 14) -> Floats:
-    """Points that split a distribution into pieces over which its density is smooth."""
+    """Points that split a distribution into pieces over which its density is smooth: `count` of
+    equal chance, and ever rarer ones in each tail, down to a chance of 10^-deepest."""
     tails = 10.0 ** -np.arange(1.5, deepest, 0.25)
     middle = np.linspace(0, 1, count + 1)
     points = np.concatenate([distribution.ppf(np.append(tails, middle)), distribution.isf(tails)])

@@ -1,4 +1,4 @@
-"""Derivatives of bound expressions, as expressions."""
+"""Derivatives of bound expressions, as expressions: the chain rule, from the leaves upwards."""
 
 from __future__ import annotations
 
@@ -63,7 +63,9 @@ def _times(a: Expr, b: Expr) -> Expr:
 
 
 def _rule(node: Expr, slopes: list[Expr]) -> Expr:
-    a, b, da, db = node.args[0], node.args[-1], slopes[0], slopes[-1]
+    """The derivative of a node, given those of its operands."""
+    a, b = node.args[0], node.args[-1]
+    da, db = slopes[0], slopes[-1]
     match node.op:
         case "add":
             return da + db

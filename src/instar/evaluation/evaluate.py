@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from instar.model import rules
 from instar.model.model import Model, scope_of
 
 Known = Mapping[Expr, Value]
+Step = tuple[Expr, Callable[..., Value] | None, tuple[Expr, ...]]
+"""A node, its operation (None if its value must be given), and its operands."""
 
 
 class Program:
@@ -56,32 +59,25 @@ class Program:
 
 
 @functools.lru_cache(maxsize=512)
-def _plan(
-    roots: tuple[Expr, ...],
-) -> tuple[dict[Expr, Value], list[tuple[Expr, Callable[..., Value] | None, tuple[Expr, ...]]]]:
-    """The values of the plain numbers, and the other nodes in order, each with its operation."""
+def _plan(roots: tuple[Expr, ...]) -> tuple[dict[Expr, Value], list[Step]]:
+    """The values of the plain numbers, and the other nodes in the order of their evaluation."""
     nodes = walk(roots, opaque=("lag",))
     numbers = {node: np.float64(node.value) for node in nodes if node.op == "number"}
-    runs = [node.op in OPERATIONS or node.op == "python" for node in nodes]
-    return numbers, [
-        (n, _one_less_exp, n.args[1].args)
-        if n.op == "sub" and n.args[0] is ONE and n.args[1].op == "exp"
-        else (n, _operation(n) if run else None, n.args)
-        for n, run in zip(nodes, runs, strict=True)
-        if n not in numbers
-    ]
+    return numbers, [_step(node) for node in nodes if node not in numbers]
+
+
+def _step(node: Expr) -> Step:
+    if node.op == "sub" and node.args[0] is ONE and node.args[1].op == "exp":
+        return node, _one_less_exp, node.args[1].args
+    if node.op == "python":
+        arrays = [position for position, arg in enumerate(node.args) if arg.op in ("list", "array")]
+        return node, elementwise(node.value, arrays), node.args
+    return node, OPERATIONS.get(node.op), node.args
 
 
 def _one_less_exp(power: Value) -> Value:
     """1 - exp(x), without the cancellation that would hide a rare population."""
     return -np.expm1(power)
-
-
-def _operation(node: Expr) -> Callable[..., Value]:
-    if node.op != "python":
-        return OPERATIONS[node.op]
-    whole = [position for position, arg in enumerate(node.args) if arg.op in ("list", "array")]
-    return elementwise(node.value, whole)
 
 
 def evaluate(expression: Expr, known: Known) -> Value:
@@ -107,26 +103,33 @@ def constant(model: Model, expression: Expr) -> float:
     return value
 
 
+class _Requirement(NamedTuple):
+    place: str
+    family: str
+    condition: Expr
+    wording: str
+
+
 def check_distributions(model: Model) -> None:
     """Refuse constant distributions whose arguments are impossible."""
     _check(scope_of(model).remember(_requirements, model), model)
 
 
-def _requirements(model: Model) -> list[tuple[str, str, Expr, str]]:
+def _requirements(model: Model) -> list[_Requirement]:
     """The conditions that rest on parameters. Those on plain numbers are checked here, once."""
     scope = scope_of(model)
     bound = ((use.place, scope.bind(use.expression, use.stage)) for use in rules.uses(scope))
     found = [
-        (place, node.value[0], *need)
+        _Requirement(place, node.value[0], condition, wording)
         for place, node in bound
         if node.op == "draw"
-        for need in distributions.requirements(node)
+        for condition, wording in distributions.requirements(node)
     ]
     _check(found, model)
-    return [item for item in found if find(item[2:3], "parameter", "array")]
+    return [item for item in found if find([item.condition], "parameter", "array")]
 
 
-def _check(requirements: list[tuple[str, str, Expr, str]], model: Model) -> None:
+def _check(requirements: list[_Requirement], model: Model) -> None:
     for place, family, condition, wording in requirements:
         program = Program([condition], parameter_values(model))
         if not program.needs and program({})[0] != 1:

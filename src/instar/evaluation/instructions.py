@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
+from instar.evaluation.operations import WHOLE_TOLERANCE
 from instar.evaluation.user_functions import guarded
 from instar.expressions.trees import Expr
 from instar.expressions.vocabulary import COMPARISONS, OPERATORS
 
-REAL, WHOLE = ir.DoubleType(), ir.IntType(64)
+REAL = ir.DoubleType()
+WHOLE = ir.IntType(64)
 POINTER = REAL.as_pointer()
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
 _INTRINSICS = {
@@ -38,14 +40,13 @@ class Callback:
                 return np.array(constants[start + 1 : start + 1 + int(constants[start])])
 
             try:
-                return function(
-                    *(
-                        array(int(values[i])) if whole else values[i]
-                        for i, whole in enumerate(arrays)
-                    )
-                )
+                args = [
+                    array(int(values[i])) if is_array else values[i]
+                    for i, is_array in enumerate(arrays)
+                ]
+                return function(*args)
             except BaseException as error:
-                self.failures[1:] = [error]
+                self.failures[1:] = [error]  # keep the first, and the latest
                 return math.nan
 
         self._pointer = ctypes.CFUNCTYPE(ctypes.c_double, _DOUBLES, _DOUBLES)(call)
@@ -53,11 +54,15 @@ class Callback:
 
 
 class Emitter:
+    """It writes the function that `native.py` describes."""
+
     def __init__(
         self, constants: Sequence[Expr], shared: Sequence[Expr], columns: Sequence[Expr]
     ) -> None:
         self.module = ir.Module()
-        self._inputs = constants, shared, columns
+        self._constant_nodes = constants
+        self._shared_nodes = shared
+        self._column_nodes = columns
         self._values: dict[Expr, Any] = {}
         self.callbacks: list[Callback] = []
 
@@ -72,14 +77,16 @@ class Emitter:
         self._code = code = ir.IRBuilder(function.append_basic_block())
         widest = max((len(node.args) for node in (*once, *each) if node.op == "python"), default=1)
         self._scratch = code.alloca(REAL, widest)
-        for nodes, pointer in zip(self._inputs, (self._constants, shared), strict=False):
-            self._values |= {node: self._load(pointer, WHOLE(i)) for i, node in enumerate(nodes)}
+        for k, node in enumerate(self._constant_nodes):
+            self._values[node] = self._load(self._constants, WHOLE(k))
+        for k, node in enumerate(self._shared_nodes):
+            self._values[node] = self._load(shared, WHOLE(k))
         self._emit(once)
-        before, body, after = (
-            code.block,
-            function.append_basic_block(),
-            function.append_basic_block(),
-        )
+
+        # The loop over the items.
+        before = code.block
+        body = function.append_basic_block()
+        after = function.append_basic_block()
         code.cbranch(code.icmp_signed(">", count, WHOLE(0)), body, after)
         code.position_at_end(body)
         item = code.phi(WHOLE)
@@ -87,9 +94,8 @@ class Emitter:
         def cell(row: int) -> Any:
             return code.add(code.mul(stride, WHOLE(row)), item)
 
-        self._values |= {
-            node: self._load(columns, cell(k)) for k, node in enumerate(self._inputs[2])
-        }
+        for row, node in enumerate(self._column_nodes):
+            self._values[node] = self._load(columns, cell(row))
         self._emit(each)
         for row, root in enumerate(roots):
             code.store(self._value(root), code.gep(out, [cell(row)]))
@@ -110,32 +116,42 @@ class Emitter:
     def _emit(self, nodes: Sequence[Expr]) -> None:
         for node in nodes:
             args = [self._value(arg) for arg in node.args]
-            self._values[node] = (
-                self._python(node, args) if node.op == "python" else self._do(node.op, *args)
-            )
+            if node.op == "python":
+                self._values[node] = self._python(node, args)
+            else:
+                self._values[node] = self._do(node.op, *args)
+
+    def _is_nan(self, *values: Any) -> Any:
+        """Of either of one or two values."""
+        return self._code.fcmp_unordered("uno", values[0], values[-1])
 
     def _do(self, op: str, *args: Any) -> Any:
-        code, a, b = self._code, args[0], args[-1]
+        code = self._code
+        a, b = args[0], args[-1]
         if op in _ARITHMETIC:
             return getattr(code, _ARITHMETIC[op])(*args)
         if op in COMPARISONS:
             truth = code.uitofp(code.fcmp_ordered(OPERATORS[op], a, b), REAL)
-            return code.select(code.fcmp_unordered("uno", a, b), REAL(math.nan), truth)
+            return code.select(self._is_nan(a, b), REAL(math.nan), truth)
         if op in ("min", "max"):
             first = code.fcmp_ordered("<" if op == "min" else ">", a, b)
-            return code.select(code.or_(first, code.fcmp_unordered("uno", a, a)), a, b)
+            return code.select(code.or_(first, self._is_nan(a)), a, b)
         if op == "if":
             chosen = code.select(code.fcmp_ordered("!=", a, REAL(0)), args[1], b)
-            return code.select(code.fcmp_unordered("uno", a, a), a, chosen)
+            return code.select(self._is_nan(a), a, chosen)
         if op == "times":
             zero = code.or_(*(code.fcmp_ordered("==", x, REAL(0)) for x in args))
             return code.select(zero, REAL(0), code.fmul(a, b))
-        if op in ("index", "locate"):
-            return getattr(self, f"_{op}")(*args)
+        if op == "index":
+            return self._index(*args)
+        if op == "locate":
+            return self._locate(*args)
         return self._composed(op, a, b) or self._library(op, args)
 
     def _composed(self, op: str, a: Any, b: Any) -> Any:
-        do, zero, one = self._do, REAL(0), REAL(1)
+        """The operations that are made of others; None for the rest."""
+        do = self._do
+        zero, one = REAL(0), REAL(1)
         match op:
             case "and":
                 return do("if", a, do("ne", b, zero), zero)
@@ -159,40 +175,51 @@ class Emitter:
             ir.Function(self.module, ir.FunctionType(REAL, [REAL] * len(args)), name)
         return self._code.call(self.module.globals[name], args)
 
+    def _length(self, array: Any) -> Any:
+        """An array's value is the place among the constants of its length."""
+        return self._load(self._constants, self._code.fptosi(array, WHOLE))
+
+    def _element(self, array: Any, position: Any) -> Any:
+        first = self._code.add(self._code.fptosi(array, WHOLE), WHOLE(1))
+        return self._load(self._constants, self._code.add(first, position))
+
     def _index(self, array: Any, position: Any) -> Any:
-        code, start = self._code, self._code.fptosi(array, WHOLE)
+        code = self._code
         nearest = self._do("round", position)
-        whole = code.fcmp_ordered("<", self._do("abs", code.fsub(position, nearest)), REAL(1e-9))
-        inside = code.and_(
+        distance = self._do("abs", code.fsub(position, nearest))
+        is_whole = code.fcmp_ordered("<", distance, REAL(WHOLE_TOLERANCE))
+        is_inside = code.and_(
             code.fcmp_ordered(">=", nearest, REAL(0)),
-            code.fcmp_ordered("<", nearest, self._load(self._constants, start)),
+            code.fcmp_ordered("<", nearest, self._length(array)),
         )
-        valid = code.and_(whole, inside)
-        offset = code.fptosi(code.select(valid, nearest, REAL(0)), WHOLE)
-        value = self._load(self._constants, code.add(code.add(start, WHOLE(1)), offset))
-        return code.select(valid, value, REAL(math.nan))
+        is_valid = code.and_(is_whole, is_inside)
+        safe = code.fptosi(code.select(is_valid, nearest, REAL(0)), WHOLE)
+        return code.select(is_valid, self._element(array, safe), REAL(math.nan))
 
     def _locate(self, x: Any, knots: Any, soundness: Any) -> Any:
-        """Binary search. `soundness` is NaN if the table is malformed."""
-        code, start = self._code, self._code.fptosi(knots, WHOLE)
-        segments = code.sub(code.fptosi(self._load(self._constants, start), WHOLE), WHOLE(1))
-        before, loop, after = code.block, code.append_basic_block(), code.append_basic_block()
+        """Binary search among the `count` segments from `low` on. `soundness` is NaN if the table
+        is malformed, and makes the result NaN too."""
+        code = self._code
+        segments = code.sub(code.fptosi(self._length(knots), WHOLE), WHOLE(1))
+        before = code.block
+        loop = code.append_basic_block()
+        after = code.append_basic_block()
         code.branch(loop)
         code.position_at_end(loop)
-        low, left = code.phi(WHOLE), code.phi(WHOLE)
-        half = code.ashr(left, WHOLE(1))
+        low = code.phi(WHOLE)
+        count = code.phi(WHOLE)
+        half = code.ashr(count, WHOLE(1))
         middle = code.add(low, half)
-        knot = self._load(self._constants, code.add(code.add(start, WHOLE(1)), middle))
-        lower, fewer = (
-            code.select(code.fcmp_ordered(">=", x, knot), middle, low),
-            code.sub(left, half),
-        )
-        for phi, first, later in ((low, WHOLE(0), lower), (left, segments, fewer)):
-            phi.add_incoming(first, before)
-            phi.add_incoming(later, loop)
-        code.cbranch(code.icmp_signed(">", fewer, WHOLE(1)), loop, after)
+        is_above = code.fcmp_ordered(">=", x, self._element(knots, middle))
+        next_low = code.select(is_above, middle, low)
+        next_count = code.sub(count, half)
+        low.add_incoming(WHOLE(0), before)
+        low.add_incoming(next_low, loop)
+        count.add_incoming(segments, before)
+        count.add_incoming(next_count, loop)
+        code.cbranch(code.icmp_signed(">", next_count, WHOLE(1)), loop, after)
         code.position_at_end(after)
-        return code.fadd(code.sitofp(lower, REAL), code.fmul(soundness, REAL(0)))
+        return code.fadd(code.sitofp(next_low, REAL), code.fmul(soundness, REAL(0)))
 
     def _python(self, node: Expr, args: Sequence[Any]) -> Any:
         code = self._code
@@ -200,6 +227,5 @@ class Emitter:
         for position, value in enumerate(args):
             code.store(value, code.gep(self._scratch, [WHOLE(position)]))
         kind = ir.FunctionType(REAL, [POINTER, POINTER]).as_pointer()
-        return code.call(
-            code.inttoptr(WHOLE(self.callbacks[-1].address), kind), [self._scratch, self._constants]
-        )
+        function = code.inttoptr(WHOLE(self.callbacks[-1].address), kind)
+        return code.call(function, [self._scratch, self._constants])

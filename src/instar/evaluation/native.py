@@ -36,13 +36,16 @@ class Native:
         inputs = {*shared, *columns}
         roots = _lowered(roots, inputs)
         changing = _depends(roots, inputs)
+        # The constants are the largest parts that depend on no input.
         used = [*roots, *(arg for node in changing if changing[node] for arg in node.args)]
         self._constants = [n for n in dict.fromkeys(used) if not changing[n] and n.op != "number"]
-        emitter = Emitter(self._constants, shared, columns)
-        per_item = _depends(roots, set(columns))
         steps = [node for node in changing if changing[node] and node not in inputs]
+        per_item = _depends(roots, set(columns))
+        emitter = Emitter(self._constants, shared, columns)
         module = emitter.function(
-            [n for n in steps if not per_item[n]], [n for n in steps if per_item[n]], roots
+            once=[node for node in steps if not per_item[node]],
+            each=[node for node in steps if per_item[node]],
+            roots=roots,
         )
         self._callbacks = emitter.callbacks
         with _LOCK:
@@ -50,15 +53,17 @@ class Native:
             self.address: int = self._engine.get_function_address("rates")
 
     def constants(self, known: Known) -> Floats:
-        """The constants' values. An array's slot holds the place of its length, then its
-        elements."""
+        """A slot for each constant, and then the arrays, each as its length and its elements. An
+        array's slot holds the place where it starts."""
         values = Program(self._constants, known)({})
-        slots: Floats = np.zeros(len(values) + 1)
-        arrays, end = [], len(slots)
+        slots: Floats = np.zeros(len(values) + 1)  # never empty, so that it has an address
+        arrays = []
+        end = len(slots)
         for slot, value in enumerate(values):
             if isinstance(value, tuple) or np.ndim(value):
                 arrays.append(np.append(len(value), value))
-                slots[slot], end = end, end + len(value) + 1
+                slots[slot] = end
+                end += len(value) + 1
             else:
                 slots[slot] = value
         return np.concatenate([slots, *arrays]) if arrays else slots
@@ -91,21 +96,17 @@ def _lowered(roots: Sequence[Expr], inputs: set[Expr]) -> list[Expr]:
         if node in inputs or not changing[node]:
             return node
         if node.op == "index" and changing[node.args[0]]:
-            found = call("div", 0, 0)
+            found = call("div", 0, 0)  # NaN, if no position matches
             for position, item in enumerate(args[0].args):
                 found = call("if", call("eq", args[1], position), item, found)
             return found
         if node.op == "locate" and changing[node.args[1]]:
             return add_up(call("ge", args[0], knot) for knot in args[1].args[1:-1])
         if node.op == "locate":
-            return Expr(
-                "locate",
-                [
-                    args[0],
-                    args[1],
-                    call("locate", 0, args[1], args[1] if changing[node.args[2]] else args[2]),
-                ],
-            )
+            # The table is checked once, as a constant that is NaN if it is malformed.
+            x, knots, values = args
+            soundness = call("locate", 0, knots, knots if changing[node.args[2]] else values)
+            return call("locate", x, knots, soundness)
         if node.op == "pow" and args[1].op == "number" and args[1].value in (2, 3, 4, -1, -2):
             power = functools.reduce(Expr.__mul__, [args[0]] * int(abs(args[1].value)))
             return power if args[1].value > 0 else ONE / power
@@ -128,7 +129,8 @@ def _compile(text: str) -> Any:
     target, settings = _host()
     machine = target.create_target_machine(**settings)
     module = llvm.parse_assembly(text, llvm.create_context())
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.triple = machine.triple
+    module.data_layout = str(machine.target_data)
     builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
     builder.getModulePassManager().run(module, builder)
     engine = llvm.create_mcjit_compiler(module, machine)

@@ -15,6 +15,9 @@ import numpy as np
 Value = Any
 """A NumPy float, an array of them, or a tuple for a list written in an expression."""
 
+WHOLE_TOLERANCE = 1e-9
+"""How far from a whole number a position in an array may be."""
+
 
 def _comparison(test: Callable[[Any, Any], Any]) -> Callable[[Value, Value], Value]:
     def compare(a: Value, b: Value) -> Value:
@@ -27,7 +30,9 @@ def _comparison(test: Callable[[Any, Any], Any]) -> Callable[[Value, Value], Val
 
 def _choose(condition: Value, then: Value, otherwise: Value) -> Value:
     if np.ndim(condition) == 0:
-        return condition if condition != condition else then if condition else otherwise
+        if condition != condition:  # NaN
+            return condition
+        return then if condition else otherwise
     return np.where(condition != condition, np.nan, np.where(condition != 0, then, otherwise))
 
 
@@ -38,13 +43,16 @@ def _truth(value: Value) -> Value:
 def _times(a: Value, b: Value) -> Value:
     """A product in which zero beats infinity and NaN: an empty stage contributes nothing."""
     product = a * b
-    return np.where((a == 0) | (b == 0), 0.0, product)[()] if math.isnan(product.sum()) else product
+    if not math.isnan(product.sum()):
+        return product
+    return np.where((a == 0) | (b == 0), 0.0, product)[()]
 
 
 def _index(array: Value, position: Value) -> Value:
     """NaN outside the array, which is harmless in a branch that is not taken."""
     nearest = np.rint(position)
-    valid = (np.abs(position - nearest) < 1e-9) & (nearest >= 0) & (nearest < len(array))
+    is_whole = np.abs(position - nearest) < WHOLE_TOLERANCE
+    valid = is_whole & (nearest >= 0) & (nearest < len(array))
     safe = np.where(valid, nearest, 0).astype(np.intp)
     if isinstance(array, tuple):
         safe, *items = np.broadcast_arrays(safe, *array)
@@ -78,16 +86,15 @@ def _logistic(x: Value) -> Value:
     return 1 / (1 + np.exp(-x))
 
 
+_NAMED_AS_IN_NUMPY = (
+    "exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "abs", "sin", "cos", "tan", "sinh",
+    "cosh", "tanh", "floor", "ceil",
+)  # fmt: skip
+
 OPERATIONS: dict[str, Callable[..., Value]] = {
     **{op: getattr(operator, op) for op in ("add", "sub", "mul", "floordiv", "mod", "pow", "neg")},
     **{op: _comparison(getattr(operator, op)) for op in ("lt", "le", "gt", "ge", "eq", "ne")},
-    **{
-        op: getattr(np, op)
-        for op in (
-            "exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "abs", "sin", "cos", "tan",
-            "sinh", "cosh", "tanh", "floor", "ceil",
-        )
-    },
+    **{op: getattr(np, op) for op in _NAMED_AS_IN_NUMPY},
     "div": operator.truediv,
     "round": np.rint,
     "asin": np.arcsin,
@@ -109,4 +116,4 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     "locate": _locate,
     "average": _average,
     "total": lambda weight, numbers: _times(weight, numbers).sum(axis=-1),
-}  # fmt: skip
+}

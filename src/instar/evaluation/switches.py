@@ -12,6 +12,9 @@ from typing import NamedTuple
 from instar.expressions.trees import ONE, ZERO, Expr, call, fold, leaf
 
 _ORDER = {"lt": 1, "le": 1, "gt": -1, "ge": -1}
+"""The sign of b - a for which the comparison of a with b is true."""
+LEAST_RAMP = 1e-12
+"""The width of a ramp between two quantities that are both zero."""
 
 
 class Switched(NamedTuple):
@@ -46,21 +49,20 @@ def _basic(node: Expr, args: list[Expr]) -> Expr:
 def in_basic_terms(
     roots: Sequence[Expr], moving: Collection[Expr], personal: Collection[Expr] = ()
 ) -> tuple[list[Expr], dict[Expr, bool]]:
-    """The roots with only comparisons, floor and locate as breaks, and which nodes move."""
+    """The roots with only comparisons, floor and locate as breaks; and for each node, whether it
+    depends on a `moving` leaf and on no `personal` one."""
 
     def movers(roots: Sequence[Expr]) -> dict[Expr, bool]:
-        kinds: dict[Expr, int] = fold(
-            roots, lambda node, args: max([2 * (node in personal), node in moving, *args])
-        )
-        return {node: kind == 1 for node, kind in kinds.items()}
+        moves: dict[Expr, bool] = fold(roots, lambda node, args: node in moving or any(args))
+        is_own: dict[Expr, bool] = fold(roots, lambda node, args: node in personal or any(args))
+        return {node: moves[node] and not is_own[node] for node in moves}
 
     moves = movers(roots)
-    basic = fold(
-        roots,
-        lambda node, args: (
-            _basic(node, args) if moves[node] and args else Expr(node.op, args, node.value)
-        ),
-    )
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        return _basic(node, args) if args and moves[node] else Expr(node.op, args, node.value)
+
+    basic = fold(roots, visit)
     roots = [basic[root] for root in roots]
     return roots, movers(roots)
 
@@ -75,7 +77,8 @@ def switched(
     def visit(node: Expr, args: list[Expr]) -> Expr:
         if not moves[node] or node.op not in (*_ORDER, "floor", "locate"):
             return Expr(node.op, args, node.value)
-        mode, a = leaf("mode", len(found.modes)), args[0]
+        mode = leaf("mode", len(found.modes))
+        a = args[0]
         if node.op == "floor":
             guards = [a - mode, mode + 1 - a]
         elif node.op == "locate":
@@ -83,7 +86,8 @@ def switched(
             # Past the last knot there is none, and a guard that is not a number never fires.
             guards = [call("if", mode, a - low, 1), high - a + call("mul", beyond, 0)]
         else:
-            guards = [(args[1] - a) * (mode * 2 - 1) * _ORDER[node.op]]
+            sign = mode * 2 - 1  # 1 while the comparison is held true, and otherwise -1
+            guards = [(args[1] - a) * sign * _ORDER[node.op]]
         found.owners.extend([len(found.modes)] * len(guards))
         found.guards.extend(guards)
         found.modes.append(node)
@@ -107,7 +111,7 @@ def softened(roots: Sequence[Expr], conditions: Collection[Expr], width: float) 
     def visit(node: Expr, args: list[Expr]) -> Expr:
         a, b = (args[0], args[-1]) if args else (ZERO, ZERO)
         if node in conditions:
-            scale = call("sqrt", a * a + b * b) * width + 1e-12
+            scale = call("sqrt", a * a + b * b) * width + LEAST_RAMP
             return call("logistic", (b - a) * _ORDER[node.op] / scale)
         if node.op == "if" and soft[node.args[0]]:
             return a * args[1] + (ONE - a) * b

@@ -1,4 +1,8 @@
-"""Where along a trait the rates jump or bend, so that a mesh can land there."""
+"""Where along a trait, or in time, the rates jump or peak, so that a mesh can land there.
+
+Each condition that depends on the trait alone is evaluated on a fine grid, and each change in its
+value is located by bisection.
+"""
 
 from __future__ import annotations
 
@@ -12,8 +16,31 @@ from instar.evaluation.evaluate import Known, Program
 from instar.expressions.trees import TIME, Expr, find, fold, walk
 
 COARSEST = 8
-CONDITIONS = ("lt", "le", "gt", "ge", "floor", "locate")
-_ACROSS = np.array([-6, -3, -1.5, 0, 1.5, 3, 6])
+"""The cells of the coarsest mesh."""
+ORDERINGS = ("lt", "le", "gt", "ge")
+CONDITIONS = (*ORDERINGS, "floor", "locate")
+
+# The points of the grids, and the most features that are taken from each part of a rate.
+TRAIT_POINTS = 2049
+MOST_JUMPS = 200
+TIME_POINTS = 65_536
+MOST_SPELLS = 20_000
+PEAK_POINTS = 8193
+MOST_PEAKS = 20
+BISECTIONS = 45
+"""Enough to go from a grid's spacing to rounding."""
+
+NARROW_PEAKS_PER_RANGE = 100
+"""A peak is narrow if its half width is less than the range over this."""
+ACROSS_PEAK = np.array([-6, -3, -1.5, 0, 1.5, 3, 6])
+"""In half widths from its top."""
+
+# As shares of the whole range.
+SHORTEST_SPELL = 1e-6
+SAME_BREAK = 1e-9
+
+ROUNDING_OFFSET = 0.537
+"""About a half, but odd, so that round numbers do not sit where a small change alters a count."""
 
 
 def _of_trait_alone(nodes: Iterable[Expr], trait: Expr, known: Known) -> Iterator[Program]:
@@ -32,14 +59,12 @@ def thresholds(
 
 def may_peak(roots: Sequence[Expr]) -> list[Expr]:
     """The parts that are shaped like a bell."""
-    squared = fold(
-        roots,
-        lambda node, args: (
-            any(args)
-            or node.op in ("pow", "pdf", "abs")
-            or (node.op == "mul" and node.args[0] is node.args[-1])
-        ),
-    )
+
+    def has_square(node: Expr, args: list[bool]) -> bool:
+        is_own_product = node.op == "mul" and node.args[0] is node.args[-1]
+        return any(args) or is_own_product or node.op in ("pow", "pdf", "abs")
+
+    squared = fold(roots, has_square)
     return [node for node in find(roots, "exp", "div", "pdf") if squared[node]]
 
 
@@ -49,16 +74,14 @@ def flanks(
     """Points across each smooth peak that is narrow enough to fall between a mesh's nodes."""
     found: list[float] = []
     for program in _of_trait_alone(may_peak(roots), trait, known):
-        points = np.linspace(low, high, 8193)
+        points = np.linspace(low, high, PEAK_POINTS)
         values = np.abs(program({trait: points})[0])
         tops = 1 + np.flatnonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]))
-        for top in tops[:20]:
-            below = np.flatnonzero(values < values[top] / 2)
-            if (
-                len(below)
-                and (half := np.abs(points[below] - points[top]).min()) < (high - low) / 100
-            ):
-                found += (points[top] + half * _ACROSS).tolist()
+        for top in tops[:MOST_PEAKS]:
+            below_half = points[values < values[top] / 2]
+            half_width = np.abs(below_half - points[top]).min(initial=np.inf)
+            if half_width < (high - low) / NARROW_PEAKS_PER_RANGE:
+                found += (points[top] + half_width * ACROSS_PEAK).tolist()
     return found
 
 
@@ -66,28 +89,31 @@ def between_jumps(roots: Sequence[Expr], until: float, known: Known) -> Floats:
     """A moment in every spell for which the conditions on time hold, and across every pulse. A
     solver that stops at these cannot step over one."""
     spells = _spells(roots, until, known)
-    return spells[(spells[:, 0] > 0) & (spells[:, 1] < until)].mean(axis=1)
+    starts, ends = spells.T
+    return spells[(starts > 0) & (ends < until)].mean(axis=1)
 
 
 def shortest_spell(roots: Sequence[Expr], until: float, known: Known) -> float:
-    return max(float(np.diff(_spells(roots, until, known)).min(initial=np.inf)), until * 1e-6)
+    lengths = np.diff(_spells(roots, until, known))
+    return max(float(lengths.min(initial=np.inf)), until * SHORTEST_SPELL)
 
 
 def _spells(roots: Sequence[Expr], until: float, known: Known) -> Floats:
     """Starts and ends. A condition that changes only once is seen from any later time."""
     timed = [root for root in roots if TIME in walk([root])]
     ends = [np.sort(flanks(timed, TIME, 0, until, known))]
-    for node in find(switches.in_basic_terms(timed, [TIME])[0], *CONDITIONS[:4]):
+    basic, _ = switches.in_basic_terms(timed, [TIME])
+    for node in find(basic, *ORDERINGS):
         if any(part.args and TIME in walk([part]) for part in node.args):
-            ends.append(
-                np.array(_changes([node], TIME, np.linspace(0, until, 1 << 16), known, 20_000))
-            )
+            times = np.linspace(0, until, TIME_POINTS)
+            ends.append(np.array(_changes([node], TIME, times, known, MOST_SPELLS)))
     return np.concatenate([np.column_stack([own[:-1], own[1:]]) for own in ends])
 
 
 def jumps(roots: Sequence[Expr], trait: Expr, low: float, high: float, known: Known) -> list[float]:
     basic, _ = switches.in_basic_terms(roots, [trait])
-    return _changes(find(basic, *CONDITIONS), trait, np.linspace(low, high, 2049), known, 200)
+    points = np.linspace(low, high, TRAIT_POINTS)
+    return _changes(find(basic, *CONDITIONS), trait, points, known, MOST_JUMPS)
 
 
 def _changes(
@@ -97,26 +123,28 @@ def _changes(
     for program in _of_trait_alone(nodes, trait, known):
         (values,) = program({trait: points})
         changes = np.flatnonzero(np.abs(np.diff(values)) > 0)[:most]
-        left, right, before = points[changes], points[changes + 1], values[changes]
-        for _ in range(45 if len(changes) else 0):
+        if not len(changes):
+            continue
+        left, right = points[changes], points[changes + 1]
+        for _ in range(BISECTIONS):
             middle = (left + right) / 2
-            same = program({trait: middle})[0] == before
-            left, right = np.where(same, middle, left), np.where(same, right, middle)
+            is_unchanged = program({trait: middle})[0] == values[changes]
+            left = np.where(is_unchanged, middle, left)
+            right = np.where(is_unchanged, right, middle)
         found += right.tolist()
     return found
 
 
 def edges_through(low: float, high: float, breaks: Iterable[float], cells: int) -> Floats:
     """About `cells` cells, a multiple of COARSEST, that are even between the breaks."""
-    points, width = [low], high - low
+    width = high - low
+    points = [low]
     for point in sorted(breaks):
-        if points[-1] + 1e-9 * width < point < high - 1e-9 * width:
+        if points[-1] + SAME_BREAK * width < point < high - SAME_BREAK * width:
             points.append(point)
     points.append(high)
-    # The odd offset keeps round numbers from sitting where a small change alters the count.
-    counts = np.maximum(np.floor(np.diff(points) / width * COARSEST + 0.537), 1).astype(int) * (
-        cells // COARSEST
-    )
+    coarse_counts = np.floor(np.diff(points) / width * COARSEST + ROUNDING_OFFSET)
+    counts = np.maximum(coarse_counts, 1).astype(int) * (cells // COARSEST)
     pieces = [
         np.linspace(a, b, n + 1)[:-1] for a, b, n in zip(points, points[1:], counts, strict=False)
     ]

@@ -11,6 +11,10 @@ import numpy as np
 from instar.errors import ComputationError
 from instar.evaluation.operations import Value
 
+RELATIVE_STEP = 1e-4
+"""With a fourth-order formula, it leaves rounding as the larger error, at about 1e-12."""
+SCALE_AT_ZERO = 1e-2
+
 
 def guarded(function: Callable[..., Any]) -> Callable[..., float]:
     """The function, giving NaN for a fault of arithmetic and our own error for any other."""
@@ -46,7 +50,7 @@ class Slope:
 
     def __call__(self, *args: Any) -> float:
         x = args[self.position]
-        step = 1e-4 * (abs(x) or 1e-2)
+        step = RELATIVE_STEP * (abs(x) or SCALE_AT_ZERO)
 
         def rise(h: float) -> float:
             before, after = args[: self.position], args[self.position + 1 :]

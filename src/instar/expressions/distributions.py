@@ -53,8 +53,13 @@ def arguments(node: Expr) -> dict[str, Expr]:
     if family == "beta":
         centre = first / (first + second)
         return {"mean": centre, "sd": call("sqrt", centre * (ONE - centre) / (first + second + 1))}
-    shape = given["shape"]
-    centre = given.get("mean") or (shape * second if "scale" in given else shape / second)
+    shape = given["shape"]  # only gamma is left
+    if "mean" in given:
+        centre = given["mean"]
+    elif "scale" in given:
+        centre = shape * given["scale"]
+    else:
+        centre = shape / given["rate"]
     return {"mean": centre, "sd": centre / call("sqrt", shape)}
 
 
@@ -62,7 +67,8 @@ def mean(node: Expr) -> Expr:
     """The mean of a distribution; any other expression is its own mean."""
     if node.op != "draw":
         return node
-    family, given = node.value[0], arguments(node)
+    family = node.value[0]
+    given = arguments(node)
     if family == "lognormal":
         return call("exp", given["meanlog"] + given["sdlog"] ** 2 / 2)
     if family == "uniform":
@@ -77,8 +83,9 @@ def mean(node: Expr) -> Expr:
 
 def requirements(node: Expr) -> list[tuple[Expr, str]]:
     """Conditions that a distribution's arguments must meet, each with its wording."""
-    family, given = node.value[0], arguments(node)
-    if family == "choice":
+    family = node.value[0]
+    given = arguments(node)
+    if family == "choice":  # its mean is NaN if the weights are wrong
         return [(call("lt", call("abs", mean(node)), float("inf")), "one weight >= 0 per value")]
     if family == "uniform":
         return [(call("le", given["low"], given["high"]), "low <= high")]
@@ -98,11 +105,16 @@ def requirements(node: Expr) -> list[tuple[Expr, str]]:
 
 def arrival_parts(arrival: Sequence[Expr]) -> list[Expr]:
     """The single numbers that make up values and distributions."""
-    drawn = [value for value in arrival if value.op != "draw" or value.value[0] != "pdf"]
-    parts = [arg for value in drawn for arg in (value.args if value.op == "draw" else [value])]
-    return [
-        x
-        for part in parts
-        if part.op != "array"
-        for x in (part.args if part.op == "list" else [part])
-    ]
+    parts: list[Expr] = []
+    for value in arrival:
+        if value.op != "draw":
+            parts.append(value)
+        elif value.value[0] != "pdf":  # a density is a function, not a number
+            parts += value.args
+    numbers: list[Expr] = []
+    for part in parts:
+        if part.op == "list":
+            numbers += part.args
+        elif part.op != "array":
+            numbers.append(part)
+    return numbers

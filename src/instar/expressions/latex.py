@@ -9,9 +9,8 @@ from instar.expressions.trees import Expr, fold
 from instar.expressions.vocabulary import STAGE_FUNCTIONS
 
 _INFIX = {
-    "add": "+", "sub": "-", "mul": r"\,", "mod": r"\bmod", "lt": "<", "le": r"\le", "gt": ">",
-    "ge": r"\ge",
-    "eq": "=", "ne": r"\ne", "and": r"\wedge", "or": r"\vee",
+    "add": "+", "sub": "-", "mul": r"\,", "mod": r"\bmod", "and": r"\wedge", "or": r"\vee",
+    "lt": "<", "le": r"\le", "gt": ">", "ge": r"\ge", "eq": "=", "ne": r"\ne",
 }  # fmt: skip
 _GREEK = re.compile(
     "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|kappa|mu|nu|xi|pi|rho|sigma|tau|phi|psi|omega"
@@ -37,17 +36,17 @@ def _spell(node: Expr, operands: list[str]) -> str:
     ]
     match node.op:
         case "number":
-            mantissa, _, power = (
-                repr(plain_number(node.value)).replace("inf", r"\infty").partition("e")
-            )
+            digits = repr(plain_number(node.value)).replace("inf", r"\infty")
+            mantissa, _, power = digits.partition("e")
             return rf"{mantissa} \cdot 10^{{{int(power)}}}" if power else mantissa
-        case "name" | "self":
-            return name_to_latex(node.value) + "^{*}" * (node.op == "self")
+        case "name":
+            return name_to_latex(node.value)
+        case "self":
+            return name_to_latex(node.value) + "^{*}"
         case "symbol":
             letter, stage = node.value
-            return f"{letter}_{{{name_to_latex(stage)}}}".replace("tau_", r"\tau_") + "".join(
-                f"({arg})" for arg in args
-            )
+            symbol = f"{letter}_{{{name_to_latex(stage)}}}".replace("tau_", r"\tau_")
+            return symbol + "".join(f"({arg})" for arg in args)
         case "neg" | "not":
             return ("-" if node.op == "neg" else r"\neg ") + args[0]
         case "div":
@@ -68,10 +67,15 @@ def _spell(node: Expr, operands: list[str]) -> str:
         case op if op in _INFIX:
             return f" {_INFIX[op]} ".join(args)
         case op if op in STAGE_FUNCTIONS:
-            args = [name_to_latex(node.value), *args]
-    label = node.value[0] if node.op == "draw" else node.value if node.op == "call" else node.op
-    if node.op == "draw":
-        args = [
-            f"{name_to_latex(key)} = {arg}" for key, arg in zip(node.value[1], args, strict=True)
-        ]
-    return rf"{name_to_latex(label)}\left({', '.join(args)}\right)"
+            return _function(op, [name_to_latex(node.value), *args])
+        case "draw":
+            family, keywords = node.value
+            pairs = zip(keywords, args, strict=True)
+            return _function(family, [f"{name_to_latex(key)} = {arg}" for key, arg in pairs])
+        case "call":
+            return _function(node.value, args)
+    return _function(node.op, args)
+
+
+def _function(name: str, args: list[str]) -> str:
+    return rf"{name_to_latex(name)}\left({', '.join(args)}\right)"

@@ -24,15 +24,16 @@ def needs_brackets(parent: Expr, position: int) -> bool:
         return position == 0 and precedence(parent.args[0]) < _ATOM
     if parent.op not in PRECEDENCE:
         return False
-    if parent.op in COMPARISONS:
-        may_tie = False
-    else:
-        may_tie = position == {"pow": 1, "if": 2}.get(parent.op, 0)
-    return precedence(parent.args[position]) < PRECEDENCE[parent.op] + (not may_tie)
+    own = precedence(parent.args[position])
+    if own != PRECEDENCE[parent.op]:
+        return own < PRECEDENCE[parent.op]
+    # Equals group from the left, except powers and conditionals. Comparisons would form a chain.
+    bare_position = {"pow": 1, "if": 2}.get(parent.op, 0)
+    return parent.op in COMPARISONS or position != bare_position
 
 
 def plain_number(value: float) -> int | float:
-    """Whole numbers without a decimal point."""
+    """Whole numbers without a decimal point, up to the size at which every digit is exact."""
     return int(value) if abs(value) < 1e15 and value == int(value) else value
 
 

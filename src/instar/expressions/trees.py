@@ -46,11 +46,15 @@ class Expr:
 
     def __add__(self, other: Expr | float) -> Expr:
         other = lift(other)
-        return other if self is ZERO else self if other is ZERO else call("add", self, other)
+        if self is ZERO:
+            return other
+        return self if other is ZERO else call("add", self, other)
 
     def __sub__(self, other: Expr | float) -> Expr:
         other = lift(other)
-        return self if other is ZERO else -other if self is ZERO else call("sub", self, other)
+        if other is ZERO:
+            return self
+        return -other if self is ZERO else call("sub", self, other)
 
     def __mul__(self, other: Expr | float) -> Expr:
         return product("mul", self, lift(other))

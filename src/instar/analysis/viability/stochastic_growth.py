@@ -16,7 +16,8 @@ from instar.discrete.kernels.mesh_choice import has_state
 from instar.discrete.projection.transitions import transitions_of
 from instar.discrete.stepping.stepper import Stepper
 from instar.discrete.stochastic.replicates import input_stretches, plan_of
-from instar.environment.weather import Climate, Weather
+from instar.environment.climate import Climate
+from instar.environment.weather import Weather
 from instar.errors import InputError, Undefined
 from instar.evaluation.evaluate import Program
 from instar.expressions.trees import TIME, Expr, leaf

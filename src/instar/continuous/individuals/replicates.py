@@ -19,7 +19,8 @@ from instar.continuous.points.field import Field
 from instar.continuous.trajectory import integrate
 from instar.continuous.transport import cohorts
 from instar.environment import inputs, laws
-from instar.environment.weather import Climate, Weather, kernel_stream
+from instar.environment.climate import Climate
+from instar.environment.weather import Weather, kernel_stream
 from instar.errors import InputError, Notice
 from instar.evaluation.evaluate import Known, constant, evaluate, parameter_values
 from instar.evaluation.thresholds import thresholds

@@ -8,7 +8,8 @@ from instar.arrays import Floats, Ints
 from instar.discrete.stepping.stepper import Memory, Stepper, initial_vector
 from instar.discrete.stochastic.agents import Population
 from instar.discrete.stochastic.replicates import input_stretches
-from instar.environment.weather import Climate, Weather, generator
+from instar.environment.climate import Climate
+from instar.environment.weather import Weather, generator
 from instar.errors import Notice
 from instar.evaluation.evaluate import constant
 from instar.expressions.trees import Expr, leaf

@@ -13,7 +13,8 @@ from instar.discrete.stepping.trajectory import starting_vector
 from instar.discrete.stochastic.replicate_kernel import ALL_WELL, Block, run_stretch
 from instar.discrete.stochastic.replicate_plan import ReplicatePlan
 from instar.environment import inputs
-from instar.environment.weather import Climate, Weather, kernel_stream
+from instar.environment.climate import Climate
+from instar.environment.weather import Weather, kernel_stream
 from instar.errors import ComputationError, InputError
 from instar.evaluation import native
 from instar.evaluation.calling import Rates

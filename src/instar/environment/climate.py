@@ -1,0 +1,163 @@
+"""The joint distribution of a model's random inputs.
+
+Correlations come from a Gaussian copula, which leaves each input's own distribution F, and so its
+mean and bounds, exactly as written. Behind each input is a latent standard normal z:
+
+    input(t) = F^-1(Phi(z(t)))
+    z(t) = memory * z(t - 1) + shock @ noise(t)
+
+The latent correlations are solved for, so that the inputs themselves have the ones asked for. This
+is known as NORTA, "normal to anything".
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from instar.arrays import Floats
+from instar.environment import inputs, laws
+from instar.errors import InputError
+from instar.evaluation.evaluate import constant, evaluate, parameter_values
+from instar.expressions import distributions
+from instar.model.environment import Chain, Drawn, Record, is_random
+from instar.model.model import Model, scope_of
+
+Margin = Callable[[Floats], Floats]
+"""From a latent normal to an input."""
+
+QUANTILE_GRID = np.linspace(-8, 8, 16_001)
+"""Latent values at which quantiles are tabulated, since SciPy's are slow."""
+QUADRATURE_GRID = np.linspace(-6, 6, 401)
+CORRELATION_TOLERANCE = 1e-6
+SAME_CORRELATION = 1e-3
+"""How well the quadrature agrees with itself when a pair is taken the other way round."""
+
+
+class Climate:
+    """The `linked` inputs are those with any correlation. `memory`, `shock` and `start` are in
+    their order, and `start` turns independent normals into the first z."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.drawn = {
+            name: source for name, source in model.inputs.items() if isinstance(source, Drawn)
+        }
+        self.points: dict[str, tuple[Floats, Floats]] = {}
+        """The values and chances of the inputs that have only a few values."""
+        self.margins: dict[str, Margin] = {}
+        known = parameter_values(model)
+        for name, drawn in self.drawn.items():
+            node = scope_of(model).bind(drawn.distribution)
+            given = {
+                key: evaluate(value, known) for key, value in distributions.arguments(node).items()
+            }
+            self.margins[name] = self._margin(name, node.value[0], given)
+        for name, source in model.inputs.items():
+            if isinstance(source, Chain):
+                self.points[name] = np.array(source.values), inputs.stationary(source, name)
+            elif isinstance(source, Record) and is_random(source):
+                count = len(source.values)
+                self.points[name] = np.array(source.values), np.full(count, 1 / count)
+
+        partners = {partner for drawn in self.drawn.values() for partner in drawn.correlation}
+        self.linked = [
+            name
+            for name, drawn in self.drawn.items()
+            if drawn.autocorrelation or drawn.correlation or name in partners
+        ]
+        self.memory, correlations = self._latent_correlations()
+        self.start = _square_root(correlations)
+        # The shocks make up what the memory does not carry over, so that z is stationary.
+        self.shock = _square_root(correlations * (1 - np.outer(self.memory, self.memory)))
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether one step's inputs say anything about the next's."""
+        if self.memory.any():
+            return True
+        sources = self.model.inputs.values()
+        return any(isinstance(source, Chain) or not is_random(source) for source in sources)
+
+    def _margin(self, name: str, family: str, given: dict[str, Any]) -> Margin:
+        if family == "normal":
+            return lambda z: given["mean"] + given["sd"] * z
+        if family == "lognormal":
+            return lambda z: np.exp(given["meanlog"] + given["sdlog"] * z)
+        from scipy.special import ndtr, ndtri
+
+        law = laws.law_from(family, given)
+        if isinstance(law, laws.Points):
+            values, weights = self.points[name] = np.array(law.values), np.array(law.weights)
+            cuts = ndtri(np.minimum(np.cumsum(weights)[:-1], 1))
+            return lambda z: values[cuts.searchsorted(z)]
+        # Each tail is taken from its own end, where its chances keep their digits.
+        lower = law.ppf(ndtr(QUANTILE_GRID))
+        upper = law.isf(ndtr(-QUANTILE_GRID))
+        quantiles = np.where(QUANTILE_GRID < 0, lower, upper)
+        return lambda z: np.asarray(np.interp(z, QUANTILE_GRID, quantiles))
+
+    def _latent_correlations(self) -> tuple[Floats, Floats]:
+        """Of each z with its own last value, and with the others."""
+        memory = np.zeros(len(self.linked))
+        correlations = np.eye(len(self.linked))
+        for i, name in enumerate(self.linked):
+            drawn = self.drawn[name]
+            if drawn.autocorrelation:
+                memory[i] = self._latent(name, name, constant(self.model, drawn.autocorrelation))
+            for partner, wanted in drawn.correlation.items():
+                j = self.linked.index(partner)
+                latent = self._latent(name, partner, constant(self.model, wanted))
+                if correlations[i, j] and abs(correlations[i, j] - latent) > SAME_CORRELATION:
+                    raise InputError(
+                        f"inputs.{name}",
+                        f"{partner} gives their correlation another value",
+                        "Give it once.",
+                    )
+                correlations[i, j] = correlations[j, i] = latent
+        return memory, correlations
+
+    def _latent(self, first: str, second: str, wanted: float) -> float:
+        """The correlation of the normals that gives the inputs themselves the one wanted."""
+        from scipy.optimize import brentq
+
+        margins = self.margins[first], self.margins[second]
+        if wanted == 0 or any(np.ptp(margin(QUADRATURE_GRID)) == 0 for margin in margins):
+            return 0.0
+
+        def excess(latent: float) -> float:
+            return _correlation(*margins, latent) - wanted
+
+        least, most = excess(-1), excess(1)
+        if least > CORRELATION_TOLERANCE or most < -CORRELATION_TOLERANCE:
+            remedy = f"These distributions allow {least + wanted:.3g} to {most + wanted:.3g}."
+            raise InputError(
+                f"inputs.{first}", f"its correlation with {second} cannot be {wanted:g}", remedy
+            )
+        if least >= 0:
+            return -1.0
+        if most <= 0:
+            return 1.0
+        return float(brentq(excess, -1, 1, xtol=1e-7))
+
+
+def _correlation(first: Margin, second: Margin, latent: float) -> float:
+    """Of two inputs whose normals have this correlation, by quadrature on a square grid."""
+    z = QUADRATURE_GRID
+    density = np.exp(-(z**2) / 2)
+    x = first(np.repeat(z, len(z)))
+    y = second((latent * z[:, None] + np.sqrt(1 - latent**2) * z).ravel())
+    covariance = np.cov(x, y, aweights=np.outer(density, density).ravel())
+    variances = covariance[0, 0] * covariance[1, 1] + 1e-300  # never quite 0
+    return float(covariance[0, 1] / np.sqrt(variances))
+
+
+def _square_root(covariance: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(covariance)
+    if values.min(initial=0) < -CORRELATION_TOLERANCE:
+        raise InputError(
+            "inputs", "their correlations cannot all hold at once", "Weaken some of them."
+        )
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
