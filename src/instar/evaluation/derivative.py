@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 
 from instar.evaluation.user_functions import Slope
-from instar.expressions.trees import ONE, ZERO, Expr, add_up, call, fold, number, product
+from instar.expressions.trees import ONE, ZERO, Expr, add_up, call, fold, number, times
 from instar.expressions.vocabulary import COMPARISONS
 
 STEPS = frozenset(
@@ -57,13 +57,11 @@ def derivatives(roots: Iterable[Expr], by: Expr) -> list[Expr]:
     return [results[root] for root in roots]
 
 
-def _times(a: Expr, b: Expr) -> Expr:
-    """Zero times infinity is zero here: (N / K) ** 0.5 does not change with K when N is 0."""
-    return product("times", a, b)
-
-
 def _rule(node: Expr, slopes: list[Expr]) -> Expr:
-    """The derivative of a node, given those of its operands."""
+    """The derivative of a node, given those of its operands.
+
+    Zero times infinity is zero here: (N / K) ** 0.5 does not change with K when N is 0.
+    """
     a, b = node.args[0], node.args[-1]
     da, db = slopes[0], slopes[-1]
     match node.op:
@@ -72,14 +70,14 @@ def _rule(node: Expr, slopes: list[Expr]) -> Expr:
         case "sub":
             return da - db
         case "mul" | "times":
-            return _times(da, b) + _times(a, db)
+            return times(da, b) + times(a, db)
         case "div":
-            return _times(da - _times(node, db), ONE / b)
+            return times(da - times(node, db), ONE / b)
         case "mod":
-            return da - _times(call("floordiv", a, b), db)
+            return da - times(call("floordiv", a, b), db)
         case "pow":
-            by_base = _times(_times(b, a ** (b - 1)), da)
-            return by_base + _times(_times(node, call("log", a)), db)
+            by_base = times(times(b, a ** (b - 1)), da)
+            return by_base + times(times(node, call("log", a)), db)
         case "min" | "max":
             return call("if", call("le" if node.op == "min" else "ge", a, b), da, db)
         case "if":
@@ -94,8 +92,8 @@ def _rule(node: Expr, slopes: list[Expr]) -> Expr:
             return _average_rule(node, slopes)
         case "python":
             parts = (Expr("python", node.args, Slope(node.value, i)) for i in range(len(slopes)))
-            return add_up(map(_times, parts, slopes))
-    return _times(_SLOPES[node.op](a, node), da)
+            return add_up(map(times, parts, slopes))
+    return times(_SLOPES[node.op](a, node), da)
 
 
 def _average_rule(node: Expr, slopes: list[Expr]) -> Expr:
@@ -104,7 +102,7 @@ def _average_rule(node: Expr, slopes: list[Expr]) -> Expr:
     if not weights or slopes[1] is ZERO:
         return by_values
     gaps = (call("index", values, i) - node for i in range(len(slopes[1].args)))
-    return by_values + add_up(map(_times, gaps, slopes[1].args)) / add_up(weights[0].args)
+    return by_values + add_up(map(times, gaps, slopes[1].args)) / add_up(weights[0].args)
 
 
 def magnitudes(roots: Iterable[Expr], known: Mapping[Expr, Expr]) -> list[Expr]:
@@ -120,14 +118,14 @@ def magnitudes(roots: Iterable[Expr], known: Mapping[Expr, Expr]) -> list[Expr]:
         if node.op in ("add", "sub", "neg"):
             return add_up(sizes)
         if node.op in ("mul", "times"):
-            return _times(*sizes)
+            return times(*sizes)
         if node.op == "div":
             return sizes[0] / call("abs", node.args[1])
         if node.op == "if":
             return call("if", node.args[0], *sizes[1:])
         if node.op in _SLOPES and node.op != "abs":
             slope = _SLOPES[node.op](node.args[0], node)
-            return call("abs", node) + _times(call("abs", slope), sizes[0])
+            return call("abs", node) + times(call("abs", slope), sizes[0])
         return node if node.op in ("list", "array") else call("abs", node)
 
     results = fold(roots, visit)
