@@ -15,13 +15,13 @@ from instar.version import __version__
 if TYPE_CHECKING:
     from instar.analysis.comparison.compare import compare
     from instar.analysis.conversion.check import check
-    from instar.analysis.conversion.convert import convert, examples
+    from instar.analysis.conversion.convert import convert
+    from instar.analysis.conversion.examples import examples
     from instar.analysis.evolution.evolve import evolve
     from instar.analysis.growth.analyze import analyze
     from instar.analysis.growth.batch import analyze_all
     from instar.analysis.simulation.simulate import simulate
-    from instar.analysis.stability.bifurcate import bifurcate
-    from instar.analysis.stability.equilibrium import equilibrium
+    from instar.analysis.stability.commands import bifurcate, equilibrium
     from instar.analysis.sweeps.sweep import sweep
     from instar.analysis.viability.viability import viability
     from instar.errors import ComputationError, InputError, InstarError
@@ -72,11 +72,11 @@ _HOMES = {
     "analysis.growth.batch": ("analyze_all",),
     "analysis.conversion.check": ("check",),
     "analysis.comparison.compare": ("compare",),
-    "analysis.conversion.convert": ("convert", "examples"),
+    "analysis.conversion.convert": ("convert",),
+    "analysis.conversion.examples": ("examples",),
     "analysis.simulation.simulate": ("simulate",),
     "analysis.viability.viability": ("viability",),
-    "analysis.stability.equilibrium": ("equilibrium",),
-    "analysis.stability.bifurcate": ("bifurcate",),
+    "analysis.stability.commands": ("equilibrium", "bifurcate"),
     "analysis.evolution.evolve": ("evolve",),
     "estimation.census.build": ("build",),
     "estimation.series.fit": ("fit",),

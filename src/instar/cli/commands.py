@@ -175,7 +175,7 @@ def analyze(
     from instar.io.load import is_database
 
     if is_database(model[0]) and "row" not in options:
-        from instar.analysis.growth.batch import DatabaseAnalysis
+        from instar.analysis.growth.database import DatabaseAnalysis
 
         scheduler = options.pop("scheduler", None)
         for name in (*options, *model[1:]):

@@ -8,26 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from instar import limits
-from instar.analysis.result import Result, Table, plain, quantity
-from instar.arrays import Floats, Mask
+from instar.discrete.demography.many_matrices import analyze_matrices, explained
 from instar.discrete.kernels.mesh_choice import has_state
 from instar.discrete.projection.matrix import SteadyRates
 from instar.errors import InputError, InstarError, Undefined
-from instar.io.databases.collection import SUM_TOLERANCE, Collection, load_collection, matrices_of
+from instar.io.databases.collection import Collection, load_collection, matrices_of
 from instar.io.databases.compadre import Matrices
 from instar.io.load import is_database, load
 from instar.model import fields
 from instar.numerics.linear import spectrum
-from instar.numerics.workers import in_order
-from instar.progress import announce_compiling, progress
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_CHUNK = 256
-_FAULTS = ("gaps", "negative", "gaps_in_parts", "parts_disagree", "survival_above_one")
-_OF_LIFETIMES = "R0, lifespans and generation times"
 
 
 def analyze_all(
@@ -55,7 +47,9 @@ def analyze_all(
         collection = collection.filter(*([where] if isinstance(where, str) else where))
     records, metadata = matrices_of(collection), collection.metadata
     workers = fields.whole(threads) if threads is not None else 0
-    columns = _explained(_compute(records, workers or min(os.cpu_count() or 1, 8), scheduler))
+    columns = explained(
+        analyze_matrices(records, workers or min(os.cpu_count() or 1, 8), scheduler)
+    )
     for position, row in enumerate(metadata["row"] if problems else ()):
         columns["undefined"][position] = problems.get(row, columns["undefined"][position])
     results = pd.DataFrame({"stages": [len(record.whole) for record in records], **columns})
@@ -92,165 +86,3 @@ def _from_models(sources: Iterable[Any], problems: dict[int, str]) -> Collection
             problems[row] = f"everything: {error}"
             records.append(Matrices(*np.full((4, 1, 1), np.nan)))
     return Collection(pd.DataFrame({"row": range(1, len(names) + 1), "name": names}), records)
-
-
-def _compute(records: Sequence[Matrices], threads: int, scheduler: Any) -> dict[str, Floats]:
-    from instar.numerics.linear.batch_kernel import COLUMNS, analyze_stack
-
-    announce_compiling(analyze_stack, "the analysis of databases")
-    sizes = np.array([len(record.whole) for record in records])
-    chunks = []
-    for size in np.unique(sizes[sizes <= limits.DENSE_CLASSES])[::-1]:
-        same = np.flatnonzero(sizes == size)
-        chunks += np.array_split(same, -(-len(same) // _CHUNK))
-    names = (*COLUMNS, "subdominant", *_FAULTS)
-    table, done = np.full((len(records), len(names)), np.nan), 0
-    stacks = [[records[i][:4] for i in chunk] for chunk in chunks]
-    with progress("Analysing", len(records), 0.1) as advance:
-        for chunk, rows in zip(chunks, in_order(_rows, stacks, threads, scheduler), strict=True):
-            table[chunk] = rows
-            advance(done := done + len(chunk))
-    return dict(zip(names, table.T, strict=True))
-
-
-def _rows(stack: Sequence[Any]) -> Floats:
-    """For matrices of one size."""
-    from instar.numerics.linear.batch_kernel import COLUMNS, analyze_stack
-
-    whole, survival, sexual, clones = np.array(stack).transpose(1, 0, 2, 3).copy()
-    faults = _faults(whole, survival, sexual, clones)
-    usable = ~(faults[0] | faults[1])
-    whole[~usable] = 0
-    out = np.full((len(stack), len(COLUMNS)), np.nan)
-    analyze_stack(whole, survival, sexual + clones, usable & ~(faults[2] | faults[3]), out)
-    found = np.column_stack([out, _second_moduli(whole)])
-    found[~usable] = np.nan
-    return np.column_stack([found, *faults])
-
-
-def _faults(whole: Floats, *parts: Floats) -> list[Mask]:
-    def anywhere(found: Mask) -> Mask:
-        return np.asarray(found.any(axis=(1, 2)))
-
-    with np.errstate(all="ignore"):
-        total = np.sum(parts, axis=0)
-        gaps = anywhere(~np.isfinite(whole))
-        return [
-            gaps,
-            anywhere(whole < 0),
-            ~gaps & anywhere(~np.isfinite(total) | (np.min(parts, axis=0) < 0)),
-            ~gaps & anywhere(np.abs(total - whole) > SUM_TOLERANCE * np.maximum(whole, 1)),
-            (parts[0].sum(axis=1) > 1 + 1e-9).any(axis=1),
-        ]
-
-
-def _second_moduli(stack: Floats) -> Floats:
-    if stack.shape[1] == 1:
-        return np.zeros(len(stack))
-    try:
-        return np.sort(np.abs(np.linalg.eigvals(stack)), axis=1)[:, -2]
-    except np.linalg.LinAlgError:
-        return (
-            np.full(1, np.nan)
-            if len(stack) == 1
-            else np.concatenate([_second_moduli(m[None]) for m in stack])
-        )
-
-
-def _explained(raw: dict[str, Floats]) -> dict[str, Any]:
-    """The public columns, with each matrix's flags and the reasons for its gaps."""
-    growth, net, period = raw["lambda"], raw["R0"], raw["imprimitivity"]
-    parent_age, known = raw["generation_time_parent_age"], ~np.isnan(growth)
-    with np.errstate(all="ignore"):
-        rate, second = np.log(growth), raw["subdominant"]
-        ratio = np.where(
-            second > spectrum.NEGLIGIBLE_ROOT * growth, np.maximum(growth / second, 1), np.nan
-        )
-        replacement = np.where(
-            np.abs(rate) < 1e-9,
-            np.where(abs(net - 1) < 1e-6, parent_age, np.nan),
-            np.log(net) / rate,
-        )
-    numbers = {
-        "lambda": growth,
-        "r": rate,
-        "R0": net,
-        "generation_time_replacement": np.where(replacement > 0, replacement, np.nan),
-        **{key: raw[key] for key in ("generation_time_cohort", "generation_time_parent_age",
-                                     "life_expectancy", "remaining_life_stage_1")},
-        "damping_ratio": np.where((period > 1) | (raw["repeated"] == 1), 1, ratio),
-        "imprimitivity": period,
-        "irreducible": raw["irreducible"],
-        "primitive": np.where(known, (raw["irreducible"] == 1) & (period == 1), np.nan),
-    }  # fmt: skip
-    numbers = {
-        key: np.where(np.isfinite(values), values, np.nan) for key, values in numbers.items()
-    }
-    flags = {key: raw[key] == 1 for key in (*_FAULTS, "immortal")} | {
-        "reducible": raw["irreducible"] == 0,
-        "periodic": period > 1,
-        "nilpotent": growth == 0,
-    }
-    return numbers | {
-        "flags": _joined(flags, " "),
-        "undefined": _joined(_reasons(raw, numbers, flags), "; "),
-    }
-
-
-def _reasons(
-    raw: dict[str, Floats], numbers: dict[str, Any], flags: dict[str, Mask]
-) -> dict[str, Mask]:
-    lacks = {key: np.isnan(values) for key, values in numbers.items()}
-    known, split = ~lacks["lambda"], ~np.isnan(raw["immortal"])
-    lifetimes = np.any(
-        [lacks[k] for k in lacks if "life" in k or "generation" in k or k == "R0"], axis=0
-    )
-    alive = known & ~flags["nilpotent"]
-    return {
-        "everything: A has gaps": flags["gaps"],
-        "everything: A has negative entries": flags["negative"],
-        f"everything: over {limits.DENSE_CLASSES} stages": np.isnan(raw["gaps"]),
-        f"r, damping and generation times: {spectrum.NO_LOOP}": flags["nilpotent"],
-        f"{_OF_LIFETIMES}: U, F or C is missing or has gaps": known & flags["gaps_in_parts"],
-        f"{_OF_LIFETIMES}: A is not U + F + C": known & flags["parts_disagree"],
-        f"some of {_OF_LIFETIMES}: some individuals never die": flags["immortal"] & lifetimes,
-        "generation times: R0 is 0": numbers["R0"] == 0,
-        "life expectancy: the kinds of newborn have no settled proportions": split
-        & ~flags["immortal"] & lacks["life_expectancy"],
-        "parent age: lambda is repeated, or set by survival alone": alive & split
-        & lacks["generation_time_parent_age"] & (numbers["R0"] != 0),
-        "damping ratio: no other eigenvalue is above 0": alive & lacks["damping_ratio"],
-    }  # fmt: skip
-
-
-def _joined(labels: dict[str, Mask], joint: str) -> list[str]:
-    texts = [""] * len(next(iter(labels.values())))
-    for label, applies in labels.items():
-        for row in np.flatnonzero(applies).tolist():
-            texts[row] += f"{joint}{label}" if texts[row] else label
-    return texts
-
-
-class DatabaseAnalysis(Result):
-    """The table of `analyze_all`, as the command line reports it."""
-
-    _command = "analyze"
-
-    def __init__(
-        self, path: str, where: Sequence[str], threads: int | None, scheduler: Any
-    ) -> None:
-        super().__init__([], {"database": path, "where": list(where)})
-        self._frame = analyze_all(path, where=where, threads=threads, scheduler=scheduler)
-
-    @quantity
-    def rows(self) -> list[dict[str, Any]]:
-        """One object per matrix."""
-        names, *rows = self._tables()["matrices"]
-        return [dict(zip(names, row, strict=True)) for row in rows]
-
-    def _tables(self) -> dict[str, Table]:
-        values = self._frame.astype(object).where(self._frame.notna(), None)
-        return {"matrices": [list(values.columns), *plain(values.to_numpy().tolist())]}
-
-    def to_pandas(self) -> pd.DataFrame:
-        return self._frame

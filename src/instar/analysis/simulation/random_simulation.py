@@ -9,7 +9,7 @@ import numpy as np
 
 from instar.analysis.result import quantity
 from instar.analysis.simulation.ensemble import LEVELS, Ensemble, ceiling_of
-from instar.analysis.simulation.simulate import Simulation
+from instar.analysis.simulation.result import Simulation
 from instar.environment.weather import new_seed
 from instar.errors import Undefined
 from instar.model.model import Model

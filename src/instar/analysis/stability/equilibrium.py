@@ -1,46 +1,22 @@
-"""The `equilibrium` command."""
+"""The result of `equilibrium`."""
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, Unpack
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from instar.analysis.result import Result, Table, quantity
+from instar.analysis.stability.shared import elements, held_notices, none_found, slopes
 from instar.backends import dynamics_of
-from instar.discrete.kernels.mesh_choice import require_kernel
-from instar.errors import ComputationError, InstarError, Notice, Undefined, listing
-from instar.io.load import load
-from instar.io.options import Reading
-from instar.lifecycle import steady
-from instar.lifecycle.interpret import all_roots
-from instar.model import fields
+from instar.errors import Notice, Undefined, listing
 from instar.model.model import Model
 from instar.numerics.continuation.steady_search import MOST_EQUILIBRIA, Community
 from instar.numerics.continuation.steady_state import SteadyState, parameter_value
 from instar.records import Record
-
-
-def steady_options(model: Model, at: Any, rtol: Any, mesh: Any) -> dict[str, Any]:
-    require_kernel(model, mesh)
-    return fields.read_keys(
-        {"at": at, "rtol": rtol}, {"at": fields.real, "rtol": fields.accuracy}
-    ) | {"mesh": mesh}
-
-
-def held_notices(model: Model, at: float | None) -> list[Notice]:
-    return steady.assumptions(model, all_roots(model), at)
-
-
-def none_found() -> ComputationError:
-    return ComputationError(
-        "equilibrium",
-        "none was found",
-        "Look for something that grows without bound, with simulate.",
-    )
 
 
 def accuracy_notices(best: SteadyState, previous: SteadyState, rtol: float) -> list[Notice]:
@@ -60,34 +36,6 @@ def accuracy_notices(best: SteadyState, previous: SteadyState, rtol: float) -> l
 def as_pair(state: SteadyState, root: complex) -> list[float]:
     """A multiplier in discrete time."""
     return [float(root.real + (state.system.model.time == "discrete")), float(abs(root.imag))]
-
-
-def slopes(model: Model, measure: Callable[[dict[str, float]], Any], key: str) -> Any:
-    """The derivative by one parameter; one-sided at the edge of its valid range."""
-    value = parameter_value(model, key)
-    step, sides = 1e-4 * (abs(value) or 1e-2), dict[int, Any]()
-    for side in (1, -1, 2, -2):
-        if len(sides) < 2:
-            try:
-                sides[side] = np.array(measure({key: value + side * step}))
-            except InstarError:
-                continue
-    if set(sides) == {1, -1}:
-        return (sides[1] - sides[-1]) / (2 * step)
-    if len(sides) < 2:
-        raise Undefined("the model is not valid at nearby values")
-    (side, near), (_, far) = sides.items()
-    return (4 * near - far - 3 * np.array(measure({}))) / (2 * side * step)
-
-
-def elements(model: Model) -> list[str]:
-    return [
-        key
-        for name, value in model.parameters.items()
-        for key in (
-            [f"{name}[{i}]" for i in range(len(value))] if isinstance(value, tuple) else [name]
-        )
-    ]
 
 
 class Equilibrium(Result):
@@ -264,24 +212,3 @@ def _period(best: SteadyState, previous: SteadyState) -> float:
     if frequency <= 1e-5 * abs(root):
         raise Undefined("a disturbance does not oscillate")
     return 2 * math.pi / frequency
-
-
-def equilibrium(
-    model: Any,
-    *,
-    at: float | None = None,
-    rtol: float | None = None,
-    mesh: int | Mapping[str, int] | None = None,
-    **reading: Unpack[Reading],
-) -> Equilibrium:
-    """Equilibria, stable or not, with their roots and their sensitivity to the parameters.
-
-    at: hold rates that change with time at this moment.
-    rtol: the relative accuracy wanted, where there is a mesh (default 1e-6).
-    mesh: a fixed number of midpoints for an integral projection model.
-
-    >>> round(equilibrium("blowfly").values["adult"], 2)
-    2013.05
-    """
-    model = load(model, **reading)
-    return Equilibrium(model, steady_options(model, at, rtol, mesh))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from instar.analysis.result import Result, Table, quantity
-from instar.analysis.stability.equilibrium import elements, held_notices, none_found, slopes
+from instar.analysis.stability.shared import elements, held_notices, none_found, slopes
 from instar.arrays import Floats, Mask
 from instar.backends import dynamics_of
 from instar.errors import InputError, Notice, Undefined, listing, suggest

@@ -14,9 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from instar.analysis.simulation.ensemble import Ensemble, ceiling_of, follows_individuals, is_split
+from instar.analysis.simulation.ensemble import Ensemble, ceiling_of
 from instar.analysis.simulation.simulate import simulate
 from instar.arrays import Floats, Mask
+from instar.backends import follows_individuals, is_split
 from instar.errors import Notice, Undefined, located
 from instar.lifecycle.rarity import is_linear
 from instar.model import fields

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from instar.analysis.comparison.compare import Comparison
-from instar.analysis.growth.batch import DatabaseAnalysis
+from instar.analysis.comparison.result import Comparison
+from instar.analysis.growth.database import DatabaseAnalysis
 from instar.analysis.growth.result import Analysis
-from instar.analysis.simulation.simulate import Simulation
+from instar.analysis.simulation.result import Simulation
 from instar.arrays import Floats
 from instar.errors import Undefined
 from instar.reporting.document import units

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from instar.analysis.growth.result import Analysis
-from instar.analysis.simulation.simulate import Simulation
+from instar.analysis.simulation.result import Simulation
 from instar.arrays import Floats
 from instar.errors import Undefined
 from instar.numerics.trajectory import StateCourse

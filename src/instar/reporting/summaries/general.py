@@ -25,12 +25,13 @@ from instar.reporting.summaries import dynamics as dynamics_summary
 from instar.reporting.summaries.growth import describe_analysis, describe_intervals
 
 if TYPE_CHECKING:
-    from instar.analysis.comparison.compare import Comparison
+    from instar.analysis.comparison.result import Comparison
     from instar.analysis.conversion.check import Check
-    from instar.analysis.conversion.convert import Conversion, Examples
-    from instar.analysis.growth.batch import DatabaseAnalysis
+    from instar.analysis.conversion.examples import Examples
+    from instar.analysis.conversion.result import Conversion
+    from instar.analysis.growth.database import DatabaseAnalysis
     from instar.analysis.result import Result
-    from instar.analysis.simulation.simulate import Simulation
+    from instar.analysis.simulation.result import Simulation
 
 _MOST_LINES = 200
 

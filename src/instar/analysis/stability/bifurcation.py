@@ -1,25 +1,22 @@
-"""The `bifurcate` command."""
+"""The result of `bifurcate`."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
-from instar.analysis.ranges import Ranges, read_ranges
 from instar.analysis.result import Result, Table, quantity
 from instar.analysis.simulation.simulate import simulate
-from instar.analysis.stability.equilibrium import held_notices, none_found, steady_options
+from instar.analysis.stability.shared import held_notices, none_found
 from instar.backends import dynamics_of
-from instar.errors import InputError, InstarError, Notice, Undefined
-from instar.io.load import load
-from instar.io.options import Reading
-from instar.model import fields
+from instar.errors import InstarError, Notice, Undefined
 from instar.model.model import Model
 from instar.numerics.continuation.branches import Branch, Special, diagram
 from instar.numerics.continuation.dynamics import Dynamics
+from instar.numerics.continuation.lyapunov import lyapunov
 from instar.numerics.continuation.steady_state import SteadyState
 from instar.progress import progress
 from instar.records import Record
@@ -199,42 +196,3 @@ def _record(point: Special) -> Record:
         invader=point.invader or None,
         values=point.state.values,
     )
-
-
-def lyapunov(system: Dynamics, start: Any, steps: int) -> float:
-    """From two neighbouring orbits, whose distance is reset at each step."""
-    scale = np.abs(system.totals(start))[system.unit_of]
-    stream, total = np.random.default_rng(0), 0.0
-    state, gap = start * stream.uniform(1, 1.02, len(start)), stream.normal(size=len(start))
-    for step in range(-steps // 4, 2 * steps):
-        pair = np.array([state, state + 1e-8 * scale * gap / np.linalg.norm(gap)])
-        state, neighbour = pair + system.change(pair)
-        gap = (neighbour - state) / (1e-8 * scale + 1e-300) + 1e-12
-        total += math.log(np.linalg.norm(gap)) * (step >= 0)
-    return total / (2 * steps * system.model.step)
-
-
-def bifurcate(
-    model: Any,
-    vary: Ranges,
-    *,
-    points: int = 60,
-    at: float | None = None,
-    mesh: int | Mapping[str, int] | None = None,
-    **reading: Unpack[Reading],
-) -> Bifurcation:
-    """Follow every equilibrium along a parameter, and locate invasions, folds and cycles' onsets.
-
-    vary: "q=1:10" or {"q": (1, 10)}. A second range gives `boundaries` in the plane of the two.
-    points: the least number of points across the range.
-
-    >>> round(bifurcate("blowfly", "q=1:4").points[0].value, 5)
-    2.60893
-    """
-    model = load(model, **reading)
-    if len(ranges := read_ranges(model, vary, "vary")) > 2:
-        raise InputError("vary", "it takes one or two parameters", "For more, use sweep.")
-    count = fields.read_keys({"points": points}, {"points": fields.counting})
-    if not 5 <= points <= 10_000:
-        raise InputError("points", f"it is {points}", "Give from 5 to 10,000.")
-    return Bifurcation(model, steady_options(model, at, None, mesh) | count | {"vary": ranges})

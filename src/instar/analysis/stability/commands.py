@@ -1,0 +1,62 @@
+"""The `equilibrium` and `bifurcate` commands."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+from instar.analysis.ranges import Ranges, read_ranges
+from instar.analysis.stability.bifurcation import Bifurcation
+from instar.analysis.stability.equilibrium import Equilibrium
+from instar.analysis.stability.shared import steady_options
+from instar.errors import InputError
+from instar.io.load import load
+from instar.io.options import Reading
+from instar.model import fields
+
+
+def equilibrium(
+    model: Any,
+    *,
+    at: float | None = None,
+    rtol: float | None = None,
+    mesh: int | Mapping[str, int] | None = None,
+    **reading: Unpack[Reading],
+) -> Equilibrium:
+    """Equilibria, stable or not, with their roots and their sensitivity to the parameters.
+
+    at: hold rates that change with time at this moment.
+    rtol: the relative accuracy wanted, where there is a mesh (default 1e-6).
+    mesh: a fixed number of midpoints for an integral projection model.
+
+    >>> round(equilibrium("blowfly").values["adult"], 2)
+    2013.05
+    """
+    model = load(model, **reading)
+    return Equilibrium(model, steady_options(model, at, rtol, mesh))
+
+
+def bifurcate(
+    model: Any,
+    vary: Ranges,
+    *,
+    points: int = 60,
+    at: float | None = None,
+    mesh: int | Mapping[str, int] | None = None,
+    **reading: Unpack[Reading],
+) -> Bifurcation:
+    """Follow every equilibrium along a parameter, and locate invasions, folds and cycles' onsets.
+
+    vary: "q=1:10" or {"q": (1, 10)}. A second range gives `boundaries` in the plane of the two.
+    points: the least number of points across the range.
+
+    >>> round(bifurcate("blowfly", "q=1:4").points[0].value, 5)
+    2.60893
+    """
+    model = load(model, **reading)
+    if len(ranges := read_ranges(model, vary, "vary")) > 2:
+        raise InputError("vary", "it takes one or two parameters", "For more, use sweep.")
+    count = fields.read_keys({"points": points}, {"points": fields.counting})
+    if not 5 <= points <= 10_000:
+        raise InputError("points", f"it is {points}", "Give from 5 to 10,000.")
+    return Bifurcation(model, steady_options(model, at, None, mesh) | count | {"vary": ranges})

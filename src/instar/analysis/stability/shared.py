@@ -1,0 +1,63 @@
+"""What the questions about equilibria have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from instar.discrete.kernels.mesh_choice import require_kernel
+from instar.errors import ComputationError, InstarError, Notice, Undefined
+from instar.lifecycle import steady
+from instar.lifecycle.interpret import all_roots
+from instar.model import fields
+from instar.model.model import Model
+from instar.numerics.continuation.steady_state import parameter_value
+
+
+def steady_options(model: Model, at: Any, rtol: Any, mesh: Any) -> dict[str, Any]:
+    require_kernel(model, mesh)
+    return fields.read_keys(
+        {"at": at, "rtol": rtol}, {"at": fields.real, "rtol": fields.accuracy}
+    ) | {"mesh": mesh}
+
+
+def held_notices(model: Model, at: float | None) -> list[Notice]:
+    return steady.assumptions(model, all_roots(model), at)
+
+
+def none_found() -> ComputationError:
+    return ComputationError(
+        "equilibrium",
+        "none was found",
+        "Look for something that grows without bound, with simulate.",
+    )
+
+
+def slopes(model: Model, measure: Callable[[dict[str, float]], Any], key: str) -> Any:
+    """The derivative by one parameter; one-sided at the edge of its valid range."""
+    value = parameter_value(model, key)
+    step, sides = 1e-4 * (abs(value) or 1e-2), dict[int, Any]()
+    for side in (1, -1, 2, -2):
+        if len(sides) < 2:
+            try:
+                sides[side] = np.array(measure({key: value + side * step}))
+            except InstarError:
+                continue
+    if set(sides) == {1, -1}:
+        return (sides[1] - sides[-1]) / (2 * step)
+    if len(sides) < 2:
+        raise Undefined("the model is not valid at nearby values")
+    (side, near), (_, far) = sides.items()
+    return (4 * near - far - 3 * np.array(measure({}))) / (2 * side * step)
+
+
+def elements(model: Model) -> list[str]:
+    return [
+        key
+        for name, value in model.parameters.items()
+        for key in (
+            [f"{name}[{i}]" for i in range(len(value))] if isinstance(value, tuple) else [name]
+        )
+    ]

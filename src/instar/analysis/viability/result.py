@@ -1,0 +1,194 @@
+"""The result of `viability`."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from instar.analysis import uncertainty as uncertain
+from instar.analysis.result import Result, Table, columns_to_table, quantity
+from instar.analysis.simulation.ensemble import LEVELS
+from instar.analysis.viability.risk import Risk
+from instar.analysis.viability.stochastic_growth import SimulatedGrowth, stochastic_growth
+from instar.backends import is_split
+from instar.errors import Notice, Undefined
+from instar.lifecycle.rarity import is_linear
+from instar.model.model import Model
+from instar.records import Record
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Viability(Result):
+    """The risk of extinction. With several scenarios, the keys outside `scenarios` are the
+    first's."""
+
+    _command = "viability"
+    _plain_keys = ("time", "replicates", "individuals")
+
+    def __init__(self, models: Mapping[str, Model], options: Mapping[str, Any]) -> None:
+        super().__init__(models.values(), options)
+        self._seed = options["seed"]
+        self._risks = {name: Risk(model, options) for name, model in models.items()}
+        self._risk = next(iter(self._risks.values()))
+        self._run = self._risk.runs
+        self.time, self.replicates = self._run.time, self._run.count
+        self.individuals = options.get("individuals", is_split(self._model))
+        self._notices += [notice for risk in self._risks.values() for notice in risk.notices]
+        if not is_linear(self._model):
+            self._notices.append(
+                Notice("low_density", "The stochastic growth rate is that at vanishing density.")
+            )
+        local = {**options, "scheduler": None}
+        self._intervals = options.get("uncertainty") and uncertain.intervals(
+            self._model,
+            options["uncertainty"],
+            lambda model: _headline(Risk(model, local)),
+            self._notices,
+            options["scheduler"],
+        )
+
+    @cached_property
+    def _growth(self) -> SimulatedGrowth:
+        return stochastic_growth(self._model, self._options)
+
+    @quantity
+    def extinction_probability(self) -> float:
+        """The chance that the total is ever at or below the threshold by the end."""
+        return self._risk.probability()
+
+    @quantity
+    def bounds(self) -> list[float]:
+        """The same if none, and if all, of the runs that could not be followed died out."""
+        return self._risk.bounds
+
+    @quantity
+    def interval(self) -> list[float]:
+        """The 95% confidence interval, from the number of replicates and the `bounds`."""
+        return self._risk.interval()
+
+    @quantity
+    def risk(self) -> Record:
+        """The same by `time`: the `probability`, and its `lower` and `upper` limits."""
+        self._attempt("risk.probability", self._risk.require_known)
+        return self._risk.course()
+
+    @quantity
+    def time_to_extinction(self) -> Record:
+        """The `median` over all runs, and the `mean` among those that die out by the end."""
+        risk = self._risk
+        return self._record("time_to_extinction", median=risk.median_time, mean=risk.mean_time)
+
+    @quantity
+    def expected_minimum_abundance(self) -> float:
+        """The mean, over runs, of the lowest total."""
+        return self._risk.expected_minimum()
+
+    @quantity
+    def abundance(self) -> Record:
+        """The total by `time`: its `mean`, and its `quantiles` at the `levels`."""
+        if self._run.outgrown:
+            self._reasons["abundance.mean"] = (
+                "it is empty from when the first run grew too large to follow"
+            )
+        return Record(
+            mean=self._run.mean[:, 0], levels=list(LEVELS), quantiles=self._run.quantiles()[:, :, 0]
+        )
+
+    @quantity
+    def stochastic_growth_rate(self) -> float:
+        """The long-run mean of log growth per time unit, without the chance of individual fates."""
+        return self._growth.estimate[0]
+
+    @quantity
+    def stochastic_growth_standard_error(self) -> float:
+        return self._growth.estimate[1]
+
+    @quantity
+    def small_noise_growth_rate(self) -> float:
+        """Tuljapurkar's approximation: log lambda of the mean matrix, less half its relative
+        variance."""
+        return self._growth.small_noise()
+
+    @quantity
+    def stochastic_sensitivities(self) -> Record:
+        """The `sensitivity` and `elasticity` of log growth per step to the entries, over
+        `classes`."""
+        return self._growth.surfaces()
+
+    @quantity
+    def parameters(self) -> dict[str, Record | None]:
+        """The `sensitivity` of log growth per step to each parameter, and its `elasticity`."""
+        return {
+            n: self._attempt(f"parameters.{n}", functools.partial(self._slope, n))
+            for n in self._model.parameters
+        }
+
+    def _slope(self, parameter: str) -> Any:
+        return self._growth.by_parameter(parameter)
+
+    @quantity
+    def scenarios(self) -> list[Record]:
+        """Each one's risk, and its `difference` from the first with the interval of paired runs."""
+        return [self._scenario(name, risk) for name, risk in self._risks.items()]
+
+    def _scenario(self, name: str, risk: Risk) -> Record:
+        def difference_interval() -> list[float]:
+            gap, half = risk.difference_from(self._risk)
+            return [gap - half, gap + half]
+
+        return self._record(
+            f"scenarios.{name}",
+            name=lambda: name,
+            extinction_probability=risk.probability,
+            expected_minimum_abundance=risk.expected_minimum,
+            bounds=lambda: risk.bounds,
+            interval=risk.interval,
+            risk=risk.course,
+            time=lambda: risk.runs.time,
+            difference=lambda: risk.difference_from(self._risk)[0],
+            difference_interval=difference_interval,
+        )
+
+    @quantity
+    def intervals(self) -> dict[str, Record]:
+        """The `mean` and 95% `interval` of the main figures over the draws of uncertain
+        parameters."""
+        if not self._intervals:
+            raise Undefined("no uncertainty was given")
+        return self._intervals
+
+    def _tables(self) -> dict[str, Table]:
+        bands = {
+            f"quantile {level:g}": row
+            for level, row in zip(LEVELS, self._run.quantiles()[:, :, 0], strict=True)
+        }
+        others = {
+            f"probability: {name}": risk.course().probability
+            for name, risk in list(self._risks.items())[1:]
+            if len(risk.runs.time) == len(self.time)
+        }
+        return {
+            "risk": columns_to_table(
+                {
+                    "time": self.time,
+                    **self._risk.course(),
+                    "mean": self._run.mean[:, 0],
+                    **bands,
+                    **others,
+                }
+            )
+        }
+
+    def to_xarray(self) -> xr.Dataset:
+        return self.to_pandas().to_xarray()
+
+
+def _headline(risk: Risk) -> dict[str, float]:
+    return {
+        "extinction_probability": risk.probability(),
+        "expected_minimum_abundance": risk.expected_minimum(),
+    }
