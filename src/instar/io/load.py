@@ -155,7 +155,7 @@ def _adjusted(model: Model, options: Reading) -> Model:
     if whole is None:
         cause = "this model already says which flows are births, or its rates are not plain numbers"
         raise InputError("reproduction", cause, "Leave out the option.")
-    split = from_matrix(whole, reproduction=rule, stages=list(model.stages)).stages
+    split = from_matrix(whole, reproduction=str(rule), stages=list(model.stages)).stages
     stages = {name: altered(split[name], initial=model.stages[name].initial) for name in split}
     return rebuilt(model, stages=stages)
 

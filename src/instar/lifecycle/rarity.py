@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from instar.arrays import Floats
-from instar.errors import Notice
 from instar.evaluation.evaluate import (
     Program,
     check_distributions,
@@ -25,13 +24,12 @@ from instar.expressions.trees import (
     leaf,
     number,
     substitute,
-    walk,
 )
 from instar.expressions.vocabulary import POPULATION
 from instar.lifecycle import steady
 from instar.lifecycle.fates import Kind, Life
 from instar.lifecycle.interpret import as_written, life_cycle
-from instar.lifecycle.validity import trait_range
+from instar.lifecycle.validity import check_constant_rates, trait_range
 from instar.model import rules
 from instar.model.flows import Group
 from instar.model.model import Model, rebuilt, scope_of
@@ -39,32 +37,35 @@ from instar.model.rewriting import mapped
 from instar.model.scope import as_parsed
 from instar.model.stage import altered
 
+_FAINT = 1e-6
+"""A density that is low, but at which no rate is 0 / 0."""
+_PROBES = np.linspace(0.03, 0.97, 9)
+_FURTHEST_PROBE = 1e3
+
 
 class Rare:
-    """`lives` have rates that depend only on parameters and on an individual's own traits."""
+    """A continuous model's `lives`, with rates that depend only on parameters and own traits."""
 
     def __init__(self, model: Model, at: float | None = None) -> None:
         check_distributions(model)
-        self.model, self._at = model, at
+        check_constant_rates(model)
+        self.model = model
+        self._at = at
         self._written = life_cycle(model).lives
         rates = [rate for life in self._written.values() for rate in life.rates()]
-        self._crowded = any(node.op in POPULATION for node in walk(rates))
-        self.notices = steady.low_density_assumptions(
-            model, rates, self._crowded
-        ) + steady.assumptions(model, rates, at)
-        if any(life.immigration for life in self._written.values()):
-            self.notices.append(Notice("no_immigration", "Immigration is left out."))
-        self._crowds: dict[Expr, Expr] = {}
+        self._is_crowded = bool(find(rates, *POPULATION))
+        self.notices = steady.low_density_assumptions(model, rates, at)
+        self._readings: dict[Expr, Expr] = {}
+        """A numbered leaf for each way in which the rates read the population."""
         self._rates = [self._held(rate) for rate in rates]
 
     def _held(self, root: Expr) -> Expr:
         def visit(node: Expr, args: list[Expr]) -> Expr:
             if node.op in POPULATION:
-                return self._crowds.setdefault(node, leaf("crowd", len(self._crowds)))
+                return self._readings.setdefault(node, leaf("reading", len(self._readings)))
             return Expr(node.op, args, node.value) if args else node
 
-        (root,) = steady.steady(self.model, [root], self._at)
-        root = substitute(root, steady.initial_variables(self.model, scope_of(self.model).bind))
+        (root,) = steady.held(self.model, [root], self._at)
         return fold([root], visit, opaque=("total",))[root]
 
     @cached_property
@@ -73,25 +74,28 @@ class Rare:
         for life in self._written.values():
             for position, trait in enumerate(life.traits):
                 low, high = trait_range(life, position, known)
-                known[trait.leaf] = low + min(high - low, 1e3) * np.linspace(0.03, 0.97, 9)
+                known[trait.leaf] = low + min(high - low, _FURTHEST_PROBE) * _PROBES
         return Program(self._rates, known)
 
-    def _place(self, time: float, density: float, mix: int) -> dict[Expr, float]:
-        return {TIME: time, steady.MIX: mix} | {
-            c: density * (1 + mix * math.sqrt(c.value)) for c in self._crowds.values()
+    def _surroundings(self, time: float, density: float, mix: int) -> dict[Expr, float]:
+        """With a `mix` of 1 the readings differ, in proportions that no model would single out."""
+        readings = {
+            own: density * (1 + mix * math.sqrt(own.value)) for own in self._readings.values()
         }
+        return {TIME: time, steady.MIX: mix, **readings}
 
-    def sample(self, time: float, density: float = 1e-6, mix: int = 0) -> Floats:
+    def sample(self, time: float, density: float = _FAINT, mix: int = 0) -> Floats:
         """All the rates, at a few values of the traits."""
-        given = {node: np.float64(value) for node, value in self._place(time, density, mix).items()}
+        given = {n: np.float64(x) for n, x in self._surroundings(time, density, mix).items()}
         return np.concatenate([np.ravel(value) for value in self._across_traits(given)])
 
     def lives(self) -> dict[str, Life]:
-        point = steady.limit_point(self._rates, self.sample, self._at, self._crowded)
+        time, density = steady.limit_point(self._rates, self.sample, self._at, self._is_crowded)
 
         def fixed(root: Expr) -> Expr:
             held = self._held(root)
-            return substitute(held, {n: number(x) for n, x in self._place(*point, 0).items()})
+            values = self._surroundings(time, density, mix=0)
+            return substitute(held, {node: number(value) for node, value in values.items()})
 
         return {name: life.rewritten(fixed) for name, life in self._written.items()}
 
@@ -99,8 +103,7 @@ class Rare:
 def is_linear(model: Model) -> bool:
     """Whether individuals live without regard to each other, or to any variable."""
     scope = scope_of(model)
-    in_stages = [use for use in rules.uses(scope) if use.place.startswith("stages")]
-    roots = [scope.bind(use.expression, use.stage) for use in in_stages]
+    roots = [scope.bind(use.expression, use.stage) for use in rules.uses_in_stages(scope)]
     return not find(roots, *POPULATION, "variable")
 
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Never
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from instar.arrays import Floats, Mask
 from instar.errors import InputError, Notice, listing, located, suggest
@@ -16,6 +17,10 @@ from instar.model.entries import Entries
 from instar.model.matrix import PARTS, MatrixStages
 from instar.model.model import Model, with_warnings
 
+MatrixLike = ArrayLike | Entries
+Counts = ArrayLike | Mapping[str, float]
+"""A number for each stage, or for those named."""
+
 BIRTH_RULES: dict[str, Callable[[Entries], Mask]] = {
     "first-row": lambda a: a.rows == 0,
     "first-row-off-diagonal": lambda a: (a.rows == 0) & (a.columns > 0),
@@ -25,23 +30,26 @@ BIRTH_RULES: dict[str, Callable[[Entries], Mask]] = {
 
 
 def from_matrix(
-    matrix: Any = None,
+    matrix: MatrixLike | None = None,
     *,
-    survival: Any = None,
-    reproduction: Any = None,
-    clones: Any = None,
+    survival: MatrixLike | None = None,
+    reproduction: MatrixLike | str | None = None,
+    clones: MatrixLike | None = None,
     stages: Sequence[str] | None = None,
-    initial: Any = None,
-    **labels: Any,
+    initial: Counts | None = None,
+    name: str | None = None,
+    source: str | None = None,
+    time_unit: str | None = None,
+    step: float | None = None,
+    **unknown: Never,
 ) -> Model:
     """A model from a projection matrix, or from its parts. Columns are the stage of origin.
 
     Each may be nested lists, an array, a sparse matrix or a DataFrame, which also names the stages.
     Beside a whole `matrix`, `reproduction` is the part of it that is births, or a rule that finds
     them: "first-row", "first-row-off-diagonal", "above-diagonal" or "last-column".
-    `labels` are the model's `name`, `source`, `time_unit` and `step`.
     """
-    fields.table(labels, ("name", "source", "time_unit", "step"))
+    labels = _labels(unknown, name=name, source=source, time_unit=time_unit, step=step)
     rule = reproduction if isinstance(reproduction, str) else None
     given = {"matrix": matrix, "survival": survival, "clones": clones}
     given["reproduction"] = None if rule else reproduction
@@ -56,21 +64,25 @@ def from_matrix(
 
 
 def from_matrices(
-    matrices: Iterable[Any],
+    matrices: Iterable[MatrixLike | Model],
     *,
     weights: Sequence[float] | None = None,
     transitions: Any = None,
     order: str = "resample",
-    initial: Any = None,
+    initial: Counts | None = None,
     reproduction: str | None = None,
-    **labels: Any,
+    name: str | None = None,
+    source: str | None = None,
+    time_unit: str | None = None,
+    step: float | None = None,
+    **unknown: Never,
 ) -> Model:
     """A model in which one of several matrices (or matrix models) applies at each step.
 
     They are drawn independently, with `weights` if given; or by a Markov chain whose
     `transitions` have the current matrix in the columns; or in turn, with `order="cycle"`.
     """
-    fields.table(labels, ("name", "source", "time_unit", "step"))
+    labels = _labels(unknown, name=name, source=source, time_unit=time_unit, step=step)
     models = [
         item if isinstance(item, Model) else from_matrix(item, reproduction=reproduction)
         for item in matrices
@@ -81,17 +93,22 @@ def from_matrices(
     names = sets[0].names
     if any(sorted(other.names) != sorted(names) for other in sets):
         raise InputError("matrices", "they have different stages", f"Give each {listing(names)}.")
-    switch = next(name for name in ("matrix", "matrix_", "matrix__") if name not in names)
+    switch = next(word for word in ("matrix", "matrix_", "matrix__") if word not in names)
     with located("initial"):
         founders = sets[0].initial if initial is None else counts_by_stage(names, initial)
     stages: dict[str, dict[str, Any]] = {}
-    for position, name in enumerate(names):
-        versions = [one.words(name) for one in sets]
-        stages[name] = {key: _alternatives(versions, key, switch) for key in PARTS.values()}
-        stages[name]["initial"] = None if founders is None else founders[position]
-    source = _switch(len(sets), weights, transitions, order)
-    model = Model(time="discrete", inputs={switch: source}, stages=stages, **labels)
+    for position, stage in enumerate(names):
+        versions = [one.words(stage) for one in sets]
+        stages[stage] = {key: _alternatives(versions, key, switch) for key in PARTS.values()}
+        stages[stage]["initial"] = None if founders is None else founders[position]
+    chooser = _switch(len(sets), weights, transitions, order)
+    model = Model(time="discrete", inputs={switch: chooser}, stages=stages, **labels)
     return with_warnings(model, *(notice for one in models for notice in one.warnings))
+
+
+def _labels(unknown: Mapping[str, Any], **labels: Any) -> dict[str, Any]:
+    fields.table(unknown, labels)
+    return labels
 
 
 def _alternatives(versions: list[dict[str, Any]], key: str, switch: str) -> dict[str, Expr]:
@@ -217,7 +234,7 @@ def _stage_names(given: Sequence[str] | None, size: int) -> tuple[list[str], lis
         raise InputError("stages", cause, "Give each stage its own name.")
     taken = [name for name in names if name in RESERVED]
     message = f"These stages have _ added, being words of the model language: {listing(taken)}."
-    renamed = [name + "_" * (name in RESERVED) for name in names]
+    renamed = [f"{name}_" if name in RESERVED else name for name in names]
     return renamed, [Notice("renamed", message)] if taken else []
 
 
@@ -249,17 +266,14 @@ def _split(parts: dict[str, Entries], rule: str | None, names: list[str]) -> dic
 def _transposition(parts: Mapping[str, Entries]) -> list[Notice]:
     """Offspring belong above the diagonal, and chances of growing on below it."""
     whole = parts.get("matrix") or Entries.add_up(_size(parts), parts.values())
-    above, below = (
-        whole.values[side] for side in (whole.rows < whole.columns, whole.rows > whole.columns)
-    )
     gap = whole.columns - whole.rows
-    stepwise = np.all(gap <= 1) and np.all(whole.columns[gap < 0] == 0) and np.any(gap < -1)
-    suspect = len(above) and above.max() <= 1 and (stepwise or below.max(initial=0) > 1)
+    above, below = whole.values[gap > 0], whole.values[gap < 0]
+    # A transposed Leslie matrix has one line above the diagonal, and births down the first column.
+    like_leslie = np.all(gap <= 1) and np.all(whole.columns[gap < 0] == 0) and np.any(gap < -1)
+    suspect = len(above) and above.max() <= 1 and (like_leslie or below.max(initial=0) > 1)
     if "survival" in parts:
-        by_column, by_row = (
-            parts["survival"].column_sums().max(),
-            parts["survival"].row_sums().max(),
-        )
+        by_column = parts["survival"].column_sums().max()
+        by_row = parts["survival"].row_sums().max()
         suspect = suspect or by_row <= 1 + 1e-9 < by_column - 0.01
     if not suspect:
         return []

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, Never
 
 from instar.errors import InputError, Notice, brief, listing, located, suggest
 from instar.expressions.printing import plain_number, to_value
@@ -15,7 +15,7 @@ from instar.model.environment import Input, Variable
 from instar.model.fields import Frozen
 from instar.model.matrix import MatrixStages
 from instar.model.scope import Scope
-from instar.model.stage import Stage
+from instar.model.stage import Rate, Stage
 
 FORMAT = 1
 Parameter = float | tuple[float, ...]
@@ -74,8 +74,18 @@ class Model:
     >>> Model(time="discrete", parameters={"s": 0.5}, stages={"adult": adult})
     <discrete Model: adult>
 
-    `functions` names Python functions that expressions may call. A rate may also be a Python
-    function itself, whose arguments are names of the model.
+    time: required.
+    stages: by name, each a `Stage` or its words.
+    parameters: numbers, or arrays indexed from 0.
+    define: named expressions, in any order.
+    inputs: the environment: distributions, Markov chains and records.
+    variables: unstructured quantities, each with `initial`, and `update` or `change`.
+    functions: Python functions that expressions may call. A rate may also be a function itself,
+        whose arguments are names of the model.
+    step: time units per step, in discrete time (default 1).
+    time_unit, name, source: labels.
+
+    An `unknown` word is refused, with the nearest known one.
     """
 
     time: str
@@ -93,15 +103,34 @@ class Model:
     warnings: tuple[Notice, ...] = ()
     """What was assumed when the model was read. Every result repeats them."""
 
-    def __init__(self, /, **words: Any) -> None:
-        if "format" in words:  # a newer format's keys would otherwise hide the real cause
+    def __init__(
+        self,
+        /,
+        *,
+        time: Literal["discrete", "continuous"] | None = None,
+        stages: Mapping[str, Stage | Mapping[str, Any]] | None = None,
+        parameters: Mapping[str, float | Sequence[float]] | None = None,
+        define: Mapping[str, Rate | Expr] | None = None,
+        inputs: Mapping[str, str | Mapping[str, Any]] | None = None,
+        variables: Mapping[str, Mapping[str, Rate | Expr]] | None = None,
+        functions: Mapping[str, Callable[..., float]] | None = None,
+        step: float | None = None,
+        time_unit: str | None = None,
+        name: str | None = None,
+        source: str | None = None,
+        format: int | None = None,
+        **unknown: Never,
+    ) -> None:
+        words = {key: value for key, value in locals().items() if key in _READERS}
+        if format is not None:  # a newer format's keys would otherwise hide the real cause
             with located("format"):
-                _read_format(words["format"])
-        given = fields.read_keys(words, _READERS)
+                _read_format(format)
+        given = fields.read_keys(unknown | words, _READERS)
         fields.require(given, "time")
         vars(self).update(given)
-        vars(self)["_scope"] = Scope(self.parameters, self.define, self.inputs, self.variables,
-                                     self.stages, self.functions)  # fmt: skip
+        vars(self)["_scope"] = Scope(
+            self.parameters, self.define, self.inputs, self.variables, self.stages, self.functions
+        )
         rules.validate(scope_of(self), self.time, self.step)
         vars(self)["warnings"] = tuple(rules.unused_keys(scope_of(self), self.time))
 
@@ -138,7 +167,11 @@ class Model:
         """The model as its file holds it, so that `Model(**model.to_dict())` equals it."""
         stages = self.stages
         words = stages.words if isinstance(stages, MatrixStages) else lambda n: stages[n].to_dict()
-        document = {key: getattr(self, key) for key in ("format", "name", "source", "time")} | {
+        document = {
+            "format": self.format,
+            "name": self.name,
+            "source": self.source,
+            "time": self.time,
             "time_unit": self.time_unit,
             "step": plain_number(self.step) if self.step != 1 else None,
             "parameters": {
@@ -181,8 +214,8 @@ def with_warnings(model: Model, *notices: Notice) -> Model:
 
 def rebuilt(model: Model, **words: Any) -> Model:
     """A validated copy with some keys of the file replaced."""
-    kept = _altered(model, stages=_EMPTY).to_dict() | {"stages": model.stages}
-    kept |= {"define": model.define, "functions": model.functions}
+    kept = _altered(model, stages=_EMPTY).to_dict()
+    kept |= {"stages": model.stages, "define": model.define, "functions": model.functions}
     kept["variables"] = {name: vars(variable) for name, variable in model.variables.items()}
     return with_warnings(Model(**kept | words), *model.warnings)
 

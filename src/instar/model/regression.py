@@ -16,7 +16,13 @@ INVERSE_LINKS = {
     "inversepower": "1 / ({})",
     "sqrt": "({}) ** 2",
 }
-_LINK_OF_MODEL = {"Logit": "logit", "Probit": "probit", "Poisson": "log", "NegativeBinomial": "log"}
+_LINK_OF_MODEL = {
+    **dict.fromkeys(("OLS", "WLS", "GLS", "RLM"), "identity"),
+    "Logit": "logit",
+    "Probit": "probit",
+    "Poisson": "log",
+    "NegativeBinomial": "log",
+}
 
 
 def factor_text(code: str) -> str:
@@ -30,34 +36,24 @@ def is_fitted(value: object) -> bool:
 
 def fitted_text(result: Any) -> str:
     """The mean that a statsmodels result predicts. Its covariates must be names of the model."""
-    model, kind = result.model, type(result.model).__name__
-    link = (
-        type(model.family.link).__name__.lower()
-        if hasattr(model, "family")
-        else _LINK_OF_MODEL.get(kind)
-    )
-    link = "identity" if kind in ("OLS", "WLS", "GLS", "RLM") else link
-    offsets = (getattr(model, key, None) for key in ("offset", "exposure"))
-    if link not in INVERSE_LINKS or any(offset is not None for offset in offsets):
-        raise InputError(
-            "",
-            f"this {kind} regression cannot be written as a rate",
-            "Use a GLM with a usual link and no offset.",
-        )
-    terms = []
-    for name, value in list(zip(model.exog_names, result.params, strict=True))[
-        : model.exog.shape[1]
-    ]:
-        if "[" in name:
-            raise InputError(
-                "",
-                f"the term {name} is categorical or a spline",
-                "Use build, or write the rate as an expression.",
-            )
-        factors = (
-            []
-            if name in ("Intercept", "const")
-            else [f"({factor_text(code)})" for code in name.split(":")]
-        )
-        terms.append(" * ".join([repr(float(value)), *factors]))
+    model = result.model
+    kind = type(model).__name__
+    link = _LINK_OF_MODEL.get(kind)
+    if link is None and hasattr(model, "family"):
+        link = type(model.family.link).__name__.lower()
+    has_offset = any(getattr(model, key, None) is not None for key in ("offset", "exposure"))
+    if link not in INVERSE_LINKS or has_offset:
+        cause = f"this {kind} regression cannot be written as a rate"
+        raise InputError("", cause, "Use a GLM with a usual link and no offset.")
+    # Parameters beyond the design's columns, such as a dispersion, are no part of the mean.
+    names = model.exog_names[: model.exog.shape[1]]
+    terms = [_term_text(name, value) for name, value in zip(names, result.params, strict=False)]
     return INVERSE_LINKS[link].format(" + ".join(terms))
+
+
+def _term_text(name: str, coefficient: float) -> str:
+    if "[" in name:
+        cause = f"the term {name} is categorical or a spline"
+        raise InputError("", cause, "Use build, or write the rate as an expression.")
+    codes = [] if name in ("Intercept", "const") else name.split(":")
+    return " * ".join([repr(float(coefficient)), *(f"({factor_text(code)})" for code in codes)])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import keyword
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from instar import limits
@@ -38,12 +38,10 @@ class Use(NamedTuple):
     stage: str | None = None
     may_draw: bool = False
     constant: bool = False
-
-    @property
-    def shapes_layout(self) -> bool:
-        """Whether, in discrete time, it decides which classes there are or which a flow enters."""
-        *_, owner, key = self.place.split(".")
-        return key in ("duration", "age", "progress") and owner not in ("initial", "immigration")
+    trait: str | None = None
+    """The trait whose value on arrival it gives."""
+    shapes_layout: bool = False
+    """Whether, in discrete time, it decides which classes there are or which a flow enters."""
 
 
 def validate(scope: Scope, time: str, step: float) -> None:
@@ -106,6 +104,10 @@ def uses(scope: Scope) -> Iterator[Use]:
         for key, value in vars(variable).items():
             if value is not None:
                 yield Use(f"variables.{name}.{key}", value, constant=key == "initial")
+    yield from uses_in_stages(scope)
+
+
+def uses_in_stages(scope: Scope) -> Iterator[Use]:
     for name, stage in written_stages(scope).items():
         for use in _stage_uses(name, stage):
             yield use._replace(place=f"stages.{name}.{use.place}")
@@ -114,10 +116,18 @@ def uses(scope: Scope) -> Iterator[Use]:
 def _stage_uses(name: str, stage: Stage) -> Iterator[Use]:
     def arrivals(place: str, state: Mapping[str, Expr], origin: str | None) -> Iterator[Use]:
         for trait, value in state.items():
-            yield Use(f"{place}.{trait}", value, origin, True, constant=place == "initial")
+            yield Use(
+                f"{place}.{trait}",
+                value,
+                origin,
+                may_draw=True,
+                constant=place == "initial",
+                trait=trait,
+                shapes_layout=origin is not None and trait in ("age", "progress"),
+            )
 
     if stage.duration is not None:
-        yield Use("duration", stage.duration, may_draw=True, constant=True)
+        yield Use("duration", stage.duration, may_draw=True, constant=True, shapes_layout=True)
     rates = {"mortality": stage.mortality, "development": stage.development}
     rates |= {f"growth.{trait}": value for trait, value in stage.growth.items()}
     rates |= {f"diffusion.{trait}": value for trait, value in stage.diffusion.items()}
@@ -139,11 +149,9 @@ def _stage_uses(name: str, stage: Stage) -> Iterator[Use]:
 def _check_use(scope: Scope, use: Use, time: str) -> None:
     bound = scope.bind(use.expression, use.stage)
     is_pdf = bound.op == "draw" and bound.value[0] == "pdf"
-    *path, trait = use.place.split(".")
-    fits = is_pdf and time == "discrete" and path[0] == "stages" and trait != "duration"
-    if (is_pdf and not fits) or any(
-        not fits or node.value != trait for node in find([bound], "new")
-    ):
+    fits = is_pdf and time == "discrete" and use.trait is not None
+    named = {node.value for node in find([bound], "new")}
+    if (is_pdf or named) and not (fits and named <= {use.trait}):
         cause = "pdf() gives the density of an arriving trait z in discrete time, in terms of new.z"
         raise InputError("", cause, 'Write z = "pdf(exp(-abs(new.z - z)))", say.')
     scope.refuse_array(bound)
@@ -151,15 +159,22 @@ def _check_use(scope: Scope, use: Use, time: str) -> None:
         remedy = "Chance enters rates only through [inputs]: name it there, and use the name."
         raise InputError("", "this cannot be a distribution", remedy)
     if use.constant and not is_constant(bound):
-        varying = " For a duration that varies, use development." * use.place.endswith("duration")
-        raise InputError("", "this must be constant", f"Use only numbers and parameters.{varying}")
+        remedy = "Use only numbers and parameters."
+        if use.shapes_layout:
+            remedy += " For a duration that varies, use development."
+        raise InputError("", "this must be constant", remedy)
 
 
 def _check_names(scope: Scope, stages: Mapping[str, Stage]) -> None:
     trait_places = {t: f"stages.{n}.state" for n, stage in stages.items() for t in stage.state}
-    sections = {"parameters": scope.parameters, "define": scope.define, "inputs": scope.inputs,
-                "variables": scope.variables, "functions": scope.functions,
-                "stages": scope.stages}  # fmt: skip
+    sections: dict[str, Iterable[str]] = {
+        "parameters": scope.parameters,
+        "define": scope.define,
+        "inputs": scope.inputs,
+        "variables": scope.variables,
+        "functions": scope.functions,
+        "stages": scope.stages,
+    }
     owners: dict[str, str] = {}
     named = [(section, name) for section, names in sections.items() for name in names]
     for section, name in [*named, *((place, trait) for trait, place in trait_places.items())]:

@@ -48,9 +48,8 @@ def leslie(schedule: Schedule, notices: list[Notice], **labels: Any) -> Model:
     if schedule.survival[-1] > 0:
         names[-1] += "_plus"
     stages = MatrixStages(names, parts)
-    return with_warnings(
-        Model(time="discrete", stages=stages, **{"step": schedule.width} | labels), *notices
-    )
+    labels.setdefault("step", schedule.width)
+    return with_warnings(Model(time="discrete", stages=stages, **labels), *notices)
 
 
 def at_census(schedule: Schedule, census: str | None) -> tuple[Schedule, list[Notice]]:
@@ -60,7 +59,8 @@ def at_census(schedule: Schedule, census: str | None) -> tuple[Schedule, list[No
         cause = f"birth rates need survival from birth on, and the table starts at age {first:g}"
         raise InputError("", cause, "Add the younger ages, labelling each class by its start.")
     breeds_at_birth = first == 0 and births[0] > 0
-    chosen = census or ("pre" if first else "flow" if breeds_at_birth else "post")
+    from_birth = "flow" if breeds_at_birth else "post"
+    chosen = census or ("pre" if first else from_birth)
     if breeds_at_birth and chosen != "flow":
         raise InputError(
             "age 0",
@@ -77,7 +77,8 @@ def at_census(schedule: Schedule, census: str | None) -> tuple[Schedule, list[No
     if chosen == "pre":
         if len(ages) == 1:
             raise InputError("", "nobody reaches age 1", "Use --census post.")
-        ages, fertility, survival = ages[1:], survival[0] * births[1:], survival[1:]
+        fertility = survival[0] * births[1:]
+        ages, survival = ages[1:], survival[1:]
     elif chosen == "post":
         fertility = survival * next_births
     else:

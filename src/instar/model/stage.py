@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, Never
 
 from instar import limits
 from instar.errors import InputError
@@ -15,6 +15,11 @@ from instar.expressions.trees import Expr
 from instar.model import fields, flows
 from instar.model.fields import Frozen
 from instar.model.flows import Event, Flow, Group
+
+Rate = float | str | Callable[..., float]
+"""A number, the text of an expression, or a function whose arguments are names of the model."""
+FlowLike = Rate | Mapping[str, Any]
+"""A rate, or a table that also gives the `litter` or the state on arrival."""
 
 
 def _read_ages(value: object) -> tuple[int, int]:
@@ -65,7 +70,21 @@ class Stage:
     >>> Stage(becomes={"adult": 0.5}, produces={"juvenile": "fertility"}, initial=10)
     Stage(becomes={'adult': 0.5}, produces={'juvenile': 'fertility'}, initial=10)
 
-    The attributes hold the resolved form and are internal; `to_dict` gives the words back.
+    becomes: by stage, the chance of being alive there next step; or the rate of moving there.
+    produces, clones: by stage, offspring at the next census; or the birth rate.
+    contributes: by stage, survival and births together, in discrete time.
+    mortality: the death rate, in continuous time.
+    events: by name, exclusive fates, each with a `rate` and any `produces`, `clones` and `becomes`.
+    immigration: arrivals per step, or per time unit.
+    ages, open_ended: [first, last] in discrete time, and whether survivors stay at the last.
+    duration, development: how long the stage lasts, or the rate of progress from 0 to 1.
+    next: the stage that follows, or shares by stage.
+    state, eviction: the range of each trait, and the fate of those who would land outside it.
+    growth, diffusion: by trait, in continuous time.
+    initial: a count, a table with a `count` or a `density`, or a list of these.
+
+    An `unknown` word is refused, with the nearest known one. The attributes
+    hold the resolved form and are internal; `to_dict` gives the words back.
     """
 
     ages: tuple[int, int] | None = None
@@ -86,8 +105,31 @@ class Stage:
     immigration: Flow | None = None
     initial: tuple[Group, ...] = ()
 
-    def __init__(self, /, **words: Any) -> None:
-        vars(self).update(fields.read_keys(words, _READERS))
+    def __init__(
+        self,
+        /,
+        *,
+        becomes: Mapping[str, FlowLike] | None = None,
+        produces: Mapping[str, FlowLike] | None = None,
+        clones: Mapping[str, FlowLike] | None = None,
+        contributes: Mapping[str, FlowLike] | None = None,
+        mortality: Rate | None = None,
+        events: Mapping[str, Mapping[str, Any]] | None = None,
+        immigration: FlowLike | None = None,
+        ages: Sequence[int] | None = None,
+        open_ended: bool | None = None,
+        duration: float | str | None = None,
+        development: Rate | None = None,
+        next: str | Mapping[str, FlowLike] | None = None,
+        state: Mapping[str, Sequence[float]] | None = None,
+        eviction: Literal["nearest", "truncate", "lose"] | None = None,
+        growth: Mapping[str, Rate] | None = None,
+        diffusion: Mapping[str, Rate] | None = None,
+        initial: FlowLike | Sequence[FlowLike] | None = None,
+        **unknown: Never,
+    ) -> None:
+        words = {key: value for key, value in locals().items() if key in _READERS}
+        vars(self).update(fields.read_keys(unknown | words, _READERS))
         clocks = [key for key in ("ages", "duration", "development") if getattr(self, key)]
         if len(clocks) > 1:
             raise InputError(clocks[1], f"the stage already has {clocks[0]}", "Keep one of them.")
@@ -124,8 +166,9 @@ def is_timed(stage: Stage) -> bool:
 
 def traits(stage: Stage) -> tuple[str, ...]:
     """The names that describe one individual of the stage."""
-    clock = ("age", "progress") if is_timed(stage) else ("age",) if stage.ages else ()
-    return (*clock, *stage.state)
+    if is_timed(stage):
+        return ("age", "progress", *stage.state)
+    return ("age", *stage.state) if stage.ages else tuple(stage.state)
 
 
 def outflows(stage: Stage) -> Iterator[tuple[str, str, str, Flow]]:

@@ -22,6 +22,9 @@ from instar.numerics.linear.spectrum import Spectrum, require_dense
 from instar.records import Record
 
 MOST_SECOND_DERIVATIVES = 200
+_NUDGE = 1e-4
+"""The relative step of a central difference, which balances truncation against the mesh's error."""
+_MOST_NUDGED_CLASSES = 2e4
 Gradient = Callable[[str], tuple[Floats, Floats]]
 """For a part of the matrix, vectors a and b such that a change dA moves the result by a . dA b."""
 
@@ -154,7 +157,7 @@ class MeshEffect(ParameterEffect):
 
     def _nudged(self, element: int, steps: int) -> tuple[Projection | None, float]:
         value = float(np.ravel(self.value)[element])
-        change = steps * 1e-4 * (min(abs(value), 10) or 1e-2)
+        change = steps * _NUDGE * (min(abs(value), 10) or 1e-2)
         key = f"{self._name}[{element}]" if np.ndim(self.value) else self._name
         try:
             projection = self._changed({key: value + change}).projection
@@ -166,15 +169,20 @@ class MeshEffect(ParameterEffect):
     def _stencils(self) -> list[list[tuple[Projection, float]]]:
         """For each element, projections with the weights that make their sum a derivative."""
         self._refuse_structural()
-        if np.size(self.value) * self.rates.layout.size > 2e4 and np.ndim(self.value):
+        if np.size(self.value) * self.rates.layout.size > _MOST_NUDGED_CLASSES and np.ndim(
+            self.value
+        ):
             raise Undefined("the array is too long for a mesh this large")
         found = []
         for element in range(np.size(self.value)):
-            (above, step), (below, _) = self._nudged(element, 1), self._nudged(element, -1)
+            above, step = self._nudged(element, 1)
+            below, _ = self._nudged(element, -1)
             if above and below:
                 found.append([(above, 0.5 / step), (below, -0.5 / step)])
                 continue
-            near, (far, double) = above or below, self._nudged(element, 2 if above else -2)
+            # At the edge of the valid values, a one-sided difference of the same order.
+            near = above or below
+            far, double = self._nudged(element, 2 if above else -2)
             if not near or not far:
                 raise Undefined("the model is not valid at nearby values")
             found.append(
@@ -199,11 +207,12 @@ class MeshEffect(ParameterEffect):
         if np.ndim(self.value) or len(self._stencils[0]) > 2:
             raise Undefined("it is only worked out for single numbers inside their range")
         (above, weight), (below, _) = self._stencils[0]
-        return (sum(spectrum_of(side.matrix).root for side in (above, below)) - 2 * growth.root) * (
-            2 * weight
-        ) ** 2
+        bend = spectrum_of(above.matrix).root + spectrum_of(below.matrix).root - 2 * growth.root
+        return bend * (2 * weight) ** 2
 
 
 def _deciders(node: Expr) -> Sequence[Expr]:
     """The operands that settle which side of its corner a node is on."""
-    return node.args[:1] if node.op == "if" else node.args[1:] if node.op == "index" else node.args
+    if node.op == "if":
+        return node.args[:1]
+    return node.args[1:] if node.op == "index" else node.args

@@ -20,7 +20,9 @@ def structure_notices(growth: Spectrum, layout: Layout) -> list[Notice]:
         notices.append(
             Notice("reducible", f"The life cycle is reducible: {_reducibility(growth, layout)}")
         )
-    return notices + [periodic_notice(growth.period)] * (growth.period > 1)
+    if growth.period > 1:
+        notices.append(periodic_notice(growth.period))
+    return notices
 
 
 def periodic_notice(period: int) -> Notice:

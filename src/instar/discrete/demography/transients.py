@@ -16,7 +16,10 @@ from instar.numerics.linear.spectrum import NO_LOOP, Spectrum
 from instar.records import Record
 
 _MOST_STEPS, _MOST_WORK = 200_000, 200_000_000
-_CLOSE = 1e-9
+_BLOCK_SPEEDUP = 50
+"""A kernel's dense blocks cost about this much less for each entry than a sparse matrix does."""
+_CLOSE, _STILL = 1e-9, 1e-13
+"""Transients are followed until they are this near their limit, or change by no more than this."""
 
 
 class Transients:
@@ -45,11 +48,11 @@ class Transients:
         """By step: the greatest and least total from any one class, and the total from
         `initial`."""
         limit, period = self.growth.left, self.growth.period
+        is_sparse = isinstance(self.matrix, Entries)
         most = min(
-            _MOST_STEPS,
-            _MOST_WORK // len(self.matrix) * (1 if isinstance(self.matrix, Entries) else 50),
+            _MOST_STEPS, _MOST_WORK // len(self.matrix) * (1 if is_sparse else _BLOCK_SPEEDUP)
         )
-        if max(period, self.matrix.size * isinstance(self.matrix, Entries)) > most:
+        if period > most or (is_sparse and self.matrix.size > most):
             raise Undefined(f"the transients outlast the {most:,} steps that are followed")
         totals: Floats = np.ones(self.matrix.size)
         earlier = totals
@@ -61,9 +64,8 @@ class Transients:
             rows.append((totals.max(), totals.min(), totals @ weights))
             if step % period == 0:
                 target = limit if period == 1 else earlier
-                if np.all(np.abs(totals - target) <= _CLOSE * scale) or np.all(
-                    np.abs(totals - earlier) <= 1e-13 * scale
-                ):
+                is_close = np.all(np.abs(totals - target) <= _CLOSE * scale)
+                if is_close or np.all(np.abs(totals - earlier) <= _STILL * scale):
                     return np.array(rows).T
                 earlier = totals
         raise Undefined(f"the transients outlast the {most:,} steps that are followed")
@@ -73,14 +75,15 @@ class Transients:
         upper, lower, own = self._extremes
         found = Record()
         courses = {"bound": upper if sign > 0 else lower}
-        for name, course in (courses | ({} if self.initial is None else {"initial": own})).items():
+        if self.initial is not None:
+            courses["initial"] = own
+        for name, course in courses.items():
             best = sign * (sign * course).max()
-            first = int(np.argmax(np.abs(course - best) <= 10 * _CLOSE * max(best, _CLOSE)))
+            gaps, scale = np.abs(course - best), max(best, 1)
+            first = int(np.argmax(gaps <= 10 * _CLOSE * max(best, _CLOSE)))
             # An extreme that the course only creeps towards has no time.
-            settled = self.growth.period == 1 and abs(course[-1] - best) <= 10 * _CLOSE * max(
-                best, 1
-            )
-            creeps = settled and first > 0 and abs(course[first - 1] - best) < 1e-4 * max(best, 1)
+            is_limit = self.growth.period == 1 and gaps[-1] <= 10 * _CLOSE * scale
+            creeps = is_limit and first > 0 and gaps[first - 1] < 1e-4 * scale
             found[name] = float(best)
             found[f"time_of_{name}"] = None if creeps else first * self.step
         return found
@@ -99,13 +102,13 @@ def time_to_converge(growth: Spectrum) -> float:
     growth.left  # noqa: B018  (undefined when lambda is a repeated eigenvalue)
     if growth.subdominant == 0:
         # What is left is nilpotent: it vanishes exactly, within a few steps.
-        matrix, totals = (
-            growth.matrix.scaled(1 / growth.root),
-            np.sqrt(np.arange(growth.matrix.size) + 1.0),
-        )
-        limit, steps = growth.left * (totals @ growth.right), 0
+        matrix = growth.matrix.scaled(1 / growth.root)
+        totals = np.sqrt(np.arange(matrix.size) + 1.0)  # weights with no special pattern
+        limit = growth.left * (totals @ growth.right)
+        steps = 0
         while steps < matrix.size and not np.allclose(totals, limit, rtol=1e-5, atol=1e-9):
-            totals, steps = matrix.left(totals), steps + 1
+            totals = matrix.left(totals)
+            steps += 1
         return float(steps)
     if growth.subdominant >= growth.root * (1 - 1e-12):
         raise Undefined("convergence is too slow to be measured")
@@ -116,7 +119,8 @@ def momentum(life: Lifetime, start: Floats) -> float:
     """Ultimate over present size, if every birth rate is divided by R0 from now on."""
     if life.net_reproductive_rate == 0:
         raise Undefined("R0 is 0, so no change in births reaches replacement")
-    stationary = spectrum_of(life.survival + life.births.scaled(1 / life.net_reproductive_rate))
+    births: Any = life.births.scaled(1 / life.net_reproductive_rate)
+    stationary = spectrum_of(life.survival + births)
     if abs(stationary.root - 1) > 1e-8 or life.immortal.any():
         raise Undefined(life.never_die)
     require_convergence(stationary)

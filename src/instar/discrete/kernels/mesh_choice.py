@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from instar.discrete.kernels import quadrature
-from instar.discrete.kernels.mesh_transitions import Meshes, MeshTransitions, arrival_law
+from instar.discrete.kernels.mesh_transitions import Meshes, MeshTransitions, arrival_law, is_pdf
 from instar.discrete.projection.matrix import SteadyRates
 from instar.discrete.projection.transitions import Transitions, transitions_of
+from instar.environment.laws import Points
 from instar.errors import InputError, located
 from instar.evaluation.derivative import CORNERS
 from instar.evaluation.evaluate import Known, Program
@@ -18,13 +20,22 @@ from instar.evaluation.operations import Value
 from instar.evaluation.thresholds import CONDITIONS, jumps, may_peak, thresholds
 from instar.expressions.trees import Expr, find, leaf
 from instar.lifecycle import steady
+from instar.lifecycle.interpret import all_roots
 from instar.model import fields, rules
 from instar.model.model import Model, scope_of
 
 _PROBES = np.linspace(0, 1, 13)
+"""The shares of each range at which the kernels' widths are looked at."""
 _MOST_GAUSS = 20_000
-_MOST_ENTRIES = 3e7
-_MOST_CELLS = 40_000
+"""A kernel that would need more Gauss nodes than this counts as having no width."""
+_NODES_PER_WIDTH, _FEWEST_GAUSS, _GAUSS_REFINEMENT = 3.6, 32, 1.5
+_FIRST_EVEN_NODES = {1: 128, 2: 24}
+"""By the number of traits. Each level doubles them."""
+_MOST_ENTRIES, _MOST_CELLS = 1.5e7, 200_000
+_STEPS_AT_FULL_SIZE = 300
+"""A longer run may afford proportionally fewer entries."""
+_BAND_WIDTHS, _WIDEST_ROUGH_BAND = 20, 3000
+_STEPS_FOLLOWED, _POINTS_FOLLOWED = 100, 200
 
 
 class _Axis(NamedTuple):
@@ -64,20 +75,15 @@ class MeshChoice:
         breaks: Iterable[float] = (),
         founded: bool = False,
     ) -> None:
-        self._transitions, self._breaks = transitions, list(breaks)
+        self._transitions = transitions
+        self._breaks = list(breaks)
         self._stages = {
             name: {trait.name: (trait.low.value, trait.high.value) for trait in life.state}
             for name, life in transitions.lives.items()
             if life.state
         }
         """The range of each trait."""
-        with located("mesh"):
-            self.fixed = fixed and (
-                fields.each(fields.table(fixed, self._stages), _points)
-                if isinstance(fixed, Mapping)
-                else dict.fromkeys(self._stages, _points(fixed))
-            )
-            fields.require(self.fixed or self._stages, *self._stages)
+        self.fixed = fixed and self._read_points(fixed)
         for name, ranges in self._stages.items():
             if not np.isfinite(list(ranges.values())).all():
                 raise InputError(
@@ -90,6 +96,13 @@ class MeshChoice:
             axis.is_smooth for axes in self._axes.values() for axis in axes.values()
         )
 
+    def _read_points(self, fixed: Any) -> Mapping[str, int]:
+        with located("mesh"):
+            if not isinstance(fixed, Mapping):
+                return dict.fromkeys(self._stages, _points(fixed))
+            fields.require(fields.table(fixed, self._stages), *self._stages)
+            return fields.each(fixed, _points)
+
     def _all_axes(self, founded: bool) -> dict[str, dict[str, _Axis]]:
         """They are kept for as long as the parameters that they rest on stay the same."""
         model = self._transitions.model
@@ -97,7 +110,7 @@ class MeshChoice:
         key = (founded, tuple(self._breaks), *(model.parameters[name] for name in shaping))
         if (axes := kept.get(key)) is None:
             axes = {
-                name: {trait: self._axis(name, trait, self._breaks, founded) for trait in ranges}
+                name: {trait: self._axis(name, trait, founded) for trait in ranges}
                 for name, ranges in self._stages.items()
             }
             kept.clear()
@@ -124,49 +137,43 @@ class MeshChoice:
             program = Program(roots, known)
         return program({})
 
-    def _axis(self, name: str, trait: str, breaks: list[float], founded: bool) -> _Axis:
+    def _arrivals(self, name: str, trait: str, founded: bool) -> list[tuple[str, Expr]]:
+        """The place and the value of each way in which individuals get this trait."""
         transitions, position = self._transitions, list(self._stages[name]).index(trait)
-        low, high = self._stages[name][trait]
-        arrivals = [
-            (term.place, term.arrival[position])
-            for term in transitions.terms
-            if term.target == name
-        ]
+        outcomes = [term.outcome for term in transitions.terms if term.target == name]
         if founded:
-            life = transitions.lives[name]
-            starts = (*life.immigrants, *life.founders)
-            arrivals += [(own.place, transitions.state_of(own)[position]) for own in starts]
-        widths = [high - low]
+            outcomes += [*transitions.lives[name].immigrants, *transitions.lives[name].founders]
+        return [(f"{own.place}.{trait}", transitions.state_of(own)[position]) for own in outcomes]
+
+    def _axis(self, name: str, trait: str, founded: bool) -> _Axis:
+        low, high = self._stages[name][trait]
+        arrivals = self._arrivals(name, trait, founded)
+        widths: list[float] = []
         edges: list[float] = []
         for place, value in arrivals:
-            if value.op == "draw" and value.value[0] == "pdf":
+            if is_pdf(value):
                 widths.append(0)
                 continue
-            law, origins = arrival_law(f"{place}.{trait}", value, self._probe)
+            law, origins = arrival_law(place, value, self._probe)
             width = quadrature.width_of(law)
-            widths += [np.min(width), np.max(width)]
-            if origins == 1 and not widths[-1]:
-                edges += [
-                    float(x) for x in (law.values if hasattr(law, "values") else law.support())
-                ]
-        rough, own = (
-            transitions.scope.remember(_jumping, transitions.model),
-            leaf("trait", (name, trait)),
-        )
+            widths += [float(np.min(width)), float(np.max(width))]
+            if origins == 1 and not widths[-1]:  # the same points, or edges, from every origin
+                edges += map(float, law.values if isinstance(law, Points) else law.support())
+        found = self._thresholds(name, trait, [value for _, value in arrivals])
+        breaks = (*found, *edges, *self._breaks)
+        return _Axis(low, high, breaks, min([high - low, *widths]), max(widths, default=0))
+
+    def _thresholds(self, name: str, trait: str, arrivals: list[Expr]) -> list[float]:
+        transitions, own = self._transitions, leaf("trait", (name, trait))
+        low, high = self._stages[name][trait]
+        rough = transitions.scope.remember(_jumping, transitions.model)
         found = thresholds(rough, own, low, high, transitions.fixed) if rough else []
         if found:
             steps = jumps(find(rough, *CONDITIONS), own, low, high, transitions.fixed)
-            inside = [step for step in steps if min(step - low, high - step) > 1e-9 * (high - low)]
-            _refuse_landing(
-                [value for _, value in arrivals], own, inside, high - low, transitions.fixed
-            )
-        return _Axis(
-            low,
-            high,
-            (*found, *edges, *breaks),
-            float(min(widths)),
-            float(max(widths[1:], default=0)),
-        )
+            slack = quadrature.EDGE_SLACK * (high - low)
+            inside = [step for step in steps if low + slack < step < high - slack]
+            _refuse_landing(arrivals, own, inside, high - low, transitions.fixed)
+        return found
 
     def following(self, transitions: Transitions) -> MeshChoice:
         """The same sizes of mesh, with the breaks where slightly different parameters put them."""
@@ -179,28 +186,26 @@ class MeshChoice:
         return moved
 
     def _count(self, axis: _Axis, traits: int, level: int) -> float:
-        if axis.is_smooth:
-            return (
-                max(3.6 * (axis.high - axis.low) / axis.width, 32)
-                / (1.5 if traits == 2 else 1)
-                * 1.5**level
-            )
-        return (128 if traits == 1 else 24) * 2.0**level
+        if not axis.is_smooth:
+            return _FIRST_EVEN_NODES[traits] * 2.0**level
+        nodes = max(_NODES_PER_WIDTH * (axis.high - axis.low) / axis.width, _FEWEST_GAUSS)
+        # Two traits start one level coarser.
+        return nodes / _GAUSS_REFINEMENT ** (traits - 1) * _GAUSS_REFINEMENT**level
 
     def meshes(self, level: int) -> Meshes:
-        if self.fixed:
-            return {name: {t: quadrature.midpoint_mesh(*ends, self.fixed[name] << level) for t,
-            ends in ranges.items()}
-                    for name, ranges in self._stages.items()}  # fmt: skip
         return {
-            name: {
-                trait: (quadrature.gauss_mesh if axis.is_smooth else quadrature.even_mesh)(
-                    *axis[:3], self._count(axis, len(axes), level)
-                )
-                for trait, axis in axes.items()
-            }
-            for name, axes in self._axes.items()
+            name: {trait: self._mesh(name, trait, level) for trait in ranges}
+            for name, ranges in self._stages.items()
         }
+
+    def _mesh(self, name: str, trait: str, level: int) -> quadrature.Mesh:
+        if self.fixed:
+            return quadrature.midpoint_mesh(*self._stages[name][trait], self.fixed[name] << level)
+        axis = self._axes[name][trait]
+        make = quadrature.gauss_mesh if axis.is_smooth else quadrature.even_mesh
+        return make(
+            axis.low, axis.high, axis.breaks, self._count(axis, len(self._axes[name]), level)
+        )
 
     def rates(self, level: int, at: float | None) -> SteadyRates:
         return SteadyRates(
@@ -208,27 +213,23 @@ class MeshChoice:
         )
 
     def is_affordable(self, level: int, steps: float = 1) -> bool:
-        most = _MOST_ENTRIES / max(1, steps / 300)
+        most = _MOST_ENTRIES / max(1, steps / _STEPS_AT_FULL_SIZE)
         for name, axes in self._axes.items():
             counts = [self._count(axis, len(axes), level) for axis in axes.values()]
-            ages, axis = (
-                len(self._transitions.layout.ages.get(name, [0])),
-                next(iter(axes.values())),
+            cells, ages = math.prod(counts), self._transitions.by_age.size_of(name)
+            per_cell = (
+                max(counts) if len(axes) == 2 else _band(next(iter(axes.values())), counts[0])
             )
-            band = (
-                counts[0] * min(1, 20 * axis.widest / (axis.high - axis.low) + 3 / counts[0])
-                if axis.widest or axis.is_smooth
-                else min(counts[0], 3000)
-            )
-            if len(counts) == 2 and (
-                np.prod(counts) * max(counts) > most / 2 or np.prod(counts) * ages > 5 * _MOST_CELLS
-            ):
-                return False
-            if len(counts) == 1 and (
-                counts[0] * band > most / 2 or counts[0] * ages > 5 * _MOST_CELLS
-            ):
+            if cells * per_cell > most or cells * ages > _MOST_CELLS:
                 return False
         return True
+
+
+def _band(axis: _Axis, nodes: float) -> float:
+    """About how many nodes the arrivals from one node reach."""
+    if not (axis.widest or axis.is_smooth):
+        return min(nodes, _WIDEST_ROUGH_BAND)
+    return min(nodes, nodes * _BAND_WIDTHS * axis.widest / (axis.high - axis.low) + 3)
 
 
 def steady_rates(
@@ -247,14 +248,16 @@ def _refuse_landing(
     programs = [Program([value], known) for value in arrivals if value.op != "draw"]
     points = np.array([float(p({})[0]) for p in programs if not p.needs])
     moves = [p for p in programs if p.needs == [trait]]
-    for _ in range(100 if steps else 0):
+    if not steps:
+        return
+    for _ in range(_STEPS_FOLLOWED):
         if len(hits := points[np.abs(points[:, None] - steps).min(axis=1) < 1e-12 * width]):
             raise InputError(
                 f"stages.{trait.value[0]}",
                 f"individuals land exactly on {trait.value[1]} = {hits[0]:.6g}, where a rate jumps",
                 "Move the threshold a little to the side that you mean.",
             )
-        moved = np.unique([move({trait: points})[0] for move in moves])[:200]
+        moved = np.unique([move({trait: points})[0] for move in moves])[:_POINTS_FOLLOWED]
         # Those who only creep up to a threshold never land on it.
         points = moved[np.abs(moved[:, None] - points).min(axis=1, initial=np.inf) > 1e-9 * width]
 
@@ -267,21 +270,16 @@ def _points(value: object) -> int:
 
 def _jumping(model: Model) -> list[Expr]:
     """The expressions in which anything jumps, bends or may peak."""
-    scope = scope_of(model)
-    roots = [
-        *(scope.bind(use.expression, use.stage) for use in rules.uses(scope)),
-        *scope.population_defines().values(),
-    ]
-    return [root for root in roots if find([root], *CORNERS) or may_peak([root])]
+    return [root for root in all_roots(model) if find([root], *CORNERS) or may_peak([root])]
 
 
 def _shaping_parameters(model: Model) -> tuple[list[str], dict[Any, Any]]:
+    """Those that can move a mesh, and a place to keep the axes for their latest values."""
     scope = scope_of(model)
     roots = [
         scope.bind(use.expression, use.stage)
         for use in rules.uses(scope)
         if use.may_draw or use.constant
     ]
-    return sorted(
-        {node.value for node in find([*roots, *_jumping(model)], "parameter", "array")}
-    ), {}
+    read = find([*roots, *_jumping(model)], "parameter", "array")
+    return sorted({node.value for node in read}), {}

@@ -30,6 +30,7 @@ from instar.numerics.linear.blocks import Block, Blocks
 
 Meshes = Mapping[str, Mapping[str, Mesh]]
 """By stage and trait."""
+_NOTABLE_EVICTION = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,21 +82,15 @@ class MeshLayout(Layout):
 
     def densities(self, name: str, numbers: Floats) -> Floats:
         """Over the stage's axes. A node of no weight takes its neighbour's density."""
+        if name not in self.meshes:
+            return numbers
         shape = [len(points) for points in self.axes(name).values()]
-        found = (
-            (numbers / np.where(self.volumes(name) > 0, self.volumes(name), 1)).reshape(
-                *numbers.shape[:-1], *shape
-            )
-            if name in self.meshes
-            else numbers
-        )
-        for axis, mesh in enumerate(
-            self.meshes.get(name, {}).values(), -len(self.meshes.get(name, {}))
-        ):
+        volumes = self.volumes(name)
+        found = (numbers / np.where(volumes > 0, volumes, 1)).reshape(*numbers.shape[:-1], *shape)
+        for axis, mesh in enumerate(self.meshes[name].values(), -len(self.meshes[name])):
             if mesh.kind == "gauss":
-                found = np.take(
-                    found, np.clip(np.arange(len(mesh.nodes)), 1, len(mesh.nodes) - 2), axis
-                )
+                inner = np.clip(np.arange(len(mesh.nodes)), 1, len(mesh.nodes) - 2)
+                found = np.take(found, inner, axis)
         return found
 
 
@@ -120,9 +115,8 @@ class MeshTransitions(Transitions):
 
     def _first_class(self, target: str, rows: Ints) -> Ints:
         """From classes by age alone to the first cell of each."""
-        return self.layout.span(target).start + (
-            rows - self.by_age.span(target).start
-        ) * self.layout.cells(target)
+        age_classes = rows - self.by_age.span(target).start
+        return self.layout.span(target).start + age_classes * self.layout.cells(target)
 
     def _land(self, outcome: Outcome, window: slice, evaluate: Evaluate) -> list[Landing]:
         """For each trait of the target, from the `window` of the origin's cells."""
@@ -214,9 +208,8 @@ def _part(value: Value, window: slice) -> Value:
 
 
 def _varies_with_age(term: Term) -> bool:
-    return any(
-        node.value[1] in ("age", "progress") for node in find(term.arrival, "trait", "own")
-    ) or bool(find(term.arrival, "density"))
+    traits = {node.value[1] for node in find(term.arrival, "trait", "own")}
+    return bool(traits & {"age", "progress"} or find(term.arrival, "density"))
 
 
 @functools.lru_cache(maxsize=256)
@@ -277,5 +270,5 @@ def eviction_notices(model: Model, shares: Mapping[str, float]) -> list[Notice]:
             f"{fate[model.stages[name].eviction]}. A wider range would show whether that matters.",
         )
         for name, share in shares.items()
-        if share > 1e-3
+        if share > _NOTABLE_EVICTION
     ]

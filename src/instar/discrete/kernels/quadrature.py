@@ -1,9 +1,15 @@
-"""Meshes for a trait in discrete time, and the shares in which arrivals land on their nodes."""
+"""Meshes for a trait in discrete time, and the shares in which arrivals land on their nodes.
+
+An integral projection model is n'(y) = integral of K(y, x) n(x) dx. With nodes x_j and weights w_j
+it becomes a matrix with the entries w_i K(x_i, x_j), which is Nystrom's method. Each column is then
+scaled to the kernel's own integral, so that survival is conserved on any mesh.
+"""
 
 from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -20,6 +26,15 @@ EDGE_SLACK = 1e-9
 """A point within this share of the range of an end, or of a break, counts as on it."""
 _DOUBLINGS, _LAST_PANEL = 32, 1e-9
 """A pdf's tails are followed over this many panels, and the last may hold this share."""
+
+_ROUND_UP_GAUSS, _ROUND_UP_EVEN = 0.93, 1.37
+"""Added to a count before it is rounded down. They are odd, so that round parameter values do not
+sit where a small change would alter the mesh."""
+_BANDED_FROM, _BAND_TAIL = 400, 1e-15
+"""On a mesh with more nodes than this, a kernel is cut where its tails are this small."""
+_RESOLVED = 0.8
+"""A kernel narrower than this many gaps between nodes cannot be sampled at them."""
+_NORMAL_PEAK = (2 * math.pi) ** -0.5
 
 
 class Mesh(NamedTuple):
@@ -47,7 +62,8 @@ def _legendre(count: int) -> tuple[Floats, Floats]:
 def _pieces(low: float, high: float, breaks: Iterable[float]) -> list[tuple[float, float]]:
     points, slack = [low], EDGE_SLACK * (high - low)
     for point in sorted(breaks):
-        points += [point] * (points[-1] + slack < point < high - slack)
+        if points[-1] + slack < point < high - slack:
+            points.append(point)
     return list(itertools.pairwise([*points, high]))
 
 
@@ -58,11 +74,11 @@ def gauss_mesh(low: float, high: float, breaks: tuple[float, ...], count: float)
     nodes, weights = [np.array([low])], [np.zeros(1)]
     for start, stop in _pieces(low, high, breaks):
         wanted = max(count * (stop - start) / (high - low), 2 + count / 16)
-        panels = int(wanted / PANEL + 0.93)
-        places, shares = _legendre(int(wanted / max(panels, 1) + 0.93))
-        width = (stop - start) / max(panels, 1)
-        nodes.append((start + width * (np.arange(max(panels, 1))[:, None] + places)).ravel())
-        weights.append(np.tile(width * shares, max(panels, 1)))
+        panels = max(int(wanted / PANEL + _ROUND_UP_GAUSS), 1)
+        places, shares = _legendre(int(wanted / panels + _ROUND_UP_GAUSS))
+        width = (stop - start) / panels
+        nodes.append((start + width * (np.arange(panels)[:, None] + places)).ravel())
+        weights.append(np.tile(width * shares, panels))
     return Mesh(
         np.concatenate([*nodes, [high]]), np.concatenate([*weights, [0]]), low, high, "gauss"
     )
@@ -72,7 +88,7 @@ def even_mesh(low: float, high: float, breaks: Iterable[float], count: float) ->
     """Evenly spaced nodes, with one on each side of a break, for kernels with jumps or no width."""
     nodes, weights, slack = [], [], 1e-11 * (high - low)
     for start, stop in _pieces(low, high, breaks):
-        cells = int(count * (stop - start) / (high - low) + 1.37)
+        cells = int(count * (stop - start) / (high - low) + _ROUND_UP_EVEN)
         nodes.append(
             np.linspace(start + slack * (start > low), stop - slack * (stop < high), cells + 1)
         )
@@ -104,7 +120,7 @@ class _Normal(NamedTuple):
     def pdf(self, x: Floats) -> Floats:
         z = (x - self.mean) * (0.5**0.5 / self.sd)
         z *= z  # capped below, since products of smaller tails would be slow denormal numbers
-        return np.exp(-np.minimum(z, 150, out=z), out=z) * (0.3989422804014327 / self.sd)
+        return np.exp(-np.minimum(z, 150, out=z), out=z) * (_NORMAL_PEAK / self.sd)
 
     def cdf(self, x: Value) -> Floats:
         from scipy.special import ndtr
@@ -136,6 +152,7 @@ def width_of(law: Any) -> Value:
     if isinstance(law, laws.Points) or law.dist.name in ("uniform", "expon"):
         return 0.0
     tail, low, middle, high, end = (law.ppf(share) for share in (0.02, 0.16, 0.5, 0.84, 0.98))
+    # With a shape below 4, a gamma or beta density is too sharp at its end for Gauss nodes.
     is_round = np.minimum.reduce(law.args) >= 4 if law.dist.name in ("gamma", "beta") else True
     return 0.7 * np.minimum.reduce([low - tail, middle - low, high - middle, end - high]) * is_round
 
@@ -147,18 +164,8 @@ def land(law: Any, mesh: Mesh, origins: int, eviction: str) -> Landing:
         return _points(law, mesh, origins, eviction)
     nodes, size = mesh.nodes, len(mesh.nodes)
     below, above = law.cdf(mesh.low) + np.zeros(origins), law.sf(mesh.high) + np.zeros(origins)
-    rows: Any = np.arange(size)[:, None]
-    if size > 400:
-        first, last = (
-            nodes.searchsorted(end + np.zeros(origins)) for end in (law.ppf(1e-15), law.isf(1e-15))
-        )
-        band = min(int((last - first).max()) + 3, size)
-        rows = (
-            np.clip(first - 1, 0, size - band) + np.arange(band)[:, None]
-            if band < size / 3
-            else rows
-        )
-    narrow = width_of(law) < 0.8 * mesh.gap
+    rows = _rows_reached(law, nodes, origins)
+    narrow = width_of(law) < _RESOLVED * mesh.gap
     shares = law.pdf(nodes[rows]) * mesh.weights[rows]
     inside = np.maximum(1 - below - above, 0)
     sums = shares.sum(axis=0)
@@ -179,16 +186,27 @@ def land(law: Any, mesh: Mesh, origins: int, eviction: str) -> Landing:
     return Landing(shares if len(shares) == size else _sparse(rows, shares, size), below + above)
 
 
+def _rows_reached(law: Any, nodes: Floats, origins: int) -> Any:
+    """All the nodes; or on a large mesh, a band of them for each origin."""
+    size = len(nodes)
+    if size > _BANDED_FROM:
+        first = nodes.searchsorted(law.ppf(_BAND_TAIL) + np.zeros(origins))
+        last = nodes.searchsorted(law.isf(_BAND_TAIL) + np.zeros(origins))
+        band = int((last - first).max()) + 3
+        if band < size / 3:
+            return np.clip(first - 1, 0, size - band) + np.arange(band)[:, None]
+    return np.arange(size)[:, None]
+
+
 def _tents(law: Any, nodes: Floats, below: Floats, above: Floats) -> Floats:
     """The mean of each node's tent function, as differences of the distribution function's
     means."""
     if isinstance(law, _Normal):
         z = np.clip((nodes - law.mean) / law.sd, -1e150, 1e150)
-        integral = (nodes - law.mean) * law.cdf(nodes) + law.sd * 0.3989422804014327 * np.exp(
-            -(z**2) / 2
-        )
+        bell = law.sd * _NORMAL_PEAK * np.exp(-(z**2) / 2)
+        integral = (nodes - law.mean) * law.cdf(nodes) + bell
         means = np.diff(integral, axis=0) / np.diff(nodes, axis=0)
-        means = np.where(z[:-1] > 8.3, 1, means)
+        means = np.where(z[:-1] > 8.3, 1, means)  # beyond this, only rounding error is left
     else:
         start, stop = (
             np.clip(edge, law.ppf(1e-12), law.isf(1e-12)) for edge in (nodes[:-1], nodes[1:])

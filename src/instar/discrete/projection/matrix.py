@@ -70,36 +70,30 @@ class SteadyRates:
     def __init__(
         self, model: Model, at: float | None = None, transitions: Transitions | None = None
     ) -> None:
-        self.model, self.at = model, at
+        self.model = model
+        self.at = at
         self.transitions = transitions = transitions or transitions_of(model)
         self.layout = transitions.layout
         self.point: tuple[float, float] | None = None
         """The same rates on another mesh may be given this, to save finding it again."""
-        self._memory: dict[Any, Any] = (
-            scope_of(model).remember(_memory, model).setdefault(at is None, {})
-        )
-        self._written = (
-            *transitions.rates,
-            *(x for term in transitions.terms for x in arrival_parts(term.arrival)),
-        )
+        self._memory = scope_of(model).remember(_memory, model).setdefault(at is None, {})
+        arrivals = [part for term in transitions.terms for part in arrival_parts(term.arrival)]
+        self._written = (*transitions.rates, *arrivals)
         if (self._written, at) not in self._memory:
-            crowded = bool(find(self._written, *POPULATION))
-            notices = steady.low_density_assumptions(model, self._written, crowded)
-            notices += steady.assumptions(model, self._written, at)
-            if transitions.immigrants:
-                notices.append(Notice("no_immigration", "Immigration is left out."))
-            self._memory[self._written, at] = crowded, notices
+            is_crowded = bool(find(self._written, *POPULATION))
+            notices = steady.low_density_assumptions(model, self._written, at)
+            self._memory[self._written, at] = is_crowded, notices
         self._crowded, notices = self._memory[self._written, at]
         self.notices: list[Notice] = list(notices)
+
+    @property
+    def is_mesh(self) -> bool:
+        return self.layout is not self.transitions.by_age
 
     def held(self, roots: Sequence[Expr]) -> list[Expr]:
         """Bound expressions with their lags, inputs and variables held."""
         if (key := tuple(roots)) not in self._memory or self.model.inputs:
-            variables = steady.initial_variables(self.model, self.transitions.scope.bind)
-            held = steady.steady(self.model, roots, self.at)
-            self._memory[key] = (
-                [substitute(root, variables) for root in held] if variables else held
-            )
+            self._memory[key] = steady.held(self.model, roots, self.at)
         return list(self._memory[key])
 
     def evaluate(self, roots: Sequence[Expr], extra: Known | None) -> list[Value]:
@@ -109,6 +103,7 @@ class SteadyRates:
         given: dict[Expr, Value] = {}
         if not program.needs:
             return given
+        # With a `mix` of 1 the classes differ, in proportions that no model would single out.
         vector = density * (1 + mix * np.sqrt(np.arange(self.layout.size)))
         for node in program.needs:
             if node in (TIME, steady.MIX):
@@ -138,7 +133,7 @@ class SteadyRates:
     def rates(self) -> list[Expr]:
         """The rate of each term. At zero density every total is replaced by 0."""
         rates = self.held(self.transitions.rates)
-        if self.transitions.layout is not self.transitions.by_age:
+        if self.is_mesh:
             return rates
         empty = dict.fromkeys(find(rates, "total"), ZERO) if self._point[1] == 0 else {}
         return [substitute(rate, empty) for rate in rates] if empty else rates
@@ -163,9 +158,7 @@ class SteadyRates:
             )
         else:
             self.notices += check_survival(self.layout, parts["survival"].column_sums())
-        return Projection(
-            self.layout, parts, self.model.step, transitions.layout is not transitions.by_age
-        )
+        return Projection(self.layout, parts, self.model.step, self.is_mesh)
 
 
 def _memory(_: Model) -> dict[Any, Any]:

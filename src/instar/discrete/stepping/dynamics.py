@@ -11,13 +11,14 @@ import numpy as np
 from instar.arrays import Floats
 from instar.discrete.kernels.mesh_choice import MeshChoice, has_state
 from instar.discrete.kernels.mesh_transitions import MeshTransitions, constant_evaluator
-from instar.discrete.projection.transitions import Transitions, transitions_of
+from instar.discrete.projection.transitions import Term, Transitions, transitions_of
 from instar.discrete.stepping.stepper import Step, Stepper, initial_vector
 from instar.errors import ComputationError, InputError, Notice, Undefined
 from instar.evaluation.evaluate import Program
 from instar.evaluation.operations import Value
 from instar.expressions.distributions import arrival_parts
 from instar.expressions.trees import TIME, ZERO, Expr, find, leaf
+from instar.lifecycle.fates import Kind
 from instar.lifecycle.interpret import all_roots
 from instar.lifecycle.steady import held_values
 from instar.model.model import Model
@@ -25,6 +26,9 @@ from instar.numerics.continuation.dynamics import MOST_CLASSES, Dynamics, check_
 
 _SEARCHED = 250
 """With more classes than this, the search starts on a coarser mesh."""
+_COARSEST = -3
+_FEW_CLASSES = 30
+"""With fewer than this, the plain Jacobian is as quick as the short cut."""
 
 
 class DiscreteDynamics(Dynamics):
@@ -36,44 +40,48 @@ class DiscreteDynamics(Dynamics):
         level: int = 0,
         like: DiscreteDynamics | None = None,
     ) -> None:
-        self.model, self._at, self._mesh, self._level = model, at, mesh, level
+        """A system `like` another has a mesh of the same size, and needs no checks of size."""
+        self.model = model
         self.has_mesh = has_state(model)
-        transitions: Transitions = copy.copy(transitions_of(model))
+        self._at = at
+        self._mesh = mesh
+        self._level = level
+        transitions = copy.copy(transitions_of(model))
         if self.has_mesh:
-            self._choice: MeshChoice = (
-                like._choice.following(transitions) if like else MeshChoice(transitions, mesh)
-            )
-            base, transitions = (
-                transitions,
-                MeshTransitions(transitions, self._choice.meshes(level)),
-            )
-            while not (like or mesh) and transitions.layout.size > _SEARCHED and self._level > -3:
-                self._level -= 1
-                transitions = MeshTransitions(base, self._choice.meshes(self._level))
+            transitions = self._on_mesh(transitions, like)
         transitions.fixed = transitions.fixed | held_values(model, at)
-        self._transitions, self._layout = transitions, transitions.layout
+        self._transitions = transitions
+        self._layout = transitions.layout
         if not like:
             check_size(self._layout.size)
         self._stepper = Stepper(transitions)
-        sizes = [*self._layout.sizes, *[1] * len(model.variables), *self._stepper.lags.values()]
+        lags = self._stepper.lags
+        sizes = [*self._layout.sizes, *[1] * len(model.variables), *lags.values()]
         if not like:
             check_size(sum(sizes))
-        self.names = [
-            *model.stages,
-            *model.variables,
-            *(f"lag {k + 1}" for k in range(len(self._stepper.lags))),
-        ]
+        self.names = [*model.stages, *model.variables, *(f"lag {k + 1}" for k in range(len(lags)))]
         self.unit_of = np.repeat(np.arange(len(sizes)), sizes)
         self.even = 1 / np.array(sizes, dtype=float)[self.unit_of]
+
+        # A lag is a row of places. Each step writes its first, shifts it along, and reads its last.
         ends = np.cumsum(sizes)[len(model.stages) :]
-        leaves = [*(leaf("variable", name) for name in model.variables), *self._stepper.lags]
+        leaves = [*(leaf("variable", name) for name in model.variables), *lags]
         self._read_at = dict(zip(leaves, (ends - 1).tolist(), strict=True))
         self._written_at = ends - np.array(sizes)[len(model.stages) :]
 
+    def _on_mesh(self, base: Transitions, like: DiscreteDynamics | None) -> Transitions:
+        self._choice: MeshChoice = (
+            like._choice.following(base) if like else MeshChoice(base, self._mesh)
+        )
+        while True:
+            found = MeshTransitions(base, self._choice.meshes(self._level))
+            if like or self._mesh or found.layout.size <= _SEARCHED or self._level <= _COARSEST:
+                return found
+            self._level -= 1
+
     def _known(self, state: Floats) -> dict[Expr, Value]:
-        return {node: state[place] for node, place in self._read_at.items()} | {
-            TIME: self._transitions.fixed[TIME]
-        }
+        known = {node: state[place] for node, place in self._read_at.items()}
+        return known | {TIME: self._transitions.fixed[TIME]}
 
     def _advance(self, state: Floats, checked: bool = False) -> Step:
         return self._stepper.advance(state[: self._layout.size], self._known(state), checked)
@@ -82,8 +90,9 @@ class DiscreteDynamics(Dynamics):
         following = np.roll(states, 1, axis=1)
         for state, row in zip(states, following, strict=True):
             try:
-                row[: self._layout.size], updates, _, sources = self._advance(state)
-                row[self._written_at] = np.concatenate([updates, sources])
+                step = self._advance(state)
+                row[: self._layout.size] = step.vector
+                row[self._written_at] = np.concatenate([step.variables, step.lagged])
             except InputError:  # such as a kernel of negative width, far from any equilibrium
                 row[:] = np.nan
         return following - states
@@ -91,7 +100,7 @@ class DiscreteDynamics(Dynamics):
     def directions(self, state: Floats, sizes: Floats) -> tuple[Floats, Floats, Floats] | None:
         roots = self._stepper.prompt(all_roots(self.model))
         if (
-            len(state) < 30
+            len(state) < _FEW_CLASSES
             or find(roots, "own", "density", "entries", "deaths")
             or self._transitions.given_parts
         ):
@@ -119,16 +128,10 @@ class DiscreteDynamics(Dynamics):
             return None
 
     def values(self, state: Floats) -> dict[str, float]:
-        found = dict(
-            zip(
-                [*self.model.stages, *self.model.variables],
-                self.totals(state).tolist(),
-                strict=False,
-            )
-        )
-        return found | dict(
-            zip(self._stepper.defines, self._advance(state).defines.tolist(), strict=True)
-        )
+        names = [*self.model.stages, *self.model.variables]
+        found = dict(zip(names, self.totals(state).tolist(), strict=False))
+        found.update(zip(self._stepper.defines, self._advance(state).defines.tolist(), strict=True))
+        return found
 
     def check(self, state: Floats) -> list[Notice]:
         self._advance(np.where(np.abs(state) > 1e-90, state, 0), checked=True)
@@ -166,19 +169,20 @@ class DiscreteDynamics(Dynamics):
         return fine, np.concatenate([*pieces, state[self._layout.size :]])
 
     def without_births(self, stages: Collection[str]) -> Self:
-        transitions, other = copy.copy(self._transitions), copy.copy(self)
-        if transitions.given_parts or any(
-            t.part == "unsplit" and t.target in stages for t in transitions.terms
-        ):
+        transitions = copy.copy(self._transitions)
+        entering = [term for term in transitions.terms if term.target in stages]
+        if transitions.given_parts or any(term.part is Kind.UNSPLIT for term in entering):
             raise Undefined("survival and reproduction are not given apart")
-        transitions.terms = [
-            term._replace(rate=ZERO)
-            if term.target in stages and (term.part != "survival" or term.origin not in stages)
-            else term
-            for term in transitions.terms
-        ]
+
+        def is_birth(term: Term) -> bool:
+            return term.target in stages and (term.outcome.is_birth or term.origin not in stages)
+
+        transitions.terms = [t._replace(rate=ZERO) if is_birth(t) else t for t in transitions.terms]
+        other = copy.copy(self)
         other._stepper = Stepper(transitions)
-        other._stepper.lags, other._stepper._after = self._stepper.lags, self._stepper._after
+        # The state keeps its lags, even those that only births read.
+        other._stepper.lags = self._stepper.lags
+        other._stepper._after = self._stepper._after
         return other
 
     def life_among(self, resident: Self, state: Floats) -> Floats:
@@ -192,8 +196,7 @@ class DiscreteDynamics(Dynamics):
         )
         frozen = transitions.fixed | dict(zip(readings, program(given), strict=True))
         frozen |= {
-            node: np.zeros(self._layout.span(node.value).stop - self._layout.span(node.value).start)
-            for node in find(roots, "numbers")
+            node: np.zeros(self._layout.size_of(node.value)) for node in find(roots, "numbers")
         }
 
         def evaluate(roots: Any, extra: Any) -> list[Value]:

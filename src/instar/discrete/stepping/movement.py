@@ -17,7 +17,8 @@ class Movement:
     """All terms laid end to end, so that a step is one gather and one scatter."""
 
     def __init__(self, transitions: Transitions) -> None:
-        self._transitions, given = transitions, transitions.given_parts
+        self._transitions = transitions
+        given = transitions.given_parts
         pieces: list[tuple[Ints, Ints, Floats]] = [
             (term.rows, transitions.columns(term), np.zeros(len(term.rows)))
             for term in transitions.terms
@@ -58,7 +59,8 @@ class KernelMovement:
 
     def move(self, vector: Floats, values: Sequence[Value], evaluate: Evaluate) -> Floats:
         transitions, layout = self._transitions, self._transitions.layout
-        following, self._moved = np.zeros(len(vector)), []
+        following = np.zeros(len(vector))
+        self._moved: list[float] = []
         outside, arrivals = np.zeros((2, len(layout.names)))
         for term, value in zip(transitions.terms, values, strict=True):
             rates = np.where(vector[layout.span(term.origin)] == 0, 0.0, np.maximum(value, 0))

@@ -21,6 +21,9 @@ from instar.model.model import Model
 from instar.numerics.trajectory import StateCourse, Trajectory, check_output_size
 from instar.progress import progress
 
+_FLOOR = 1e-6
+"""Values below this share of their series's peak are not held to a relative accuracy."""
+
 
 def output_steps(
     model: Model, until: float, every: float | None
@@ -76,25 +79,19 @@ def project(model: Model, until: float, every: float | None, rtol: float, mesh: 
             for name, values in coarse.items()
         }
 
-    def settled(level: int) -> bool:
-        series = at_level(level + 1).series
-        return not any(
-            np.any(
-                gap
-                > rtol * (np.abs(series[name]) + 1e-6 * np.nanmax(np.abs(series[name]), initial=0))
-            )
-            for name, gap in gaps(level).items()
-        )
+    def is_settled(level: int) -> bool:
+        for name, gap in gaps(level).items():
+            size = np.abs(at_level(level + 1).series[name])
+            if np.any(gap > rtol * (size + _FLOOR * np.nanmax(size, initial=0))):
+                return False
+        return True
 
     level = 0
-    while (
-        not choice.fixed
-        and not settled(level)
-        and choice.is_affordable(level + 2, until / model.step)
-    ):
-        level += 1
+    if not choice.fixed:
+        while not is_settled(level) and choice.is_affordable(level + 2, until / model.step):
+            level += 1
     return replace(
-        at_level(level + (not choice.fixed)),
+        at_level(0 if choice.fixed else level + 1),
         errors=lambda: gaps(level),
         rtol=None if choice.fixed else rtol,
     )
@@ -133,19 +130,25 @@ def _run(stepper: Stepper, until: float, every: float | None) -> Trajectory:
         notices.append(Notice("overflow", message))
     if isinstance(stepper.movement, KernelMovement):
         notices += eviction_notices(model, layout.by_stage(stepper.movement.most_evicted))
-    return Trajectory(
-        census_times(shown, model.step),
-        dict(zip(names, output.T, strict=True)),
-        lambda: (
-            census_times(np.arange(first_late, steps + 1.0), model.step),
-            dict(zip(names, late.T, strict=True)),
-        ),
-        lambda: {
+
+    def second_half() -> tuple[Floats, dict[str, Floats]]:
+        times = census_times(np.arange(first_late, steps + 1.0), model.step)
+        return times, dict(zip(names, late.T, strict=True))
+
+    def distributions() -> dict[str, StateCourse]:
+        if not keeps_state:
+            return {}
+        return {
             name: StateCourse(
                 layout.axes(name), layout.densities(name, states[:, layout.span(name)])
             )
             for name in structured
-            if keeps_state
-        },
-        [*starting, *stepper.notices, *notices],
+        }
+
+    return Trajectory(
+        time=census_times(shown, model.step),
+        series=dict(zip(names, output.T, strict=True)),
+        late=second_half,
+        states=distributions,
+        notices=[*starting, *stepper.notices, *notices],
     )
