@@ -133,3 +133,29 @@ def test_eviction_thins_a_litter(litter, variance):
 def test_a_key_without_effect_warns(words):
     assert "unused_key" in codes(instar.check(continuous({"a": words})))
     assert "unused_key" not in codes(instar.check(discrete({"a": words})))
+
+
+@pytest.mark.parametrize(
+    ("term", "total"),
+    [
+        ("round(floor(t) / 2)", 7),
+        ("round(half)", 12),
+        ("floor(t) // 0.2", 75),
+        ("floor(t) % 0.2", 0),
+    ],
+)
+def test_rounding_is_the_same_in_every_engine(term, total):
+    def run(time, half, x, **options):
+        model = instar.Model(time=time, variables={"half": {"initial": 2.5, **half}, "x": x})
+        return simulate(model, 6, **options).series["x"][-1]
+
+    stepping = ("discrete", {"update": "half"}, {"update": f"x + {term}"})
+    assert run(*stepping) == close(total)
+    assert run(*stepping, individuals=True) == close(total)
+    assert run("continuous", {"change": 0}, {"change": term}) == close(total)
+
+
+def test_the_mean_of_a_cycling_record_takes_in_its_way_back():
+    record = {"times": [0, 1, 2, 3], "values": [0, 0, 0, 1.2], "order": "cycle"}
+    model = continuous({"a": {"produces": {"a": "b"}, "mortality": 0.25}}, inputs={"b": record})
+    assert analyze(model).r == close(0.05)

@@ -29,7 +29,8 @@ def mean(model: Model, name: str) -> Expr:
     assert isinstance(source, Record)
     if source.times is None:
         return number(float(np.mean(source.values)))
-    return number(np.trapezoid(source.values, source.times) / (source.times[-1] - source.times[0]))
+    times, values = closed_table(source)
+    return number(np.trapezoid(values, times) / (times[-1] - times[0]))
 
 
 def mean_element(model: Model, name: str, array: Expr) -> Expr:

@@ -82,6 +82,13 @@ def _average(values: Value, weights: Value = None) -> Value:
     return sum(v * w for v, w in zip(values, weights, strict=True)) / sum(weights)
 
 
+def _remainder(a: Value, b: Value) -> Value:
+    """As compiled code has it, a - b * floor(a / b), for as long as the quotient is exact."""
+    quotient = np.floor(a / b)
+    is_exact = (np.abs(quotient) < 2.0**52) & np.isfinite(b)
+    return np.where(is_exact, a - b * quotient, np.mod(a, b))[()]
+
+
 def _logistic(x: Value) -> Value:
     return 1 / (1 + np.exp(-x))
 
@@ -92,10 +99,12 @@ _NAMED_AS_IN_NUMPY = (
 )  # fmt: skip
 
 OPERATIONS: dict[str, Callable[..., Value]] = {
-    **{op: getattr(operator, op) for op in ("add", "sub", "mul", "floordiv", "mod", "pow", "neg")},
+    **{op: getattr(operator, op) for op in ("add", "sub", "mul", "pow", "neg")},
     **{op: _comparison(getattr(operator, op)) for op in ("lt", "le", "gt", "ge", "eq", "ne")},
     **{op: getattr(np, op) for op in _NAMED_AS_IN_NUMPY},
     "div": operator.truediv,
+    "floordiv": lambda a, b: np.floor(a / b),
+    "mod": _remainder,
     "round": np.rint,
     "asin": np.arcsin,
     "acos": np.arccos,

@@ -38,7 +38,9 @@ def _basic(node: Expr, args: list[Expr]) -> Expr:
         case "ceil":
             return -call("floor", -a)
         case "round":
-            return call("floor", a + 0.5)
+            # The two differ only at a half, which goes to the even one.
+            up, down = call("floor", a + 0.5), -call("floor", -a + 0.5)
+            return call("if", up - call("floor", up / 2) * 2, down, up)
         case "floordiv":
             return call("floor", a / b)
         case "mod":
