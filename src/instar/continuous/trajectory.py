@@ -8,7 +8,7 @@ import numpy as np
 
 from instar.arrays import Floats
 from instar.continuous.delay.balance import has_uniform_stages
-from instar.continuous.delay.compartments import fits_plumbing
+from instar.continuous.delay.compartments import has_simple_durations
 from instar.environment import inputs
 from instar.errors import InputError
 from instar.evaluation.evaluate import Known, check_distributions, parameter_values
@@ -41,7 +41,9 @@ def integrate(
     """`draws` has the tables of the random inputs."""
     check_distributions(model)
     known = {**parameter_values(model), **inputs.tables(model, times[-1]), **(draws or {})}
-    uniform = scope_of(model).remember(has_uniform_stages, model) and fits_plumbing(model, known)
+    uniform = scope_of(model).remember(has_uniform_stages, model) and has_simple_durations(
+        model, known
+    )
     if method == "delay" and not uniform:
         cause = (
             "delay needs rates that are the same for all in a stage, and fixed or gamma durations"

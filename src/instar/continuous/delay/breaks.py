@@ -1,151 +1,195 @@
-"""Where the solution is not smooth: switches in the rates, and breaks arriving through a delay."""
+"""Where the solution is not smooth: switches in the rates, and breaks arriving through a delay.
+
+A polynomial cannot follow a jump or a corner, so a step must end on each. A condition in the rates
+is held fixed as a *mode* until its *guard* falls below 0. Each break is recorded in the history,
+and comes back one delay later and one derivative smoother, until it is too smooth to matter (the
+breaking points of Bellen and Zennaro 2003, Numerical Methods for Delay Differential Equations).
+A pulse of individuals, such as the founders, leaves a queue all at once and is sent on as a pulse.
+"""
 
 from __future__ import annotations
 
 import math
 
-from instar.continuous.delay import history as h
-from instar.continuous.delay.collocation import INSTANT, NOISE, System, Work, gather
-from instar.continuous.delay.compartments import DEVELOPING, LAG
-from instar.continuous.delay.history import History
-from instar.continuous.delay.polynomials import NODES, crossing, fit, size_of, value_at
+from instar.continuous.delay import history
+from instar.continuous.delay.accuracy import NOISE
+from instar.continuous.delay.compartments import Timing
+from instar.continuous.delay.history import History, Moment
+from instar.continuous.delay.polynomials import FALLING, NODES, crossing, fit, size_of, value_at
+from instar.continuous.delay.slopes import INSTANT, gather
+from instar.continuous.delay.workspace import TIME_ROW, Queue, System, Table
 from instar.evaluation.calling import call_rates, inner
 
+NO_GUARD = -1
+_JUMP = 0
+"""The order of a break at which the counts jump."""
+_CORNER = 1
+"""The order of a break at which the rates jump."""
+_HIGHEST_ORDER = 5
+_MOST_EXTRA_ORDERS = 3
+"""Breaks are followed for one order more for each queue, up to this many: a flow that passes
+straight from one delay into the next gets no smoother."""
 _SAMPLES = 48
+"""A guard is searched for a change of sign at this many points of a step."""
+_CLOCK_ROUNDING = 2e-15
+"""Readings of a clock that differ by this share are the same moment."""
 _PULSE = 1e100
+"""An exit so large that every other flow is lost in rounding beside it."""
 
 
 @inner
-def first_switch(system: System, work: Work) -> tuple[float, int]:
-    """The share of the step at which a guard first falls below zero, and which; or 1 and -1."""
-    out, powers, sizes = work.outputs, work.scratch[0], len(work.outputs) // 2
-    first, which, start = 1.0, -1, 3 * len(system.signed) + 1
-    for row in range(start, sizes):
-        fit(out[row], powers)
+def first_switch(system: System) -> tuple[float, int]:
+    """The share of the step at which a guard first falls below zero, and which guard that is.
+    If none does, they are 1 and NO_GUARD."""
+    powers = system.scratch.powers
+    first = 1.0
+    which = NO_GUARD
+    for index in range(len(system.guards)):
+        guard = system.guards[index]
+        level = -NOISE * size_of(guard.value_size)
+        fit(guard.value, powers)
         reach = 0.0
         for i in range(1, NODES):
             reach += abs(powers[i])
-        level = -NOISE * size_of(out[sizes + row])
-        if not powers[0] - reach < level:
+        if not powers[0] - reach < level:  # the polynomial cannot get that low
             continue
         for sample in range(1, _SAMPLES + 1):
             theta = first * sample / _SAMPLES
             if value_at(powers, theta) < level:
-                first, which = (
-                    crossing(powers, level, theta - first / _SAMPLES, theta, -1.0),
-                    row - start,
-                )
+                first = crossing(powers, level, theta - first / _SAMPLES, theta, FALLING)
+                which = index
                 break
     return first, which
 
 
 @inner
-def gather_now(system: System, past: History, work: Work, time: float) -> None:
-    """The rates' inputs at this instant, in every node."""
-    past.segments[past.present[0], h.WIDTH] = INSTANT
+def gather_now(system: System, past: History, time: float) -> None:
+    """Fill every node of the rates' inputs with the state at this instant."""
+    past.segments[past.present.segment].width = INSTANT
     for node in range(NODES):
-        work.inputs[0, node] = time
-        for row in range(len(work.values)):
-            work.values[row, node] = work.values[row, 0]
-    gather(system, past, work)
+        system.inputs[TIME_ROW, node] = time
+        for unknown in system.unknowns:
+            unknown.values[node] = unknown.values[0]
+    gather(system, past)
 
 
 @inner
-def choose_modes(system: System, work: Work) -> bool:
-    """From the inputs at the first node. Says whether any mode changed."""
-    call_rates(system.choose_modes, 1, system.modes, work.inputs, work.outputs)
+def choose_modes(system: System) -> bool:
+    """Decide each condition from the inputs at the first node. Says whether any changed."""
+    # The outputs are borrowed, since the rates are worked out afresh before they are next used.
+    call_rates(system.compiled_modes, 1, system.modes, system.inputs, system.outputs)
     changed = False
-    for k in range(len(system.modes)):
-        mode = work.outputs[k, 0]
-        changed |= mode != system.modes[k] and not (
-            math.isnan(mode) and math.isnan(system.modes[k])
-        )
-        system.modes[k] = mode
+    for index in range(len(system.modes)):
+        old = system.modes[index]
+        new = system.outputs[index, 0]
+        if new != old and not (math.isnan(new) and math.isnan(old)):
+            changed = True
+        system.modes[index] = new
     return changed
 
 
 @inner
-def mark(past: History, level: float) -> None:
-    """Record a break at the present time. Each passage through a delay raises its level."""
-    now = past.present[0]
-    if level <= 5 + min(len(past.places), 3):
-        past.segments[now, h.LEVEL] = min(past.segments[now, h.LEVEL], level)
-        for queue in range(len(past.places)):
-            if past.places[queue, h.AT] < now:
-                past.places[queue, h.MARK] = min(past.places[queue, h.MARK], now)
+def _mark_break(past: History, queues: Table[Queue], order: int) -> None:
+    """Record a break at the present time, unless it is too smooth to matter."""
+    if order > _HIGHEST_ORDER + min(len(queues), _MOST_EXTRA_ORDERS):
+        return
+    now = past.present.segment
+    segment = past.segments[now]
+    segment.break_order = min(segment.break_order, order)
+    for queue in queues:
+        if queue.front_segment < now:
+            queue.next_break = min(queue.next_break, now)
 
 
 @inner
-def _pass_mark(system: System, past: History, queue: int, slack: float) -> float:
-    """Move the front of a queue past its next break. Gives the number who leave all at once: those
-    who entered all at once, or while development stood still."""
-    now, segment, totals = past.present[0], past.places[queue, h.MARK], past.totals
-    level, start = past.segments[segment, h.LEVEL], segment
-    develops = system.queues.kind[queue] == DEVELOPING
-    while (
-        segment < now
-        and totals[segment + 1, queue, h.CLOCK] - totals[start, queue, h.CLOCK] <= slack
-    ):
-        if not develops and past.segments[segment, h.WIDTH] > 0:
+def switch_modes(system: System, past: History) -> None:
+    """After a step that ended where a guard fell below zero."""
+    if choose_modes(system):
+        _mark_break(past, system.queues, _CORNER)
+
+
+@inner
+def _move_front_past_break(past: History, queue: Queue, slack: float) -> float:
+    """Gives the number who leave all at once: those who entered all at once, or while development
+    stood still. Readings of the clock within `slack` are the same moment."""
+    now = past.present.segment
+    develops = queue.timing == Timing.DEVELOPING
+    first = queue.next_break
+    clock = past.cohorts[first, queue.index].clock_before
+
+    # Skip the segments over which the queue's clock stood still.
+    last = first
+    while last < now and past.cohorts[last + 1, queue.index].clock_before - clock <= slack:
+        if not develops and past.segments[last].width > 0:
             break
-        segment += 1
-    leaving = 0.0
-    if segment > start or not develops:
-        if not develops:
-            past.places[queue, h.AT], past.amounts[queue, h.SHARE] = start, 0.0
-        # An atom that lies ahead of the rest, such as founders, leaves on its own.
-        atom = segment == start and past.segments[start, h.WIDTH] == 0 and start < now
-        leaving = h.passed(past, queue, segment, 1.0 * atom, 0.0)
-        past.places[queue, h.AT], past.amounts[queue, h.SHARE] = segment, 1.0 * atom
-    past.places[queue, h.MARK] = segment + 1
-    mark(past, level + 1)
+        last += 1
+    queue.next_break = last + 1
+
+    if not develops:
+        # The step ended exactly on the break, so anyone still ahead of it is rounding error.
+        queue.front_segment = first
+        queue.front_share = 0.0
+    elif last == first:
+        return 0.0
+    # Founders who started part of the way through are a pulse that lies ahead of the rest.
+    is_pulse = last == first and last < now and past.segments[last].width == 0
+    front = Moment(last, 1.0 if is_pulse else 0.0)
+    leaving = history.ahead_of(past, queue, front, 0.0)
+    queue.front_segment = front.segment
+    queue.front_share = front.share
     return leaving
 
 
 @inner
-def _deliver(system: System, past: History, work: Work, unit: int, number: float) -> None:
-    """Send on individuals who finish a stage all at once. Whatever is proportional to the stage's
-    exit jumps, which one evaluation with a huge exit reveals."""
-    pools, queues, out, now = system.pools, system.queues, work.outputs, past.present[0]
-    work.inputs[1 + len(system.signed) + unit, 1] = _PULSE
-    call_rates(system.rates, 2, system.modes, work.inputs, out)
-    for pool in range(len(pools.unit)):
-        work.values[pool, 0] += (
-            pools.entry[pool]
-            * number
-            * (out[pools.unit[pool], 1] - out[pools.unit[pool], 0])
-            / _PULSE
-        )
-    mark(past, 0.0)
-    past.segments[now, h.WIDTH] = 0.0
-    for queue in range(len(queues.unit)):
-        jump = (out[queues.unit[queue], 1] - out[queues.unit[queue], 0]) / _PULSE
-        past.totals[now, queue, h.MASS] = (
-            0.0 if queues.kind[queue] == LAG else queues.entry[queue] * number * jump
-        )
-        for part in range(3):
-            for i in range(NODES):
-                past.powers[now, queue, part, i] = 0.0
-        if past.places[queue, h.AT] == now and past.totals[now, queue, h.MASS] > 0:
-            past.places[queue, h.AT], past.amounts[queue, h.SHARE], past.places[queue, h.MARK] = (
-                now - 1,
-                past.segments[now - 1, h.END],
-                now,
-            )
-    h.close_segment(past, queues, 1.0)
-    mark(past, 0.0)
+def _send_pulse(system: System, past: History, unit: int, number: float) -> None:
+    """Send on individuals who finish a stage all at once.
+
+    Whatever is proportional to the stage's exit jumps. To find how much, the rates are worked out
+    at two nodes that differ only in a huge exit at the second.
+    """
+    system.states[unit].exit[1] = _PULSE
+    call_rates(system.compiled_rates, 2, system.modes, system.inputs, system.outputs)
+    for index in range(len(system.compartments)):
+        compartment = system.compartments[index]
+        inflow = system.rates[compartment.unit].inflow
+        arriving = compartment.entry * number * (inflow[1] - inflow[0]) / _PULSE
+        system.unknowns[index].values[0] += arriving
+
+    # Those who enter a queue make a segment of no width, with a break on either side.
+    now = past.present.segment
+    _mark_break(past, system.queues, _JUMP)
+    past.segments[now].width = 0.0
+    for queue in system.queues:
+        cohort = past.cohorts[now, queue.index]
+        for i in range(NODES):
+            cohort.inflow[i] = 0.0
+            cohort.hazard[i] = 0.0
+            cohort.clock[i] = 0.0
+        cohort.survivors = 0.0
+        if queue.timing != Timing.LAG:
+            inflow = system.rates[queue.unit].inflow
+            cohort.survivors = queue.entry * number * ((inflow[1] - inflow[0]) / _PULSE)
+        if queue.front_segment == now and cohort.survivors > 0:
+            # The front had caught up with the present. It must meet the pulse as a break.
+            queue.front_segment = now - 1
+            queue.front_share = past.segments[now - 1].end
+            queue.next_break = now
+    history.close_segment(past, system.queues, 1.0)
+    _mark_break(past, system.queues, _JUMP)
 
 
 @inner
-def pass_break(system: System, past: History, work: Work, time: float) -> bool:
-    """Deal with one break that has reached the front of a queue, if there is one."""
-    queues = system.queues
-    for queue in range(len(queues.unit)):
-        slack = 2e-15 * (queues.span[queue] + abs(past.totals[past.present[0], queue, h.CLOCK]))
-        if h.clock_to_mark(past, queues, queue) <= slack:
-            leaving = _pass_mark(system, past, queue, slack)
+def pass_break(system: System, past: History, time: float) -> bool:
+    """Deal with one break that has reached the front of a queue. Says whether there was one."""
+    for queue in system.queues:
+        clock = past.cohorts[past.present.segment, queue.index].clock_before
+        slack = _CLOCK_ROUNDING * (queue.span + abs(clock))
+        if history.clock_to_break(past, queue) <= slack:
+            order = past.segments[queue.next_break].break_order
+            leaving = _move_front_past_break(past, queue, slack)
+            _mark_break(past, system.queues, order + 1)
             if leaving > 0:
-                gather_now(system, past, work, time)
-                _deliver(system, past, work, queues.unit[queue], leaving)
+                gather_now(system, past, time)
+                _send_pulse(system, past, queue.unit, leaving)
             return True
     return False

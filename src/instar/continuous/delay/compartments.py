@@ -1,116 +1,146 @@
-"""How each stage holds its individuals: in well-mixed compartments, or in queues that delay
-them."""
+"""How each stage holds its individuals: in well-mixed compartments, or behind delays.
+
+| the unit                             | is held in                                       |
+|--------------------------------------|--------------------------------------------------|
+| a stage without an end, a variable   | one compartment                                  |
+| a gamma or exponential duration      | a chain of compartments (the linear chain trick) |
+| a fixed duration, development, a lag | one delay                                        |
+| a choice of durations                | a delay for each, with its share of the inflow   |
+
+A compartment that is left at rate k obeys dx/dt = entry R + share k' x' - (D + k) x, where x' is
+the compartment before it, and R and D are the inflow and per-capita loss of the whole unit.
+"""
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import NamedTuple
 
-import numpy as np
-
-from instar.arrays import Floats, Ints, Mask
 from instar.continuous.delay.balance import Balance
 from instar.errors import InputError, located
 from instar.evaluation.evaluate import Known, evaluate
 from instar.expressions import distributions
 from instar.expressions.trees import Expr
+from instar.lifecycle.durations import duration_law
 from instar.lifecycle.fates import Life, Outcome
 from instar.lifecycle.interpret import life_cycle
 from instar.model.model import Model, scope_of
+from instar.numerics.tolerances import TINY
 
-FIXED, DEVELOPING, LAG = range(3)
-MOST_PHASES = 2_000
+NO_SOURCE = -1
+_MOST_PHASES = 2_000
+"""A gamma duration of a larger shape is left to the methods that follow ages."""
+_WHOLE = 1e-9
+"""A shape this near to a whole number is one, since (mean / sd) ** 2 is rarely exact."""
+_MOST_MIXED_PHASES = 5
+"""More would smooth the mixture of `_branches` further, but each is repeated in every branch."""
+_MOST_BRANCHES = 100
+_LEAST_REMAINING = 1e-9
+"""Founders at the very end of a gamma duration have this share left, so that rates are finite."""
 
 
-class Pools(NamedTuple):
-    """Compartments. Each gets a share of its unit's inflow and of one earlier pool's outflow."""
-
-    unit: Ints
-    entry: Floats
-    leaving: Floats
-    """The rate of moving on."""
-    last: Mask
+@dataclass
+class Compartment:
+    unit: int
+    entry: float = 0.0
+    """Its share of the unit's inflow."""
+    leaving: float = 0.0
+    """The per-capita rate of moving on."""
+    is_last: bool = False
     """Whether those who move on have finished the stage."""
-    source: Ints
-    share: Floats
+    source: int = NO_SOURCE
+    """The earlier compartment that feeds it."""
+    share: float = 1.0
+    """Its share of those who move on from the source."""
+    initial: float = 0.0
 
 
-class Queues(NamedTuple):
-    """Delays. Individuals leave when the queue's clock has advanced by `span` since they
-    entered."""
+class Timing(IntEnum):
+    """What a delay's clock measures."""
 
-    unit: Ints
-    entry: Floats
-    span: Floats
-    kind: Ints
-    counted: Mask
-    """Whether any rate reads the unit's count."""
+    FIXED = 0
+    """Time, for a stage with a duration."""
+    DEVELOPING = 1
+    """Progress, which runs at the stage's speed of development."""
+    LAG = 2
+    """Time, for a quantity that is read later. It holds no individuals."""
 
 
-class Plumbing:
-    """The pools and queues for these parameter values, with who is in them at the start."""
+@dataclass
+class Delay:
+    """Individuals leave when its clock has advanced by `span` since they entered."""
+
+    unit: int
+    entry: float
+    """Its share of the unit's inflow."""
+    span: float
+    timing: Timing
+
+
+class Founders(NamedTuple):
+    """Individuals who are behind a delay at the start."""
+
+    progress: float
+    delay: int
+    number: float
+
+
+class Gamma(NamedTuple):
+    shape: float
+    scale: float
+
+
+class Layout:
+    """The compartments and delays for these parameter values, with who is in them at the start."""
 
     def __init__(self, model: Model, balance: Balance, known: Known, accuracy: float) -> None:
-        self._scope, self._known, self._accuracy = scope_of(model), known, accuracy
-        self._pools: list[tuple[int, float, float, bool, int, float]] = []
-        self._queues: list[tuple[int, float, float, int]] = []
-        self.start: list[float] = []
-        self.founders: list[tuple[float, int, float]] = []
-        """Progress, queue and number."""
-        for unit, (name, life) in enumerate(balance.lives.items()):
-            with located(f"stages.{name}"):
-                self._add_stage(unit, life)
-        for unit, (name, variable) in enumerate(model.variables.items(), len(model.stages)):
+        self._known = known
+        self._accuracy = accuracy
+        self.compartments: list[Compartment] = []
+        self.delays: list[Delay] = []
+        self.founders: list[Founders] = []
+        for unit, life in enumerate(balance.lives.values()):
+            self._add_stage(unit, life)
+        for unit, (name, variable) in enumerate(model.variables.items(), len(balance.lives)):
             with located(f"variables.{name}.initial"):
-                self._pool(
-                    unit, 1, 0, start=self._number(self._scope.bind(variable.initial), -math.inf)
-                )
-        for unit, lag in enumerate(balance.lags, len(balance.names) - len(balance.lags)):
+                initial = self._number(scope_of(model).bind(variable.initial), signed=True)
+            self.compartments.append(Compartment(unit, entry=1, initial=initial))
+        for unit, lag in enumerate(balance.lags, len(balance.lives) + len(model.variables)):
             with located("lag()"):
-                self._queues.append((unit, 1, self._number(lag.args[1]), LAG))
-        kinds = (np.intp, float, float, bool, np.intp, float)
-        self.pools = Pools(
-            *(np.array([p[i] for p in self._pools], dtype=k) for i, k in enumerate(kinds))
-        )
-        kinds_ = (np.intp, float, float, np.intp)
-        columns = [np.array([q[i] for q in self._queues], dtype=k) for i, k in enumerate(kinds_)]
-        self.queues = Queues(*columns, balance.is_counted[columns[0]])  # type: ignore[call-arg]
+                self.delays.append(Delay(unit, 1, self._number(lag.args[1]), Timing.LAG))
 
-    def _number(self, bound: Expr, least: float = 0) -> float:
-        value = bound.value if bound.op == "number" else float(evaluate(bound, self._known))
-        if not (value >= least and math.isfinite(value)):
-            raise InputError(
-                "", f"it is {value:g}", "Give a finite number" + ", 0 or more." * (least == 0)
-            )
-        return float(value)
-
-    def _pool(self, unit: int, entry: float, leaving: float, last: bool = False, source: int = -1,
-              share: float = 0, start: float = 0) -> int:  # fmt: skip
-        self._pools.append((unit, entry, leaving, last, source, share))
-        self.start.append(start)
-        return len(self._pools) - 1
+    def _number(self, bound: Expr, signed: bool = False) -> float:
+        value = float(bound.value if bound.op == "number" else evaluate(bound, self._known))
+        if not math.isfinite(value) or (value < 0 and not signed):
+            remedy = "Give a finite number." if signed else "Give a finite number, 0 or more."
+            raise InputError("", f"it is {value:g}", remedy)
+        return value
 
     def _add_stage(self, unit: int, life: Life) -> None:
-        duration = life.duration
-        with located("initial"):
+        with located(f"stages.{life.name}.initial"):
             groups = [
                 (self._number(own.amount), self._progress(life, own)) for own in life.founders
             ]
         if not life.traits:
-            self._pool(unit, 1, 0, start=sum(count for count, _ in groups))
-        elif duration is not None and (gamma := gamma_parameters(duration, self._known)):
-            shape, scale = gamma
-            self._add_gamma(unit, shape, scale, 1, sum(n for n, progress in groups if not progress))
-            for count, progress in groups:
-                if progress:
-                    self._add_gamma(unit, shape, scale * max(1 - progress, 1e-9), 0, count)
+            initial = sum(number for number, _ in groups)
+            self.compartments.append(Compartment(unit, entry=1, initial=initial))
+        elif gamma := _gamma_duration(life, self._known):
+            beginners = sum(number for number, progress in groups if progress == 0)
+            self._add_chain(Compartment(unit, entry=1, initial=beginners), gamma)
+            for number, progress in groups:
+                if progress > 0:
+                    # What is left of a gamma duration after a share of it is a shorter gamma.
+                    rest = Gamma(gamma.shape, gamma.scale * max(1 - progress, _LEAST_REMAINING))
+                    self._add_chain(Compartment(unit, initial=number), rest)
         else:
-            with located("duration"):
-                spans = [(1.0, 1.0)] if duration is None else self._spans(duration)
-            for span, weight in spans:
-                self._queues.append((unit, weight, span, FIXED if duration else DEVELOPING))
-                queue = len(self._queues) - 1
-                self.founders += [(progress, queue, n * weight) for n, progress in groups if n]
+            for delay in self._delays(unit, life):
+                for number, progress in groups:
+                    if number > 0:
+                        own = Founders(progress, len(self.delays), number * delay.entry)
+                        self.founders.append(own)
+                self.delays.append(delay)
 
     def _progress(self, life: Life, founders: Outcome) -> float:
         """The share of the stage that these founders have behind them."""
@@ -120,77 +150,91 @@ class Plumbing:
             progress = self._number(founders.progress)
         else:
             length = float(evaluate(life.traits[0].high, self._known))
-            progress = self._number(founders.arrival[0]) / max(length, 1e-300)
+            progress = self._number(founders.arrival[0]) / max(length, TINY)
         if progress > 1:
-            raise InputError(
-                "", "they start past the end of the stage", "Keep progress from 0 to 1."
-            )
+            cause = "they start past the end of the stage"
+            raise InputError("", cause, "Keep progress from 0 to 1.")
         return progress
 
-    def _spans(self, duration: Expr) -> list[tuple[float, float]]:
-        if duration.op != "draw" or duration.value[0] != "choice":
-            return [(self._number(distributions.mean(duration)), 1.0)]
-        values, *weights = (np.array(evaluate(arg, self._known)) for arg in duration.args)
-        if values.min() < 0:
-            raise InputError("", f"it can be {values.min():g}", "Give durations of 0 or more.")
-        shares = weights[0] if weights else np.ones(len(values))
-        return list(zip(values.tolist(), (shares / shares.sum()).tolist(), strict=True))
+    def _delays(self, unit: int, life: Life) -> list[Delay]:
+        if life.duration is None:
+            return [Delay(unit, 1, 1, Timing.DEVELOPING)]
+        if life.drawn_duration is None:
+            with located(f"stages.{life.name}.duration"):
+                return [Delay(unit, 1, self._number(life.duration), Timing.FIXED)]
+        choice = duration_law(life, self._known)
+        return [
+            Delay(unit, float(share), float(span), Timing.FIXED)
+            for span, share in zip(choice.values, choice.weights, strict=True)
+        ]
 
-    def _add_gamma(self, unit: int, shape: float, scale: float, entry: float, start: float) -> None:
-        """A whole shape is a chain of exponential phases. For any other, the last few phases run at
-        a random speed, since Gamma(k) = Beta(k, m - k) * Gamma(m); Gauss-Jacobi nodes stand for
-        it."""
-        from scipy.special import roots_sh_jacobi
+    def _add_chain(self, first: Compartment, gamma: Gamma) -> None:
+        """Phases whose total time has this distribution. `first` says who enters the chain.
 
-        whole = abs(shape - round(shape)) < 1e-9
-        mixed = 0 if whole else min(math.ceil(shape), 5)
-        branches = [(1.0, 1.0)]
-        if mixed:
-            part = shape - (math.ceil(shape) - mixed)
-            count = min(math.ceil(3 * self._accuracy ** (-1 / (2 * shape + 4))), 100)
-            nodes, weights = roots_sh_jacobi(count, mixed - 1 + 1e-15, part)
-            branches = list(zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True))
-        common = round(shape) if whole else math.ceil(shape) - mixed
-        trunk = -1
-        for phase in range(common):
-            first = float(phase == 0)
-            trunk = self._pool(
-                unit,
-                entry * first,
-                1 / scale,
-                whole and phase == common - 1,
-                trunk,
-                1,
-                start * first,
-            )
-        for length, weight in branches:
-            source = trunk
-            for phase in range(mixed):
-                first = weight * (source < 0)
-                source = self._pool(unit, entry * first, 1 / (scale * length), phase == mixed - 1,
-                                    source, weight if phase == 0 else 1, start * first)  # fmt: skip
+        A whole shape k is k exponential phases in a row. For any other, the last m phases run at a
+        random speed, since Gamma(a) = Beta(a, m - a) * Gamma(m): the chain forks into branches.
+        """
+        if abs(gamma.shape - round(gamma.shape)) < _WHOLE:
+            self._add_phases(first, round(gamma.shape), 1 / gamma.scale)
+            self.compartments[-1].is_last = True
+            return
+        mixed = min(math.ceil(gamma.shape), _MOST_MIXED_PHASES)
+        common = math.ceil(gamma.shape) - mixed
+        self._add_phases(first, common, 1 / gamma.scale)
+        fork = len(self.compartments) - 1
+        for length, weight in _branches(gamma.shape, common, self._accuracy):
+            if common > 0:
+                head = Compartment(first.unit, source=fork, share=weight)
+            else:
+                head = replace(first, entry=first.entry * weight, initial=first.initial * weight)
+            self._add_phases(head, mixed, 1 / (gamma.scale * length))
+            self.compartments[-1].is_last = True
+
+    def _add_phases(self, head: Compartment, count: int, leaving: float) -> None:
+        """Compartments in a row, each feeding the next."""
+        for phase in range(count):
+            if phase == 0:
+                self.compartments.append(replace(head, leaving=leaving))
+            else:
+                before = len(self.compartments) - 1
+                self.compartments.append(Compartment(head.unit, leaving=leaving, source=before))
 
 
-def gamma_parameters(duration: Expr, known: Known) -> tuple[float, float] | None:
-    """The shape and scale of a gamma or exponential duration that has any spread."""
-    if duration.op != "draw" or duration.value[0] not in ("gamma", "exponential"):
+def _branches(shape: float, common: int, accuracy: float) -> list[tuple[float, float]]:
+    """The relative lengths and the weights of the branches that follow `common` whole phases.
+
+    They are the Gauss-Jacobi rule for the beta distribution. Their number allows for an error that
+    falls as a power of it, and faster the larger the shape.
+    """
+    from scipy.special import roots_sh_jacobi
+
+    mixed = math.ceil(shape) - common
+    count = min(math.ceil(3 * accuracy ** (-1 / (2 * shape + 4))), _MOST_BRANCHES)
+    # With one mixed phase the first exponent would be exactly 0, where SciPy divides 0 by 0.
+    lengths, weights = roots_sh_jacobi(count, mixed - 1 + 1e-15, shape - common)
+    return list(zip(lengths.tolist(), (weights / weights.sum()).tolist(), strict=True))
+
+
+def _gamma_duration(life: Life, known: Known) -> Gamma | None:
+    """The stage's duration, if it is gamma or exponential and has any spread."""
+    duration = life.drawn_duration
+    if duration is None or duration.value[0] not in ("gamma", "exponential"):
         return None
-    given = {
-        key: float(evaluate(value, known))
-        for key, value in distributions.arguments(duration).items()
-    }
-    spread = given.get("sd", given["mean"])
-    return ((given["mean"] / spread) ** 2, spread**2 / given["mean"]) if spread else None
+    arguments = distributions.arguments(duration)
+    given = {key: float(evaluate(value, known)) for key, value in arguments.items()}
+    mean = given["mean"]
+    sd = given.get("sd", mean)
+    return Gamma(shape=(mean / sd) ** 2, scale=sd**2 / mean) if sd else None
 
 
-def fits_plumbing(model: Model, known: Known) -> bool:
+def has_simple_durations(model: Model, known: Known) -> bool:
     """Whether every duration is fixed, a choice, or a gamma of a moderate shape."""
     for life in life_cycle(model).lives.values():
-        duration = life.drawn_duration
-        if duration is not None and duration.value[0] != "choice":
-            gamma = gamma_parameters(duration, known)
-            if duration.value[0] not in ("gamma", "exponential") or (
-                gamma and gamma[0] > MOST_PHASES
-            ):
-                return False
+        if life.drawn_duration is None:
+            continue
+        if life.drawn_duration.value[0] not in ("choice", "gamma", "exponential"):
+            return False
+        gamma = _gamma_duration(life, known)
+        if gamma and gamma.shape > _MOST_PHASES:
+            return False
     return True

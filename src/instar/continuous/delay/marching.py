@@ -1,247 +1,309 @@
-"""The compiled loop that chooses steps, and reports the solution at the output times."""
+"""The compiled loop that chooses steps, and reports the solution at the output times.
+
+A step is as long as its error allows, but ends on the next break. With the error as a multiple of
+what is allowed, the usual controller (Hairer and Wanner 1996, section IV.8) sets
+
+    next width = width * safety * error ** (-1 / 7),
+
+since the error is estimated by a coefficient of degree 7. Output is read from the step's own
+polynomials, so the output times have no effect on the steps.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from enum import IntEnum
 
-from instar.arrays import Floats
-from instar.continuous.delay import breaks
-from instar.continuous.delay import history as h
-from instar.continuous.delay.collocation import System, Work, error, solve
-from instar.continuous.delay.compartments import DEVELOPING, LAG
+from instar.continuous.delay import breaks, history
+from instar.continuous.delay.accuracy import step_error
+from instar.continuous.delay.collocation import solve_step
+from instar.continuous.delay.compartments import Timing
 from instar.continuous.delay.history import History
 from instar.continuous.delay.newton import Newton, fastest_rate
-from instar.continuous.delay.polynomials import NODES, THETA, crossing, fit, value_at
+from instar.continuous.delay.polynomials import LAST, NODES, RISING, THETA, crossing, fit, value_at
+from instar.continuous.delay.slopes import fit_cohort
+from instar.continuous.delay.workspace import MARGIN_ROW, TIME_ROW, Output, Quantity, Run, System
 from instar.evaluation.calling import call_rates, inner, kernel
+from instar.lifecycle.validity import ROUNDOFF
 
-DONE, PAUSED, FULL, BLOWN_UP, BAD_RATE, CHATTER = range(6)
-RUNNING = -1
-TIME, WIDTH, STEPS, WRITTEN, STALLED, SWITCHES, FAILURES, CULPRIT, STIFF_STEPS = range(9)
+
+class Status(IntEnum):
+    RUNNING = 0
+    DONE = 1
+    PAUSED = 2
+    """So that Python can show progress, and notice an interruption."""
+    HISTORY_FULL = 3
+    BLOWN_UP = 4
+    BAD_RATE = 5
+    CHATTER = 6
+    """A condition in the rates switches back and forth without time passing."""
+
+
 _STEPS_PER_CALL = 5_000
+_UNKNOWNS_PER_STEP = 10
+"""A step counts as one more for each this many unknowns, so that pauses come about as often."""
+_SEGMENTS_IN_HAND = 3
+"""Room that the history must have before another step or pulse."""
 
+# The width of a step.
+_SAFETY = 0.85
+_MOST_SHRINKING = 0.15
+_MOST_GROWTH = 4.0
+_LEAST_ERROR = 1e-12
+"""Keeps the controller finite when the polynomials are exact."""
+_SHRINKING_ON_FAILURE = 0.4
+_TIME_RESOLUTION = 2e-14
+"""The shortest step as a share of the time. Its nodes are then only just distinct numbers."""
+_START_RESOLUTION = 1e-18
+"""The same near t = 0, as a share of the whole run."""
+_JUST_UNDER = 0.9
+"""The last retry aims under the shortest step, lest rounding lift it above and it be refused."""
+_SLIVER = 100
+"""A step within this factor of the shortest is a sliver, in which next to nothing happens."""
+_FINAL_STEP = 1e-9
+"""As a share of the run. Output at its very end comes from the start of one more step."""
+_SAME_TIME = 1e-12
+"""An output time within this share of a step's end waits for the next, to show any jump there."""
+_MOST_SHORTENINGS = 8
+_OVERSHOOT_SHARE = 1e-13
+_OVERSHOOT_AMOUNT = 1e-15
+"""Development may pass a break by this share and this amount, which are rounding error."""
 
-class Run(NamedTuple):
-    state: Floats
-    times: Floats
-    results: Floats
-    """The counts and exits of the units, by output time."""
-    until: float
-    tolerance: float
-    longest: float
+# When to use the full Jacobian.
+_FAILURES_IF_STIFF = 2
+_FAILURES_IF_CALM = 0.1
+_FAILURE_MEMORY = 0.9
+_MILD_STEP = 0.3
+"""The width times the fastest rate, below which the cheaper iteration converges quickly."""
+
+# When to give up.
+_MOST_STALLS = 3000
+_STALL_PER_BREAK = 0.1
+"""Breaks take no time either, but many may rightly fall on one moment."""
+_QUICK_SWITCH = 1e-5
+_MOST_QUICK_SWITCHES = 60
+"""So many switches in a row, each within that share of a step, are chatter."""
 
 
 @inner
-def _report(
-    system: System, past: History, work: Work, run: Run, width: float, before: float
-) -> None:
-    """Write the outputs that lie in the present step, before this time."""
-    queues, units, powers, start = (
-        system.queues,
-        len(system.signed),
-        work.scratch[0],
-        run.state[TIME],
-    )
-    first = last = int(run.state[WRITTEN])
-    while last < len(run.times) and run.times[last] < before:
-        last += 1
-    run.state[WRITTEN] = last
-    for row in range(2 * units if last > first else 0):
-        fit(work.inputs[1 + row], powers)
-        for i in range(first, last):
-            theta = max(run.times[i] - start, 0.0) / width
-            run.results[row, i] = value_at(powers, theta) if theta > 0 else work.inputs[1 + row, 0]
-    for queue in range(len(queues.unit)):
-        for i in range(first, last):
-            run.results[queues.unit[queue], i] = 0.0
-    for queue in range(len(queues.unit)):
-        for i in range(first, last if queues.kind[queue] != LAG else first):
-            theta = max(run.times[i] - start, 0.0) / width
-            segment, share = h.origin(past, queues, queue, theta)
-            run.results[queues.unit[queue], i] += h.inside(past, queue, segment, share, theta)
+def _report(system: System, past: History, run: Run, output: Output, end: float) -> None:
+    """Write the outputs that lie in the present step, before its `end`."""
+    first = run.written
+    while run.written < len(output.times) and output.times[run.written] < end - _SAME_TIME * end:
+        run.written += 1
+    if run.written == first:
+        return
+
+    count_powers = system.scratch.powers
+    exit_powers = system.scratch.other_powers
+    for unit in range(len(system.states)):
+        state = system.states[unit]
+        fit(state.count, count_powers)
+        fit(state.exit, exit_powers)
+        for i in range(first, run.written):
+            theta = (output.times[i] - run.time) / run.width
+            output.counts[unit, i] = value_at(count_powers, theta) if theta > 0 else state.count[0]
+            output.exits[unit, i] = value_at(exit_powers, theta) if theta > 0 else state.exit[0]
+
+    # A queue's count is kept at the nodes only if a rate reads it, so it is summed afresh.
+    for i in range(first, run.written):
+        theta = max(output.times[i] - run.time, 0.0) / run.width
+        for queue in system.queues:
+            output.counts[queue.unit, i] = 0.0
+        for queue in system.queues:
+            if queue.timing != Timing.LAG:
+                entered = history.moment_of_entry(past, queue, theta)
+                output.counts[queue.unit, i] += history.inside(past, queue, entered, theta)
 
 
 @inner
-def _accept(
-    system: System, past: History, work: Work, run: Run, width: float, theta: float
-) -> None:
-    values, queues, pools, now = work.values, system.queues, len(system.pools.unit), past.present[0]
-    count, powers, end = len(queues.unit), work.scratch[0], run.state[TIME] + theta * width
-    for queue in range(count):
-        for part in range(3):
-            fit(values[pools + queue + (part + 2) % 3 * count], past.powers[now, queue, part])
-    _report(system, past, work, run, width, end - 1e-12 * end)
-    for queue in range(count):
-        past.places[queue, h.AT], past.amounts[queue, h.SHARE] = h.origin(
-            past, queues, queue, theta
-        )
-    h.close_segment(past, queues, theta)
-    for row in range(len(values)):
-        fit(values[row], powers)
-        value = values[row, NODES - 1] if theta == 1 else value_at(powers, theta)
-        if row < pools and not system.signed[system.pools.unit[row]]:
+def _carry_over(system: System, theta: float) -> None:
+    """Make the values at `theta` of this step the start of the next."""
+    powers = system.scratch.powers
+    for unknown in system.unknowns:
+        value = unknown.values[LAST]
+        if theta != 1:
+            fit(unknown.values, powers)
+            value = value_at(powers, theta)
+        if unknown.quantity == Quantity.COUNT and not system.is_signed[unknown.unit]:
             value = max(value, 0.0)
-        values[row, 0] = 0.0 if pools <= row < pools + 2 * count else value
-        if abs(value) > work.floors[row]:
-            work.floors[row] = 0.0
-    for row in range(len(work.inputs)):
-        fit(work.inputs[row], powers)
-        work.inputs[row, 0] = value_at(powers, theta)
-    work.inputs[0, 0] = run.state[TIME] = end
-    run.state[STEPS] += 1
+        if abs(value) > unknown.floor:
+            unknown.floor = 0.0
+        restarts = unknown.quantity == Quantity.HAZARD or unknown.quantity == Quantity.CLOCK
+        unknown.values[0] = 0.0 if restarts else value
+    for state in system.states:
+        for values in (state.count, state.exit, state.exit_size):
+            fit(values, powers)
+            values[0] = value_at(powers, theta)
+
+
+@inner
+def _accept(system: System, past: History, run: Run, output: Output, theta: float) -> None:
+    """Move on to `theta` of the step that has been solved."""
+    end = run.time + theta * run.width
+    for queue in system.queues:
+        fit_cohort(past, queue, system.unknowns)
+    _report(system, past, run, output, end)
+    for queue in system.queues:
+        front = history.moment_of_entry(past, queue, theta)
+        queue.front_segment = front.segment
+        queue.front_share = front.share
+    history.close_segment(past, system.queues, theta)
+    _carry_over(system, theta)
+    system.inputs[TIME_ROW, 0] = end
+    run.time = end
+    run.steps += 1
 
 
 @inner
 def _shortest(run: Run) -> float:
-    return 2e-14 * run.state[TIME] + 1e-18 * run.until
+    return _TIME_RESOLUTION * run.time + _START_RESOLUTION * run.until
 
 
 @inner
-def _room(system: System, past: History, run: Run) -> float:
-    """The longest step that passes no break of a fixed delay."""
-    room = min(run.longest, max(run.until - run.state[TIME], 1e-9 * run.until))
-    for queue in range(len(system.queues.unit)):
-        if system.queues.kind[queue] != DEVELOPING:
-            room = min(room, h.clock_to_mark(past, system.queues, queue))
-    return room
+def _first_width(system: System, past: History, run: Run) -> float:
+    """The width to try first. It passes no break of a fixed delay."""
+    width = min(run.longest, max(run.until - run.time, _FINAL_STEP * run.until))
+    for queue in system.queues:
+        if queue.timing != Timing.DEVELOPING:
+            width = min(width, history.clock_to_break(past, queue))
+    width = max(min(run.next_width, width), _shortest(run) / _SLIVER)
+    return (run.time + width) - run.time  # rounded, so that the widths add up to the time
 
 
 @inner
-def _overshoot(system: System, past: History, work: Work) -> float:
-    """The share of the step at which a break reaches the end of a developing stage."""
-    share, queues, powers = 1.0, system.queues, work.scratch[0]
-    for queue in range(len(queues.unit)):
-        if queues.kind[queue] == DEVELOPING:
-            clock = work.values[len(system.pools.unit) + len(queues.unit) + queue]
-            left = h.clock_to_mark(past, queues, queue)
-            if clock[NODES - 1] > left * (1 + 1e-13) + 1e-15:
-                fit(clock, powers)
-                share = min(share, crossing(powers, left, 0.0, 1.0, 1.0))
+def _share_before_break(system: System, past: History) -> float:
+    """The share of the step at which a break reaches the end of a developing stage, or 1."""
+    share = 1.0
+    for queue in system.queues:
+        if queue.timing == Timing.DEVELOPING:
+            clock = system.unknowns[queue.clock].values
+            left = history.clock_to_break(past, queue)
+            if clock[LAST] > left * (1 + _OVERSHOOT_SHARE) + _OVERSHOOT_AMOUNT:
+                fit(clock, system.scratch.powers)
+                share = min(share, crossing(system.scratch.powers, left, 0.0, 1.0, RISING))
     return share
 
 
 @inner
-def _attempt(
-    system: System, past: History, work: Work, newton: Newton, run: Run, width: float
-) -> int:
-    past.segments[past.present[0], h.WIDTH], past.segments[past.present[0], h.END] = width, 1.0
-    for node in range(NODES):
-        work.inputs[0, node] = run.state[TIME] + THETA[node] * width
-    return solve(system, past, work, newton, width, min(run.tolerance, 1e-3))
-
-
-@inner
-def _step(system: System, past: History, work: Work, newton: Newton, run: Run) -> int:
-    state, shortest = run.state, _shortest(run)
-    width = max(min(state[WIDTH], _room(system, past, run)), shortest / 100)
-    width = (state[TIME] + width) - state[TIME]
-    failed = _attempt(system, past, work, newton, run, width)
-    for _ in range(8):
-        share = _overshoot(system, past, work) if failed < 0 else 1.0
-        if share == 1 or width <= shortest:
-            break
-        width = max(width * share, shortest)
-        failed = _attempt(system, past, work, newton, run, width)
-    if failed >= 0:
-        return _retreat(system, past, work, newton, run, width, failed)
-    ratio, state[CULPRIT] = error(system, past, work, width, run.tolerance)
-    change = min(max(0.85 * (ratio + 1e-12) ** (-1 / 7), 0.15), 4.0)
-    if ratio > 1 and width > shortest:
-        state[WIDTH] = max(width * change, shortest * 0.9)
-        return RUNNING
-    state[WIDTH] = max(
-        width * change, shortest, state[WIDTH] if width < 0.5 * state[WIDTH] and change > 1 else 0.0
-    )
-    state[STALLED] = state[STALLED] + 1 if width < 100 * shortest else max(state[STALLED] - 1, 0.0)
-    state[FAILURES], state[STIFF_STEPS] = (
-        state[FAILURES] * 0.9,
-        state[STIFF_STEPS] + newton.active[0],
-    )
-    if newton.active[0] and fastest_rate(newton) * state[WIDTH] < 0.3 and state[FAILURES] < 0.1:
-        newton.active[0] = 0
-    return _finish(system, past, work, run, width)
-
-
-@inner
-def _retreat(
-    system: System, past: History, work: Work, newton: Newton, run: Run, width: float, row: int
-) -> int:
-    """After an iteration that did not converge."""
-    state = run.state
-    state[CULPRIT], state[WIDTH], state[FAILURES] = row, width * 0.4, state[FAILURES] + 1
-    for queue in range(len(system.queues.unit)):
-        work.values[len(work.slopes) + queue, 0] = 0.0
+def _retreat(system: System, past: History, newton: Newton, run: Run) -> Status:
+    """Prepare to try again, after an iteration that did not converge."""
+    run.next_width = run.width * _SHRINKING_ON_FAILURE
+    run.failures += 1
+    if run.failures > _FAILURES_IF_STIFF and len(newton.jacobian) > 0:
+        run.is_stiff = True
+    for queue in system.queues:  # forget what the next guess would take from this one
+        system.unknowns[queue.inflow].values[0] = 0.0
         for node in range(NODES):
-            work.outputs[len(system.signed) + system.queues.unit[queue], node] = 0.0
-    if state[FAILURES] > 2 and len(newton.jacobian) > 0:
-        newton.active[0] = 1
-    if width > _shortest(run):
-        return RUNNING
-    # A branch that was held beyond its condition may be no number there.
-    state[TIME] += 100 * _shortest(run)
-    breaks.gather_now(system, past, work, state[TIME])
-    state[WIDTH] = 1e4 * _shortest(run)
-    return RUNNING if breaks.choose_modes(system, work) else BLOWN_UP
+            system.rates[queue.unit].loss[node] = 0.0
+    if run.width > _shortest(run):
+        return Status.RUNNING
+
+    # Even the shortest step fails. A branch that was held beyond its condition may be no number
+    # there, so look a sliver ahead for a switch, and start again with a step well above a sliver.
+    run.time += _SLIVER * _shortest(run)
+    run.next_width = _SLIVER * _SLIVER * _shortest(run)
+    breaks.gather_now(system, past, run.time)
+    return Status.RUNNING if breaks.choose_modes(system) else Status.BLOWN_UP
 
 
 @inner
-def _finish(system: System, past: History, work: Work, run: Run, width: float) -> int:
-    """Accept the step, as far as the first switch."""
-    state, units = run.state, len(system.signed)
-    theta, guard = breaks.first_switch(system, work)
-    theta = min(max(theta, _shortest(run) / width), 1.0)
-    for node in range(NODES):
-        if (
-            THETA[node] <= theta
-            and work.outputs[3 * units, node] < -1e-9
-            and theta * width > 100 * _shortest(run)
-        ):
-            for row in range(len(work.inputs)):
-                work.inputs[row, 0] = work.inputs[row, node]
-            return BAD_RATE
-    _accept(system, past, work, run, width, theta)
-    if guard >= 0:
-        state[SWITCHES] = state[SWITCHES] + 1 if theta < 1e-5 else 0.0
-        if state[SWITCHES] > 60:
-            state[CULPRIT] = guard
-            return CHATTER
-        if breaks.choose_modes(system, work):
-            breaks.mark(past, 1.0)
-    return BLOWN_UP if state[STALLED] > 3000 else RUNNING
+def _plan_next_step(newton: Newton, run: Run, factor: float) -> None:
+    """After a good step, whose error would allow its width to change by this factor."""
+    shortest = _shortest(run)
+    was_cut_short = run.width < run.next_width / 2
+    if was_cut_short and factor > 1:  # by a break, which says nothing against the longer step
+        run.next_width = max(run.width * factor, shortest, run.next_width)
+    else:
+        run.next_width = max(run.width * factor, shortest)
+
+    if run.width < _SLIVER * shortest:
+        run.stalls += 1
+    else:
+        run.stalls = max(run.stalls - 1, 0.0)
+
+    run.failures *= _FAILURE_MEMORY
+    if run.is_stiff and run.failures < _FAILURES_IF_CALM:
+        run.is_stiff = not fastest_rate(newton) * run.next_width < _MILD_STEP
 
 
 @inner
-def _begin(system: System, past: History, work: Work) -> None:
+def _finish(system: System, past: History, run: Run, output: Output) -> Status:
+    """Accept the step as far as the first switch, unless a rate is out of range before then."""
+    theta, guard = breaks.first_switch(system)
+    theta = min(max(theta, _shortest(run) / run.width), 1.0)
+    if theta * run.width > _SLIVER * _shortest(run):
+        for node in range(NODES):
+            if THETA[node] <= theta and system.outputs[MARGIN_ROW, node] < -ROUNDOFF:
+                run.node_at_fault = node
+                return Status.BAD_RATE
+    _accept(system, past, run, output, theta)
+    if guard != breaks.NO_GUARD:
+        run.quick_switches = run.quick_switches + 1 if theta < _QUICK_SWITCH else 0
+        if run.quick_switches > _MOST_QUICK_SWITCHES:
+            run.guard_at_fault = guard
+            return Status.CHATTER
+        breaks.switch_modes(system, past)
+    return Status.RUNNING
+
+
+@inner
+def _try_step(system: System, past: History, newton: Newton, run: Run, output: Output) -> Status:
+    shortest = _shortest(run)
+    run.width = _first_width(system, past, run)
+    # When a break will end a developing stage is not known until the step has been solved.
+    for shortenings in range(_MOST_SHORTENINGS + 1):
+        if not solve_step(system, past, newton, run):
+            return _retreat(system, past, newton, run)
+        share = _share_before_break(system, past)
+        if share == 1 or run.width <= shortest or shortenings == _MOST_SHORTENINGS:
+            break
+        run.width = max(run.width * share, shortest)
+
+    error = step_error(system, past, run)
+    factor = _SAFETY * (error + _LEAST_ERROR) ** (-1 / LAST)
+    factor = min(max(factor, _MOST_SHRINKING), _MOST_GROWTH)
+    if error > 1 and run.width > shortest:
+        run.next_width = max(run.width * factor, shortest * _JUST_UNDER)
+        return Status.RUNNING
+    _plan_next_step(newton, run, factor)
+    return _finish(system, past, run, output)
+
+
+@inner
+def _begin(system: System, past: History) -> None:
     """Before t = 0 a lagged quantity has its initial value, which may rest on other lags."""
-    queues = system.queues
-    for _ in range(1 + len(queues.unit)):
-        breaks.gather_now(system, past, work, 0.0)
-        breaks.choose_modes(system, work)
-        call_rates(system.rates, 1, system.modes, work.inputs, work.outputs)
-        for queue in range(len(queues.unit)):
-            if queues.kind[queue] == LAG:
-                past.powers[0, queue, h.FLOW, 0] = work.outputs[queues.unit[queue], 0]
-        for row in range(len(work.outputs)):
-            work.outputs[row, 0] = 0.0
+    for _ in range(1 + len(system.queues)):
+        breaks.gather_now(system, past, 0.0)
+        breaks.choose_modes(system)
+        call_rates(system.compiled_rates, 1, system.modes, system.inputs, system.outputs)
+        for queue in system.queues:
+            if queue.timing == Timing.LAG:
+                constant = system.rates[queue.unit].inflow[0]
+                past.cohorts[history.BEFORE_START, queue.index].inflow[0] = constant
+        for rates in system.rates:
+            rates.loss[0] = 0.0  # it is no number in some empty stages, and `gather` reads it
 
 
 @kernel
-def march(system: System, past: History, work: Work, newton: Newton, run: Run) -> int:
-    """Advance for a while, and say why it stopped. It may be called again after PAUSED or FULL."""
-    if run.state[TIME] == 0 and run.state[STEPS] == 0:
-        _begin(system, past, work)
-    for _ in range(max(_STEPS_PER_CALL // (1 + len(work.values) // 10), 1)):
-        if run.state[WRITTEN] == len(run.times):
-            return DONE
-        if past.present[0] + 3 >= len(past.segments):
-            return FULL
-        if breaks.pass_break(system, past, work, run.state[TIME]):
-            run.state[STALLED] += 0.1
-            if len(system.modes):
-                breaks.gather_now(system, past, work, run.state[TIME])
-                breaks.choose_modes(system, work)
-            status = BLOWN_UP if run.state[STALLED] > 3000 else RUNNING
+def march(system: System, past: History, newton: Newton, run: Run, output: Output) -> Status:
+    """Advance for a while, and say why it stopped. It can go on after PAUSED or HISTORY_FULL."""
+    if run.time == 0 and run.steps == 0:
+        _begin(system, past)
+    cost = 1 + len(system.unknowns) // _UNKNOWNS_PER_STEP
+    for _ in range(max(_STEPS_PER_CALL // cost, 1)):
+        if run.written == len(output.times):
+            return Status.DONE
+        if past.present.segment + _SEGMENTS_IN_HAND >= len(past.segments):
+            return Status.HISTORY_FULL
+        if breaks.pass_break(system, past, run.time):
+            run.stalls += _STALL_PER_BREAK
+            if len(system.modes) > 0:
+                breaks.gather_now(system, past, run.time)
+                breaks.choose_modes(system)
         else:
-            status = _step(system, past, work, newton, run)
-        if status != RUNNING:
-            return status
-    return PAUSED
+            status = _try_step(system, past, newton, run, output)
+            if status != Status.RUNNING:
+                return status
+        if run.stalls > _MOST_STALLS:
+            return Status.BLOWN_UP
+    return Status.PAUSED

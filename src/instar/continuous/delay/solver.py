@@ -1,4 +1,10 @@
-"""Solving the delay equations of a model whose stages are uniform."""
+"""Solving the delay equations of a model whose stages are uniform.
+
+This is the Python side: it compiles the rates, lays out the records, calls the compiled loop until
+that is done, and says what went wrong if it fails. If the rates push the state onto a threshold
+from both sides, the run starts again with that jump made a steep ramp, along which the state slides
+(a regularised form of Filippov's solution).
+"""
 
 from __future__ import annotations
 
@@ -7,237 +13,222 @@ from typing import NamedTuple
 import numpy as np
 
 from instar.arrays import Floats
-from instar.continuous.delay import history as h
-from instar.continuous.delay import marching
+from instar.continuous.delay import history, workspace
 from instar.continuous.delay.balance import Balance, blow_up
-from instar.continuous.delay.collocation import System, Work
-from instar.continuous.delay.compartments import LAG, Plumbing
-from instar.continuous.delay.history import History
-from instar.continuous.delay.marching import Run, march
+from instar.continuous.delay.collocation import LOOSEST_TOLERANCE
+from instar.continuous.delay.compartments import Layout
+from instar.continuous.delay.marching import Status, march
 from instar.continuous.delay.newton import newton_arrays
-from instar.continuous.delay.polynomials import NODES
+from instar.continuous.delay.workspace import TIME_ROW, Output, Run, Scratch, System, record
 from instar.errors import ComputationError, InstarError, Notice
 from instar.evaluation import native, switches
 from instar.evaluation.calling import Rates
 from instar.evaluation.derivative import magnitudes
 from instar.evaluation.evaluate import Known, Program
 from instar.evaluation.thresholds import shortest_spell
-from instar.expressions.trees import ONE, TIME, Expr, leaf, walk
+from instar.expressions.trees import TIME, Expr, leaf, walk
 from instar.lifecycle.validity import least_margin
 from instar.model.model import Model, scope_of
 from instar.progress import announce_compiling, progress
 
 _RAMP = 1e-7
-_MOST_SEGMENTS = 5_000_000
+"""The relative width of the ramp that stands for a jump, where the state slides along it."""
+_MOST_RAMPS = 20
+_MOST_COHORTS = 1_250_000
+"""In the history at once. With room for as many again, they take over half a gigabyte."""
+_FIRST_STEP = 1e-3
+"""As a share of the run."""
+_FEWEST_STEPS = 10
+_RUNAWAY = 1e50
+"""If anything is this large, a rate that is no number is a result of blowing up, not its cause."""
 
 
 class Solution(NamedTuple):
     series: dict[str, Floats]
     notices: list[Notice]
-    steps: int = 0
-    segments: int = 0
+    steps: int
+    segments: int
     """The most history that was held at once."""
 
 
 class Equations:
     """A balance compiled. Copies of a model with other parameter values share it."""
 
-    def __init__(self, balance: Balance, soft: frozenset[Expr] = frozenset()) -> None:
-        self.balance, self.soft = balance, soft
-        counts, exits, sizes = (
-            [leaf(op, n) for n in balance.names] for op in ("count", "exit", "size")
-        )
-        self.inputs = (TIME, *counts, *exits, *sizes)
-        roots, _ = switches.in_basic_terms(
-            [*balance.inflow, *balance.loss, *balance.speed], self.inputs
-        )
-        held = switches.switched(switches.softened(roots, soft, _RAMP), self.inputs)
-        least = least_margin(balance.limits)
-        rows = [*held.roots, least, *held.guards]
-        rows += magnitudes(rows, dict(zip(exits, sizes, strict=True)) | {least: ONE})
-        modes = tuple(leaf("mode", k) for k in range(len(held.modes)))
-        self.rates = native.compiled(tuple(rows), modes, self.inputs)
-        self.choose_modes = (
-            native.compiled(tuple(held.modes), (), self.inputs) if modes else self.rates
-        )
-        self.held, self.rows = held, len(rows)
-        self.timed = [root for root in roots if TIME in walk([root])]
+    def __init__(self, balance: Balance, ramps: frozenset[Expr] = frozenset()) -> None:
+        """`ramps` are the conditions that change gradually instead of switching."""
+        self.balance = balance
+        self.ramps = ramps
+        # The order of the inputs and outputs is that of the records in workspace.py.
+        states = [leaf(op, name) for name in balance.names for op in ("count", "exit", "size")]
+        self.inputs = (TIME, *states)
+
+        rates = [*balance.inflow, *balance.loss, *balance.speed]
+        rates, _ = switches.in_basic_terms(rates, self.inputs)
+        self.timed = [rate for rate in rates if TIME in walk([rate])]
+        self.switched = switches.switched(switches.softened(rates, ramps, _RAMP), self.inputs)
+
+        modes = tuple(leaf("mode", k) for k in range(len(self.switched.modes)))
+        self.rates = native.compiled(self._outputs(), modes, self.inputs)
+        if modes:
+            self.modes = native.compiled(tuple(self.switched.modes), (), self.inputs)
+        else:  # there is nothing to choose, so any function will do
+            self.modes = self.rates
+
+    def _outputs(self) -> tuple[Expr, ...]:
+        names = self.balance.names
+        rates = self.switched.roots
+        guards = self.switched.guards
+        exit_sizes = {leaf("exit", name): leaf("size", name) for name in names}
+        values = [*rates, *guards]
+        size = dict(zip(values, magnitudes(values, exit_sizes), strict=True))
+
+        outputs = [least_margin(self.balance.limits)]
+        for unit in range(len(names)):
+            inflow, loss, speed = rates[unit :: len(names)]
+            outputs += [inflow, loss, speed, size[inflow], size[loss], size[speed]]
+        for guard in guards:
+            outputs += [guard, size[guard]]
+        return tuple(outputs)
+
+    def with_ramp(self, guard: int) -> Equations | None:
+        """With the condition that this guard watches made gradual, if it can be."""
+        condition = self.switched.modes[self.switched.owners[guard]]
+        if not switches.is_ordering(condition) or len(self.ramps) > _MOST_RAMPS:
+            return None
+        return Equations(self.balance, self.ramps | {condition})
 
 
-def _compiled(model: Model) -> Equations:
+def _equations_of(model: Model) -> Equations:
     return Equations(Balance(model))
 
 
 def solve_delays(
     model: Model, known: Known, times: Floats, tolerance: float, longest: float = np.inf
 ) -> Solution:
-    """The series at these times. `tolerance` is the relative error allowed in each step."""
-    equations, notices = scope_of(model).remember(_compiled, model), list[Notice]()
-    if equations.timed:
+    """The series at these times. `tolerance` is the relative error allowed in each step, and
+    `longest` is a limit on their width."""
+    equations = scope_of(model).remember(_equations_of, model)
+    if equations.timed:  # a step must not stride over a brief spell, such as a pulse of immigrants
         longest = min(longest, shortest_spell(equations.timed, float(times[-1]), known))
+    notices: list[Notice] = []
     while True:
-        solver = _Solver(model, equations, known, times, tolerance, longest)
-        if (status := solver.run()) == marching.DONE:
-            return Solution(
-                solver.series(), notices, int(solver.state[marching.STEPS]), solver.most_held
-            )
-        held = equations.held
-        condition = (
-            held.modes[held.owners[int(solver.state[marching.CULPRIT])]]
-            if status == marching.CHATTER
-            else None
-        )
-        if condition is None or not switches.is_ordering(condition) or len(equations.soft) > 20:
+        run = _new_run(times, tolerance, longest)
+        solver = _Solver(model, equations, known, times, run)
+        status = solver.solve()
+        if status == Status.DONE:
+            return Solution(solver.series(), notices, int(run.steps), solver.most_segments)
+        gentler = equations.with_ramp(run.guard_at_fault) if status == Status.CHATTER else None
+        if gentler is None:
             raise solver.failure(status)
+        equations = gentler
         message = (
-            f"From t = {solver.state[marching.TIME]:.6g} the rates push the state onto a "
-            "threshold from "
-            "both sides. It slides along it, with the jump made a ramp of relative width "
-            f"{_RAMP:g}."
+            f"From t = {run.time:.6g} the rates push the state onto a threshold from both sides. "
+            f"It slides along it, with the jump made a ramp of relative width {_RAMP:g}."
         )
         notices.append(Notice("sliding", message))
-        equations = Equations(equations.balance, equations.soft | {condition})
 
 
-class _Solver:
-    def __init__(self, model: Model, equations: Equations, known: Known, times: Floats,
-                 tolerance: float, longest: float) -> None:  # fmt: skip
-        self.model, self.equations, self.known = model, equations, known
-        balance = equations.balance
-        plumbing = Plumbing(model, balance, known, min(tolerance, 1e-3))
-        units, pools, queues = len(balance.names), len(plumbing.start), len(plumbing.queues.unit)
-        rates = Rates(equations.rates.address, equations.rates.constants(known))
-        modes = (
-            Rates(equations.choose_modes.address, equations.choose_modes.constants(known))
-            if equations.held.modes
-            else rates
-        )
-        signed = np.arange(units) >= len(model.stages)
-        self.system = System(
-            rates,
-            modes,
-            np.zeros(len(equations.held.modes)),
-            plumbing.pools,
-            plumbing.queues,
-            signed,
-        )
-        sizes = (
-            pools + 3 * queues,
-            pools + 2 * queues,
-            len(equations.inputs),
-            equations.rows,
-            queues,
-        )
-        values, slopes, inputs, outputs, exits = (np.zeros((rows, NODES)) for rows in sizes)
-        values[:pools, 0] = plumbing.start
-        scale = max([*map(abs, plumbing.start), *(n for _, _, n in plumbing.founders), 0]) or 1.0
-        floors = np.where(values[:, 0] == 0, 1e-24 * min(scale, 1.0), 0.0)
-        self.work = Work(values, slopes, inputs, outputs, exits, floors, np.zeros((NODES, NODES)))
-        self.newton = newton_arrays(pools, len(inputs))
-        self.past, self.most_held = _first_history(plumbing), 0
-        self.state, until = np.zeros(9), float(times[-1]) or 1.0
-        self.state[marching.WIDTH] = longest if longest < np.inf else 1e-3 * until
-        self.task = Run(
-            self.state,
-            times,
-            np.zeros((2 * units, len(times))),
-            until,
-            float(tolerance),
-            float(min(longest, until / 10)),
-        )
-
-    def run(self) -> int:
-        announce_compiling(march, "the solver for delay equations")
-        with progress("Simulating", self.task.until) as advance:
-            while True:
-                status = march(self.system, self.past, self.work, self.newton, self.task)
-                self.equations.rates.raise_failure()
-                self.equations.choose_modes.raise_failure()
-                if status == marching.FULL:
-                    self._make_room()
-                elif status != marching.PAUSED:
-                    return int(status)
-                advance(self.state[marching.TIME])
-
-    def _make_room(self) -> None:
-        """Forget the segments that everyone has left, and grow if that is not enough."""
-        past, now = self.past, int(self.past.present[0])
-        gone = max(int(past.places[:, h.AT].min(initial=now)) - 1, 0)
-        self.most_held = max(self.most_held, kept := now + 1 - gone)
-        if kept * max(len(past.places), 1) > _MOST_SEGMENTS / 4:
-            cause = f"a delay spans over {kept:,} steps"
-            raise ComputationError(
-                f"t = {self.state[marching.TIME]:.6g}", cause, "Use a larger rtol."
-            )
-        fresh = _empty_history(max(len(past.segments), 2 * kept), len(past.places))
-        for old, new in zip(past[:3], fresh[:3], strict=True):
-            new[:kept] = old[gone : now + 1]
-        fresh.places[:], fresh.amounts[:] = past.places - gone, past.amounts
-        fresh.places[:, h.PIVOT], fresh.present[0] = -1, now - gone
-        self.past = fresh
-
-    def _given(self, columns: Floats) -> dict[Expr, Floats]:
-        return dict(zip(self.equations.inputs, columns, strict=False))
-
-    def series(self) -> dict[str, Floats]:
-        balance, results = self.equations.balance, self.task.results
-        stages = len(self.model.stages)
-        np.maximum(results[:stages], 0, out=results[:stages])
-        series = dict(zip([*self.model.stages, *self.model.variables], results, strict=False))
-        if balance.defines:
-            given = {
-                TIME: self.task.times,
-                **dict(zip(self.equations.inputs[1:], results, strict=False)),
-            }
-            values = Program(balance.defines.values(), self.known)(given)
-            series |= {
-                name: v + np.zeros(len(self.task.times))
-                for name, v in zip(balance.defines, values, strict=True)
-            }
-        return series
-
-    def failure(self, status: int) -> InstarError:
-        balance, time = self.equations.balance, self.state[marching.TIME]
-        column = self.work.inputs[:, 0]
-        found = Program([limit.value for limit in balance.limits], self.known)(self._given(column))
-        calm = np.abs(column).max() < 1e50
-        for limit, rate in zip(balance.limits, found, strict=True):
-            out_of_range = (
-                status == marching.BAD_RATE and np.isfinite(rate) and not limit.holds(rate)
-            )
-            if out_of_range or (calm and np.isnan(rate)):
-                return limit.refusal(float(rate), f" at t = {column[0]:.6g}")
-        if status == marching.CHATTER:
-            return ComputationError(
-                f"t = {time:.6g}",
-                "a rounded quantity keeps jumping back and forth",
-                "Smooth the rate.",
-            )
-        units = np.concatenate([self.system.pools.unit, *[self.system.queues.unit] * 3])
-        unit = units[int(self.state[marching.CULPRIT])]
-        return blow_up(self.model, balance.names[unit], time)
-
-
-def _empty_history(capacity: int, queues: int) -> History:
-    return History(
-        np.empty((capacity, queues, 3, NODES)),
-        np.zeros((capacity, queues, 4)),
-        np.zeros((capacity, 3)),
-        np.zeros((queues, 3), dtype=np.intp),
-        np.zeros((queues, 2)),
-        np.zeros(1, dtype=np.intp),
+def _new_run(times: Floats, tolerance: float, longest: float) -> Run:
+    until = float(times[-1]) or 1.0  # a run of no length still takes a step, to report its start
+    return record(
+        Run,
+        until=until,
+        tolerance=tolerance,
+        longest=min(longest, until / _FEWEST_STEPS),
+        next_width=longest if longest < np.inf else _FIRST_STEP * until,
     )
 
 
-def _first_history(plumbing: Plumbing) -> History:
-    """Segment 0 is all time before the start. The founders follow, the most advanced first."""
-    founders, queues = sorted(plumbing.founders, reverse=True), plumbing.queues
-    now = len(founders) + 1
-    past = _empty_history(now + 1024, len(queues.unit))
-    past.powers[: now + 1], past.present[0] = 0, now
-    past.segments[:now, h.END], past.segments[0, h.WIDTH] = 1, 1
-    past.places[:, h.MARK], past.places[:, h.PIVOT] = 1, -1
-    for segment, (share, queue, number) in enumerate(founders, 1):
-        past.totals[segment, :, h.CLOCK] = -share * queues.span * (queues.kind != LAG)
-        past.totals[segment, queue, h.MASS] = number
-    return past
+def _new_system(equations: Equations, layout: Layout, known: Known) -> System:
+    balance = equations.balance
+    units = len(balance.names)
+    rates = Rates(equations.rates.address, equations.rates.constants(known))
+    modes = rates
+    if equations.switched.modes:
+        modes = Rates(equations.modes.address, equations.modes.constants(known))
+    return System(
+        compiled_rates=rates,
+        compiled_modes=modes,
+        modes=np.zeros(len(equations.switched.modes)),
+        **workspace.rate_arrays(units, len(equations.switched.guards)),
+        is_signed=np.arange(units) >= len(balance.lives),
+        compartments=workspace.compartment_table(layout),
+        queues=workspace.queue_table(layout, balance.is_counted),
+        unknowns=workspace.unknown_table(layout),
+        scratch=record(Scratch),
+    )
+
+
+class _Solver:
+    """One run from t = 0."""
+
+    def __init__(
+        self, model: Model, equations: Equations, known: Known, times: Floats, run: Run
+    ) -> None:
+        self.model = model
+        self.equations = equations
+        self.known = known
+        self.run = run
+        layout = Layout(model, equations.balance, known, min(run.tolerance, LOOSEST_TOLERANCE))
+        self.system = _new_system(equations, layout, known)
+        self.newton = newton_arrays(self.system)
+        self.past = history.first_history(self.system.queues, layout.founders)
+        shape = (len(equations.balance.names), len(times))
+        self.output = Output(times, counts=np.zeros(shape), exits=np.zeros(shape))
+        self.most_segments = 0
+
+    def solve(self) -> Status:
+        announce_compiling(march, "the solver for delay equations")
+        with progress("Simulating", float(self.run.until)) as advance:
+            while True:
+                status = march(self.system, self.past, self.newton, self.run, self.output)
+                self.equations.rates.raise_failure()
+                self.equations.modes.raise_failure()
+                if status == Status.HISTORY_FULL:
+                    self._make_room()
+                elif status != Status.PAUSED:
+                    return status
+                advance(self.run.time)
+
+    def _make_room(self) -> None:
+        """Forget the segments that everyone has left, and grow if that is not enough."""
+        queues = self.system.queues
+        kept = history.segments_in_use(self.past, queues)
+        if kept * len(queues) > _MOST_COHORTS:
+            cause = f"a delay spans over {kept:,} steps"
+            raise ComputationError(f"t = {self.run.time:.6g}", cause, "Use a larger rtol.")
+        self.most_segments = max(self.most_segments, kept)
+        self.past = history.with_room(self.past, queues, kept)
+
+    def series(self) -> dict[str, Floats]:
+        balance = self.equations.balance
+        times, counts, exits = self.output
+        stages = counts[: len(balance.lives)]
+        np.maximum(stages, 0, out=stages)
+        shown = [*self.model.stages, *self.model.variables]
+        series = dict(zip(shown, counts[: len(shown)], strict=True))
+        if balance.defines:
+            given = {TIME: times}
+            for unit, name in enumerate(balance.names):
+                given[leaf("count", name)] = counts[unit]
+                given[leaf("exit", name)] = exits[unit]
+            values = Program(balance.defines.values(), self.known)(given)
+            for name, value in zip(balance.defines, values, strict=True):
+                series[name] = value + np.zeros(len(times))  # a constant comes as one number
+        return series
+
+    def failure(self, status: Status) -> InstarError:
+        """Blame a rate if one is out of range, or else the unit that could not be followed."""
+        balance = self.equations.balance
+        inputs = self.system.inputs[:, self.run.node_at_fault]
+        given = dict(zip(self.equations.inputs, inputs, strict=True))
+        rates = Program([limit.value for limit in balance.limits], self.known)(given)
+        is_calm = np.abs(inputs).max() < _RUNAWAY
+        for limit, rate in zip(balance.limits, rates, strict=True):
+            is_out_of_range = np.isfinite(rate) and not limit.holds(rate)
+            if (status == Status.BAD_RATE and is_out_of_range) or (is_calm and np.isnan(rate)):
+                return limit.refusal(float(rate), f" at t = {inputs[TIME_ROW]:.6g}")
+        if status == Status.CHATTER:
+            cause = "a rounded quantity keeps jumping back and forth"
+            return ComputationError(f"t = {self.run.time:.6g}", cause, "Smooth the rate.")
+        return blow_up(self.model, balance.names[self.run.unit_at_fault], self.run.time)

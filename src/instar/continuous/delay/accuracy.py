@@ -1,0 +1,121 @@
+"""The error of a step, as a multiple of what is allowed.
+
+    error = last Chebyshev coefficient / (tolerance * size + rounding error)
+
+Later steps read each polynomial between its nodes, so the whole polynomial is judged, in place of
+the embedded estimate at the step's end that Hairer and Wanner (1996, section IV.8) use. The
+tolerance is relative, so that a population in a deep trough keeps its digits.
+"""
+
+from __future__ import annotations
+
+import math
+
+from instar.continuous.delay import history
+from instar.continuous.delay.compartments import Timing
+from instar.continuous.delay.history import History
+from instar.continuous.delay.polynomials import INTEGRAL, LAST, NODES, roughness, size_of
+from instar.continuous.delay.workspace import Quantity, Queue, Run, System, Unknown
+from instar.evaluation.calling import inner
+from instar.numerics.tolerances import TINY
+
+NOISE = 4e-15
+"""Rounding error, as a share of the terms that go into a rate."""
+_LEAST_ALLOWANCE = 1e-290
+"""Near underflow, numbers have no relative accuracy left."""
+_LEAST_PHASE = 1e-4
+"""A phase of a gamma duration is judged as if it held at least this share of its stage."""
+_EXIT_SLACK = 3
+"""Exits repeat an inflow that has already passed the test, so they may be this much rougher."""
+_GUARD_SLACK = 30
+"""A guard has only to show where it changes sign."""
+_BRIEF_STEP_WEIGHT = 1e3
+"""A flow's error counts in full if the step covers one part in this many of the stage."""
+_LEAST_WEIGHT = 1e-6
+_FEW_SEGMENTS = 4
+"""A step's nodes cannot miss a pulse if it reads fewer segments of the past than this."""
+_STEEP_HAZARD = 3
+"""With more hazard in a step, the quadrature in `_missed_exits` is itself too rough."""
+
+
+@inner
+def allowance(system: System, unknown: Unknown, width: float, tolerance: float) -> float:
+    """The error that an unknown may have: relative, but no less than rounding leaves."""
+    rates = system.rates[unknown.unit]
+    if unknown.quantity == Quantity.COUNT:
+        leaving = system.compartments[unknown.owner].leaving
+        scale = size_of(unknown.values)
+        if leaving > 0:
+            scale = max(scale, _LEAST_PHASE * size_of(system.states[unknown.unit].count))
+        # Rounding in the inflow builds up over the step, or over the time of residence if less.
+        terms = width * size_of(rates.inflow_size) / (1 + width * (leaving + abs(rates.loss[1])))
+    elif unknown.quantity == Quantity.HAZARD:
+        scale = 1.0  # an absolute error in the hazard is a relative one in survival
+        terms = size_of(rates.loss_size) * width
+    elif unknown.quantity == Quantity.CLOCK:
+        scale = system.queues[unknown.owner].span
+        terms = size_of(rates.speed_size) * width
+    else:
+        scale = size_of(unknown.values)
+        terms = size_of(rates.inflow_size)
+    rounding = NOISE * terms if math.isfinite(terms) else 0.0
+    return tolerance * (scale + unknown.floor) + rounding + _LEAST_ALLOWANCE
+
+
+@inner
+def _missed_exits(past: History, queue: Queue, hazard: Unknown, width: float) -> float:
+    """How far the exits at the nodes are from those who really left: a narrow pulse in the past
+    could otherwise slip between them."""
+    entered = history.moment_of_entry(past, queue, 1.0)
+    whole_step = hazard.values[LAST]
+    if entered.segment - queue.front_segment < _FEW_SEGMENTS or whole_step > _STEEP_HAZARD:
+        return 0.0
+    mean_exit = 0.0
+    for node in range(1, NODES):
+        survival = math.exp(hazard.values[node] - whole_step)
+        mean_exit += INTEGRAL[LAST, node] * queue.exits[node] * survival
+    return abs(mean_exit - history.ahead_of(past, queue, entered, whole_step) / width)
+
+
+@inner
+def _exit_error(system: System, past: History, run: Run, queue: Queue) -> float:
+    size = size_of(queue.exits)
+    error = roughness(queue.exits, size)
+    if queue.timing == Timing.FIXED:
+        error = max(error, _missed_exits(past, queue, system.unknowns[queue.hazard], run.width))
+    relative = _EXIT_SLACK * run.tolerance * (size + system.unknowns[queue.inflow].floor)
+    rounding = NOISE * system.states[queue.unit].exit_size[0]
+    return error / (relative + rounding + _LEAST_ALLOWANCE)
+
+
+@inner
+def _flow_weight(queue: Queue, clock: Unknown) -> float:
+    """In a step much shorter than the stage, it is the number who flow that matters, and an error
+    in the rate of flow counts for less."""
+    share_of_stage = size_of(clock.values) / (queue.span + TINY)
+    if queue.timing != Timing.LAG and share_of_stage > 0:
+        return min(1.0, _LEAST_WEIGHT + _BRIEF_STEP_WEIGHT * share_of_stage)
+    return 1.0
+
+
+@inner
+def step_error(system: System, past: History, run: Run) -> float:
+    """The largest error as a multiple of what is allowed. Its unit is noted in `run`."""
+    largest = 0.0
+    for unknown in system.unknowns:
+        allowed = allowance(system, unknown, run.width, run.tolerance)
+        error = roughness(unknown.values, size_of(unknown.values)) / allowed
+        if unknown.quantity == Quantity.INFLOW:
+            queue = system.queues[unknown.owner]
+            error = max(error, _exit_error(system, past, run, queue))
+            error *= _flow_weight(queue, system.unknowns[queue.clock])
+        if not error <= largest:  # which includes an error that is no number
+            largest = error
+            run.unit_at_fault = unknown.unit
+    for guard in system.guards:
+        size = size_of(guard.value_size)
+        allowed = _GUARD_SLACK * run.tolerance * size + _LEAST_ALLOWANCE
+        error = roughness(guard.value, size) / allowed
+        if largest < error < math.inf:
+            largest = error
+    return largest
