@@ -15,8 +15,28 @@ from instar.evaluation.evaluate import Known, check_distributions, parameter_val
 from instar.model.model import Model, scope_of
 from instar.numerics.trajectory import Trajectory, check_output_size
 
+_FEWEST_INTERVALS = 200
+_ROUNDING = 1e-12
+"""Times that differ by this share are the same."""
+_TIME_DIGITS = 10
+"""Output times keep this many digits of their spacing, so that 3 * 0.1 is shown as 0.3."""
+
+_DEFAULT_RTOL = 1e-6
 _FINEST = 1e-13
+_COARSEST = 1e-2
+"""The range of tolerances for a step of the delay solver."""
+_CHECK_TIGHTER = 100
+_CHECK_LOOSER = 10
+"""The run that measures the error is this much tighter, or looser if there is no room for that."""
+_LEAST_ROOM = 30
+_ERROR_SAFETY = 2
+_ERROR_FLOOR = 1e-14
+"""The relative error that rounding leaves, even if the two runs agree."""
+
+_LATE_PER_STEP = 20
+_FEWEST_LATE = 4_000
 _MOST_LATE = 200_000
+"""The number of intervals at which the second half of a run is searched for cycles."""
 
 
 def output_times(model: Model, until: float, every: float | None) -> Floats:
@@ -24,13 +44,14 @@ def output_times(model: Model, until: float, every: float | None) -> Floats:
     if until == 0:
         return np.zeros(1)
     if every is None:
-        unit = 10.0 ** math.floor(math.log10(until / 200))
-        every = unit * max(nice for nice in (1, 2, 5) if nice * unit <= until / 200 * (1 + 1e-12))
-    check_output_size(
-        until / every + 2, len(model.stages) + len(model.variables) + len(model.define)
-    )
-    times = np.arange(math.ceil(until / every * (1 - 1e-12)) + 1) * float(every)
-    times = np.round(times, 9 - math.floor(math.log10(every))) if every % 0.25 else times
+        widest = until / _FEWEST_INTERVALS
+        unit = 10.0 ** math.floor(math.log10(widest))
+        every = unit * max(nice for nice in (1, 2, 5) if nice * unit <= widest * (1 + _ROUNDING))
+    series = len(model.stages) + len(model.variables) + len(model.define)
+    check_output_size(until / every + 2, series)
+    times = np.arange(math.ceil(until / every * (1 - _ROUNDING)) + 1) * float(every)
+    if every % 0.25 != 0:  # multiples of a quarter are exact already
+        times = np.round(times, _TIME_DIGITS - 1 - math.floor(math.log10(every)))
     times[-1] = until
     return times
 
@@ -41,16 +62,14 @@ def integrate(
     """`draws` has the tables of the random inputs."""
     check_distributions(model)
     known = {**parameter_values(model), **inputs.tables(model, times[-1]), **(draws or {})}
-    uniform = scope_of(model).remember(has_uniform_stages, model) and has_simple_durations(
-        model, known
-    )
-    if method == "delay" and not uniform:
+    is_uniform = scope_of(model).remember(has_uniform_stages, model)
+    if method in (None, "delay") and is_uniform and has_simple_durations(model, known):
+        return _by_delays(model, known, times, rtol or _DEFAULT_RTOL)
+    if method == "delay":
         cause = (
             "delay needs rates that are the same for all in a stage, and fixed or gamma durations"
         )
         raise InputError("method", cause, "Leave the choice to Instar.")
-    if uniform and method in (None, "delay"):
-        return _by_delays(model, known, times, rtol or 1e-6)
     from instar.continuous.transport.refinement import refine
 
     return refine(model, known, times, rtol, method)
@@ -61,19 +80,22 @@ def _by_delays(model: Model, known: Known, times: Floats, rtol: float) -> Trajec
     keeps it. A second run, made when the error is asked for, measures whether it did."""
     from instar.continuous.delay.solver import solve_delays
 
-    tolerance = min(max(rtol, _FINEST), 1e-2)
+    tolerance = min(max(rtol, _FINEST), _COARSEST)
     solution = solve_delays(model, known, times, tolerance)
 
     def late() -> tuple[Floats, dict[str, Floats]]:
-        count = min(max(20 * solution.steps, 4_000), _MOST_LATE)
+        count = min(max(_LATE_PER_STEP * solution.steps, _FEWEST_LATE), _MOST_LATE)
         fine = np.linspace(times[-1] / 2, times[-1], count + 1)
         return fine, solve_delays(model, known, fine, tolerance).series
 
     def errors() -> dict[str, Floats]:
-        other = tolerance / 100 if tolerance >= 30 * _FINEST else tolerance * 10
-        check = solve_delays(model, known, times, max(other, _FINEST)).series
+        if tolerance >= _LEAST_ROOM * _FINEST:
+            other = max(tolerance / _CHECK_TIGHTER, _FINEST)
+        else:
+            other = tolerance * _CHECK_LOOSER
+        check = solve_delays(model, known, times, other).series
         return {
-            name: 2 * np.abs(values - check[name]) + 1e-14 * np.abs(values)
+            name: _ERROR_SAFETY * np.abs(values - check[name]) + _ERROR_FLOOR * np.abs(values)
             for name, values in solution.series.items()
         }
 

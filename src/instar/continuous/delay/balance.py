@@ -1,9 +1,11 @@
 """Who enters and leaves each stage, when all its individuals have the same rates.
 
-A method keeps each stage's `count`, and for a timed stage the flow `exit` of those who finish it.
-From those, these expressions give the stage's inflow, per-capita loss and speed of development.
-Variables and lags are units of the same kind: a variable only has an inflow, and a lag is a unit
-whose exit is its inflow, later.
+    d count/dt = inflow - loss * count - exit
+
+is each stage's balance (Gurney, Nisbet and Lawton 1983), where `exit` is the flow of those who
+finish it. The solver keeps counts and exits. From those, the expressions here give the inflow, the
+per-capita loss and the speed of development. Stages, variables and lags are all *units* of this
+kind: a variable only has an inflow, and a lag is a unit whose exit is its inflow, later.
 """
 
 from __future__ import annotations
@@ -18,9 +20,14 @@ from instar.environment import inputs
 from instar.errors import ComputationError
 from instar.expressions.trees import ONE, ZERO, Expr, find, fold, leaf, times, walk
 from instar.lifecycle import flows
+from instar.lifecycle.fates import Life
 from instar.lifecycle.interpret import life_cycle
-from instar.lifecycle.validity import immigration_limits, least_margin, limits_of
+from instar.lifecycle.validity import Limit, immigration_limits, least_margin, limits_of
 from instar.model.model import Model
+
+
+def _all_limits(life: Life) -> list[Limit]:
+    return [*limits_of(life), *immigration_limits(life)]
 
 
 def has_uniform_stages(model: Model) -> bool:
@@ -36,7 +43,7 @@ def has_uniform_stages(model: Model) -> bool:
             return False
         if life.drawn_duration and any(value is not ZERO for value in starts):
             return False
-        roots += [limit.value for limit in (*limits_of(life), *immigration_limits(life))]
+        roots += [limit.value for limit in _all_limits(life)]
     return not find(roots, "trait", "own", "density")
 
 
@@ -45,33 +52,32 @@ class Balance:
 
     def __init__(self, model: Model) -> None:
         cycle = life_cycle(model)
-        self._model, self.lives = model, cycle.lives
+        self._model = model
+        self.lives = cycle.lives
         lives = cycle.lives.values()
-        inflow = [
-            *(flows.inflow(self.lives, name) for name in self.lives),
-            *cycle.variables.values(),
-        ]
+        inflow = [flows.inflow(self.lives, name) for name in self.lives]
+        inflow += cycle.variables.values()
         loss = [life.loss for life in lives]
         speed = [life.traits[0].growth if life.traits else ONE for life in lives]
-        limits = [
-            limit for life in lives for limit in (*limits_of(life), *immigration_limits(life))
-        ]
+        limits = [limit for life in lives for limit in _all_limits(life)]
 
+        # The past of a random input is in its table, so that lag needs no unit.
         lags = find([*inflow, *loss, *speed, *cycle.defines.values(), least_margin(limits)], "lag")
         self.lags = [node for node in lags if not inputs.is_lagged_draw(model, node)]
-        self.names = [
-            *model.stages,
-            *model.variables,
-            *(f"lag {i + 1}" for i in range(len(self.lags))),
-        ]
-        others = len(self.names) - len(loss)
-        self.inflow = self.resolved([*inflow, *(lag.args[0] for lag in self.lags)])
-        self.loss = self.resolved(loss) + [ZERO] * others
-        self.speed = self.resolved(speed) + [ONE] * others
-        self.defines = {name: self.resolved([value])[0] for name, value in cycle.defines.items()}
-        self.limits = [limit._replace(value=self.resolved([limit.value])[0]) for limit in limits]
+        self.names = [*cycle.lives, *cycle.variables, *map(self._name_of_lag, self.lags)]
+        """Of the units: the stages, then the variables, then the lags."""
 
-    def resolved(self, roots: Sequence[Expr]) -> list[Expr]:
+        others = len(self.names) - len(lives)
+        self.inflow = self._resolved([*inflow, *(lag.args[0] for lag in self.lags)])
+        self.loss = self._resolved(loss) + [ZERO] * others
+        self.speed = self._resolved(speed) + [ONE] * others
+        self.defines = {name: self._resolved([value])[0] for name, value in cycle.defines.items()}
+        self.limits = [limit._replace(value=self._resolved([limit.value])[0]) for limit in limits]
+
+    def _name_of_lag(self, lag: Expr) -> str:
+        return f"lag {self.lags.index(lag) + 1}"
+
+    def _resolved(self, roots: Sequence[Expr]) -> list[Expr]:
         """In terms of time, constants, and the counts and exits of the units."""
 
         def visit(node: Expr, args: list[Expr]) -> Expr:
@@ -85,7 +91,7 @@ class Balance:
                 case _ if node.op == "input" or inputs.is_lagged_draw(self._model, node):
                     return inputs.as_function_of_time(self._model, node)
                 case "lag":
-                    return leaf("exit", f"lag {self.lags.index(node) + 1}")
+                    return leaf("exit", self._name_of_lag(node))
             return Expr(node.op, args, node.value)
 
         roots = flows.with_flows_as_sums(self.lives, roots)
