@@ -135,6 +135,28 @@ def test_founders_leave_a_timed_stage_together():
     assert result.to_pandas().sum(axis=1).to_numpy() == close(np.full(9, 14), 1e-9)
 
 
+@pytest.mark.parametrize(
+    ("timing", "lengths"),
+    [
+        ({"duration": 2.5}, [2.5]),
+        ({"development": 0.4}, [2.5]),
+        ({"duration": "choice([1.5, 3.5])"}, [1.5, 3.5]),
+    ],
+)
+@pytest.mark.parametrize("starts", [[0.5], [1], [0.5, 0.5], [0, 0.25, 0.25, 0.75]])
+def test_founders_finish_what_is_left_of_their_stage(timing, lengths, starts):
+    initial = [{"count": 1 + i, "progress": start} for i, start in enumerate(starts)]
+    young = timing | {"mortality": 0.1, "next": "old", "initial": initial}
+    result = simulate(continuous({"young": young, "twin": young, "old": {}}), 4.2, every=0.6)
+    ends = np.outer(lengths, 1 - np.array(starts))
+    counts = (1 + np.arange(len(starts))) / len(lengths)
+    time = result.time[:, None, None]
+    waiting = np.sum(counts * np.exp(-0.1 * time) * (time < ends), axis=(1, 2))
+    finished = np.sum(counts * np.exp(-0.1 * ends) * (time >= ends), axis=(1, 2))
+    assert result.series["young"] == close(waiting)
+    assert result.series["old"] == close(2 * finished)
+
+
 def test_those_who_enter_while_development_has_stopped_finish_together():
     young = {
         "development": "0 if t < 10 else 0.5",

@@ -125,14 +125,14 @@ def _move_front_past_break(past: History, queue: Queue, slack: float) -> float:
         last += 1
     queue.next_break = last + 1
 
+    # Founders who started part of the way through are a pulse with no standstill after it.
+    is_pulse = last < now and past.segments[last].width == 0
     if not develops:
         # The step ended exactly on the break, so anyone still ahead of it is rounding error.
         queue.front_segment = first
         queue.front_share = 0.0
-    elif last == first:
+    elif last == first and not is_pulse:
         return 0.0
-    # Founders who started part of the way through are a pulse that lies ahead of the rest.
-    is_pulse = last == first and last < now and past.segments[last].width == 0
     front = Moment(last, 1.0 if is_pulse else 0.0)
     leaving = history.ahead_of(past, queue, front, 0.0)
     queue.front_segment = front.segment
