@@ -291,7 +291,7 @@ def test_failures_name_the_stage_and_the_time():
         )
     with pytest.raises(InputError, match=r"stages.n.mortality at t = 1\.?\d*: the rate is -"):
         simulate(continuous({"n": {"mortality": "1 - t", "initial": 1}}), 3)
-    with pytest.raises(InputError, match=r"stages.n.mortality at t = .*nan"):
+    with pytest.raises(InputError, match=r"stages.n.mortality at t = 1: .* not a number"):
         simulate(continuous({"n": {"mortality": "sqrt(1 - t)", "initial": 1}}), 3)
 
 
