@@ -8,10 +8,12 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, overload
 
 import numpy as np
 
+from instar.analysis.context import Context
 from instar.errors import InputError, Notice, Undefined
 from instar.io.files import PathLike, write_text
 from instar.model.model import Model
@@ -138,6 +140,21 @@ class Result:
             seed=self._seed,
             version=__version__,
         )
+
+    @property
+    def context(self) -> Context:
+        """The model, options and tables behind the keys, from which it is printed and drawn."""
+        return Context(
+            models=tuple(self._models),
+            options=MappingProxyType(self._options),
+            seed=self._seed,
+            reasons=MappingProxyType(self._reasons),
+            tables=self._tables,
+            details=self._details,
+        )
+
+    def _details(self) -> Record:
+        return Record()
 
     def to_dict(self) -> dict[str, Any]:
         """Every key, as plain values that JSON can hold."""

@@ -200,6 +200,10 @@ class Evolution(Result):
     def _errors(self) -> dict[str, Any]:
         return {"strategies": [self._named(error) for _, error, *_ in self._found]}
 
+    def _details(self) -> Record:
+        """The selection gradient of the first trait, along a scan of all their ranges."""
+        return Record(gradient=self._slopes[:, 0])
+
     def _tables(self) -> dict[str, Table]:
         rows = [
             [s.kind, *found[0].tolist(), s.evolutionarily_stable, s.convergence_stable]

@@ -26,6 +26,7 @@ from instar.expressions.trees import leaf
 from instar.model.model import Model
 from instar.numerics.linear.operators import spectrum_of
 from instar.numerics.linear.spectrum import require_dense
+from instar.numerics.tolerances import TINY
 from instar.records import Record
 
 _COMPARED = (
@@ -232,6 +233,30 @@ class KernelAnalysis(DiscreteAnalysis):
             right.sum(axis=0))[rows] / mesh.weights[kept],
             elasticity=effects[rows] / growth.root / area,
         )  # fmt: skip
+
+    def _details(self) -> Record:
+        """Survival and offspring over the first trait, averaged over any other axis in the stable
+        population."""
+        layout = self._layout
+        name = next(iter(layout.meshes))
+        trait = next(iter(layout.meshes[name]))
+        axes = layout.axes(name)
+        shape = [len(points) for points in axes.values()]
+        others = tuple(position for position, axis in enumerate(axes) if axis != trait)
+        weights = self._growth.right[layout.span(name)].reshape(shape) + TINY
+
+        def mean(by_class: Floats) -> Floats:
+            values = by_class[layout.span(name)].reshape(shape)
+            return np.average(values, others, weights) if others else values
+
+        projection = self._rates.projection
+        return Record(
+            stage=name,
+            trait=trait,
+            nodes=axes[trait],
+            survival=mean(projection.survival.column_sums()),
+            offspring=mean(projection.births.column_sums()),
+        )
 
     def _effect(self, name: str) -> Any:
         return sensitivity.MeshEffect(self._rates, name, self._with_parameters)

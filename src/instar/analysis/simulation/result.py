@@ -89,6 +89,9 @@ class Simulation(Result):
                 }
             }
 
+    def _details(self) -> Record:
+        return Record(states=self._states)
+
     def _tables(self) -> dict[str, Table]:
         label = "t" if "time" in self.series else "time"
         return {"series": columns_to_table({label: self.time, **self.series})}

@@ -173,6 +173,9 @@ class Bifurcation(Result):
     def _errors(self) -> dict[str, Any]:
         return {"points": [point.error for point in self._specials]}
 
+    def _details(self) -> Record:
+        return Record(present=[point.state.names for point in self._specials])
+
     def _tables(self) -> dict[str, Table]:
         branches = self.branches or []
         rows = [

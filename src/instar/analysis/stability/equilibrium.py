@@ -172,6 +172,9 @@ class Equilibrium(Result):
             errors["leading_root"] = np.abs(root - previous.roots).min() + 1e-8 * abs(root)
         return errors
 
+    def _details(self) -> Record:
+        return Record(present=self._best.names)
+
     def _tables(self) -> dict[str, Table]:
         states = [Record(values=self.values, stable=self.stable), *(self.others or ())]
         rows = [[k + 1, state.stable, *state["values"].values()] for k, state in enumerate(states)]

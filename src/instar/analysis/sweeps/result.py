@@ -103,6 +103,9 @@ class Sweep(Result):
             }
         )
 
+    def _details(self) -> Record:
+        return Record(axes=self._axes, numeric=self._numeric())
+
     def _tables(self) -> dict[str, Table]:
         failed, count = (
             {one.point: one.message for one in self.failures},

@@ -134,6 +134,9 @@ class Build(Result):
             self.model, self._drawn, measure, self._notices, self._options["scheduler"]
         )
 
+    def _details(self) -> Record:
+        return Record(rows=len(self._estimator.records.lines), curves=self._estimator.curves())
+
     def _tables(self) -> dict[str, Table]:
         tables = {self.kind: self._estimator.table()}
         if self._drawn:

@@ -36,6 +36,11 @@ class Estimator:
         """What the estimates rest on, for the reader."""
         raise NotImplementedError
 
+    def curves(self) -> dict[str, Record]:
+        """By rate, the `size`, `observed` and `fitted` values of any regression, and whether it
+        `has_covariates`."""
+        return {}
+
     def estimates(self) -> dict[str, Any]:
         """The parameters from the data as they are."""
         return {

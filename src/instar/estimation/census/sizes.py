@@ -292,6 +292,17 @@ class SizeEstimator(Estimator):
         sd = max(sizes.std(), least_sd)
         return {"count": len(sizes), "z": f"normal({sizes.mean():.4g}, {sd:.4g})"}
 
+    def curves(self) -> dict[str, Record]:
+        return {
+            rate: Record(
+                size=self.size[fit.rows],
+                observed=fit.response,
+                fitted=fit.mean(fit.coefficients),
+                has_covariates=bool(self.levels or self._held),
+            )
+            for rate, fit in self.regressions.items()
+        }
+
     def table(self) -> Table:
         rows = [
             [rate, formula, fit.rows, aic, formula == fit.formula]
