@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 
 import instar
 from instar import InputError, analyze
+from instar.analysis.growth.continuous import ContinuousAnalysis
 
 
 def test_blowflies():
@@ -101,10 +102,12 @@ def test_plain_stages_give_a_matrix_of_rates():
 
 @pytest.mark.parametrize(
     ("text", "law"),
-    [("gamma(mean=5, sd=7)", stats.gamma(25 / 49, scale=49 / 5)),
-    ("lognormal(1.5, 0.3)", stats.lognorm(0.3, scale=np.exp(1.5))),
-     ("uniform(2, 6)", stats.uniform(2, 4))],
-)  # fmt: skip
+    [
+        ("gamma(mean=5, sd=7)", stats.gamma(25 / 49, scale=49 / 5)),
+        ("lognormal(1.5, 0.3)", stats.lognorm(0.3, scale=np.exp(1.5))),
+        ("uniform(2, 6)", stats.uniform(2, 4)),
+    ],
+)
 def test_distributed_durations(text, law):
     model = continuous(
         {
@@ -182,3 +185,267 @@ def test_a_periodic_product():
         (growth(nudged) - growth(seasons)) / 1e-7, 1e-5
     )
     assert json.loads(result.to_json())["R0"] is None
+
+
+INERT = {"state": {"z": [0, 1]}, "diffusion": {"z": 0.1}}
+"""A trait that nothing reads, which calls for the discretised generator."""
+METHODS = ["paths", "cells"]
+
+
+def agrees(result, key, expected, within):
+    """The value is right to within its stated error, which is itself within this share."""
+    value, error = result, result.error
+    for part in key.split("."):
+        value = getattr(value, part)
+        error = error[part]
+    assert abs(value - expected) <= error + 1e-9 * max(expected, 1), key
+    assert error <= within * max(expected, 1), key
+
+
+def in_cells(stages, method):
+    """The same life cycle, with a stage that nobody enters if it is to be cut into cells."""
+    unused = {"unused": {"mortality": 9, **INERT}} if method == "cells" else {}
+    return continuous(stages | unused)
+
+
+class Quick(ContinuousAnalysis):
+    """With the errors of only those keys that were asked for."""
+
+    @property
+    def error(self):
+        return self._nested(self._estimates)
+
+
+def quick(model, *keys, **options):
+    result = Quick(model, {"rtol": 1e-4, **options})
+    for key in keys or ("r", "lifespan", "lifetime_offspring", "maturity"):
+        getattr(result, key)
+    return result
+
+
+def test_exponential_lives_leave_geometric_offspring():
+    result = analyze(continuous({"adult": {"mortality": 0.5, "produces": {"adult": 1}}}))
+    assert (result.lifespan.mean, result.lifespan.variance) == close((2, 4), 1e-12)
+    assert result.lifetime_offspring.mean_by_stage == close({"adult": 2}, 1e-12)
+    assert result.lifetime_offspring.variance_by_stage == close({"adult": 6}, 1e-12)
+    assert values(result.maturity) == [1, 0, 0]
+    assert abs(result.longevity - 2 * np.log(100)) <= result.error["longevity"] < 0.01
+    assert json.loads(result.to_json())["error"]["lifespan"]["variance"] < 1e-9
+
+
+def points(*pairs):
+    return lambda f: sum(weight * f(value) for value, weight in pairs)
+
+
+DURATIONS = [
+    (3, None, points((3, 1))),
+    ("gamma(mean=3, sd=0)", None, points((3, 1))),
+    ("gamma(mean=3, sd=1)", None, stats.gamma(9, scale=1 / 3).expect),
+    ("choice([4, 1, 0, 4], [1, 2, 1, 1])", None, points((0, 0.2), (1, 0.4), (4, 0.4))),
+    ("choice([2, 9], [1, 0])", None, points((2, 1))),
+    ("choice([0, 0])", None, points((0, 1))),
+    # Whoever enters at an age draws among the durations that reach it.
+    ("choice([1, 2, 4])", 1.5, points((0.5, 0.5), (2.5, 0.5))),
+    ("choice([1, 2, 4])", 2, points((0, 0.5), (2, 0.5))),
+    ("choice([1, 2, 4])", 2.001, points((1.999, 1))),
+    (3, 0.001, points((2.999, 1))),
+    ("uniform(1, 4)", 2, stats.uniform(0, 2).expect),
+    # An arrival beyond the range is put at its end.
+    ("choice([1, 2, 4])", 7, points((0, 1))),
+    (3, 7, points((0, 1))),
+    (3, -1, points((3, 1))),
+]
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("duration", "age", "expect"), DURATIONS)
+def test_a_juvenile_period_of_any_duration(duration, age, expect, method):
+    newborn = {"rate": 2} | ({} if age is None else {"age": age})
+    stages = {
+        "young": {"duration": duration, "mortality": 0.1, "next": "adult"},
+        "adult": {"mortality": 0.5, "produces": {"young": newborn}},
+    }
+    result = quick(in_cells(stages, method))
+    chance, ages, squares = (expect(lambda d, k=k: d**k * np.exp(-0.1 * d)) for k in range(3))
+    as_young = (1 - chance) / 0.1
+    lifespan = as_young + 2 * chance
+    lifespan_squared = 2 * (as_young - ages) / 0.1 + 4 * ages + 8 * chance
+    rate = brentq(lambda r: 2 * expect(lambda d: np.exp(-(r + 0.1) * d)) - r - 0.5, 0, 2)
+    expected = {
+        "r": rate,
+        "lifespan.mean": lifespan,
+        "lifespan.variance": lifespan_squared - lifespan**2,
+        "lifetime_offspring.mean": 4 * chance,
+        "lifetime_offspring.variance": 36 * chance - (4 * chance) ** 2,
+        "maturity.chance": chance,
+        "maturity.age": ages / chance,
+        "maturity.age_variance": squares / chance - (ages / chance) ** 2,
+    }
+    for key, value in expected.items():
+        agrees(result, key, value, within=1e-7 if method == "paths" else 1e-2)
+    assert result.lifespan.variance_by_stage["adult"] == close(4)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("litter", "mean", "variance"),
+    [("poisson", 2.5, 2.5), ("exact", 2.5, 0.25), ("bernoulli", 0.3, 0.21)],
+)
+def test_an_event_ties_the_litter_to_the_parents_fate(litter, mean, variance, method):
+    spawn = {
+        "rate": 0.6,
+        "produces": {"fish": {"rate": mean, "litter": litter}},
+        "becomes": {"fish": 0.5},
+    }
+    result = quick(in_cells({"fish": {"mortality": 0.4, "events": {"spawn": spawn}}}, method))
+    # A first event has the chance 0.6, and each further one 0.3.
+    events = 0.6 / 0.7
+    spread = 0.6 * 1.3 / 0.7**2 - events**2
+    assert result.lifetime_offspring.variance == close(events * variance + spread * mean**2)
+    assert values(result.maturity) == close([0.6, 1, 1])
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_offspring_are_poisson_given_the_age_at_death(method):
+    fly = {"duration": 6, "mortality": 0.2, "produces": {"fly": "max(0, age - 2)"}}
+    result = quick(in_cells({"fly": fly}, method))
+
+    def moment(power):
+        early = quad(lambda a: ((a - 2) ** 2 / 2) ** power * 0.2 * np.exp(-0.2 * a), 2, 6)[0]
+        return early + 8**power * np.exp(-1.2)
+
+    agrees(result, "lifetime_offspring.variance", moment(1) + moment(2) - moment(1) ** 2, 1e-3)
+    agrees(result, "maturity.chance", np.exp(-0.4), 1e-3)
+    agrees(result, "maturity.age", 2, 1e-3)
+    agrees(result, "maturity.age_variance", 0, 1e-3)
+
+
+def test_maturity_by_diffusion_is_a_first_passage():
+    births = {"cell": {"rate": "2 * (z > 1)", "z": 0}}
+    cell = {"state": {"z": [0, 2]}, "diffusion": {"z": 0.5}, "mortality": 0.5, "produces": births}
+    result = quick(continuous({"cell": cell}))
+    # The time to reach 1 has the Laplace transform 1 / cosh(sqrt(2 s)), here at s = 0.5.
+    agrees(result, "maturity.chance", 1 / np.cosh(1), 1e-3)
+    agrees(result, "maturity.age", np.tanh(1), 1e-3)
+    agrees(result, "maturity.age_variance", np.tanh(1) - 1 / np.cosh(1) ** 2, 1e-3)
+    assert abs(result.longevity - 2 * np.log(100)) < 1e-4
+
+
+def test_several_kinds_of_newborn_add_the_variance_among_them():
+    births = {"brief": 0.25, "lasting": 0.75}
+    model = continuous(
+        {
+            "brief": {"mortality": 1, "produces": births},
+            "lasting": {"duration": 4, "produces": births},
+        }
+    )
+    result = analyze(model)
+    assert result.lifespan.variance == close(0.25 * 2 + 0.75 * 16 - 3.25**2)
+    assert result.lifetime_offspring.variance == close(3.25 + result.lifespan.variance)
+    assert analyze(model, newborn="lasting").lifespan.variance == close(0, abs=1e-9)
+
+
+def test_clones_make_an_individual_mature_only_if_nothing_else_does():
+    young = {"duration": 2, "next": "old", "clones": {"young": 1}}
+    sexual = analyze(continuous({"young": young, "old": {"duration": 1, "produces": {"young": 1}}}))
+    clonal = analyze(continuous({"young": young, "old": {"duration": 1}}))
+    assert (sexual.maturity.age, clonal.maturity.age) == close((2, 0))
+    assert sexual.lifetime_offspring.variance == close(3)
+
+
+def simulated_lives(sizes, rng):
+    """The plants of the next test, exactly: candidate events come at rate 4, and are thinned."""
+    age, offspring = np.zeros((2, len(sizes)))
+    matured = np.full(len(sizes), np.nan)
+    alive = np.ones(len(sizes), dtype=bool)
+    while alive.any():
+        to_end = (3 - sizes) / 0.5
+        wait = np.minimum(rng.exponential(1 / 4, len(sizes)), to_end) * alive
+        crosses = np.isnan(matured) & (sizes + 0.5 * wait > 2)
+        matured[crosses] = (age + (2 - sizes) / 0.5)[crosses]
+        age += wait
+        sizes = sizes + 0.5 * wait
+        alive &= wait < to_end
+        draw = rng.uniform(0, 4, len(sizes))
+        flowers = alive & (draw < 0.3 * sizes)
+        matured[flowers & np.isnan(matured)] = age[flowers & np.isnan(matured)]
+        offspring += flowers * rng.poisson(sizes) + alive * (sizes > 2) * (abs(draw - 2) < 0.75)
+        sizes = np.where(flowers, 0.5, sizes)
+        alive &= (draw < 3.8) & ~(flowers & (rng.random(len(sizes)) > 0.7))
+    return age, offspring, matured[~np.isnan(matured)]
+
+
+@pytest.mark.parametrize(("seedling", "low", "high"), [(0.2, 0.2, 0.2), ("uniform(0, 1)", 0, 1)])
+def test_lifetimes_match_simulated_individuals(seedling, low, high):
+    flower = {
+        "rate": "0.3 * z",
+        "produces": {"plant": {"rate": "z", "z": seedling}},
+        "becomes": {"plant": {"rate": 0.7, "z": 0.5}},
+    }
+    plant = {
+        "state": {"z": [0, 3]},
+        "growth": {"z": 0.5},
+        "mortality": 0.2,
+        "produces": {"plant": {"rate": "1.5 * (z > 2)", "z": seedling}},
+        "events": {"flower": flower},
+    }
+    result = quick(continuous({"plant": plant}))
+    rng = np.random.default_rng(1)
+    count = 30_000
+    lifespans, offspring, ages = simulated_lives(rng.uniform(low, high, count), rng)
+    for sample, (mean, variance) in [
+        (lifespans, values(result.lifespan)[:2]),
+        (offspring, values(result.lifetime_offspring)[:2]),
+        (ages, values(result.maturity)[1:]),
+    ]:
+        squares = (sample - sample.mean()) ** 2
+        assert abs(sample.mean() - mean) < 4 * stats.sem(sample)
+        assert abs(squares.mean() - variance) < 4 * stats.sem(squares)
+    assert result.maturity.chance == close(len(ages) / count, abs=0.01)
+
+
+def test_infinite_moments_are_withheld():
+    stages = {
+        "young": {"mortality": 1, "becomes": {"old": 1}, "produces": {"young": 2}},
+        "old": {},
+    }
+    sterile = analyze(continuous(stages))
+    assert "never die" in sterile.undefined["lifespan"]
+    assert sterile.lifetime_offspring.variance == close(2)
+    stages["old"] = {"produces": {"young": 1}}
+    fertile = analyze(continuous(stages))
+    assert (fertile.lifetime_offspring, fertile.maturity.chance) == (None, 1)
+    barren = analyze(continuous({"n": {"mortality": 1}}))
+    assert values(barren.maturity) == [0, None, None]
+    assert barren.undefined["maturity.age"] == "a newborn never matures"
+
+
+@pytest.mark.parametrize(("power", "variance"), [(2, None), (4, 2 / 9)])
+def test_a_heavy_tail_of_survival_has_no_variance(power, variance):
+    stage = {"state": {"a": [0, np.inf]}, "growth": {"a": 1}, "mortality": f"{power} / (1 + a)"}
+    result = analyze(continuous({"n": stage}))
+    assert result.lifespan.mean == close(1 / (power - 1))
+    assert result.lifespan.variance == (variance and close(variance))
+
+
+@pytest.mark.parametrize(
+    ("fertility", "reason"), [("z", "every size"), ("exp(-(z - 40) ** 2)", "never quite 0")]
+)
+def test_maturity_needs_a_threshold(fertility, reason):
+    births = {"n": {"rate": fertility, "z": 1}}
+    stage = {"state": {"z": [0, 50]}, "growth": {"z": 1}, "produces": births}
+    result = quick(continuous({"n": stage}), "maturity")
+    assert result.maturity is None
+    assert reason in result._reasons["maturity"]
+
+
+def test_a_choice_of_durations_beside_a_trait():
+    young = {
+        "duration": "choice([3, 1])",
+        "state": {"z": [0, 1]},
+        "growth": {"z": "0.5 * (1 - z)"},
+        "next": {"adult": "z"},
+    }
+    adult = {"mortality": 0.5, "produces": {"young": {"rate": 2, "z": "uniform(0, 0.5)"}}}
+    result = quick(continuous({"young": young, "adult": adult}), "R0", rtol=1e-2)
+    agrees(result, "R0", 4 * np.mean(1 - 0.75 * np.exp([-0.5, -1.5])), 1e-2)

@@ -13,9 +13,11 @@ import numpy as np
 from instar.analysis.growth import target
 from instar.analysis.growth.result import Analysis
 from instar.analysis.result import quantity
-from instar.arrays import Floats
-from instar.continuous.renewal import profiles as renewal_profiles
+from instar.arrays import Floats, Mask
+from instar.continuous.renewal import lifetimes, profiles
+from instar.continuous.renewal.cohort import Cohort
 from instar.continuous.renewal.ladder import Ladder
+from instar.continuous.renewal.maturity import maturity
 from instar.continuous.renewal.solution import Renewal
 from instar.errors import Notice, Undefined
 from instar.evaluation.evaluate import parameter_leaf, parameter_values
@@ -139,6 +141,68 @@ class ContinuousAnalysis(Analysis):
         return found
 
     @quantity
+    def lifespan(self) -> Record:
+        """The mean and variance of a newborn's lifespan, and of the life left on entering a
+        stage."""
+        return self._moments("lifespan", lifetimes.lifespan, self._finest.immortal)
+
+    @quantity
+    def lifetime_offspring(self) -> Record:
+        """The same for offspring. Plain births come singly; an event's follow its `litter`."""
+        return self._moments("lifetime_offspring", lifetimes.offspring, self._finest.endless_births)
+
+    def _moments(self, key: str, measure: Callable[[Renewal], Floats], is_infinite: Mask) -> Record:
+        finest = self._finest
+        if finest.at_birth(is_infinite * 1.0) > 0:
+            raise Undefined(finest.why_infinite)
+        (means, variances), (mean_errors, variance_errors) = self._ladder.side_limit(
+            measure, sizes=lambda found: np.array([found[0], found[1] + found[0] ** 2])
+        )
+        reasons = [
+            finest.why_infinite if share > 0 else lifetimes.HEAVY_TAIL
+            for share in finest.on_entry(is_infinite * 1.0)
+        ]
+
+        def by_stage(part: str, values: Floats, errors: Floats) -> dict[str, float | None]:
+            self._estimates[f"{key}.{part}"] = float(np.nanmax(errors, initial=0))
+            return {
+                name: self._given(f"{key}.{part}.{name}", value, reason)
+                for name, value, reason in zip(self._model.stages, values, reasons, strict=True)
+            }
+
+        return Record(
+            mean=self._given(f"{key}.mean", means[0], error=mean_errors[0]),
+            variance=self._given(f"{key}.variance", variances[0], error=variance_errors[0]),
+            mean_by_stage=by_stage("mean_by_stage", means[1:], mean_errors[1:]),
+            variance_by_stage=by_stage("variance_by_stage", variances[1:], variance_errors[1:]),
+        )
+
+    def _given(
+        self, key: str, value: float, reason: str = lifetimes.HEAVY_TAIL, error: float | None = None
+    ) -> float | None:
+        """A figure that cannot be negative. If it is NaN it is withheld, for this reason."""
+        if math.isnan(value):
+            self._reasons[key] = reason
+            return None
+        if error is not None:
+            self._estimates[key] = float(error)
+        return max(float(value), 0.0)
+
+    @quantity
+    def maturity(self) -> Record:
+        """The `chance` that a newborn reaches a state with a birth rate above 0, or has an event
+        with births; and for those who do the mean `age` then, and its variance."""
+        (chance, age, variance), errors = self._ladder.side_limit(
+            maturity, sizes=lambda found: np.array([found[0], found[1], found[2] + found[1] ** 2])
+        )
+        reason = "a newborn never matures" if chance == 0 else lifetimes.HEAVY_TAIL
+        return Record(
+            chance=self._given("maturity.chance", min(chance, 1), reason, errors[0]),
+            age=self._given("maturity.age", age, reason, errors[1]),
+            age_variance=self._given("maturity.age_variance", variance, reason, errors[2]),
+        )
+
+    @quantity
     def stable_distribution(self) -> dict[str, float]:
         """Each stage's long-run share of the population."""
         return self._by_stage("stable_distribution", Renewal.stable_distribution)
@@ -151,21 +215,29 @@ class ContinuousAnalysis(Analysis):
     @quantity
     def by_state(self) -> dict[str, Record]:
         """The stable density and the reproductive value over age or size."""
-        found, self._estimates["by_state"] = renewal_profiles.by_state(self._ladder)
+        found, self._estimates["by_state"] = profiles.by_state(self._ladder)
         return found
 
     @quantity
     def life_table(self) -> Record:
         """A cohort's `survivorship` and `fertility` by `age`."""
-        found, self._estimates["life_table"] = renewal_profiles.life_table(
-            self._ladder, self._needs("life_expectancy")
-        )
+        found, self._estimates["life_table"] = self._cohort.life_table()
         return found
+
+    @quantity
+    def longevity(self) -> float:
+        """The age by which under 1% of a cohort is left."""
+        age, self._estimates["longevity"] = self._cohort.longevity()
+        return age
+
+    @cached_property
+    def _cohort(self) -> Cohort:
+        return Cohort(self._ladder, self._needs("life_expectancy"))
 
     @quantity
     def classes(self) -> list[str]:
         """The rows and columns of `matrix`, `sensitivity` and `elasticity`."""
-        if any(part.traits for part in self._ladder.parts.values()):
+        if any(life.traits for life in self._ladder.lives.values()):
             raise Undefined("a model with delays or traits has no matrix of rates; see parameters")
         require_dense(len(self._model.stages), "a full matrix")
         return list(self._model.stages)

@@ -1,148 +1,283 @@
 """The discretised generator: each stage cut into cells between which individuals jump.
 
+With growth g, diffusion D, a cell of width h and a distance d to the next centre, the rate of
+jumping there is (max(g, 0) + D / h) / d, where g is taken towards the neighbour. This is the upwind
+Markov chain approximation of Kushner and Dupuis (2001).
+
 Jumps have the right mean and never a negative rate, so the theory of non-negative matrices holds at
 every resolution. The error is a series in the cell width, which extrapolation removes.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from instar.arrays import Floats, Ints
+from instar.arrays import Floats, Ints, Mask, accumulate
 from instar.continuous import meshes
-from instar.continuous.renewal.life_path import follow
-from instar.continuous.renewal.network import Network
+from instar.continuous.renewal.life_path import follow, trait_ranges
+from instar.continuous.renewal.network import (
+    Cells,
+    Entrance,
+    Entrances,
+    Mesh,
+    Network,
+    births_of,
+    collected,
+    moves_of,
+)
+from instar.environment import laws
 from instar.errors import Undefined
-from instar.evaluation.evaluate import Known, Program
-from instar.expressions.trees import ZERO, find
-from instar.lifecycle.fates import Life, Route
-from instar.lifecycle.validity import check_rates, trait_range
-from instar.model.entries import Entries
+from instar.evaluation.evaluate import Known, Program, evaluate
+from instar.evaluation.thresholds import edges_through, thresholds
+from instar.expressions.trees import Expr, find
+from instar.lifecycle import durations
+from instar.lifecycle.fates import Life, Lives
+from instar.lifecycle.validity import check_rates
+from instar.numerics.tolerances import TINY
 
-_Triples = list[tuple[Ints, Ints, Floats]]
-
-
-def cells_per_rung(parts: Mapping[str, Life]) -> list[int]:
-    widest = max(len(part.traits) for part in parts.values())
-    dense = any(
-        v.op == "draw" and find([v], "trait")
-        for p in parts.values()
-        for e in p.routes
-        for v in e.arrival
-    )
-    if widest == 2:
-        return [8, 16, 32] if dense else [8, 16, 32, 64, 128]
-    return [32 * 2**k for k in range(5 if dense else 7)]
-
-
-def _reach(part: Life, known: Known) -> float:
-    """How far an endless trait gets before hardly anyone is left."""
-    ranges = np.array([trait_range(part, i, known) for i in range(len(part.traits))]).reshape(-1, 2)
-    if np.isfinite(ranges).all() or (
-        part.drawn_duration is not None and np.isfinite(ranges[1:]).all()
-    ):
-        return np.inf
-    reach = 0.0
-    for share in (0.02, 0.5, 0.98):
-        start = ranges[:, 0] + np.where(
-            np.isfinite(ranges[:, 1]), share * np.ptp(ranges, axis=1), 0
-        )
-        path = follow(part, start, known, 0)
-        if path.immortal:
-            raise Undefined(
-                f"some individuals in {part.name} never die, so its endless range cannot be cut"
-            )
-        kept = path.course(path.lived.ages)[1] > -25
-        reach = max(
-            reach,
-            (path.lived.states[:, kept] - ranges[:, :1])[np.isinf(ranges[:, 1])].max(initial=0),
-        )
-    # Rounded up, so that a small change in a parameter leaves the mesh alone.
-    return float(2.0 ** (np.ceil(2 * np.log2(reach + 1e-300) + 0.137) / 2))
+_LONGER_DURATIONS = 1e-9
+"""The range of age ends where this share of a drawn duration is left."""
+_NARROWEST_RANGE = 1e-12
+"""Stands for a range, or a duration, of zero."""
+_SHORTEST_CHOICE = 3e-9
+"""As a share of the longest, it stands for a choice of zero. A nearer edge would be merged."""
+_CLOSE_TO_END = 0.0187
+"""As a share of the range, about half a cell of the meshes that are extrapolated."""
+_MOST_ENDING_PER_CELL = 3
+"""Caps the hazard across one cell, which is infinite where a duration's distribution ends."""
+_LOG_SURVIVAL_AT_CUT = -25
+"""An endless range is cut where this is the log of the share that gets further."""
+_TRIAL_STARTS = (0.02, 0.5, 0.98)
+"""As shares of the finite ranges: where individuals are started, to see how far they get."""
+_ODD_OFFSET = 0.137
+"""Keeps round numbers from sitting where a small change alters the rounded reach."""
 
 
-def cell_network(parts: Mapping[str, Life], known: Known, cells: int) -> Network:
-    edges = {
-        name: meshes.mesh_of(part, part.rates(), known, cells, _reach(part, known))
-        for name, part in parts.items()
-    }
-    # Arrivals in the same distribution pass through a hub, which keeps the matrix sparse.
-    hubs = {name: [*dict.fromkeys(e.arrival for p in parts.values() for e in p.routes
-                                  if e.target == name and e.arrival and not find(e.arrival,
-                                  "trait"))]
-            for name in parts}  # fmt: skip
-    sizes = np.array([len(hubs[name]) + len(meshes.cell_volumes(edges[name])) for name in parts])
-    starts = dict(zip(parts, (np.cumsum(sizes) - sizes).tolist(), strict=True))
-    first = {name: starts[name] + len(hubs[name]) for name in parts}
-    loss = np.full(sizes.sum(), np.inf)
-    flows: tuple[_Triples, _Triples] = ([], [])
+def cells_per_rung(lives: Lives) -> list[int]:
+    """Along each trait. Arrivals that are drawn about the parent's state fill the matrix, which
+    limits the mesh."""
+    routes = [route for life in lives.values() for route in life.routes]
+    draws = [value for route in routes for value in route.arrival if value.op == "draw"]
+    is_dense = bool(find(draws, "trait"))
+    if any(len(life.traits) == 2 for life in lives.values()):
+        return [8, 16, 32] if is_dense else [8, 16, 32, 64, 128]
+    return [32, 64, 128, 256, 512] if is_dense else [32, 64, 128, 256, 512, 1024, 2048]
 
-    def send(entry: Route, columns: Ints, rates: Floats, local: Known) -> None:
-        rows, picked, weights = meshes.destinations(
-            entry.arrival, edges[entry.target], local, len(columns)
-        )
-        flows[entry.is_birth].append(
-            (first[entry.target] + rows, columns[picked], rates[picked] * weights)
-        )
 
-    for name, part in parts.items():
-        for k, arrival in enumerate(hubs[name]):
-            send(Route("", name, ZERO, arrival), np.array([starts[name] + k]), np.ones(1), known)
-        local = {
-            **known,
-            **{
-                t.leaf: z for t, z in zip(part.traits, meshes.cell_states(edges[name]), strict=True)
-            },
-        }
-        check_rates(part, local)
-        own = first[name] + np.arange(len(meshes.cell_volumes(edges[name])))
-        moving, ending = _jumps(part, edges[name], local, own, flows[0])
-        lost, *rates = (
-            x + np.zeros(len(own))
-            for x in Program([part.loss, *(e.rate for e in part.routes)], local)({})
-        )
-        loss[own] = lost + moving + ending
-        for entry, rate in zip(part.routes, rates, strict=True):
-            amounts = np.maximum(rate, 0) * (ending if entry.at_end else 1)
-            if entry.arrival in hubs[entry.target]:
-                hub = starts[entry.target] + hubs[entry.target].index(entry.arrival)
-                flows[entry.is_birth].append((np.full(len(own), hub), own, amounts))
-            else:
-                send(entry, own, amounts, local)
-    moves, births = (
-        Entries.collect(len(loss), *map(np.concatenate, zip(*listed, strict=True)))
-        for listed in flows
-    )
-    cut = {name: (first[name], edges[name]) for name in parts if edges[name]}
+def cell_network(lives: Lives, known: Known, cells_per_trait: int) -> Network:
+    hubs: dict[Entrance, int] = {}
+    stages: dict[str, _StageMesh] = {}
+    stage_of: list[int] = []
+    for position, life in enumerate(lives.values()):
+        arrivals = _shared_arrivals(life, lives)
+        for arrival in arrivals:
+            hubs[life.name, arrival] = len(stage_of)
+            stage_of.append(position)
+        stages[life.name] = _StageMesh(life, arrivals, known, cells_per_trait, len(stage_of))
+        stage_of += [position] * len(stages[life.name].nodes)
+    size = len(stage_of)
+    by_name = {name: stage.mesh for name, stage in stages.items() if stage.life.traits}
+    plain = {(name, ()): stages[name].mesh.first_node for name in stages if name not in by_name}
+    entrances = Entrances(size, hubs | plain, by_name)
+
+    jumps = []
+    for (name, arrival), hub in hubs.items():
+        nodes, _, shares = by_name[name].destinations(arrival, known, origins=1)
+        jumps.append((nodes, np.full(len(nodes), hub), shares))
+    loss = np.full(size, np.inf)
+    all_cells = []
+    for stage in stages.values():
+        motion = stage.motion()
+        cells = Cells(stage.life, stage.nodes, stage.known, motion.ending, stage.is_instant())
+        loss[cells.nodes] = cells.values(stage.life.loss)[0] + motion.jumping + motion.ending
+        jumps += motion.jumps
+        all_cells.append(cells)
+    all_jumps = collected(size, jumps)
     return Network(
-        tuple(parts), np.repeat(np.arange(len(parts)), sizes), loss, moves, births, {}, cut
+        stages=tuple(lives),
+        stage_of=np.array(stage_of),
+        entrances=entrances,
+        paths={},
+        cells=all_cells,
+        loss=loss,
+        jumps=all_jumps,
+        moves=all_jumps + entrances.rates(all_cells, moves_of),
+        births=entrances.rates(all_cells, births_of),
     )
 
 
-def _jumps(
-    part: Life, edges: tuple[Floats, ...], local: Known, own: Ints, moves: _Triples
-) -> tuple[Floats, Floats]:
-    """Add the jumps between cells. Gives each cell's rate of jumping, and of leaving the range."""
-    shape = tuple(len(one) - 1 for one in edges)
-    moving, ending = np.zeros((2, len(own)))
-    for axis, trait in enumerate(part.traits):
-        index = np.indices(shape)[axis].ravel()
-        stride, widths = int(np.prod(shape[axis + 1 :])), np.diff(edges[axis])[index]
-        gaps = np.diff(meshes.centres(edges[axis]), prepend=np.nan, append=np.nan)
-        growth, spread = (
-            x + np.zeros(len(own)) for x in Program([trait.growth, trait.diffusion], local)({})
-        )
-        for direction, end in ((1, shape[axis] - 1), (-1, 0)):
-            drift, inside = np.maximum(direction * growth, 0), index != end
-            rate = ((drift + spread / widths) / gaps[index + (direction > 0)])[inside]
-            moves.append((own[inside] + direction * stride, own[inside], rate))
-            moving[inside] += rate
-            at_edge = Program([trait.growth], {**local, trait.leaf: edges[axis][-(direction > 0)]})(
-                {}
-            )[0]
-            ending += ~inside * np.maximum(direction * at_edge, 0) / widths
-        if part.drawn_duration is not None and axis == 0:
-            ending += meshes.ending_rates(part, edges[0], local)[index]
-    return moving, ending
+def _shared_arrivals(life: Life, lives: Lives) -> list[tuple[Expr, ...]]:
+    """Those who arrive in the same distribution pass through a hub, to keep the matrix sparse."""
+    routes = [route for origin in lives.values() for route in origin.routes]
+    arrivals = dict.fromkeys(route.arrival for route in routes if route.target == life.name)
+    return [one for one in arrivals if one and not find(one, "trait")]
+
+
+class _Motion(NamedTuple):
+    jumps: list[tuple[Ints, Ints, Floats]]
+    """Targets, origins and rates."""
+    jumping: Floats
+    """By cell, the sum of those rates."""
+    ending: Floats
+    """By cell, the rate of reaching the end of the stage."""
+
+
+class _StageMesh:
+    """One stage's cells, and how individuals move among them. A plain stage is a single cell."""
+
+    def __init__(
+        self,
+        life: Life,
+        arrivals: list[tuple[Expr, ...]],
+        known: Known,
+        cells_per_trait: int,
+        first_node: int,
+    ) -> None:
+        self.life = life
+        self._arrivals = arrivals
+        self._law: Any = life.drawn_duration and durations.duration_law(life, known)
+        self._choices = _choices(self._law)
+        edges = self._edges(known, cells_per_trait)
+        self._shape = tuple(len(own) - 1 for own in edges)
+        self._ending_shares = np.zeros(0)
+        """By cell of age, the share of those who pass its upper edge that end the stage there."""
+        if self._choices:
+            self._ending_shares = _land_on_choices(edges[0], self._choices)
+        self.mesh = Mesh(first_node, edges, stops=1 + np.flatnonzero(self._ending_shares[:-1]))
+        self.nodes = first_node + np.arange(math.prod(self._shape))
+        leaves = [trait.leaf for trait in life.traits]
+        self.known = {**known, **dict(zip(leaves, meshes.cell_states(edges), strict=True))}
+        check_rates(life, self.known)
+
+    def _edges(self, known: Known, cells: int) -> tuple[Floats, ...]:
+        """They land on each trait's thresholds, and doubling `cells` halves every cell."""
+        life = self.life
+        ranges = trait_ranges(life, known)
+        breaks: list[list[float]] = [[] for _ in life.traits]
+        if self._choices:
+            breaks[0] = list(self._choices.values)
+            ranges[0, 1] = max(self._choices.values)
+        elif self._law:
+            breaks[0] = list(self._law.support())
+            ranges[0, 1] = durations.longest(self._law, _LONGER_DURATIONS)
+        if (is_endless := np.isinf(ranges[:, 1])).any():
+            ranges[is_endless, 1] = ranges[is_endless, 0] + _reach(life, ranges, known)
+        found = []
+        for axis, (low, high) in enumerate(ranges):
+            own = breaks[axis] + self._close_arrivals(axis, [low, high, *breaks[axis]], known)
+            own += thresholds(life.rates(), life.traits[axis].leaf, low, high, known)
+            found.append(edges_through(low, max(high, low + _NARROWEST_RANGE), own, cells))
+        return tuple(found)
+
+    def _close_arrivals(self, axis: int, ends: list[float], known: Known) -> list[float]:
+        """The points of arrival beside any of these ends, of which the first two are the range's.
+        Without an edge of its own, every mesh would round such a point to the end, and the error
+        would not show."""
+        drawn = [laws.law(arrival[axis], known) for arrival in self._arrivals]
+        points = [point for law in drawn if isinstance(law, laws.Points) for point in law.values]
+        close = _CLOSE_TO_END * (ends[1] - ends[0])
+        return [point for point in points if 0 < np.abs(np.subtract(ends, point)).min() < close]
+
+    def _index(self, axis: int) -> Ints:
+        """Each cell's position along one trait."""
+        return np.indices(self._shape)[axis].ravel()
+
+    def is_instant(self) -> Mask:
+        if self.life.duration is None:
+            return np.zeros(len(self.nodes), dtype=bool)
+        ages = self.mesh.edges[0]
+        return meshes.centres(ages)[self._index(0)] < _instant(ages[-1])
+
+    def motion(self) -> _Motion:
+        jumps = []
+        jumping = np.zeros(len(self.nodes))
+        ending = np.zeros(len(self.nodes))
+        for axis in range(len(self._shape)):
+            stride = math.prod(self._shape[axis + 1 :])
+            for direction in (1, -1):
+                rates, is_outermost = self._crossing(axis, direction)
+                ending_share = is_outermost * 1.0
+                if self._choices and axis == 0 and direction > 0:
+                    ending_share = self._ending_shares[self._index(0)]
+                ending += rates * ending_share
+                onward = rates * (1 - ending_share)
+                jumping += onward
+                origins = self.nodes[~is_outermost]
+                jumps.append((origins + direction * stride, origins, onward[~is_outermost]))
+        if self._law and not self._choices:
+            ending += _hazards(self._law, self.mesh.edges[0])[self._index(0)]
+        return _Motion(jumps, jumping, ending)
+
+    def _crossing(self, axis: int, direction: int) -> tuple[Floats, Mask]:
+        """The rate of crossing each cell's upper or lower edge, and whether that ends the range."""
+        trait = self.life.traits[axis]
+        edges = self.mesh.edges[axis]
+        index = self._index(axis)
+        widths = np.diff(edges)[index]
+        gaps = np.diff(meshes.centres(edges), prepend=np.nan, append=np.nan)
+        if direction > 0:
+            to_neighbour = gaps[index + 1]
+            end = edges[-1]
+        else:
+            to_neighbour = gaps[index]
+            end = edges[0]
+        is_outermost = np.isnan(to_neighbour)
+        growth, diffusion = Program([trait.growth, trait.diffusion], self.known)({})
+        inner = (np.maximum(direction * growth, 0) + diffusion / widths) / to_neighbour
+        # Nothing leaves by diffusion, nor by growth that comes to a halt at the end.
+        growth_at_end = evaluate(trait.growth, {**self.known, trait.leaf: end})
+        outer = np.maximum(direction * growth_at_end, 0) / widths
+        return np.where(is_outermost, outer, inner), is_outermost
+
+
+def _instant(longest: float) -> float:
+    return max(_SHORTEST_CHOICE * longest, _NARROWEST_RANGE)
+
+
+def _choices(law: Any) -> laws.Points | None:
+    """The durations that can be drawn, if they are a few values."""
+    if not isinstance(law, laws.Points):
+        return None
+    weights = np.array(law.weights)
+    values = np.array(law.values, dtype=float)[weights > 0]
+    values = np.maximum(values, _instant(values.max()))
+    return laws.Points(values.tolist(), weights[weights > 0].tolist())
+
+
+def _land_on_choices(ages: Floats, choices: laws.Points) -> Floats:
+    """Move the nearest edge exactly onto each duration. For each edge but the first, this gives the
+    share of those who reach it that end there."""
+    nearest = np.abs(ages[:, None] - np.array(choices.values)).argmin(axis=0)
+    ages[nearest] = choices.values
+    ending = accumulate(nearest, np.array(choices.weights), len(ages))
+    reaching = np.cumsum(ending[::-1])[::-1]
+    return (ending / reaching)[1:]
+
+
+def _hazards(law: Any, ages: Floats) -> Floats:
+    """Between each two edges, the mean rate at which a continuously distributed duration ends."""
+    with np.errstate(all="ignore"):
+        across = np.nan_to_num(-np.diff(law.logsf(ages)), nan=np.inf)
+    return np.minimum(across, _MOST_ENDING_PER_CELL) / np.diff(ages)
+
+
+def _reach(life: Life, ranges: Floats, known: Known) -> float:
+    """How far an endless trait gets before hardly anyone is left."""
+    lows, highs = ranges.T
+    is_endless = np.isinf(highs)
+    reach = 0.0
+    for share in _TRIAL_STARTS:
+        start = lows + np.where(is_endless, 0, share * (highs - lows))
+        way = follow(life, start, known, fineness=0)
+        if way.immortal:
+            raise Undefined(
+                f"some individuals in {life.name} never die, so its endless range cannot be cut"
+            )
+        states, log_staying = way.at(way.lived.ages)
+        gained = states[:, log_staying > _LOG_SURVIVAL_AT_CUT] - lows[:, None]
+        reach = max(reach, gained[is_endless].max(initial=0))
+    # Rounded up to a power of root 2, so that a small change in a parameter leaves the mesh alone.
+    return float(2.0 ** (np.ceil(2 * np.log2(reach + TINY) + _ODD_OFFSET) / 2))

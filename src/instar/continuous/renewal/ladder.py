@@ -2,111 +2,162 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from instar.arrays import Floats
 from instar.continuous.renewal.generator import cell_network, cells_per_rung
-from instar.continuous.renewal.network import Network, has_paths, path_network
+from instar.continuous.renewal.network import Network
+from instar.continuous.renewal.paths import has_paths, path_network
 from instar.continuous.renewal.solution import Renewal
 from instar.errors import InputError, Notice, Undefined
 from instar.evaluation.evaluate import Known
 from instar.expressions.trees import Expr
-from instar.lifecycle.fates import Life
+from instar.lifecycle.fates import Lives
 from instar.numerics.extrapolation import romberg
+
+Measure = Callable[[Renewal], Any]
+Change = Callable[[Renewal, Network], float]
+"""The change in a quantity from a rung to a network that differs slightly."""
+
+_FINENESSES = (1, 2)
+_PATH_ROUNDING = 1e-11
+"""The relative error that two quadrature rules can share, and so do not show."""
+_PATH_ERROR_TO_REPORT = 1e-5
+"""Paths cannot be refined, so a warning is kept for errors that could matter."""
+_LEAST_MESHES = 3
+"""Fewer do not show the order of convergence."""
+_SMALL_VALUE = 1e-3
+"""For a smaller result, `rtol` is taken as a share of this."""
+_SIDE_RTOL = 1e-4
+"""Side figures ask for further meshes only to reach this accuracy."""
+
+_NUDGE = 3e-5
+"""The share by which a parameter is changed, to take a derivative."""
+_SCALE_OF_ZERO = 1e-2
+_CORNER = 0.02
+"""There is no derivative if the slopes on the two sides differ by this share of their sum."""
 
 
 class Ladder:
     """Two quadrature rules along the life history, or meshes that double until `rtol` is met."""
 
-    def __init__(
-        self, parts: Mapping[str, Life], known: Known, newborn: Floats | None, rtol: float
-    ) -> None:
-        self.parts, self.known, self.by_paths = parts, known, has_paths(parts)
+    def __init__(self, lives: Lives, known: Known, newborn: Floats | None, rtol: float) -> None:
+        self.lives = lives
+        self.known = known
+        self.by_paths = has_paths(lives)
         self.rungs: list[Renewal] = []
         self.notices: list[Notice] = []
-        self._levels: dict[Renewal, int] = {}
-        self._nudged: dict[tuple[Any, ...], Network | None] = {}
-        for level in (1, 2) if self.by_paths else cells_per_rung(parts):
-            guess = vars(self.rungs[-1]).get("r") if self.rungs else None
-            self.rungs.append(Renewal(self._network(known, level), newborn, guess))
-            self._levels[self.rungs[-1]] = level
-            if not self.by_paths and self._shortfall() <= rtol:
-                return
-        if not self.by_paths or self._shortfall() > max(rtol, 1e-5):
-            message = (
-                f"The finest mesh reaches a relative error of {self._shortfall():.1g}, not "
-                f"{rtol:g}."
-            )
+        self._newborn = newborn
+        self._rtol = rtol
+        self._levels = _FINENESSES if self.by_paths else cells_per_rung(lives)
+        self._further: dict[int, Renewal] = {}
+        self._nudged: dict[tuple[int, Expr, int, int], Network | None] = {}
+        shortfall = self._climb()
+        if shortfall > (max(rtol, _PATH_ERROR_TO_REPORT) if self.by_paths else rtol):
+            message = f"The finest mesh reaches a relative error of {shortfall:.1g}, not {rtol:g}."
             self.notices.append(Notice("accuracy", message))
 
     def _network(self, known: Known, level: int) -> Network:
-        return (path_network if self.by_paths else cell_network)(self.parts, known, level)
+        build = path_network if self.by_paths else cell_network
+        return build(self.lives, known, level)
+
+    def _climb(self) -> float:
+        """Add rungs, and give the relative error that is left."""
+        least = len(_FINENESSES) if self.by_paths else _LEAST_MESHES
+        shortfall = np.inf
+        for level in self._levels:
+            guess = self.rungs[-1].r if self.rungs and not self.by_paths else None
+            self.rungs.append(Renewal(self._network(self.known, level), self._newborn, guess))
+            if len(self.rungs) >= least:
+                shortfall = self._shortfall()
+            if shortfall <= self._rtol:
+                break
+        return shortfall
 
     def _shortfall(self) -> float:
         """The worst relative error among the main results."""
-        worst = 0.0 if len(self.rungs) > 2 or self.by_paths else np.inf
-        for measure in (
-            lambda rung: rung.r,
-            Renewal.net_reproductive_rate,
-            Renewal.life_expectancy,
-        ):
+        worst = 0.0
+        measures = (lambda rung: rung.r, Renewal.net_reproductive_rate, Renewal.life_expectancy)
+        for measure in measures:
             try:
                 value, error = self.limit(measure)
-                worst = max(worst, error / max(abs(value), 1e-3))
             except Undefined:
                 continue
+            worst = max(worst, error / max(abs(value), _SMALL_VALUE))
         return worst
 
-    def limit(self, measure: Callable[[Renewal], Any]) -> tuple[Any, Any]:
+    def limit(self, measure: Measure) -> tuple[Any, Any]:
         """A quantity's best value, and its error."""
         with np.errstate(all="ignore"):
-            values = [np.asarray(measure(rung), dtype=float) for rung in self.rungs]
-            if self.by_paths:
-                best, error = values[1], np.abs(values[1] - values[0]) + 1e-11 * np.abs(values[1])
-            else:
-                best, error = romberg(values, order=1, gain=1)
+            return self.extrapolated([measure(rung) for rung in self.rungs])
+
+    def extrapolated(self, by_rung: Sequence[Any]) -> tuple[Any, Any]:
+        """The same, from its value on each rung."""
+        values = [np.asarray(value, dtype=float) for value in by_rung]
+        if self.by_paths:
+            rough, best = values
+            error = np.abs(best - rough) + _PATH_ROUNDING * np.abs(best)
+        else:
+            best, error = romberg(values, order=1, gain=1)
         return (best, error) if best.ndim else (float(best), float(error))
 
-    def slope(
-        self, rung: Renewal, parameter: Expr, change: Callable[[Renewal, Network], float]
-    ) -> Any:
+    def side_limit(self, measure: Measure, sizes: Callable[[Floats], Floats]) -> tuple[Any, Any]:
+        """The same for a quantity that may converge more slowly than the main results. It gets
+        finer meshes of its own while its errors are large beside the `sizes` of its values."""
+        values = [measure(rung) for rung in self.rungs]
+        best, error = self.extrapolated(values)
+        for level in self._levels[len(self.rungs) :]:
+            if not np.any(error > max(self._rtol, _SIDE_RTOL) * sizes(best)):
+                break
+            try:
+                if level not in self._further:
+                    self._further[level] = Renewal(self._network(self.known, level), self._newborn)
+            except InputError as fault:
+                raise Undefined(f"on a finer mesh, {fault}") from None
+            values.append(measure(self._further[level]))
+            best, error = self.extrapolated(values)
+        return best, error
+
+    def slope(self, rung: Renewal, parameter: Expr, change: Change) -> Any:
         """By differences, which also follow a threshold that the parameter moves."""
         value = self.known[parameter]
         found = [self._slope(rung, parameter, element, change) for element in range(np.size(value))]
         return np.array(found) if np.ndim(value) else found[0]
 
-    def _slope(
-        self,
-        rung: Renewal,
-        parameter: Expr,
-        element: int,
-        change: Callable[[Renewal, Network], float],
-    ) -> float:
-        level, values = self._levels[rung], np.array(self.known[parameter])
-        step = (3e-5 if level != 1 else 6e-5) * (abs(values.flat[element]) or 1e-2)
+    def _slope(self, rung: Renewal, parameter: Expr, element: int, change: Change) -> float:
+        level = self._levels[self.rungs.index(rung)]
+        values = np.array(self.known[parameter])
+        step = _NUDGE * (abs(values.flat[element]) or _SCALE_OF_ZERO)
+        if self.by_paths and rung is self.rungs[0]:
+            step *= 2  # so that the error of differencing shows between the two rules
 
-        def at(steps: int) -> float | None:
+        def slope_over(steps: int) -> float | None:
             key = (level, parameter, element, steps)
             if key not in self._nudged:
                 moved = values.copy()
                 moved.flat[element] += steps * step
-                try:
-                    self._nudged[key] = self._network({**self.known, parameter: moved[()]}, level)
-                except (InputError, Undefined):
-                    self._nudged[key] = None
+                self._nudged[key] = self._network_if_valid({parameter: moved[()]}, level)
             network = self._nudged[key]
-            same = network is not None and len(network.loss) == len(rung.network.loss)
-            return change(rung, network) / (steps * step) if network is not None and same else None
+            if network is None or network.size != rung.network.size:
+                return None
+            return change(rung, network) / (steps * step)
 
-        above, below = at(1), at(-1)
+        above = slope_over(1)
+        below = slope_over(-1)
         if above is not None and below is not None:
-            if abs(above - below) > 0.02 * abs(above + below) + 1e-11 / step:
+            if abs(above - below) > _CORNER * abs(above + below) + _PATH_ROUNDING / step:
                 raise Undefined("a rate has a jump or a corner at exactly this value")
             return (above + below) / 2
-        near, far = (above, at(2)) if below is None else (below, at(-2))
+        near, far = (above, slope_over(2)) if below is None else (below, slope_over(-2))
         if near is None or far is None:
             raise Undefined("the model is not valid at nearby values")
         return 2 * near - far
+
+    def _network_if_valid(self, changes: Known, level: int) -> Network | None:
+        try:
+            return self._network({**self.known, **changes}, level)
+        except (InputError, Undefined):
+            return None

@@ -1,235 +1,233 @@
-"""One individual's way through a stage, where growth is deterministic, as a quadrature rule."""
+"""One individual's way through a stage, where growth is deterministic, as a quadrature rule.
+
+The chance of still being in the stage is S(a) = exp(-H(a)) P(duration > a). Integrals over S are
+taken by Gauss-Legendre panels, which end at every step of the course and so span no jump.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from instar.arrays import Floats
+from instar.continuous.renewal.course import Course, integrate
 from instar.environment import laws
-from instar.errors import InputError, Undefined
-from instar.evaluation import switches
-from instar.evaluation.evaluate import Known, Program
-from instar.evaluation.thresholds import flanks
-from instar.expressions.trees import Expr, call, leaf
+from instar.evaluation.evaluate import Known, evaluate
+from instar.expressions.trees import Expr
+from instar.lifecycle.durations import duration_law
 from instar.lifecycle.fates import Life
 from instar.lifecycle.validity import check_rates, trait_range
 
-_LAST_HAZARD, _LAST_AGE, _MOST_PIECES = 600.0, 1e12, 2_000
+
+class Precision(NamedTuple):
+    tolerance: float
+    """Of the course."""
+    points: int
+    """In each panel."""
 
 
-class Moments(NamedTuple):
+PRECISIONS = (Precision(1e-8, 4), Precision(1e-10, 8), Precision(1e-12, 12))
+"""By fineness. The first sizes a mesh; the difference between the other two shows the error."""
+_HAZARD_PER_PANEL = 2.0
+_EVEN_PANELS = 16
+_GRADING = 0.7
+"""Panels shrink by this factor towards age 0, which is all that counts under a steep discount."""
+_GRADED_PANELS = 39
+_LONG_COURSE = 1e6
+_GRADED_PANELS_IF_LONG = 99
+_EXTINCT = -40
+"""The log of a chance of survival that is too small to change any sum."""
+_LARGEST_LOG = 600
+"""Keeps a weight finite while a very negative growth rate is tried."""
+_POINTS_BETWEEN_NODES = 4
+"""Enough for the short stretch from one node of the rule to the next."""
+
+
+class Quadrature(NamedTuple):
     """Ages since entry, with the traits and the log of the weight at each."""
 
     ages: Floats
     states: Floats
     log_weights: Floats
 
-    def known(self, part: Life) -> Known:
-        return {trait.leaf: values for trait, values in zip(part.traits, self.states, strict=True)}
+    def weights(self, discount: float = 0) -> Floats:
+        logs = self.log_weights - discount * self.ages
+        return np.exp(np.minimum(logs, _LARGEST_LOG))
 
 
-class LifePath(NamedTuple):
-    lived: Moments
-    """Weights are the time spent alive in the stage."""
-    ended: Moments
-    """Weights are the chance of reaching the end of the stage then."""
-    immortal: bool
-    course: Any
-    """From ages to the traits and the log of the chance of still being in the stage."""
+class _Duration:
+    """The time left in a stage. This base class is for one whose end is reached, and not drawn."""
 
-
-def follow(part: Life, start: Floats, known: Known, fineness: int, breaks: Any = ()) -> LifePath:
-    """`fineness` 1 is a cheaper rule than 2, so that their difference shows the error. No
-    panel of the rule spans any of the ages in `breaks`."""
-    pieces, exits = _integrate(part, start, known, 10.0 ** (-8 - 2 * fineness))
-    edges = np.unique(np.concatenate([[0.0], *(piece.t for piece in pieces)]))
-    last = edges[-1]
-    duration: Any = part.drawn_duration and laws.law(part.drawn_duration, known)
-
-    def path(ages: Floats) -> Floats:
-        values = np.tile(np.append(start, 0)[:, None], len(ages))
-        for piece in pieces:
-            if (within := (ages >= piece.t[0]) & (ages <= piece.t[-1])).any():
-                values[:, within] = piece.sol(ages[within])
-        return values
-
-    clock = start[0] if duration is not None else 0.0
-    edges = np.unique(np.concatenate([edges, breaks, _landmarks(duration, part) - clock]))
-    edges = edges[(edges >= 0) & (edges <= last)]
-    hazards = path(edges)[-1]
-    even = np.interp(np.arange(0, hazards[-1], 2.0), hazards, edges)
-    edges = np.unique(
-        np.concatenate(
-            [
-                edges,
-                even,
-                np.linspace(0, last, 17),
-                last * 0.7 ** np.arange(1, 100 if last > 1e6 else 40),
-            ]
-        )
-    )
-
-    def staying(ages: Floats) -> Floats:
-        return _log_survival(duration, ages + clock) - _log_survival(
-            duration, np.array([clock]), True
-        )
-
-    def moments(ages: Floats, log_weights: Floats) -> Moments:
-        values = path(ages)
-        kept = np.isfinite(log_weights)
-        return Moments(ages[kept], values[:-1, kept], (log_weights - values[-1])[kept])
-
-    with np.errstate(all="ignore"):
-        ages, weights = (x.ravel() for x in laws.gauss_panels(edges, 4 + 4 * fineness))
-        lived = moments(ages, np.log(weights) + staying(ages))
-        end_ages, end_weights = [np.array([last])] * exits, [staying(np.array([last]))] * exits
-        if isinstance(duration, laws.Points):
-            left = np.array(duration.values, dtype=float) - clock
-            end_ages.append(left[(left >= 0) & (left <= last)])
-            end_weights.append(
-                np.log(duration.weights)[(left >= 0) & (left <= last)]
-                - _log_survival(duration, np.array([clock]), True)
-            )
-        elif duration is not None:
-            end_ages.append(ages)
-            end_weights.append(
-                np.log(weights) + duration.logpdf(ages + clock) - duration.logsf(clock)
-            )
-        ended = moments(np.concatenate([[], *end_ages]), np.concatenate([[], *end_weights]))
-        immortal = not exits and staying(edges[-1:])[0] - hazards[-1] > -40
-    check_rates(part, {**known, **lived.known(part)})
-
-    def course(ages: Floats) -> tuple[Floats, Floats]:
-        values = path(np.minimum(ages, last))
-        return values[:-1], np.where(ages < last, staying(ages) - values[-1], -np.inf)
-
-    return LifePath(lived, ended, bool(immortal), course)
-
-
-def _landmarks(duration: Any, part: Life) -> Floats:
-    if duration is None:
+    def landmarks(self) -> Floats:
+        """The ages at which panels should end."""
         return np.zeros(0)
-    points = (
-        np.array(duration.values, dtype=float)
-        if isinstance(duration, laws.Points)
-        else laws.graded_quantiles(duration)
-    )
-    if points.min() < 0 and (isinstance(duration, laws.Points) or duration.cdf(0) > 1e-3):
-        raise InputError(
-            f"stages.{part.name}.duration", "it can be negative", "Use gamma() or lognormal()."
-        )
-    return points
+
+    def log_staying(self, ages: Floats) -> Floats:
+        return np.zeros(len(ages))
+
+    def endings(self, nodes: Floats, weights: Floats, last: float) -> tuple[Floats, Floats]:
+        """The ages, up to `last`, at which the duration ends, and the log of each one's chance."""
+        return np.zeros(0), np.zeros(0)
 
 
-def _log_survival(duration: Any, ages: Floats, inclusive: bool = False) -> Floats:
-    if isinstance(duration, laws.Points):
-        beyond = np.greater_equal if inclusive else np.greater
-        return np.log(
-            beyond(np.array(duration.values, dtype=float), ages[:, None])
-            @ np.array(duration.weights)
-        )
-    return np.zeros(len(ages)) if duration is None else duration.logsf(ages)
+class _ChosenDuration(_Duration):
+    """One of a few values, among those that reach the age on entry."""
+
+    def __init__(self, law: laws.Points, age_on_entry: float) -> None:
+        left = np.array(law.values, dtype=float) - age_on_entry
+        weights = np.array(law.weights)[left >= 0]
+        self._left = left[left >= 0]
+        self._chances = weights / weights.sum()
+
+    def landmarks(self) -> Floats:
+        return self._left
+
+    def log_staying(self, ages: Floats) -> Floats:
+        return np.log((self._left > ages[:, None]) @ self._chances)
+
+    def endings(self, nodes: Floats, weights: Floats, last: float) -> tuple[Floats, Floats]:
+        is_reached = self._left <= last
+        return self._left[is_reached], np.log(self._chances[is_reached])
 
 
-class _Piece(NamedTuple):
-    t: Floats
-    sol: Any
+class _SpreadDuration(_Duration):
+    """A continuous distribution, given that it reaches the age on entry."""
+
+    def __init__(self, law: Any, age_on_entry: float) -> None:
+        self._law = law
+        self._entry = age_on_entry
+        self._log_reaching = law.logsf(age_on_entry)
+
+    def landmarks(self) -> Floats:
+        return laws.graded_quantiles(self._law) - self._entry
+
+    def log_staying(self, ages: Floats) -> Floats:
+        return self._law.logsf(ages + self._entry) - self._log_reaching
+
+    def endings(self, nodes: Floats, weights: Floats, last: float) -> tuple[Floats, Floats]:
+        return nodes, np.log(weights) + self._law.logpdf(nodes + self._entry) - self._log_reaching
 
 
-def _integrate(
-    part: Life, start: Floats, known: Known, tolerance: float
-) -> tuple[list[_Piece], bool]:
-    """The traits and the hazard, in pieces between the break points, and whether they leave the
-    range."""
-    leaves = [trait.leaf for trait in part.traits]
-    rates = [*(t.growth for t in part.traits), part.loss, *(e.rate for e in part.routes)]
-    ranges = np.array([trait_range(part, i, known) for i in range(len(leaves))]).reshape(-1, 2)
-    marks = [
-        call("lt", trait, point)
-        for trait, (low, high) in zip(leaves, ranges, strict=True)
-        for point in flanks(rates, trait, low, high if np.isfinite(high) else low + 200, known)
-    ]
-    held = switches.switched([*rates, *marks], leaves)
-    if np.any(ranges[:, 0] == ranges[:, 1]):
-        return [], True
-    choose, pieces = Program(held.modes, known), list[_Piece]()
-    age, values = 0.0, np.append(start, 0.0)
-    ahead = values
-    while len(pieces) < _MOST_PIECES:
-        modes = choose(dict(zip(leaves, ahead, strict=False)))
-        fixed = {**known, **{leaf("mode", k): mode for k, mode in enumerate(modes)}}
-        smooth = _SmoothPiece(
-            leaves, Program(held.roots[: len(values)], fixed), Program(held.guards, fixed), ranges
-        )
-        if not np.isfinite(smooth.slope(age, values)).all():
-            check_rates(part, {**known, **dict(zip(leaves, values, strict=False))})
-            raise Undefined(f"growth in {part.name} is not a number")
-        piece, cause = smooth.integrate(age, values, tolerance)
-        pieces.append(piece)
-        age, values = piece.t[-1], piece.sol(piece.t[-1])
-        if cause <= len(leaves):
-            return pieces, cause < len(leaves)
-        ahead = values + smooth.slope(age, values) * 1e-10 * (age + 1e-3)
-    raise Undefined(f"growth in {part.name} keeps switching at a threshold")
+@dataclass(frozen=True, eq=False)
+class LifePath:
+    life: Life
+    known: Known
+    course: Course
+    duration: _Duration
+    edges: Floats
+    """Of the panels."""
+    points: int
+
+    @cached_property
+    def _panels(self) -> tuple[Floats, Floats]:
+        nodes, weights = laws.gauss_panels(self.edges, self.points)
+        return nodes.ravel(), weights.ravel()
+
+    @cached_property
+    def lived(self) -> Quadrature:
+        """Its weights are the time spent alive in the stage."""
+        nodes, weights = self._panels
+        with np.errstate(all="ignore"):
+            return self._surviving(nodes, np.log(weights) + self.duration.log_staying(nodes))
+
+    @cached_property
+    def ended(self) -> Quadrature:
+        """Its weights are the chance of reaching the end of the stage then."""
+        last = self.edges[-1:]
+        with np.errstate(all="ignore"):
+            ages, log_chances = self.duration.endings(*self._panels, last[0])
+            if self.course.exits and last[0] == self.course.last_age:
+                ages = np.append(last, ages)
+                log_chances = np.append(self.duration.log_staying(last), log_chances)
+        return self._surviving(ages, log_chances)
+
+    def _surviving(self, ages: Floats, log_weights: Floats) -> Quadrature:
+        is_possible = np.isfinite(log_weights)
+        states, hazards = self.course.at(ages[is_possible])
+        return Quadrature(ages[is_possible], states, log_weights[is_possible] - hazards)
+
+    @cached_property
+    def immortal(self) -> bool:
+        """Whether some stay for ever."""
+        last = np.array([self.course.last_age])
+        return not self.course.exits and bool(self._at(last)[1][0] > _EXTINCT)
+
+    def _at(self, ages: Floats) -> tuple[Floats, Floats]:
+        states, hazards = self.course.at(ages)
+        with np.errstate(all="ignore"):
+            return states, self.duration.log_staying(ages) - hazards
+
+    def at(self, ages: Floats) -> tuple[Floats, Floats]:
+        """The traits, and the log of the chance of still being in the stage."""
+        last = self.course.last_age
+        states, log_staying = self._at(np.minimum(ages, last))
+        return states, np.where(ages < last, log_staying, -np.inf)
+
+    def known_at(self, states: Floats) -> Known:
+        leaves = [trait.leaf for trait in self.life.traits]
+        return {**self.known, **dict(zip(leaves, states, strict=True))}
+
+    def values(self, rate: Expr, states: Floats) -> Floats:
+        return evaluate(rate, self.known_at(states)) + np.zeros(states.shape[1])
+
+    def integrals(self, rate: Expr, ages: Floats) -> Floats:
+        """Of a rate from entry to each of these ages, for an individual who gets that far."""
+        edges = np.union1d(self.edges[self.edges < ages.max(initial=0)], np.append(ages, 0))
+        nodes, weights = laws.gauss_panels(edges, _POINTS_BETWEEN_NODES)
+        states, _ = self.course.at(nodes.ravel())
+        by_panel = (self.values(rate, states).reshape(nodes.shape) * weights).sum(axis=1)
+        return np.append(0, np.cumsum(by_panel))[edges.searchsorted(ages)]
+
+    def split_at(self, ages: Floats) -> LifePath:
+        """With no panel that spans any of these ages."""
+        return replace(self, edges=np.union1d(self.edges, ages[ages < self.edges[-1]]))
+
+    def until(self, age: float) -> LifePath:
+        """Without what happens after this age."""
+        edges = self.split_at(np.array([age])).edges
+        return replace(self, edges=edges[edges <= age])
 
 
-class _SmoothPiece(NamedTuple):
-    leaves: list[Expr]
-    rates: Program
-    guards: Program
-    ranges: Floats
+def trait_ranges(life: Life, known: Known) -> Floats:
+    """The low and high end, a row for each trait."""
+    ranges = [trait_range(life, position, known) for position in range(len(life.traits))]
+    return np.array(ranges).reshape(-1, 2)
 
-    @property
-    def scale(self) -> Floats:
-        widths = self.ranges[:, 1] - self.ranges[:, 0]
-        return np.where(np.isfinite(widths), widths, 1)
 
-    def slope(self, _: float, values: Floats) -> Floats:
-        return np.array(self.rates(dict(zip(self.leaves, values, strict=False))))
+def follow(life: Life, arrival: Floats, known: Known, fineness: int) -> LifePath:
+    """Whoever would arrive outside a range, or after the longest duration, is put at its end."""
+    precision = PRECISIONS[fineness]
+    ranges = trait_ranges(life, known)
+    duration = _Duration()
+    if life.drawn_duration:
+        duration, ranges[0, 1] = _time_left(duration_law(life, known), max(arrival[0], 0))
+    start = np.clip(arrival, *ranges.T)
+    course = integrate(life, start, ranges, known, precision.tolerance)
+    edges = _panel_edges(course, duration.landmarks())
+    path = LifePath(life, known, course, duration, edges, precision.points)
+    check_rates(life, path.known_at(path.lived.states))
+    return path
 
-    def margins(self, values: Floats, age: float) -> Floats:
-        """To the ends of the ranges, to the last hazard that matters, and to each break point."""
-        traits, hazard = values[:-1], values[-1]
-        inside = np.minimum(traits - self.ranges[:, 0], self.ranges[:, 1] - traits)
-        # A trait that only approaches the end of its range must not leave by rounding.
-        slack = np.where(
-            np.abs(self.slope(0, values)[:-1]) * age < 1e-5 * self.scale,
-            1e-6 * self.scale * (age > 0),
-            0,
-        )
-        guards = self.guards(dict(zip(self.leaves, values, strict=False)))
-        return np.nan_to_num([*(inside + slack), _LAST_HAZARD - hazard, *guards], nan=1)
 
-    def integrate(self, age: float, values: Floats, tolerance: float) -> tuple[_Piece, int]:
-        """As far as the first margin that is used up, and which that is."""
-        from scipy.integrate import LSODA, OdeSolution
-        from scipy.optimize import brentq
+def _time_left(law: Any, age_on_entry: float) -> tuple[_Duration, float]:
+    """The duration of someone who enters at this age, and the age at which the clock stops."""
+    if isinstance(law, laws.Points):
+        longest = float(np.max(law.values, where=np.array(law.weights) > 0, initial=0))
+        return _ChosenDuration(law, min(age_on_entry, longest)), longest
+    if law.logsf(age_on_entry) == -np.inf:
+        return _Duration(), min(age_on_entry, law.support()[1])
+    return _SpreadDuration(law, age_on_entry), np.inf
 
-        atol = tolerance * np.append(self.scale * 1e-3, 1)
-        solver = LSODA(self.slope, age, values, _LAST_AGE, rtol=tolerance, atol=atol)
-        ages, steps, cause = [age], list[Any](), len(self.leaves)
-        while solver.status == "running" and len(steps) < 50_000:
-            solver.step()
-            if solver.status == "failed" or not np.isfinite(solver.y).all():
-                raise Undefined(f"a rate becomes infinite {solver.t:.6g} time units into a stage")
-            steps.append(step := solver.dense_output())
-            ages.append(solver.t)
-            crossed = np.flatnonzero(self.margins(solver.y, solver.t) < 0).tolist()
-            if crossed:
 
-                def first(k: int, step: Any = step) -> float:
-                    def margin(t: float) -> float:
-                        return float(self.margins(step(t), t)[k])
-
-                    return (
-                        brentq(margin, *ages[-2:], xtol=1e-300)
-                        if margin(ages[-2]) > 0
-                        else ages[-2]
-                    )
-
-                end, cause = min((first(k), k) for k in crossed)
-                ages[-1] = max(end, np.nextafter(ages[-2], np.inf))
-                break
-        return _Piece(np.array(ages), OdeSolution(ages, steps)), cause
+def _panel_edges(course: Course, landmarks: Floats) -> Floats:
+    last = course.last_age
+    edges = np.union1d(course.steps, landmarks[(landmarks >= 0) & (landmarks <= last)])
+    _, hazards = course.at(edges)
+    by_hazard = np.interp(np.arange(0, hazards[-1], _HAZARD_PER_PANEL), hazards, edges)
+    by_age = np.linspace(0, last, _EVEN_PANELS + 1)
+    count = _GRADED_PANELS_IF_LONG if last > _LONG_COURSE else _GRADED_PANELS
+    graded = last * _GRADING ** np.arange(1, count + 1)
+    return np.unique(np.concatenate([edges, by_hazard, by_age, graded]))

@@ -1,168 +1,75 @@
-"""The growth rate, stable structure and lifetimes that follow from one renewal network."""
+"""The growth rate, stable structure and mean lifetimes that follow from one renewal network.
+
+With w and v the right and left eigenvectors of K(r), w is the stable flow of entries and v the
+worth of an entrant. K(0), split into moves and births, is an absorbing chain that gives R0.
+"""
 
 from __future__ import annotations
 
 import contextlib
-import math
 from functools import cached_property
 
 import numpy as np
 
 from instar.arrays import Floats, Mask, accumulate
-from instar.continuous.renewal.network import Kernel, Network
+from instar.continuous.renewal import growth_rate
+from instar.continuous.renewal.network import Kernel, Network, Path
 from instar.errors import Undefined
-from instar.model.entries import Entries
 from instar.numerics.linear.absorbing import AbsorbingChain
 from instar.numerics.linear.graph import Graph
-from instar.numerics.linear.resolvent import Resolvent, elimination_order
-from instar.numerics.linear.spectrum import NO_LOOP, Spectrum
+from instar.numerics.linear.spectrum import Spectrum
+from instar.numerics.tolerances import TINY
+
+_NO_GROWTH = 1e-8
+"""At a smaller r immortals pile up, and there is no stable structure."""
+_NO_BREEDING = 1e-18
+"""A smaller rate adds next to nothing even over the longest path that is followed."""
 
 
 class Renewal:
-    """With K(s) the kernel discounted at the rate s, r is where its spectral radius is 1."""
+    """`newborn` has the share of each stage in which life starts, and `guess` is near r."""
 
     def __init__(
         self, network: Network, newborn: Floats | None, guess: float | None = None
     ) -> None:
-        self.network, self._guess = network, guess
-        self.now = network.kernel(0)
-        self._newborn = None
-        if newborn is not None:
-            self._newborn = accumulate(network.first_nodes, newborn, len(network.loss))
+        self.network = network
+        self.undiscounted = network.kernel(0)
+        self._newborn = newborn
+        self._guess = guess
 
-    def by_stage(self, values: Floats) -> Floats:
-        return accumulate(self.network.stage_of, values, len(self.network.stages))
-
-    def _spectrum(self, rate: float, expected: float | None = None) -> Spectrum:
-        kernel = self.network.kernel(rate)
-        return Spectrum(kernel.moves + kernel.births, expected)
+    def until(self, age: float) -> Renewal:
+        """With every path cut off at this time since entry."""
+        return Renewal(self.network.until(age), self._newborn)
 
     @cached_property
     def r(self) -> float:
-        from scipy.optimize import brentq
-
-        def excess(rate: float) -> float:
-            return math.log(self._spectrum(rate).root + 1e-300)
-
-        network = self.network
-        if network.meshes:
-            return self._by_inverse_iteration()
-        if not len(network.memoryless) and self._spectrum(0).root == 0:
-            raise Undefined(NO_LOOP)
-        least = -network.loss[network.memoryless].min(initial=math.inf)
-        least = max(least, 1e-9) if self._endless.any() else least
-        centre = max(self._guess or 0.0, least)
-        step = 0.02 * abs(centre) or 1 / min(max(self.now.time.max(), 1e-6), 1e6)
-        start = excess(centre)
-        inner = outer = centre
-        for _ in range(200):
-            inner, outer = outer, max(outer + math.copysign(step, start), least)
-            if start == 0 or (value := excess(outer)) * start <= 0:
-                return (
-                    centre
-                    if start == 0
-                    else float(brentq(excess, inner, outer, xtol=1e-15 * step, rtol=1e-14))
-                )
-            if outer == least and value < 0:
-                return 0.0 if self._endless.any() else float(least)
-            step *= 3
-        raise Undefined("the growth rate is infinite")
-
-    def _by_inverse_iteration(self) -> float:
-        """For a generator Q: iterate with the inverse of (shift - Q), from shifts that come down to
-        r. A shift is above r exactly when all its pivots are positive."""
-        network, order = self.network, elimination_order(self.now.moves + self.now.births)
-        low = -network.loss[network.memoryless].min()
-        shift = high = (
-            float(network.births.column_sums().max())
-            + 1e-6 * network.loss[network.memoryless].max()
-        )
-        if self._guess is not None:
-            shift = min(max(self._guess + 0.05 * abs(self._guess) + 1e-4 * (high - low), low), high)
-        numbers, estimate = np.ones(len(network.loss)), math.inf
-        for _ in range(200):
-            kernel = network.kernel(shift)
-            resolvent = Resolvent(kernel.moves + kernel.births, 1, order)
-            if not np.all(resolvent.pivots > 0):
-                low, shift = (
-                    shift,
-                    (shift + high) / 2
-                    if high - shift < 20 * (shift - low)
-                    else shift + 2 * (shift - low),
-                )
-            else:
-                high = shift
-                for _ in range(8):
-                    numbers = kernel.time * resolvent.solve(numbers / numbers.sum())
-                    earlier, estimate = estimate, shift - 1 / numbers.sum()
-                if abs(estimate - earlier) <= 1e-14 * (abs(estimate) + shift - estimate):
-                    return float(estimate)
-                shift = max(estimate, low) + 0.05 * (high - max(estimate, low))
-            if high - low <= 1e-13 * abs(high):
-                break
-        return high
-
-    @cached_property
-    def _endless(self) -> Mask:
-        """Nodes whose path never ends, for some of those who take it."""
-        found = np.zeros(len(self.network.loss), dtype=bool)
-        found[[node for node, (path, _) in self.network.paths.items() if path.immortal]] = True
-        return found
+        if self.network.meshes:
+            return growth_rate.by_inverse_iteration(self.network, self._guess)
+        return growth_rate.by_bracketing(self.network)
 
     @cached_property
     def growth(self) -> Spectrum:
-        if self._endless.any() and self.r <= 1e-8:
-            raise Undefined(self._never_die)
-        return self._spectrum(self.r, 1)
-
-    @property
-    def _never_die(self) -> str:
-        return (
-            f"some individuals in {self.network.stages_of(np.flatnonzero(self._endless))} never die"
-        )
+        if self.network.endless.any() and self.r <= _NO_GROWTH:
+            raise Undefined(self.why_infinite)
+        return growth_rate.spectrum_at(self.network, self.r, expected=1)
 
     @cached_property
-    def kernel(self) -> Kernel:
+    def _discounted(self) -> Kernel:
         return self.network.kernel(self.r)
-
-    def _slope(self, rate: float) -> tuple[Entries, Entries]:
-        """Minus the derivative of the moves and births, by fourth-order differences."""
-        network = self.network
-        longest = [
-            1
-            / (
-                network.loss[network.memoryless].min(initial=math.inf)
-                + rate
-                + 1e-3 / self.now.time.max()
-            )
-        ]
-        for path, _ in network.paths.values():
-            logs = path.lived.log_weights - rate * path.lived.ages
-            longest += [path.lived.ages[logs > logs.max() - 10].max()] if len(logs) else []
-        step = 1e-3 / max(longest)
-        terms = [
-            (network.kernel(rate + k * step), w / (12 * step))
-            for k, w in ((-2, -1), (-1, 8), (1, -8), (2, 1))
-        ]
-        size = len(network.loss)
-        moves, births = (
-            Entries.add_up(size, [getattr(k, part).scaled(w) for k, w in terms])
-            for part in ("moves", "births")
-        )
-        return moves, births
 
     @cached_property
     def worth(self) -> Floats:
         """The total reproductive value held in each node, in the units of `growth`'s vectors."""
-        moves, births = self._slope(self.r)
-        return np.maximum((moves + births).left(self.growth.left), 0) * self.growth.right
+        by_age = self.network.kernel(self.r, power=1)
+        return (by_age.moves + by_age.births).left(self.growth.left) * self.growth.right
 
     @cached_property
     def numbers(self) -> Floats:
-        return self.kernel.time * self.growth.right
+        """Of the stable population in each node, in the same units."""
+        return self._discounted.time * self.growth.right
 
     def stable_distribution(self) -> Floats:
-        return self.by_stage(self.numbers) / self.numbers.sum()
+        return self.network.by_stage(self.numbers) / self.numbers.sum()
 
     @cached_property
     def entry_value(self) -> Floats:
@@ -171,11 +78,11 @@ class Renewal:
 
     def reproductive_value(self) -> Floats:
         shares = self.stable_distribution()
-        means = self.by_stage(self.worth) / self.worth.sum() / shares
-        return np.where(shares > 1e-300, means, self.entry_value[self.network.first_nodes])
+        means = self.network.by_stage(self.worth) / self.worth.sum() / shares
+        return np.where(shares > TINY, means, self.entry_value[self.network.first_nodes])
 
     def parent_age(self) -> float:
-        renewal = self.growth.left @ (self.kernel.births @ self.growth.right)
+        renewal = self.growth.left @ (self._discounted.births @ self.growth.right)
         if renewal == 0:
             raise Undefined(
                 "growth is set by survival alone, in stages whose offspring never return"
@@ -183,75 +90,115 @@ class Renewal:
         return float(self.worth.sum() / renewal)
 
     @cached_property
-    def life(self) -> AbsorbingChain:
-        is_mesh = bool(self.network.meshes)
-        return AbsorbingChain(
-            self.now.moves, self.now.births, self._newborn, self.network.stages_of, is_mesh
-        )
-
-    def net_reproductive_rate(self) -> float:
-        for path, schedules in self.network.paths.values():
-            late = path.lived.ages > path.lived.ages.max(initial=0) / 10
-            if path.immortal and any(
-                not s.at_end and s.rates[late].max() > 1e-18 for s in schedules
-            ):
-                raise Undefined(f"{self._never_die}, and they keep breeding")
-        return self.life.net_reproductive_rate
-
-    @cached_property
-    def _remaining(self) -> Floats:
-        infinite = self.life.immortal | Graph(self.now.moves).leading_to(self._endless)
-        return np.where(infinite, np.nan, self.life.accrued(self.now.time))
+    def chain(self) -> AbsorbingChain:
+        """One individual's life, with a step for each visit to a node."""
+        network = self.network
+        moves, births, _ = self.undiscounted
+        start = None
+        if self._newborn is not None:
+            start = accumulate(network.first_nodes, self._newborn, network.size)
+        return AbsorbingChain(moves, births, start, network.stages_of, bool(network.meshes))
 
     @property
     def why_infinite(self) -> str:
-        return self._never_die if self._endless.any() else self.life.never_die
+        endless = np.flatnonzero(self.network.endless)
+        if not len(endless):
+            return self.chain.never_die
+        return f"some individuals in {self.network.stages_of(endless)} never die"
+
+    @cached_property
+    def immortal(self) -> Mask:
+        """The nodes from which some individuals never die."""
+        return self.chain.immortal | self._leading_to(self.network.endless)
+
+    @cached_property
+    def _endless_breeders(self) -> Mask:
+        found = self.network.endless.copy()
+        for node in np.flatnonzero(found):
+            found[node] = _keeps_breeding(self.network.paths[node])
+        return found
+
+    @cached_property
+    def endless_births(self) -> Mask:
+        """The nodes that lead to an immortal which keeps breeding."""
+        return self.chain.endless_births | self._leading_to(self._endless_breeders)
+
+    def _leading_to(self, nodes: Mask) -> Mask:
+        return Graph(self.undiscounted.moves).leading_to(nodes)
+
+    def net_reproductive_rate(self) -> float:
+        if self._endless_breeders.any():
+            raise Undefined(f"{self.why_infinite}, and they keep breeding")
+        return self.chain.net_reproductive_rate
+
+    @cached_property
+    def remaining(self) -> Floats:
+        """Life expectancy on entering each node. It has no meaning for those that are immortal."""
+        return self.chain.accrued(self.undiscounted.time)
+
+    @cached_property
+    def _arrivals(self) -> Floats:
+        """How often a newborn enters a stage at each node. A stage that it never enters is taken
+        to start at its first."""
+        network = self.network
+        found = np.zeros(network.size)
+        with contextlib.suppress(Undefined):
+            moves = self.undiscounted.moves
+            crossing = moves.select(network.stage_of[moves.rows] != network.stage_of[moves.columns])
+            found = self.chain.newborn + crossing @ self.chain.visits(self.chain.newborn)
+        found[network.first_nodes[network.by_stage(found) == 0]] = 1
+        return found
+
+    def on_entry(self, values: Floats) -> Floats:
+        """By stage, the mean over the nodes at which a newborn would enter it."""
+        weighted = np.where(self._arrivals > 0, self._arrivals * values, 0)
+        return self.network.by_stage(weighted) / self.network.by_stage(self._arrivals)
+
+    def at_birth(self, values: Floats) -> float:
+        """The mean over the nodes in which life starts."""
+        start = self.chain.newborn
+        return float(start[start > 0] @ values[start > 0])
 
     def remaining_life(self) -> Floats:
-        """On entering each stage, in the states in which a newborn would; NaN where it is
-        infinite."""
-        arrivals: Floats = np.zeros(self.life.size)
-        with contextlib.suppress(Undefined):
-            moves = self.now.moves
-            crossing = moves.select(
-                self.network.stage_of[moves.rows] != self.network.stage_of[moves.columns]
-            )
-            arrivals = self.life.newborn + crossing @ self.life.visits(self.life.newborn)
-        arrivals[self.network.first_nodes[self.by_stage(arrivals) == 0]] = 1
-        return self.by_stage(np.where(arrivals > 0, arrivals * self._remaining, 0)) / self.by_stage(
-            arrivals
-        )
+        """On entering each stage; NaN where it is infinite."""
+        return self.on_entry(np.where(self.immortal, np.nan, self.remaining))
 
     def life_expectancy(self) -> float:
-        start = self.life.newborn
-        if np.isnan(self._remaining[start > 0]).any():
+        if self.at_birth(self.immortal * 1.0) > 0:
             raise Undefined(self.why_infinite)
-        return float(start[start > 0] @ self._remaining[start > 0])
+        return self.at_birth(self.remaining)
 
     def cohort_time(self) -> float:
+        """The mean age of a cohort at its births."""
         self.net_reproductive_rate()
-        life = self.life
-        if (total := life.offspring @ life.newborn) == 0:
+        chain = self.chain
+        total = chain.offspring @ chain.newborn
+        if total == 0:
             raise Undefined("a newborn never reproduces")
-        moves, births = self._slope(0)
-        return float(
-            (births.column_sums() + moves.left(life.offspring)) @ life.visits(life.newborn) / total
-        )
+        by_age = self.network.kernel(0, power=1)
+        waited = by_age.births.column_sums() + by_age.moves.left(chain.offspring)
+        return float(waited @ chain.visits(chain.newborn) / total)
 
     def change_in_r(self, other: Network) -> float:
         """To first order, for a network that differs slightly."""
-        kernel, growth = other.kernel(self.r), self.growth
-        gap = (
-            kernel.moves @ growth.right
-            + kernel.births @ growth.right
-            - growth.matrix @ growth.right
-        )
-        return float(growth.left @ gap / self.worth.sum())
+        kernel = other.kernel(self.r)
+        entries = self.growth.right
+        gap = kernel.moves @ entries + kernel.births @ entries - self.growth.matrix @ entries
+        return float(self.growth.left @ gap / self.worth.sum())
 
     def change_in_net_rate(self, other: Network) -> float:
+        """The same for R0."""
         self.net_reproductive_rate()
-        kernel, (by_births, by_moves, visits) = other.kernel(0), self.life.gradient()
-        births, moves = (
-            getattr(kernel, k) @ visits - getattr(self.now, k) @ visits for k in ("births", "moves")
-        )
+        by_births, by_moves, visits = self.chain.gradient()
+        kernel = other.kernel(0)
+        births = kernel.births @ visits - self.undiscounted.births @ visits
+        moves = kernel.moves @ visits - self.undiscounted.moves @ visits
         return float(by_births @ births + by_moves @ moves)
+
+
+def _keeps_breeding(path: Path) -> bool:
+    """Whether any flow goes on over the last tenfold stretch of an endless path."""
+    ages = path.way.lived.ages
+    is_late = ages > ages.max(initial=0) / 10
+    flows = [schedule.rates for schedule in path.schedules if not schedule.route.at_end]
+    return any(rates[is_late].max() > _NO_BREEDING for rates in flows)

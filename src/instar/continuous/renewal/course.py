@@ -1,0 +1,186 @@
+"""How one individual's traits z and cumulative hazard H change with its time a in a stage.
+
+    dz/da = growth(z),    dH/da = loss(z)
+
+LSODA (Petzold 1983) integrates these with every condition in the rates held fixed. It stops where a
+condition changes and starts afresh, so that a jump or a corner costs no accuracy.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from instar.arrays import Floats
+from instar.errors import Undefined
+from instar.evaluation import switches
+from instar.evaluation.evaluate import Known, Program
+from instar.evaluation.thresholds import flanks
+from instar.expressions.trees import Expr, call, leaf
+from instar.lifecycle.fates import Life
+from instar.lifecycle.validity import check_rates
+from instar.numerics.tolerances import TINY
+
+LAST_AGE = 1e12
+"""Nobody is followed for longer."""
+_LAST_HAZARD = 600.0
+"""Survival to this hazard is near the smallest floating-point number."""
+_MOST_PIECES = 2_000
+_MOST_STEPS = 50_000
+_SEARCHED_FOR_PEAKS = 200
+"""How much of an endless range is searched for narrow peaks in the rates."""
+_SMALL_TRAIT = 1e-3
+"""Under this share of its range, a trait's error is held in absolute terms, not relative."""
+_LOOK_AHEAD = 1e-10
+"""After a break, conditions are read this share of the age further on, safely past it."""
+_EARLY_AGE = 1e-3
+"""Added to the age, so that there is a look ahead at age 0 too."""
+_STALLED = 1e-5
+"""A trait has stalled if, at its speed, the stay so far would cover this much of its range."""
+_OVERSHOOT = 1e-6
+"""A stalled trait may pass the end of its range by this share: it has not left, but rounded."""
+
+
+class _Piece(NamedTuple):
+    steps: Floats
+    """The ages at which the solver stopped."""
+    values_at: Any
+    """From ages to rows of the traits and, last, the hazard."""
+
+
+class Course(NamedTuple):
+    """Ages count from entry into the stage."""
+
+    start: Floats
+    pieces: list[_Piece]
+    exits: bool
+    """Whether it ends because a trait leaves its range."""
+
+    @property
+    def steps(self) -> Floats:
+        return np.unique(np.concatenate([[0.0], *(piece.steps for piece in self.pieces)]))
+
+    @property
+    def last_age(self) -> float:
+        return float(self.pieces[-1].steps[-1]) if self.pieces else 0.0
+
+    def at(self, ages: Floats) -> tuple[Floats, Floats]:
+        """A row for each trait, and the hazard."""
+        values = np.tile(np.append(self.start, 0)[:, None], len(ages))
+        for piece in self.pieces:
+            within = (ages >= piece.steps[0]) & (ages <= piece.steps[-1])
+            if within.any():
+                values[:, within] = piece.values_at(ages[within])
+        return values[:-1], values[-1]
+
+
+def integrate(life: Life, start: Floats, ranges: Floats, known: Known, tolerance: float) -> Course:
+    """Until a trait leaves its row of `ranges`, nobody is left, or `LAST_AGE`."""
+    lows, highs = ranges.T
+    if np.any(lows == highs):
+        return Course(start, [], exits=True)
+    leaves = [trait.leaf for trait in life.traits]
+    held = _with_conditions_held(life, ranges, known)
+    conditions = Program(held.modes, known)
+    pieces: list[_Piece] = []
+    age = 0.0
+    values = np.append(start, 0.0)
+    ahead = values
+    while len(pieces) < _MOST_PIECES:
+        modes = conditions(_traits(leaves, ahead))
+        fixed = {**known, **{leaf("mode", k): mode for k, mode in enumerate(modes)}}
+        slopes = Program(held.roots[: len(values)], fixed)
+        equations = _SmoothEquations(leaves, slopes, Program(held.guards, fixed), ranges)
+        slope = equations.slope(age, values)
+        if not np.isfinite(slope).all():
+            check_rates(life, {**known, **_traits(leaves, values)})
+            raise Undefined(f"growth in {life.name} is not a number")
+        speeds = slope[:-1]
+        is_leaving = (start >= highs) & (speeds > 0) | (start <= lows) & (speeds < 0)
+        if not pieces and is_leaving.any():
+            return Course(start, [], exits=True)
+        piece, margin = equations.solve(age, values, tolerance)
+        pieces.append(piece)
+        if margin <= equations.hazard_margin:
+            return Course(start, pieces, exits=margin < equations.hazard_margin)
+        age = piece.steps[-1]
+        values = piece.values_at(age)
+        ahead = values + equations.slope(age, values) * _LOOK_AHEAD * (age + _EARLY_AGE)
+    raise Undefined(f"growth in {life.name} keeps switching at a threshold")
+
+
+def _traits(leaves: list[Expr], values: Floats) -> Known:
+    return dict(zip(leaves, values[:-1], strict=True))
+
+
+def _with_conditions_held(life: Life, ranges: Floats, known: Known) -> switches.Switched:
+    """The first roots are the slopes of the traits and the hazard. The rest only add breaks."""
+    rates = [trait.growth for trait in life.traits]
+    rates += [life.loss, *(route.rate for route in life.routes)]
+    across_peaks = []
+    for trait, (low, high) in zip(life.traits, ranges, strict=True):
+        end = high if np.isfinite(high) else low + _SEARCHED_FOR_PEAKS
+        points = flanks(rates, trait.leaf, low, end, known)
+        across_peaks += [call("lt", trait.leaf, point) for point in points]
+    return switches.switched([*rates, *across_peaks], [trait.leaf for trait in life.traits])
+
+
+class _SmoothEquations:
+    """The equations between two breaks. They hold while all their margins are positive."""
+
+    def __init__(
+        self, leaves: list[Expr], slopes: Program, guards: Program, ranges: Floats
+    ) -> None:
+        self._leaves = leaves
+        self._slopes = slopes
+        self._guards = guards
+        self._lows, self._highs = ranges.T
+        widths = self._highs - self._lows
+        self._scales = np.where(np.isfinite(widths), widths, 1)
+        self.hazard_margin = len(leaves)
+        """Its position. Those of the traits come before, and those of the breaks after."""
+
+    def slope(self, age: float, values: Floats) -> Floats:
+        return np.array(self._slopes(_traits(self._leaves, values)))
+
+    def _margins(self, age: float, values: Floats) -> Floats:
+        traits, hazard = values[:-1], values[-1]
+        inside = np.minimum(traits - self._lows, self._highs - traits)
+        if age > 0:
+            speeds = np.abs(self.slope(age, values)[:-1])
+            has_stalled = speeds * age < _STALLED * self._scales
+            inside += np.where(has_stalled, _OVERSHOOT * self._scales, 0)
+        guards = self._guards(_traits(self._leaves, values))
+        return np.nan_to_num([*inside, _LAST_HAZARD - hazard, *guards], nan=1)
+
+    def solve(self, age: float, values: Floats, tolerance: float) -> tuple[_Piece, int]:
+        """As far as the first margin that is used up, and which that is."""
+        from scipy.integrate import LSODA, OdeSolution
+
+        floors = tolerance * np.append(self._scales * _SMALL_TRAIT, 1)
+        solver = LSODA(self.slope, age, values, LAST_AGE, rtol=tolerance, atol=floors)
+        ages = [age]
+        steps: list[Any] = []
+        margin = self.hazard_margin
+        while solver.status == "running" and len(steps) < _MOST_STEPS:
+            solver.step()
+            if solver.status == "failed" or not np.isfinite(solver.y).all():
+                raise Undefined(f"a rate becomes infinite {solver.t:.6g} time units into a stage")
+            steps.append(solver.dense_output())
+            ages.append(solver.t)
+            used_up = np.flatnonzero(self._margins(solver.t, solver.y) < 0).tolist()
+            if used_up:
+                end, margin = min((self._zero_of(k, steps[-1]), k) for k in used_up)
+                ages[-1] = max(end, np.nextafter(ages[-2], np.inf))
+                break
+        return _Piece(np.array(ages), OdeSolution(ages, steps)), margin
+
+    def _zero_of(self, margin: int, step: Any) -> float:
+        """The age within one of the solver's steps at which a margin is used up."""
+        from scipy.optimize import brentq
+
+        def left(age: float) -> float:
+            return float(self._margins(age, step(age))[margin])
+
+        return brentq(left, step.t_old, step.t, xtol=TINY) if left(step.t_old) > 0 else step.t_old

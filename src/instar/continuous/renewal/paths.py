@@ -1,0 +1,75 @@
+"""The network of a life cycle in which growth is deterministic: a node for each state of entry."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from instar.continuous.renewal.life_path import follow
+from instar.continuous.renewal.network import (
+    Cells,
+    Entrance,
+    Entrances,
+    Network,
+    births_of,
+    moves_of,
+)
+from instar.evaluation.evaluate import Known, Program
+from instar.expressions.trees import ZERO, find
+from instar.lifecycle.fates import Life, Lives
+from instar.lifecycle.validity import check_rates
+from instar.model.entries import Entries
+
+
+def has_paths(lives: Lives) -> bool:
+    """Whether everyone enters a stage in one of a few states, and grows without chance."""
+    routes = [route for life in lives.values() for route in life.routes]
+    arrivals = [value for route in routes for value in route.arrival]
+    diffuses = any(trait.diffusion is not ZERO for life in lives.values() for trait in life.traits)
+    return not diffuses and not find(arrivals, "draw", "trait")
+
+
+def path_network(lives: Lives, known: Known, fineness: int) -> Network:
+    listed = [entrance for life in lives.values() for entrance in _entrances(life, lives)]
+    nodes = {entrance: node for node, entrance in enumerate(listed)}
+    entrances = Entrances(len(nodes), nodes, meshes={})
+    loss = np.zeros(len(nodes))
+    paths = {}
+    cells = []
+    for (stage, arrival), node in nodes.items():
+        life = lives[stage]
+        local = known
+        if life.traits:
+            way = follow(life, np.array(Program(arrival, known)({}), dtype=float), known, fineness)
+            # An endless path along which nothing changes is no different from a plain stage.
+            if not way.immortal or find(life.rates(), "trait"):
+                paths[node] = entrances.path(way, life.routes)
+                continue
+            local = way.known_at(way.course.start)
+        check_rates(life, local)
+        cell = Cells(life, np.array([node]), local, np.zeros(1), np.zeros(1, dtype=bool))
+        loss[cell.nodes] = cell.values(life.loss)[0]
+        cells.append(cell)
+    positions = {stage: position for position, stage in enumerate(lives)}
+    return Network(
+        stages=tuple(lives),
+        stage_of=np.array([positions[stage] for stage, _ in nodes]),
+        entrances=entrances,
+        paths=paths,
+        cells=cells,
+        loss=loss,
+        jumps=Entries.collect(len(nodes)),
+        moves=entrances.rates(cells, moves_of),
+        births=entrances.rates(cells, births_of),
+    )
+
+
+def _entrances(life: Life, lives: Lives) -> list[Entrance]:
+    """A stage that no route leads to starts as its founders or immigrants do, or else at the low
+    end of its traits."""
+    routes = [route for origin in lives.values() for route in origin.routes]
+    arrivals = [route.arrival for route in routes if route.target == life.name]
+    if not arrivals:
+        outsiders = [outcome.arrival for outcome in (*life.founders, *life.immigrants)]
+        lowest = tuple(trait.low for trait in life.traits)
+        arrivals = [next((one for one in outsiders if not find(one, "draw")), lowest)]
+    return [(life.name, arrival) for arrival in dict.fromkeys(arrivals)]
