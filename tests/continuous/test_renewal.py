@@ -449,3 +449,10 @@ def test_a_choice_of_durations_beside_a_trait():
     adult = {"mortality": 0.5, "produces": {"young": {"rate": 2, "z": "uniform(0, 0.5)"}}}
     result = quick(continuous({"young": young, "adult": adult}), "R0", rtol=1e-2)
     agrees(result, "R0", 4 * np.mean(1 - 0.75 * np.exp([-0.5, -1.5])), 1e-2)
+
+
+def test_a_birth_size_at_the_end_of_its_range_has_a_sensitivity_from_inside():
+    births = {"n": {"rate": 2, "z": "size"}}
+    stage = {"state": {"z": [1, 3]}, "growth": {"z": 1}, "produces": births}
+    result = analyze(continuous({"n": stage}, parameters={"size": 1}))
+    assert result.parameters["size"].R0_sensitivity == close(-2)

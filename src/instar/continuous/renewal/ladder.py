@@ -13,9 +13,10 @@ from instar.continuous.renewal.network import Network
 from instar.continuous.renewal.paths import has_paths, path_network
 from instar.continuous.renewal.solution import Renewal
 from instar.errors import InputError, Notice, Undefined
-from instar.evaluation.evaluate import Known
-from instar.expressions.trees import Expr
+from instar.evaluation.evaluate import Known, evaluate
+from instar.expressions.trees import Expr, find
 from instar.lifecycle.fates import Lives
+from instar.lifecycle.validity import trait_range
 from instar.numerics.extrapolation import romberg
 
 Measure = Callable[[Renewal], Any]
@@ -157,7 +158,22 @@ class Ladder:
         return 2 * near - far
 
     def _network_if_valid(self, changes: Known, level: int) -> Network | None:
+        """An arrival at the very end of a range has its derivative from inside."""
+        known = {**self.known, **changes}
         try:
-            return self._network({**self.known, **changes}, level)
+            if _arrivals_outside(self.lives, known) > _arrivals_outside(self.lives, self.known):
+                return None
+            return self._network(known, level)
         except (InputError, Undefined):
             return None
+
+
+def _arrivals_outside(lives: Lives, known: Known) -> int:
+    """How many of the fixed points of arrival lie outside their range."""
+    count = 0
+    for route in (route for life in lives.values() for route in life.routes):
+        for axis, value in enumerate(route.arrival):
+            if not find([value], "draw", "trait"):
+                low, high = trait_range(lives[route.target], axis, known)
+                count += not low <= evaluate(value, known) <= high
+    return count

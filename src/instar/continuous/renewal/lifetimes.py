@@ -25,17 +25,19 @@ HEAVY_TAIL = "it is infinite, or is set by the few individuals who reach extreme
 _OLDEST = LAST_AGE / 10
 _MOST_FROM_OLDEST = 1e-7
 """A moment has not converged if more than this share of it comes from ages over `_OLDEST`."""
+_ROUNDING = 1e-14
+"""A variance under this share of the mean square is only the rounding of their difference."""
 
 
 def lifespan(rung: Renewal) -> Floats:
     """Rows of means and variances. The first column is for a newborn, and the rest are on entering
     each stage. Whatever is infinite is NaN."""
-    return _with_variance(converged(_lifespan_moments, rung))
+    return with_variance(converged(_lifespan_moments, rung))
 
 
 def offspring(rung: Renewal) -> Floats:
     """The same for the number of offspring, clones included."""
-    return _with_variance(converged(_offspring_moments, rung))
+    return with_variance(converged(_offspring_moments, rung))
 
 
 def converged(moments: Callable[[Renewal], Floats], rung: Renewal) -> Floats:
@@ -49,9 +51,11 @@ def converged(moments: Callable[[Renewal], Floats], rung: Renewal) -> Floats:
     return np.where(from_oldest <= _MOST_FROM_OLDEST * found, found, np.nan)
 
 
-def _with_variance(moments: Floats) -> Floats:
+def with_variance(moments: Floats) -> Floats:
+    """From the mean and the mean square to the mean and the variance."""
     mean, mean_square = moments
-    return np.array([mean, mean_square - mean**2])
+    variance = mean_square - mean**2
+    return np.array([mean, np.where(np.abs(variance) < _ROUNDING * mean_square, 0, variance)])
 
 
 def _summed(rung: Renewal, mean: Floats, squares: Floats, is_infinite: Mask) -> Floats:

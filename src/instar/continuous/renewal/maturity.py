@@ -17,7 +17,7 @@ import numpy as np
 
 from instar.arrays import Floats
 from instar.continuous.renewal.life_path import LifePath
-from instar.continuous.renewal.lifetimes import converged
+from instar.continuous.renewal.lifetimes import converged, with_variance
 from instar.continuous.renewal.network import Network
 from instar.continuous.renewal.solution import Renewal
 from instar.errors import Undefined
@@ -40,9 +40,9 @@ _CERTAIN = 1 - 1e-9
 def maturity(rung: Renewal) -> Floats:
     """A newborn's chance of maturing, and for those who do the mean and variance of their age.
     What does not exist is NaN."""
-    chance, ages, squares = converged(_moments, rung)
-    mean = ages / chance
-    return np.array([chance, mean, squares / chance - mean**2])
+    moments = converged(_moments, rung)
+    chance = moments[0]
+    return np.append(chance, with_variance(moments[1:] / chance))
 
 
 def _moments(rung: Renewal) -> Floats:
