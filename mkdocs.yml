@@ -17,6 +17,7 @@ nav:
       - sweeps.md
   - Reference:
       - model-file.md
+      - what-works.md
       - reference.md
       - limits.md
       - gallery.md

@@ -1,0 +1,65 @@
+"""Each word alone, against each question."""
+
+import pytest
+
+from conformance import known_faults
+from conformance.catalogue import CASES
+from conformance.pairs import QUESTIONS, judge
+
+# These words meet every question in the quick suite, but for the slow ones. Between them they
+# reach every engine. All other pairs are in the long suite.
+QUICK_WORDS = {
+    "discrete: age and progress",
+    "discrete: open_ended",
+    "discrete: next shares",
+    "discrete: event that is survived",
+    "discrete: litter, dispersion",
+    "discrete: eviction, lose",
+    "discrete: immigration into a kernel",
+    "discrete: lag of entries",
+    "discrete: variable",
+    "discrete: input Markov chain",
+    "continuous: duration fixed",
+    "continuous: development",
+    "continuous: event with a litter, exact",
+    "continuous: growth",
+    "continuous: diffusion alone",
+}
+SLOW_QUESTIONS = {"bifurcate", "evolve"}
+QUICK_PAIRS = {
+    ("discrete: next shares", "bifurcate"),
+    ("discrete: next shares", "evolve"),
+    ("continuous: duration fixed", "bifurcate"),
+    ("continuous: duration fixed", "evolve"),
+    ("continuous: arrival in a distribution, normal", "exact"),
+    ("continuous: arrival in a distribution, lognormal", "exact"),
+    ("discrete: eviction, truncate", "simulate"),
+    ("continuous: duration gamma of other shape", "simulate"),
+    ("continuous: variable", "simulate"),
+    ("continuous: lag of a stage", "simulate"),
+    ("continuous: immigration", "exact"),
+    ("continuous: input with every", "weather"),
+}
+
+
+def pairs():
+    for name, case in CASES.items():
+        for question, how in QUESTIONS.items():
+            if how.applies(case):
+                marks = known_faults.marks(name, question)
+                is_quick = name in QUICK_WORDS and question not in SLOW_QUESTIONS
+                if not is_quick and (name, question) not in QUICK_PAIRS:
+                    marks.append(pytest.mark.long)
+                yield pytest.param(case, question, id=f"{name} / {question}", marks=marks)
+
+
+@pytest.mark.parametrize(("case", "question"), list(pairs()))
+def test_a_pair_is_right_or_refused_by_name(case, question):
+    judge(case, question)
+
+
+def test_the_lists_name_pairs_that_exist():
+
+    assert set(CASES) >= QUICK_WORDS
+    for name, question in QUICK_PAIRS:
+        assert QUESTIONS[question].applies(CASES[name]), (name, question)
