@@ -9,16 +9,16 @@ from scipy.integrate import dblquad, quad, solve_ivp
 
 import instar
 from instar import InputError, analyze, simulate
-from instar.continuous.transport.refinement import problem_of
+from instar.continuous.transport.problem import problem_of
 from instar.continuous.transport.run import Run
 from instar.evaluation.evaluate import parameter_values
 
 
 def runs(model, until, method, levels):
-    problem, _ = problem_of(model, parameter_values(model), until, method)
+    problem = problem_of(model, parameter_values(model), until, method)
     for level in levels:
         run = Run(problem, np.linspace(0, until, 5), level)
-        yield dict(zip(problem.plan.series, run.solve(lambda _: None), strict=True)), run
+        yield run.solve(lambda _: None), run
 
 
 def covered(result, name, expected, positions=slice(None)):
@@ -160,7 +160,7 @@ def test_cohorts_stay_few_in_long_runs():
     (_, short), (_, long) = (
         next(runs(instar.example("von_bertalanffy"), until, "ebt", [2])) for until in (200, 2000)
     )
-    assert long.train.counts[0] <= 1.2 * short.train.counts[0]
+    assert long.solver.train.counts[0] <= 1.2 * short.solver.train.counts[0]
     assert long.work < 12 * short.work
 
 

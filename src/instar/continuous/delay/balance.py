@@ -17,7 +17,6 @@ import numpy as np
 
 from instar.arrays import Mask
 from instar.environment import inputs
-from instar.errors import ComputationError
 from instar.expressions.trees import ONE, ZERO, Expr, find, fold, leaf, times, walk
 from instar.lifecycle import flows
 from instar.lifecycle.fates import Life
@@ -103,12 +102,3 @@ class Balance:
         """For each unit, whether any rate reads its count."""
         used = set(walk([*self.inflow, *self.loss, *self.speed]))
         return np.array([leaf("count", name) in used for name in self.names])
-
-
-def blow_up(model: Model, name: str, time: float) -> ComputationError:
-    place = f"{'stages' if name in model.stages else 'variables'}.{name} at t = {time:.6g}"
-    remedy = (
-        "Look for growth that speeds up with density, a division by zero, or the log or root of "
-        "a negative number."
-    )
-    return ComputationError(place, "it blows up, or its rates stop being numbers", remedy)

@@ -14,12 +14,13 @@ import numpy as np
 
 from instar.arrays import Floats
 from instar.continuous.delay import history, workspace
-from instar.continuous.delay.balance import Balance, blow_up
+from instar.continuous.delay.balance import Balance
 from instar.continuous.delay.collocation import LOOSEST_TOLERANCE
 from instar.continuous.delay.compartments import Layout
 from instar.continuous.delay.marching import Status, march
 from instar.continuous.delay.newton import newton_arrays
 from instar.continuous.delay.workspace import TIME_ROW, Output, Run, Scratch, System, record
+from instar.continuous.failures import blow_up
 from instar.errors import ComputationError, InstarError, Notice
 from instar.evaluation import native, switches
 from instar.evaluation.calling import Rates

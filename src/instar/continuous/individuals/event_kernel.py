@@ -26,8 +26,7 @@ from instar.continuous.individuals.event_plan import (
     TARGET,
     Happenings,
 )  # fmt: skip
-from instar.continuous.points import field_plan as plan
-from instar.continuous.points.field import Field, run_code, take_sums
+from instar.continuous.points.field import Field, Row, Shared, run_code, take_sums
 from instar.evaluation.calling import inner, kernel
 from instar.numerics.runs import Runs, Watch
 from instar.numerics.sampling import Draw, offspring
@@ -105,9 +104,9 @@ def _add(
     crowd.numbers[stage] += 1
     if what.tracked[stage]:
         points, bounds = field.points[stage], crowd.bounds[stage]
-        points[plan.WEIGHT, slot], crowd.due[stage, slot] = 1.0, end
-        points[plan.FIRST, slot] = min(max(first, bounds[0, 0]), bounds[0, 1])
-        points[plan.SECOND, slot] = min(max(second, bounds[1, 0]), bounds[1, 1])
+        points[Row.WEIGHT, slot], crowd.due[stage, slot] = 1.0, end
+        points[Row.FIRST, slot] = min(max(first, bounds[0, 0]), bounds[0, 1])
+        points[Row.SECOND, slot] = min(max(second, bounds[1, 0]), bounds[1, 1])
     elif what.timed[stage]:
         _settle(crowd.due[stage], slot + 1, slot, crowd.clocks[stage] + end - first)
 
@@ -173,13 +172,13 @@ def _evaluate(field: Field, what: Happenings, crowd: Crowd, time: float) -> floa
     stages, variables = len(what.counts), crowd.variables.shape[1]
     field.shared[0], total = time, 0.0
     for k in range(variables):
-        field.shared[plan.VARIABLES + k] = crowd.variables[0, k]
+        field.shared[Shared.VARIABLES + k] = crowd.variables[0, k]
     for stage in range(stages):
         field.used[stage] = (
             crowd.numbers[stage] if what.tracked[stage] else min(crowd.numbers[stage], 1)
         )
         if not what.tracked[stage]:
-            field.points[stage, plan.WEIGHT, 0] = crowd.numbers[stage]
+            field.points[stage, Row.WEIGHT, 0] = crowd.numbers[stage]
     take_sums(field)
     for stage in range(stages):
         run_code(field, field.calls.rates[stage])
@@ -188,7 +187,7 @@ def _evaluate(field: Field, what: Happenings, crowd: Crowd, time: float) -> floa
             for i in range(field.used[stage]):
                 crowd.rates[stage, row, i] = field.out[row, i]
                 own += (
-                    field.out[row, i] * field.points[stage, plan.WEIGHT, i]
+                    field.out[row, i] * field.points[stage, Row.WEIGHT, i]
                     if row >= CHANNELS
                     else math.nan
                     if row == LEAST and field.out[row, i] < -1e-9
@@ -208,7 +207,7 @@ def _drift(field: Field, what: Happenings, crowd: Crowd, time: float) -> None:
             crowd.clocks[stage] += time * crowd.rates[stage, SPEED, 0]
         for trait in range(2 * what.tracked[stage]):
             for i in range(crowd.numbers[stage]):
-                field.points[stage, plan.FIRST + trait, i] += (
+                field.points[stage, Row.FIRST + trait, i] += (
                     time * crowd.rates[stage, SPEED + trait, i]
                 )
     for k in range(crowd.variables.shape[1]):
@@ -220,7 +219,7 @@ def _swap(field: Field, what: Happenings, crowd: Crowd, saving: bool) -> None:
     """Save the traits, clocks and variables, or put them back."""
     for stage in range(len(what.counts)):
         for trait in range(2 * what.tracked[stage]):
-            now, saved = field.points[stage, plan.FIRST + trait], crowd.saved[stage, trait]
+            now, saved = field.points[stage, Row.FIRST + trait], crowd.saved[stage, trait]
             for i in range(crowd.numbers[stage]):
                 saved[i] = now[i] = now[i] if saving else saved[i]
         if not what.tracked[stage]:
@@ -249,7 +248,7 @@ def _next_ending(field: Field, what: Happenings, crowd: Crowd) -> tuple[float, i
             for trait in range(1 + what.tracked[stage]):
                 speed, place = (
                     crowd.rates[stage, SPEED + trait, i],
-                    field.points[stage, plan.FIRST + trait, i]
+                    field.points[stage, Row.FIRST + trait, i]
                     if what.tracked[stage]
                     else crowd.clocks[stage],
                 )
@@ -274,7 +273,7 @@ def _diffuse(field: Field, what: Happenings, crowd: Crowd, time: float, stream: 
         for trait in range(2 * what.tracked[stage]):
             (low, high), places = (
                 crowd.bounds[stage, trait],
-                field.points[stage, plan.FIRST + trait],
+                field.points[stage, Row.FIRST + trait],
             )
             for i in range(crowd.numbers[stage]):
                 if crowd.rates[stage, SPREAD + trait, i] > 0:
@@ -296,7 +295,7 @@ def _pick(
         left, stage = left - crowd.totals[stage], stage + 1
     for channel in range(what.counts[stage]):
         for i in range(field.used[stage]):
-            left -= crowd.rates[stage, CHANNELS + channel, i] * field.points[stage, plan.WEIGHT, i]
+            left -= crowd.rates[stage, CHANNELS + channel, i] * field.points[stage, Row.WEIGHT, i]
             if left < 0:
                 return (
                     stage,
@@ -321,7 +320,7 @@ def _observe(
             flow = crowd.flows[what.tallies[k, 0], what.tallies[k, 1]] / max(
                 state[TIME] - state[LAST_OUTPUT], 1e-300
             )
-            field.shared[plan.VARIABLES + crowd.variables.shape[1] + k] = flow
+            field.shared[Shared.VARIABLES + crowd.variables.shape[1] + k] = flow
         take_sums(field)
         values = result.values[int(state[WRITTEN])]
         for k in range(len(values)):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from instar.arrays import Ints
-from instar.continuous.points.field_plan import FieldPlan
+from instar.continuous.points.field_plan import OWN_SLOTS, FieldPlan
 from instar.errors import InputError
 from instar.expressions import distributions
 from instar.expressions.trees import ONE, ZERO, Expr, add_up, call, find, leaf, substitute, walk
@@ -33,7 +33,7 @@ SPEED, SPREAD, LEAST, CHANNELS = 0, 2, 4, 5
 """The rows of a stage's rates."""
 REMOVES, BEGIN, STOP = range(3)
 TARGET, KIND, ROW, IS_NEW, LAWS = range(5)
-UNIFORMS = (leaf("unused", 3), leaf("unused", 4))
+UNIFORMS = OWN_SLOTS
 """Shared slots that hold fresh uniform numbers, from which a choice is made."""
 
 
@@ -59,17 +59,13 @@ class EventPlan(FieldPlan):
 
     def __init__(self, model: Model) -> None:
         cycle = life_cycle(model)
-        self._begin(model, list(cycle.lives.values()))
+        super().__init__(model, cycle)
         self._outcomes: list[list[int]] = []
-        channels, own, figures = zip(*map(self._stage, self.parts), strict=True)
-        whole = [
-            *(leaf("count", name) for name in self.index),
-            *(leaf("variable", n) for n in cycle.variables),
-            *cycle.defines.values(),
-        ]
+        channels, own, figures = zip(*map(self._stage, self.lives), strict=True)
+        whole = self.series_values()
         driving = [
             *cycle.variables.values(),
-            *(add_up(e.rate for e in part.immigration) for part in self.parts),
+            *(add_up(e.rate for e in part.immigration) for part in self.lives),
         ]
         rates = [rate for listed in own for rate in listed] + driving
         if find(
@@ -80,14 +76,14 @@ class EventPlan(FieldPlan):
                 "deaths()"
             )
             raise InputError("individuals", cause, "Use --method leap, or --no-individuals.")
-        self.time_roots = self._flat(rates)
-        self._compile(
-            [self._flat(listed) for listed in (*own, *figures)], self._flat([*whole, *driving])
+        self.time_roots = self.flat(rates)
+        self.compile(
+            [self.flat(listed) for listed in (*own, *figures)], self.flat([*whole, *driving])
         )
         used = set(walk([*rates, *whole, *(x for listed in figures for x in listed)]))
         tracked = [
             bool(model.stages[p.name].state) or any(t.leaf in used for t in p.traits)
-            for p in self.parts
+            for p in self.lives
         ]
         table = np.zeros((len(channels), max(map(len, channels)), 3), dtype=np.intp)
         for rows, listed in zip(table, channels, strict=True):
@@ -97,7 +93,7 @@ class EventPlan(FieldPlan):
             [len(c) - 2 for c in channels],
             self._outcomes,
             tracked,
-            [bool(p.traits) for p in self.parts],
+            [bool(p.traits) for p in self.lives],
             tallies,
         ]
         counts, outcomes, is_tracked, timed, tallied = (np.array(x, dtype=np.intp) for x in lists)
@@ -141,7 +137,7 @@ class EventPlan(FieldPlan):
 
     def _duration(self, name: str) -> Expr:
         """Where an entrant's first trait ends."""
-        part = self.parts[self.index[name]]
+        part = self.lives[self.index[name]]
         return part.drawn_duration or (part.traits[0].high if part.traits else ZERO)
 
 

@@ -13,11 +13,9 @@ from instar.continuous import meshes
 from instar.continuous.individuals import event_kernel
 from instar.continuous.individuals.event_kernel import Crowd, live
 from instar.continuous.individuals.event_plan import EventPlan
-from instar.continuous.points import field_plan as rows
 from instar.continuous.points import founders
-from instar.continuous.points.field import Field
+from instar.continuous.points.field import Calls, Field, Row
 from instar.continuous.trajectory import integrate
-from instar.continuous.transport import cohorts
 from instar.environment import inputs, laws
 from instar.environment.climate import Climate
 from instar.environment.weather import Weather, kernel_stream
@@ -127,8 +125,8 @@ class EventReplicates(WeatherReplicates):
         check_constant_rates(model)
         self._plan = plan = scope_of(model).remember(EventPlan, model)
         self._known |= inputs.tables(model, times[-1])
-        self._bounds = np.zeros((len(plan.parts), 2, 2))
-        for stage, part in enumerate(plan.parts):
+        self._bounds = np.zeros((len(plan.lives), 2, 2))
+        for stage, part in enumerate(plan.lives):
             for position in range(len(part.traits)):
                 self._bounds[stage, position] = trait_range(part, position, self._known)
         changes = [
@@ -143,7 +141,7 @@ class EventReplicates(WeatherReplicates):
         )
         spans = [
             np.ptp(meshes.finite_range(p, 0, self._known, np.inf))
-            for p in plan.parts
+            for p in plan.lives
             if p.traits and p.traits[0].growth.op == "number" and p.drawn_duration is None
         ]
         self._step = (
@@ -163,7 +161,7 @@ class EventReplicates(WeatherReplicates):
         calls = None
         for r, tables in enumerate(self._tables(index, width)):
             calls = plan.calls(self._known | tables) if tables or calls is None else calls
-            people = [_founders(part, self._known, stream) for part in plan.parts]
+            people = [_founders(part, self._known, stream) for part in plan.lives]
             field, crowd = self._start(calls, people)
             while (
                 status := live(field, plan.happenings, crowd, self._watch, result, r, stream)
@@ -174,7 +172,7 @@ class EventReplicates(WeatherReplicates):
             if status == event_kernel.STOPPED:
                 result.unknown_from[r] = crowd.state[event_kernel.TIME]
             if status == event_kernel.BAD_RATE:
-                name = plan.parts[int(np.argmin(np.isfinite(crowd.totals)))].name
+                name = plan.lives[int(np.argmin(np.isfinite(crowd.totals)))].name
                 raise InputError(
                     f"stages.{name} at t = {crowd.state[0]:.6g}",
                     "a rate is negative or not a number",
@@ -182,19 +180,16 @@ class EventReplicates(WeatherReplicates):
                 )
         return result
 
-    def _start(self, calls: rows.Calls, people: list[tuple[int, Floats]]) -> tuple[Field, Crowd]:
+    def _start(self, calls: Calls, people: list[tuple[int, Floats]]) -> tuple[Field, Crowd]:
         plan, stages, tracked = self._plan, len(people), self._plan.happenings.tracked
         room = 4096 + 2 * max(members.shape[1] for _, members in people)
         width = room if tracked.any() else 1
-        points, due = np.zeros((2 * stages, plan.depth, width)), np.zeros((stages, room))
+        field = plan.empty_field(calls, width)
+        points, due = field.points, np.zeros((stages, room))
         for stage, (_, (first, second, end)) in enumerate(people):
             due[stage, : len(end)] = end if tracked[stage] else np.sort(end - first)
             if tracked[stage]:
-                points[stage, : rows.DENSITY, : len(end)] = np.ones(len(end)), first, second
-        field = Field(calls, points, np.zeros(2 * stages, dtype=np.intp),
-        np.zeros(len(plan.shared)),
-                      np.zeros((plan.most_outputs, width)),
-                      np.zeros((plan.most_outputs, 1)))  # fmt: skip
+                points[stage, : Row.DENSITY, : len(end)] = np.ones(len(end)), first, second
         crowd = Crowd(
             np.zeros(5), np.array([count for count, _ in people], dtype=np.intp), due,
             np.zeros(stages),
@@ -245,18 +240,11 @@ def _founders(part: Life, known: Known, stream: np.random.Generator) -> tuple[in
                 )
             )
     if part.densities:
-        spread = founders.as_cohorts(replace(part, founders=()), known, 3, 1, 0, [])
-        total += (count := int(spread[cohorts.NUMBER].sum() + stream.random()))
-        picked = spread[
-            :,
-            stream.choice(
-                spread.shape[1], count, p=spread[cohorts.NUMBER] / spread[cohorts.NUMBER].sum()
-            ),
-        ]
-        blocks.append(
-            picked[cohorts.MEAN : cohorts.REACH]
-            + stream.uniform(-1, 1, count) * picked[cohorts.REACH : cohorts.ROWS]
-        )
+        groups = founders.as_segments(replace(part, founders=()), known, 3, [])
+        numbers, means, reaches = (np.hstack(rows) for rows in zip(*groups, strict=True))
+        total += (count := int(numbers.sum() + stream.random()))
+        picked = stream.choice(len(numbers), count, p=numbers / numbers.sum())
+        blocks.append(means[:, picked] + stream.uniform(-1, 1, count) * reaches[:, picked])
     traits = np.hstack(blocks)
     for position in range(len(part.traits)):
         traits[position] = np.clip(traits[position], *trait_range(part, position, known))

@@ -1,106 +1,144 @@
-"""Working out a structured model's sums and rates over weighted points, as its plan lays down."""
+"""The compiled code that works out a model's sums and rates over weighted points.
+
+With n stages there are 2n sets of points. Set s holds the members of stage s, weighted by their
+numbers. Set n + s holds those who are leaving it, weighted by their flow.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from instar.arrays import Floats, Ints
-from instar.continuous.points.field_plan import (
-    ADDRESS,
-    ASKER,
-    COUNT,
-    FIRST,
-    KIND,
-    OWN,
-    PAIR,
-    SET,
-    SLOT,
-    START,
-    WEIGHT,
-    WIDTH,
-    Calls,
-)  # fmt: skip
 from instar.evaluation.calling import Rates, call_rates, inner, summing
 
-LOSS, SPEED, LEAST, EXIT, SPREAD, ENTRIES = 0, 1, 3, 4, 6, 8
-"""The rows of a stage's rates."""
+Records = NDArray[Any]
+TRAITS = 2
+"""Every point has room for this many traits. Those that its stage lacks are 0."""
+NO_ASKER = -1
+_NUDGE = 1e-7
+"""A share of a point's width: enough to break a tie, and too little to change a smooth rate."""
+
+
+class Row(IntEnum):
+    """The rows of a set of points."""
+
+    WEIGHT = 0
+    FIRST = 1
+    SECOND = 2
+    """The two traits."""
+    DENSITY = 3
+    WIDTH = 4
+    """The stretch of a trait that the point stands for."""
+    PAIRS = 5
+    """From here on, the totals that depend on `self`."""
+
+
+class Shared(IntEnum):
+    """The places of the values that are the same at all points."""
+
+    TIME = 0
+    OWN = 1
+    """The two traits of `self`, while a total is taken for one point."""
+    VARIABLES = 3
+    """After the variables come the lags, the totals and the modes."""
+
+
+def record_type(**fields: type) -> np.dtype[Any]:
+    """For records whose fields are read by name, in Python and in compiled code alike."""
+    return np.dtype((np.record, list(fields.items())), align=True)
+
+
+CALL = record_type(address=int, constants=int, points=int, outputs=int, slot=int, asker=int)
+"""A compiled function: where its constants start, the set that it reads, and how many rows it
+writes. Sums and modes are kept from `slot` on: among the shared values, or in a row of the stage
+`asker` if they depend on `self`."""
+
+
+class Calls(NamedTuple):
+    sums: Records
+    """In an order in which each needs only those before it."""
+    rates: Records
+    """By set."""
+    guards: Records
+    """By stage: quantities that change sign where a rate jumps along a trait."""
+    whole: Any
+    """The rates of the whole population, and then the switches: they stay at or above 0 for as
+    long as the modes hold."""
+    modes: Any
+    """The outcome of each condition that is the same for all individuals."""
+    constants: Floats
 
 
 class Field(NamedTuple):
     calls: Calls
     points: Floats
-    """By set, row and point. The second half of the sets are those who leave each stage's end."""
+    """By set, `Row` and point."""
     used: Ints
+    """By set: how many points it has."""
     shared: Floats
     out: Floats
+    """What the last `run_code` gave, by row and point."""
     whole: Floats
-    """The rates of the whole population, in one column."""
+    """What the last `run_whole` gave, in one column."""
 
 
 @summing
 def weighted_sum(weights: Floats, values: Floats, count: int) -> float:
     total = 0.0
     for i in range(count):
+        # An empty point adds nothing, even at an infinite rate.
         total += weights[i] * values[i] if weights[i] != 0 else 0.0
     return total
 
 
 @inner
-def run_code(field: Field, code: Ints) -> None:
-    rates = Rates(code[ADDRESS], field.calls.constants[code[START] :])
-    call_rates(rates, field.used[code[SET]], field.shared, field.points[code[SET]], field.out)
+def run_code(field: Field, code: Any) -> None:
+    rates = Rates(code.address, field.calls.constants[code.constants :])
+    call_rates(rates, field.used[code.points], field.shared, field.points[code.points], field.out)
 
 
 @inner
-def run_whole(field: Field, which: int) -> None:
-    code = field.calls.whole[which]
-    call_rates(
-        Rates(code[ADDRESS], field.calls.constants[code[START] :]),
-        1,
-        field.shared,
-        field.whole,
-        field.whole,
-    )
+def run_whole(field: Field, code: Any) -> None:
+    rates = Rates(code.address, field.calls.constants[code.constants :])
+    call_rates(rates, 1, field.shared, field.whole, field.whole)
 
 
 @inner
-def _pair_sums(field: Field, code: Ints) -> None:
-    """A point stands for a spread of individuals, so in a comparison with itself it counts half."""
-    askers, others = field.points[code[ASKER]], field.points[code[SET]]
-    for i in range(field.used[code[ASKER]]):
+def _pair_sums(field: Field, code: Any) -> None:
+    """A total that depends on `self`, for each point of the stage that asks. A point stands for a
+    spread of individuals, so in a comparison with itself it counts half."""
+    askers = field.points[code.asker]
+    weights = field.points[code.points, Row.WEIGHT]
+    for i in range(field.used[code.asker]):
         total = 0.0
-        for side in (-1e-7, 1e-7):
-            for trait in range(2):
-                field.shared[OWN + trait] = askers[FIRST + trait, i] + side * askers[WIDTH, i]
+        for side in (-_NUDGE, _NUDGE):
+            nudge = side * askers[Row.WIDTH, i]
+            for trait in range(TRAITS):
+                field.shared[Shared.OWN + trait] = askers[Row.FIRST + trait, i] + nudge
             run_code(field, code)
-            total += weighted_sum(others[WEIGHT], field.out[0], field.used[code[SET]])
-        askers[code[SLOT], i] = total / 2
+            total += weighted_sum(weights, field.out[0], field.used[code.points])
+        askers[code.slot, i] = total / 2
 
 
 @inner
 def take_sums(field: Field) -> int:
-    """Fill in every total, and then the rates of the whole population. Gives the work done."""
+    """Fill in every total, and then the rates of the whole population. Gives the work done, in
+    evaluations at a point."""
     work = 0
     for code in field.calls.sums:
-        count = field.used[code[SET]]
-        work += count * (field.used[code[ASKER]] // 4 + 1 if code[KIND] == PAIR else 1)
-        if code[KIND] == PAIR:
+        count = field.used[code.points]
+        work += count
+        if code.asker != NO_ASKER:
             _pair_sums(field, code)
+            work += count * (field.used[code.asker] // 4)  # a pair costs about a quarter as much
             continue
         run_code(field, code)
-        for k in range(code[COUNT]):
-            field.shared[code[SLOT] + k] = weighted_sum(
-                field.points[code[SET], WEIGHT], field.out[k], count
-            )
-    run_whole(field, 0)
+        weights = field.points[code.points, Row.WEIGHT]
+        for k in range(code.outputs):
+            field.shared[code.slot + k] = weighted_sum(weights, field.out[k], count)
+    run_whole(field, field.calls.whole)
     return work
-
-
-@inner
-def worst_point(field: Field, stage: int) -> int:
-    """After a stage's rates: an occupied point at which one is negative, or -1."""
-    weights, least = field.points[stage, WEIGHT], field.out[LEAST]
-    for i in range(field.used[stage]):
-        if least[i] < -1e-9 and weights[i] > 0:
-            return i
-    return -1

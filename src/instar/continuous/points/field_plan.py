@@ -1,353 +1,289 @@
-"""The order in which a structured model's sums and rates are worked out, and their compiled code.
-
-Methods hold each stage as weighted points. Every `total` is a sum over such points, taken in order
-of dependence. Those who leave the end of a stage are points of a second set, weighted by their
-flow.
-"""
+"""The order in which a structured model's sums are taken, and the compiled code of its rates."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from instar.arrays import Floats, Ints
-from instar.continuous import meshes
+from instar.continuous.points.field import CALL, NO_ASKER, TRAITS, Calls, Field, Row, Shared
 from instar.environment import inputs
 from instar.errors import InputError
 from instar.evaluation import native, switches
-from instar.evaluation.evaluate import Known
-from instar.expressions.trees import (
-    ONE,
-    TIME,
-    ZERO,
-    Expr,
-    call,
-    find,
-    fold,
-    leaf,
-    substitute,
-    walk,
-)
-from instar.expressions.vocabulary import CHANGING
+from instar.evaluation.evaluate import Known, Program
+from instar.expressions.trees import ONE, TIME, ZERO, Expr, call, find, fold, leaf, walk
 from instar.lifecycle import flows
-from instar.lifecycle.fates import Life, Route, Trait, Trigger
-from instar.lifecycle.interpret import life_cycle
-from instar.lifecycle.validity import least_margin, limits_of
-from instar.model.model import Model, scope_of
-from instar.model.scope import interpolation
+from instar.lifecycle.fates import LifeCycle
+from instar.lifecycle.validity import Limit, immigration_limits, limits_of
+from instar.model.model import Model
 
-WEIGHT, FIRST, SECOND, DENSITY, WIDTH, PAIRS = range(6)
-"""The rows of a set of points. From PAIRS on they hold the totals that depend on `self`."""
-KIND, SET, ADDRESS, START, SLOT, COUNT, ASKER = range(7)
-SUM, PAIR = range(2)
-OWN, VARIABLES = 1, 3
+OWN_SLOTS = (leaf("unused", "own first"), leaf("unused", "own second"))
+"""The leaves at `Shared.OWN`. Only totals that depend on `self` use those places."""
 
 
-class Gate(NamedTuple):
-    """A state in which individuals enter a stage, and their flow."""
-
-    stage: int
-    inflow: Expr
-    state: tuple[Expr, ...]
-
-
-class Calls(NamedTuple):
-    """A plan with its constants. `sums` has a row for each pass; `rates` and `guards` have one for
-    each set, and `whole` and `choose` just one."""
-
-    sums: Ints
-    rates: Ints
-    guards: Ints
-    whole: Ints
-    constants: Floats
+class _Sum(NamedTuple):
+    points: int
+    asker: int
+    """The stage of `self`, or NO_ASKER."""
+    weight: Expr
 
 
-def with_endings(part: Life) -> Life:
-    """A distributed duration as one more way out, at a rate that a table gives."""
-    if part.drawn_duration is None:
-        return part
-    age, ages, rates = (
-        part.traits[0].leaf,
-        *(leaf("array", (part.name, key)) for key in ("ages", "endings")),
-    )
-    ending = call("if", call("ge", age, call("index", ages, 0)), interpolation(age, ages, rates), 0)
-    (at_end,) = part.triggered_by(Trigger.ENDING)
-    return replace(part, fates=(*part.fates, at_end._replace(trigger=Trigger.RATE, rate=ending)))
+class _Code(NamedTuple):
+    """A `CALL` that has no constants yet."""
+
+    function: native.Native
+    outputs: int
+    points: int = 0
+    slot: int = 0
+    asker: int = NO_ASKER
 
 
-def ending_tables(part: Life, known: Known, interval: float) -> dict[Expr, Floats]:
-    """The rate is averaged over a step, and capped at what a step can follow. Whoever the cap holds
-    back leaves at the end of the range."""
-    law = meshes.duration_law(part, known)
-    first, last = max(law.support()[0], 0), law.isf(1e-9)
-    ages = np.linspace(first, last, int(min((last - first) / interval, 1e6)) + 3)
-    rates = np.minimum(meshes.ending_rates(part, ages, known), 1 / interval)
-    return {leaf("array", (part.name, "ages")): np.append(ages[0], meshes.centres(ages)),
-            leaf("array", (part.name, "endings")): np.append(rates[0], rates)}  # fmt: skip
-
-
-def _exit_speed(trait: Trait) -> Expr:
-    """At the end of the range that lies ahead; 0 if growth stalls or turns back before it."""
-    at_low, at_high = (
-        substitute(trait.growth, {trait.leaf: end}) for end in (trait.low, trait.high)
-    )
-    return call(
-        "if", call("least", -trait.growth, 0), -call("least", -at_high, 0), call("least", at_low, 0)
-    )
+def for_each_trait(values: Sequence[Expr]) -> list[Expr]:
+    """With 0 for the traits that a stage lacks."""
+    return [*values, *[ZERO] * (TRAITS - len(values))]
 
 
 class FieldPlan:
-    """For cohorts, arrivals are pooled into `gates`. For a grid, each stage's rates list its
-    entries."""
+    """What the plans of all solvers share. A subclass lists the rates that it needs, passes them
+    through `flat`, and gives them to `compile`. Parameter values play no part until `calls`."""
 
     holds_modes = True
+    """Whether conditions that are the same for everyone are held fixed between switches."""
 
-    def _begin(self, model: Model, parts: list[Life]) -> None:
-        self._model, self.parts = model, parts
-        self.index = {part.name: i for i, part in enumerate(parts)}
-        self.series = [*self.index, *model.variables, *scope_of(model).population_defines()]
+    def __init__(self, model: Model, cycle: LifeCycle) -> None:
+        self._model = model
+        self._cycle = cycle
+        self.lives = list(cycle.lives.values())
+        self.index = {name: stage for stage, name in enumerate(cycle.lives)}
+        self.series = [*cycle.lives, *cycle.variables, *cycle.defines]
         self.lags: list[Expr] = []
-        self._sums: dict[Expr, tuple[int, int, Expr]] = {}
-        """By leaf: the set summed over, the asking stage or -1, and the weight."""
+        self._sums: dict[Expr, _Sum] = {}
 
-    def __init__(self, model: Model, pooled: bool) -> None:
-        cycle = life_cycle(model)
-        self._begin(model, [with_endings(part) for part in cycle.lives.values()])
-        self.gates = self._gates() if pooled else []
-        self.arrivals = (
-            [] if pooled else [e for part in self.parts for e in (*part.routes, *part.immigration)]
-        )
-        own = [self._own_rates(part, pooled) for part in self.parts]
-        own += [[] if pooled else [e.rate for e in part.routes if e.at_end] for part in self.parts]
-        whole = [
-            *(leaf("count", name) for name in self.index),
-            *(leaf("variable", n) for n in cycle.variables),
-        ]
-        whole += [*cycle.defines.values(), *cycle.variables.values()]
-        whole += [x for gate in self.gates for x in (gate.inflow, *(*gate.state, ZERO, ZERO)[:2])]
-        whole += [x for e in self.arrivals for x in self._arrival_row(e)]
-        own, whole = [self._flat(rates) for rates in own], self._flat(whole)
-        whole += [
-            self._flat([lag.args[0]])[0] for lag in self.lags
-        ]  # the list grows with nested lags
-        self._compile(own, whole)
+    def series_values(self) -> list[Expr]:
+        """An expression for each of the `series`."""
+        counts = [leaf("count", name) for name in self._cycle.lives]
+        variables = [leaf("variable", name) for name in self._cycle.variables]
+        return [*counts, *variables, *self._cycle.defines.values()]
 
-    def _own_rates(self, part: Life, pooled: bool) -> list[Expr]:
-        """Loss, two speeds, the least rate, two exit speeds, and on a grid diffusions and
-        entries."""
-        least = least_margin(limits_of(part))
-        rows = [
-            part.loss,
-            *[*(t.growth for t in part.traits), ZERO, ZERO][:2],
-            least,
-            *[*map(_exit_speed, part.traits), ZERO, ZERO][:2],
-        ]
-        if not pooled:
-            rows += [
-                *[*(t.diffusion for t in part.traits), ZERO, ZERO][:2],
-                *(e.rate for e in part.routes if not e.at_end),
-            ]
-        return rows
+    def leavers_of(self, stage: int) -> int:
+        """The set of those who are leaving a stage."""
+        return len(self.lives) + stage
 
-    def _arrival_row(self, entry: Route) -> list[Expr]:
-        """The rate if it is immigration, and the state if that changes during a run."""
-        moving = find(entry.arrival, *CHANGING)
-        if moving and find(entry.arrival, "draw", "trait"):
-            cause = "on a grid, an arrival that changes during a run must be one value for all"
-            raise InputError(
-                entry.place, cause, "Let it depend on the parent or on the environment, not both."
-            )
-        is_immigration = any(entry in part.immigration for part in self.parts)
-        return [
-            entry.rate if is_immigration else ZERO,
-            *(*(entry.arrival if moving else ()), ZERO, ZERO)[:2],
-        ]
-
-    def _gates(self) -> list[Gate]:
-        gates = []
-        for stage, target in enumerate(self.parts):
-            inflows: dict[tuple[Expr, ...], Expr] = {} if target.traits else {(): ZERO}
-            for entry in target.immigration:
-                inflows[entry.arrival] = inflows.get(entry.arrival, ZERO) + entry.rate
-            for part in self.parts:
-                for entry in (e for e in part.routes if e.target == target.name):
-                    flow = flows.summed(part.name, entry.rate, entry.at_end)
-                    state = tuple(
-                        call(
-                            "if",
-                            flow,
-                            flows.summed(part.name, entry.rate * z, entry.at_end) / flow,
-                            trait.low,
-                        )
-                        if find([z], "trait")
-                        else z
-                        for z, trait in zip(entry.arrival, target.traits, strict=True)
-                    )
-                    inflows[state] = inflows.get(state, ZERO) + flow
-            gates += [Gate(stage, inflow, state) for state, inflow in inflows.items()]
-        return gates
-
-    def _with_flows(self, roots: Sequence[Expr]) -> list[Expr]:
-        return flows.with_flows_as_sums({part.name: part for part in self.parts}, roots)
-
-    def _sum(self, points: int, weight: Expr) -> Expr:
-        owners = {node.value[0] for node in find([weight], "own")}
-        asker = self.index[owners.pop()] if owners else -1
-        node = leaf("pair" if asker >= 0 else "sum", (points, weight))
-        self._sums[node] = points, asker, weight
-        return node
-
-    def _flat(self, roots: Sequence[Expr]) -> list[Expr]:
-        """With a leaf for every sum and lag."""
-
-        def visit(node: Expr, args: list[Expr]) -> Expr:
-            match node.op:
-                case "count":
-                    return self._sum(self.index[node.value], ONE)
-                case "total" | "ending":
-                    return self._sum(
-                        self.index[node.value] + len(self.parts) * (node.op == "ending"), args[0]
-                    )
-                case "density" if node.value[0] != node.value[1]:
-                    return self._density_elsewhere(*node.value)
-                case _ if node.op == "input" or inputs.is_lagged_draw(self._model, node):
-                    return inputs.as_function_of_time(self._model, node)
-                case "lag":
-                    self.lags += [node] * (node not in self.lags)
-                    return leaf("lagged", self.lags.index(node))
-            return Expr(node.op, args, node.value)
-
+    def flat(self, roots: Sequence[Expr]) -> list[Expr]:
+        """With a leaf in place of every sum and lag, each of which is noted."""
         roots = self._with_flows(roots)
-        results = fold(roots, visit, opaque=("lag",))
+        results = fold(roots, self._flat_node, opaque=("lag",))
         return [results[root] for root in roots]
 
+    def _with_flows(self, roots: Sequence[Expr]) -> list[Expr]:
+        """Without entries() and deaths()."""
+        return flows.with_flows_as_sums(self._cycle.lives, roots)
+
+    def _flat_node(self, node: Expr, args: list[Expr]) -> Expr:
+        match node.op:
+            case "count":
+                return self._sum(self.index[node.value], ONE)
+            case "total":
+                return self._sum(self.index[node.value], args[0])
+            case "ending":
+                return self._sum(self.leavers_of(self.index[node.value]), args[0])
+            case "density" if node.value[0] != node.value[1]:
+                return self._density_elsewhere(*node.value)
+            case _ if node.op == "input" or inputs.is_lagged_draw(self._model, node):
+                return inputs.as_function_of_time(self._model, node)
+            case "lag":
+                if node not in self.lags:
+                    self.lags.append(node)
+                return leaf("lagged", self.lags.index(node))
+        return Expr(node.op, args, node.value)
+
+    def _sum(self, points: int, weight: Expr) -> Expr:
+        selves = find([weight], "own")
+        asker = self.index[selves[0].value[0]] if selves else NO_ASKER
+        node = leaf("pair" if selves else "sum", (points, weight))
+        self._sums[node] = _Sum(points, asker, weight)
+        return node
+
     def _density_elsewhere(self, stage: str, asker: str) -> Expr:
-        traits, width = self.parts[self.index[stage]].traits, leaf("width", stage)
-        if len(traits) > 1:
-            raise InputError(
-                f"stages.{asker}",
-                f"density({stage}) has two traits",
-                "Use it only in its own stage.",
-            )
-        distance = call("abs", traits[0].leaf - leaf("own", (asker, traits[0].name)))
+        """That of another stage, at the point of it whose stretch holds the asker's trait."""
+        trait, *others = self._cycle.lives[stage].traits
+        if others:
+            cause = f"density({stage}) has two traits"
+            raise InputError(f"stages.{asker}", cause, "Use it only in its own stage.")
+        width = leaf("width", stage)
+        distance = call("abs", trait.leaf - leaf("own", (asker, trait.name)))
         return self._sum(self.index[stage], call("lt", distance, width / 2) / width)
 
     def columns(self, points: int) -> tuple[Expr, ...]:
-        stage = points % len(self.parts)
-        name, traits = self.parts[stage].name, [trait.leaf for trait in self.parts[stage].traits]
-        pairs = [node for node, (_, asker, _) in self._sums.items() if asker == stage]
-        first, second = (*traits, leaf("unused", 1), leaf("unused", 2))[:2]
-        return (
-            leaf("unused", 0),
-            first,
-            second,
-            leaf("density", (name, name)),
-            leaf("width", name),
-            *pairs,
-        )
+        """The leaf that each `Row` of a set stands for."""
+        stage = points % len(self.lives)
+        life = self.lives[stage]
+        traits = [trait.leaf for trait in life.traits]
+        traits += [leaf("unused", position) for position in range(len(traits), TRAITS)]
+        pairs = [node for node, own in self._sums.items() if own.asker == stage]
+        density = leaf("density", (life.name, life.name))
+        return (leaf("unused", "weight"), *traits, density, leaf("width", life.name), *pairs)
 
     def _passes(self) -> list[list[Expr]]:
         """Sums that can be taken together, after those on which they depend."""
-        depth: dict[Expr, int] = {}
-        groups: dict[tuple[int, int, object], list[Expr]] = {}
-        for node, (points, asker, weight) in self._sums.items():
-            depth[node] = 1 + max((depth[n] for n in walk([weight]) if n in depth), default=0)
-            groups.setdefault((depth[node], points, node if asker >= 0 else None), []).append(node)
+        depths: dict[Expr, int] = {}
+        groups: dict[tuple[int, int, Expr | None], list[Expr]] = {}
+        for node, own in self._sums.items():
+            inner = [depths[needed] for needed in walk([own.weight]) if needed in depths]
+            depths[node] = 1 + max(inner, default=0)
+            alone = None if own.asker == NO_ASKER else node
+            groups.setdefault((depths[node], own.points, alone), []).append(node)
         return [groups[key] for key in sorted(groups, key=lambda key: key[:2])]
 
-    def _compile(self, own: list[list[Expr]], whole: list[Expr]) -> None:
-        passes, sets = self._passes(), range(2 * len(self.parts))
-        sums = [node for group in passes for node in group if node.op == "sum"]
-        variables = [leaf("variable", name) for name in self._model.variables]
-        shared = (TIME, leaf("unused", 3), leaf("unused", 4), *variables,
-                  *(leaf("lagged", k) for k in range(len(self.lags))), *sums)  # fmt: skip
-        lists = [*([self._sums[node][2] for node in group] for group in passes), *own, whole]
-        roots = [root for rates in lists for root in rates]
-        personal = {*find(roots, "own"), *(node for k in sets for node in self.columns(k))}
-        held = switches.switched(roots, shared if self.holds_modes else (), personal)
-        shared += tuple(leaf("mode", k) for k in range(len(held.modes)))
-        smooth = iter(held.roots)
-        lists = [[next(smooth) for _ in rates] for rates in lists]
-        self._code: list[tuple[native.Native, list[int]]] = []
-        for group, weights in zip(passes, lists, strict=False):
-            points, asker, _ = self._sums[group[0]]
-            selves = (
-                [leaf("own", t.leaf.value) for t in self.parts[asker].traits] if asker >= 0 else []
-            )
-            seen = (TIME, *selves, *shared[1 + len(selves) :])
-            slot = self.columns(asker).index(group[0]) if asker >= 0 else shared.index(group[0])
-            self._add(
-                weights,
-                seen,
-                self.columns(points),
-                PAIR if asker >= 0 else SUM,
-                points,
-                slot,
-                asker,
-            )
-        for points, rates in zip(sets, lists[len(passes) :], strict=False):
-            self._add(rates, shared, self.columns(points), points=points)
-        self.timed = [root for root in roots if TIME in walk([root])]
-        self.by_stage = [
-            [r for r in roots if part.traits and set(walk([r])) & {t.leaf for t in part.traits}]
-            for part in self.parts
-        ]
-        for stage in range(len(self.parts)):
-            columns = self.columns(stage)
-            self._add(
-                _jumps(self.by_stage[stage], {*columns[1:3]}, personal),
-                shared,
-                columns,
-                points=stage,
-            )
-        self._add([*lists[-1], *held.guards], shared, (), slot=len(whole))
-        self._add(held.modes, shared, (), slot=len(shared) - len(held.modes))
-        self.shared, self._pass_count = shared, len(passes)
-        self.depth = max(len(self.columns(k)) for k in sets)
-        self.most_outputs = max(row[COUNT] for _, row in self._code)
-        self.uses_endings = any(points >= len(self.parts) for points, _, _ in self._sums.values())
-        self.uses_density = bool(find(roots, "density"))
-        self.flat_limits = [
-            [limit._replace(value=self._flat([limit.value])[0]) for limit in limits_of(part)]
-            for part in self.parts
-        ]
+    def compile(self, by_set: Sequence[Sequence[Expr]], whole: Sequence[Expr]) -> None:
+        """Given the flat rates at the points of each set, and those of the whole population."""
+        passes = self._passes()
+        weights = [[self._sums[node].weight for node in group] for group in passes]
+        roots = [root for rates in (*weights, *by_set, whole) for root in rates]
+        columns = [self.columns(points) for points in range(len(by_set))]
+        personal = {*find(roots, "own"), *(node for own in columns for node in own)}
+        changing = self._shared_leaves(passes)
+        held = switches.switched(roots, changing if self.holds_modes else (), personal)
+        smooth = dict(zip(roots, held.roots, strict=True))
 
-    def _add(self, roots: Sequence[Expr], shared: Sequence[Expr], columns: Sequence[Expr],
-    kind: int = SUM,
-             points: int = 0, slot: int = 0, asker: int = -1) -> None:  # fmt: skip
-        code = (
-            native.compiled(tuple(roots), tuple(shared), tuple(columns))
-            if roots
-            else native.compiled((), (), ())
-        )
-        self._code.append((code, [kind, points, code.address, 0, slot, len(roots), asker]))
+        self.roots = roots
+        self.shared = (*changing, *(leaf("mode", k) for k in range(len(held.modes))))
+        self.by_stage = [self._reading_traits(stage) for stage in range(len(self.lives))]
+        self._sum_code = [
+            self._summing(group[0], [smooth[weight] for weight in own])
+            for group, own in zip(passes, weights, strict=True)
+        ]
+        self._rate_code = [
+            self._at_points(points, [smooth[rate] for rate in rates])
+            for points, rates in enumerate(by_set)
+        ]
+        self._guard_code = [
+            self._at_points(stage, _jumps(self.by_stage[stage], self._traits(stage), personal))
+            for stage in range(len(self.lives))
+        ]
+        self._whole_code = _compiled([*(smooth[rate] for rate in whole), *held.guards], self.shared)
+        self._mode_code = _compiled(held.modes, self.shared)._replace(slot=len(changing))
+        self.switch_count = len(held.guards)
+        self.depth = max(map(len, columns))
+        self.most_outputs = max(code.outputs for code in self._all_code())
+
+    def _shared_leaves(self, passes: list[list[Expr]]) -> tuple[Expr, ...]:
+        """In the order of `Shared`, as far as the modes."""
+        variables = [leaf("variable", name) for name in self._cycle.variables]
+        lags = [leaf("lagged", k) for k in range(len(self.lags))]
+        sums = [node for group in passes for node in group if node.op == "sum"]
+        return (TIME, *OWN_SLOTS, *variables, *lags, *sums)
+
+    def _traits(self, stage: int) -> set[Expr]:
+        return {trait.leaf for trait in self.lives[stage].traits}
+
+    def _reading_traits(self, stage: int) -> list[Expr]:
+        traits = self._traits(stage)
+        return [root for root in self.roots if traits and traits.intersection(walk([root]))]
+
+    def _at_points(self, points: int, rates: Sequence[Expr]) -> _Code:
+        return _compiled(rates, self.shared, self.columns(points))._replace(points=points)
+
+    def _summing(self, first: Expr, weights: Sequence[Expr]) -> _Code:
+        """The code of the pass that begins with this sum."""
+        points, asker, _ = self._sums[first]
+        if asker == NO_ASKER:
+            return self._at_points(points, weights)._replace(slot=self.shared.index(first))
+        shared = list(self.shared)
+        for position, trait in enumerate(self.lives[asker].traits):
+            shared[Shared.OWN + position] = leaf("own", trait.leaf.value)
+        code = _compiled(weights, shared, self.columns(points))
+        return code._replace(points=points, slot=self.columns(asker).index(first), asker=asker)
+
+    def _all_code(self) -> list[_Code]:
+        by_points = [*self._sum_code, *self._rate_code, *self._guard_code]
+        return [*by_points, self._whole_code, self._mode_code]
+
+    @property
+    def uses_endings(self) -> bool:
+        """Whether anything is summed over those who leave the end of a stage."""
+        return any(own.points >= len(self.lives) for own in self._sums.values())
 
     def calls(self, known: Known) -> Calls:
-        constants = [code.constants(known) for code, _ in self._code]
-        table = np.array([row for _, row in self._code], dtype=np.int64)
-        table[:, START] = np.cumsum([0, *map(len, constants)])[:-1]
-        sums, rates, guards, whole = np.split(
-            table, self._pass_count + np.array([0, 2, 3]) * len(self.parts)
+        """The code, with the constants that follow from these parameters and tables."""
+        every = self._all_code()
+        constants = [code.function.constants(known) for code in every]
+        table = np.zeros(len(every), CALL)
+        table["address"] = [code.function.address for code in every]
+        table["constants"] = np.cumsum([0, *map(len, constants[:-1])])
+        for name in ("outputs", "points", "slot", "asker"):
+            table[name] = [getattr(code, name) for code in every]
+        lengths = [len(self._sum_code), len(self._rate_code), len(self._guard_code)]
+        sums, rates, guards, (whole, modes) = np.split(table, np.cumsum(lengths))
+        return Calls(sums, rates, guards, whole, modes, np.concatenate(constants))
+
+    def empty_field(self, calls: Calls, room: int) -> Field:
+        """With room for this many points in each set."""
+        sets = len(self._rate_code)
+        return Field(
+            calls=calls,
+            points=np.zeros((sets, self.depth, room)),
+            used=np.zeros(sets, dtype=np.intp),
+            shared=np.zeros(len(self.shared)),
+            out=np.zeros((self.most_outputs, room)),
+            whole=np.zeros((self.most_outputs, 1)),
         )
-        return Calls(sums, rates, guards, whole, np.concatenate(constants))
 
     def raise_failure(self) -> None:
-        for code, _ in self._code:
-            code.raise_failure()
+        """Raise what a user's Python function raised, if it did."""
+        for code in self._all_code():
+            code.function.raise_failure()
+
+    def broken_limits(self, field: Field, known: Known) -> Iterator[tuple[Limit, float]]:
+        """The impossible rates in a field whose sums have been taken, each with a value of it."""
+        shared = dict(zip(self.shared, field.shared, strict=True))
+        for stage, life in enumerate(self.lives):
+            points = field.points[stage, :, : field.used[stage]]
+            occupied = points[:, points[Row.WEIGHT] > 0]
+            limits = immigration_limits(life)
+            if occupied.size:
+                limits += limits_of(life)
+                # A trait may grow at any rate that is a number.
+                limits += [
+                    Limit(f"stages.{life.name}.growth.{trait.name}", trait.growth, least=-np.inf)
+                    for trait in life.state
+                ]
+            given = shared | dict(zip(self.columns(stage), occupied, strict=False))
+            for limit in limits:
+                program = Program(self.flat([limit.value]), known)
+                if not all(np.isfinite(given[node]).all() for node in program.needs):
+                    continue  # the fault lies further back
+                values = np.ravel(program(given)[0])
+                broken = values[~limit.holds(values)]
+                if len(broken):
+                    yield limit, float(broken[0])
+
+
+def _compiled(roots: Sequence[Expr], shared: Sequence[Expr], columns: Sequence[Expr] = ()) -> _Code:
+    if not roots:
+        return _Code(native.compiled((), (), ()), 0)
+    return _Code(native.compiled(tuple(roots), tuple(shared), tuple(columns)), len(roots))
 
 
 def _jumps(roots: Sequence[Expr], traits: set[Expr], personal: set[Expr]) -> list[Expr]:
     """Expressions that change sign wherever a rate jumps along these traits."""
     found = []
     for node in find(roots, "lt", "le", "gt", "ge", "floor", "ceil", "round", "floordiv", "mod"):
-        reads = set(walk([node])) & personal
+        reads = personal.intersection(walk([node]))
         if reads and reads <= traits:
-            a, b = node.args[0], node.args[-1]
-            level = {"floor": a, "ceil": a, "round": a + 0.5, "floordiv": a / b, "mod": a / b}.get(
-                node.op
-            )
-            found.append(a - b if level is None else call("sin", level * np.pi))
+            found.append(_sign_of_jump(node))
     return list(dict.fromkeys(found))
+
+
+def _sign_of_jump(node: Expr) -> Expr:
+    """Rounding jumps at every whole number, and sin(pi x) changes sign at each of those."""
+    first = node.args[0]
+    match node.op:
+        case "floor" | "ceil":
+            return call("sin", first * np.pi)
+        case "round":
+            return call("sin", (first + 0.5) * np.pi)
+        case "floordiv" | "mod":
+            return call("sin", first / node.args[1] * np.pi)
+    return first - node.args[1]

@@ -1,191 +1,214 @@
-"""The initial population of a stage, as cells or as cohorts."""
+"""The initial population of a stage, as numbers in cells or as segments of trait space."""
 
 from __future__ import annotations
 
-import itertools
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from instar.arrays import Floats
 from instar.continuous import meshes
-from instar.continuous.transport import cohorts
+from instar.continuous.points.field import TRAITS
 from instar.environment import laws
 from instar.errors import InputError
 from instar.evaluation.evaluate import Known, evaluate
 from instar.evaluation.thresholds import edges_through, thresholds
 from instar.expressions.trees import ZERO, Expr
+from instar.lifecycle.choices import AgeShare, age_share, stage_of
 from instar.lifecycle.fates import Life, Outcome
 from instar.lifecycle.validity import trait_range
+from instar.numerics.tolerances import TINY
 
-_ALL_ROWS = cohorts.ROWS + cohorts.NOTES
-
-
-def _density_at(
-    part: Life, density: Expr, known: Known, edges: Sequence[Floats]
-) -> tuple[Floats, list[Floats]]:
-    """Numbers at three Gauss points a side in every cell, and their traits."""
-    rules = [laws.gauss_panels(own, 3) for own in edges]
-    states = np.meshgrid(*(nodes.ravel() for nodes, _ in rules), indexing="ij")
-    volumes = np.prod(
-        np.meshgrid(*(weights.ravel() for _, weights in rules), indexing="ij"), axis=0
-    )
-    values = evaluate(
-        density, {**known, **{t.leaf: z for t, z in zip(part.traits, states, strict=True)}}
-    )
-    if not np.all((values >= 0) & (values < np.inf)):
-        raise InputError(
-            f"stages.{part.name}.initial",
-            "the density is negative or not a number",
-            "Give 0 or more.",
-        )
-    shape = [n for own in edges for n in (len(own) - 1, 3)]
-    return (values * volumes).reshape(shape), [z.reshape(shape) for z in states]
+_NODES = 3
+"""Gauss points along each side of a cell."""
+_SLICES = {1: 16, 2: 8}
+"""By the number of traits: the slices of a distribution along each, at the coarsest level."""
+_SLICED_TAIL = 1e-12
+"""This much of a distribution, at either end, is left as one point."""
+_UNSEEN_TAIL = 1e-13
+"""The share of the founders that may lie beyond `furthest_start`."""
+_ENDLESS_TAIL = 1e-9
+"""A density with more than this share in the last of the `_FAR_EDGES` has no finite total."""
+_FAR_EDGES = np.append(0, 1.1 ** np.arange(-50.0, 220))
+"""Cells that widen, from 0.01 to 1e9, for a search along an endless trait."""
+_LEAST_REACH = 1e-9
 
 
-def _laws(part: Life, founders: Outcome, known: Known) -> list[Any]:
-    if founders.progress is not ZERO:
-        cause = "this method cannot start founders part-way through a drawn duration"
-        raise InputError(f"{founders.place}.progress", cause, "Give age.")
-    found = [laws.law(value, known) for value in founders.arrival]
-    for position, law in enumerate(found):
-        low, high = trait_range(part, position, known)
-        if isinstance(law, laws.Points) and not all(low <= value <= high for value in law.values):
-            cause = f"{part.traits[position].name} is outside [{low:g}, {high:g}]"
-            raise InputError(f"stages.{part.name}.initial", cause, "Widen the range.")
-    return found
+class Segments(NamedTuple):
+    """Groups of individuals, each spread evenly from `means - reaches` to `means + reaches`."""
+
+    numbers: Floats
+    means: Floats
+    reaches: Floats
+    """Both by trait and segment."""
 
 
-def in_cells(part: Life, edges: tuple[Floats, ...], known: Known) -> Floats:
+class _Slices(NamedTuple):
+    """A distribution of one trait, in pieces."""
+
+    shares: Floats
+    means: Floats
+    reaches: Floats
+
+
+def in_cells(life: Life, edges: tuple[Floats, ...], known: Known) -> Floats:
     numbers = np.zeros(len(meshes.cell_volumes(edges)))
-    for entry in part.founders:
-        _laws(part, entry, known)
-        rows, _, shares = meshes.destinations(entry.arrival, edges, known, 1)
-        np.add.at(numbers, rows, shares * evaluate(entry.amount, known))
-    for density in part.densities:
-        numbers += (
-            _density_at(part, density, known, edges)[0].sum(axis=(1, 3)[: len(edges)]).ravel()
-        )
+    for founders in life.founders:
+        _checked_laws(life, founders, known)
+        admits = age_share(life, founders.arrival, known)
+        cells, _, shares = meshes.destinations(founders.arrival, edges, known, 1, admits)
+        np.add.at(numbers, cells, shares * evaluate(founders.amount, known))
+    within_cells = (1, 3)[: len(edges)]
+    for density in life.densities:
+        at_nodes, _ = _density_at_nodes(life, density, known, edges)
+        numbers += at_nodes.sum(axis=within_cells).ravel()
     return numbers
 
 
-def furthest_start(part: Life, position: int, known: Known) -> float:
+def as_segments(life: Life, known: Known, level: int, roots: Sequence[Expr]) -> list[Segments]:
+    """A set for each group of founders of a stage that has traits. Each `level` halves the
+    segments, and they end wherever one of the `roots` jumps."""
+    cells = _SLICES[len(life.traits)] << level
+    counted = [_counted(life, founders, known, cells, roots) for founders in life.founders]
+    spread = [_spread(life, density, known, 2 * cells, roots) for density in life.densities]
+    return counted + spread
+
+
+def furthest_start(life: Life, position: int, known: Known) -> float:
     """How far along an endless trait the founders reach."""
-    low = furthest = trait_range(part, position, known)[0]
-    for entry in part.founders:
-        law = laws.law(entry.arrival[position], known)
-        furthest = max(
-            furthest, max(law.values) if isinstance(law, laws.Points) else law.isf(1e-13)
-        )
-    for density in part.densities:
-        ranges = [trait_range(part, i, known) for i in range(len(part.traits))]
-        edges = [
-            np.linspace(*own, 17)
-            if np.isfinite(own[1])
-            else own[0] + np.append(0, 1.1 ** np.arange(-50.0, 220))
-            for own in ranges
-        ]
-        numbers = np.moveaxis(_density_at(part, density, known, edges)[0], 2 * position, 0)
-        beyond = np.cumsum(numbers.reshape(len(numbers), -1).sum(axis=1)[::-1])[::-1]
-        if beyond[-1] > 1e-9 * beyond[0]:
-            raise InputError(
-                f"stages.{part.name}.initial",
-                "the density has no finite total",
-                "Let it fall to 0.",
-            )
-        furthest = max(furthest, edges[position][np.sum(beyond > 1e-13 * beyond[0])])
-    return float(furthest - low)
+    low, _ = trait_range(life, position, known)
+    reached = [low]
+    for founders in life.founders:
+        law = laws.law(founders.arrival[position], known)
+        reached.append(max(law.values) if isinstance(law, laws.Points) else law.isf(_UNSEEN_TAIL))
+    reached += [_end_of_density(life, density, position, known) for density in life.densities]
+    return float(max(reached) - low)
 
 
-def _edges(
-    part: Life,
-    position: int,
-    known: Known,
-    low: float,
-    high: float,
-    cells: int,
-    roots: Sequence[Expr],
-) -> Floats:
-    return edges_through(
-        low, high, thresholds(roots, part.traits[position].leaf, low, high, known), cells
-    )
+def _end_of_density(life: Life, density: Expr, position: int, known: Known) -> float:
+    edges = []
+    for axis in range(len(life.traits)):
+        low, high = trait_range(life, axis, known)
+        edges.append(np.linspace(low, high, 17) if math.isfinite(high) else low + _FAR_EDGES)
+    at_nodes, _ = _density_at_nodes(life, density, known, edges)
+    along = np.moveaxis(at_nodes, 2 * position, 0)
+    by_cell = along.reshape(len(along), -1).sum(axis=1)
+    beyond = np.cumsum(by_cell[::-1])[::-1]
+    if beyond[-1] > _ENDLESS_TAIL * beyond[0]:
+        cause = "the density has no finite total"
+        raise InputError(f"stages.{stage_of(life)}.initial", cause, "Let it fall to 0.")
+    return float(edges[position][np.sum(beyond > _UNSEEN_TAIL * beyond[0])])
 
 
-def _slices(
-    part: Life, position: int, law: Any, known: Known, cells: int, roots: Sequence[Expr]
-) -> Floats:
-    """Rows of share, mean and half-extent."""
-    if isinstance(law, laws.Points):
-        return np.array([law.weights, law.values, np.zeros(len(law.values))], dtype=float)
-    low, high = trait_range(part, position, known)
-    ends = np.clip([law.ppf(1e-12), law.isf(1e-12)], low, high)
-    edges = _edges(part, position, known, ends[0], max(ends[1], ends[0] + 1e-12), cells, roots)
-    nodes, weights = laws.gauss_panels(edges, 3)
-    density = law.pdf(nodes) * weights + 1e-300
-    means = (density * nodes).sum(axis=1) / density.sum(axis=1)
-    inside = np.array([np.diff(law.cdf(edges)), means, np.diff(edges) / 2])
-    beyond = np.array([[law.cdf(edges[0]), law.sf(edges[-1])], edges[[0, -1]], [0, 0]])
-    return np.hstack([beyond[:, :1], inside, beyond[:, 1:]])
+def _density_at_nodes(
+    life: Life, density: Expr, known: Known, edges: Sequence[Floats]
+) -> tuple[Floats, list[Floats]]:
+    """The number that each Gauss point stands for, and its traits. For each trait there is an axis
+    of cells and then one of points."""
+    rules = [laws.gauss_panels(own, _NODES) for own in edges]
+    states = np.meshgrid(*(nodes.ravel() for nodes, _ in rules), indexing="ij")
+    widths = np.meshgrid(*(weights.ravel() for _, weights in rules), indexing="ij")
+    traits = {trait.leaf: state for trait, state in zip(life.traits, states, strict=True)}
+    values = evaluate(density, {**known, **traits})
+    if not np.all((values >= 0) & (values < np.inf)):
+        cause = "the density is negative or not a number"
+        raise InputError(f"stages.{stage_of(life)}.initial", cause, "Give 0 or more.")
+    shape = [length for own in edges for length in (len(own) - 1, _NODES)]
+    numbers = values * np.prod(widths, axis=0)
+    return numbers.reshape(shape), [state.reshape(shape) for state in states]
 
 
-def as_cohorts(
-    part: Life, known: Known, level: int, interval: float, gates: int, roots: Sequence[Expr]
-) -> Floats:
-    """A column for each cohort, with its notes beneath. The open cohorts come first."""
-    blocks = [np.zeros((_ALL_ROWS, gates))]
-    if not part.traits:
-        blocks[0][cohorts.NUMBER, 0] = sum(evaluate(entry.amount, known) for entry in part.founders)
-        return blocks[0]
-
-    def add(numbers: Floats, means: Sequence[Floats], reaches: Sequence[Floats]) -> None:
-        block = np.zeros((_ALL_ROWS, numbers.size))
-        block[cohorts.NUMBER] = block[cohorts.ROWS + cohorts.FIRST_NUMBER] = numbers.ravel()
-        for position, (mean, reach) in enumerate(zip(means, reaches, strict=True)):
-            block[cohorts.MEAN + position], block[cohorts.REACH + position] = (
-                mean.ravel(),
-                reach.ravel(),
-            )
-        narrow = ~block[cohorts.REACH : cohorts.ROWS].any(axis=0) & (numbers.size < 50)
-        block[cohorts.ROWS + cohorts.GATE] = np.where(narrow, -1, -1 - len(blocks))
-        block[cohorts.ROWS + cohorts.BORN] = -interval
-        blocks.append(block[:, block[cohorts.NUMBER] > 0])
-
-    cells = (16 if len(part.traits) == 1 else 8) << level
-    for entry in part.founders:
-        slices = [
-            _slices(part, i, law, known, cells, roots)
-            for i, law in enumerate(_laws(part, entry, known))
-        ]
-        if len(slices) == 2 and slices[0][2].any() and slices[1][2].any():
-            slices[1] = _as_points(slices[1])
-        shares, means, reaches = (
-            np.meshgrid(*(own[row] for own in slices), indexing="ij") for row in range(3)
-        )
-        add(np.prod(shares, axis=0) * evaluate(entry.amount, known), means, reaches)
-    for density in part.densities:
-        ranges = [
-            meshes.finite_range(
-                part,
-                i,
-                known,
-                furthest_start(part, i, known) + 1e-9 if np.isinf(t.high.value or 0) else 0,
-            )
-            for i, t in enumerate(part.traits)
-        ]
-        edges = [
-            _edges(part, i, known, *own, 2 * cells, [density, *roots])
-            for i, own in enumerate(ranges)
-        ]
-        numbers, states = _density_at(part, density, known, edges)
-        totals = numbers.sum(axis=1)
-        middles = [(numbers * z).sum(axis=1) / (totals + 1e-300) for z in states]
-        reach = (np.diff(edges[0]) / 2).reshape(-1, *[1] * (totals.ndim - 1)) + 0 * totals
-        add(totals, middles, [reach, 0 * reach][: len(edges)])
-    return np.hstack(blocks)
+def _checked_laws(life: Life, founders: Outcome, known: Known) -> list[Any]:
+    """The distribution of each trait."""
+    if founders.progress is not ZERO:
+        cause = "this method cannot start founders part-way through a continuously drawn duration"
+        raise InputError(f"{founders.place}.progress", cause, "Give age.")
+    found = [laws.law(value, known) for value in founders.arrival]
+    admits = age_share(life, founders.arrival, known)
+    for position, law in enumerate(found):
+        if not isinstance(law, laws.Points):
+            continue
+        values = np.array(law.values, dtype=float)
+        if admits and position == 0:
+            values = values[admits(values) > 0]
+        low, high = trait_range(life, position, known)
+        if not np.all((values >= low) & (values <= high)):
+            cause = f"{life.traits[position].name} is outside [{low:g}, {high:g}]"
+            raise InputError(founders.place, cause, "Widen the range.")
+    return found
 
 
-def _as_points(slices: Floats) -> Floats:
-    """A cohort is a line, so a second spread becomes pairs of Gauss points."""
-    pairs = itertools.product(slices.T, (-(3**-0.5), 3**-0.5))
-    return np.array([(share / 2, mean + side * reach, 0) for (share, mean, reach), side in pairs]).T
+def _counted(
+    life: Life, founders: Outcome, known: Known, cells: int, roots: Sequence[Expr]
+) -> Segments:
+    """Founders that are given as a count, with a value or a distribution for each trait."""
+    slices = []
+    for position, law in enumerate(_checked_laws(life, founders, known)):
+        admits = age_share(life, founders.arrival, known) if position == 0 else None
+        if isinstance(law, laws.Points):
+            slices.append(_point_slices(law, admits))
+            continue
+        bounds = trait_range(life, position, known)
+        low, high = np.clip([law.ppf(_SLICED_TAIL), law.isf(_SLICED_TAIL)], *bounds)
+        high = max(high, low + meshes.LEAST_WIDTH)
+        breaks = thresholds(roots, life.traits[position].leaf, low, high, known)
+        slices.append(_even_slices(law, edges_through(low, high, breaks, cells), admits))
+    if len(slices) == 2 and all(own.reaches.any() for own in slices):
+        slices[1] = _as_points(slices[1])
+    shares = np.meshgrid(*(own.shares for own in slices), indexing="ij")
+    means = np.meshgrid(*(own.means for own in slices), indexing="ij")
+    reaches = np.meshgrid(*(own.reaches for own in slices), indexing="ij")
+    return _segments(np.prod(shares, axis=0) * evaluate(founders.amount, known), means, reaches)
+
+
+def _point_slices(law: laws.Points, admits: AgeShare | None) -> _Slices:
+    values = np.array(law.values, dtype=float)
+    shares = np.array(law.weights, dtype=float)
+    if admits:
+        shares *= admits(values)
+    return _Slices(shares, values, np.zeros_like(values))
+
+
+def _even_slices(law: Any, edges: Floats, admits: AgeShare | None) -> _Slices:
+    """A slice between each two edges. What lies beyond them is a point at either end."""
+    nodes, weights = laws.gauss_panels(edges, _NODES)
+    masses = law.pdf(nodes) * weights + TINY
+    means = (masses * nodes).sum(axis=1) / masses.sum(axis=1)
+    shares = np.hstack([law.cdf(edges[0]), np.diff(law.cdf(edges)), law.sf(edges[-1])])
+    if admits:
+        shares *= admits(np.hstack([edges[0], means, np.inf]))
+    return _Slices(shares, np.hstack([edges[0], means, edges[-1]]), np.pad(np.diff(edges) / 2, 1))
+
+
+def _as_points(slices: _Slices) -> _Slices:
+    """A segment is a line, so a second spread becomes pairs of Gauss points."""
+    means = slices.means[:, None] + np.array([-1, 1]) * 3**-0.5 * slices.reaches[:, None]
+    return _Slices(np.repeat(slices.shares / 2, 2), means.ravel(), np.zeros(means.size))
+
+
+def _spread(life: Life, density: Expr, known: Known, cells: int, roots: Sequence[Expr]) -> Segments:
+    """Founders that are given as a density: segments along the first trait, at the Gauss points of
+    any second."""
+    edges = []
+    for position, trait in enumerate(life.traits):
+        _, end = trait_range(life, position, known)
+        reach = furthest_start(life, position, known) + _LEAST_REACH if math.isinf(end) else 0
+        low, high = meshes.finite_range(life, position, known, reach)
+        breaks = thresholds([density, *roots], trait.leaf, low, high, known)
+        edges.append(edges_through(low, high, breaks, cells))
+    at_nodes, states = _density_at_nodes(life, density, known, edges)
+    numbers = at_nodes.sum(axis=1)
+    means = [(at_nodes * state).sum(axis=1) / (numbers + TINY) for state in states]
+    reaches = np.repeat(np.diff(edges[0]) / 2, numbers[0].size)
+    return _segments(numbers, means, [reaches])
+
+
+def _segments(numbers: Floats, means: Sequence[Floats], reaches: Sequence[Floats]) -> Segments:
+    def by_trait(given: Sequence[Floats]) -> Floats:
+        rows = np.zeros((TRAITS, numbers.size))
+        rows[: len(given)] = [own.ravel() for own in given]
+        return rows
+
+    return Segments(numbers.ravel(), by_trait(means), by_trait(reaches))

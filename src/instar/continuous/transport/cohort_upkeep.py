@@ -5,40 +5,64 @@ from __future__ import annotations
 import math
 
 from instar.arrays import Floats
-from instar.continuous.points import field_plan as plan
-from instar.continuous.points.field import Field, take_sums
-from instar.continuous.transport.cohorts import (
-    BORN,
-    FIRST_NUMBER,
-    FLOW,
-    GATE,
-    MEAN,
-    NOTES,
-    NUMBER,
-    OUTWARD,
-    REACH,
-    ROWS,
-    Train,
-    outside,
-)  # fmt: skip
+from instar.continuous.points.field import TRAITS, Field, Row, Shared, take_sums
+from instar.continuous.transport.cohorts import COHORT_ROWS, PULSE, Cohort, Train, part_inside
+from instar.continuous.transport.plan import INFLOW_ROWS
 from instar.evaluation.calling import inner
+from instar.numerics.tolerances import TINY
 
-_PULSE = 1e100
+NEVER_MERGED = -1.0
+"""As the extent up to which cohorts are merged."""
+_INSTANT = 1e100
+"""A number of leavers is sent through the model's rates as a flow this many times as large. Beside
+it the ordinary flows are lost in round-off, so dividing by it gives the number who arrive."""
+_LEAST_INSTANT = math.sqrt(_INSTANT)
+"""A flow above this comes from such leavers."""
 _NEGLIGIBLE = 1e-15
+"""A cohort is dropped below this share both of its stage and of its own first number."""
+_SPARSE = 1e-4
+"""Below this share of survivors a cohort may be wider, as the fourth root of the shortfall."""
+_MOST_WIDENING = 8.0
+_NEARLY_GONE = 1e-10
+"""Below this share of survivors, cohorts are merged whatever their densities."""
+_UNLIKE_WIDTH = 1e-4
+"""Cohorts of unlike density merge only within this share of the usual extent, so that a front in
+the density stays sharp."""
+_NOTABLE = 0.03
+"""Steps are shortened for a cohort that holds at least this share of its stage."""
+_NARROW = 3
+"""A cohort is narrow if it moves this many times its width in a step."""
+_JUST_SHORT = 1 - 1e-4
+
+
+@inner
+def _is_point(train: Train, stage: int, cohort: int) -> bool:
+    shape = train.shape[stage]
+    return bool(shape[Cohort.REACH, cohort] == 0 and shape[Cohort.REACH + 1, cohort] == 0)
+
+
+@inner
+def _has_traits(train: Train, stage: int) -> bool:
+    low, high = train.bounds[stage, 0]
+    return bool(high > low)
 
 
 @inner
 def _add_leaver(field: Field, train: Train, stage: int, cohort: int, weight: float) -> None:
-    ends = stage + len(train.counts)
-    i, shape = field.used[ends], train.shape[stage]
-    field.points[ends, plan.WEIGHT, i] = weight
-    for trait in range(2):
-        value, (low, high) = shape[MEAN + trait, cohort], train.bounds[stage, trait]
-        reach = 2 * abs(shape[REACH + trait, cohort])
-        field.points[ends, plan.FIRST + trait, i] = (
-            high if value + reach > high else low if value - reach < low else value
-        )
-    field.used[ends] += 1
+    """A trait that is within a cohort's width of an end of its range is put at that end."""
+    leavers = len(train.counts) + stage
+    i = field.used[leavers]
+    field.used[leavers] += 1
+    field.points[leavers, Row.WEIGHT, i] = weight
+    for trait in range(TRAITS):
+        low, high = train.bounds[stage, trait]
+        value = train.shape[stage, Cohort.MEAN + trait, cohort]
+        width = 2 * abs(train.shape[stage, Cohort.REACH + trait, cohort])
+        if value + width > high:
+            value = high
+        elif value - width < low:
+            value = low
+        field.points[leavers, Row.FIRST + trait, i] = value
 
 
 @inner
@@ -46,227 +70,241 @@ def expect_leavers(field: Field, train: Train, width: float) -> None:
     """The flow out of each stage in the coming step, if speeds stay as they are. What really leaves
     is settled afterwards, so that nobody is lost or made."""
     for stage in range(len(train.counts)):
-        field.used[stage + len(train.counts)] = 0
-        shape = train.shape[stage]
+        field.used[len(train.counts) + stage] = 0
         for i in range(train.gates[stage], train.counts[stage]):
-            low, high = outside(train, stage, i, width)
-            narrow = shape[REACH, i] == 0 and shape[REACH + 1, i] == 0
-            flow = train.notes[stage, FLOW, i] = (
-                0.0 if narrow else shape[NUMBER, i] * (1 - (high - low) / 2) / width
-            )
+            flow = 0.0
+            if not _is_point(train, stage, i):
+                low, high = part_inside(train, stage, i, width)
+                flow = train.shape[stage, Cohort.NUMBER, i] * (1 - (high - low) / 2) / width
+            train.notes[stage, i].outflow = flow
             if flow > 0:
                 _add_leaver(field, train, stage, i, flow)
 
 
 @inner
-def _append(train: Train, stage: int, values: Floats, gate: float, time: float) -> int:
+def trim_leavers(field: Field, train: Train, values: Floats, width: float, points: bool) -> bool:
+    """Cut off what has passed the end of its range, from the cohorts that are `points` or from the
+    others. Those who were not expected become the leavers. Says whether there are any."""
+    found = False
+    for stage in range(len(train.counts)):
+        field.used[len(train.counts) + stage] = 0
+        own = values[stage]
+        for i in range(train.gates[stage], train.counts[stage]):
+            note = train.notes[stage, i]
+            if note.born >= field.shared[Shared.TIME] or _is_point(train, stage, i) != points:
+                continue
+            low, high = part_inside(train, stage, i, 0.0)
+            staying = (high - low) / 2
+            owed = own[Cohort.NUMBER, i] * (1 - staying) - note.outflow * width
+            if owed != 0 or staying < 1:
+                found = True
+                _add_leaver(field, train, stage, i, owed * _INSTANT)
+                own[Cohort.NUMBER, i] *= staying
+                for trait in range(TRAITS):
+                    own[Cohort.MEAN + trait, i] += own[Cohort.REACH + trait, i] * (low + high) / 2
+                    own[Cohort.REACH + trait, i] *= staying
+    return found
+
+
+@inner
+def _new_cohort(
+    train: Train, stage: int, values: Floats, source: int, time: float, number: float
+) -> int:
+    """A closed cohort of no width, whose means are still to be set. Gives its place."""
     i = train.counts[stage]
-    for row in range(NOTES):
-        train.notes[stage, row, i] = 0.0
-    train.notes[stage, GATE, i], train.notes[stage, BORN, i] = gate, time
     train.counts[stage] += 1
-    values[REACH, i] = values[REACH + 1, i] = 0.0
+    note = train.notes[stage, i]
+    note.source = source
+    note.born = time
+    note.first_number = number
+    note.outflow = 0.0
+    values[Cohort.NUMBER, i] = number
+    for trait in range(TRAITS):
+        values[Cohort.REACH + trait, i] = 0.0
+        train.exit_speeds[stage, trait, i] = 0.0
     return i
 
 
 @inner
-def _deliver(
-    field: Field, train: Train, values: Floats, variables: Floats, change_row: int, apart: bool
+def _arrived(flow: float) -> float:
+    """The number that a flow brings from the leavers."""
+    return flow / _INSTANT if abs(flow) > _LEAST_INSTANT else 0.0
+
+
+@inner
+def deliver_leavers(
+    field: Field, train: Train, values: Floats, variables: Floats, change_row: int, points: bool
 ) -> None:
-    """Send on the leavers, whose weights are numbers times _PULSE. `apart` makes them new
-    cohorts."""
+    """After `trim_leavers`. Those from `points` form new cohorts, and others join the open ones."""
     take_sums(field)
     for k in range(len(variables)):
-        if abs(field.whole[change_row + k, 0]) > 1e50:
-            variables[k] += field.whole[change_row + k, 0] / _PULSE
+        variables[k] += _arrived(field.whole[change_row + k, 0])
     for stage in range(len(train.counts)):
+        own = values[stage]
         for gate in range(train.gates[stage]):
-            row, own = train.gate_row[stage] + 3 * gate, values[stage]
-            number = field.whole[row, 0] / _PULSE if abs(field.whole[row, 0]) > 1e50 else 0.0
-            fresh = apart and number > 0 and train.bounds[stage, 0, 1] > train.bounds[stage, 0, 0]
-            i = _append(train, stage, own, -1.0, field.shared[0]) if fresh else gate
-            own[NUMBER, i] = number if fresh else own[NUMBER, i] + number
-            train.notes[stage, FIRST_NUMBER, i] = number
-            for trait in range(2):
-                state = field.whole[row + 1 + trait, 0]
-                own[MEAN + trait, i] = state if fresh else own[MEAN + trait, i] + number * state
+            row = train.gate_row[stage] + INFLOW_ROWS * gate
+            number = _arrived(field.whole[row, 0])
+            if points and number > 0 and _has_traits(train, stage):
+                i = _new_cohort(train, stage, own, PULSE, field.shared[Shared.TIME], number)
+                for trait in range(TRAITS):
+                    own[Cohort.MEAN + trait, i] = field.whole[row + 1 + trait, 0]
+            else:
+                own[Cohort.NUMBER, gate] += number
+                for trait in range(TRAITS):
+                    own[Cohort.MEAN + trait, gate] += number * field.whole[row + 1 + trait, 0]
 
 
 @inner
-def settle_leavers(
-    field: Field, train: Train, values: Floats, variables: Floats, change_row: int, width: float
-) -> bool:
-    """Cut off what has passed the end of its range. Says whether anything changed."""
-    stages, changed = len(train.counts), False
-    for apart in (False, True):
-        leavers = 0
-        for stage in range(stages):
-            field.used[stage + stages], own, shape = 0, values[stage], train.shape[stage]
-            for i in range(train.gates[stage], train.counts[stage]):
-                if train.notes[stage, BORN, i] >= field.shared[0] or apart != (
-                    shape[REACH, i] == 0 and shape[REACH + 1, i] == 0
-                ):
-                    continue
-                low, high = outside(train, stage, i, 0.0)
-                owed = own[NUMBER, i] * (1 - (high - low) / 2) - train.notes[stage, FLOW, i] * width
-                if owed != 0 or high - low < 2:
-                    _add_leaver(field, train, stage, i, owed * _PULSE)
-                    own[NUMBER, i] *= (high - low) / 2
-                    for trait in range(2):
-                        own[MEAN + trait, i] += own[REACH + trait, i] * (low + high) / 2
-                        own[REACH + trait, i] *= (high - low) / 2
-                    leavers += 1
-        if leavers and change_row >= 0:
-            _deliver(field, train, values, variables, change_row, apart)
-        changed |= leavers > 0
-    return changed
-
-
-@inner
-def open_cohorts(field: Field, train: Train, values: Floats, closing: bool) -> None:
-    """Follow the gates' states; if `closing`, make the open cohorts ordinary ones and start
-    anew."""
+def follow_gates(field: Field, train: Train, values: Floats) -> None:
+    """Note each gate's present state. An open cohort that is empty starts from there."""
     for stage in range(len(train.counts)):
-        own, structured = values[stage], train.bounds[stage, 0, 1] > train.bounds[stage, 0, 0]
-        for gate in range(train.gates[stage] if structured else 0):
-            number = own[NUMBER, gate]
-            i = (
-                _append(train, stage, own, float(gate), field.shared[0])
-                if closing and number > 0
-                else -1
-            )
-            for trait in range(2):
-                state = field.whole[train.gate_row[stage] + 3 * gate + 1 + trait, 0]
-                low = train.bounds[stage, trait, 0]
-                if i >= 0:
-                    front = own[REACH + trait, gate]
-                    mean = min(
-                        max(own[MEAN + trait, gate] / number, min(front, state)), max(front, state)
-                    )
-                    reach = min(abs(front - state) / 2, max(mean - low, 0.0) * 1.5)
-                    own[MEAN + trait, i], own[REACH + trait, i] = (
-                        mean,
-                        math.copysign(reach, front - state),
-                    )
-                    own[NUMBER, i] = train.notes[stage, FIRST_NUMBER, i] = number
-                if i >= 0 or number == 0:
-                    own[MEAN + trait, gate], own[REACH + trait, gate] = 0.0, state
+        if not _has_traits(train, stage):
+            continue
+        for gate in range(train.gates[stage]):
+            row = train.gate_row[stage] + INFLOW_ROWS * gate
+            for trait in range(TRAITS):
+                state = field.whole[row + 1 + trait, 0]
                 train.gate_state[stage, gate, trait] = state
-            own[NUMBER, gate] = 0.0 if i >= 0 else number
+                if values[stage, Cohort.NUMBER, gate] == 0:
+                    values[stage, Cohort.MEAN + trait, gate] = 0.0
+                    values[stage, Cohort.REACH + trait, gate] = state
 
 
 @inner
-def _merged(
-    train: Train, stage: int, values: Floats, into: int, other: int, total: float, fine: Floats
-) -> bool:
-    """Join two neighbours, keeping number, mean and variance, if the whole stays narrow enough. The
-    fewer of a cohort that survive, the wider it may be."""
-    notes = train.notes[stage]
-    a, b = values[NUMBER, into], values[NUMBER, other]
-    size, worst = a + b, 0.0
-    alive = max(size / (notes[FIRST_NUMBER, into] + notes[FIRST_NUMBER, other]), size / total)
-    allowed = min(max(1.0, 0.1 / math.sqrt(math.sqrt(alive))), 8.0) if alive < 1e-4 else 1.0
-    for trait in range(2):
-        span = (
-            abs(values[MEAN + trait, into] - values[MEAN + trait, other])
-            + abs(values[REACH + trait, into])
-            + abs(values[REACH + trait, other])
-        )
-        worst = max(worst, span / (allowed * fine[trait] + 1e-300))
-    wide_a, wide_b = (
-        abs(values[REACH, into]) + abs(values[REACH + 1, into]),
-        abs(values[REACH, other]) + abs(values[REACH + 1, other]),
-    )
-    alike = a * wide_b < 2 * b * wide_a and b * wide_a < 2 * a * wide_b
-    if worst > (1.0 if alike or alive < 1e-10 else 1e-4):
-        return False
-    for trait in range(2):
-        gap, mine, theirs = (
-            values[MEAN + trait, into] - values[MEAN + trait, other],
-            values[REACH + trait, into],
-            values[REACH + trait, other],
-        )
-        spread = (a * mine**2 + b * theirs**2) / size + 3 * (a / size) * (b / size) * gap**2
-        values[MEAN + trait, into] -= gap * b / size
-        values[REACH + trait, into] = math.copysign(math.sqrt(spread), mine + theirs + gap)
-    values[NUMBER, into] = size
-    notes[FIRST_NUMBER, into] += notes[FIRST_NUMBER, other]
-    return True
+def close_cohorts(field: Field, train: Train, values: Floats, evenly: bool) -> None:
+    """Move the members of each open cohort to a new, closed one. They keep their mean, or else lie
+    `evenly` between the gate and the first arrival."""
+    for stage in range(len(train.counts)):
+        own = values[stage]
+        for gate in range(train.gates[stage]):
+            number = own[Cohort.NUMBER, gate]
+            if not (number > 0 and _has_traits(train, stage)):
+                continue
+            i = _new_cohort(train, stage, own, gate, field.shared[Shared.TIME], number)
+            own[Cohort.NUMBER, gate] = 0.0
+            for trait in range(TRAITS):
+                state = field.whole[train.gate_row[stage] + INFLOW_ROWS * gate + 1 + trait, 0]
+                front = own[Cohort.REACH + trait, gate]
+                mean = (front + state) / 2 if evenly else own[Cohort.MEAN + trait, gate] / number
+                mean = min(max(mean, min(front, state)), max(front, state))
+                # This keeps both Gauss points above the low end of the range.
+                widest = max(mean - train.bounds[stage, trait, 0], 0.0) * 1.5
+                reach = min(abs(front - state) / 2, widest)
+                own[Cohort.MEAN + trait, i] = mean
+                own[Cohort.REACH + trait, i] = math.copysign(reach, front - state)
 
 
 @inner
-def thin(train: Train, stage: int, values: Floats, fine: Floats) -> None:
+def _may_merge(values: Floats, first: int, second: int, alive: float, extents: Floats) -> bool:
+    """Whether two cohorts are narrow enough together, given the share of them that is `alive`."""
+    widening = 1.0
+    if alive < _SPARSE:
+        widening = min(math.sqrt(math.sqrt(_SPARSE / alive)), _MOST_WIDENING)
+    widest = 0.0
+    first_reach = 0.0
+    second_reach = 0.0
+    for trait in range(TRAITS):
+        gap = abs(values[Cohort.MEAN + trait, first] - values[Cohort.MEAN + trait, second])
+        mine = abs(values[Cohort.REACH + trait, first])
+        theirs = abs(values[Cohort.REACH + trait, second])
+        widest = max(widest, (gap + mine + theirs) / (widening * extents[trait] + TINY))
+        first_reach += mine
+        second_reach += theirs
+    # The two densities, both times the product of the reaches, either of which may be 0.
+    mine = values[Cohort.NUMBER, first] * second_reach
+    theirs = values[Cohort.NUMBER, second] * first_reach
+    are_alike = mine < 2 * theirs and theirs < 2 * mine
+    return not widest > (1.0 if are_alike or alive < _NEARLY_GONE else _UNLIKE_WIDTH)
+
+
+@inner
+def _merge(values: Floats, into: int, other: int) -> None:
+    """Keeping the number, the mean and the variance, which is a third of the reach squared."""
+    a = values[Cohort.NUMBER, into]
+    b = values[Cohort.NUMBER, other]
+    size = a + b
+    values[Cohort.NUMBER, into] = size
+    for trait in range(TRAITS):
+        gap = values[Cohort.MEAN + trait, into] - values[Cohort.MEAN + trait, other]
+        mine = values[Cohort.REACH + trait, into]
+        theirs = values[Cohort.REACH + trait, other]
+        squared = (a * mine**2 + b * theirs**2) / size + 3 * (a / size) * (b / size) * gap**2
+        values[Cohort.MEAN + trait, into] -= gap * b / size
+        values[Cohort.REACH + trait, into] = math.copysign(math.sqrt(squared), mine + theirs + gap)
+
+
+@inner
+def thin(train: Train, stage: int, values: Floats, extents: Floats) -> None:
     """Drop the cohorts that no longer count, and merge those that have drawn together."""
-    notes, kept, total = train.notes[stage], train.gates[stage], 0.0
+    notes = train.notes[stage]
+    gates = train.gates[stage]
+    total = 0.0
     for i in range(train.counts[stage]):
-        total += values[NUMBER, i]
-    for i in range(train.gates[stage], train.counts[stage]):
-        if values[NUMBER, i] <= _NEGLIGIBLE * min(total, notes[FIRST_NUMBER, i]):
+        total += values[Cohort.NUMBER, i]
+    kept = gates
+    for i in range(gates, train.counts[stage]):
+        note = notes[i]
+        if values[Cohort.NUMBER, i] <= _NEGLIGIBLE * min(total, note.first_number):
             continue
-        before = kept - 1
-        while (
-            before >= max(train.gates[stage], kept - train.gates[stage])
-            and notes[GATE, before] != notes[GATE, i]
-        ):
-            before -= 1
-        neighbours = (
-            before >= train.gates[stage] and notes[GATE, before] == notes[GATE, i] and fine[0] >= 0
-        )
-        if neighbours and _merged(train, stage, values, before, i, total, fine):
-            continue
-        for row in range(ROWS):
+        # The gates take turns, so the last cohort from the same one is at most that far back.
+        elder = kept - 1
+        while elder >= max(gates, kept - gates) and notes[elder].source != note.source:
+            elder -= 1
+        if extents[0] != NEVER_MERGED and elder >= gates and notes[elder].source == note.source:
+            size = values[Cohort.NUMBER, elder] + values[Cohort.NUMBER, i]
+            first_number = notes[elder].first_number + note.first_number
+            if _may_merge(values, elder, i, max(size / first_number, size / total), extents):
+                _merge(values, elder, i)
+                notes[elder].first_number = first_number
+                continue
+        for row in range(COHORT_ROWS):
             values[row, kept] = values[row, i]
-        for row in range(NOTES):
-            notes[row, kept] = notes[row, i]
+        for trait in range(TRAITS):
+            train.exit_speeds[stage, trait, kept] = train.exit_speeds[stage, trait, i]
+        notes[kept] = note
         kept += 1
     train.counts[stage] = kept
 
 
 @inner
-def _share_before_jump(start: float, stop: float, half_width: float, tiny: float) -> float:
-    """How much of a step may be taken, as a guard at a cohort's centre goes from `start` to
-    `stop`."""
+def _share_before_jump(start: float, stop: float, reach: float, least: float) -> float:
+    """How much of a step may be taken, as a guard at a cohort's centre goes from `start` to `stop`:
+    enough to come up to the jump, or if the cohort is already there, to pass it."""
     travel = abs(stop - start)
-    if not (start * stop <= 0 and 6 * half_width < travel) or stop == 0:
+    if not (start * stop <= 0 and 2 * _NARROW * reach < travel) or stop == 0:
         return 1.0
-    contact = (abs(start) - half_width) / travel
-    return contact * (1 - 1e-4) if contact > tiny else max(3 * half_width / travel, 2 * tiny)
+    contact = (abs(start) - reach) / travel
+    return contact * _JUST_SHORT if contact > least else max(_NARROW * reach / travel, 2 * least)
 
 
 @inner
-def sudden_crossing(
-    field: Field, train: Train, before: Floats, guards: Floats, tiny: float
+def share_before_leap(
+    field: Field, train: Train, before: Floats, guards_before: Floats, least: float
 ) -> float:
-    """A cohort that is much narrower than it moves in a step must not leap a jump in its rates.
-    Gives the share of the step that brings the first such cohort to its jump, or through it."""
+    """A narrow cohort must not leap a jump in its rates, or the end of its range. Gives the share
+    of the step just tried that may be taken. A share below `least` counts as none."""
     share = 1.0
     for stage in range(len(train.counts)):
-        count, now, shape, total = train.counts[stage], train.guards[stage], train.shape[stage], 0.0
+        count = train.counts[stage]
+        total = 0.0
         for i in range(count):
-            total += before[stage, NUMBER, i]
+            total += before[stage, Cohort.NUMBER, i]
         for i in range(train.gates[stage], count):
-            if before[stage, NUMBER, i] < 0.03 * total and train.notes[stage, GATE, i] != -1:
+            is_small = before[stage, Cohort.NUMBER, i] < _NOTABLE * total
+            if is_small and train.notes[stage, i].source != PULSE:
                 continue
-            for guard in range(field.calls.guards[stage, plan.COUNT]):
-                a, b = guards[stage, guard, i], guards[stage, guard, count + i]
-                share = min(
-                    share,
-                    _share_before_jump(
-                        (a + b) / 2,
-                        (now[guard, i] + now[guard, count + i]) / 2,
-                        abs(a - b) / 2,
-                        tiny,
-                    ),
-                )
-            for trait in range(2):
-                start, stop = before[stage, MEAN + trait, i], shape[MEAN + trait, i]
-                end = (
-                    train.bounds[stage, trait, int(stop > start)]
-                    if train.notes[stage, OUTWARD + trait, i]
-                    else math.inf
-                )
-                share = min(
-                    share,
-                    _share_before_jump(start - end, stop - end, abs(shape[REACH + trait, i]), tiny),
-                )
+            for guard in range(field.calls.guards[stage].outputs):
+                lower = guards_before[stage, guard, i]
+                upper = guards_before[stage, guard, count + i]
+                start = (lower + upper) / 2
+                stop = (train.guards[stage, guard, i] + train.guards[stage, guard, count + i]) / 2
+                share = min(share, _share_before_jump(start, stop, abs(lower - upper) / 2, least))
+            for trait in range(TRAITS):
+                if train.exit_speeds[stage, trait, i] == 0:
+                    continue
+                start = before[stage, Cohort.MEAN + trait, i]
+                stop = train.shape[stage, Cohort.MEAN + trait, i]
+                reach = abs(train.shape[stage, Cohort.REACH + trait, i])
+                end = train.bounds[stage, trait, int(stop > start)]
+                share = min(share, _share_before_jump(start - end, stop - end, reach, least))
     return share

@@ -1,261 +1,354 @@
-"""The escalator boxcar train, with cohorts that have a width.
+"""The escalator boxcar train (de Roos 1988), with cohorts that have a width.
 
-A cohort is a number spread evenly along a segment of trait space. Two Gauss points give its rates,
-and where a rate jumps within it, it is cut there first. So the method is of second order across
-jumps, and of higher order between them. A stage's first cohorts are open: each collects the
-arrivals through one gate, between the gate and the path of the first to arrive.
+A cohort is N individuals spread evenly along z + s h, for s from -1 to 1. With <> the mean over s,
+growth g and loss m:
+
+    dN/dt = -N <m>
+    dz/dt = <g> - h <s (m - <m>)>
+    dh/dt = 3 <s g>
+
+De Roos keeps only N and z. With h too, two Gauss points give the means, and a cohort in which a
+rate jumps can first be cut there; the unequal losses of its pieces then change h as well. So the
+method is of second order across jumps, and of higher order between them.
+
+A stage's first cohorts are open: each collects the arrivals through one gate, and lies between the
+gate and the path of the first to arrive.
+
+De Roos, A. M. (1988) Numerical methods for structured population models: the escalator boxcar
+train. Numerical Methods for Partial Differential Equations 4, 173-195.
 """
 
 from __future__ import annotations
 
 import math
+from enum import IntEnum
 from typing import NamedTuple
 
 from instar.arrays import Floats, Ints
-from instar.continuous.points import field_plan as plan
-from instar.continuous.points.field import EXIT, LOSS, SPEED, Field, run_code, take_sums
+from instar.continuous.points.field import (
+    TRAITS,
+    Field,
+    Records,
+    Row,
+    record_type,
+    run_code,
+    take_sums,
+)
+from instar.continuous.transport.plan import INFLOW_ROWS, Rate
 from instar.evaluation.calling import inner
 
-NUMBER, MEAN, REACH, ROWS = 0, 1, 3, 5
-"""A cohort's rows: each trait's mean and half-extent. An open one has sums of traits, and its
-front."""
-GATE, BORN, FIRST_NUMBER, OUTWARD, FLOW = 0, 1, 2, 3, 5
-NOTES = 6
 _GAUSS = 1 / math.sqrt(3)
+"""The two Gauss points are at s = -_GAUSS and s = _GAUSS."""
+
+
+class Cohort(IntEnum):
+    """The rows of a stage's state. MEAN and REACH have one for each trait."""
+
+    NUMBER = 0
+    MEAN = 1
+    """z. An open cohort, which may be empty, holds N z instead."""
+    REACH = 3
+    """h. An open cohort holds the traits of its first arrival instead."""
+
+
+COHORT_ROWS = 1 + 2 * TRAITS
+NOTE = record_type(source=int, born=float, first_number=float, outflow=float)
+"""What is known of a closed cohort. Its `source` is its gate, or PULSE, or below that its group of
+founders. `outflow` is the flow at which it is expected to leave the stage in this step."""
+PULSE = -1
+"""The source of those who start or arrive all at once, in one state."""
+PIECE = record_type(cohort=int, place=float, share=float)
+"""A point of a cohort that has been cut: its s, and the share of the cohort that it stands for."""
 
 
 class Train(NamedTuple):
+    """Every array but `cuts` is by stage first."""
+
     counts: Ints
-    """By stage: its cohorts, of which the first `gates` are open."""
+    """Its cohorts, of which the first `gates` are open."""
     gates: Ints
     gate_row: Ints
-    """By stage: the row of the whole population's rates at which its gates begin."""
+    """The row of the whole population's rates at which its gates begin."""
     gate_state: Floats
+    """By gate and trait."""
     bounds: Floats
-    """By stage and trait: low and high."""
-    notes: Floats
-    """By stage and cohort: its GATE, when it was BORN, its FIRST_NUMBER, its speeds, its FLOW
-    out."""
+    """By trait: low and high."""
+    notes: Records
+    exit_speeds: Floats
+    """By trait and cohort."""
     shape: Floats
-    """By stage and cohort: number, means and half-extents, of open cohorts too."""
+    """By `Cohort` row and cohort: N, z and h, of open cohorts too."""
     guards: Floats
-    """By stage, guard and end of a cohort."""
-    pieces: Floats
-    """By stage and point beyond the regular ones: its cohort, its place from -1 to 1, its share."""
+    """By guard: its value at the lower end of every cohort, and then at the upper end."""
+    breaks: Floats
+    """By cohort: how many jumps and bounds may lie within it."""
+    pieces: Records
+    """By point. They follow the two regular points of every cohort."""
     cuts: Floats
+    """Room for the places at which one cohort is cut."""
+    needs_widths: bool
+    """Whether any rate reads the density or `self`."""
 
 
 @inner
-def outside(train: Train, stage: int, cohort: int, shift: float) -> tuple[float, float]:
-    """The part of a cohort, from -1 to 1, that is within the range after moving on for a time."""
-    shape, low, high = train.shape[stage], -1.0, 1.0
-    for trait in range(2):
-        speed, reach = train.notes[stage, OUTWARD + trait, cohort], shape[REACH + trait, cohort]
-        if speed != 0:
-            sign = 1.0 if speed > 0 else -1.0
-            room = sign * (
-                train.bounds[stage, trait, int(speed > 0)]
-                - shape[MEAN + trait, cohort]
-                - shift * speed
-            )
-            if room < abs(reach):
-                place = max(room / abs(reach), -1.0) if reach != 0 else -1.0
-                low, high = (
-                    (low, min(high, place)) if sign * reach >= 0 else (max(low, -place), high)
-                )
+def part_inside(train: Train, stage: int, cohort: int, time: float) -> tuple[float, float]:
+    """The range of s that is still within the stage, if the cohort moves on for a time."""
+    shape = train.shape[stage]
+    low = -1.0
+    high = 1.0
+    for trait in range(TRAITS):
+        speed = train.exit_speeds[stage, trait, cohort]
+        if speed == 0:
+            continue
+        reach = shape[Cohort.REACH + trait, cohort]
+        direction = 1.0 if speed > 0 else -1.0
+        end = train.bounds[stage, trait, int(speed > 0)]
+        room = direction * (end - shape[Cohort.MEAN + trait, cohort] - time * speed)
+        if room < abs(reach):
+            place = max(room / abs(reach), -1.0) if reach != 0 else -1.0
+            if direction * reach >= 0:
+                high = min(high, place)
+            else:
+                low = max(low, -place)
     return low, max(high, low)
 
 
 @inner
-def _shapes(train: Train, stage: int, values: Floats) -> None:
+def _find_shapes(train: Train, stage: int, values: Floats) -> None:
     shape = train.shape[stage]
-    for row in range(ROWS):
+    for row in range(COHORT_ROWS):
         for i in range(train.counts[stage]):
             shape[row, i] = values[row, i]
     for i in range(train.gates[stage]):
-        for trait in range(2):
-            gate, front = train.gate_state[stage, i, trait], values[REACH + trait, i]
-            shape[MEAN + trait, i], shape[REACH + trait, i] = (front + gate) / 2, (front - gate) / 2
+        for trait in range(TRAITS):
+            gate = train.gate_state[stage, i, trait]
+            front = values[Cohort.REACH + trait, i]
+            shape[Cohort.MEAN + trait, i] = (front + gate) / 2
+            shape[Cohort.REACH + trait, i] = (front - gate) / 2
 
 
 @inner
-def _place(field: Field, train: Train, stage: int, offset: float) -> None:
-    """Two points for each cohort, at this share of its half-extent on either side."""
-    shape, points, count = train.shape[stage], field.points[stage], train.counts[stage]
-    for trait in range(2):
+def _place_points(field: Field, train: Train, stage: int, place: float) -> None:
+    """A point at s = -place for every cohort, and then one at s = place."""
+    count = train.counts[stage]
+    for trait in range(TRAITS):
         low, high = train.bounds[stage, trait]
-        mean, reach, lower, upper = (
-            shape[MEAN + trait],
-            shape[REACH + trait],
-            points[plan.FIRST + trait],
-            points[plan.FIRST + trait, count:],
-        )
-        if offset == 1:
+        if place == 1:  # a jump is located between the true ends, wherever they are
             low, high = -math.inf, math.inf
+        mean = train.shape[stage, Cohort.MEAN + trait]
+        reach = train.shape[stage, Cohort.REACH + trait]
+        lower = field.points[stage, Row.FIRST + trait]
+        upper = lower[count:]
         for i in range(count):
-            lower[i] = min(max(mean[i] - offset * reach[i], low), high)
+            lower[i] = min(max(mean[i] - place * reach[i], low), high)
         for i in range(count):
-            upper[i] = min(max(mean[i] + offset * reach[i], low), high)
+            upper[i] = min(max(mean[i] + place * reach[i], low), high)
     field.used[stage] = 2 * count
+
+
+@inner
+def _count_breaks(field: Field, train: Train, stage: int) -> None:
+    """Find the cohorts that straddle a jump in a rate, or an end of the range."""
+    count = train.counts[stage]
+    breaks = train.breaks[stage]
+    code = field.calls.guards[stage]
+    for i in range(count):
+        breaks[i] = 0.0
+    if code.outputs:
+        _place_points(field, train, stage, 1.0)
+        run_code(field, code)
+    for guard in range(code.outputs):
+        found = field.out[guard]
+        lower = train.guards[stage, guard]
+        upper = lower[count:]
+        for i in range(2 * count):
+            lower[i] = found[i]
+        for i in range(count):
+            breaks[i] += lower[i] * upper[i] < 0
+    for trait in range(TRAITS):
+        low, high = train.bounds[stage, trait]
+        if high > low:
+            mean = train.shape[stage, Cohort.MEAN + trait]
+            reach = train.shape[stage, Cohort.REACH + trait]
+            for i in range(count):
+                breaks[i] += (mean[i] + abs(reach[i]) > high) | (mean[i] - abs(reach[i]) < low)
+
+
+@inner
+def _weigh_points(field: Field, train: Train, stage: int, first: int) -> None:
+    """Give half of each cohort to its point among those from `first` on."""
+    shape = train.shape[stage]
+    weights = field.points[stage, Row.WEIGHT, first:]
+    for i in range(train.counts[stage]):
+        weights[i] = max(shape[Cohort.NUMBER, i], 0.0) / 2
+    if not train.needs_widths:
+        return
+    for i in range(train.counts[stage]):
+        reach = abs(shape[Cohort.REACH, i])
+        # A closed cohort of no width has infinite density. An open one has only just begun.
+        has_density = weights[i] > 0 and (reach > 0 or i >= train.gates[stage])
+        field.points[stage, Row.DENSITY, first + i] = weights[i] / reach if has_density else 0.0
+        field.points[stage, Row.WIDTH, first + i] = reach + abs(shape[Cohort.REACH + 1, i])
+
+
+@inner
+def _add_point(
+    field: Field, train: Train, stage: int, cohort: int, place: float, share: float, weight: float
+) -> None:
+    points = field.points[stage]
+    shape = train.shape[stage]
+    i = field.used[stage]
+    field.used[stage] += 1
+    points[Row.WEIGHT, i] = weight
+    points[Row.DENSITY, i] = points[Row.DENSITY, cohort]
+    points[Row.WIDTH, i] = points[Row.WIDTH, cohort]
+    for trait in range(TRAITS):
+        low, high = train.bounds[stage, trait]
+        value = shape[Cohort.MEAN + trait, cohort] + place * shape[Cohort.REACH + trait, cohort]
+        points[Row.FIRST + trait, i] = min(max(value, low), high)
+    piece = train.pieces[stage, i]
+    piece.cohort = cohort
+    piece.place = place
+    piece.share = share
 
 
 @inner
 def _cut(field: Field, train: Train, stage: int, cohort: int) -> None:
     """Replace a cohort's two points by two for each smooth piece, if it has several."""
-    count, cuts, guards = train.counts[stage], train.cuts, train.guards[stage]
-    low, high = outside(train, stage, cohort, 0.0) if cohort >= train.gates[stage] else (-1.0, 1.0)
-    cuts[0], cuts[1], cuts[2], cuts[3], total = -1.0, low, high, 1.0, 4
-    for guard in range(field.calls.guards[stage, plan.COUNT]):
-        before, after = guards[guard, cohort], guards[guard, count + cohort]
-        if before * after < 0 and total < len(cuts):
-            slot, place = total, (before + after) / (before - after)
-            while cuts[slot - 1] > place:
-                cuts[slot], slot = cuts[slot - 1], slot - 1
-            cuts[slot], total = place, total + 1
-    points, shape = field.points[stage], train.shape[stage]
-    if (total == 4 and high - low == 2) or field.used[stage] + 2 * total > points.shape[1]:
+    count = train.counts[stage]
+    low, high = -1.0, 1.0
+    if cohort >= train.gates[stage]:
+        low, high = part_inside(train, stage, cohort, 0.0)
+    cuts = train.cuts
+    cuts[0], cuts[1], cuts[2], cuts[3] = -1.0, low, high, 1.0
+    total = 4
+    is_whole = high - low == 2
+    for guard in range(field.calls.guards[stage].outputs):
+        lower = train.guards[stage, guard, cohort]
+        upper = train.guards[stage, guard, count + cohort]
+        if lower * upper < 0 and total < len(cuts):
+            place = (lower + upper) / (lower - upper)
+            slot = total
+            while cuts[slot - 1] > place:  # keep the cuts in order
+                cuts[slot] = cuts[slot - 1]
+                slot -= 1
+            cuts[slot] = place
+            total += 1
+            is_whole = False
+    if is_whole or field.used[stage] + 2 * total > field.points.shape[2]:
         return
-    points[plan.WEIGHT, cohort] = points[plan.WEIGHT, count + cohort] = 0.0
+    field.points[stage, Row.WEIGHT, cohort] = 0.0
+    field.points[stage, Row.WEIGHT, count + cohort] = 0.0
+    number = train.shape[stage, Cohort.NUMBER, cohort]
     for piece in range(total - 1):
-        middle, half = (cuts[piece] + cuts[piece + 1]) / 2, (cuts[piece + 1] - cuts[piece]) / 2
-        for side in range(2 if half > 0 else 0):
-            i, place = field.used[stage], middle + (2 * side - 1) * _GAUSS * half
-            points[plan.WEIGHT, i] = (
-                shape[NUMBER, cohort] * half / 2 if low < middle < high else 0.0
-            )
-            points[plan.DENSITY, i], points[plan.WIDTH, i] = (
-                points[plan.DENSITY, cohort],
-                points[plan.WIDTH, cohort],
-            )
-            for trait in range(2):
-                value = shape[MEAN + trait, cohort] + place * shape[REACH + trait, cohort]
-                points[plan.FIRST + trait, i] = min(
-                    max(value, train.bounds[stage, trait, 0]), train.bounds[stage, trait, 1]
-                )
-            train.pieces[stage, 0, i], train.pieces[stage, 1, i], train.pieces[stage, 2, i] = (
-                cohort,
-                place,
-                half / 2,
-            )
-            field.used[stage] += 1
+        middle = (cuts[piece] + cuts[piece + 1]) / 2
+        half = (cuts[piece + 1] - cuts[piece]) / 2
+        if half > 0:
+            weight = number * half / 2 if low < middle < high else 0.0
+            for side in (-_GAUSS, _GAUSS):
+                _add_point(field, train, stage, cohort, middle + side * half, half / 2, weight)
 
 
 @inner
-def _spread_out(field: Field, train: Train, stage: int, values: Floats, detailed: bool) -> None:
-    """A stage's cohorts as points."""
-    count, points, shape, guards = (
-        train.counts[stage],
-        field.points[stage],
-        train.shape[stage],
-        train.guards[stage],
-    )
-    _shapes(train, stage, values)
-    code, suspect = field.calls.guards[stage], train.pieces[stage, 2]
-    for i in range(count):
-        suspect[i] = 0.0
-    if code[plan.COUNT]:
-        _place(field, train, stage, 1.0)
-        run_code(field, code)
-    for guard in range(code[plan.COUNT]):
-        ends, kept = field.out[guard], guards[guard]
-        for i in range(2 * count):
-            kept[i] = ends[i]
-        upper = kept[count:]
-        for i in range(count):
-            suspect[i] += kept[i] * upper[i] < 0
-    for trait in range(2):
-        (low, high), mean, reach = (
-            train.bounds[stage, trait],
-            shape[MEAN + trait],
-            shape[REACH + trait],
-        )
-        for i in range(count if high > low else 0):
-            suspect[i] += (mean[i] + abs(reach[i]) > high) | (mean[i] - abs(reach[i]) < low)
-    _place(field, train, stage, _GAUSS)
-    for half in range(2):
-        weights = points[plan.WEIGHT, half * count :]
-        for i in range(count):
-            weights[i] = max(shape[NUMBER, i], 0.0) / 2
-        for i in range(count if detailed else 0):
-            points[plan.WIDTH, half * count + i] = abs(shape[REACH, i]) + abs(shape[REACH + 1, i])
-            spread = 2 * abs(shape[REACH, i])
-            points[plan.DENSITY, half * count + i] = (
-                2 * weights[i] / spread
-                if weights[i] > 0 and (spread > 0 or i >= train.gates[stage])
-                else 0.0
-            )
-    for i in range(count):
-        if suspect[i]:
-            _cut(field, train, stage, i)
-
-
-@inner
-def _moments(field: Field, train: Train, stage: int, slopes: Floats, fastest: float) -> None:
-    """From the rates at the points to the slopes of each cohort's number, means and extents."""
-    count, out, shape, pieces = (
-        train.counts[stage],
-        field.out,
-        train.shape[stage],
-        train.pieces[stage],
-    )
-    weights, loss = field.points[stage, plan.WEIGHT], out[LOSS]
-    for i in range(field.used[stage]):
-        loss[i] = min(loss[i], fastest) if weights[i] > 0 else 0.0
-    upper_loss = loss[count:]
-    for i in range(count):
-        slopes[NUMBER, i] = (loss[i] + upper_loss[i]) / 2
-    for trait in range(2):
-        lower, upper, reach = out[SPEED + trait], out[SPEED + trait, count:], shape[REACH + trait]
-        mean, extent = slopes[MEAN + trait], slopes[REACH + trait]
-        outward, leaving = train.notes[stage, OUTWARD + trait], out[EXIT + trait]
-        for i in range(count):
-            outward[i] = leaving[i]
-        for i in range(count):
-            mean[i] = (lower[i] + upper[i] - (upper_loss[i] - loss[i]) * _GAUSS * reach[i]) / 2
-        for i in range(count):
-            extent[i] = (upper[i] - lower[i]) * (1.5 * _GAUSS)
-    first = 2 * count
-    while first < field.used[stage]:
-        cohort, last, average = int(pieces[0, first]), first, 0.0
-        while last < field.used[stage] and pieces[0, last] == cohort:
-            average, last = average + pieces[2, last] * loss[last], last + 1
-        slopes[NUMBER, cohort] = average
-        for trait in range(2):
-            shift = stretch = 0.0
-            for i in range(first, last):
-                place, excess = pieces[1, i], (loss[i] - average) * shape[REACH + trait, cohort]
-                shift += pieces[2, i] * (out[SPEED + trait, i] - excess * place)
-                stretch += 3 * pieces[2, i] * place * (out[SPEED + trait, i] - excess * place / 2)
-            slopes[MEAN + trait, cohort], slopes[REACH + trait, cohort] = shift, stretch
-        first = last
-    for i in range(count):
-        slopes[NUMBER, i] *= -max(shape[NUMBER, i], 0.0)
-
-
-@inner
-def _open_slopes(field: Field, train: Train, stage: int, slopes: Floats) -> None:
-    shape = train.shape[stage]
-    for i in range(train.gates[stage]):
-        row, dying = train.gate_row[stage] + 3 * i, slopes[NUMBER, i]
-        inflow = field.whole[row, 0]
-        slopes[NUMBER, i] += inflow
-        for trait in range(2):
-            drift, state = slopes[MEAN + trait, i], field.whole[row + 1 + trait, 0]
-            slopes[MEAN + trait, i] = (
-                inflow * state + shape[NUMBER, i] * drift + dying * shape[MEAN + trait, i]
-            )
-            slopes[REACH + trait, i] += drift
-
-
-@inner
-def cohort_sums(field: Field, train: Train, values: Floats, detailed: bool) -> int:
+def cohort_sums(field: Field, train: Train, values: Floats) -> int:
+    """Turn the cohorts into points and take the sums over them. Gives the work done."""
     for stage in range(len(train.counts)):
-        _spread_out(field, train, stage, values[stage], detailed)
+        count = train.counts[stage]
+        _find_shapes(train, stage, values[stage])
+        _count_breaks(field, train, stage)
+        _place_points(field, train, stage, _GAUSS)
+        for side in range(2):
+            _weigh_points(field, train, stage, side * count)
+        breaks = train.breaks[stage]
+        for i in range(count):
+            if breaks[i]:
+                _cut(field, train, stage, i)
     return take_sums(field)
 
 
 @inner
-def cohort_slopes(field: Field, train: Train, stage: int, slopes: Floats, fastest: float) -> None:
-    """After the stage's rates. Losses above `fastest` befall only cohorts that no longer matter."""
-    _moments(field, train, stage, slopes, fastest)
+def _whole_slopes(field: Field, train: Train, stage: int, slopes: Floats) -> None:
+    """The mean loss, dz/dt and dh/dt of every cohort, from its two Gauss points."""
+    count = train.counts[stage]
+    lower_loss = field.out[Rate.LOSS]
+    upper_loss = lower_loss[count:]
+    for i in range(count):
+        slopes[Cohort.NUMBER, i] = (lower_loss[i] + upper_loss[i]) / 2
+    for trait in range(TRAITS):
+        lower = field.out[Rate.SPEED + trait]
+        upper = lower[count:]
+        reach = train.shape[stage, Cohort.REACH + trait]
+        drift = slopes[Cohort.MEAN + trait]
+        stretch = slopes[Cohort.REACH + trait]
+        exits = field.out[Rate.EXIT + trait]
+        kept_exits = train.exit_speeds[stage, trait]
+        for i in range(count):
+            kept_exits[i] = exits[i]
+        for i in range(count):
+            selection = (upper_loss[i] - lower_loss[i]) * _GAUSS * reach[i]
+            drift[i] = (lower[i] + upper[i] - selection) / 2
+        for i in range(count):
+            stretch[i] = (upper[i] - lower[i]) * (1.5 * _GAUSS)
+
+
+@inner
+def _cut_slopes(field: Field, train: Train, stage: int, first: int, slopes: Floats) -> int:
+    """The same for the cut cohort whose points begin at `first`. Gives where the next begins."""
+    pieces = train.pieces[stage]
+    loss = field.out[Rate.LOSS]
+    cohort = pieces[first].cohort
+    stop = first
+    mean_loss = 0.0
+    while stop < field.used[stage] and pieces[stop].cohort == cohort:
+        mean_loss += pieces[stop].share * loss[stop]
+        stop += 1
+    slopes[Cohort.NUMBER, cohort] = mean_loss
+    for trait in range(TRAITS):
+        drift = 0.0
+        stretch = 0.0
+        for i in range(first, stop):
+            piece = pieces[i]
+            speed = field.out[Rate.SPEED + trait, i]
+            excess = (loss[i] - mean_loss) * train.shape[stage, Cohort.REACH + trait, cohort]
+            drift += piece.share * (speed - excess * piece.place)
+            stretch += 3 * piece.share * piece.place * (speed - excess * piece.place / 2)
+        slopes[Cohort.MEAN + trait, cohort] = drift
+        slopes[Cohort.REACH + trait, cohort] = stretch
+    return stop
+
+
+@inner
+def _open_slopes(field: Field, train: Train, stage: int, slopes: Floats) -> None:
+    """Add the arrivals, and change to the rows that an open cohort holds."""
+    shape = train.shape[stage]
+    for i in range(train.gates[stage]):
+        row = train.gate_row[stage] + INFLOW_ROWS * i
+        inflow = field.whole[row, 0]
+        change = slopes[Cohort.NUMBER, i]
+        slopes[Cohort.NUMBER, i] += inflow
+        for trait in range(TRAITS):
+            drift = slopes[Cohort.MEAN + trait, i]
+            arriving = inflow * field.whole[row + 1 + trait, 0]
+            growing = shape[Cohort.NUMBER, i] * drift
+            dying = change * shape[Cohort.MEAN + trait, i]
+            slopes[Cohort.MEAN + trait, i] = arriving + growing + dying
+            slopes[Cohort.REACH + trait, i] += drift
+
+
+@inner
+def cohort_slopes(field: Field, train: Train, stage: int, slopes: Floats, most_loss: float) -> None:
+    """After the stage's rates. Losses above `most_loss` would make a step unstable, and befall only
+    cohorts that no longer matter."""
+    count = train.counts[stage]
+    weights = field.points[stage, Row.WEIGHT]
+    loss = field.out[Rate.LOSS]
+    for i in range(field.used[stage]):
+        loss[i] = min(loss[i], most_loss) if weights[i] > 0 else 0.0
+    _whole_slopes(field, train, stage, slopes)
+    first = 2 * count
+    while first < field.used[stage]:
+        first = _cut_slopes(field, train, stage, first, slopes)
+    numbers = train.shape[stage, Cohort.NUMBER]
+    for i in range(count):
+        slopes[Cohort.NUMBER, i] *= -max(numbers[i], 0.0)  # from the mean loss to dN/dt
     _open_slopes(field, train, stage, slopes)

@@ -6,81 +6,96 @@ import numpy as np
 
 from instar.arrays import Floats
 from instar.continuous import meshes
-from instar.continuous.transport import cohorts
+from instar.continuous.transport.cohorts import Cohort
+from instar.continuous.transport.grid import Cell
 from instar.continuous.transport.run import Run
+from instar.lifecycle.choices import stage_of
 from instar.numerics.trajectory import StateCourse
 
+_BINS = {1: 200, 2: 64}
+"""Along each trait, by the number of traits."""
 _PATHS = 40
+_LEAST_WIDTH = 1e-200
+"""Of a cohort that is a point: small enough to fall in one bin, and safe to divide by."""
 
 
 def state_courses(run: Run) -> dict[str, StateCourse]:
-    found, times = {}, np.array([snapshot.time for snapshot in run.snapshots])
-    for stage, part in enumerate(run.problem.plan.parts):
-        if not part.traits:
-            continue
-        shots = [snapshot.stages[stage] for snapshot in run.snapshots]
-        ranges = [
-            meshes.finite_range(part, i, run.problem.known, run.problem.reach[stage])
-            for i in range(len(part.traits))
-        ]
-        edges: list[Floats] = [
-            np.linspace(low, max(high, low + 1e-12), 201 if len(ranges) == 1 else 65)
-            for low, high in ranges
-        ]
-        numbers = [
-            _from_cells(s[0], run.edges[stage], edges) if run.on_grid else _from_cohorts(s, edges)
-            for s in shots
-        ]
-        density = np.maximum(numbers, 0) / np.prod([own[1] - own[0] for own in edges])
-        axes = {
-            trait.name: meshes.centres(own) for trait, own in zip(part.traits, edges, strict=True)
-        }
-        paths = (
-            None
-            if run.on_grid
-            else _paths(shots, times, run.train.gates[stage], run.settings.interval)
-        )
-        found[part.name] = StateCourse(
-            axes, density, None if len(times) == len(run.times) else times, paths
-        )
-    return found
+    """For each of the model's stages that has traits."""
+    branches: dict[str, list[int]] = {}
+    for stage, life in enumerate(run.problem.plan.lives):
+        if life.traits:
+            branches.setdefault(stage_of(life), []).append(stage)
+    return {name: _state_course(run, stages) for name, stages in branches.items()}
+
+
+def _state_course(run: Run, branches: list[int]) -> StateCourse:
+    """The last of a stage's branches lasts longest, so its ranges and paths stand for all."""
+    problem = run.problem
+    longest = branches[-1]
+    life = problem.plan.lives[longest]
+    bins: list[Floats] = []
+    for position in range(len(life.traits)):
+        low, high = meshes.finite_range(life, position, problem.known, problem.reach[longest])
+        high = max(high, low + meshes.LEAST_WIDTH)
+        bins.append(np.linspace(low, high, _BINS[len(life.traits)] + 1))
+    numbers = np.sum([_in_bins(run, stage, bins) for stage in branches], axis=0)
+    times = np.array([snapshot.time for snapshot in run.snapshots])
+    return StateCourse(
+        axes={
+            trait.name: meshes.centres(own) for trait, own in zip(life.traits, bins, strict=True)
+        },
+        values=np.maximum(numbers, 0) / np.prod([own[1] - own[0] for own in bins]),
+        time=None if len(times) == len(run.times) else times,
+        paths=None if run.on_grid else _paths(run, longest),
+    )
+
+
+def _in_bins(run: Run, stage: int, bins: list[Floats]) -> list[Floats]:
+    """The numbers at each snapshot."""
+    states = [snapshot.stages[stage].values for snapshot in run.snapshots]
+    if not run.on_grid:
+        return [_from_cohorts(values, bins) for values in states]
+    shares = [
+        _overlaps(meshes.centres(edges), np.diff(edges) / 2, own)
+        for edges, own in zip(run.edges[stage], bins, strict=True)
+    ]
+    tables = [values[Cell.NUMBER].reshape([len(own) for own in shares]) for values in states]
+    if len(shares) == 1:
+        return [table @ shares[0] for table in tables]
+    return [shares[0].T @ table @ shares[1] for table in tables]
 
 
 def _overlaps(middles: Floats, reaches: Floats, edges: Floats) -> Floats:
     """By item and bin: the share of an even spread that falls there, the ends taking the rest."""
-    below = np.clip(
-        (edges[1:-1] - (middles - reaches)[:, None]) / (2 * reaches[:, None] + 1e-200), 0, 1
-    )
+    starts = (middles - reaches)[:, None]
+    widths = 2 * reaches[:, None] + _LEAST_WIDTH
+    below = np.clip((edges[1:-1] - starts) / widths, 0, 1)
     return np.diff(below, axis=1, prepend=0, append=1)
 
 
-def _from_cells(numbers: Floats, cells: tuple[Floats, ...], edges: list[Floats]) -> Floats:
+def _from_cohorts(values: Floats, bins: list[Floats]) -> Floats:
     shares = [
-        _overlaps(meshes.centres(own), np.diff(own) / 2, bins)
-        for own, bins in zip(cells, edges, strict=True)
+        _overlaps(values[Cohort.MEAN + trait], np.abs(values[Cohort.REACH + trait]), edges)
+        for trait, edges in enumerate(bins)
     ]
-    table = numbers.reshape([len(own) for own in shares])
-    return shares[0].T @ table @ shares[1] if len(shares) == 2 else table @ shares[0]
+    along_first = shares[0].T * values[Cohort.NUMBER]
+    return along_first @ shares[1] if len(shares) == 2 else along_first.sum(axis=1)
 
 
-def _from_cohorts(rows: Floats, edges: list[Floats]) -> Floats:
-    shares = [
-        _overlaps(rows[cohorts.MEAN + i], np.abs(rows[cohorts.REACH + i]), own)
-        for i, own in enumerate(edges)
-    ]
-    first = shares[0].T * rows[cohorts.NUMBER]
-    return first @ shares[1] if len(shares) == 2 else first.sum(axis=1)
-
-
-def _paths(shots: list[Floats], times: Floats, gates: int, interval: float) -> Floats:
-    """The first trait of the cohorts born at evenly spaced times, for as long as they last."""
-    births = np.append(-interval, np.linspace(0, times[-1], _PATHS, endpoint=False) + interval)
-    paths = np.full((len(shots), len(births)), np.nan)
-    for row, shot, time in zip(paths, shots, times, strict=True):
-        born = shot[cohorts.ROWS + cohorts.BORN, gates:]
+def _paths(run: Run, stage: int) -> Floats:
+    """The first trait of the founders, and of the cohorts born at evenly spaced times, for as long
+    as they last."""
+    interval = run.settings.interval
+    closed = slice(run.solver.train.gates[stage], None)
+    spaced = np.linspace(0, run.snapshots[-1].time, _PATHS, endpoint=False)
+    births = np.append(-interval, spaced + interval)
+    paths = np.full((len(run.snapshots), len(births)), np.nan)
+    for row, snapshot in zip(paths, run.snapshots, strict=True):
+        values, notes = snapshot.stages[stage]
+        born = notes["born"][closed]
         if len(born):
             order = np.argsort(born, kind="stable")
-            traits = np.interp(births, born[order], shot[cohorts.MEAN, gates:][order])
-            known = (births >= born.min()) & (births <= min(time, born.max()))
-            row[known] = traits[known]
+            traits = np.interp(births, born[order], values[Cohort.MEAN, closed][order])
+            lasting = (births >= born.min()) & (births <= min(snapshot.time, born.max()))
+            row[lasting] = traits[lasting]
     return paths

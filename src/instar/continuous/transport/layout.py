@@ -1,0 +1,330 @@
+"""Laying out the solver's arrays for one resolution, and enlarging them when they fill."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from instar.arrays import Floats, Ints
+from instar.continuous import meshes
+from instar.continuous.points import founders
+from instar.continuous.points.field import TRAITS, Calls, Field, Records, Row
+from instar.continuous.transport.cohort_upkeep import NEVER_MERGED
+from instar.continuous.transport.cohorts import COHORT_ROWS, NOTE, PIECE, PULSE, Cohort, Train
+from instar.continuous.transport.grid import LINK, OUTSIDE, ROUTE, Arrival, Cell, Grid
+from instar.continuous.transport.marching import NEW_COHORTS
+from instar.continuous.transport.plan import INFLOW_ROWS, Rate
+from instar.continuous.transport.problem import Problem
+from instar.continuous.transport.solver import STATUS, Copy, Course, Method, Settings, Solver
+from instar.errors import InputError
+from instar.evaluation.evaluate import Known, Program, constant, evaluate
+from instar.expressions.trees import find
+from instar.expressions.vocabulary import CHANGING
+from instar.lifecycle.choices import age_share
+from instar.lifecycle.fates import Route
+from instar.lifecycle.validity import trait_range
+
+Edges = tuple[Floats, ...]
+"""Of a stage's cells, along each of its traits."""
+
+_CELLS_ALONE = 32
+_CELLS_IN_PAIR = 16
+"""Along a stage's only trait, or along each of two, at the coarsest level."""
+_MERGED_COHORTS = 16
+"""At the coarsest level, cohorts merge until this many would fill a trait's range."""
+_MOST_PULSES = 50
+"""Founders in more states than this are a spread, for which steps are not shortened one by one."""
+_SPARE_COHORTS = 40
+_SPARE_POINTS = 64
+_MOST_CUTS = 16
+_SPARE_PAST = 256
+
+
+class Members(NamedTuple):
+    """A stage's cohorts or cells, with a column for each."""
+
+    values: Floats
+    notes: Records
+    """Cells have none."""
+
+
+def cell_edges(problem: Problem, level: int) -> list[Edges]:
+    """By stage. Cohorts have none."""
+    if problem.method is not Method.GRID:
+        return [() for _ in problem.plan.lives]
+    found = []
+    for stage, life in enumerate(problem.plan.lives):
+        cells = (_CELLS_ALONE if len(life.traits) == 1 else _CELLS_IN_PAIR) << level
+        roots = problem.jumping(stage)
+        reach = problem.reach[stage]
+        found.append(meshes.mesh_of(life, roots, problem.known, cells, reach, founded=True))
+    return found
+
+
+def new_solver(
+    problem: Problem,
+    level: int,
+    edges: list[Edges],
+    settings: Settings,
+    known: Known,
+    times: Floats,
+) -> Solver:
+    """At time 0. `known` has the tables of any drawn durations, and `times` are the outputs."""
+    plan = problem.plan
+    calls = plan.calls(known)
+    stages = range(len(plan.lives))
+    if problem.method is Method.GRID:
+        members = [_first_cells(problem, stage, edges[stage]) for stage in stages]
+        room = max(own.values.shape[1] for own in members)
+        field = _cell_points(problem, calls, edges, room)
+        train = _train(problem, calls, settings, room=0)
+        values = np.zeros((len(Copy), len(members), len(Cell), room))
+    else:
+        members = [_first_cohorts(problem, stage, level, settings.interval) for stage in stages]
+        room = _cohort_room(problem, [len(own.notes) for own in members])
+        field = plan.empty_field(calls, _point_room(room))
+        train = _train(problem, calls, settings, room)
+        values = np.zeros((len(Copy), len(members), COHORT_ROWS, room))
+    for stage, own in enumerate(members):
+        rows, count = own.values.shape
+        train.counts[stage] = count
+        train.notes[stage, : len(own.notes)] = own.notes
+        values[Copy.START, stage, :rows, :count] = own.values
+
+    status = np.zeros(1, STATUS)[0]
+    status.width = settings.interval
+    status.closing = settings.interval
+    model = problem.model
+    variables = np.zeros((len(Copy), len(model.variables)))
+    variables[Copy.START] = [constant(model, own.initial) for own in model.variables.values()]
+    delays = np.array(Program([lag.args[1] for lag in plan.lags], known)({}), dtype=float)
+    if not np.all(delays >= 0):
+        raise InputError("lag()", "its length is negative", "Give 0 or more.")
+    course = Course(
+        status=status,
+        values=values,
+        variables=variables,
+        peaks=np.zeros(len(model.variables)),
+        extents=_merging_extents(problem, level),
+        guards=np.zeros_like(train.guards),
+        switches=np.zeros(plan.switch_count),
+        delays=delays,
+        past_times=np.zeros(_SPARE_PAST),
+        past=np.zeros((len(delays), _SPARE_PAST)),
+        times=times,
+        results=np.zeros((len(plan.series), len(times))),
+    )
+    return Solver(field, train, _grid(problem, edges), course, settings)
+
+
+def with_more_room(problem: Problem, solver: Solver) -> Solver:
+    """For the past of the lags if that is full, or else for cohorts."""
+    field, train, _, course, settings = solver
+    if course.status.recorded == len(course.past_times):
+        return solver._replace(course=_with_past_renewed(course))
+    room = _cohort_room(problem, train.counts.tolist())
+    used = train.counts.max()
+    roomier = _train(problem, field.calls, settings, room)
+    roomier.counts[:] = train.counts
+    roomier.gate_state[:] = train.gate_state
+    roomier.notes[:, :used] = train.notes[:, :used]
+    roomier.exit_speeds[..., :used] = train.exit_speeds[..., :used]
+    values = np.zeros((*course.values.shape[:-1], room))
+    values[..., :used] = course.values[..., :used]
+    return solver._replace(
+        field=problem.plan.empty_field(field.calls, _point_room(room))._replace(
+            shared=field.shared
+        ),
+        train=roomier,
+        course=course._replace(values=values, guards=np.zeros_like(roomier.guards)),
+    )
+
+
+def _with_past_renewed(course: Course) -> Course:
+    """Forget what no lag can reach any more, and leave as much room again."""
+    oldest = course.status.time - course.delays.max()
+    first = max(int(course.past_times.searchsorted(oldest)) - 2, 0)
+    kept = len(course.past_times) - first
+    course.status.recorded = kept
+    spare = (0, kept + _SPARE_PAST)
+    return course._replace(
+        past_times=np.pad(course.past_times[first:], spare),
+        past=np.ascontiguousarray(np.pad(course.past[:, first:], ((0, 0), spare))),
+    )
+
+
+def _gate_counts(problem: Problem) -> Ints:
+    stages = np.array([gate.stage for gate in problem.plan.gates], dtype=np.intp)
+    return np.bincount(stages, minlength=len(problem.plan.lives))
+
+
+def _cohort_room(problem: Problem, counts: Sequence[int]) -> int:
+    return int(2 * max(counts) + NEW_COHORTS * _gate_counts(problem).max() + _SPARE_COHORTS)
+
+
+def _point_room(cohorts: int) -> int:
+    """Two points for each, and more for the pieces of those that are cut."""
+    return 3 * cohorts + _SPARE_POINTS
+
+
+def _first_cohorts(problem: Problem, stage: int, level: int, interval: float) -> Members:
+    """The open cohorts, and then the founders."""
+    life = problem.plan.lives[stage]
+    gates = _gate_counts(problem)[stage]
+    values = [np.zeros((COHORT_ROWS, gates))]
+    notes = [np.zeros(gates, NOTE)]
+    if not life.traits:
+        amounts = [evaluate(own.amount, problem.known) for own in life.founders]
+        values[0][Cohort.NUMBER, 0] = sum(amounts)
+        return Members(values[0], notes[0])
+    groups = founders.as_segments(life, problem.known, level, problem.jumping(stage))
+    for group, segments in enumerate(groups, start=1):
+        is_pulse = ~segments.reaches.any(axis=0) & (len(segments.numbers) < _MOST_PULSES)
+        noted = np.zeros(len(segments.numbers), NOTE)
+        noted["source"] = np.where(is_pulse, PULSE, PULSE - group)
+        noted["born"] = -interval
+        noted["first_number"] = segments.numbers
+        occupied = segments.numbers > 0
+        values.append(np.vstack([segments.numbers, segments.means, segments.reaches])[:, occupied])
+        notes.append(noted[occupied])
+    return Members(np.hstack(values), np.concatenate(notes))
+
+
+def _train(problem: Problem, calls: Calls, settings: Settings, room: int) -> Train:
+    """An empty one, with room for this many cohorts in each stage."""
+    plan = problem.plan
+    stages = len(plan.lives)
+    gates = _gate_counts(problem)
+    bounds = np.zeros((stages, TRAITS, 2))
+    for stage, life in enumerate(plan.lives):
+        for position in range(len(life.traits)):
+            low, high = meshes.finite_range(life, position, problem.known, math.inf)
+            bounds[stage, position] = low, max(high, low + settings.instant)
+    return Train(
+        counts=np.zeros(stages, dtype=np.intp),
+        gates=gates,
+        gate_row=plan.rows.inflows + INFLOW_ROWS * (np.cumsum(gates) - gates),
+        gate_state=np.repeat(bounds[:, None, :, 0], max(gates.max(), 1), axis=1),
+        bounds=bounds,
+        notes=np.zeros((stages, room), NOTE),
+        exit_speeds=np.zeros((stages, TRAITS, room)),
+        shape=np.zeros((stages, COHORT_ROWS, room)),
+        guards=np.zeros((stages, calls.guards["outputs"].max(), 2 * room)),
+        breaks=np.zeros((stages, room)),
+        pieces=np.zeros((stages, _point_room(room)), PIECE),
+        cuts=np.zeros(_MOST_CUTS),
+        needs_widths=plan.uses_density or plan.depth > Row.PAIRS,
+    )
+
+
+def _merging_extents(problem: Problem, level: int) -> Floats:
+    """Along an endless trait, cohorts may merge up to the width that an age has at birth."""
+    plan = problem.plan
+    extents = np.zeros((len(plan.lives), TRAITS))
+    if problem.method is not Method.EBT or plan.uses_density:
+        return np.full_like(extents, NEVER_MERGED)
+    for stage, life in enumerate(plan.lives):
+        for position in range(len(life.traits)):
+            low, high = meshes.finite_range(life, position, problem.known, problem.reach[stage])
+            span = high - low
+            if math.isinf(trait_range(life, position, problem.known)[1]):
+                span = min(span, _MERGED_COHORTS * problem.interval)
+            extents[stage, position] = span / (_MERGED_COHORTS << level)
+    return extents
+
+
+def _first_cells(problem: Problem, stage: int, edges: Edges) -> Members:
+    numbers = founders.in_cells(problem.plan.lives[stage], edges, problem.known)
+    return Members(numbers[None], np.zeros(0, NOTE))
+
+
+def _cell_states(edges: Edges, at_end: bool) -> list[Floats]:
+    """The cells' traits. Those who leave do so at the end of the range, not at a centre."""
+    states = meshes.cell_states(edges) if edges else []
+    if at_end and len(states) == 1:
+        states[0][[0, -1]] = edges[0][[0, -1]]
+    return states
+
+
+def _cell_points(problem: Problem, calls: Calls, edges: list[Edges], room: int) -> Field:
+    """A grid's points never move, so only their weights and densities are left to fill in."""
+    field = problem.plan.empty_field(calls, room)
+    for stage, own in enumerate(edges):
+        volumes = meshes.cell_volumes(own)
+        for points, at_end in ((stage, False), (problem.plan.leavers_of(stage), True)):
+            field.used[points] = len(volumes)
+            field.points[points, Row.WIDTH, : len(volumes)] = volumes
+            for position, state in enumerate(_cell_states(own, at_end)):
+                field.points[points, Row.FIRST + position, : len(volumes)] = state
+    return field
+
+
+def _grid(problem: Problem, edges: list[Edges]) -> Grid:
+    one_cell = np.array([0.0, 1.0])
+    padded = [(*own, *[one_cell] * (TRAITS - len(own))) for own in edges]
+    shapes = np.array([[len(along) - 1 for along in own] for own in padded], dtype=np.intp)
+    all_edges = np.zeros((len(edges), TRAITS, shapes.max() + 1))
+    volumes = np.ones((len(edges), shapes.prod(axis=1).max()))
+    for stage, own in enumerate(padded):
+        volumes[stage, : shapes[stage].prod()] = meshes.cell_volumes(own)
+        for axis, along in enumerate(own):
+            all_edges[stage, axis, : len(along)] = along
+    routes = np.zeros(0, ROUTE)
+    links = np.zeros(0, LINK)
+    if problem.method is Method.GRID:
+        routes, links = _routes(problem, edges)
+    flux = np.zeros(shapes.max() + 2)
+    return Grid(shapes, all_edges, volumes, np.zeros_like(volumes), routes, links, flux)
+
+
+def _routes(problem: Problem, edges: list[Edges]) -> tuple[Records, Records]:
+    """Every route, in the order of the plan's rows, and their links."""
+    plan = problem.plan
+    routes = np.zeros(sum(len(life.routes + life.immigration) for life in plan.lives), ROUTE)
+    links = [np.zeros(0, LINK)]
+    count = 0
+    for stage, life in enumerate(plan.lives):
+        next_rows = {stage: int(Rate.ROUTES), plan.leavers_of(stage): 0}
+        for route in life.routes + life.immigration:
+            record = routes[count]
+            record.whole_row = plan.rows.inflows + INFLOW_ROWS * count
+            record.target = plan.index[route.target]
+            record.arrival = _arrival(route)
+            record.origin = OUTSIDE
+            if route not in life.immigration:
+                record.origin = plan.leavers_of(stage) if route.at_end else stage
+                record.rate_row = next_rows[record.origin]
+                next_rows[record.origin] += 1
+            record.start = sum(map(len, links))
+            if record.arrival != Arrival.ENVIRONMENT:
+                links.append(_links(problem, edges, stage, route))
+            record.stop = sum(map(len, links))
+            count += 1
+    return routes, np.concatenate(links, dtype=LINK)
+
+
+def _arrival(route: Route) -> Arrival:
+    if find(route.arrival, *CHANGING):
+        return Arrival.ENVIRONMENT
+    return Arrival.PARENT if find(route.arrival, "trait") else Arrival.CONSTANTS
+
+
+def _links(problem: Problem, edges: list[Edges], stage: int, route: Route) -> Records:
+    lives = problem.plan.lives
+    target = problem.plan.index[route.target]
+    states = _cell_states(edges[stage], route.at_end)
+    parents = {trait.leaf: state for trait, state in zip(lives[stage].traits, states, strict=True)}
+    origins = len(states[0]) if _arrival(route) is Arrival.PARENT else 1
+    admits = age_share(lives[target], route.arrival, problem.known)
+    known = {**problem.known, **parents}
+    cells, sources, shares = meshes.destinations(
+        route.arrival, edges[target], known, origins, admits
+    )
+    links = np.zeros(len(cells), LINK)
+    links["origin"] = sources
+    links["target"] = cells
+    links["share"] = shares
+    return links

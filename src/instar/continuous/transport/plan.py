@@ -1,0 +1,201 @@
+"""The rates that cohorts and grids need, in the rows where the compiled solver reads them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from instar.arrays import Floats
+from instar.continuous import meshes
+from instar.continuous.points.field import TRAITS
+from instar.continuous.points.field_plan import FieldPlan, for_each_trait
+from instar.errors import InputError
+from instar.evaluation.evaluate import Known
+from instar.expressions.trees import ZERO, Expr, add_up, call, find, leaf, substitute
+from instar.expressions.vocabulary import CHANGING
+from instar.lifecycle import flows
+from instar.lifecycle.fates import Life, LifeCycle, Route, Trait, Trigger
+from instar.lifecycle.validity import immigration_limits, least_margin, limits_of
+from instar.model.model import Model
+from instar.model.scope import interpolation
+
+INFLOW_ROWS = 1 + TRAITS
+"""Among the whole population's rates, a way in has its flow and then its state."""
+_MOST_AGES = 1e6
+"""In a table of the rate at which a drawn duration ends."""
+
+
+class Rate(IntEnum):
+    """The rows of a stage's rates. SPEED, EXIT and SPREAD have one for each trait."""
+
+    LOSS = 0
+    SPEED = 1
+    MARGIN = 3
+    """Negative, or not a number, where a rate is impossible."""
+    EXIT = 4
+    """The speed at the end of the range that lies ahead."""
+    SPREAD = 6
+    """Diffusion. Only a grid has this row and those after it."""
+    ROUTES = 8
+
+
+class WholeRows(NamedTuple):
+    """Where each part of the whole population's rates begins. The series come first."""
+
+    changes: int
+    """Of the variables."""
+    inflows: int
+    """Through each gate, or on a grid along each route."""
+    margin: int
+    lags: int
+    """The present value of what each lag follows."""
+    switches: int
+
+
+class Gate(NamedTuple):
+    """A state in which individuals enter a stage, and their flow."""
+
+    stage: int
+    inflow: Expr
+    state: tuple[Expr, ...]
+
+
+class TransportPlan(FieldPlan):
+    """For cohorts, arrivals are pooled into `gates`. On a grid each route is followed by itself."""
+
+    def __init__(self, model: Model, cycle: LifeCycle, on_grid: bool) -> None:
+        lives = {name: _with_endings(life) for name, life in cycle.lives.items()}
+        super().__init__(model, cycle._replace(lives=lives))
+        self.gates = [] if on_grid else [gate for life in self.lives for gate in self._gates(life)]
+        by_set = [self.flat(_rates_within(life, on_grid)) for life in self.lives]
+        for life in self.lives:
+            onward = [route.rate for route in life.routes if route.at_end]
+            by_set.append(self.flat(onward) if on_grid else [])
+
+        series = self.series_values()
+        changes = list(cycle.variables.values())
+        inflows = self._route_rows() if on_grid else self._gate_rows()
+        limits = [limit for life in self.lives for limit in immigration_limits(life)]
+        state = series[: len(lives) + len(changes)]
+        watched = [*state, *(limit.value for limit in limits)]
+        margin = least_margin(limits) * _is_number(watched)
+        whole = self.flat([*series, *changes, *inflows, margin])
+        first_lag = len(whole)
+        for lag in self.lags:  # the list grows as nested lags are met
+            whole += self.flat([lag.args[0]])
+        self.rows = WholeRows(
+            changes=len(series),
+            inflows=len(series) + len(changes),
+            margin=first_lag - 1,
+            lags=first_lag,
+            switches=len(whole),
+        )
+        self.compile(by_set, whole)
+        self.uses_density = bool(find(self.roots, "density"))
+
+    def _gates(self, target: Life) -> list[Gate]:
+        # A stage without traits keeps all its members at its one gate, even if nobody enters.
+        inflows: dict[tuple[Expr, ...], Expr] = {} if target.traits else {(): ZERO}
+        for route in target.immigration:
+            inflows[route.arrival] = inflows.get(route.arrival, ZERO) + route.rate
+        for life in self.lives:
+            for route in life.routes:
+                if route.target == target.name:
+                    state = _mean_arrival(life, route, target)
+                    flow = flows.summed(life.name, route.rate, route.at_end)
+                    inflows[state] = inflows.get(state, ZERO) + flow
+        return [Gate(self.index[target.name], inflow, state) for state, inflow in inflows.items()]
+
+    def _gate_rows(self) -> list[Expr]:
+        return [row for gate in self.gates for row in (gate.inflow, *for_each_trait(gate.state))]
+
+    def _route_rows(self) -> list[Expr]:
+        """For each route, its flow if it is immigration, and its state if that changes."""
+        rows = []
+        for life in self.lives:
+            for route in life.routes:
+                rows += [ZERO, *_changing_arrival(route)]
+            for route in life.immigration:
+                rows += [route.rate, *_changing_arrival(route)]
+        return rows
+
+
+def _rates_within(life: Life, on_grid: bool) -> list[Expr]:
+    """In the order of `Rate`."""
+    speeds = for_each_trait([trait.growth for trait in life.traits])
+    exits = for_each_trait([_exit_speed(trait) for trait in life.traits])
+    spreads = for_each_trait([trait.diffusion for trait in life.traits])
+    routes = [route.rate for route in life.routes if not route.at_end]
+    margin = least_margin(limits_of(life)) * _is_number([life.loss, *speeds, *spreads, *routes])
+    rows = [life.loss, *speeds, margin, *exits]
+    return [*rows, *spreads, *routes] if on_grid else rows
+
+
+def _is_number(values: Sequence[Expr]) -> Expr:
+    """1, unless one of the values is not a number; then neither is this."""
+    total = add_up(values)
+    return call("eq", total, total)
+
+
+def _exit_speed(trait: Trait) -> Expr:
+    """At the end of the range that lies ahead; 0 if growth stalls or turns back before it. Unlike
+    min(), "least" is not a condition that the solver must stop at."""
+    at_low = substitute(trait.growth, {trait.leaf: trait.low})
+    at_high = substitute(trait.growth, {trait.leaf: trait.high})
+    is_growing = call("least", -trait.growth, 0)
+    return call("if", is_growing, -call("least", -at_high, 0), call("least", at_low, 0))
+
+
+def _mean_arrival(origin: Life, route: Route, target: Life) -> tuple[Expr, ...]:
+    """A state that depends on the individual is averaged over the flow."""
+    flow = flows.summed(origin.name, route.rate, route.at_end)
+    state = []
+    for value, trait in zip(route.arrival, target.traits, strict=True):
+        if find([value], "trait"):
+            carried = flows.summed(origin.name, route.rate * value, route.at_end)
+            state.append(call("if", flow, carried / flow, trait.low))
+        else:
+            state.append(value)
+    return tuple(state)
+
+
+def _changing_arrival(route: Route) -> list[Expr]:
+    if not find(route.arrival, *CHANGING):
+        return for_each_trait([])
+    if find(route.arrival, "draw", "trait"):
+        cause = "on a grid, an arrival that changes during a run must be one value for all"
+        remedy = "Let it depend on the parent or on the environment, not both."
+        raise InputError(route.place, cause, remedy)
+    return for_each_trait(route.arrival)
+
+
+def _table_leaves(life: Life) -> tuple[Expr, Expr]:
+    return leaf("array", (life.name, "ages")), leaf("array", (life.name, "endings"))
+
+
+def _with_endings(life: Life) -> Life:
+    """A drawn duration as one more way out, at the rate that `ending_tables` gives."""
+    if life.drawn_duration is None:
+        return life
+    age = life.traits[0].leaf
+    ages, rates = _table_leaves(life)
+    is_old_enough = call("ge", age, call("index", ages, 0))
+    ending = call("if", is_old_enough, interpolation(age, ages, rates), 0)
+    (at_end,) = life.triggered_by(Trigger.ENDING)
+    return replace(life, fates=(*life.fates, at_end._replace(trigger=Trigger.RATE, rate=ending)))
+
+
+def ending_tables(life: Life, known: Known, interval: float) -> dict[Expr, Floats]:
+    """The hazard of a drawn duration, averaged over a step and capped at what a step can follow.
+    Whoever the cap holds back leaves at the end of the range."""
+    law = meshes.duration_law(life, known)
+    first = max(law.support()[0], 0)
+    last = law.isf(meshes.DURATION_TAIL)
+    edges = np.linspace(first, last, int(min((last - first) / interval, _MOST_AGES)) + 3)
+    hazards = np.minimum(meshes.ending_rates(life, edges, known), 1 / interval)
+    ages, rates = _table_leaves(life)
+    return {ages: np.append(first, meshes.centres(edges)), rates: np.append(hazards[0], hazards)}

@@ -1,0 +1,179 @@
+"""Choosing the method for a structured model, and the scales from which its runs start."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from instar.arrays import Floats
+from instar.continuous import meshes
+from instar.continuous.points.founders import furthest_start
+from instar.continuous.transport.plan import TransportPlan
+from instar.continuous.transport.solver import Method
+from instar.errors import InputError
+from instar.evaluation.evaluate import Known, Program
+from instar.evaluation.thresholds import between_jumps
+from instar.expressions.trees import ONE, ZERO, Expr, find
+from instar.lifecycle import choices
+from instar.lifecycle.choices import stage_of
+from instar.lifecycle.fates import Life, Lives, Route
+from instar.lifecycle.interpret import life_cycle
+from instar.lifecycle.validity import check_constant_rates, trait_range
+from instar.model.model import Model, scope_of
+
+_STEPS_PER_RUN = 32
+_STEPS_PER_STAGE = 12
+"""The coarsest run has at least these, in all and in the time that it takes to cross a stage."""
+_LEAST_INTERVAL = 1e-5
+"""As a share of the run, however brief a stage may be."""
+_SPARE_REACH = 1.1
+_LEAST_REACH = 1e-9
+_SPEED_SAMPLES = 33
+_SPEED_SPAN = 1e3
+"""How far along an endless trait its speed is sampled."""
+
+
+class Problem(NamedTuple):
+    model: Model
+    plan: TransportPlan
+    """Its stages are the model's, but for the branches of any choice() duration."""
+    known: Known
+    method: Method
+    interval: float
+    """The longest step, at the coarsest resolution."""
+    reach: list[float]
+    """By stage of the plan: how far an endless trait can get."""
+    stops: Floats
+    """Times on which a step must land."""
+
+    @property
+    def series(self) -> list[str]:
+        """For each series of the plan, the series of the model that it adds to."""
+        lives = self.plan.lives
+        return [*map(stage_of, lives), *self.plan.series[len(lives) :]]
+
+    def jumping(self, stage: int) -> list[Expr]:
+        """The expressions on whose jumps a stage's cells, or its founders' cohorts, must end."""
+        life = self.plan.lives[stage]
+        roots = self.plan.by_stage[stage]
+        arrivals = [route.arrival for route in _routes_into(life, self.plan.lives)]
+        arrivals += [founders.arrival for founders in life.founders]
+        if isinstance(life, choices.Branch) and any(age.op == "draw" for age, *_ in arrivals):
+            return [*roots, life.share]
+        return roots
+
+
+def problem_of(model: Model, known: Known, until: float, method: str | None) -> Problem:
+    check_constant_rates(model)
+    counts, durations = choices.listed_durations(life_cycle(model).lives, known)
+    known = {**known, **durations}
+    cycle = choices.split(life_cycle(model), counts)
+    chosen = _method(cycle.lives, method)
+    lives = list(cycle.lives.values())
+    if chosen is Method.GRID:
+        for life in lives:
+            _check_fits_grid(life, known)
+    reach = [_reach(life, known, until) for life in lives]
+    crossing = min(_crossing_time(life, known) for life in lives)
+    interval = min(until / _STEPS_PER_RUN, crossing / _STEPS_PER_STAGE)
+    interval = max(interval, until * _LEAST_INTERVAL) or 1.0
+
+    plans = scope_of(model).remember(_plans, model)
+    key = (chosen is Method.GRID, *counts.items())
+    if key not in plans:
+        plans[key] = TransportPlan(model, cycle, on_grid=chosen is Method.GRID)
+    stops = between_jumps(plans[key].roots, until, known)
+    return Problem(model, plans[key], known, chosen, interval, reach, stops)
+
+
+def _plans(_: Model) -> dict[object, TransportPlan]:
+    """Where the plans are kept that a model's copies share."""
+    return {}
+
+
+def _method(lives: Lives, asked: str | None) -> Method:
+    reason = needs_grid(lives)
+    name = asked or ("grid" if reason else "ebt")
+    if not lives or (reason and name != "grid"):
+        cause = f"{name} does not apply: {reason or 'there are no stages'}"
+        raise InputError("method", cause, "Leave the choice to Instar.")
+    speeds = [trait.growth for life in lives.values() for trait in life.traits]
+    if name == "leslie" and any(speed is not ONE for speed in speeds):
+        cause = "leslie is for ages, which grow at the rate 1"
+        raise InputError("method", cause, "Use ebt or grid.")
+    return Method[name.upper()]
+
+
+def _routes_into(target: Life, lives: list[Life]) -> list[Route]:
+    routes = [route for life in lives for route in (*life.routes, *life.immigration)]
+    return [route for route in routes if route.target == target.name]
+
+
+def needs_grid(lives: Lives) -> str | None:
+    """Why cohorts cannot follow this model, if they cannot."""
+    for life in lives.values():
+        if any(trait.diffusion is not ZERO for trait in life.traits):
+            return f"{stage_of(life)} has diffusion"
+        gates = {route.arrival for route in _routes_into(life, list(lives.values()))}
+        for node in find(life.rates(), "density"):
+            crowded = lives[node.value[0]]
+            if crowded is not life or len(gates) > 1 or len(life.traits) > 1:
+                return f"the cohorts of {stage_of(crowded)} may overlap, so they have no density"
+        # Those who leave together are pooled at their mean state, so they must be alike.
+        leave_alike = life.drawn_duration is None and (len(life.traits) < 2 or len(gates) < 2)
+        for route in (*life.routes, *life.immigration):
+            if find(route.arrival, "draw"):
+                return f"{route.place} arrives in a distribution"
+            if find(route.arrival, "trait") and not (route.at_end and leave_alike):
+                return f"{route.place} arrives in a state that depends on the individual"
+    return None
+
+
+def _check_fits_grid(life: Life, known: Known) -> None:
+    place = f"stages.{stage_of(life)}"
+    for position, trait in enumerate(life.traits):
+        low, high = meshes.finite_range(life, position, known, math.inf)
+        if math.isinf(high) and trait.growth is not ONE:
+            cause = "on a grid only an age may be endless"
+            raise InputError(f"{place}.state", cause, "Give a finite range.")
+        if trait.is_clock and high == low:
+            cause = "a grid cannot follow a duration of 0"
+            raise InputError(f"{place}.duration", cause, "Send those individuals straight on.")
+
+
+def _reach(life: Life, known: Known, until: float) -> float:
+    furthest = 0.0
+    for position in range(len(life.traits)):
+        _, high = meshes.finite_range(life, position, known, math.inf)
+        if math.isinf(high):
+            travel = (_top_speed(life, position, known) or 1) * until
+            furthest = max(furthest, furthest_start(life, position, known) + travel)
+    return furthest * _SPARE_REACH + _LEAST_REACH
+
+
+def _crossing_time(life: Life, known: Known) -> float:
+    """The least time in which the range of one of the stage's traits could be crossed."""
+    least = math.inf
+    for position in range(len(life.traits)):
+        low, high = meshes.finite_range(life, position, known, math.inf)
+        if speed := _top_speed(life, position, known):
+            least = min(least, (high - low) / speed)
+    return least
+
+
+def _top_speed(life: Life, position: int, known: Known) -> float:
+    """Over the range, if it depends on nothing but the traits; else 0."""
+    growth = life.traits[position].growth
+    if find([growth], "total"):
+        return 0.0
+    samples = {}
+    for axis, trait in enumerate(life.traits):
+        low, high = trait_range(life, axis, known)
+        samples[trait.leaf] = np.linspace(low, min(high, low + _SPEED_SPAN), _SPEED_SAMPLES)
+    program = Program([growth], {**known, **samples})
+    if program.needs:
+        return 0.0
+    speeds = np.abs(program({})[0])
+    return float(np.max(np.where(np.isfinite(speeds), speeds, 0)))

@@ -1,0 +1,99 @@
+"""Everything that the compiled solver reads and writes. It allocates nothing itself."""
+
+from __future__ import annotations
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from instar.arrays import Floats
+from instar.continuous.points.field import Field, record_type
+from instar.continuous.transport.cohorts import Train
+from instar.continuous.transport.grid import Grid
+from instar.continuous.transport.plan import WholeRows
+
+
+class Method(IntEnum):
+    EBT = 0
+    GRID = 1
+    LESLIE = 2
+    """Cohorts with Euler's steps."""
+
+
+class Copy(IntEnum):
+    """The arrays, each shaped like the state, that a step works with."""
+
+    START = 0
+    TRIAL = 1
+    SLOPE = 2
+    """The slopes last worked out."""
+    FIRST_SLOPE = 3
+    SLOPE_SUM = 4
+
+
+class Stop(IntEnum):
+    """Why the solver has handed back."""
+
+    REACHED = 0
+    PAUSED = 1
+    FULL = 2
+    BLOWN_UP = 3
+    BAD_RATE = 4
+
+
+STATUS = record_type(
+    time=float,
+    width=float,  # of the next step
+    closing=float,  # when the open cohorts are next due to close
+    fastest=float,  # the greatest rate at which a cell empties
+    work=float,  # in evaluations at a point
+    steps=int,
+    brief_steps=int,  # how many in a row have been very short
+    written=int,  # outputs
+    recorded=int,  # columns of `past`
+    culprit=int,  # the series with the largest error in the last step
+    has_bad_rate=bool,
+)
+
+
+class Settings(NamedTuple):
+    method: int
+    interval: float
+    """The longest step, and the time for which a cohort stays open."""
+    tolerance: float
+    """For the relative error of a step."""
+    instant: float
+    """The step that takes a cohort of no width, or the clock, across a jump."""
+    uses_endings: bool
+    uses_density: bool
+    rows: WholeRows
+
+
+class Course(NamedTuple):
+    status: Any
+    values: Floats
+    """By `Copy`, stage, row, and cohort or cell."""
+    variables: Floats
+    """By `Copy` and variable."""
+    peaks: Floats
+    """The largest size that each variable has had."""
+    extents: Floats
+    """By stage and trait: the extent up to which cohorts are merged."""
+    guards: Floats
+    switches: Floats
+    """The cohorts' guards and the population's switches, at the start of the step."""
+    delays: Floats
+    past_times: Floats
+    past: Floats
+    """By lag and past time: the value of what it follows."""
+    times: Floats
+    results: Floats
+    """By series and output time."""
+
+
+class Solver(NamedTuple):
+    field: Field
+    train: Train
+    """On a grid only its `counts` are used, for the numbers of cells."""
+    grid: Grid
+    course: Course
+    settings: Settings
