@@ -1,5 +1,11 @@
 """A trait cut into elements, each with a polynomial density: the discontinuous Galerkin method.
 
+    dn/dt + d(g n)/dz = d2(D n)/dz2
+
+is multiplied by each Lagrange polynomial of an element and integrated by parts. The flux of growth
+g through an edge comes from upwind (Hesthaven and Warburton 2008), and diffusion D takes the
+alternating fluxes of the local method (Cockburn and Shu 1998).
+
 The unknowns are numbers of individuals at Gauss points. Totals converge faster than any power of
 the order wherever the rates are smooth between the edges, even if the density is not.
 """
@@ -7,23 +13,45 @@ the order wherever the rates are smooth between the edges, even if the density i
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from instar.arrays import Floats
 from instar.environment import laws
+from instar.numerics.tolerances import TINY
+
+SHORTEST = 1e-8
+"""Stands for a delay of zero."""
+_INSIDE = 1e-9
+"""Arrivals are kept this share of the range inside an end by which they may leave. Otherwise a
+stage that all pass at once would hold nobody, and be taken for extinct."""
+WIDEST_SCORE = 6.5
+"""A distribution of arrivals is sampled out to this normal score, which leaves out 1e-10."""
+_SAMPLES_PER_ORDER = 100
+_SAMPLES_PER_ORDER_AND_ORIGIN = 6
+"""Fewer, where each node of the origin has a distribution of its own."""
+
+
+class _Reference(NamedTuple):
+    """The element [-1, 1]."""
+
+    nodes: Floats
+    weights: Floats
+    basis: Floats
+    """Each node's Lagrange polynomial, as a column of Legendre coefficients."""
+    slopes: Floats
+    """Of each of those, at each node."""
 
 
 @functools.cache
-def _reference(order: int) -> tuple[Floats, Floats, Floats, Floats]:
-    """On [-1, 1]: nodes, weights, the basis in Legendre polynomials, and its slopes at the
-    nodes."""
+def _reference(order: int) -> _Reference:
     nodes, weights = legendre.leggauss(order)
     basis = legendre.legvander(nodes, order - 1).T * weights * (np.arange(order)[:, None] + 0.5)
-    return nodes, weights, basis, legendre.legval(nodes, legendre.legder(basis))
+    return _Reference(nodes, weights, basis, legendre.legval(nodes, legendre.legder(basis)))
 
 
 @functools.lru_cache(maxsize=64)
@@ -32,74 +60,111 @@ def elements(edges: tuple[float, ...], order: int, tail: float = 0) -> Elements:
 
 
 class Elements:
-    """With a `tail`, the last element, of that width, stands for all from its start to infinity."""
+    """With a `tail`, one more element, of that width, stands for all from the last edge to
+    infinity: the place a share s of the way across it is the trait `tail * s / (1 - s)` further on.
+    """
 
     def __init__(self, edges: Floats, order: int, tail: float = 0) -> None:
-        self.order, self.tail, self._last = order, tail, edges[-1]
-        self.edges = np.append(edges, edges[-1] + tail) if tail else edges
-        nodes, weights, basis, slopes = _reference(order)
-        half = np.diff(self.edges)[:, None] / 2
-        self.places = (self.edges[:-1, None] + half * (nodes + 1)).ravel()
-        self.weights = (half * weights).ravel()
-        share = np.maximum(self.places - self._last, 0) / (tail or 1)
-        self.points = np.minimum(self.places, self._last) + tail * share / (1 - share)
-        self.stretch = (1 - share) ** 2
-        self._slopes = np.kron(np.diag(1 / half[:, 0]), slopes)
-        ends = legendre.legvander(np.array([-1.0, 1.0]), order - 1) @ basis
-        self._left, self._right = (np.kron(np.eye(len(half)), end) for end in ends)
+        self.order = order
+        self.tail = tail
+        self._last_edge = edges[-1]
+        self._edges = np.append(edges, edges[-1] + tail) if tail else edges
+        reference = _reference(order)
+        half_widths = np.diff(self._edges)[:, None] / 2
+        places = (self._edges[:-1, None] + half_widths * (reference.nodes + 1)).ravel()
+        across_tail = np.maximum(places - self._last_edge, 0) / (tail or 1)
+        self.points = np.minimum(places, self._last_edge) + tail * across_tail / (1 - across_tail)
+        """The trait at each node."""
+        self.weights = (half_widths * reference.weights).ravel()
+        self._stretch = (1 - across_tail) ** 2
+        """The change in place for a unit change in the trait."""
+        self._slopes = np.kron(np.diag(1 / half_widths[:, 0]), reference.slopes)
+        left, right = legendre.legvander(np.array([-1.0, 1.0]), order - 1) @ reference.basis
+        # By element and node: these take values at the nodes to values at the element's two edges.
+        self._left = np.kron(np.eye(len(half_widths)), left)
+        self._right = np.kron(np.eye(len(half_widths)), right)
 
     def basis(self, points: Any) -> Floats:
-        """The share of each node in an individual at each point, on a new last axis."""
-        beyond = np.maximum(points - self._last, 0)
-        places = np.minimum(points, self._last) + self.tail * beyond / (self.tail + beyond + 1e-300)
-        flat = np.maximum(np.ravel(places), self.edges[0])
-        element = np.clip(self.edges.searchsorted(flat, "right") - 1, 0, len(self.edges) - 2)
-        local = 2 * (flat - self.edges[element]) / np.diff(self.edges)[element] - 1
-        shares = np.zeros((len(flat), len(self.edges) - 1, self.order))
-        shares[np.arange(len(flat)), element] = (
-            legendre.legvander(local, self.order - 1) @ _reference(self.order)[2]
-        )
+        """The share of each node in an individual at each point, on a new last axis. A point
+        outside the range is put at its nearest end."""
+        beyond = np.maximum(points - self._last_edge, 0)
+        in_tail = self.tail * beyond / (self.tail + beyond + TINY)
+        places = np.ravel(np.clip(points, self._edges[0], self._last_edge) + in_tail)
+        count = len(self._edges) - 1
+        element = np.clip(self._edges.searchsorted(places, "right") - 1, 0, count - 1)
+        within = 2 * (places - self._edges[element]) / np.diff(self._edges)[element] - 1
+        shares = np.zeros((len(places), count, self.order))
+        polynomials = legendre.legvander(within, self.order - 1)
+        shares[np.arange(len(places)), element] = polynomials @ _reference(self.order).basis
         return shares.reshape(*np.shape(points), -1)
 
-    def arrivals(self, law: Any) -> Floats:
+    def shares_at(self, points: Floats, may_shrink: bool = False) -> Floats:
+        """The `basis` for those who arrive at these points."""
+        low, high = self._edges[0], self._last_edge
+        margin = _INSIDE * (high - low) if high - low > SHORTEST else high - low
+        if may_shrink:
+            points = np.maximum(points, low + margin)
+        return self.basis(points if self.tail else np.minimum(points, high - margin))
+
+    def arrivals(self, law: Any, may_shrink: bool) -> Floats:
         """By origin, if the distribution varies with it, and node."""
+        if isinstance(law, laws.Points):
+            return arrivals_at_points(law, lambda points: self.shares_at(points, may_shrink))
         from scipy.special import ndtr
 
-        if isinstance(law, laws.Points):
-            shares = (
-                np.reshape(w, (-1, 1)) * self.basis(np.ravel(z))
-                for z, w in zip(law.values, law.weights, strict=True)
-            )
-            return functools.reduce(np.add, shares)
-        latent = np.linspace(
-            -6.5, 6.5, 6 * self.order + 1 if np.size(law.ppf(0.5)) > 1 else 100 * self.order
+        varies = np.size(law.ppf(0.5)) > 1
+        count = (
+            _SAMPLES_PER_ORDER_AND_ORIGIN * self.order + 1
+            if varies
+            else _SAMPLES_PER_ORDER * self.order
         )
-        weights = np.exp(-(latent**2) / 2)
-        return np.tensordot(weights / weights.sum(), self.basis(law.ppf(ndtr(latent)[:, None])), 1)
+        # The trapezoid rule over normal scores, in which any smooth distribution is a bell.
+        scores = np.linspace(-WIDEST_SCORE, WIDEST_SCORE, count)
+        weights = np.exp(-(scores**2) / 2)
+        shares = self.shares_at(law.ppf(ndtr(scores)[:, None]), may_shrink)
+        return np.tensordot(weights / weights.sum(), shares, 1)
+
+    def densities(self, points: Floats) -> Floats:
+        """By point and node, the density that one individual at the node gives there."""
+        is_inside = (points >= self._edges[0]) & ((points <= self._last_edge) | (self.tail > 0))
+        return self.basis(points) * is_inside[:, None] * (self._stretch / self.weights)
+
+    def interpolation(self, coarse: Any) -> Floats:
+        """The matrix that takes values at the nodes of a lower order to values at these."""
+        return coarse.basis(self.points)
 
     def at_top(self, numbers: Floats) -> Floats:
+        """The density at the last edge."""
         return (numbers / self.weights) @ self._right[-1]
 
     def transport(self, numbers: Floats, growth: Any) -> tuple[Floats, Floats]:
         """Along the last axis: the change by growth, and those who leave the range, placed at its
-        ends. The flux through an edge comes from upwind."""
-        speed, density = growth * self.stretch, numbers / self.weights
-        up = np.maximum(speed @ self._right.T, 0) * (density @ self._right.T)
-        down = np.maximum(-speed @ self._left.T, 0) * (density @ self._left.T)
+        ends."""
+        left, right = self._left, self._right
+        speed = growth * self._stretch
+        density = numbers / self.weights
+        up = np.maximum(speed @ right.T, 0) * (density @ right.T)
+        down = np.maximum(-speed @ left.T, 0) * (density @ left.T)
         if self.tail:
             up[..., -1] = 0
-        change = (speed * numbers) @ self._slopes.T - up @ self._right - down @ self._left
-        change += up[..., :-1] @ self._left[1:] + down[..., 1:] @ self._right[:-1]
-        return change, up[..., -1:] * self._right[-1] + down[..., :1] * self._left[0]
+        change = (speed * numbers) @ self._slopes.T - up @ right - down @ left
+        change += up[..., :-1] @ left[1:] + down[..., 1:] @ right[:-1]
+        return change, up[..., -1:] * right[-1] + down[..., :1] * left[0]
 
     @cached_property
     def diffusion(self) -> Floats:
         """To multiply D times the numbers from the right. Nothing leaves the range."""
-        below = np.vstack([self._left[:1], self._right[:-1]])
-        slope = self._right.T @ self._right - self._left.T @ below - self._slopes * self.weights
-        return (
-            -(slope.T * (self.stretch / self.weights))
-            @ slope
-            * self.stretch[:, None]
-            / self.weights[:, None]
-        )
+        from_below = np.vstack([self._left[:1], self._right[:-1]])
+        at_edges = self._right.T @ self._right - self._left.T @ from_below
+        gradient = at_edges - self._slopes * self.weights
+        to_density = self._stretch / self.weights
+        return -(gradient.T * to_density) @ gradient * to_density[:, None]
+
+
+def arrivals_at_points(law: laws.Points, shares_at: Callable[[Floats], Floats]) -> Floats:
+    """By origin, if the points vary with it, and node."""
+    shares = (
+        np.reshape(weight, (-1, 1)) * shares_at(np.ravel(value))
+        for value, weight in zip(law.values, law.weights, strict=True)
+    )
+    return functools.reduce(np.add, shares)
