@@ -45,7 +45,7 @@ class ChosenDurations:
         ]
         return np.concatenate(shares, axis=-1)
 
-    def arrivals(self, law: Any, may_shrink: bool) -> Floats:
+    def arrivals(self, law: Any, shrinks_out: bool) -> Floats:
         """By origin, if the distribution varies with it, and node."""
         if isinstance(law, laws.Points):
             return arrivals_at_points(law, self._shares_at)

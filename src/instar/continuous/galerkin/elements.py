@@ -98,18 +98,18 @@ class Elements:
         shares[np.arange(len(places)), element] = polynomials @ _reference(self.order).basis
         return shares.reshape(*np.shape(points), -1)
 
-    def shares_at(self, points: Floats, may_shrink: bool = False) -> Floats:
+    def shares_at(self, points: Floats, shrinks_out: bool = False) -> Floats:
         """The `basis` for those who arrive at these points."""
         low, high = self._edges[0], self._last_edge
         margin = _INSIDE * (high - low) if high - low > SHORTEST else high - low
-        if may_shrink:
+        if shrinks_out:
             points = np.maximum(points, low + margin)
         return self.basis(points if self.tail else np.minimum(points, high - margin))
 
-    def arrivals(self, law: Any, may_shrink: bool) -> Floats:
+    def arrivals(self, law: Any, shrinks_out: bool) -> Floats:
         """By origin, if the distribution varies with it, and node."""
         if isinstance(law, laws.Points):
-            return arrivals_at_points(law, lambda points: self.shares_at(points, may_shrink))
+            return arrivals_at_points(law, lambda points: self.shares_at(points, shrinks_out))
         from scipy.special import ndtr
 
         varies = np.size(law.ppf(0.5)) > 1
@@ -121,7 +121,7 @@ class Elements:
         # The trapezoid rule over normal scores, in which any smooth distribution is a bell.
         scores = np.linspace(-WIDEST_SCORE, WIDEST_SCORE, count)
         weights = np.exp(-(scores**2) / 2)
-        shares = self.shares_at(law.ppf(ndtr(scores)[:, None]), may_shrink)
+        shares = self.shares_at(law.ppf(ndtr(scores)[:, None]), shrinks_out)
         return np.tensordot(weights / weights.sum(), shares, 1)
 
     def densities(self, points: Floats) -> Floats:

@@ -13,12 +13,12 @@ from instar.continuous.galerkin.chosen_durations import ChosenDurations
 from instar.continuous.galerkin.elements import SHORTEST, Elements, elements
 from instar.environment import laws
 from instar.errors import InputError
-from instar.evaluation.evaluate import Known, evaluate
+from instar.evaluation.evaluate import Known, Program, evaluate
 from instar.evaluation.thresholds import SAME_BREAK, thresholds
 from instar.expressions.trees import ZERO, Expr, find, leaf, number, substitute, walk
 from instar.expressions.vocabulary import CHANGING
 from instar.lifecycle.durations import duration_law
-from instar.lifecycle.fates import Life
+from instar.lifecycle.fates import Life, Trait
 from instar.lifecycle.validity import trait_range
 from instar.numerics.continuation.dynamics import tensor
 
@@ -74,6 +74,7 @@ class StageElements:
         self.own = {leaf("own", node.value): z[:, None, None] for node, z in self.traits.items()}
         """The traits as `self` reads them, which varies along an axis of its own."""
         self.volumes = tensor(axis.weights for axis in self.axes)[0]
+        self._shrinks = [_shrinks_out(trait, {**known, **self.traits}) for trait in life.traits]
         self._hazard: Any = 0.0
         if law is not None and not isinstance(law, laws.Points):
             self._hazard = _hazard(law, grids[0].ravel())
@@ -104,9 +105,8 @@ class StageElements:
     def arrivals(self, arrival: Sequence[Expr], known: Known) -> Floats:
         """By origin, if that matters, and node. Two traits are drawn independently."""
         by_trait = []
-        for trait, axis, value in zip(self.life.traits, self.axes, arrival, strict=True):
-            may_shrink = not trait.is_clock and trait.growth is not ZERO
-            by_trait.append(axis.arrivals(laws.law(value, known), may_shrink))
+        for axis, value, shrinks in zip(self.axes, arrival, self._shrinks, strict=True):
+            by_trait.append(axis.arrivals(laws.law(value, known), shrinks))
         return _products(by_trait)
 
     def carried(self, coarse: StageElements, numbers: Floats) -> Floats:
@@ -203,6 +203,14 @@ class _Placing(NamedTuple):
         with np.errstate(over="ignore"):
             is_reached = np.cumsum(rates * np.diff(_TRIAL_SPANS, prepend=0)) > 1
         return float(_TRIAL_SPANS[is_reached.argmax()]) if is_reached.any() else 1.0
+
+
+def _shrinks_out(trait: Trait, known: Known) -> bool:
+    """Whether individuals leave by the low end of its range, whatever the population."""
+    if trait.is_clock:
+        return False
+    growth = Program([trait.growth], {**known, trait.leaf: evaluate(trait.low, known)})
+    return not growth.needs and bool(np.any(growth({})[0] < 0))
 
 
 def _hazard(law: Any, ages: Floats) -> Floats:
