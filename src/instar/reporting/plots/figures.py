@@ -15,7 +15,6 @@ from instar.analysis.result import Result
 from instar.discrete.kernels.mesh_choice import has_state
 from instar.errors import InputError, Undefined, suggest
 from instar.io.files import PathLike, replacing
-from instar.reporting import estimation, sweeps
 from instar.reporting.plots import dynamics as dynamics_plots
 from instar.reporting.plots import growth as plots
 from instar.reporting.plots import kernels as kernel_plots
@@ -23,6 +22,7 @@ from instar.reporting.plots import life_cycle
 from instar.reporting.plots import risk as risk_plots
 from instar.reporting.plots import states as state_plots
 from instar.reporting.plots.style import STYLE, literal
+from instar.reporting.summaries import estimation, sweeps
 
 Painter = Callable[[Any, Axes], None]
 

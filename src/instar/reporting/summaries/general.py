@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from instar.errors import InstarError
-from instar.reporting import estimation, sweeps
 from instar.reporting.document import (
     Block,
     Code,
@@ -22,6 +21,7 @@ from instar.reporting.document import (
     units,
 )
 from instar.reporting.summaries import dynamics as dynamics_summary
+from instar.reporting.summaries import estimation, sweeps
 from instar.reporting.summaries.growth import describe_analysis, describe_intervals
 
 if TYPE_CHECKING:
