@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from instar.analysis.result import Result
 from instar.model.model import Model
 
 
@@ -36,6 +37,20 @@ class Grid(NamedTuple):
 Block = Heading | Paragraph | Code | Facts | Grid
 
 
+class Section(NamedTuple):
+    """One analysis within the report on a model."""
+
+    command: str
+    options: Mapping[str, Any]
+    result: Result
+    finding: str
+
+    @property
+    def command_line(self) -> str:
+        flags = [f"--{key} {value}" for key, value in self.options.items()]
+        return " ".join([f"instar {self.command} model.toml", *flags])
+
+
 def figure(value: Any, digits: int = 5) -> str:
     """A value as people like to read it."""
     if value is None or value != value:
@@ -48,18 +63,27 @@ def figure(value: Any, digits: int = 5) -> str:
 
 
 def unit(model: Model) -> str:
-    return model.time_unit or (
-        "step" if model.time == "discrete" and model.step == 1 else "time unit"
-    )
+    if model.time_unit:
+        return model.time_unit
+    return "step" if model.time == "discrete" and model.step == 1 else "time unit"
 
 
 def units(model: Model) -> str:
     name = unit(model)
-    return name if name.endswith("s") or len(name) < 3 else f"{name}s"
+    is_symbol = len(name) < 3  # such as d or yr
+    return name if name.endswith("s") or is_symbol else f"{name}s"
 
 
 def per_step(model: Model) -> str:
     return f"per {unit(model)}" if model.step == 1 else f"per {model.step:g} {units(model)}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def named(model: Model, verdict: str) -> str:
+    return f"{model.name}. {verdict}" if model.name else verdict
 
 
 def sentence(text: str) -> str:

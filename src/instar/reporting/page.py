@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from html import escape
 from importlib import resources
 from typing import Any
@@ -15,13 +15,33 @@ import numpy as np
 from instar.analysis.result import Result, flattened
 from instar.errors import InstarError
 from instar.io.model_file import to_toml
-from instar.reporting.document import Block, Code, Facts, Grid, Heading, Paragraph, figure
+from instar.reporting.document import (
+    Block,
+    Code,
+    Facts,
+    Grid,
+    Heading,
+    Paragraph,
+    Section,
+    counted,
+    figure,
+)
 from instar.reporting.plots.figures import draw, painters
 from instar.reporting.summaries.general import describe
 from instar.reporting.text import block_html
 from instar.version import __version__
 
 _MOST_LINES = 400
+_MOST_CHARACTERS = 1_000_000
+"""Of the equations, and of the model's file."""
+_MOST_FIGURES = 4
+_MOST_ERRORS = 8
+"""Both for each section."""
+_DPI = 150
+_FIGURE_WIDTH = 6
+_FIGURE_HEIGHT = 4
+_FLAT_HEIGHT = 2.6
+"""In inches. A life cycle of one or two stages lies along a line."""
 
 
 def _images(result: Result, kinds: Iterable[str]) -> str:
@@ -31,15 +51,16 @@ def _images(result: Result, kinds: Iterable[str]) -> str:
             drawn = draw(result, kind)
         except InstarError:
             continue
+        is_flat = kind == "life-cycle" and len(result.context.model.stages) < 3
+        height = _FLAT_HEIGHT if is_flat else _FIGURE_HEIGHT
         drawn.suptitle("")
-        drawn.set_size_inches(
-            6, height := 2.6 if kind == "life-cycle" and len(result._model.stages) < 3 else 4
-        )
-        drawn.savefig(buffer := io.BytesIO(), format="png", dpi=150, metadata={"Software": None})
+        drawn.set_size_inches(_FIGURE_WIDTH, height)
+        buffer = io.BytesIO()
+        drawn.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
         plt.close(drawn)
         source = base64.b64encode(buffer.getvalue()).decode()
         images.append(
-            f'<img alt="{kind} plot" width="900" height="{150 * height:.0f}" '
+            f'<img alt="{kind} plot" width="{_DPI * _FIGURE_WIDTH}" height="{_DPI * height:.0f}" '
             f'src="data:image/png;base64,{source}">'
         )
     return f'<div class="figures">{"".join(images)}</div>'
@@ -56,11 +77,11 @@ def _list(kind: str, items: Iterable[str]) -> str:
     return f'<ul class="{kind}">{"".join(f"<li>{escape(item)}</li>" for item in items)}</ul>'
 
 
-def _errors(report: Any) -> Iterator[Block]:
+def _errors(sections: Mapping[str, Section]) -> Iterator[Block]:
     rows = [
         [title, key, figure(float(value), 2)]
-        for title, (_, result) in report._parts.items()
-        for key, value in list(flattened(result.error))[:8]
+        for title, section in sections.items()
+        for key, value in list(flattened(section.result.error))[:_MOST_ERRORS]
         if isinstance(value, float | np.floating)
     ]
     if rows:
@@ -78,7 +99,7 @@ def _errors(report: Any) -> Iterator[Block]:
 
 def _repeating(report: Any) -> Iterator[Block]:
     try:
-        text = to_toml(report._model)
+        text = to_toml(report.context.model)
     except InstarError:
         yield Paragraph(
             "The model calls Python functions, so it has no file. Run instar.report on it again."
@@ -86,49 +107,49 @@ def _repeating(report: Any) -> Iterator[Block]:
         return
     yield Paragraph(f"With Instar {__version__}, save the model below as model.toml and run:")
     yield Code("\n".join(report.commands))
-    yield (
-        Code(text)
-        if len(text) < 1_000_000
-        else Paragraph("It is too long to show; instar convert writes it.")
-    )
+    if len(text) < _MOST_CHARACTERS:
+        yield Code(text)
+    else:
+        yield Paragraph("It is too long to show; instar convert writes it.")
 
 
-def page(report: Any) -> str:
-    model, lines = report._model, report._check.equations or []
-    equations: list[Block] = (
-        [
-            Heading("Equations"),
-            Code("\n".join(lines[:_MOST_LINES] + ["..."] * (len(lines) > _MOST_LINES))),
-        ]
-        if lines
-        else []
-    )
-    sections = {"Findings": _list("findings", report.findings)}
+def _equations(lines: list[str]) -> Iterator[Block]:
+    if len(lines) > _MOST_LINES:
+        lines = [*lines[:_MOST_LINES], "..."]
+    if lines:
+        yield Heading("Equations")
+        yield Code("\n".join(lines))
+
+
+def _contents(report: Any, check: Any, sections: Mapping[str, Section]) -> dict[str, str]:
+    """The HTML under each heading."""
+    found = {"Findings": _list("findings", report.findings)}
     if report.warnings:
-        sections["Assumptions and warnings"] = _list(
-            "warnings", (notice.message for notice in report.warnings)
-        )
-    sections["Life cycle"] = _images(report._check, ["life-cycle"]) + _html(equations)
-    for title, (_, result) in report._parts.items():
-        kinds = [kind for kind in painters(result)[0] if kind != "life-cycle"]
-        sections[title] = _images(result, kinds[:4]) + _html(list(describe(result))[1:])
+        messages = [notice.message for notice in report.warnings]
+        found["Assumptions and warnings"] = _list("warnings", messages)
+    found["Life cycle"] = _images(check, ["life-cycle"]) + _html(_equations(check.equations or []))
+    for title, section in sections.items():
+        kinds = [kind for kind in painters(section.result) if kind != "life-cycle"]
+        _, *blocks = describe(section.result)  # the verdict is among the findings
+        found[title] = _images(section.result, kinds[:_MOST_FIGURES]) + _html(blocks)
     if report.skipped:
-        sections["Left out"] = _list(
-            "", (f"{title}. {reason}" for title, reason in report.skipped.items())
-        )
-    sections |= {
-        "Numerical error": _html(_errors(report)),
-        "How to repeat this": _html(_repeating(report)),
-    }
+        reasons = [f"{title}. {reason}" for title, reason in report.skipped.items()]
+        found["Left out"] = _list("", reasons)
+    found["Numerical error"] = _html(_errors(sections))
+    found["How to repeat this"] = _html(_repeating(report))
+    return found
+
+
+def page(report: Any, check: Any, sections: Mapping[str, Section]) -> str:
+    """`check` is the result of that command, for the life cycle and its equations."""
+    model = report.context.model
+    contents = _contents(report, check, sections)
     title = escape(model.name or "A population model")
-    about = (
-        f"{len(model.stages):,} stage{'s' * (len(model.stages) != 1)} in {model.time} time. "
-        f"{model.source}"
-    )
-    links = " ".join(f'<a href="#s{k}">{name}</a>' for k, name in enumerate(sections))
+    about = f"{counted(len(model.stages), 'stage')} in {model.time} time. {model.source}"
+    links = " ".join(f'<a href="#s{k}">{name}</a>' for k, name in enumerate(contents))
     body = "\n".join(
         f'<section id="s{k}"><h2>{name}</h2>\n{html}</section>'
-        for k, (name, html) in enumerate(sections.items())
+        for k, (name, html) in enumerate(contents.items())
     )
     style = resources.files("instar.reporting").joinpath("page.css").read_text(encoding="utf-8")
     return (

@@ -17,12 +17,27 @@ from instar.expressions.vocabulary import POPULATION
 from instar.io.files import PathLike, write_text
 from instar.io.load import load
 from instar.io.options import Reading
-from instar.lifecycle.interpret import all_roots
+from instar.lifecycle.interpret import all_roots, as_written
 from instar.model import fields
 from instar.model.environment import is_random
 from instar.model.model import Model
-from instar.reporting.document import Paragraph
+from instar.reporting.document import Paragraph, Section
+from instar.reporting.reading import has_traits
 from instar.reporting.summaries.general import describe
+
+_REPLICATES = 200
+_CYCLES = 12
+"""A run lasts this many cycles or generations by default."""
+_CYCLES_IF_SLOW = 4
+_RTOL_IF_SLOW = 1e-2
+"""Traits in continuous time are slow to follow, and a figure needs few digits."""
+_STEPS_PER_GENERATION = 8
+"""A guess, for a model that has no generation time."""
+_MOST_LOG_GROWTH = 8
+"""A population that keeps growing or shrinking is followed until it has changed by e to this."""
+_RANDOM_STEPS = 100
+_FEWEST_STEPS = 20
+_MOST_STEPS = 20_000
 
 
 class Report(Result):
@@ -33,84 +48,80 @@ class Report(Result):
 
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
         super().__init__([model], options)
-        self._check, self._parts = instar.check(model), dict[str, tuple[str, Any]]()
-        self.findings, self.skipped, self.commands = list[str](), dict[str, str](), list[str]()
+        self._check = instar.check(model)
         self._notices += self._check.warnings
-        at, meshed = (
-            options.get("at"),
-            model.time == "continuous" and any(s.state for s in model.stages.values()),
-        )
+        self._sections: dict[str, Section] = {}
+        self.skipped: dict[str, str] = {}
+
+        at = options.get("at")
+        has_feedback = _has_feedback(model)
         growth = self._add("Growth", "analyze", at=at) if model.stages else None
-        feedback = (
-            model.variables
-            or find(all_roots(model), *POPULATION)
-            or any(stage.immigration for stage in model.stages.values())
-        )
-        steady = self._add("Equilibrium", "equilibrium", at=at) if feedback else None
-        if steady is not None and not steady._best.names and not steady.stable:
-            del self._parts["Equilibrium"], self.findings[-1], self.commands[-1]
-            self.skipped["Equilibrium"], steady = (
-                "None was found but extinction, which is unstable.",
-                None,
-            )
-        until = options.get("until") or _horizon(
-            model, growth, steady, 4 if meshed and feedback else 12
-        )
+        steady = self._add_equilibrium(at) if has_feedback else None
+
+        is_slow = model.time == "continuous" and has_traits(model)
+        cycles = _CYCLES_IF_SLOW if is_slow and has_feedback else _CYCLES
+        until = options.get("until") or _horizon(model, growth, steady, cycles)
         if any(map(is_random, model.inputs.values())):
             self._seed = options.get("seed", new_seed())
-            self._add("Random runs", "simulate", until=until, replicates=200, seed=self._seed)
+            self._add(
+                "Random runs", "simulate", until=until, replicates=_REPLICATES, seed=self._seed
+            )
             self._add("Risk", "viability", until=until, seed=self._seed)
         else:
-            self._add("Through time", "simulate", until=until, rtol=1e-2 if meshed else None)
-        seen = set(self._notices)
-        for title, (_, result) in self._parts.items():
-            self._notices += [
-                Notice(one.code, f"{title}: {one.message}")
-                for one in result.warnings
-                if one not in seen
-            ]
-            seen.update(result.warnings)
+            rtol = _RTOL_IF_SLOW if is_slow else None
+            self._add("Through time", "simulate", until=until, rtol=rtol)
+
+        self.findings = [section.finding for section in self._sections.values()]
+        self.commands = [section.command_line for section in self._sections.values()]
+        self._gather_warnings()
 
     def _add(self, title: str, command: str, **given: Any) -> Any:
+        """Run a command, and give its result; or note why it was skipped, and give None."""
         given = {key: value for key, value in given.items() if value is not None}
         try:
             result = getattr(instar, command)(self._model, **given)
-            verdict = next(iter(list(describe(result))))
+            verdict, *_ = describe(result)  # all of it, so that any failure comes now
         except InstarError as error:
             self.skipped[title] = str(error)
             return None
         assert isinstance(verdict, Paragraph)
-        self._parts[title] = command, result
-        averaged = " That is the mean over the runs." * ("replicates" in given)
-        self.findings.append(verdict.text.removeprefix(f"{self._model.name}. ") + averaged)
-        self.commands.append(
-            " ".join(
-                [
-                    f"instar {command} model.toml",
-                    *(f"--{key} {value}" for key, value in given.items()),
-                ]
-            )
-        )
+        finding = verdict.text.removeprefix(f"{self._model.name}. ")
+        if "replicates" in given:
+            finding += " That is the mean over the runs."
+        self._sections[title] = Section(command, given, result, finding)
         return result
+
+    def _add_equilibrium(self, at: float | None) -> Any:
+        steady = self._add("Equilibrium", "equilibrium", at=at)
+        if steady is None or steady.context.details().present or steady.stable:
+            return steady
+        del self._sections["Equilibrium"]
+        self.skipped["Equilibrium"] = "None was found but extinction, which is unstable."
+        return None
+
+    def _gather_warnings(self) -> None:
+        """Each once, under the title of the first section that gives it."""
+        seen = set(self._notices)
+        for title, section in self._sections.items():
+            for notice in section.result.warnings:
+                if notice not in seen:
+                    seen.add(notice)
+                    self._notices.append(Notice(notice.code, f"{title}: {notice.message}"))
 
     @quantity
     def results(self) -> dict[str, Any]:
         """By command, its whole result."""
-        return {command: result.to_dict() for command, result in self._parts.values()}
+        return {own.command: own.result.to_dict() for own in self._sections.values()}
 
     @cached_property
     def html(self) -> str:
         from instar.reporting.page import page
 
-        return page(self)
+        return page(self, self._check, self._sections)
 
     def _tables(self) -> dict[str, Table]:
-        return {
-            "Findings": [
-                ["section", "finding"],
-                *map(list, zip(self._parts, self.findings, strict=True)),
-            ]
-        }
+        rows = [[title, section.finding] for title, section in self._sections.items()]
+        return {"Findings": [["section", "finding"], *rows]}
 
     def save(self, path: PathLike, plot: str | None = None) -> None:
         """An html file is the page."""
@@ -120,20 +131,26 @@ class Report(Result):
             super().save(path, plot)
 
 
-def _horizon(model: Model, growth: Any, steady: Any, count: int) -> float:
+def _has_feedback(model: Model) -> bool:
+    """Whether anything could hold the population at an equilibrium other than extinction."""
+    has_immigrants = any(life.immigrants for life in as_written(model).lives.values())
+    return bool(model.variables or has_immigrants or find(all_roots(model), *POPULATION))
+
+
+def _horizon(model: Model, growth: Any, steady: Any, cycles: int) -> float:
     """That many cycles or generations, or less for a population that keeps growing."""
-    generation = growth and (growth.generation_time or {}).get("cohort")
-    span = count * ((steady and steady.period) or generation or 8 * model.step)
+    period = steady.period if steady else None
+    generation = (growth.generation_time or {}).get("cohort") if growth else None
+    span = cycles * (period or generation or _STEPS_PER_GENERATION * model.step)
     if steady is None and growth and growth.r:
-        span = min(span, 8 / abs(growth.r))
+        span = min(span, _MOST_LOG_GROWTH / abs(growth.r))
     if any(map(is_random, model.inputs.values())) and model.time == "discrete":
-        span = 100 * model.step
-    span = float(f"{span:.1g}")
-    return (
-        span
-        if model.time == "continuous"
-        else round(min(max(math.ceil(span / model.step), 20), 20_000) * model.step, 9)
-    )
+        span = _RANDOM_STEPS * model.step
+    span = float(f"{span:.1g}")  # a round number
+    if model.time == "continuous":
+        return span
+    steps = min(max(math.ceil(span / model.step), _FEWEST_STEPS), _MOST_STEPS)
+    return round(steps * model.step, 9)
 
 
 def report(

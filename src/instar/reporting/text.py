@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import html
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from instar.analysis.result import Result
 from instar.reporting.document import Block, Code, Facts, Grid, Heading, Paragraph, figure
 from instar.reporting.summaries.general import describe
 
 WIDTH = 96
+_NARROWEST_REMARK = 30
 
 
 def _blocks(result: Result, with_warnings: bool) -> list[Block]:
@@ -52,25 +53,31 @@ def _lines(block: Block) -> Iterator[str]:
     elif isinstance(block, Code):
         yield from textwrap.indent(block.text, "  ").splitlines()
     elif isinstance(block, Facts):
-        label_width, value_width = (
-            max((len(row[i]) for row in block.rows), default=0) for i in (0, 1)
-        )
-        for label, value, remark in block.rows:
-            head = f"  {label:<{label_width}}  {value:>{value_width}}  "
-            wrapped = textwrap.wrap(remark, max(WIDTH - len(head), 30), break_on_hyphens=False) or [
-                ""
-            ]
-            yield head + wrapped[0]
-            yield from (" " * len(head) + line for line in wrapped[1:])
+        yield from _fact_lines(block)
     else:
-        rows = _cells(block)
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        worded = [all(isinstance(row[i], str) for row in block.rows) for i in range(len(widths))]
-        for row in rows:
-            padded = (
-                f"{c:{'<' if w else '>'}{n}}" for c, n, w in zip(row, widths, worded, strict=True)
-            )
-            yield "  " + "  ".join(padded)
+        yield from _grid_lines(block)
+
+
+def _fact_lines(facts: Facts) -> Iterator[str]:
+    label_width = max((len(label) for label, _, _ in facts.rows), default=0)
+    value_width = max((len(value) for _, value, _ in facts.rows), default=0)
+    for label, value, remark in facts.rows:
+        head = f"  {label:<{label_width}}  {value:>{value_width}}  "
+        room = max(WIDTH - len(head), _NARROWEST_REMARK)
+        first, *rest = textwrap.wrap(remark, room, break_on_hyphens=False) or [""]
+        yield head + first
+        yield from (" " * len(head) + line for line in rest)
+
+
+def _grid_lines(grid: Grid) -> Iterator[str]:
+    """Words are set to the left, and numbers to the right."""
+    rows = _cells(grid)
+    formats = []
+    for i, column in enumerate(zip(*rows, strict=True)):
+        is_words = all(isinstance(row[i], str) for row in grid.rows)
+        formats.append(f"{'<' if is_words else '>'}{max(map(len, column))}")
+    for row in rows:
+        yield "  " + "  ".join(map(format, row, formats))
 
 
 def to_html(result: Result) -> str:
@@ -78,7 +85,7 @@ def to_html(result: Result) -> str:
 
 
 def block_html(block: Block) -> str:
-    def row(cells: Iterator[str] | list[str] | tuple[str, ...], tag: str = "td") -> str:
+    def row(cells: Iterable[str], tag: str = "td") -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
     if isinstance(block, Facts):

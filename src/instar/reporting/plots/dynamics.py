@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from instar.errors import Undefined
-from instar.reporting.plots.growth import legend
-from instar.reporting.plots.style import BLUE, RED, literal
+from instar.reporting.plots.style import BLUE, RED, legend, literal
+from instar.reporting.reading import needed
 
 
 def roots(result: Any, axes: Axes) -> None:
@@ -17,7 +17,7 @@ def roots(result: Any, axes: Axes) -> None:
         raise Undefined("there are no roots")
     real, imaginary = np.array(result.roots).T
     axes.plot([*real, *real], [*imaginary, *-imaginary], "o", color=BLUE)
-    if result._model.time == "discrete":
+    if result.context.model.time == "discrete":
         turn = np.linspace(0, 2 * np.pi, 200)
         axes.plot(np.cos(turn), np.sin(turn), color=RED, linewidth=1)
         axes.set(aspect="equal", title="Multipliers: stable if all are inside the circle")
@@ -28,11 +28,12 @@ def roots(result: Any, axes: Axes) -> None:
 
 
 def branches(result: Any, axes: Axes) -> None:
-    name = (
-        max((b.present for b in result.branches), key=len) or list(result.branches[0]["values"])
-    )[-1]
+    """Of the last stage or variable on the branch that has the most."""
+    fullest = max((branch.present for branch in result.branches), key=len)
+    name = (fullest or list(result.branches[0]["values"]))[-1]
     for branch in result.branches:
-        values, stable = np.array(branch["values"][name]), np.array(branch.stable, dtype=bool)
+        values = np.array(branch["values"][name])
+        stable = np.array(branch.stable, dtype=bool)
         axes.plot(branch.value, values, "--", color=BLUE, linewidth=1)
         axes.plot(branch.value, np.where(stable, values, np.nan), color=BLUE, linewidth=2.2)
     keys = {
@@ -58,29 +59,23 @@ def branches(result: Any, axes: Axes) -> None:
 def boundaries(result: Any, axes: Axes) -> None:
     if not result.boundaries:
         raise Undefined("it needs a second parameter, and a bifurcation in the range")
-    lines = {}
-    for kind in dict.fromkeys(p.kind for p in result.boundaries if p.changes_stability):
-        (lines[kind],) = axes.plot(
-            *np.array(
-                [
-                    (p.value, p.second)
-                    for p in result.boundaries
-                    if p.kind == kind and p.changes_stability
-                ]
-            ).T,
-            "o",
-        )
-    legend(axes, list(lines.values()), list(lines))
+    by_kind: dict[str, list[tuple[float, float]]] = {}
+    for point in result.boundaries:
+        if point.changes_stability:
+            by_kind.setdefault(point.kind, []).append((point.value, point.second))
+    lines = [axes.plot(*np.transpose(points), "o")[0] for points in by_kind.values()]
+    legend(axes, lines, list(by_kind))
+    ranges = result.context.options["vary"]
     axes.set(
         title="Where stability changes",
         xlabel=literal(result.parameter),
-        ylabel=literal(result._second[0][0]),
-        xlim=result._bounds,
+        ylabel=literal(list(ranges)[1]),
+        xlim=ranges[result.parameter],
     )
 
 
 def lyapunov(result: Any, axes: Axes) -> None:
-    if result._model.time != "discrete" or not result.attractor:
+    if result.context.model.time != "discrete" or not result.attractor:
         raise Undefined("it needs discrete time, and a range with no stable equilibrium")
     axes.plot(*np.array([(run.value, run.lyapunov) for run in result.attractor]).T, "o", color=BLUE)
     axes.axhline(0, color=RED, linewidth=1)
@@ -92,13 +87,14 @@ def lyapunov(result: Any, axes: Axes) -> None:
 
 
 def invasibility(result: Any, axes: Axes) -> None:
-    values, name = result._single(), literal(result.traits[0])
+    from scipy.interpolate import RegularGridInterpolator
+
+    values = needed(result, "gradient").value
+    name = literal(result.traits[0])
     # Dividing out the diagonal, where fitness is always zero, leaves a smooth surface to contour.
     with np.errstate(all="ignore"):
         slopes = result.invasibility.fitness / (values[:, None] - values)
     np.fill_diagonal(slopes, result.gradient.gradient)
-    from scipy.interpolate import RegularGridInterpolator
-
     fine = np.linspace(values[0], values[-1], 400)
     grid = tuple(np.meshgrid(fine, fine, indexing="ij"))
     signs = np.sign(
@@ -115,7 +111,8 @@ def invasibility(result: Any, axes: Axes) -> None:
 
 
 def gradient(result: Any, axes: Axes) -> None:
-    axes.plot(result._single(), result.gradient.gradient, color=BLUE)
+    curve = needed(result, "gradient")
+    axes.plot(curve.value, curve.gradient, color=BLUE)
     axes.axhline(0, color=RED, linewidth=1)
     axes.set(
         title="Selection gradient",

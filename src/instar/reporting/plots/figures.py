@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,43 +13,46 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from instar.analysis.result import Result
-from instar.discrete.kernels.mesh_choice import has_state
 from instar.errors import InputError, Undefined, suggest
 from instar.io.files import PathLike, replacing
-from instar.reporting.plots import dynamics as dynamics_plots
-from instar.reporting.plots import growth as plots
-from instar.reporting.plots import kernels as kernel_plots
-from instar.reporting.plots import life_cycle
-from instar.reporting.plots import risk as risk_plots
-from instar.reporting.plots import states as state_plots
+from instar.reporting.plots import (
+    dynamics,
+    estimation,
+    growth,
+    kernels,
+    life_cycle,
+    risk,
+    states,
+    sweeps,
+)
 from instar.reporting.plots.style import STYLE, literal
-from instar.reporting.summaries import estimation, sweeps
+from instar.reporting.reading import has_traits
 
 Painter = Callable[[Any, Axes], None]
 
 _PAINTERS: dict[str, dict[str, Painter]] = {
     "Analysis": {
         "life-cycle": life_cycle.paint,
-        "elasticity": plots.elasticity,
-        "distribution": state_plots.stable_density,
-        "survivorship": plots.survivorship,
-        "pyramid": plots.stable_pyramid,
+        "elasticity": growth.elasticity,
+        "distribution": states.stable_density,
+        "survivorship": growth.survivorship,
+        "pyramid": growth.stable_pyramid,
     },
     "KernelAnalysis": {
-        "kernel": kernel_plots.kernel,
-        "elasticity": kernel_plots.elasticity,
-        "rates": kernel_plots.rates,
-        "distribution": state_plots.stable_density,
-        "survivorship": plots.survivorship,
+        "kernel": kernels.kernel,
+        "elasticity": kernels.elasticity,
+        "rates": kernels.rates,
+        "distribution": states.stable_density,
+        "survivorship": growth.survivorship,
         "life-cycle": life_cycle.paint,
     },
     "Bifurcation": {
-        "branches": dynamics_plots.branches,
-        "boundaries": dynamics_plots.boundaries,
-        "lyapunov": dynamics_plots.lyapunov,
+        "branches": dynamics.branches,
+        "boundaries": dynamics.boundaries,
+        "lyapunov": dynamics.lyapunov,
     },
-    "Equilibrium": {"roots": dynamics_plots.roots},
-    "Evolution": {"invasibility": dynamics_plots.invasibility, "gradient": dynamics_plots.gradient},
+    "Equilibrium": {"roots": dynamics.roots},
+    "Evolution": {"invasibility": dynamics.invasibility, "gradient": dynamics.gradient},
     "Build": {
         rate.replace("_", "-"): functools.partial(estimation.regression, rate)
         for rate in ("survival", "growth", "flowering", "seeds", "recruit_size", "growth_variance")
@@ -57,73 +61,84 @@ _PAINTERS: dict[str, dict[str, Painter]] = {
     "Fertility": {"fertility": estimation.fertility},
     "Sweep": {"indices": sweeps.indices, "contour": sweeps.contour, "lines": sweeps.lines},
     "Check": {"life-cycle": life_cycle.paint},
-    "Comparison": {"contributions": plots.contributions},
-    "DatabaseAnalysis": {"growth": plots.growth_rates},
-    "RandomSimulation": {"trajectories": plots.trajectories, "fan": risk_plots.fan},
-    "Viability": {"risk": risk_plots.risk_curves, "fan": risk_plots.fan},
+    "Comparison": {"contributions": growth.contributions},
+    "DatabaseAnalysis": {"growth": growth.growth_rates},
+    "RandomSimulation": {"trajectories": growth.trajectories, "fan": risk.fan},
+    "Viability": {"risk": risk.risk_curves, "fan": risk.fan},
     "Simulation": {
-        "trajectories": plots.trajectories,
-        "heat-map": state_plots.heat_map,
-        "snapshots": state_plots.snapshots,
-        "cohorts": state_plots.cohort_paths,
-        "pyramid": plots.final_pyramid,
+        "trajectories": growth.trajectories,
+        "heat-map": states.heat_map,
+        "snapshots": states.snapshots,
+        "cohorts": states.cohort_paths,
+        "pyramid": growth.final_pyramid,
     },
 }
-_OVERVIEWS = (
-    "KernelAnalysis",
-    "Analysis",
-    "RandomSimulation",
-    "Viability",
-    "Bifurcation",
-    "Evolution",
-    "Fit",
-    "Build",
-)
-"""Results whose default figure always has several panels."""
+_PANELS = {
+    "Analysis": 4,
+    "Bifurcation": 4,
+    "Build": 6,
+    "Evolution": 4,
+    "Fit": 4,
+    "KernelAnalysis": 4,
+    "RandomSimulation": 4,
+    "Viability": 4,
+}
+"""The most panels in a default figure. Other results have one, unless their model has traits."""
+_PANELS_WITH_TRAITS = 4
 
 
-def _is_structured(result: Result) -> bool:
-    return any(map(has_state, result._models))
-
-
-def painters(result: Result) -> tuple[dict[str, Painter], int]:
+def _kind_of(result: Result) -> str:
+    """By name, so that drawing one result does not import the code for all the others."""
     for kind in type(result).__mro__:
         if kind.__name__ in _PAINTERS:
-            return (
-                _PAINTERS[kind.__name__],
-                6
-                if kind.__name__ == "Build"
-                else 4
-                if kind.__name__ in _OVERVIEWS or _is_structured(result)
-                else 1,
-            )
+            return kind.__name__
     raise InputError("plot", "this result has no figure", "Save it as csv or json.")
 
 
+def painters(result: Result) -> dict[str, Painter]:
+    """By the name that `--plot` takes, the most telling first."""
+    return _PAINTERS[_kind_of(result)]
+
+
+def _most_panels(result: Result) -> int:
+    usual = _PANELS_WITH_TRAITS if any(map(has_traits, result.context.models)) else 1
+    return _PANELS.get(_kind_of(result), usual)
+
+
+def _usable(result: Result, candidates: Iterable[Painter]) -> list[Painter]:
+    """The first few that apply, found by trying each on a scrap figure."""
+    most = _most_panels(result)
+    usable: list[Painter] = []
+    reason = ""
+    for painter in candidates:
+        try:
+            painter(result, Figure().add_subplot())
+        except Undefined as error:
+            reason = str(error)
+            continue
+        usable.append(painter)
+        if len(usable) == most:
+            break
+    if not usable:
+        raise InputError("plot", f"it cannot be drawn: {reason}", "Choose another with --plot.")
+    return usable
+
+
 def draw(result: Result, kind: str | None) -> Figure:
-    choices, most = painters(result)
+    choices = painters(result)
     if kind is not None and kind not in choices:
         raise InputError("plot", f"there is no plot {kind!r}", suggest(kind, choices, "plots"))
     with plt.rc_context(STYLE):  # type: ignore[arg-type]
-        usable: list[Painter] = []
-        reason = ""
-        for painter in [choices[kind]] if kind else choices.values():
-            try:
-                if len(usable) < most:
-                    painter(result, Figure().add_subplot())
-                    usable.append(painter)
-            except Undefined as error:
-                reason = str(error)
-        if not usable:
-            raise InputError("plot", f"it cannot be drawn: {reason}", "Choose another with --plot.")
+        usable = _usable(result, [choices[kind]] if kind else choices.values())
         columns = min(len(usable), 2)
-        rows = -(-len(usable) // columns)
+        rows = math.ceil(len(usable) / columns)
         size = (7.5, 4.8) if len(usable) == 1 else (12.5, 4.4 * rows)
         figure = plt.figure(figsize=size, layout="constrained")
         for position, painter in enumerate(usable, 1):
             painter(result, figure.add_subplot(rows, columns, position))
-        if len(result._models) == 1 and result._model.name:
-            figure.suptitle(literal(result._model.name, 90), fontweight="bold")
+        models = result.context.models
+        if len(models) == 1 and models[0].name:
+            figure.suptitle(literal(models[0].name, 90), fontweight="bold")
     return figure
 
 

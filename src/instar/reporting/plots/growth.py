@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,107 +16,107 @@ from instar.analysis.simulation.result import Simulation
 from instar.arrays import Floats
 from instar.errors import Undefined
 from instar.reporting.document import units
-from instar.reporting.plots.style import BLUE, ORANGE, literal
+from instar.reporting.plots.style import BLUE, LARGEST_DRAWN, ORANGE, legend, literal, time_label
+from instar.reporting.reading import needed
 
 _MOST_SERIES = 14
+_MOST_MARKED = 60
+"""A line with more points than this has no markers."""
+_MOST_WRITTEN = 10
+_MOST_VISIBLE = 40
+"""With more classes, a matrix's cells are too small to write in, and then too small to see."""
+_MOST_BARS = 80
+_MOST_CONTRIBUTIONS = 15
 
 
 def _ticks(labels: Sequence[str], most: int = 20) -> tuple[list[int], list[str]]:
-    positions = list(range(0, len(labels), -(-len(labels) // most)))
+    positions = list(range(0, len(labels), math.ceil(len(labels) / most)))
     return positions, [literal(labels[i]) for i in positions]
 
 
-def legend(axes: Axes, handles: Sequence[Any], names: Sequence[str]) -> None:
-    axes.legend(handles, [literal(name) for name in names], loc="upper left", bbox_to_anchor=(1, 1))
-
-
 def elasticity(result: Analysis, axes: Axes) -> None:
-    values, labels = result._needs("elasticity"), result._needs("classes")
+    values = needed(result, "elasticity")
+    labels = needed(result, "classes")
     image = axes.imshow(
         np.ma.masked_equal(values, 0),
         cmap="viridis_r",
         vmin=min(values.min(), 0),
         interpolation="nearest",
     )
-    if len(labels) > 40:  # single cells would be too small to see
-        rows, columns = np.nonzero(values)
+    rows, columns = np.nonzero(values)
+    if len(labels) > _MOST_VISIBLE:
         axes.scatter(columns, rows, 14, values[rows, columns], marker="s", cmap=image.cmap, vmin=0)
+    if len(labels) <= _MOST_WRITTEN:
+        size = 9 - len(labels) // 3
+        for row, column in np.argwhere(values).tolist():
+            value = values[row, column]
+            shade = "white" if value > 0.45 * values.max() else "black"
+            axes.text(column, row, f"{value:.3f}", ha="center", va="center", color=shade, size=size)
     axes.set_xticks(*_ticks(labels, 12), rotation=40, ha="right")
     axes.set_yticks(*_ticks(labels))
-    axes.set(
-        title="Elasticity of " + ("\u03bb" if result._model.time == "discrete" else "r"),
-        xlabel="from",
-        ylabel="to",
-    )
+    growth = "\u03bb" if result.context.model.time == "discrete" else "r"
+    axes.set(title=f"Elasticity of {growth}", xlabel="from", ylabel="to")
     axes.figure.colorbar(image, ax=axes, shrink=0.8)
-    for i, j in zip(*np.nonzero(values), strict=True) if len(labels) <= 10 else ():
-        shade = "white" if values[i, j] > 0.45 * values.max() else "black"
-        axes.text(
-            j,
-            i,
-            f"{values[i, j]:.3f}",
-            ha="center",
-            va="center",
-            color=shade,
-            size=9 - len(labels) // 3,
-        )
 
 
 def _pyramid(
     axes: Axes, totals: Mapping[str, float], by_age: Mapping[str, tuple[Floats, Floats]]
 ) -> None:
-    """The youngest at the bottom, with each stage's ages if it has any."""
+    """The youngest at the bottom. If any stage has ages, each stage has its own colour."""
+    groups: list[tuple[list[str], Any]] = []
+    if by_age:
+        for name, total in totals.items():
+            if name in by_age:
+                ages, values = by_age[name]
+                groups.append(([f"{name} {age:g}" for age in ages], values))
+            else:
+                groups.append(([name], [total]))
+    else:
+        groups.append((list(totals), list(totals.values())))
+
     labels: list[str] = []
-    for position, (name, total) in enumerate(totals.items() if by_age else [("", 0.0)]):
-        ages, values = by_age.get(name, (None, [total] if by_age else list(totals.values())))
-        start = len(labels)
-        labels += (
-            list(totals)
-            if not by_age
-            else [name]
-            if ages is None
-            else [f"{name} {age:g}" for age in ages]
-        )
-        rows, colour = np.arange(start, len(labels)), f"C{position}"
-        if len(rows) > 80:
-            axes.fill_betweenx(rows, values, step="mid", color=colour, linewidth=0)
+    for position, (names, values) in enumerate(groups):
+        rows = len(labels) + np.arange(len(names))
+        labels += names
+        if len(rows) > _MOST_BARS:
+            axes.fill_betweenx(rows, values, step="mid", color=f"C{position}", linewidth=0)
         else:
-            axes.barh(rows, values, color=colour, height=0.85)
+            axes.barh(rows, values, color=f"C{position}", height=0.85)
     axes.set_yticks(*_ticks(labels))
     axes.set_xlim(left=0)
 
 
 def stable_pyramid(result: Analysis, axes: Axes) -> None:
-    states = (result.by_state or {}).items()
-    by_age = {
-        name: (s.age, s.stable_distribution)
-        for name, s in states
-        if "age" in s and np.ndim(s.stable_distribution) == 1
-    }
-    _pyramid(
-        axes,
-        result._needs("stable_distribution"),
-        by_age if result._model.time == "discrete" else {},
-    )
+    by_age = {}
+    if result.context.model.time == "discrete":
+        for name, state in (result.by_state or {}).items():
+            if "age" in state and np.ndim(state.stable_distribution) == 1:
+                by_age[name] = (state.age, state.stable_distribution)
+    _pyramid(axes, needed(result, "stable_distribution"), by_age)
     axes.set(title="Stable distribution", xlabel="share of the population")
 
 
 def final_pyramid(result: Simulation, axes: Axes) -> None:
-    totals = {name: float(result.series[name][-1]) for name in result._model.stages}
+    model = result.context.model
+    totals = {name: float(result.series[name][-1]) for name in model.stages}
     if not totals or not np.isfinite(list(totals.values())).all():
         raise Undefined("the run has no final population")
-    states = result._states.items()
-    by_age = {n: (s.axes["age"], s.values[-1]) for n, s in states if list(s.axes) == ["age"]}
-    _pyramid(axes, totals, by_age if result._model.time == "discrete" else {})
+    by_age = {}
+    if model.time == "discrete":
+        for name, course in result.context.details().states.items():
+            if list(course.axes) == ["age"]:
+                by_age[name] = (course.axes["age"], course.values[-1])
+    _pyramid(axes, totals, by_age)
     axes.set(title=f"The population at t = {result.time[-1]:g}", xlabel="individuals")
 
 
 def survivorship(result: Analysis, axes: Axes) -> None:
-    table = result._needs("life_table")
-    shown = (table.survivorship >= 1e-4) | (np.cumsum(table.share_of_R0[::-1])[::-1] > 0.01)
+    table = needed(result, "life_table")
+    births_to_come = np.cumsum(table.share_of_R0[::-1])[::-1]
+    shown = (table.survivorship >= 1e-4) | (births_to_come > 0.01)
     ages = table.age[shown]
     axes.semilogy(ages, table.survivorship[shown], marker="o" if len(ages) < 40 else "", color=BLUE)
-    axes.set(title="Survivorship and births by age", xlabel=f"age ({units(result._model)})")
+    axes.set(title="Survivorship and births by age", xlabel=f"age ({units(result.context.model)})")
     axes.set_ylabel("share still alive", color=BLUE)
     if table.share_of_R0.any() and len(ages) > 1:
         births = axes.twinx()
@@ -128,59 +129,49 @@ def survivorship(result: Analysis, axes: Axes) -> None:
 
 
 def trajectories(result: Simulation, axes: Axes) -> None:
-    model = result._model
+    model = result.context.model
     shown = {name: result.series[name] for name in (*model.stages, *model.variables)}
     if len(shown) > _MOST_SERIES:
         shown = {"all stages": np.sum([result.series[name] for name in model.stages], axis=0)}
-    shown = {
-        name: np.where(np.abs(values) < 1e200, values, np.nan) for name, values in shown.items()
-    }
-    marker = "." if len(result.time) <= 60 else ""
-    legend(
-        axes,
-        [axes.plot(result.time, values, marker=marker)[0] for values in shown.values()],
-        list(shown),
-    )
-    stack = np.nan_to_num(np.array(list(shown.values())))
-    peaks, typical = stack.max(axis=1), np.median(stack, axis=1)
-    if (
-        stack.min() >= 0
-        and peaks.min() > 0
-        and peaks.max() > 100 * max(typical.min(), 1e-3 * peaks.min())
-    ):
+    series = np.array(list(shown.values()))
+    series = np.where(np.abs(series) < LARGEST_DRAWN, series, np.nan)
+    marker = "." if len(result.time) <= _MOST_MARKED else ""
+    legend(axes, axes.plot(result.time, series.T, marker=marker), list(shown))
+    _use_logs_if_wide(axes, np.nan_to_num(series))
+    axes.set(xlabel=time_label(result), ylabel="number")
+
+
+def _use_logs_if_wide(axes: Axes, series: Floats) -> None:
+    """If the highest peak would flatten a series' typical values, show six decades below those."""
+    peaks = series.max(axis=1)
+    typical = np.median(series, axis=1)
+    is_positive = series.min() >= 0 and peaks.min() > 0
+    if is_positive and peaks.max() > 100 * max(typical.min(), 1e-3 * peaks.min()):
+        floor = 1e-6 * min(typical[typical > 0], default=peaks.min())
         axes.set_yscale("log", nonpositive="mask")
-        axes.set_ylim(
-            max(stack[stack > 0].min(), 1e-6 * min(typical[typical > 0], default=peaks.min())) / 2,
-            peaks.max() * 2,
-        )
-    axes.set(xlabel=f"time ({units(model)})", ylabel="number")
+        axes.set_ylim(max(series[series > 0].min(), floor) / 2, peaks.max() * 2)
 
 
 def contributions(result: Comparison, axes: Axes) -> None:
     if not result.effects:
         raise Undefined(result.undefined["effects"])
     tables = [
-        {" & ".join(c.terms): c.contribution for c in effect.contributions}
+        {" & ".join(own.terms): own.contribution for own in effect.contributions}
         for effect in result.effects
     ]
-    names = {name for table in tables for name in table}
-    top = sorted(names, key=lambda name: (-max(abs(table.get(name, 0)) for table in tables), name))[
-        :15
-    ]
+    names = sorted({name for table in tables for name in table})
+    names.sort(key=lambda name: -max(abs(table.get(name, 0)) for table in tables))
+    names = names[:_MOST_CONTRIBUTIONS]
     height = 0.8 / len(tables)
-    bars = [
-        axes.barh(
-            np.arange(len(top)) + (i + 0.5) * height - 0.4, [table.get(n, 0) for n in top], height
-        )
-        for i, table in enumerate(tables)
-    ]
-    axes.set_yticks(range(len(top)), [literal(name, 50) for name in top])
+    bars = []
+    for position, table in enumerate(tables):
+        rows = np.arange(len(names)) + (position + 0.5) * height - 0.4
+        bars.append(axes.barh(rows, [table.get(name, 0) for name in names], height))
+    axes.set_yticks(range(len(names)), [literal(name, 50) for name in names])
     axes.invert_yaxis()
     axes.axvline(0, color="black", linewidth=0.8)
-    axes.set(
-        xlabel="contribution to the "
-        + ("variance of \u03bb" if result.design == "random" else "difference in \u03bb")
-    )
+    measure = "variance of" if result.design == "random" else "difference in"
+    axes.set(xlabel=f"contribution to the {measure} \u03bb")
     legend(axes, bars, [effect.name for effect in result.effects])
 
 

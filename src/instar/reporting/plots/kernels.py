@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 
-from instar.reporting.plots.style import literal
+from instar.reporting.plots.style import BLUE, ORANGE, literal
+from instar.reporting.reading import needed
 
 
 def _surface(result: Any, axes: Axes, key: str, title: str, power: float) -> None:
-    surface = result._needs("kernel")
+    """A `power` under 1 brings out the faint parts of the surface."""
+    surface = needed(result, "kernel")
     image = axes.pcolormesh(
         surface.nodes,
         surface.nodes,
@@ -30,33 +31,20 @@ def _surface(result: Any, axes: Axes, key: str, title: str, power: float) -> Non
 
 
 def kernel(result: Any, axes: Axes) -> None:
-    _surface(result, axes, "kernel", "Kernel", 0.2)
+    _surface(result, axes, "kernel", "Kernel", power=0.2)
 
 
 def elasticity(result: Any, axes: Axes) -> None:
-    _surface(result, axes, "elasticity", "Elasticity of \u03bb", 1)
+    _surface(result, axes, "elasticity", "Elasticity of \u03bb", power=1)
 
 
 def rates(result: Any, axes: Axes) -> None:
-    """Survival and offspring against the first trait, averaged over any other in the stable
-    population."""
-    layout, projection = result._layout, result._rates.projection
-    name = next(iter(layout.meshes))
-    trait, stage_axes = next(iter(layout.meshes[name])), layout.axes(name)
-    shape, position = [len(points) for points in stage_axes.values()], list(stage_axes).index(trait)
-    weights = result._growth.right[layout.span(name)].reshape(shape) + 1e-300
-    others = tuple(axis for axis in range(len(shape)) if axis != position)
-    for own, part, colour in (
-        (axes, projection.survival, "C0"),
-        (axes.twinx(), projection.births, "C1"),
-    ):
-        values = part.column_sums()[layout.span(name)].reshape(shape)
-        own.plot(
-            stage_axes[trait],
-            np.average(values, others or None, weights) if others else values,
-            color=colour,
-        )
-        own.set_ylabel("survival" if own is axes else "offspring", color=colour)
+    """Survival and offspring against the first trait."""
+    curves = result.context.details()
+    right = axes.twinx()
+    right.spines["right"].set_visible(True)
+    for own, key, colour in ((axes, "survival", BLUE), (right, "offspring", ORANGE)):
+        own.plot(curves.nodes, curves[key], color=colour)
+        own.set_ylabel(key, color=colour)
         own.set_ylim(bottom=0)
-    own.spines["right"].set_visible(True)
-    axes.set(title=f"Rates of {literal(name)}", xlabel=literal(trait))
+    axes.set(title=f"Rates of {literal(curves.stage)}", xlabel=literal(curves.trait))

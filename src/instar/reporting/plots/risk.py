@@ -7,33 +7,26 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from instar.reporting.document import units
-from instar.reporting.plots.growth import legend
-from instar.reporting.plots.style import BLUE, RED
+from instar.reporting.plots.style import BLUE, LARGEST_DRAWN, RED, legend, time_label
 
 
 def fan(result: Any, axes: Axes) -> None:
     bands = result.abundance.quantiles if hasattr(result, "abundance") else result.quantiles.total
-    bands = np.where(bands < 1e200, bands, np.nan)
-    shades = [
-        axes.fill_between(
-            result.time, bands[i], bands[-1 - i], color=BLUE, alpha=0.2 + 0.15 * i, linewidth=0
-        )
-        for i in (0, 1)
-    ]
-    legend(
-        axes,
-        [*axes.plot(result.time, bands[2], color=BLUE), *shades[::-1]],
-        ["median", "50% of runs", "95% of runs"],
-    )
-    if threshold := result._options.get("threshold"):
+    bands = np.where(bands < LARGEST_DRAWN, bands, np.nan)
+    lowest, lower, median, upper, highest = bands
+    outer = axes.fill_between(result.time, lowest, highest, color=BLUE, alpha=0.2, linewidth=0)
+    inner = axes.fill_between(result.time, lower, upper, color=BLUE, alpha=0.35, linewidth=0)
+    (line,) = axes.plot(result.time, median, color=BLUE)
+    legend(axes, [line, inner, outer], ["median", "50% of runs", "95% of runs"])
+    if threshold := result.context.options.get("threshold"):
         axes.axhline(threshold, color=RED, linestyle="--", linewidth=1)
-    if np.nanmax(bands) > 100 * np.nanmin(bands[2]) > 0:
+    if np.nanmax(bands) > 100 * np.nanmin(median) > 0:
         axes.set_yscale("log")
-    axes.set(title="Abundance", xlabel=f"time ({units(result._model)})", ylabel="individuals")
+    axes.set(title="Abundance", xlabel=time_label(result), ylabel="individuals")
 
 
 def risk_curves(result: Any, axes: Axes) -> None:
+    """The line stops where some runs could no longer be followed. The limits go on."""
     lines = []
     for scenario in result.scenarios:
         lines += axes.plot(scenario.time, scenario.risk.probability)
@@ -49,7 +42,7 @@ def risk_curves(result: Any, axes: Axes) -> None:
         legend(axes, lines, [scenario.name for scenario in result.scenarios])
     axes.set(
         title="Risk, with its 95% interval",
-        xlabel=f"time ({units(result._model)})",
+        xlabel=time_label(result),
         ylabel="chance of extinction by then",
     )
     axes.set_ylim(bottom=0)

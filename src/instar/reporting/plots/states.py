@@ -12,19 +12,22 @@ from instar.analysis.simulation.result import Simulation
 from instar.arrays import Floats
 from instar.errors import Undefined
 from instar.numerics.trajectory import StateCourse
-from instar.records import Record
-from instar.reporting.document import units
-from instar.reporting.plots.growth import legend
-from instar.reporting.plots.style import BLUE, ORANGE, literal
+from instar.reporting.plots.style import BLUE, ORANGE, legend, literal, time_label
+from instar.reporting.reading import needed
+
+_NOT_TRAITS = ("stable_distribution", "reproductive_value", "weights")
+_NEGLIGIBLE = 1e-6
+"""A share of a distribution that is too small to draw."""
 
 
 def _main_stage(result: Simulation) -> tuple[str, StateCourse, Floats]:
     """The first stage with a state of its own, or failing that the first with any; and the
     times."""
-    states = result._states
+    states = result.context.details().states
     if not states:
         raise Undefined("no stage has an age or a state")
-    name = next((name for name in states if result._model.stages[name].state), next(iter(states)))
+    stages = result.context.model.stages
+    name = next((name for name in states if stages[name].state), next(iter(states)))
     times = states[name].time
     return name, states[name], result.time if times is None else times
 
@@ -38,7 +41,9 @@ def _first_trait(course: StateCourse) -> tuple[str, Floats, Floats]:
         values = values.sum(axis=1)
     if others:
         values = values @ np.gradient(others[0][1])
-    occupied = np.flatnonzero((values > 1e-6 * values.max(axis=1, keepdims=True)).any(axis=0))
+    occupied = np.flatnonzero(
+        (values > _NEGLIGIBLE * values.max(axis=1, keepdims=True)).any(axis=0)
+    )
     if not len(occupied):
         raise Undefined("the stage is always empty")
     end = min(occupied[-1] + 3, len(points))
@@ -59,9 +64,7 @@ def heat_map(result: Simulation, axes: Axes) -> None:
         rasterized=True,
     )
     axes.figure.colorbar(image, ax=axes, label="density")
-    axes.set(
-        title=f"{literal(name)} by {trait}", xlabel=f"time ({units(result._model)})", ylabel=trait
-    )
+    axes.set(title=f"{literal(name)} by {trait}", xlabel=time_label(result), ylabel=trait)
 
 
 def snapshots(result: Simulation, axes: Axes) -> None:
@@ -76,7 +79,7 @@ def snapshots(result: Simulation, axes: Axes) -> None:
     legend(axes, lines, [f"t = {times[i]:g}" for i in picked])
     if values[picked].max() > 100 * np.median(values[picked].max(axis=0)):
         axes.set_yscale("log")
-        axes.set_ylim(values[picked].max() * 1e-6, values[picked].max() * 2)
+        axes.set_ylim(values[picked].max() * _NEGLIGIBLE, values[picked].max() * 2)
     axes.set(title=f"{literal(name)} at several times", xlabel=trait, ylabel="density")
 
 
@@ -87,49 +90,47 @@ def cohort_paths(result: Simulation, axes: Axes) -> None:
     axes.plot(times, course.paths, color=BLUE, linewidth=0.8, linestyle="-")
     axes.set(
         title=f"Cohorts of {literal(name)}",
-        xlabel=f"time ({units(result._model)})",
+        xlabel=time_label(result),
         ylabel=literal(next(iter(course.axes))),
     )
 
 
 def stable_density(result: Analysis, axes: Axes) -> None:
-    sized = [name for name in result._needs("by_state") if result._model.stages[name].state]
-    if not sized:
+    """Of the first stage with a state: a curve over one axis, or a map over two."""
+    by_state = needed(result, "by_state")
+    name = next((name for name in by_state if result.context.model.stages[name].state), None)
+    if name is None:
         raise Undefined("no stage has a state")
-    state = result._needs("by_state")[sized[0]]
-    traits = [
-        key for key in state if key not in ("stable_distribution", "reproductive_value", "weights")
-    ]
-    if state.stable_distribution is None:
+    state = by_state[name]
+    density = state.stable_distribution
+    if density is None:
         raise Undefined("there is no stable distribution")
-    if state.stable_distribution.ndim == 3:
-        state, traits = (
-            Record(state | {"stable_distribution": state.stable_distribution.sum(axis=0)}),
-            traits[1:],
-        )
-    axes.set(
-        title=f"Stable distribution of {literal(sized[0])}",
-        xlabel=literal(traits[-1 if state.stable_distribution.ndim == 2 else 0]),
-    )
-    if state.stable_distribution.ndim == 2:
+    traits = [key for key in state if key not in _NOT_TRAITS]
+    if density.ndim == 3:  # two traits, summed over age
+        density = density.sum(axis=0)
+        traits = traits[1:]
+    axes.set_title(f"Stable distribution of {literal(name)}")
+
+    if density.ndim == 2:
+        upward, across = traits
         image = axes.pcolormesh(
-            state[traits[1]],
-            state[traits[0]],
-            state.stable_distribution,
+            state[across],
+            state[upward],
+            density,
             cmap="magma_r",
             shading="nearest",
             rasterized=True,
         )
         axes.figure.colorbar(image, ax=axes, label="density")
-        axes.set_ylabel(literal(traits[0]))
+        axes.set(xlabel=literal(across), ylabel=literal(upward))
         return
-    shown = (
-        np.cumsum(state.stable_distribution[::-1])[::-1] > 1e-6 * state.stable_distribution.sum()
-    )
-    axes.plot(state[traits[0]][shown], state.stable_distribution[shown], color=BLUE)
+    shown = np.cumsum(density[::-1])[::-1] > _NEGLIGIBLE * density.sum()
+    points = state[traits[0]][shown]
+    axes.plot(points, density[shown], color=BLUE)
+    axes.set_xlabel(literal(traits[0]))
     axes.set_ylabel("density", color=BLUE)
     if state.reproductive_value is not None:
-        worth = axes.twinx()
-        worth.plot(state[traits[0]][shown], state.reproductive_value[shown], color=ORANGE)
-        worth.set_ylabel("reproductive value", color=ORANGE)
-        worth.spines["right"].set_visible(True)
+        right = axes.twinx()
+        right.plot(points, state.reproductive_value[shown], color=ORANGE)
+        right.set_ylabel("reproductive value", color=ORANGE)
+        right.spines["right"].set_visible(True)

@@ -2,15 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from cycler import cycler
+from matplotlib.axes import Axes
+
+from instar.analysis.result import Result
+from instar.reporting.document import units
 
 # Okabe and Ito's colours, which most people with colour blindness can tell apart.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
-    "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#555555",
-)  # fmt: skip
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+GREY = "#555555"
 COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY)
+
+LARGEST_DRAWN = 1e200
+"""Matplotlib overflows when it looks for ticks near the largest floating-point numbers."""
 
 STYLE: dict[str, Any] = {
     "axes.spines.top": False,
@@ -27,3 +39,12 @@ def literal(text: str, width: int = 28) -> str:
     """A user's text, kept from being read as mathematics, and cut to fit."""
     text = "".join(c if c.isprintable() else " " for c in text)
     return (text if len(text) <= width else text[: width - 1] + "\u2026").replace("$", r"\$")
+
+
+def legend(axes: Axes, handles: Sequence[Any], names: Sequence[str]) -> None:
+    """Beside the axes, where it hides nothing."""
+    axes.legend(handles, [literal(name) for name in names], loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def time_label(result: Result) -> str:
+    return f"time ({units(result.context.model)})"

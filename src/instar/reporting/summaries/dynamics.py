@@ -2,128 +2,125 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-from instar.reporting.document import Block, Facts, Grid, Heading, Paragraph, figure, unit, units
+from instar.reporting.document import (
+    Block,
+    Facts,
+    Grid,
+    Heading,
+    Paragraph,
+    figure,
+    named,
+    unit,
+    units,
+)
+
+_STABILITY = {
+    True: "is stable",
+    False: "is unstable",
+    None: "is neither clearly stable nor unstable",
+}
+_INVASION = {True: "can invade", False: "cannot invade", None: "is on the edge of invading"}
+_MOST_ROWS = 40
+_MOST_STAGES = 6
+"""Side by side, in a table."""
+
+
+def _values(values: Mapping[str, float]) -> Facts:
+    return Facts([(name, figure(value, 7), "") for name, value in values.items()][:_MOST_ROWS])
 
 
 def equilibrium(result: Any) -> Iterator[Block]:
-    model, present = result._model, result._best.names
+    model = result.context.model
+    present = result.context.details().present
     total = sum(result.values[name] for name in model.stages)
-    what = (
-        "The equilibrium" + f", with {figure(total)} individuals in all," * bool(total)
-        if present
-        else "The only equilibrium found is extinction. It"
-    )
-    verdict = {
-        True: "is stable",
-        False: "is unstable",
-        None: "is neither clearly stable nor unstable",
-    }[result.stable]
-    swing = (
-        f" Disturbances oscillate with a period of {figure(result.period, 4)} {units(model)}."
-        if result.period
-        else ""
-    )
-    yield Paragraph(f"{model.name + '. ' if model.name else ''}{what} {verdict}.{swing}")
-    yield Facts([(name, figure(value, 7), "") for name, value in result.values.items()][:40])
-    if root := result.leading_root:
-        label = "leading multiplier" if model.time == "discrete" else "leading root"
-        yield Facts(
-            [
-                (
-                    label,
-                    figure(root[0], 6) + (f" ± {figure(root[1], 6)}i" if root[1] else ""),
-                    "" if model.time == "discrete" else f"per {unit(model)}",
-                )
-            ]
-        )
+    if not present:
+        subject = "The only equilibrium found is extinction. It"
+    elif total:
+        subject = f"The equilibrium, with {figure(total)} individuals in all,"
+    else:
+        subject = "The equilibrium"
+    verdict = f"{subject} {_STABILITY[result.stable]}."
+    if result.period:
+        period = f"{figure(result.period, 4)} {units(model)}"
+        verdict += f" Disturbances oscillate with a period of {period}."
+    yield Paragraph(named(model, verdict))
+    yield _values(result.values)
+
+    if result.leading_root:
+        real, imaginary = result.leading_root
+        root = f"{figure(real, 6)} ± {figure(imaginary, 6)}i" if imaginary else figure(real, 6)
+        if model.time == "discrete":
+            yield Facts([("leading multiplier", root, "")])
+        else:
+            yield Facts([("leading root", root, f"per {unit(model)}")])
     if result.others:
         yield Heading("All equilibria found")
-        yield Grid([row[:8] for row in result._tables()["Equilibria"]])
-    if present and (
-        rows := [
-            [key, *(own.elasticity[n] for n in present[:6])]
-            for key, own in (result.parameters or {}).items()
-            if own
-        ]
-    ):
+        yield Grid([row[: 2 + _MOST_STAGES] for row in result.context.tables()["Equilibria"]])
+    if present:
+        yield from _elasticities(result, present[:_MOST_STAGES])
+
+
+def _elasticities(result: Any, names: list[str]) -> Iterator[Block]:
+    rows = []
+    for parameter, effect in (result.parameters or {}).items():
+        if effect:
+            values = [effect.elasticity[name] for name in names]
+            # They come from differences, so the digits beyond are noise.
+            rows.append([parameter, *(None if x is None else round(x, 6) for x in values)])
+    if rows:
         yield Heading("Elasticities of the equilibrium")
-        yield Grid(
-            [
-                ["parameter", *present[:6]],
-                *([row[0], *(x and round(x, 6) for x in row[1:])] for row in rows),
-            ]
-        )
+        yield Grid([["parameter", *names], *rows])
 
 
 def invasion(result: Any) -> Iterator[Block]:
-    verdict = {True: "can invade", False: "cannot invade", None: "is on the edge of invading"}[
-        result.invades
-    ]
-    yield Paragraph(
-        f"When rare, {', '.join(result.stable_distribution or ['the invader'])} {verdict}."
-    )
-    remarks = {
-        "r": f"per {unit(result._model)}",
-        "lambda": "",
-        "R0": result._reasons.get("R0", "offspring, or new cases, from one")
-        if result.R0 is None
-        else "offspring, or new cases, from one",
-    }
+    invader = ", ".join(result.stable_distribution or ["the invader"])
+    yield Paragraph(f"When rare, {invader} {_INVASION[result.invades]}.")
+    remark = "offspring, or new cases, from one"
+    if result.R0 is None:
+        remark = result.context.reasons.get("R0", remark)
     yield Facts(
-        [(key, figure(value), remarks[key]) for key, value in result._tables()["Invasion"][1:]]
+        [
+            ("lambda", figure(result.lambda_), ""),
+            ("r", figure(result.r), f"per {unit(result.context.model)}"),
+            ("R0", figure(result.R0), remark),
+        ]
     )
     yield Heading("The residents' equilibrium")
-    yield Facts([(name, figure(value, 7), "") for name, value in result.resident.items()][:40])
+    yield _values(result.resident)
 
 
 def bifurcation(result: Any) -> Iterator[Block]:
-    (low, high), count = result._bounds, len(result.points)
+    ranges = result.context.options["vary"]
+    low, high = ranges[result.parameter]
+    count = "is 1 point" if len(result.points) == 1 else f"are {len(result.points)} points"
     yield Paragraph(
-        f"From {result.parameter} = {low:g} to {high:g} there "
-        f"{'is 1 point' if count == 1 else f'are {count} points'} at which an equilibrium "
+        f"From {result.parameter} = {low:g} to {high:g} there {count} at which an equilibrium "
         "changes its character."
     )
-    if count:
+    if result.points:
+        period = f"period ({units(result.context.model)})"
+        rows = [["kind", result.parameter, period, "changes stability", "present", "invader"]]
+        for point, names in zip(result.points, result.context.details().present, strict=True):
+            value = figure(point.value, 7)
+            present = ", ".join(names) or "nobody"
+            invader = ", ".join(point.invader or ())
+            rows.append(
+                [point.kind, value, point.period, point.changes_stability, present, invader]
+            )
+        yield Grid(rows)
+    if result.boundaries:
+        second = list(ranges)[1]
         rows = [
-            [
-                p.kind,
-                figure(p.value, 7),
-                p.period,
-                p.changes_stability,
-                ", ".join(s.state.names) or "nobody",
-                ", ".join(p.invader or ""),
-            ]
-            for p, s in zip(result.points, result._specials, strict=True)
+            [point.second, point.kind, point.value, point.period]
+            for point in result.boundaries
+            if point.changes_stability
         ]
-        yield Grid(
-            [
-                [
-                    "kind",
-                    result.parameter,
-                    f"period ({units(result._model)})",
-                    "changes stability",
-                    "present",
-                    "invader",
-                ],
-                *rows,
-            ]
-        )
-    if result._second and result.boundaries:
         yield Heading("Boundaries of stability")
-        yield Grid(
-            [
-                [result._second[0][0], "kind", result.parameter, "period"],
-                *(
-                    [p.second, p.kind, p.value, p.period]
-                    for p in result.boundaries
-                    if p.changes_stability
-                ),
-            ],
-            40,
-        )
+        yield Grid([[second, "kind", result.parameter, "period"], *rows], _MOST_ROWS)
 
 
 def evolution(result: Any) -> Iterator[Block]:
@@ -132,11 +129,12 @@ def evolution(result: Any) -> Iterator[Block]:
             "Selection vanishes at these strategies. An evolutionarily stable one resists nearby "
             "mutants; a convergence stable one is approached."
         )
-        yield Grid(result._tables()["Strategies"])
+        yield Grid(result.context.tables()["Strategies"])
         return
-    slopes = [slope for slope in result._slopes[:, 0] if slope == slope]
-    way = "upwards" if min(slopes) > 0 else "downwards" if max(slopes) < 0 else ""
-    yield Paragraph(
-        "No singular strategy was found in the range."
-        + (f" Selection pushes {result.traits[0]} {way}." if way else "")
-    )
+    verdict = "No singular strategy was found in the range."
+    slopes = [slope for slope in result.context.details().gradient if not math.isnan(slope)]
+    if min(slopes) > 0:
+        verdict += f" Selection pushes {result.traits[0]} upwards."
+    elif max(slopes) < 0:
+        verdict += f" Selection pushes {result.traits[0]} downwards."
+    yield Paragraph(verdict)

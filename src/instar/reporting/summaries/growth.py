@@ -17,13 +17,25 @@ from instar.reporting.document import (
     Heading,
     Paragraph,
     figure,
+    named,
     per_step,
     sentence,
     unit,
     units,
 )
+from instar.reporting.reading import has_traits
 
 _Row = tuple[str, str, str]
+_STATIONARY = 1e-9
+"""A growth factor this near to 1 is called steady."""
+_VISIBLE_ERROR = 1e-9
+"""A smaller relative error is not worth printing."""
+_MOST_ELEMENTS = 50
+_MOST_CLASSES = 60
+"""With more, single transitions say little."""
+_MOST_TRANSITIONS = 6
+_NEGLIGIBLE_SHARE = 0.001
+"""The life table ends when no more than this is left of both the cohort and its births."""
 
 
 class _Reader:
@@ -31,6 +43,7 @@ class _Reader:
 
     def __init__(self, result: Analysis) -> None:
         self.result = result
+        self.model = result.context.model
         self.missing: dict[str, list[str]] = {}
 
     def get(self, key: str) -> Any:
@@ -40,36 +53,40 @@ class _Reader:
         return value
 
     def reason(self, key: str) -> str | None:
+        """Why this key, or one that holds it, is withheld."""
+        reasons = self.result.context.reasons
         parts = key.rstrip("_").split(".")
         keys = (".".join(parts[:end]) for end in range(1, len(parts) + 1))
-        return next((self.result._reasons[k] for k in keys if k in self.result._reasons), None)
+        return next((reasons[key] for key in keys if key in reasons), None)
 
-    def facts(self, title: str, *rows: tuple[str, str, str]) -> Iterator[Block]:
+    def note_if_missing(self, key: str, label: str) -> None:
+        if reason := self.reason(key):
+            self.missing.setdefault(reason, []).append(label)
+
+    def facts(self, title: str, *rows: _Row) -> Iterator[Block]:
+        """Each row is a label, a key and a remark."""
         found: list[_Row] = []
         for label, key, remark in rows:
             value = self.get(key)
-            if value is not None:
-                error = dict(flattened(self.result.error)).get(key.rstrip("_"))
-                found.append(
-                    (
-                        label,
-                        figure(value, 6),
-                        remark
-                        + (f" (error {error:.0e})" if error and error > 1e-9 * abs(value) else ""),
-                    )
-                )
-            elif reason := self.reason(key):
-                self.missing.setdefault(reason, []).append(label)
+            if value is None:
+                self.note_if_missing(key, label)
+                continue
+            error = dict(flattened(self.result.error)).get(key.rstrip("_"))
+            if error and error > _VISIBLE_ERROR * abs(value):
+                remark += f" (error {error:.0e})"
+            found.append((label, figure(value, 6), remark))
         if found:
             yield Heading(title)
             yield Facts(found)
 
 
 def verdict(result: Analysis) -> str:
-    model, growth = result._model, result.lambda_
+    model = result.context.model
+    growth = result.lambda_
     codes = {notice.code for notice in result.warnings}
     if growth is None:
-        return sentence(f"the model has no long-run growth rate: {result._reasons['lambda']}")
+        reason = result.context.reasons["lambda"]
+        return sentence(f"the model has no long-run growth rate: {reason}")
     subject = (
         "When rare, the population" if "low_density" in codes else "In the long run the population"
     )
@@ -77,32 +94,37 @@ def verdict(result: Analysis) -> str:
         return "Nothing reproduces in this model, so it describes survival alone."
     if growth == 0:
         return "The population dies out within a fixed time: its life cycle has no loop."
-    if abs(growth - 1) < 1e-9:
+    if abs(growth - 1) < _STATIONARY:
         return f"{subject} neither grows nor declines."
     change = (
         f"{figure(growth, 4)}-fold" if growth >= 2 else f"by {figure(abs(growth - 1) * 100, 3)}%"
     )
     time = figure(math.log(2) * model.step / abs(math.log(growth)), 3)
-    words = ("grows", "doubles") if growth > 1 else ("declines", "halves")
+    grows, doubles = ("grows", "doubles") if growth > 1 else ("declines", "halves")
     waves = f", in waves of {result.imprimitivity} steps" if "periodic" in codes else ""
     return (
-        f"{subject} {words[0]} {change} {per_step(model)}{waves}. It {words[1]} in {time} "
+        f"{subject} {grows} {change} {per_step(model)}{waves}. It {doubles} in {time} "
         f"{units(model)}."
     )
 
 
+def _target(read: _Reader) -> str:
+    found = read.get("target")
+    if not found:
+        return sentence(f"the target cannot be met: {read.reason('target')}")
+    return (
+        f"For lambda {found.lambda_:g}, {found.vary} must be {figure(found.value, 6)}: a "
+        f"change of {found.change:+.5g}."
+    )
+
+
 def describe_analysis(result: Analysis) -> Iterator[Block]:
-    model, read = result._model, _Reader(result)
+    read = _Reader(result)
+    model = read.model
     times = units(model)
-    yield Paragraph(f"{model.name}. {verdict(result)}" if model.name else verdict(result))
-    if result._options.get("target") is not None:
-        found = read.get("target")
-        yield Paragraph(
-            f"For lambda {found.lambda_:g}, {found.vary} must be {figure(found.value, 6)}: a "
-            f"change of {found.change:+.5g}."
-            if found
-            else sentence(f"the target cannot be met: {read.reason('target')}")
-        )
+    yield Paragraph(named(model, verdict(result)))
+    if result.context.options.get("target") is not None:
+        yield Paragraph(_target(read))
     yield from read.facts(
         "Growth",
         ("lambda", "lambda_", f"growth factor {per_step(model)}"),
@@ -127,7 +149,7 @@ def describe_analysis(result: Analysis) -> Iterator[Block]:
         ("entropy", "entropy.keyfitz_discrete", "Keyfitz; below 1, mortality rises with age"),
     )
     yield from describe_intervals(result.intervals)
-    yield from _stages(result, read)
+    yield from _stages(read)
     if means := read.get("mean_state"):
         yield Heading("Mean traits")
         rows = [
@@ -136,9 +158,11 @@ def describe_analysis(result: Analysis) -> Iterator[Block]:
             for trait, found in traits.items()
         ]
         yield Grid([["trait", "stable population", "at reproduction", "at death"], *rows])
-    yield from _influences(result, read)
-    yield from _short_run(read, times) if model.time == "discrete" else ()
-    yield from _life_table(result, read)
+    yield from _parameters(read)
+    yield from _transitions(read)
+    if model.time == "discrete":
+        yield from _short_run(read, times)
+        yield from _life_table(read)
     if read.missing:
         yield Heading("Not defined for this model")
         for reason, labels in read.missing.items():
@@ -167,75 +191,86 @@ def _short_run(read: _Reader, times: str) -> Iterator[Block]:
     )
 
 
-def _stages(result: Analysis, read: _Reader) -> Iterator[Block]:
-    _, *rows = result._stage_table()
-    titles = ["stage", "stable share", "reproductive value", f"life left ({units(result._model)})"]
-    kept = [i for i in range(len(titles)) if any(row[i] is not None for row in rows)]
-    for key in ("stable_distribution", "reproductive_value"):
-        if reason := read.reason(key):
-            read.missing.setdefault(reason, []).append(key.replace("_", " "))
-    if len(kept) > 1:
+def _stages(read: _Reader) -> Iterator[Block]:
+    columns = {
+        "stable share": read.get("stable_distribution"),
+        "reproductive value": read.get("reproductive_value"),
+        f"life left ({units(read.model)})": read.get("remaining_life"),
+    }
+    read.note_if_missing("stable_distribution", "stable distribution")
+    read.note_if_missing("reproductive_value", "reproductive value")
+    shown = {
+        title: by_stage
+        for title, by_stage in columns.items()
+        if by_stage and any(value is not None for value in by_stage.values())
+    }
+    if shown:
+        rows = [[name, *(own.get(name) for own in shown.values())] for name in read.model.stages]
         yield Heading("Stages")
-        yield Grid([[row[i] for i in kept] for row in (titles, *rows)])
+        yield Grid([["stage", *shown], *rows])
 
 
-def _influences(result: Analysis, read: _Reader) -> Iterator[Block]:
-    growth = "lambda" if result._model.time == "discrete" else "r"
+def _growth_name(read: _Reader) -> str:
+    return "lambda" if read.model.time == "discrete" else "r"
+
+
+def _parameters(read: _Reader) -> Iterator[Block]:
+    effects = read.get("parameters") or {}
     rows = []
-    for name, effect in (result.parameters or {}).items():
+    for name, effect in effects.items():
         columns = [
             effect.get(key) for key in ("value", "sensitivity", "elasticity", "R0_elasticity")
         ]
         if np.ndim(effect.value):
-            rows += [
-                [f"{name}[{i}]", *(None if c is None else c[i] for c in columns)]
-                for i in range(min(len(effect.value), 50))
-            ]
+            for i in range(min(len(effect.value), _MOST_ELEMENTS)):
+                rows.append([f"{name}[{i}]", *(None if own is None else own[i] for own in columns)])
         else:
             rows.append([name, *columns])
-        if reason := read.reason(f"parameters.{name}.sensitivity"):
-            read.missing.setdefault(reason, []).append(f"sensitivity to {name}")
-    if any(row[2] is not None for row in rows):
-        yield Heading(f"Parameters (elasticity: the % change in {growth} for a 1% rise)")
+        read.note_if_missing(f"parameters.{name}.sensitivity", f"sensitivity to {name}")
+    if any(sensitivity is not None for _, _, sensitivity, _, _ in rows):
+        yield Heading(
+            f"Parameters (elasticity: the % change in {_growth_name(read)} for a 1% rise)"
+        )
         yield Grid([["parameter", "value", "sensitivity", "elasticity", "elasticity of R0"], *rows])
-    elasticity, labels = read.get("elasticity"), read.get("classes")
-    if elasticity is not None and labels and len(labels) <= 60 and not hasattr(result, "kernel"):
-        ranked = np.argsort(-elasticity.round(12), axis=None, kind="stable")[:6]
-        places = [
-            place
-            for place in zip(*np.unravel_index(ranked, elasticity.shape), strict=True)
-            if elasticity[place]
-        ]
-        entries = [
-            [
-                labels[j],
-                labels[i],
-                *(read.get(k)[i, j] for k in ("matrix", "sensitivity", "elasticity")),
-            ]
-            for i, j in places
-        ]
-        yield Heading(f"The transitions that matter most to {growth}")
-        yield Grid([["from", "to", "entry", "sensitivity", "elasticity"], *entries])
 
 
-def _life_table(result: Analysis, read: _Reader) -> Iterator[Block]:
-    table = result.life_table
-    if not table or result._model.time != "discrete":
+def _transitions(read: _Reader) -> Iterator[Block]:
+    if has_traits(read.model):  # the entries of a kernel's matrix depend on its mesh
         return
-    count = int(
-        np.sum((table.survivorship >= 0.001) | (np.cumsum(table.share_of_R0[::-1])[::-1] > 0.001))
-    )
-    columns = {"age x": table.age, "survivorship lx": table.survivorship,
-    "fertility fx": table.fertility,
-               "share of R0": table.share_of_R0}  # fmt: skip
+    elasticity = read.get("elasticity")
+    labels = read.get("classes")
+    if elasticity is None or not labels or len(labels) > _MOST_CLASSES:
+        return
+    # Rounded, so that entries which are equal in theory keep their order.
+    ranked = np.argsort(-elasticity.round(12), axis=None, kind="stable")[:_MOST_TRANSITIONS]
+    matrices = [read.get("matrix"), read.get("sensitivity"), elasticity]
+    rows = [
+        [labels[origin], labels[target], *(matrix[target, origin] for matrix in matrices)]
+        for target, origin in zip(*np.unravel_index(ranked, elasticity.shape), strict=True)
+        if elasticity[target, origin]
+    ]
+    yield Heading(f"The transitions that matter most to {_growth_name(read)}")
+    yield Grid([["from", "to", "entry", "sensitivity", "elasticity"], *rows])
+
+
+def _life_table(read: _Reader) -> Iterator[Block]:
+    table = read.get("life_table")
+    if not table:
+        return
+    births_to_come = np.cumsum(table.share_of_R0[::-1])[::-1]
+    matters = (table.survivorship >= _NEGLIGIBLE_SHARE) | (births_to_come > _NEGLIGIBLE_SHARE)
+    count = int(matters.sum())
+    columns = {
+        "age x": table.age,
+        "survivorship lx": table.survivorship,
+        "fertility fx": table.fertility,
+        "share of R0": table.share_of_R0,
+    }
     euler = read.get("euler_lotka")
     if euler:
         columns["lx fx / lambda^x"] = np.append(euler.terms, np.zeros(count))
-    yield Heading(
-        "Life table (the first census interval is age 1)"
-        if result._model.step == 1
-        else "Life table"
-    )
+    note = " (the first census interval is age 1)" if read.model.step == 1 else ""
+    yield Heading(f"Life table{note}")
     yield Grid(
         columns_to_table({name: values[:count] for name, values in columns.items()}), most=15
     )
@@ -248,10 +283,6 @@ def _life_table(result: Analysis, read: _Reader) -> Iterator[Block]:
 
 def describe_intervals(intervals: dict[str, Any] | None) -> Iterator[Block]:
     if intervals:
+        rows = [[key, own.mean, *own.interval] for key, own in intervals.items()]
         yield Heading("Over the uncertain parameters")
-        yield Grid(
-            [
-                ["quantity", "mean", "2.5%", "97.5%"],
-                *([key, x.mean, *x.interval] for key, x in intervals.items()),
-            ]
-        )
+        yield Grid([["quantity", "mean", "2.5%", "97.5%"], *rows])

@@ -1,0 +1,131 @@
+"""What to say about runs through time: simulations, and the risk of extinction."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from instar.reporting.document import (
+    Block,
+    Facts,
+    Grid,
+    Heading,
+    Paragraph,
+    figure,
+    named,
+    unit,
+    units,
+)
+from instar.reporting.summaries.growth import describe_intervals
+
+if TYPE_CHECKING:
+    from instar.analysis.simulation.result import Simulation
+
+_MOST_SERIES = 7
+_INTERVALS = 10
+"""A table over time shows about this many."""
+
+
+def _course(result: Simulation) -> str:
+    model = result.context.model
+    counted = list(model.stages) or list(model.variables)
+    first = float(sum(result.series[name][0] for name in counted))
+    last = float(sum(result.series[name][-1] for name in counted))
+    end = "more than can be counted" if math.isnan(last) else figure(last)
+    subject = "population" if model.stages else "sum of the variables"
+    verdict = (
+        f"In {figure(float(result.time[-1]))} {units(model)} the {subject} goes from "
+        f"{figure(first)} to {end}."
+    )
+    cycles = result.cycles or {}
+    cycling = [cycle for name in counted if (cycle := cycles.get(name)) and cycle.period]
+    if cycling:
+        state = "It cycles" if cycling[-1].settled else "It has not settled, and oscillates"
+        verdict += f" {state} with a period of {figure(cycling[-1].period, 4)} {units(model)}."
+    return named(model, verdict)
+
+
+def simulation(result: Simulation) -> Iterator[Block]:
+    context = result.context
+    model = context.model
+    yield Paragraph(_course(result))
+    if context.seed is not None:
+        yield Paragraph(
+            f"These are means over {context.options['replicates']:,} random run(s); the seed "
+            f"{context.seed} repeats them."
+        )
+    if result.error:
+        errors = {name: error or 0 for name, error in result.error["series"].items()}
+        worst = max(errors, key=errors.__getitem__)
+        yield Paragraph(
+            f"Method: {result.method}. The largest numerical error is about {errors[worst]:.1g}, "
+            f"in {worst}."
+        )
+
+    names = list(result.series)[:_MOST_SERIES]
+    last = len(result.time) - 1
+    picked = [*range(0, last, max(math.ceil(last / _INTERVALS), 1)), last]
+    rows = [[result.time[i], *(result.series[name][i] for name in names)] for i in picked]
+    yield Heading("Numbers over time (-o FILE.csv saves them all)")
+    yield Grid([[unit(model), *names], *rows])
+
+    cycles = {name: cycle for name, cycle in (result.cycles or {}).items() if cycle}
+    if cycles:
+        start, stop = next(iter(cycles.values())).window
+        rows = [[name, own.min, own.max, own.period, own.settled] for name, own in cycles.items()]
+        yield Heading(f"From {unit(model)} {figure(start)} to {figure(stop)}")
+        yield Grid([["series", "lowest", "highest", f"period ({units(model)})", "settled"], *rows])
+
+
+def _chance(result: Any) -> str:
+    model = result.context.model
+    threshold = result.context.options["threshold"]
+    event = f"falling to {figure(float(threshold))} or below" if threshold else "extinction"
+    if result.extinction_probability is None:
+        least, most = result.bounds
+        chance = f"between {least:.1%} and {most:.1%}"
+    else:
+        chance = f"{result.extinction_probability:.1%}"
+    low, high = result.interval
+    verdict = (
+        f"The chance of {event} within {figure(float(result.time[-1]))} {units(model)} is "
+        f"{chance} (95% interval {low:.1%} to {high:.1%}, from {result.replicates:,} runs)."
+    )
+    return named(model, verdict)
+
+
+def viability(result: Any) -> Iterator[Block]:
+    model = result.context.model
+    yield Paragraph(_chance(result))
+    ending = result.time_to_extinction
+    rate = f"log, per {unit(model)}"
+    error = f"standard error {result.stochastic_growth_standard_error or 0:.1g}"
+    facts = [
+        ("median time to extinction", ending.median, units(model)),
+        ("mean time to extinction", ending.mean, f"{units(model)}, among the runs that die out"),
+        ("expected minimum", result.expected_minimum_abundance, "individuals"),
+        ("stochastic growth rate", result.stochastic_growth_rate, f"{rate} ({error})"),
+        ("small-noise approximation", result.small_noise_growth_rate, rate),
+        ("seed", result.context.seed, "repeats these runs"),
+    ]
+    yield Facts([(label, figure(value), note) for label, value, note in facts if value is not None])
+
+    if len(result.scenarios) > 1:
+        rows = [["scenario", "risk", "difference", "2.5%", "97.5%", "expected minimum"]]
+        for own in result.scenarios:
+            difference = [own.difference, *(own.difference_interval or (None, None))]
+            minimum = own.expected_minimum_abundance
+            rows.append([own.name, own.extinction_probability, *difference, minimum])
+        yield Heading("Scenarios, on the same weather")
+        yield Grid(rows)
+    yield from describe_intervals(result.intervals)
+
+    lowest, _, median, _, highest = result.abundance.quantiles
+    columns = (result.time, result.risk.probability, median, lowest, highest)
+    picked = np.unique(np.linspace(0, len(result.time) - 1, _INTERVALS + 1).astype(int))
+    rows = [[column[i] for column in columns] for i in picked]
+    yield Heading("Over time")
+    yield Grid([[unit(model), "risk", "median total", "2.5%", "97.5%"], *rows])
