@@ -75,6 +75,18 @@ def test_a_choice_beside_a_trait():
     assert result.values["adult"] == close(100 * np.log(4 * chance))
 
 
+def test_a_choice_beside_diffusion():
+    young = {"state": {"z": [0, 1]}, "diffusion": {"z": 0.05}, "next": {"adult": "cos(pi*z/2)**2"}}
+    model = crowded("choice([3, 1])", {"z": 0.25}, young)
+    # The share that goes on is (1 + cos(pi z)) / 2, and diffusion damps that cosine.
+    durations = np.array([1, 3])
+    share = (1 + np.cos(np.pi / 4) * np.exp(-0.05 * np.pi**2 * durations)) / 2
+    offspring = 4 * np.mean(np.exp(-0.1 * durations) * share)
+    assert equilibrium(model, rtol=1e-3).values["adult"] == close(100 * np.log(offspring), 1e-4)
+    by_generator = analyze(model, rtol=2e-3).R0
+    assert by_generator == close(offspring, 2e-3)
+
+
 def test_a_branch_follows_one_duration_past_another():
     model = crowded("choice([first, 12])", first=10)
     (point,) = bifurcate(model, "first=8:20", points=8).points

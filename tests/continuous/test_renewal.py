@@ -252,6 +252,7 @@ DURATIONS = [
     ("uniform(1, 4)", 2, stats.uniform(0, 2).expect),
     # An arrival beyond the range is put at its end.
     ("choice([1, 2, 4])", 7, points((0, 1))),
+    ("uniform(1, 4)", 7, points((0, 1))),
     (3, 7, points((0, 1))),
     (3, -1, points((3, 1))),
 ]

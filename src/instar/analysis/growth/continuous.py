@@ -27,6 +27,13 @@ from instar.numerics.linear.spectrum import require_dense
 from instar.records import Record
 
 _MOST_ELEMENTS = 50
+"""Each element of an array costs two more solutions at every resolution."""
+_NEAR_REPLACEMENT = 1e-7
+_ERRORS_FROM_REPLACEMENT = 1e3
+"""With R0 this close to 1, outright or in its own errors, log(R0) / r is mostly rounding."""
+_NO_GROWTH = 1e-12
+_ERRORS_FROM_NO_GROWTH = 10
+"""The same for r and 0."""
 
 
 class ContinuousAnalysis(Analysis):
@@ -110,20 +117,20 @@ class ContinuousAnalysis(Analysis):
         )
 
     def _replacement_time(self) -> float:
-        rate, net = self._needs("r"), self._needs("R0")
+        rate = self._needs("r")
+        net = self._needs("R0")
         if net == 0:
             raise Undefined("R0 is 0")
         key = "generation_time.replacement"
-        if abs(net - 1) < 1e-7 + 1e3 * self._estimates["R0"]:  # the limit of 0 / 0
-            time = self._limit(key, Renewal.parent_age)
+        if abs(net - 1) < _NEAR_REPLACEMENT + _ERRORS_FROM_REPLACEMENT * self._estimates["R0"]:
+            time = self._limit(key, Renewal.parent_age)  # the limit of 0 / 0
             self._estimates[key] += time * abs(net - 1)
             return time
         if rate * math.log(net) <= 0:
             raise Undefined("r is set by survival alone")
         time = math.log(net) / rate
-        self._estimates[key] = (self._estimates["R0"] / net + time * self._estimates["r"]) / abs(
-            rate
-        )
+        error_of_log = self._estimates["R0"] / net
+        self._estimates[key] = (error_of_log + time * self._estimates["r"]) / abs(rate)
         return time
 
     @quantity
@@ -264,7 +271,7 @@ class ContinuousAnalysis(Analysis):
         return self._needs("sensitivity") * self._needs("matrix") / self._nonzero_rate()
 
     def _nonzero_rate(self) -> float:
-        if abs(self._needs("r")) <= 1e-12 + 10 * self._estimates["r"]:
+        if abs(self._needs("r")) <= _NO_GROWTH + _ERRORS_FROM_NO_GROWTH * self._estimates["r"]:
             raise Undefined("r is 0, so it has no proportional change")
         return self._needs("r")
 

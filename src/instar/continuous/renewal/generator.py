@@ -38,16 +38,10 @@ from instar.lifecycle.fates import Life, Lives
 from instar.lifecycle.validity import check_rates
 from instar.numerics.tolerances import TINY
 
-_LONGER_DURATIONS = 1e-9
-"""The range of age ends where this share of a drawn duration is left."""
-_NARROWEST_RANGE = 1e-12
-"""Stands for a range, or a duration, of zero."""
 _SHORTEST_CHOICE = 3e-9
 """As a share of the longest, it stands for a choice of zero. A nearer edge would be merged."""
 _CLOSE_TO_END = 0.0187
 """As a share of the range, about half a cell of the meshes that are extrapolated."""
-_MOST_ENDING_PER_CELL = 3
-"""Caps the hazard across one cell, which is infinite where a duration's distribution ends."""
 _LOG_SURVIVAL_AT_CUT = -25
 """An endless range is cut where this is the log of the share that gets further."""
 _TRIAL_STARTS = (0.02, 0.5, 0.98)
@@ -162,14 +156,14 @@ class _StageMesh:
             ranges[0, 1] = max(self._choices.values)
         elif self._law:
             breaks[0] = list(self._law.support())
-            ranges[0, 1] = durations.longest(self._law, _LONGER_DURATIONS)
+            ranges[0, 1] = durations.longest(self._law, meshes.DURATION_TAIL)
         if (is_endless := np.isinf(ranges[:, 1])).any():
             ranges[is_endless, 1] = ranges[is_endless, 0] + _reach(life, ranges, known)
         found = []
         for axis, (low, high) in enumerate(ranges):
             own = breaks[axis] + self._close_arrivals(axis, [low, high, *breaks[axis]], known)
             own += thresholds(life.rates(), life.traits[axis].leaf, low, high, known)
-            found.append(edges_through(low, max(high, low + _NARROWEST_RANGE), own, cells))
+            found.append(edges_through(low, max(high, low + meshes.LEAST_WIDTH), own, cells))
         return tuple(found)
 
     def _close_arrivals(self, axis: int, ends: list[float], known: Known) -> list[float]:
@@ -208,7 +202,7 @@ class _StageMesh:
                 origins = self.nodes[~is_outermost]
                 jumps.append((origins + direction * stride, origins, onward[~is_outermost]))
         if self._law and not self._choices:
-            ending += _hazards(self._law, self.mesh.edges[0])[self._index(0)]
+            ending += meshes.ending_rates(self.life, self.mesh.edges[0], self.known)[self._index(0)]
         return _Motion(jumps, jumping, ending)
 
     def _crossing(self, axis: int, direction: int) -> tuple[Floats, Mask]:
@@ -234,7 +228,7 @@ class _StageMesh:
 
 
 def _instant(longest: float) -> float:
-    return max(_SHORTEST_CHOICE * longest, _NARROWEST_RANGE)
+    return max(_SHORTEST_CHOICE * longest, meshes.LEAST_WIDTH)
 
 
 def _choices(law: Any) -> laws.Points | None:
@@ -255,13 +249,6 @@ def _land_on_choices(ages: Floats, choices: laws.Points) -> Floats:
     ending = accumulate(nearest, np.array(choices.weights), len(ages))
     reaching = np.cumsum(ending[::-1])[::-1]
     return (ending / reaching)[1:]
-
-
-def _hazards(law: Any, ages: Floats) -> Floats:
-    """Between each two edges, the mean rate at which a continuously distributed duration ends."""
-    with np.errstate(all="ignore"):
-        across = np.nan_to_num(-np.diff(law.logsf(ages)), nan=np.inf)
-    return np.minimum(across, _MOST_ENDING_PER_CELL) / np.diff(ages)
 
 
 def _reach(life: Life, ranges: Floats, known: Known) -> float:
