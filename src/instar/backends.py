@@ -1,106 +1,300 @@
-"""The one place that asks what kind of model this is."""
+"""The one place that asks what kind of model this is.
+
+Questions and estimators get their runs, random engines, dynamics, equations and checks from here,
+or look up a table of their own by `Kind`. Engines are imported only when chosen, so that a small
+job starts quickly.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
+from enum import Enum
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from instar.arrays import Floats
-from instar.discrete.kernels.mesh_choice import MeshChoice, has_state
-from instar.discrete.kernels.mesh_transitions import MeshTransitions
+from instar.discrete.kernels import mesh_choice
+from instar.discrete.projection.matrix import SteadyRates
 from instar.discrete.projection.transitions import transitions_of
-from instar.discrete.stepping.stepper import Stepper
-from instar.discrete.stepping.trajectory import census_times, output_steps
-from instar.errors import InputError, Notice
-from instar.lifecycle.steps import leaping
+from instar.errors import InputError, Notice, Undefined
+from instar.expressions.trees import find
+from instar.lifecycle.interpret import all_roots, life_cycle
+from instar.model.matrix import MatrixStages
 from instar.model.model import Model
-from instar.numerics.continuation.dynamics import Dynamics
-from instar.numerics.runs import Engine, Watch
-from instar.numerics.trajectory import check_output_size
+
+if TYPE_CHECKING:
+    from collections.abc import Mapping
+
+    from instar.continuous.periodic import PeriodicRun
+    from instar.discrete.demography.periodic import PeriodicProduct
+    from instar.numerics.continuation.dynamics import Dynamics
+    from instar.numerics.runs import Engine, Watch
+    from instar.numerics.trajectory import Trajectory
+
+DEFAULT_RTOL = 1e-6
+CYCLE_MIDPOINTS = 300
+"""The mesh of a kernel over a cycle, whose product is a dense matrix."""
+INDIVIDUAL_METHODS = ("exact", "leap")
 
 
-def dynamics_of(model: Model, at: float | None = None, mesh: Any = None) -> Dynamics:
-    if model.time == "discrete":
-        from instar.discrete.stepping.dynamics import DiscreteDynamics
-
-        return DiscreteDynamics(model, at, mesh)
-    from instar.continuous.galerkin.dynamics import ContinuousDynamics
-
-    return ContinuousDynamics(model, at)
+class Kind(Enum):
+    MATRIX = "discrete time, with stages and ages"
+    KERNEL = "discrete time, with a continuous state: an integral projection model"
+    CONTINUOUS = "continuous time"
 
 
-def engine_of(
-    model: Model, options: Mapping[str, Any], watch: Watch
-) -> tuple[Engine, Floats, list[Notice]]:
-    """With the output times."""
-    until, every, whole, seed = (
-        options["until"],
-        options.get("every"),
-        options["individuals"],
-        options["seed"],
-    )
-    method, notices = options.get("method"), list[Notice]()
-    if (method in ("exact", "leap")) != bool(whole and method) or (
-        method and model.time == "discrete"
-    ):
-        raise InputError(
-            "method",
-            "it does not fit this run",
-            "In continuous time, whole individuals take exact or leap.",
-        )
+def kind_of(model: Model) -> Kind:
     if model.time == "continuous":
-        from instar.continuous.individuals.replicates import EventReplicates, WeatherReplicates
-        from instar.continuous.trajectory import output_times
+        return Kind.CONTINUOUS
+    return Kind.KERNEL if mesh_choice.has_state(model) else Kind.MATRIX
 
-        times = output_times(model, until, every)
-        if method != "leap":
-            return (
-                (EventReplicates if whole else WeatherReplicates)(
-                    model, times, watch, seed, dict(options)
-                ),
-                times,
-                [],
-            )
-        every = float(times[min(1, len(times) - 1)]) or 1.0
-        model = leaping(model, every, options.get("step"))
-        notices.append(
-            Notice(
-                "leap",
-                f"Events are taken in leaps of {model.step:g}; the error is proportional to that.",
-            )
-        )
-    from instar.discrete.stochastic.mesh_replicates import AgentReplicates, MeshReplicates
-    from instar.discrete.stochastic.replicates import ClassReplicates
 
-    _, shown, found = output_steps(model, until, every)
-    check_output_size(
-        len(shown),
-        1 + watch.series * (len(model.stages) + len(model.variables) + len(model.define)),
-    )
-    base = transitions_of(model)
-    if whole and not is_split(model):
-        raise InputError(
-            "individuals",
-            "survival and reproduction are not apart",
-            "Say which entries are births with --reproduction.",
-        )
-    if not has_state(model):
-        engine: Engine = ClassReplicates(Stepper(base), shown, watch, whole, seed)
-    else:
-        choice = MeshChoice(base, options.get("mesh"), founded=True)
-        stepper = Stepper(MeshTransitions(base, choice.meshes(0 if choice.fixed else 1)))
-        engine = (AgentReplicates if whole else MeshReplicates)(stepper, shown, watch, seed)
-    return engine, census_times(shown, model.step), notices + found
+# What a model has
+
+
+def census_step(model: Model) -> float | None:
+    """The time between censuses. Continuous time has none."""
+    return None if kind_of(model) is Kind.CONTINUOUS else model.step
+
+
+def has_mesh(model: Model) -> bool:
+    """Whether its long run is found on a mesh, over a state, an age or a lag."""
+    kind = kind_of(model)
+    if kind is not Kind.CONTINUOUS:
+        return kind is Kind.KERNEL
+    lives = life_cycle(model).lives.values()
+    return any(life.traits for life in lives) or bool(find(all_roots(model), "lag"))
+
+
+def is_table(model: Model) -> bool:
+    """Whether it was given as a matrix of numbers."""
+    return isinstance(model.stages, MatrixStages)
+
+
+def lacks_start(model: Model) -> bool:
+    """Whether it is a matrix of numbers that came without an initial population."""
+    return isinstance(model.stages, MatrixStages) and model.stages.initial is None
 
 
 def is_split(model: Model) -> bool:
-    if model.time != "discrete":
-        return True
-    return transitions_of(model).is_split
+    """Whether survival and reproduction are apart."""
+    return kind_of(model) is Kind.CONTINUOUS or transitions_of(model).is_split
+
+
+def require_kernel(model: Model, option: str, remedy: str) -> None:
+    if kind_of(model) is not Kind.KERNEL:
+        raise InputError(option, "it is for stages with a state in discrete time", remedy)
+
+
+def check_mesh(model: Model, mesh: Any) -> None:
+    if mesh is not None:
+        require_kernel(model, "mesh", "Use rtol.")
+
+
+# Equations and checks
+
+
+def equations(model: Model) -> list[str]:
+    from instar.lifecycle import continuous_equations, discrete_equations
+
+    if kind_of(model) is Kind.CONTINUOUS:
+        return [line.text for line in continuous_equations.equations(model)]
+    return discrete_equations.equations(model)
+
+
+def latex_equations(model: Model) -> list[str]:
+    from instar.lifecycle import continuous_equations
+
+    if kind_of(model) is not Kind.CONTINUOUS:
+        raise Undefined("they are given in continuous time")
+    return [line.latex for line in continuous_equations.equations(model)]
+
+
+def check_rates(model: Model) -> list[Notice]:
+    """Refuse impossible rates, and say what looks wrong."""
+    from instar.discrete.checks import check_steps
+    from instar.lifecycle.validity import check_constant_rates
+
+    if kind_of(model) is not Kind.CONTINUOUS:
+        return check_steps(model)
+    check_constant_rates(model)
+    return []
+
+
+# The long run
+
+
+def matrix_rates(model: Model, at: float | None = None) -> SteadyRates:
+    """The rates of a matrix model. Any other kind has no matrix, and `Undefined` says why."""
+    kind = kind_of(model)
+    if kind is Kind.CONTINUOUS or not model.stages:
+        raise Undefined("only stages in discrete time make a matrix")
+    if kind is Kind.KERNEL:
+        raise Undefined("a kernel becomes a matrix only with convert --classes")
+    return SteadyRates(model, at)
+
+
+def steady_rates(model: Model, at: float | None, midpoints: Any) -> SteadyRates:
+    """The rates of a matrix, or of a kernel on a fixed mesh."""
+    if kind_of(model) is Kind.CONTINUOUS:
+        raise Undefined("only stages in discrete time make a matrix")
+    return mesh_choice.steady_rates(model, at, midpoints)
+
+
+def periodic_growth(
+    model: Model, period: float, start: float, rtol: float | None, mesh: Any
+) -> PeriodicProduct | PeriodicRun:
+    if kind_of(model) is Kind.CONTINUOUS:
+        from instar.continuous.periodic import PeriodicRun
+
+        return PeriodicRun(model, period, rtol)
+    from instar.discrete.demography.periodic import PeriodicProduct
+
+    midpoints = mesh or CYCLE_MIDPOINTS
+    return PeriodicProduct(model, period, start, lambda time: steady_rates(model, time, midpoints))
+
+
+def dynamics_of(model: Model, at: float | None = None, mesh: Any = None) -> Dynamics:
+    """The model as one finite system, for equilibria and their stability."""
+    if kind_of(model) is Kind.CONTINUOUS:
+        from instar.continuous.galerkin.dynamics import ContinuousDynamics
+
+        return ContinuousDynamics(model, at)
+    from instar.discrete.stepping.dynamics import DiscreteDynamics
+
+    return DiscreteDynamics(model, at, mesh)
+
+
+def customary_root(model: Model, root: complex) -> complex:
+    """An eigenvalue of the dynamics' change as it is reported: a multiplier in discrete time."""
+    return root if kind_of(model) is Kind.CONTINUOUS else root + 1
+
+
+# Runs without chance
+
+
+def run(
+    model: Model,
+    until: float,
+    every: float | None = None,
+    rtol: float | None = None,
+    method: str | None = None,
+    mesh: Any = None,
+) -> Trajectory:
+    if method in INDIVIDUAL_METHODS:
+        raise InputError("method", f"{method} is for whole individuals", "Add --individuals.")
+    if kind_of(model) is Kind.CONTINUOUS:
+        from instar.continuous.trajectory import integrate, output_times
+
+        return integrate(model, output_times(model, until, every), rtol, method)
+    from instar.discrete.stepping.trajectory import project
+
+    if method is not None:
+        raise InputError("method", "these are methods for continuous time", "Leave it out.")
+    return project(model, until, every, rtol or DEFAULT_RTOL, mesh)
+
+
+def series_at(model: Model, names: Sequence[str], times: Floats, rtol: float) -> Floats:
+    """A run with a row for each named series, and a column for each of the times."""
+    if kind_of(model) is Kind.CONTINUOUS:
+        from instar.continuous.trajectory import integrate
+
+        # The run must start at 0, whether or not that time is wanted.
+        distinct, places = np.unique(np.append(times, 0), return_inverse=True)
+        series = integrate(model, distinct, rtol, None).series
+        places = places[:-1]
+    else:
+        series = run(model, float(times.max()), rtol=rtol).series
+        places = np.round(times / model.step).astype(int)
+    return np.array([series[name][places] for name in names])
+
+
+def affordable_rtol(model: Model) -> float:
+    """As tight as the model's method can afford over hundreds of runs."""
+    if kind_of(model) is not Kind.CONTINUOUS:
+        return DEFAULT_RTOL
+    return 1e-3 if mesh_choice.has_state(model) else 1e-8
+
+
+# Random runs
+
+
+class RandomEngine(NamedTuple):
+    engine: Engine
+    times: Floats
+    """Of the output."""
+    notices: list[Notice]
+
+
+def random_engine(model: Model, options: Mapping[str, Any], watch: Watch) -> RandomEngine:
+    """For the options `until`, `every`, `individuals`, `seed`, `method`, `step` and `mesh`."""
+    method = options.get("method")
+    is_continuous = kind_of(model) is Kind.CONTINUOUS
+    if method and not (is_continuous and options["individuals"] == (method in INDIVIDUAL_METHODS)):
+        remedy = "In continuous time, whole individuals take exact or leap."
+        raise InputError("method", "it does not fit this run", remedy)
+    if not is_continuous:
+        return _in_steps(model, options, watch)
+
+    from instar.continuous.individuals.replicates import EventReplicates, WeatherReplicates
+    from instar.continuous.trajectory import output_times
+
+    times = output_times(model, options["until"], options.get("every"))
+    if method == "leap":
+        return _in_leaps(model, times, options, watch)
+    replicates = EventReplicates if options["individuals"] else WeatherReplicates
+    return RandomEngine(replicates(model, times, watch, options["seed"], dict(options)), times, [])
+
+
+def _in_leaps(
+    model: Model, times: Floats, options: Mapping[str, Any], watch: Watch
+) -> RandomEngine:
+    from instar.lifecycle.steps import leaping
+
+    every = float(times[1]) if len(times) > 1 else 1.0
+    stepped = leaping(model, every, options.get("step"))
+    found = _in_steps(stepped, {**options, "every": every}, watch)
+    message = f"Events are taken in leaps of {stepped.step:g}; the error is proportional to that."
+    return found._replace(notices=[Notice("leap", message), *found.notices])
+
+
+def _in_steps(model: Model, options: Mapping[str, Any], watch: Watch) -> RandomEngine:
+    from instar.discrete.kernels.mesh_transitions import MeshTransitions
+    from instar.discrete.stepping.stepper import Stepper
+    from instar.discrete.stepping.trajectory import census_times, output_steps
+    from instar.discrete.stochastic.mesh_replicates import AgentReplicates, MeshReplicates
+    from instar.discrete.stochastic.replicates import ClassReplicates
+    from instar.numerics.trajectory import check_output_size
+
+    is_whole = options["individuals"]
+    seed = options["seed"]
+    _, shown, notices = output_steps(model, options["until"], options.get("every"))
+    series = len(model.stages) + len(model.variables) + len(model.define)
+    check_output_size(len(shown), 1 + series if watch.series else 1)
+    if is_whole and not is_split(model):
+        remedy = "Say which entries are births with --reproduction."
+        raise InputError("individuals", "survival and reproduction are not apart", remedy)
+    transitions = transitions_of(model)
+    engine: Engine
+    if kind_of(model) is Kind.MATRIX:
+        engine = ClassReplicates(Stepper(transitions), shown, watch, is_whole, seed)
+    else:
+        choice = mesh_choice.MeshChoice(transitions, options.get("mesh"), founded=True)
+        stepper = Stepper(MeshTransitions(transitions, choice.meshes(0 if choice.fixed else 1)))
+        engine = (AgentReplicates if is_whole else MeshReplicates)(stepper, shown, watch, seed)
+    return RandomEngine(engine, census_times(shown, model.step), notices)
 
 
 def follows_individuals(model: Model, options: Mapping[str, Any]) -> bool:
     """Whether the work grows with the population, as it does not for counts."""
     if not options["individuals"] or options.get("method") == "leap":
         return False
-    return model.time == "continuous" or has_state(model)
+    return kind_of(model) is not Kind.MATRIX
+
+
+def way_to_follow_any_number(model: Model) -> str:
+    """The flags that replace individuals, followed one by one, with counts."""
+    if kind_of(model) is Kind.CONTINUOUS:
+        return "in continuous time, --method leap"
+    return "--no-individuals"

@@ -42,6 +42,18 @@ class Notice:
         return {"code": self.code, "message": self.message}[key]
 
 
+def unused_option(name: str, reason: str) -> Notice:
+    return Notice("unused_option", f"The option {name} has no effect: {reason}.")
+
+
+class InstarWarning(UserWarning):
+    """A notice that changes what a number means. `code` is that in the result's `warnings`."""
+
+    def __init__(self, message: str, code: str = "") -> None:
+        super().__init__(message)
+        self.code = code
+
+
 @contextmanager
 def located(prefix: str, joint: str = ".") -> Iterator[None]:
     """Put `prefix` before the place of any error raised inside."""

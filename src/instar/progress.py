@@ -9,6 +9,8 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 _PATIENCE = 1.0
+"""Seconds before a bar appears."""
+_REDRAW_EVERY = 0.05
 _LOG_EVERY = 10.0
 
 
@@ -25,7 +27,7 @@ def progress(
         nonlocal bar, due
         if time.monotonic() < due:
             return
-        due = time.monotonic() + (0.05 if interactive else _LOG_EVERY)
+        due = time.monotonic() + (_REDRAW_EVERY if interactive else _LOG_EVERY)
         if not interactive:
             print(f"{title}: {done / max(total, 1e-300):.0%}", file=sys.stderr)
             return

@@ -54,7 +54,7 @@ def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch, run):
             raise KeyboardInterrupt
         return analyze(model, **options)
 
-    monkeypatch.setattr("instar.analyze", interrupted)
+    monkeypatch.setattr("instar.analysis.growth.analyze.analyze", interrupted)
     command = ("sweep", "two_stage", "--vary", "fertility=1:10:10", "--threads", 1, "-o", output)
     assert run(*command)[0] != 0
     with open(f"{output}.partial", "a") as file:

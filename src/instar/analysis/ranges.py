@@ -17,12 +17,9 @@ def named(given: Ranges, place: str) -> dict[str, Any]:
         return dict(given)
     if not isinstance(given, str | list | tuple):
         raise InputError(place, f"cannot read {brief(given)}", "Write name=low:high.")
-    return {
-        name.strip(): rest
-        for name, _, rest in (
-            str(item).partition("=") for item in ([given] if isinstance(given, str) else given)
-        )
-    }
+    items = [given] if isinstance(given, str) else given
+    parts = (str(item).partition("=") for item in items)
+    return {name.strip(): rest for name, _, rest in parts}
 
 
 def numbers(value: Any, separator: str) -> tuple[float, ...]:

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 import json
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
@@ -13,12 +12,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, overloa
 
 import numpy as np
 
+from instar.analysis.alerts import warn
 from instar.analysis.context import Context
-from instar.errors import InputError, Notice, Undefined
+from instar.arrays import Floats
+from instar.errors import InputError, Notice, Undefined, unused_option
 from instar.io.files import PathLike, write_text
 from instar.model.model import Model
 from instar.presenter import presenter
-from instar.records import Record
+from instar.records import ByName, Record, as_records
 from instar.version import __version__
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 T = TypeVar("T")
+V = TypeVar("V")
 Table = list[list[Any]]
 """Rows of plain values, the first being the headings."""
 
@@ -39,20 +41,27 @@ class quantity(Generic[T]):
     """A key of a result, worked out on first use. It is None if that raises `Undefined`."""
 
     def __init__(self, compute: Callable[[Any], T]) -> None:
-        self.compute, self.__doc__ = compute, compute.__doc__
+        self.compute = compute
+        self.__doc__ = compute.__doc__
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
+        inherited = getattr(owner.__mro__[1], name, None)
+        if self.__doc__ is None and isinstance(inherited, quantity):
+            self.__doc__ = inherited.__doc__
 
     @overload
     def __get__(self, result: None, owner: type) -> Self: ...
     @overload
+    def __get__(self: quantity[dict[str, V]], result: Result, owner: type) -> ByName[V] | None: ...
+    @overload
     def __get__(self, result: Result, owner: type) -> T | None: ...
-    def __get__(self, result: Result | None, owner: type) -> Self | T | None:
+    def __get__(self, result: Result | None, owner: type) -> Any:
         if result is None:
             return self
-        value = result._attempt(self.name.rstrip("_"), lambda: self.compute(result))
+        value = as_records(result._attempt(self.name.rstrip("_"), lambda: self.compute(result)))
         vars(result)[self.name] = value
+        result._warn()
         return value
 
 
@@ -62,12 +71,56 @@ class Result:
     _command: ClassVar[str]
     _plain_keys: ClassVar[tuple[str, ...]] = ()
     """Attributes that are keys although they are not a `quantity`."""
+    _before_pickling: ClassVar[tuple[str, ...]] = ()
+    """What is worked out then and goes along, so that a copy need not repeat the search or run."""
 
     def __init__(self, models: Iterable[Model], options: Mapping[str, Any]) -> None:
-        self._models, self._options = list(models), dict(options)
+        self._models = list(models)
+        self._given_models = self._models
+        """As they were read, before any merging of stages or other change."""
+        self._options = dict(options)
         self._notices = [notice for model in self._models for notice in model.warnings]
         self._reasons: dict[str, str] = {}
         self._seed: int | None = None
+        self._unused: dict[str, str] = {}
+        """Why each option that had no effect had none."""
+        self._warned: frozenset[Notice] | None = None
+        """The notices that Python has been told of. None for a result that Instar asked for."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Engines, which hold compiled code, are private cached properties. They are left out, to
+        be made again if a key that is still to be worked out needs them."""
+        state = {name: getattr(self, name) for name in self._before_pickling}
+        for name, value in vars(self).items():
+            is_cached = isinstance(getattr(type(self), name, None), cached_property)
+            if not (is_cached and name.startswith("_")):
+                state[name] = value
+        if not isinstance(self._options.get("scheduler"), str | None):
+            # A connection to a cluster cannot be copied, so what is left is worked out locally.
+            state["_options"] = self._options | {"scheduler": None}
+        return state
+
+    def _note_unused(self, reasons: Mapping[str, str]) -> None:
+        for name, reason in reasons.items():
+            if name not in self._unused:
+                self._unused[name] = reason
+                self._notices.append(unused_option(name, reason))
+
+    def _start_warning(self) -> None:
+        """From now on, notices that change what a number means are also Python warnings."""
+        self._warned = frozenset()
+        self._warn()
+
+    def _warn(self) -> None:
+        if self._warned is not None:
+            new = [notice for notice in dict.fromkeys(self._notices) if notice not in self._warned]
+            self._warned = self._warned.union(new)
+            warn(new)
+
+    @cached_property
+    def _late_notices(self) -> list[Notice]:
+        """Those that take more work to find, and so wait until `warnings` is read."""
+        return []
 
     @property
     def _model(self) -> Model:
@@ -84,6 +137,13 @@ class Result:
             return None
         return value
 
+    def _needs(self, key: str) -> Any:
+        """Another key's value; if that is undefined, so is this one, for the same reason."""
+        value = getattr(self, key)
+        if value is None:
+            raise Undefined(self._reasons[key.rstrip("_")])
+        return value
+
     def _record(self, key: str, **parts: Callable[[], Any]) -> Record:
         """An object whose parts are each given or withheld."""
         return Record({name: self._attempt(f"{key}.{name}", part) for name, part in parts.items()})
@@ -96,20 +156,23 @@ class Result:
     @property
     def warnings(self) -> list[Notice]:
         """What was assumed or looks wrong, each with a `code` and a `message`."""
+        late = self._late_notices
+        self._notices += [notice for notice in late if notice not in self._notices]
+        self._warn()
         return list(dict.fromkeys(self._notices))
 
     @property
-    def undefined(self) -> dict[str, str]:
+    def undefined(self) -> ByName[str]:
         """Why each key that is None has no value. Parts of a key are joined with a dot."""
         for key in self._keys():
             getattr(self, key)
-        return dict(self._reasons)
+        return ByName(self._reasons)
 
     @cached_property
-    def error(self) -> dict[str, Any]:
+    def error(self) -> Record:
         """The estimated absolute numerical error by key, wherever there is a mesh or a time
         step."""
-        return self._errors()
+        return as_records(self._errors())
 
     def _errors(self) -> dict[str, Any]:
         return {}
@@ -120,9 +183,10 @@ class Result:
         found: dict[str, Any] = {}
         for key, value in dotted.items():
             *path, last = key.split(".")
-            functools.reduce(lambda inner, part: inner.setdefault(part, {}), path, found)[last] = (
-                value
-            )
+            inner = found
+            for part in path:
+                inner = inner.setdefault(part, {})
+            inner[last] = value
         return found
 
     @cached_property
@@ -132,11 +196,11 @@ class Result:
         return Record(
             command=self._command,
             model=documents[0] if len(documents) == 1 else documents or None,
-            options={
-                key: value
+            options=Record(
+                (key, value)
                 for key, value in self._options.items()
                 if value is not None and key not in LOCAL_OPTIONS
-            },
+            ),
             seed=self._seed,
             version=__version__,
         )
@@ -162,6 +226,7 @@ class Result:
         return {key.rstrip("_"): plain(getattr(self, key)) for key in keys}
 
     def to_json(self) -> str:
+        """What `--json` prints."""
         return json.dumps(self.to_dict(), allow_nan=False)
 
     def _tables(self) -> dict[str, Table]:
@@ -169,6 +234,7 @@ class Result:
         raise NotImplementedError
 
     def to_pandas(self) -> pd.DataFrame:
+        """The main table, which is also what a CSV file holds."""
         return frame(next(iter(self._tables().values())))
 
     def plot(self, kind: str | None = None) -> Figure:
@@ -195,6 +261,14 @@ class Result:
         return presenter().html(self)
 
 
+def by_names(models: Sequence[Model]) -> dict[str, Model]:
+    """The models by their names, numbered where those do not tell them apart."""
+    names = [model.name for model in models]
+    if "" in names or len(set(names)) < len(names):
+        names = [f"{name or 'model'} {position}" for position, name in enumerate(names, 1)]
+    return dict(zip(names, models, strict=True))
+
+
 def check_ending(path: PathLike, endings: tuple[str, ...]) -> str:
     ending = Path(path).suffix.lower()
     if ending not in endings:
@@ -208,6 +282,19 @@ def frame(table: Table) -> pd.DataFrame:
 
     rows = [[np.nan if value is None else value for value in row] for row in table[1:]]
     return pd.DataFrame(rows, columns=table[0]).set_index(table[0][0])
+
+
+def labelled_matrix(key: str, matrix: Callable[[], tuple[Floats, list[str]]]) -> pd.DataFrame:
+    """A matrix over classes as a DataFrame, or an error that says why there is none."""
+    import pandas as pd
+
+    try:
+        values, classes = matrix()
+    except Undefined as reason:
+        raise InputError(key, f"it is withheld: {reason}") from None
+    rows = pd.Index(classes, name="to")
+    columns = pd.Index(classes, name="from")
+    return pd.DataFrame(values, index=rows, columns=columns, copy=True)
 
 
 def columns_to_table(columns: Mapping[str, Any]) -> Table:

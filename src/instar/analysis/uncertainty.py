@@ -22,6 +22,7 @@ from instar.progress import progress
 from instar.records import Record
 
 DRAWS = 200
+_DRAWS_PER_TASK = 10
 _MEASURED = ("lambda_", "r", "R0", "generation_time", "life_expectancy", "stable_distribution")
 
 
@@ -70,20 +71,25 @@ def intervals(
     scheduler: Any = None,
 ) -> dict[str, Record]:
     """For each figure that `measure` gives: its mean, and the 95% interval over the draws."""
-    results: dict[str, list[float]] = {}
-    count, failures = len(next(iter(draws.values()))), []
     rows = [dict(zip(draws, row, strict=True)) for row in zip(*draws.values(), strict=True)]
-    chunks = [rows[k : k + 10] for k in range(0, count, 10)]
-    with progress("Drawing parameters", len(chunks)) as advance:
-        for k, found in enumerate(
-            in_order(functools.partial(_measured, model, measure), chunks, 1, scheduler)
-        ):
-            failures += [one for one in found if isinstance(one, str)]
-            for key, value in (
-                pair for one in found if not isinstance(one, str) for pair in one.items()
-            ):
-                results.setdefault(key, []).extend([] if value is None else [value])
-            advance(k)
+    count = len(rows)
+    tasks = [rows[k : k + _DRAWS_PER_TASK] for k in range(0, count, _DRAWS_PER_TASK)]
+    work = functools.partial(_measured, model, measure)
+    outcomes: list[Mapping[str, Any] | str] = []
+    with progress("Drawing parameters", count) as advance:
+        for found in in_order(work, tasks, 1, scheduler):
+            outcomes += found
+            advance(len(outcomes))
+    failures = []
+    results: dict[str, list[float]] = {}
+    for outcome in outcomes:
+        if isinstance(outcome, str):
+            failures.append(outcome)
+            continue
+        for key, value in outcome.items():
+            values = results.setdefault(key, [])
+            if value is not None:
+                values.append(value)
     if len(failures) > count / 2:
         raise InputError(
             "uncertainty",
@@ -112,6 +118,7 @@ def intervals(
 def _measured(
     model: Model, measure: Callable[[Model], Mapping[str, Any]], rows: list[dict[str, float]]
 ) -> list[Mapping[str, Any] | str]:
+    """For each draw its figures, or why it has none."""
     found: list[Mapping[str, Any] | str] = []
     for row in rows:
         try:
@@ -137,4 +144,5 @@ def add_intervals(
         return dict(flattened({key.rstrip("_"): getattr(other, key) for key in _MEASURED}))
 
     result._options["uncertainty"] = drawn
-    vars(result)["intervals"] = intervals(result._model, drawn, measure, result._notices, scheduler)
+    found = intervals(result._model, drawn, measure, result._notices, scheduler)
+    vars(result)["intervals"] = Record(found)

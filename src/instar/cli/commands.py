@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
 from typing import Any
 
 import click
 
 import instar
+from instar.cli.app import MODEL, MODELS, app, command, loaded
 from instar.cli.options import (
     AT,
     CHANCE,
     EVERY,
     MERGE,
     MESH,
-    OUTPUT,
     READING,
     RTOL,
     SCHEDULER,
@@ -32,58 +31,8 @@ from instar.cli.options import (
     words,
 )
 from instar.errors import InputError
-from instar.version import __version__
 
-MODEL = click.Argument(["model"], nargs=-1, required=True, metavar="MODEL")
-MODELS = click.Argument(["models"], nargs=-1, required=True, metavar="MODEL...")
-_ABOUT_MODELS = (
-    "MODEL is a model file, a matrix, a life table or an example's name. A matrix that is split "
-    "into U, F and C may be given as two or three files."
-)
-
-
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
-@click.version_option(__version__, message="instar %(version)s")
-def app() -> None:
-    """Structured population models. To start, try: instar report squirrel -o page.html"""
-
-
-def command(
-    *own: click.Parameter, reads: bool = True, writes: bool = False, endings: tuple[str, ...] = ()
-) -> Callable[[Callable[..., Any]], None]:
-    """Register a function that returns a result. One that `writes` is given `output` itself."""
-
-    def register(run: Callable[..., Any]) -> None:
-        def callback(as_json: bool, output: str | None, plot: str | None, **given: Any) -> None:
-            from instar.cli.output import check_destination, emit
-
-            os.environ["MPLBACKEND"] = "agg"
-            given = {
-                k: v
-                for k, v in given.items()
-                if (v is not False or k == "individuals") and v not in (None, (), {})
-            }
-            check_destination(None if writes else output, plot, given.values(), endings)
-            result = run(**given, output=output) if writes else run(**given)
-            if output and not writes:
-                result.save(output, plot)
-            if scratch := click.get_current_context().meta.get("scratch"):
-                os.remove(scratch)
-            emit(result, as_json, output)
-
-        parameters = [*own, *(READING if reads else ()), *OUTPUT]
-        epilog = _ABOUT_MODELS if MODEL in own else None
-        app.add_command(
-            click.Command(run.__name__, None, callback, parameters, run.__doc__, epilog)
-        )
-
-    return register
-
-
-def _loaded(files: tuple[str, ...], options: dict[str, Any]) -> Any:
-    """The model, with the options for reading it taken out of `options`."""
-    reading = {str(item.name): options.pop(item.name) for item in READING if item.name in options}
-    return instar.load(*files, **reading)
+__all__ = ["app"]
 
 
 @command(
@@ -95,7 +44,7 @@ def _loaded(files: tuple[str, ...], options: dict[str, Any]) -> Any:
 )
 def report(model: tuple[str, ...], **options: Any) -> Any:
     """One page of findings and figures: -o page.html."""
-    return instar.report(_loaded(model, options), **options)
+    return instar.report(loaded(model, options), **options)
 
 
 @command(
@@ -132,7 +81,7 @@ def sweep(model: tuple[str, ...], passed: Any = None, **options: Any) -> Any:
     if context.params["output"] and "checkpoint" not in options:
         options["checkpoint"] = context.meta["scratch"] = f"{context.params['output']}.partial"
     try:
-        return instar.sweep(_loaded(model, options), options=passed, **options)
+        return instar.sweep(loaded(model, options), options=passed, **options)
     except InputError as error:
         if (
             "scratch" in context.meta
@@ -146,7 +95,7 @@ def sweep(model: tuple[str, ...], passed: Any = None, **options: Any) -> Any:
 @command(MODEL)
 def check(model: tuple[str, ...], **options: Any) -> Any:
     """Show the model as understood, and its equations."""
-    return instar.check(_loaded(model, options), **options)
+    return instar.check(loaded(model, options), **options)
 
 
 @command(
@@ -185,7 +134,10 @@ def analyze(
         return DatabaseAnalysis(model[0], where, threads, scheduler)
     if where:
         raise InputError("where", "it applies only to a whole database", "Leave it out.")
-    return instar.analyze(_loaded(model, options), **options)
+    result = instar.analyze(loaded(model, options), **options)
+    if threads is not None:
+        result._note_unused({"threads": "it is for a whole database"})
+    return result
 
 
 @command(
@@ -203,7 +155,7 @@ def analyze(
 )
 def simulate(model: tuple[str, ...], **options: Any) -> Any:
     """Run a model through time, and describe any cycles."""
-    return instar.simulate(_loaded(model, options), **options)
+    return instar.simulate(loaded(model, options), **options)
 
 
 @command(
@@ -241,7 +193,7 @@ def viability(models: tuple[str, ...], **options: Any) -> Any:
 @command(MODEL, AT, RTOL, MESH)
 def equilibrium(model: tuple[str, ...], **options: Any) -> Any:
     """Equilibria and their stability."""
-    return instar.equilibrium(_loaded(model, options), **options)
+    return instar.equilibrium(loaded(model, options), **options)
 
 
 @command(
@@ -259,7 +211,7 @@ def equilibrium(model: tuple[str, ...], **options: Any) -> Any:
 )
 def bifurcate(model: tuple[str, ...], **options: Any) -> Any:
     """Where invasions, folds and cycles begin."""
-    return instar.bifurcate(_loaded(model, options), **options)
+    return instar.bifurcate(loaded(model, options), **options)
 
 
 @command(
@@ -277,10 +229,12 @@ def bifurcate(model: tuple[str, ...], **options: Any) -> Any:
 )
 def evolve(model: tuple[str, ...], **options: Any) -> Any:
     """Which life history wins."""
-    return instar.evolve(_loaded(model, options), **options)
+    return instar.evolve(loaded(model, options), **options)
 
 
 _TABLE = [item for item in READING if item.name in ("sheet", "decimal", "encoding")]
+_SERIES_OPTIONS = ("estimate", "errors", "observe", "bounds", "start", "starts", "rtol")
+_FERTILITY_OPTIONS = ("knots", "smoothing")
 
 
 @command(
@@ -327,7 +281,7 @@ def build(data: str, save_draws: str | None = None, **options: Any) -> Any:
 
 
 @command(
-    click.Argument(["model"]),
+    MODEL,
     click.Argument(["data"]),
     option("--estimate", "A,B", "Parameters, and initial.STAGE for a starting number."),
     option("--errors", "FAMILY", "normal (default), lognormal, poisson or negative-binomial."),
@@ -350,18 +304,12 @@ def build(data: str, save_draws: str | None = None, **options: Any) -> Any:
     reads=False,
     endings=(".toml",),
 )
-def fit(model: str, data: str, fertility: bool = False, **options: Any) -> Any:
+def fit(model: tuple[str, ...], data: str, fertility: bool = False, **options: Any) -> Any:
     """Estimate parameters from observed series."""
-    for key in options.keys() & (
-        {"estimate", "errors", "observe", "bounds", "start", "starts", "rtol"}
-        if fertility
-        else {"knots", "smoothing"}
-    ):
-        raise InputError(
-            key,
-            f"it does not apply {'with' if fertility else 'without'} --fertility",
-            "Leave it out.",
-        )
+    for key in _SERIES_OPTIONS if fertility else _FERTILITY_OPTIONS:
+        if key in options:
+            cause = f"it does not apply {'with' if fertility else 'without'} --fertility"
+            raise InputError(key, cause, "Leave it out.")
     if not fertility and "estimate" not in options:
         raise InputError("estimate", "no parameter is named", "Write --estimate a,b.")
     return (instar.fit_fertility if fertility else instar.fit)(model, data, **options)
@@ -393,13 +341,10 @@ def compare(models: tuple[str, ...], **options: Any) -> Any:
 )
 def convert(model: tuple[str, ...], **options: Any) -> Any:
     """Turn a table into a model file, or the other way round."""
-    return instar.convert(_loaded(model, options), **options)
+    return instar.convert(loaded(model, options), **options)
 
 
 @command(click.Argument(["name"], required=False), reads=False, writes=True)
 def examples(output: str | None, name: str | None = None) -> Any:
     """List the bundled examples, or copy one out to edit."""
-    result = instar.examples(name, output)
-    if name is None and output:
-        result.save(output)
-    return result
+    return instar.examples(name, output)

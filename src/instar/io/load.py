@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, TypeGuard, Unpack
 
 import numpy as np
 
-from instar.errors import InputError, Notice, brief, located, suggest
+from instar.errors import InputError, Notice, brief, listing, located, suggest, unused_option
 from instar.expressions.trees import number
 from instar.io.examples import catalogue, example_path
 from instar.io.files import PathLike, decode, read_bytes
 from instar.io.life_tables.columns import find_header
 from instar.io.life_tables.life_table import from_life_table
 from instar.io.model_file import from_document, is_model_text, parse_model
-from instar.io.options import Reading
+from instar.io.options import ModelLike, Reading, spelled_out
 from instar.io.records import with_records
-from instar.io.table_models import Source, model_from_tables
+from instar.io.table_models import USUAL_ROLES, Source, model_from_tables, role_of_file
 from instar.io.tables import matrix_text
 from instar.io.tables.sheets import frame_sheet, is_workbook
 from instar.model import fields
@@ -34,21 +34,29 @@ DATABASE_ENDINGS = (".rdata", ".rda", ".rds")
 _FOR_TABLES = ("census", "reproduction", "clones", "transpose", "sheet", "decimal", "row")
 
 
-def load(source: Any, *parts: PathLike, **options: Unpack[Reading]) -> Model:
+@spelled_out
+def load(source: ModelLike, *parts: PathLike, **options: Unpack[Reading]) -> Model:
     """A model from a file, an example's name, or a matrix in Matlab or R notation.
 
     A file may be a model file, a matrix, a life table or a result saved as JSON. Further `parts`
-    are the other files of a matrix that is split into U, F and C. A model, an array or a DataFrame
-    is accepted too, so every function that takes a model takes any of these.
+    are the other files of a matrix that is split into U, F and C; a list of them does as well. A
+    model, an array or a DataFrame is accepted too, so every function that takes a model takes any
+    of these.
     """
     fields.table(options, Reading.__annotations__)
-    if isinstance(source, str | os.PathLike):
-        model = _from_files([source, *parts], options)
-        if str(source).endswith((".csv", ".toml")) and not Path(source).expanduser().exists():
-            message = f"There is no {source} here, so the bundled example of that name is used."
+    given: list[Any] = [*source, *parts] if _is_list_of_files(source) else [source, *parts]
+    if all(isinstance(item, str | os.PathLike) for item in given):
+        model = _from_files(given, options)
+        first = str(given[0])
+        if first.endswith((".csv", ".toml")) and not Path(first).expanduser().exists():
+            message = f"There is no {first} here, so the bundled example of that name is used."
             model = with_warnings(model, Notice("example", message))
+    elif parts:
+        remedy = "For arrays use from_matrix(survival=..., reproduction=...)."
+        raise InputError("load", "only files can be given as several parts", remedy)
     else:
         model = with_records(_from_object(source, options), Path())
+        model = _noting_unused(model, options, "no file is read", "encoding", "decimal")
     if changes := options.get("set"):
         model = model.with_parameters(fields.table(changes))
     if options.get("time_unit") is not None:
@@ -73,27 +81,59 @@ def is_database(source: Any) -> bool:
     return isinstance(source, str | os.PathLike) and str(source).lower().endswith(DATABASE_ENDINGS)
 
 
+def _is_list_of_files(source: object) -> TypeGuard[Sequence[PathLike]]:
+    if not isinstance(source, list | tuple) or not source:
+        return False
+    return all(isinstance(item, str | os.PathLike) for item in source)
+
+
 def _from_files(names: list[PathLike], options: Reading) -> Model:
     first = str(names[0])
-    if not os.path.exists(first) and matrix_text.is_notation(first):
-        return model_from_tables([Source("matrix", first.encode())], options)
+    is_notation = not os.path.exists(first) and matrix_text.is_notation(first)
+    if len(names) > 1 and (is_notation or is_database(first)):
+        cause = "only tables in files can be given as several parts"
+        raise InputError(listing(names), cause, "To compare models use compare.")
+    if is_notation:
+        model = model_from_tables([Source("matrix", first.encode())], options)
+        return _noting_unused(model, options, "no table is read", "sheet", "decimal", "row")
     paths = [_locate(name) for name in names]
     if is_database(first):
-        return _from_database(paths[0], options)
+        model = _from_database(paths[0], options)
+        return _noting_unused(model, options, "a database has its own", "encoding")
     sources = []
+    texts = []
     for name, path in zip(names, paths, strict=True):
         with located(str(name), ": "):
             data = read_bytes(path)
             text = "" if is_workbook(data) else decode(data, options.get("encoding"))
             if path.suffix.lower() in (".toml", ".json") or is_model_text(text):
                 if len(names) > 1:
-                    raise InputError(
-                        "", "a model file stands alone", "To compare models use compare."
-                    )
+                    remedy = "To compare models use compare."
+                    raise InputError("", "a model file stands alone", remedy)
                 return _adjusted(with_records(parse_model(text), path.parent), options)
         sources.append(Source(str(name), data))
+        texts.append(text)
     _refuse(options, "a table", "row")
-    return model_from_tables(sources, options)
+    model = model_from_tables(sources, options)
+    model = with_warnings(model, *_order_notices(names))
+    if not any(texts):
+        return _noting_unused(model, options, "a workbook has its own", "encoding")
+    if all(map(matrix_text.is_notation, texts)):
+        return _noting_unused(model, options, "the matrix is not a table", "sheet", "decimal")
+    return model
+
+
+def _order_notices(names: list[PathLike]) -> list[Notice]:
+    """If it is the order of the files, and not their names, that says which part each is."""
+    if len(names) == 1 or all(role_of_file(str(name)) for name in names):
+        return []
+    readings = (f"{name} as {role}" for name, role in zip(names, USUAL_ROLES, strict=False))
+    return [Notice("parts", f"The files are taken in order: {listing(readings)}.")]
+
+
+def _noting_unused(model: Model, options: Reading, reason: str, *keys: str) -> Model:
+    notices = [unused_option(key, reason) for key in keys if options.get(key) is not None]
+    return with_warnings(model, *notices) if notices else model
 
 
 def _locate(name: PathLike) -> Path:

@@ -22,6 +22,10 @@ SAMPLE_ROWS = 200
 """Enough to tell a table from a sheet of notes."""
 
 
+USUAL_ROLES = ("survival", "reproduction", "clones")
+"""The order of a matrix's parts, where the names of their files do not tell."""
+
+
 class Source(NamedTuple):
     """A file's name and contents."""
 
@@ -38,7 +42,7 @@ def model_from_tables(sources: Sequence[Source], options: Reading) -> Model:
     if len(sources) > 1:
         roles = _roles(sources)
     else:
-        roles = [_role_of_file(sources[0].name) if files else None]
+        roles = [role_of_file(sources[0].name) if files else None]
     for source, role in zip(sources, roles, strict=True):
         with located(source.name, ", "):
             found = _read(source, options)
@@ -78,7 +82,7 @@ def _add(tables: dict[str, Table], found: dict[str, Table], role_of_file: str | 
         tables[role or ""] = table
 
 
-def _role_of_file(name: str) -> str | None:
+def role_of_file(name: str) -> str | None:
     stem = Path(name).stem
     words = stem.replace("-", "_").replace(" ", "_").replace(".", "_").split("_")
     return role_of(stem) or role_of(words[-1]) or role_of(words[0])
@@ -86,10 +90,10 @@ def _role_of_file(name: str) -> str | None:
 
 def _roles(sources: Sequence[Source]) -> list[str | None]:
     """By the files' names if those tell, and otherwise in the order U, F, C."""
-    roles = [_role_of_file(source.name) for source in sources]
+    roles = [role_of_file(source.name) for source in sources]
     if None not in roles and len(set(roles)) == len(roles):
         return roles
-    usual: list[str | None] = [*("survival", "reproduction", "clones")[: len(sources)]]
+    usual: list[str | None] = [*USUAL_ROLES[: len(sources)]]
     if len(sources) > 3 or any(
         own not in (None, role) for own, role in zip(roles, usual, strict=True)
     ):

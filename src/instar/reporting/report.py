@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Unpack
 
 import instar
+from instar.analysis.command import command
 from instar.analysis.result import Result, Table, quantity
 from instar.environment.weather import new_seed
 from instar.errors import InstarError, Notice
@@ -16,7 +17,7 @@ from instar.expressions.trees import find
 from instar.expressions.vocabulary import POPULATION
 from instar.io.files import PathLike, write_text
 from instar.io.load import load
-from instar.io.options import Reading
+from instar.io.options import ModelLike, Reading
 from instar.lifecycle.interpret import all_roots, as_written
 from instar.model import fields
 from instar.model.environment import is_random
@@ -153,8 +154,9 @@ def _horizon(model: Model, growth: Any, steady: Any, cycles: int) -> float:
     return round(steps * model.step, 9)
 
 
+@command
 def report(
-    model: Any,
+    model: ModelLike,
     *,
     until: float | None = None,
     at: float | None = None,

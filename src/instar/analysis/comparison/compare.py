@@ -2,27 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, Unpack
+from collections.abc import Iterable
+from typing import Literal, Unpack
 
+from instar.analysis.command import command
 from instar.analysis.comparison.result import Comparison
+from instar.analysis.result import by_names
 from instar.errors import InputError
-from instar.io.load import load
-from instar.io.options import Reading
+from instar.io.options import ModelLike, Reading
+from instar.io.several import load_several, unpacked
 from instar.model import fields
-from instar.model.model import Model
+
+_READERS = {
+    "design": fields.one_of("fixed", "random"),
+    "method": fields.one_of("classical", "exact"),
+    "by": fields.one_of("entries", "parameters"),
+    "order": fields.whole,
+    "at": fields.real,
+}
 
 
+@command
 def compare(
-    *models: Any,
-    design: str = "fixed",
-    method: str = "classical",
-    by: str | None = None,
+    *models: ModelLike | Iterable[ModelLike],
+    design: Literal["fixed", "random"] = "fixed",
+    method: Literal["classical", "exact"] = "classical",
+    by: Literal["entries", "parameters"] | None = None,
     order: int | None = None,
     at: float | None = None,
     **reading: Unpack[Reading],
 ) -> Comparison:
-    """A life table response experiment on two or more models with the same stages.
+    """A life table response experiment on two or more models with the same stages, or a list.
 
     design: "fixed" splits each model's difference in lambda from the first; "random" splits the
         variance of lambda among them all (dividing by n).
@@ -30,27 +40,16 @@ def compare(
         interactions of up to `order` terms (by default as many as are quick).
     by: "entries" of the matrix, or "parameters" (the default when only those differ).
     """
-    sources: Sequence[Any] = (
-        models[0] if len(models) == 1 and isinstance(models[0], list | tuple) else models
-    )
+    sources = unpacked(models)
     if len(sources) < 2:
         raise InputError("compare", "it needs two or more models", "Give at least two.")
-    options = fields.read_keys(
-        {"design": design, "method": method, "by": by, "order": order, "at": at},
-        {
-            "design": fields.one_of("fixed", "random"),
-            "method": fields.one_of("classical", "exact"),
-            "by": fields.one_of("entries", "parameters"),
-            "order": fields.whole,
-            "at": fields.real,
-        },
-    )
-    return Comparison(named([load(source, **reading) for source in sources]), options)
-
-
-def named(models: Sequence[Model]) -> dict[str, Model]:
-    """The models by their names, numbered where those do not tell them apart."""
-    names = [model.name for model in models]
-    if "" in names or len(set(names)) < len(names):
-        names = [f"{name or 'model'} {position}" for position, name in enumerate(names, 1)]
-    return dict(zip(names, models, strict=True))
+    given = {"design": design, "method": method, "by": by, "order": order, "at": at}
+    options = fields.read_keys(given, _READERS)
+    loaded = load_several(sources, reading)
+    if len(loaded) < 2:
+        raise InputError(
+            "compare",
+            "it needs two or more models, and these files are the parts of one matrix",
+            "Give the parts of each, as in U_1.csv F_1.csv U_2.csv F_2.csv.",
+        )
+    return Comparison(by_names(loaded), options)

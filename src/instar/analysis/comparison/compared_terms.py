@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from instar import backends
 from instar.analysis.growth.analyze import analyze
 from instar.analysis.growth.result import Analysis
 from instar.arrays import Floats
-from instar.discrete.kernels.mesh_choice import has_state, steady_rates
+from instar.backends import Kind
 from instar.discrete.projection.matrix import SteadyRates
 from instar.errors import InputError, Notice, Undefined, listing, located
 from instar.model.entries import Entries
@@ -20,7 +21,9 @@ from instar.model.model import Model, split_element
 from instar.numerics.linear.operators import spectrum_of
 from instar.numerics.linear.spectrum import Spectrum
 
-MOST_TERMS, _MESH = 2_000, 200
+MOST_TERMS = 2_000
+_MIDPOINTS = 200
+"""Kernels are compared on one mesh."""
 
 
 class Terms(NamedTuple):
@@ -41,12 +44,10 @@ def terms_of(models: Mapping[str, Model], by: str | None, at: float | None) -> T
         raise InputError(
             "by", "the models differ in more than parameter values", "Use --by entries."
         )
-    other = (
-        _flows
-        if any(model.time == "discrete" and has_state(model) for model in models.values())
-        else _entries
-    )
-    terms = _parameters(models, at) if alike and by != "entries" else other(models, at)
+    if alike and by != "entries":
+        terms = _parameters(models, at)
+    else:
+        terms = _WITHOUT_PARAMETERS[backends.kind_of(first)](models, at)
     if len(terms.names) > MOST_TERMS:
         raise InputError(
             "compare", f"over {MOST_TERMS:,} terms differ", "Merge stages, or use parameters."
@@ -88,32 +89,37 @@ def _parameters(models: Mapping[str, Model], at: float | None) -> Terms:
         return result.lambda_
 
     def slopes(point: Floats) -> Floats:
-        result, found = at_point(point), []
+        result = at_point(point)
+        found = []
         for name, position in (split_element(first, key) for key in names):
             slope = result._needs("parameters")[name].sensitivity
             if slope is None:
                 raise Undefined(f"{name}: {result.undefined[f'parameters.{name}.sensitivity']}")
             found.append(slope if position is None else slope[position])
-        return np.array(found) * (1 if first.time == "discrete" else result._needs("lambda_"))
+        if backends.census_step(first):
+            return np.array(found)
+        # Without censuses these are the sensitivities of r, and lambda is exp(r).
+        return np.array(found) * result._needs("lambda_")
 
     points = np.array([[row[name] for name in names] for row in values])
     return Terms("parameters", names, points, growth, slopes, at_point(points[0]).warnings)
 
 
 def _entries(models: Mapping[str, Model], at: float | None) -> Terms:
-    matrices, notices = [], []
+    matrices = []
+    notices = []
     labels: list[str] = []
     first = next(iter(models.values()))
     for name, model in models.items():
         with located(name, ", "):
-            if model.time != "discrete" or model.step != first.step:
+            if backends.census_step(model) != first.step:
                 raise InputError(
                     "",
                     "entries are compared only in discrete time, at one step",
                     "Vary parameters.",
                 )
-            rates = SteadyRates(model, at)
             try:
+                rates = backends.matrix_rates(model, at)
                 matrix = rates.projection.matrix
             except Undefined as reason:
                 raise InputError("", f"it has no matrix: {reason}") from None
@@ -135,7 +141,8 @@ def _entries(models: Mapping[str, Model], at: float | None) -> Terms:
     for row, matrix in zip(values, matrices, strict=True):
         row[keys.searchsorted(matrix.columns * union.size + matrix.rows)] = matrix.values
     differing = np.ptp(values, axis=0) > 0
-    rows, columns = union.rows[differing], union.columns[differing]
+    rows = union.rows[differing]
+    columns = union.columns[differing]
 
     def spectrum(point: Floats) -> Spectrum:
         entries = values[0].copy()
@@ -156,27 +163,18 @@ def _entries(models: Mapping[str, Model], at: float | None) -> Terms:
 
 def _flows(models: Mapping[str, Model], at: float | None) -> Terms:
     """Kernels on one mesh. Each model's coordinates say how far each flow has moved towards it."""
-    kernels: list[dict[str, Any]] = []
-    rates = [
-        steady_rates(model, at, _MESH if has_state(model) else None) for model in models.values()
-    ]
-    for name, own in zip(models, rates, strict=True):
-        if own.model.time != "discrete" or own.layout.labels() != rates[0].layout.labels():
-            raise InputError(
-                name, "its stages or ranges differ from the first model's", "Give all the same."
-            )
-        own.projection  # noqa: B018  (checks the rates)
-        terms, values = own.transitions.terms, own.values(own.rates)
-        places = {
-            term.place: [i for i, other in enumerate(terms) if other.place == term.place]
-            for term in terms
-        }
-        kernels.append({
-            place.removeprefix("stages."): own.transitions.matrix([terms[i] for i in found],
-            [values[i] for i in found], own.evaluate)
-            for place, found in places.items()
-        })  # fmt: skip
-    base, nothing = rates[0].projection.matrix, rates[0].projection.matrix.scaled(0)
+    rates: list[SteadyRates] = []
+    for name, model in models.items():
+        if backends.census_step(model):
+            own = backends.steady_rates(model, at, _MIDPOINTS)
+            if not rates or own.layout.labels() == rates[0].layout.labels():
+                rates.append(own)
+                continue
+        cause = "its stages or ranges differ from the first model's"
+        raise InputError(name, cause, "Give all the same.")
+    kernels = [_kernel_by_flow(own) for own in rates]
+    base = rates[0].projection.matrix
+    nothing = base.scaled(0)
     changes = [
         (k, place, kernel.get(place, nothing) + kernels[0].get(place, nothing).scaled(-1))
         for k, kernel in enumerate(kernels[1:], 1)
@@ -200,7 +198,7 @@ def _flows(models: Mapping[str, Model], at: float | None) -> Terms:
         return np.array([found.left @ (change @ found.right) for _, _, change in changes])
 
     points = np.array([[float(k == owner) for owner, _, _ in changes] for k in range(len(kernels))])
-    notice = Notice("mesh", f"The kernels are compared on {_MESH} midpoints.")
+    notice = Notice("mesh", f"The kernels are compared on {_MIDPOINTS} midpoints.")
     return Terms(
         "flows",
         [place for _, place, _ in changes],
@@ -209,3 +207,20 @@ def _flows(models: Mapping[str, Model], at: float | None) -> Terms:
         slopes,
         [*rates[0].notices, notice],
     )
+
+
+def _kernel_by_flow(rates: SteadyRates) -> dict[str, Any]:
+    rates.projection  # noqa: B018  (checks the rates)
+    terms = rates.transitions.terms
+    values = rates.values(rates.rates)
+    kernels = {}
+    for place in dict.fromkeys(term.place for term in terms):
+        own = [i for i, term in enumerate(terms) if term.place == place]
+        kernels[place.removeprefix("stages.")] = rates.transitions.matrix(
+            [terms[i] for i in own], [values[i] for i in own], rates.evaluate
+        )
+    return kernels
+
+
+# `_entries` refuses continuous time, with the remedy.
+_WITHOUT_PARAMETERS = {Kind.MATRIX: _entries, Kind.KERNEL: _flows, Kind.CONTINUOUS: _entries}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,8 +29,9 @@ class Comparison(Result):
 
     def __init__(self, models: Mapping[str, Model], options: Mapping[str, Any]) -> None:
         super().__init__(models.values(), options)
-        self.design, self.method, self.models = options["design"], options["method"], list(models)
-        self._terms: Terms = terms_of(models, options.get("by"), options.get("at"))
+        self.design: str = options["design"]
+        self.method: str = options["method"]
+        self.models = list(models)
         self.by = self._terms.kind
         if self.by == "flows" and self.design == "random":
             raise InputError(
@@ -40,6 +42,11 @@ class Comparison(Result):
         self._notices += self._terms.notices
         self._growth = np.array([self._terms.growth(point) for point in self._terms.points])
         self.effects  # noqa: B018  (its warnings belong to the result from the start)
+
+    @cached_property
+    def _terms(self) -> Terms:
+        models = dict(zip(self.models, self._models, strict=True))
+        return terms_of(models, self._options.get("by"), self._options.get("at"))
 
     @quantity
     def lambda_(self) -> dict[str, float]:
@@ -97,7 +104,8 @@ class Comparison(Result):
 
     def _random(self) -> Effects:
         points = self._terms.points
-        mean, count = points.mean(axis=0), points.shape[1]
+        mean = points.mean(axis=0)
+        count = points.shape[1]
         if self.method == "classical":
             changes = (points - mean) * self._slopes(mean)
             joint = changes.T @ changes / len(points)

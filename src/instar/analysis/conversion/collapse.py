@@ -7,21 +7,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from instar import backends
 from instar.analysis.growth.kernels import KernelAnalysis
 from instar.discrete.demography.merge import grouped
-from instar.discrete.kernels.mesh_choice import has_state
 from instar.errors import InputError, Undefined
 from instar.model.model import Model
 
 
 def collapsed(model: Model, limits: Sequence[float], at: float | None) -> Model:
     """`limits` divide each stage's first trait; ages and any second trait are merged."""
-    if model.time != "discrete" or not has_state(model):
-        raise InputError(
-            "classes", "it is for models with a state in discrete time", "Leave it out."
-        )
+    backends.require_kernel(model, "classes", "Leave it out.")
     analysis = KernelAnalysis(model, {"at": at, "breaks": sorted(limits)})
-    layout, names = analysis._layout, list[str]()
+    layout = analysis._layout
+    names: list[str] = []
     group = np.zeros(layout.size, dtype=np.intp)
     used: set[float] = set()
     for name in layout.names:

@@ -3,27 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Unpack
+from pathlib import Path
+from typing import Literal, Unpack, get_args
 
+from instar.analysis.command import command
 from instar.analysis.conversion.collapse import collapsed
 from instar.analysis.conversion.result import FORM_BY_ENDING, Conversion
-from instar.analysis.result import check_ending
 from instar.discrete.demography.merge import Merge, merged
 from instar.errors import located
 from instar.io.files import PathLike
 from instar.io.load import load
-from instar.io.options import Reading
+from instar.io.options import ModelLike, Reading
 from instar.lifecycle.steps import stepped
 from instar.model import fields
 
-_FORMS = ("toml", "json", "table", "matrix", "life-table", "matlab", "r")
+Form = Literal["toml", "json", "table", "matrix", "life-table", "matlab", "r"]
 
 
+@command
 def convert(
-    model: Any,
+    model: ModelLike,
     output: PathLike | None = None,
     *,
-    to: str | None = None,
+    to: Form | None = None,
     merge: Merge | None = None,
     at: float | None = None,
     step: float | None = None,
@@ -37,21 +39,27 @@ def convert(
     step: make a continuous model with ages or fixed delays a discrete one with this step.
     classes: make an integral projection model a matrix, with these limits between its classes.
     """
-    model = load(model, **reading)
+    model = changed = load(model, **reading)
+    given = fields.read_keys(
+        {"step": step, "classes": classes}, {"step": fields.positive, "classes": fields.reals}
+    )
     if step is not None:
-        model = stepped(model, fields.read_keys({"step": step}, {"step": fields.positive})["step"])
+        changed = stepped(changed, given["step"])
     if classes is not None:
-        model = collapsed(
-            model, fields.read_keys({"classes": classes}, {"classes": fields.reals})["classes"], at
-        )
-    form = to or (
-        "toml" if output is None else FORM_BY_ENDING[check_ending(output, tuple(FORM_BY_ENDING))]
-    )
+        changed = collapsed(changed, given["classes"], at)
+    if merge:
+        changed = merged(changed, merge, at)
+    usual = "toml" if output is None else FORM_BY_ENDING.get(Path(output).suffix.lower(), "toml")
     with located("to"):
-        fields.one_of(*_FORMS)(form.lower())
-    result = Conversion(
-        merged(model, merge, at) if merge else model, {"to": form.lower(), "at": at}
-    )
+        form = fields.one_of(*get_args(Form))((to or usual).lower())
+    result = Conversion(changed, {"to": form, "at": at})
+    result._given_models = [model]
+    if form in ("toml", "json"):
+        if at is not None and not merge and classes is None:
+            result._note_unused({"at": "a model file keeps its rates as they are written"})
+    else:
+        lost = [key for key in ("initial", "time_unit") if reading.get(key) is not None]
+        result._note_unused(dict.fromkeys(lost, "a matrix or table does not record it"))
     if output is not None:
         result.save(output)
     return result

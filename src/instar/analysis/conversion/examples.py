@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from instar.analysis.command import command
 from instar.analysis.result import Result, Table, quantity
 from instar.errors import InputError, Undefined
 from instar.io.examples import catalogue, example_path
@@ -19,7 +20,8 @@ class Examples(Result):
 
     def __init__(self, name: str | None, copied: Path | None) -> None:
         super().__init__([], {"name": name})
-        self._name, self._copied = name, copied
+        self._name = name
+        self._copied = copied
 
     @quantity
     def examples(self) -> list[Record]:
@@ -46,10 +48,17 @@ class Examples(Result):
         }
 
 
+@command
 def examples(name: str | None = None, output: PathLike | None = None) -> Examples:
-    """List the bundled examples, or copy the one named to `output` (by default, to this folder)."""
+    """List the bundled examples, or copy the one named to `output` (by default, to this folder).
+
+    Without a name, `output` gets the list.
+    """
     if name is None:
-        return Examples(None, None)
+        listed = Examples(None, None)
+        if output is not None:
+            listed.save(output)
+        return listed
     example(name)
     source = example_path(name)
     assert source is not None

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from instar import backends
 from instar.analysis.result import Result, Table, check_ending
-from instar.discrete.kernels.mesh_choice import has_state
-from instar.discrete.projection.matrix import Projection, SteadyRates
+from instar.discrete.projection.matrix import Projection
 from instar.errors import InputError, Notice, Undefined
 from instar.io.files import PathLike, write_text
 from instar.io.model_file import to_toml
@@ -20,8 +20,16 @@ from instar.model.entries import Entries
 from instar.model.model import Model
 from instar.numerics.linear.spectrum import require_dense
 
-FORM_BY_ENDING = {".toml": "toml", ".json": "json", ".m": "matlab", ".r": "r",
-              **dict.fromkeys((".csv", ".tsv", ".txt", ".xlsx"), "table")}  # fmt: skip
+FORM_BY_ENDING = {
+    ".toml": "toml",
+    ".json": "json",
+    ".m": "matlab",
+    ".r": "r",
+    ".csv": "table",
+    ".tsv": "table",
+    ".txt": "table",
+    ".xlsx": "table",
+}
 _TITLES = {"survival": "U", "reproduction": "F", "clones": "C"}
 
 
@@ -33,7 +41,8 @@ class Conversion(Result):
 
     def __init__(self, model: Model, options: dict[str, Any]) -> None:
         super().__init__([model], options)
-        self.model, self.to = model, options["to"]
+        self.model = model
+        self.to: str = options["to"]
         self._written: dict[str, Table] = {}
         if self.to in ("toml", "json"):
             self.text = to_toml(model)
@@ -48,11 +57,7 @@ class Conversion(Result):
             ) from None
 
     def _projection(self) -> Projection:
-        if self.model.time != "discrete" or not self.model.stages:
-            raise Undefined("only stages in discrete time make a matrix")
-        if has_state(self.model):
-            raise Undefined("a kernel becomes a matrix only with --classes")
-        rates = SteadyRates(self.model, self._options.get("at"))
+        rates = backends.matrix_rates(self.model, self._options.get("at"))
         projection = rates.projection
         self._notices += rates.notices
         return projection
@@ -117,13 +122,16 @@ def _age_of(label: str) -> str | None:
 
 def _life_table(projection: Projection, labels: list[str]) -> Table | None:
     """Columns x, fx and px, if the matrix is a Leslie matrix."""
-    survival, births, size = projection.survival, projection.parts["reproduction"], len(labels)
+    survival = projection.survival
+    births = projection.parts["reproduction"]
+    size = len(labels)
     if projection.parts["clones"] or births.rows.any():
         return None
     if np.any(survival.rows != np.minimum(survival.columns + 1, size - 1)):
         return None
     first = float(_age_of(labels[0]) or projection.step)
     ages = [f"{first + i * projection.step:.10g}" for i in range(size)]
-    ages[-1] += "+" * bool(survival.column_sums()[-1])
+    if survival.column_sums()[-1]:
+        ages[-1] += "+"
     rows = zip(ages, births.column_sums().tolist(), survival.column_sums().tolist(), strict=True)
     return [["x", "fx", "px"], *map(list, rows)]

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from typing import Unpack
 
+from instar.analysis.command import Mesh, Names, command
 from instar.analysis.evolution.result import Evolution
 from instar.analysis.ranges import Ranges, read_ranges
 from instar.analysis.stability.shared import steady_options
@@ -12,23 +12,25 @@ from instar.errors import InputError
 from instar.expressions.trees import find
 from instar.expressions.vocabulary import POPULATION
 from instar.io.load import load
-from instar.io.options import Reading
+from instar.io.options import ModelLike, Reading
 from instar.lifecycle.interpret import all_roots
 
 
+@command
 def evolve(
-    model: Any,
+    model: ModelLike,
     trait: Ranges,
     *,
-    stages: str | Sequence[str] | None = None,
+    stages: Names | None = None,
     at: float | None = None,
-    mesh: int | Mapping[str, int] | None = None,
+    mesh: Mesh | None = None,
     **reading: Unpack[Reading],
 ) -> Evolution:
     """Singular strategies, from the growth of rare mutants among residents at equilibrium.
 
     trait: "b=-35:-15" or {"b": (-35, -15)}; several evolve together.
     stages: the life cycle that evolves, if the trait acts on more than one.
+    at, mesh: as for `equilibrium`.
     """
     model = load(model, **reading)
     if not model.variables and not find(all_roots(model), *POPULATION):

@@ -30,8 +30,12 @@ class Landscape:
         at: float | None,
         mesh: Any,
     ) -> None:
-        self.keys, (self.low, self.high) = list(ranges), np.array(list(ranges.values())).T
-        self.width, self._model, self._how = self.high - self.low, model, (at, mesh)
+        self.keys = list(ranges)
+        self.low, self.high = np.array(list(ranges.values())).T
+        self.width = self.high - self.low
+        self._model = model
+        self._at = at
+        self._mesh = mesh
         system = dynamics_of(self._with((self.low + self.high) / 2), at, mesh)
         self.units = (
             _evolving(system, self.keys)
@@ -69,7 +73,7 @@ class Landscape:
                 pass
         found = [
             s
-            for s in Community(dynamics_of(self._with(traits), *self._how)).equilibria()
+            for s in Community(dynamics_of(self._with(traits), self._at, self._mesh)).equilibria()
             if (s.present & self.units).any()
         ]
         if not found:
@@ -128,7 +132,8 @@ class Landscape:
 
 def _evolving(system: Dynamics, keys: Sequence[str]) -> Mask:
     """The one life cycle on which the traits act."""
-    lives, names = system.lives(), {key.partition("[")[0] for key in keys}
+    lives = system.lives()
+    names = {key.partition("[")[0] for key in keys}
     reach = {name: set(targets) for name, (targets, _) in lives.items()}
     for middle in lives:
         for own in reach.values():

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,21 +20,34 @@ from instar.progress import progress
 from instar.records import Record
 
 _SCAN = 21
+"""The values of a single trait at which the selection gradient is taken."""
+_SCAN_OF_SEVERAL = 5
+
+
+class _Strategy(NamedTuple):
+    traits: Floats
+    error: Floats
+    hessian: Floats
+    """Of fitness in the mutant's traits, which decides evolutionary stability."""
+    jacobian: Floats
+    """Of the selection gradient, which decides convergence stability."""
 
 
 class Evolution(Result):
     """Where selection takes one or several traits."""
 
     _command = "evolve"
+    _before_pickling = ("strategies",)
 
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
         super().__init__([model], options)
-        self._land = land = Landscape(
-            model, options["trait"], options["stages"], options.get("at"), options["mesh"]
-        )
+        land = self._land
         self._notices += held_notices(model, options.get("at"))
-        self._scan = np.linspace(land.low, land.high, _SCAN if len(land.keys) == 1 else 5)
-        self._slopes, reasons = np.full(self._scan.shape, np.nan), dict[str, list[float]]()
+        self._scan = np.linspace(
+            land.low, land.high, _SCAN if len(land.keys) == 1 else _SCAN_OF_SEVERAL
+        )
+        self._slopes = np.full(self._scan.shape, np.nan)
+        reasons: dict[str, list[float]] = {}
         with (
             progress("Finding selection gradients", len(self._scan)) as advance,
             np.errstate(all="ignore"),
@@ -63,6 +77,13 @@ class Evolution(Result):
         with np.errstate(all="ignore"):
             self._found = [self._polished(guess) for guess in self._guesses()]
 
+    @cached_property
+    def _land(self) -> Landscape:
+        options = self._options
+        return Landscape(
+            self._model, options["trait"], options["stages"], options.get("at"), options["mesh"]
+        )
+
     def _check_twin(self, traits: Floats) -> None:
         if abs(twin := self._land.fitness(self._land.resident(traits), traits)) > 1e-6:
             cause = (
@@ -73,52 +94,51 @@ class Evolution(Result):
                 "stages", cause, "Remove immigration, and write births as rates of the parents."
             )
 
-    def _guesses(self) -> Iterator[Floats]:
-        from scipy.optimize import brentq, least_squares
-
-        land, found = self._land, list[Floats]()
-        if np.nanmax(np.abs(self._slopes) * land.width) < 1e-9:
+    def _guesses(self) -> Iterable[Floats]:
+        """Where the selection gradient is zero on the coarsest mesh."""
+        if np.nanmax(np.abs(self._slopes) * self._land.width) < 1e-9:
             self._notices.append(Notice("neutral", "The trait makes no difference to fitness."))
-        elif len(land.keys) == 1:
-            for (a, before), (b, after) in itertools.pairwise(
-                zip(self._scan[:, 0], self._slopes[:, 0], strict=True)
-            ):
-                if (before > 0) != (after > 0) and np.isfinite(before + after):
-                    with contextlib.suppress(Undefined):
-                        root = np.array(
-                            [
-                                brentq(
-                                    lambda x: land.gradient(np.array([x]))[0],
-                                    a,
-                                    b,
-                                    xtol=1e-7 * land.width[0],
-                                )
-                            ]
-                        )
-                        if abs(land.gradient(root)[0]) < 1e-2 * abs(after - before):
-                            yield root
-            return
-        else:
-            size = np.nanmax(np.abs(self._slopes) * land.width)
-            starts = np.random.default_rng(0).uniform(0.1, 0.9, (4, len(land.keys)))
-            for start in (*np.clip((self._scan - land.low) / land.width, 0.05, 0.95), *starts):
-                with contextlib.suppress(Undefined, InstarError):
-                    fit = least_squares(
-                        lambda x: land.gradient(land.low + x * land.width) * land.width / size,
-                        start,
-                        bounds=(0, 1),
-                        diff_step=1e-4,
-                        max_nfev=30,
-                    )
-                    if np.abs(fit.fun).max() < 1e-6 and all(
-                        np.abs(fit.x - old).max() > 1e-3 for old in found
-                    ):
-                        found.append(fit.x)
-                        yield land.low + fit.x * land.width
+            return []
+        return self._sign_changes() if len(self._land.keys) == 1 else self._joint_zeros()
 
-    def _polished(self, traits: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """The strategy on finer meshes, its error, and the two matrices that classify it."""
-        land, finer = self._land, 0
+    def _sign_changes(self) -> Iterator[Floats]:
+        from scipy.optimize import brentq
+
+        def gradient(value: float) -> float:
+            return self._land.gradient(np.array([value]))[0]
+
+        scan = zip(self._scan[:, 0], self._slopes[:, 0], strict=True)
+        for (low, before), (high, after) in itertools.pairwise(scan):
+            if (before > 0) != (after > 0) and np.isfinite(before + after):
+                with contextlib.suppress(Undefined):
+                    root = brentq(gradient, low, high, xtol=1e-7 * self._land.width[0])
+                    if abs(gradient(root)) < 1e-2 * abs(after - before):  # not a jump across 0
+                        yield np.array([root])
+
+    def _joint_zeros(self) -> Iterator[Floats]:
+        """By least squares from several starts, with each trait as a share of its range."""
+        from scipy.optimize import least_squares
+
+        land = self._land
+        size = np.nanmax(np.abs(self._slopes) * land.width)
+
+        def gradient(shares: Floats) -> Floats:
+            return land.gradient(land.low + shares * land.width) * land.width / size
+
+        scanned = np.clip((self._scan - land.low) / land.width, 0.05, 0.95)
+        scattered = np.random.default_rng(0).uniform(0.1, 0.9, (4, len(land.keys)))
+        found: list[Floats] = []
+        for start in (*scanned, *scattered):
+            with contextlib.suppress(Undefined, InstarError):
+                fit = least_squares(gradient, start, bounds=(0, 1), diff_step=1e-4, max_nfev=30)
+                is_new = all(np.abs(fit.x - old).max() > 1e-3 for old in found)
+                if is_new and np.abs(fit.fun).max() < 1e-6:
+                    found.append(fit.x)
+                    yield land.low + fit.x * land.width
+
+    def _polished(self, traits: Floats) -> _Strategy:
+        """By Newton's method, on a finer mesh at each step."""
+        land = self._land
         hessian, jacobian = land.curvatures(traits, 0)
         for finer in range(1, 5):
             shift = -np.linalg.lstsq(
@@ -129,7 +149,7 @@ class Evolution(Result):
                 break
         if finer > 1:
             hessian, jacobian = land.curvatures(traits, finer - 1)
-        return traits, (np.abs(shift) + 1e-6) * land.width, hessian, jacobian
+        return _Strategy(traits, (np.abs(shift) + 1e-6) * land.width, hessian, jacobian)
 
     @quantity
     def traits(self) -> list[str]:
@@ -144,9 +164,12 @@ class Evolution(Result):
             doubt = 1e-3 * np.abs(jacobian).max()
             top, pull = (np.linalg.eigvalsh(m + m.T).max() / 2 for m in (hessian, jacobian))
             stable = None if abs(top) < doubt else bool(top < 0)
-            attracts = (
-                True if pull < 0 else False if np.linalg.eigvals(jacobian).real.max() > 0 else None
-            )
+            # With several traits, between these two cases it depends on their genetic variances.
+            attracts = None
+            if pull < 0:
+                attracts = True
+            elif np.linalg.eigvals(jacobian).real.max() > 0:
+                attracts = False
             found.append(
                 Record(
                     value=self._named(traits),
@@ -178,7 +201,8 @@ class Evolution(Result):
     @quantity
     def invasibility(self) -> Record:
         """`fitness` by mutant (rows) and resident (columns), both at the same `value`s."""
-        values, land = self._single(), self._land
+        values = self._single()
+        land = self._land
         table = np.full((len(values),) * 2, np.nan)
         for column in np.flatnonzero(np.isfinite(self._slopes[:, 0])):
             for row, mutant in enumerate(self._scan):
@@ -198,7 +222,7 @@ class Evolution(Result):
             raise InputError("resident", str(reason), "Choose another value.") from None
 
     def _errors(self) -> dict[str, Any]:
-        return {"strategies": [self._named(error) for _, error, *_ in self._found]}
+        return {"strategies": [self._named(found.error) for found in self._found]}
 
     def _details(self) -> Record:
         """The selection gradient of the first trait, along a scan of all their ranges."""
@@ -206,7 +230,7 @@ class Evolution(Result):
 
     def _tables(self) -> dict[str, Table]:
         rows = [
-            [s.kind, *found[0].tolist(), s.evolutionarily_stable, s.convergence_stable]
+            [s.kind, *found.traits.tolist(), s.evolutionarily_stable, s.convergence_stable]
             for s, found in zip(self.strategies or (), self._found, strict=True)
         ]
         tables = {

@@ -2,45 +2,90 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Unpack, cast
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Unpack, overload
 
+from instar import backends
+from instar.analysis.command import Mesh, Names, Scheduler, Uncertainty, command
 from instar.analysis.growth.matrices import DiscreteAnalysis
 from instar.analysis.growth.result import Analysis
+from instar.backends import Kind
 from instar.discrete.demography.merge import Merge, merged
-from instar.discrete.kernels.mesh_choice import has_state, require_kernel
 from instar.errors import InputError
 from instar.io.load import load
-from instar.io.options import Reading
+from instar.io.options import ModelLike, Reading
 from instar.model import fields
+from instar.model.from_matrices import Counts
 from instar.model.model import Model
 
+if TYPE_CHECKING:
+    from instar.analysis.stability.invasion import Invasion
 
+_READERS = {
+    "at": fields.real,
+    "cycle": fields.positive,
+    "rtol": fields.accuracy,
+    "target": fields.positive,
+    "vary": fields.text,
+}
+
+
+@overload
 def analyze(
-    model: Any,
+    model: ModelLike,
     *,
     at: float | None = None,
     cycle: float | None = None,
     rtol: float | None = None,
-    mesh: int | Mapping[str, int] | None = None,
-    invader: str | Sequence[str] | None = None,
-    newborn: Any = None,
+    mesh: Mesh | None = None,
+    invader: None = None,
+    newborn: str | Counts | None = None,
     target: float | None = None,
     vary: str | None = None,
     merge: Merge | None = None,
-    uncertainty: Any = None,
+    uncertainty: Uncertainty | None = None,
     draws: int | None = None,
     seed: int | None = None,
-    scheduler: Any = None,
+    scheduler: Scheduler | None = None,
     **reading: Unpack[Reading],
-) -> Analysis:
+) -> Analysis: ...
+@overload
+def analyze(
+    model: ModelLike,
+    *,
+    invader: Names,
+    at: float | None = None,
+    rtol: float | None = None,
+    mesh: Mesh | None = None,
+    **reading: Unpack[Reading],
+) -> Invasion: ...
+@command
+def analyze(
+    model: ModelLike,
+    *,
+    at: float | None = None,
+    cycle: float | None = None,
+    rtol: float | None = None,
+    mesh: Mesh | None = None,
+    invader: Names | None = None,
+    newborn: str | Counts | None = None,
+    target: float | None = None,
+    vary: str | None = None,
+    merge: Merge | None = None,
+    uncertainty: Uncertainty | None = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    scheduler: Scheduler | None = None,
+    **reading: Unpack[Reading],
+) -> Analysis | Invasion:
     """Growth, generation time, lifespans, stable structure, sensitivities and transients.
 
     at: hold rates that change with time at this moment.
     cycle: the period of rates that repeat, for the growth over one period.
     rtol: the relative accuracy wanted, where there is a mesh (default 1e-6).
     mesh: a fixed number of midpoints for an integral projection model, or one for each stage.
-    invader: stages or variables that are rare, while the rest are at their own equilibrium.
+    invader: stages or variables that are rare, while the rest are at their own equilibrium. The
+        result is then an `Invasion`.
     newborn: the stage where life starts, or {stage: share}, in place of the model's own births.
     target, vary: find the value of a parameter, of an entry "from->to", or of a factor on all
         "survival" or "reproduction", that gives this lambda.
@@ -52,17 +97,9 @@ def analyze(
     2.0
     """
     model = load(model, **reading)
-    options = fields.read_keys(
-        {"at": at, "cycle": cycle, "rtol": rtol, "target": target, "vary": vary},
-        {
-            "at": fields.real,
-            "cycle": fields.positive,
-            "rtol": fields.accuracy,
-            "target": fields.positive,
-            "vary": fields.text,
-        },
-    ) | {"newborn": newborn, "mesh": mesh}
-    require_kernel(model, mesh)
+    given = {"at": at, "cycle": cycle, "rtol": rtol, "target": target, "vary": vary}
+    options = fields.read_keys(given, _READERS) | {"newborn": newborn, "mesh": mesh}
+    backends.check_mesh(model, mesh)
     if (target is None) != (vary is None):
         raise InputError(
             "target", "it goes together with vary", "Give both, as in --target 1 --vary q."
@@ -74,12 +111,11 @@ def analyze(
             raise InputError(
                 "invader", "it goes only with at, rtol and mesh", "Leave the others out."
             )
-        return cast(Analysis, Invasion(model, options | {"invader": invader}))
+        return Invasion(model, options | {"invader": invader})
     if not model.stages:
         raise InputError("stages", "the model has only variables", "Use simulate.")
-    if merge:
-        model = merged(model, merge, at)
-    result = _analysis(model, options)
+    result = _analysis(merged(model, merge, at) if merge else model, options)
+    result._given_models = [model]
     if uncertainty is not None:
         from instar.analysis.uncertainty import add_intervals
 
@@ -96,17 +132,29 @@ def analyze(
     return result
 
 
-def _analysis(model: Model, options: dict[str, Any]) -> Analysis:
+def _analysis(model: Model, options: Mapping[str, Any]) -> Analysis:
     if "cycle" in options:
         from instar.analysis.growth.periodic import PeriodicAnalysis
 
         return PeriodicAnalysis(model, options)
-    if model.time == "discrete" and has_state(model):
-        from instar.analysis.growth.kernels import KernelAnalysis
+    return _ANALYSES[backends.kind_of(model)](model, options)
 
-        return KernelAnalysis(model, options)
-    if model.time == "discrete":
-        return DiscreteAnalysis(model, options)
+
+def _of_kernel(model: Model, options: Mapping[str, Any]) -> Analysis:
+    from instar.analysis.growth.kernels import KernelAnalysis
+
+    return KernelAnalysis(model, options)
+
+
+def _in_continuous_time(model: Model, options: Mapping[str, Any]) -> Analysis:
     from instar.analysis.growth.continuous import ContinuousAnalysis
 
     return ContinuousAnalysis(model, options)
+
+
+# The last two import their solvers only when called, so that a matrix is analysed quickly.
+_ANALYSES: dict[Kind, Callable[[Model, Mapping[str, Any]], Analysis]] = {
+    Kind.MATRIX: DiscreteAnalysis,
+    Kind.KERNEL: _of_kernel,
+    Kind.CONTINUOUS: _in_continuous_time,
+}

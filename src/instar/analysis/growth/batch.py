@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from instar import backends
+from instar.analysis.command import Scheduler, command
 from instar.discrete.demography.many_matrices import analyze_matrices, explained
-from instar.discrete.kernels.mesh_choice import has_state
-from instar.discrete.projection.matrix import SteadyRates
 from instar.errors import InputError, InstarError, Undefined
 from instar.io.databases.collection import Collection, load_collection, matrices_of
 from instar.io.databases.compadre import Matrices
+from instar.io.files import PathLike
 from instar.io.load import is_database, load
+from instar.io.options import ModelLike
 from instar.model import fields
 from instar.numerics.linear import spectrum
 
@@ -22,12 +24,16 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+_MOST_THREADS = 8
+
+
+@command
 def analyze_all(
-    collection: Any,
+    collection: Collection | PathLike | Iterable[ModelLike],
     *,
     where: str | Sequence[str] = (),
     threads: int | None = None,
-    scheduler: Any = None,
+    scheduler: Scheduler | None = None,
 ) -> pd.DataFrame:
     """The main results for each matrix, beside its metadata. Times are in steps of that matrix.
 
@@ -39,19 +45,21 @@ def analyze_all(
     import pandas as pd
 
     problems: dict[int, str] = {}
-    if is_database(collection):
-        collection = load_collection(collection)
-    elif not isinstance(collection, Collection):
-        collection = _from_models(collection, problems)
+    if isinstance(collection, Collection):
+        chosen = collection
+    elif isinstance(collection, str | os.PathLike) and is_database(collection):
+        chosen = load_collection(collection)
+    else:
+        chosen = _from_models(collection, problems)
     if where:
-        collection = collection.filter(*([where] if isinstance(where, str) else where))
-    records, metadata = matrices_of(collection), collection.metadata
-    workers = fields.whole(threads) if threads is not None else 0
-    columns = explained(
-        analyze_matrices(records, workers or min(os.cpu_count() or 1, 8), scheduler)
-    )
-    for position, row in enumerate(metadata["row"] if problems else ()):
-        columns["undefined"][position] = problems.get(row, columns["undefined"][position])
+        chosen = chosen.filter(*([where] if isinstance(where, str) else where))
+    records = matrices_of(chosen)
+    metadata = chosen.metadata
+    workers = fields.whole(threads or 0) or min(os.cpu_count() or 1, _MOST_THREADS)
+    columns = explained(analyze_matrices(records, workers, scheduler))
+    if problems:
+        for position, row in enumerate(metadata["row"]):
+            columns["undefined"][position] = problems.get(row, columns["undefined"][position])
     results = pd.DataFrame({"stages": [len(record.whole) for record in records], **columns})
     results = results.astype(
         {"irreducible": "boolean", "primitive": "boolean", "imprimitivity": "Int64"}
@@ -60,21 +68,20 @@ def analyze_all(
     return pd.concat([metadata.rename(columns=renamed), results], axis=1)
 
 
-def _from_models(sources: Iterable[Any], problems: dict[int, str]) -> Collection:
+def _from_models(sources: object, problems: dict[int, str]) -> Collection:
     import pandas as pd
 
     if not isinstance(sources, Iterable) or isinstance(sources, str):
         raise InputError(
             "analyze_all", "expected a database or a list of models", "Use analyze for one."
         )
-    names, records = [], []
+    names = []
+    records = []
     for row, source in enumerate(sources, 1):
         names.append(source if isinstance(source, str) else "")
         try:
             model = load(source)
-            if model.time != "discrete" or not model.stages or has_state(model):
-                raise Undefined("it is not a matrix model")
-            projection = SteadyRates(model).projection
+            projection = backends.matrix_rates(model).projection
             spectrum.require_dense(projection.layout.size, "a batch")
             parts = [
                 projection.parts[key].dense() for key in ("survival", "reproduction", "clones")

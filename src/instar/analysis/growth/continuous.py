@@ -41,7 +41,6 @@ class ContinuousAnalysis(Analysis):
 
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
         super().__init__([model], options)
-        self._rare = Rare(model, options.get("at"))
         self._notices += self._rare.notices
         self._estimates: dict[str, Any] = {}
         with contextlib.suppress(Undefined):
@@ -60,6 +59,10 @@ class ContinuousAnalysis(Analysis):
             "long run depends on the start."
         )
         return [Notice("reducible", message)]
+
+    @cached_property
+    def _rare(self) -> Rare:
+        return Rare(self._model, self._options.get("at"))
 
     @cached_property
     def _ladder(self) -> Ladder:
@@ -322,8 +325,8 @@ class ContinuousAnalysis(Analysis):
         )
         return Record(found | rest)
 
-    def _dial(self, key: str) -> target.Dial:
+    def _adjustable(self, key: str) -> target.Adjustable:
         def growth(model: Model) -> float:
             return ContinuousAnalysis(model, {**self._options, "target": None})._needs("lambda_")
 
-        return target.parameter_dial(self._model, key, growth)
+        return target.adjustable_parameter(self._model, key, growth)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from instar.analysis.growth.batch import analyze_all
 from instar.analysis.result import Result, Table, plain, quantity
+from instar.analysis.unused import unused_options
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,6 +23,8 @@ class DatabaseAnalysis(Result):
     ) -> None:
         super().__init__([], {"database": path, "where": list(where)})
         self._frame = analyze_all(path, where=where, threads=threads, scheduler=scheduler)
+        given = {"threads": threads, "scheduler": scheduler}
+        self._note_unused(unused_options("analyze_all", given, []))
 
     @quantity
     def rows(self) -> list[dict[str, Any]]:

@@ -4,8 +4,8 @@ enough."""
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Mapping
-from functools import cached_property
+from collections.abc import Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from instar.analysis.growth.matrices import DiscreteAnalysis
 from instar.analysis.result import flattened, quantity
 from instar.arrays import Floats
+from instar.backends import DEFAULT_RTOL
 from instar.discrete.demography import sensitivity
 from instar.discrete.demography.structure import periodic_notice
 from instar.discrete.kernels.mesh_choice import MeshChoice
@@ -29,11 +30,11 @@ from instar.numerics.linear.spectrum import require_dense
 from instar.numerics.tolerances import TINY
 from instar.records import Record
 
-_COMPARED = (
-    "lambda_", "r", "R0", "generation_time", "life_expectancy", "remaining_life",
-    "stable_distribution",
-    "reproductive_value", "parameters", "lifespan", "lifetime_offspring", "maturity", "mean_state",
-)  # fmt: skip
+_COMPARED = """lambda_ r R0 generation_time life_expectancy remaining_life stable_distribution
+    reproductive_value parameters lifespan lifetime_offspring maturity mean_state"""
+"""The keys whose error is estimated."""
+_MOST_TO_REFINE = 5000
+"""With more classes than this, errors are estimated from a coarser mesh."""
 
 
 class KernelAnalysis(DiscreteAnalysis):
@@ -44,83 +45,93 @@ class KernelAnalysis(DiscreteAnalysis):
 
     def __init__(self, model: Model, options: Mapping[str, Any], level: int | None = None) -> None:
         self._level = level
+        """Of the mesh. If it is not given, it is found along with the rates."""
         super().__init__(model, options)
 
-    def _steady_rates(self) -> SteadyRates:
-        model, options = self._model, self._options
-        self._choice = choice = MeshChoice(
-            transitions_of(model), options.get("mesh"), options.get("breaks", ())
+    @cached_property
+    def _choice(self) -> MeshChoice:
+        options = self._options
+        return MeshChoice(
+            transitions_of(self._model), options.get("mesh"), options.get("breaks", ())
         )
-        if self._level is not None or choice.fixed:
-            self._level = self._level or 0
-            return choice.rates(self._level, options.get("at"))
-        rtol, self._level, earlier = options.get("rtol", 1e-6), 0, np.inf
+
+    @cached_property
+    def _rates(self) -> SteadyRates:
+        if self._level is None and not self._choice.fixed:
+            return self._refined_rates()
+        self._level = self._level or 0
+        return self._choice.rates(self._level, self._options.get("at"))
+
+    def _refined_rates(self) -> SteadyRates:
+        choice = self._choice
+        rtol = self._options.get("rtol", DEFAULT_RTOL)
+        # A change measures the coarser mesh's error. On Gauss nodes the finer one's is about that
+        # to the power 1.5.
+        power = 1.25 if choice.is_smooth else 1
+        self._level = 0
+        earlier = np.inf
         point = None
         while True:
-            rates = choice.rates(self._level, options.get("at"))
+            rates = choice.rates(self._level, self._options.get("at"))
             rates.point = point
             try:
                 vars(self)["_growth"] = growth = spectrum_of(rates.projection.matrix)
             except Undefined:
                 return rates
-            # The change measures the coarser mesh's error. On Gauss nodes the finer one's is about
-            # that to the power 1.5.
             change = abs(growth.root - earlier) / (growth.root or 1)
-            if change ** (1.25 if choice.is_smooth else 1) <= rtol or not choice.is_affordable(
-                self._level + 1
-            ):
+            if change**power <= rtol or not choice.is_affordable(self._level + 1):
                 return rates
-            earlier, self._level, point = growth.root, self._level + 1, rates.point
+            earlier = growth.root
+            point = rates.point
+            self._level += 1
 
     def _structure_notices(self) -> list[Notice]:
         self._growth  # noqa: B018  (undefined if there is no growth rate)
         return []
 
-    @property
-    def warnings(self) -> list[Notice]:
-        found = super().warnings + self._lifetime_notices(eager=False)
-        found += [periodic_notice(self.imprimitivity or 1)] * ((self.imprimitivity or 1) > 1)
-        found += eviction_notices(self._model, self.eviction or {})
-        error, wanted = self.error.get("lambda", 0), self._options.get("rtol", 1e-6)
-        if error > 2 * wanted * (self.lambda_ or 1) and not self._choice.fixed:
-            found.append(
-                Notice(
-                    "accuracy",
-                    f"The finest mesh gives lambda an error of {error:.1g}, not {wanted:g}.",
-                )
-            )
-        return found
+    def _early_notices(self) -> list[Notice]:
+        return []
 
-    def _lifetime_notices(self, eager: bool = True) -> list[Notice]:
-        return [] if eager else super()._lifetime_notices()
+    @cached_property
+    def _late_notices(self) -> list[Notice]:
+        found = self._lifetime_notices()
+        if (period := self.imprimitivity or 1) > 1:
+            found.append(periodic_notice(period))
+        found += eviction_notices(self._model, self.eviction or {})
+        error = self.error.get("lambda", 0)
+        wanted = self._options.get("rtol", DEFAULT_RTOL)
+        if error > 2 * wanted * (self.lambda_ or 1) and not self._choice.fixed:
+            message = f"The finest mesh gives lambda an error of {error:.1g}, not {wanted:g}."
+            found.append(Notice("accuracy", message))
+        return found
 
     def _errors(self) -> dict[str, Any]:
         """Against a finer mesh, or if that is too large a coarser one."""
         assert self._level is not None
-        finer = self._choice.is_affordable(self._level + 1) and self._layout.size < 5000
+        finer = self._choice.is_affordable(self._level + 1) and self._layout.size < _MOST_TO_REFINE
         level = self._level + (1 if finer or not self._level else -1)
         other = KernelAnalysis(self._model, {**self._options, "target": None}, level)
         found = {}
-        for key in _COMPARED:
+        for key in _COMPARED.split():
             theirs = dict(flattened(getattr(other, key), key.rstrip("_")))
             for path, value in flattened(getattr(self, key), key.rstrip("_")):
-                if (
-                    value is not None
-                    and theirs.get(path) is not None
-                    and not path.endswith(".value")
-                ):
+                are_given = value is not None and theirs.get(path) is not None
+                if are_given and not path.endswith(".value"):
                     found[path] = 2 * abs(value - theirs[path]) + 1e-12 * abs(value)
         return self._nested(found)
 
     def _on_entry_values(self, values: Floats) -> Floats:
         """Means over the states in which a newborn, sooner or later, enters each stage."""
-        layout, life = self._layout, self._life
+        layout = self._layout
+        life = self._life
         entering: Floats = np.zeros(layout.size)
         with contextlib.suppress(Undefined):
-            visits, entering = life.visits(life.newborn), life.newborn.copy()
-            for position in range(len(layout.names) if len(layout.names) > 1 else 0):
-                inside = layout.stage_of == position
-                entering += inside * (life.survival @ (visits * ~inside))
+            visits = life.visits(life.newborn)
+            entering = life.newborn.copy()
+            if len(layout.names) > 1:
+                for position in range(len(layout.names)):
+                    inside = layout.stage_of == position
+                    entering += inside * (life.survival @ (visits * ~inside))
         entering[layout.starts[layout.totals(entering) == 0]] = 1
         return layout.totals(entering * values) / layout.totals(entering)
 
@@ -138,7 +149,7 @@ class KernelAnalysis(DiscreteAnalysis):
         ):
             assert where is not None
             if np.all(layout.totals(where)[shares > 0] > 0):
-                return where * (shares / np.maximum(layout.totals(where), 1e-300))[layout.stage_of]
+                return where * (shares / np.maximum(layout.totals(where), TINY))[layout.stage_of]
         raise InputError(
             "newborn",
             "nobody is born or starts in that stage, so its state is unknown",
@@ -163,7 +174,6 @@ class KernelAnalysis(DiscreteAnalysis):
 
     @quantity
     def eviction(self) -> dict[str, float]:
-        """By stage: the share of the stable population's arrivals that fall outside its range."""
         rates = self._rates
         assert isinstance(rates.transitions, MeshTransitions)
         movement = KernelMovement(rates.transitions)
@@ -175,30 +185,29 @@ class KernelAnalysis(DiscreteAnalysis):
     def mean_state(self) -> dict[str, Record]:
         """By stage and trait, its mean in the `stable` population; and over a cohort's life, among
         parents `at_reproduction` (weighted by offspring) and `at_death`."""
-        life, found = self._life, {}
+        life = self._life
         visits = life.visits(life.newborn)
-        weights = {"stable": self._growth.right,
-        "at_reproduction": visits * life.offspring_per_step,
-                   "at_death": visits * (1 - life.survival.column_sums())}  # fmt: skip
+        weights = {
+            "stable": self._growth.right,
+            "at_reproduction": visits * life.offspring_per_step,
+            "at_death": visits * (1 - life.survival.column_sums()),
+        }
 
-        def mean(name: str, trait: str, weight: Floats) -> Callable[[], float]:
-            def compute() -> float:
-                own = weight[self._layout.span(name)]
-                if not own.sum() > 1e-300:
-                    raise Undefined("that never happens in this stage")
-                return float(
-                    own @ self._rates.transitions.fixed[leaf("trait", (name, trait))] / own.sum()
-                )
+        def means(name: str, trait: str) -> Record:
+            parts = {key: partial(self._mean_trait, name, trait, w) for key, w in weights.items()}
+            return self._record(f"mean_state.{name}.{trait}", **parts)
 
-            return compute
+        return {
+            name: Record({trait: means(name, trait) for trait in meshes})
+            for name, meshes in self._layout.meshes.items()
+        }
 
-        for name, meshes in self._layout.meshes.items():
-            found[name] = Record({
-                trait: self._record(f"mean_state.{name}.{trait}",
-                **{key: mean(name, trait, w) for key, w in weights.items()})
-                for trait in meshes
-            })  # fmt: skip
-        return found
+    def _mean_trait(self, name: str, trait: str, weights: Floats) -> float:
+        own = weights[self._layout.span(name)]
+        if not own.sum() > TINY:
+            raise Undefined("that never happens in this stage")
+        values = self._rates.transitions.fixed[leaf("trait", (name, trait))]
+        return float(own @ values / own.sum())
 
     @quantity
     def kernel(self) -> Record:
@@ -211,28 +220,35 @@ class KernelAnalysis(DiscreteAnalysis):
         if name is None:
             raise Undefined("no stage has just one trait")
         ((trait, mesh),) = self._layout.meshes[name].items()
-        require_dense(size := len(mesh.nodes), "a kernel surface")
-        span, growth = self._layout.span(name), self._growth
-        left, right = growth.left[span].reshape(-1, size), growth.right[span].reshape(-1, size)
-        weights = (right + 1e-300) / (right + 1e-300).sum(axis=0)
-        flows, effects = np.zeros((2, size, size))
+        size = len(mesh.nodes)
+        require_dense(size, "a kernel surface")
+        span = self._layout.span(name)
+        growth = self._growth
+        # By age and node.
+        left = growth.left[span].reshape(-1, size)
+        right = growth.right[span].reshape(-1, size)
+        age_shares = (right + TINY) / (right + TINY).sum(axis=0)
+        flows = np.zeros((size, size))
+        effects = np.zeros((size, size))
         for node in range(size):
             start = np.zeros(self._layout.size)
-            start[span][node::size] = weights[:, node]
+            start[span][node::size] = age_shares[:, node]
             arrivals = (growth.matrix @ start)[span].reshape(-1, size)
-            flows[:, node], effects[:, node] = (
-                arrivals.sum(axis=0),
-                (arrivals * left).sum(axis=0) * right[:, node].sum(),
-            )
+            flows[:, node] = arrivals.sum(axis=0)
+            effects[:, node] = (arrivals * left).sum(axis=0) * right[:, node].sum()
+        slopes = np.outer((left * age_shares).sum(axis=0), right.sum(axis=0))
         kept = np.flatnonzero(mesh.weights)
-        rows, area = np.ix_(kept, kept), np.outer(mesh.weights[kept], mesh.weights[kept])
+        cells = np.ix_(kept, kept)
+        widths = mesh.weights[kept]
         return Record(
-            stage=name, trait=trait, nodes=mesh.nodes[kept], weights=mesh.weights[kept],
-            kernel=flows[rows] / mesh.weights[kept, None],
-            sensitivity=np.outer((left * weights).sum(axis=0),
-            right.sum(axis=0))[rows] / mesh.weights[kept],
-            elasticity=effects[rows] / growth.root / area,
-        )  # fmt: skip
+            stage=name,
+            trait=trait,
+            nodes=mesh.nodes[kept],
+            weights=widths,
+            kernel=flows[cells] / widths[:, None],
+            sensitivity=slopes[cells] / widths,
+            elasticity=effects[cells] / growth.root / np.outer(widths, widths),
+        )
 
     def _details(self) -> Record:
         """Survival and offspring over the first trait, averaged over any other axis in the stable

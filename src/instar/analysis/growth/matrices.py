@@ -24,6 +24,7 @@ from instar.errors import Notice, Undefined
 from instar.model.model import Model
 from instar.numerics.linear.operators import spectrum_of
 from instar.numerics.linear.spectrum import NO_LOOP, require_dense
+from instar.numerics.tolerances import TINY
 from instar.records import Record
 
 
@@ -32,18 +33,19 @@ class DiscreteAnalysis(Analysis):
 
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
         super().__init__([model], options)
-        self._rates = self._steady_rates()
-        self._layout, self._step = self._rates.layout, model.step
+        self._step = model.step
+        self._layout = self._rates.layout
         self._newborn = self._start_of_life()
         try:
             found = self._structure_notices()
         except Undefined as reason:
             found = [Notice("no_growth_rate", f"There is no growth rate: {reason}.")]
-        self._notices += self._rates.notices + found + self._lifetime_notices()
+        self._notices += self._rates.notices + found + self._early_notices()
         if options.get("target") is not None:
             self.target  # noqa: B018  (a bad name is reported now, not on first use)
 
-    def _steady_rates(self) -> SteadyRates:
+    @cached_property
+    def _rates(self) -> SteadyRates:
         return SteadyRates(self._model, self._options.get("at"))
 
     def _start_of_life(self) -> Floats | None:
@@ -51,6 +53,10 @@ class DiscreteAnalysis(Analysis):
 
     def _structure_notices(self) -> list[Notice]:
         return structure.structure_notices(self._growth, self._layout)
+
+    def _early_notices(self) -> list[Notice]:
+        """Those that are cheap enough to look for at once."""
+        return self._lifetime_notices()
 
     def _lifetime_notices(self) -> list[Notice]:
         notices = []
@@ -141,7 +147,6 @@ class DiscreteAnalysis(Analysis):
 
     @quantity
     def remaining_life(self) -> dict[str, float | None]:
-        """Life expectancy on entering each stage."""
         return self._on_entry(
             "remaining_life", self._step * self._life.remaining, self._life.immortal
         )
@@ -176,7 +181,8 @@ class DiscreteAnalysis(Analysis):
     def lifespan(self) -> Record:
         """The mean and variance of a newborn's lifespan, and of the life left on entering a
         stage."""
-        life, step = self._life, self._step
+        life = self._life
+        step = self._step
         return self._moments(
             "lifespan", step * life.remaining, step**2 * life.lifespan_variance, life.immortal
         )
@@ -193,7 +199,8 @@ class DiscreteAnalysis(Analysis):
     def maturity(self) -> Record:
         """The `chance` that a newborn reaches a class that breeds, and for those who do the mean
         `age` at first breeding and its variance. The first census interval is age 1."""
-        life, (breeding, quiet) = self._life, before_breeding(self._rates)
+        life = self._life
+        breeding, quiet = before_breeding(self._rates)
         if self._rates.projection.is_mesh and breeding @ life.newborn > 1 - 1e-9:
             raise Undefined(
                 "newborns of every size have some offspring; write breeding as an event, or give "
@@ -215,7 +222,6 @@ class DiscreteAnalysis(Analysis):
 
     @quantity
     def longevity(self) -> float:
-        """The time after the first census at which under 1% of a cohort is left."""
         return self._cohort.longevity()
 
     @quantity
@@ -238,7 +244,6 @@ class DiscreteAnalysis(Analysis):
 
     @quantity
     def euler_lotka(self) -> Record:
-        """The terms lambda^-x l_x f_x by age, which add up to 1."""
         terms = self._cohort.euler_lotka_terms(self._growth)
         return Record(
             age=self._step * np.arange(1, len(terms) + 1), terms=terms, sum=float(terms.sum())
@@ -246,23 +251,18 @@ class DiscreteAnalysis(Analysis):
 
     @quantity
     def irreducible(self) -> bool:
-        """Whether every class leads to every other."""
         return self._growth.irreducible
 
     @quantity
     def primitive(self) -> bool:
-        """Whether the life cycle is irreducible and not periodic."""
         return self._growth.irreducible and self._growth.period == 1
 
     @quantity
     def imprimitivity(self) -> int:
-        """The period, in steps, of the part of the life cycle that sets lambda; 1 if it has
-        none."""
         return self._growth.period
 
     @quantity
     def damping_ratio(self) -> float:
-        """Lambda over the modulus of the second eigenvalue. It is 1 where nothing converges."""
         if self._growth.subdominant == 0:
             raise Undefined(
                 "there is no other eigenvalue above 0, so convergence is exact within a few steps"
@@ -271,18 +271,18 @@ class DiscreteAnalysis(Analysis):
 
     @quantity
     def stable_distribution(self) -> dict[str, float]:
-        """Each stage's long-run share of the population."""
         return self._layout.by_stage(self._layout.totals(self._growth.right))
 
     @quantity
     def reproductive_value(self) -> dict[str, float]:
         """An individual's worth to the future population, where the average is 1. Within a stage
         it is averaged over the stable distribution."""
-        layout, left = self._layout, self._growth.left
+        layout = self._layout
+        left = self._growth.left
         shares = layout.totals(self._growth.right)
         means = layout.totals(left * self._growth.right) / shares
         return layout.by_stage(
-            np.where((shares > 1e-300) & (layout.sizes > 1), means, left[layout.starts])
+            np.where((shares > TINY) & (layout.sizes > 1), means, left[layout.starts])
         )
 
     @quantity
@@ -292,8 +292,10 @@ class DiscreteAnalysis(Analysis):
         return {name: self._curves(name) for name in self._layout.names if self._layout.axes(name)}
 
     def _curves(self, name: str) -> Record:
-        layout, axes = self._layout, self._layout.axes(name)
-        span, shape = layout.span(name), [len(points) for points in axes.values()]
+        layout = self._layout
+        axes = layout.axes(name)
+        span = layout.span(name)
+        shape = [len(points) for points in axes.values()]
         curves = self._record(
             f"by_state.{name}",
             stable_distribution=lambda: layout.densities(name, self._growth.right[span]),
@@ -303,12 +305,10 @@ class DiscreteAnalysis(Analysis):
 
     @quantity
     def limits_by_start(self) -> list[Record]:
-        """The growth rate and limiting distribution from each group of starting classes."""
         return structure.limits_by_start(self._growth, self._layout)
 
     @quantity
     def classes(self) -> list[str]:
-        """The rows and columns of `matrix`, `sensitivity` and `elasticity`."""
         require_dense(self._layout.size, "a full matrix")
         return self._layout.labels()
 
@@ -331,7 +331,6 @@ class DiscreteAnalysis(Analysis):
 
     @quantity
     def second_derivatives(self) -> Record:
-        """The Hessian `matrix` of lambda over the non-zero `entries`."""
         return sensitivity.second_derivatives(
             self._growth, lambda: self._deviation, self._layout.label
         )
@@ -388,10 +387,10 @@ class DiscreteAnalysis(Analysis):
             )
         return found
 
-    def _dial(self, key: str) -> target.Dial:
+    def _adjustable(self, key: str) -> target.Adjustable:
         if key.partition("[")[0] not in self._model.parameters:
-            return target.matrix_dial(self._rates, key)
-        return target.parameter_dial(self._model, key, self._growth_of)
+            return target.adjustable_entries(self._rates, key)
+        return target.adjustable_parameter(self._model, key, self._growth_of)
 
     def _growth_of(self, model: Model) -> float:
         rates = SteadyRates(model, self._options.get("at"))

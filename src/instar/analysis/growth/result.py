@@ -3,12 +3,21 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
-from instar.analysis.growth.target import Dial, solve_for
-from instar.analysis.result import Result, Table, columns_to_table, flattened, frame, quantity
+from instar.analysis.growth.target import Adjustable, solve_for
+from instar.analysis.result import (
+    Result,
+    Table,
+    columns_to_table,
+    flattened,
+    frame,
+    labelled_matrix,
+    quantity,
+)
 from instar.arrays import Floats
 from instar.errors import InputError, Undefined, located
+from instar.model import fields
 from instar.model.from_matrices import counts_by_stage
 from instar.records import Record
 
@@ -16,39 +25,116 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _BY_STAGE = ("stable_distribution", "reproductive_value", "remaining_life")
+_MATRICES = ("matrix", "sensitivity", "elasticity")
+_STATIONARY = 1e-13
+"""A growth rate this near 0 is rounding error."""
+
+_IN_STEPS = "it is worked out only in discrete time"
+_FOR_KERNELS = "it is worked out only for stages with a state in discrete time"
+_NO_CYCLE = "no cycle was given"
+
+
+def _by_kind(definition: str, otherwise: str = _IN_STEPS) -> quantity[Any]:
+    """A key that each kind of model works out in its own way, or else withholds for this reason."""
+
+    def withhold(result: Analysis) -> Any:
+        raise Undefined(result._why_missing(otherwise))
+
+    withhold.__doc__ = definition
+    return quantity(withhold)
 
 
 class Analysis(Result):
     """The long-run growth of a population and the life of its individuals.
 
-    Each kind of model supplies the quantities; one that does not exist is None, and `undefined`
-    says why. docs/analyze.md defines them all.
+    Every kind of model has all of these keys. One that does not apply is None, and `undefined`
+    says why. Times are in time units. The manual's page on `analyze` has the full definitions.
     """
 
     _command = "analyze"
-    _plain_keys = ("lambda_", "r", "R0", "generation_time")
 
-    lambda_: quantity[float]
-    r: quantity[float]
-    R0: quantity[float]
-    generation_time: quantity[Record]
-    life_expectancy: quantity[float]
-    remaining_life: quantity[dict[str, float | None]]
-    damping_ratio: quantity[float]
-    imprimitivity: quantity[int]
-    stable_distribution: quantity[dict[str, float]]
-    reproductive_value: quantity[dict[str, float]]
-    by_state: quantity[dict[str, Record]]
-    parameters: quantity[dict[str, Record]]
-    life_table: quantity[Record]
-    classes: quantity[list[str]]
-
-    def _needs(self, key: str) -> Any:
-        """Another key's value; if that is undefined, so is this one, for the same reason."""
-        value = getattr(self, key)
-        if value is None:
-            raise Undefined(self._reasons[key.rstrip("_")])
-        return value
+    lambda_: quantity[float] = _by_kind(
+        "The long-run growth factor per step, or in continuous time per time unit."
+    )
+    r: quantity[float] = _by_kind("The long-run growth rate per time unit.")
+    R0: quantity[float] = _by_kind(
+        "Growth per generation: the spectral radius of the next-generation matrix."
+    )
+    generation_time: quantity[Record] = _by_kind(
+        "Three rival definitions: `replacement`, `cohort` and `parent_age`."
+    )
+    life_expectancy: quantity[float] = _by_kind("A newborn's mean lifespan.")
+    remaining_life: quantity[dict[str, float | None]] = _by_kind(
+        "Life expectancy on entering each stage."
+    )
+    lifespan: quantity[Record] = _by_kind(
+        "The `mean` and `variance` for a newborn, and of the life left on entering each stage."
+    )
+    lifetime_offspring: quantity[Record] = _by_kind("The same for the number of offspring.")
+    maturity: quantity[Record] = _by_kind(
+        "The `chance` that a newborn lives to breed, and the mean `age` and its variance."
+    )
+    longevity: quantity[float] = _by_kind(
+        "The time after the first census at which under 1% of a cohort is left."
+    )
+    entropy: quantity[Record] = _by_kind("`keyfitz`, `keyfitz_discrete` and `demetrius`.")
+    life_table: quantity[Record] = _by_kind("A cohort's `survivorship` and `fertility` by `age`.")
+    euler_lotka: quantity[Record] = _by_kind(
+        "The terms lambda^-x l_x f_x by age, which add up to 1."
+    )
+    irreducible: quantity[bool] = _by_kind("Whether every class leads to every other.")
+    primitive: quantity[bool] = _by_kind("Whether the life cycle is irreducible and not periodic.")
+    imprimitivity: quantity[int] = _by_kind(
+        "The period, in steps, of the part of the life cycle that sets lambda; 1 if it has none."
+    )
+    damping_ratio: quantity[float] = _by_kind(
+        "Lambda over the modulus of the second eigenvalue. It is 1 where nothing converges."
+    )
+    stable_distribution: quantity[dict[str, float]] = _by_kind(
+        "Each stage's long-run share of the population."
+    )
+    reproductive_value: quantity[dict[str, float]] = _by_kind(
+        "An individual's worth to the future population, by stage, where the average is 1."
+    )
+    by_state: quantity[dict[str, Record]] = _by_kind(
+        "The stable distribution and reproductive value over age and traits, by stage."
+    )
+    limits_by_start: quantity[list[Record]] = _by_kind(
+        "The growth rate and limiting distribution from each group of starting classes."
+    )
+    classes: quantity[list[str]] = _by_kind(
+        "The rows and columns of `matrix`, `sensitivity` and `elasticity`."
+    )
+    matrix: quantity[Floats] = _by_kind(
+        "The projection matrix, or the matrix of rates. Columns are the class of origin."
+    )
+    sensitivity: quantity[Floats] = _by_kind(
+        "The derivative of lambda, or in continuous time of r, by each entry of `matrix`."
+    )
+    elasticity: quantity[Floats] = _by_kind("The same in proportion. The entries add up to 1.")
+    second_derivatives: quantity[Record] = _by_kind(
+        "The Hessian `matrix` of lambda over the non-zero `entries`."
+    )
+    parameters: quantity[dict[str, Record]] = _by_kind(
+        "By parameter: the `sensitivity` and `elasticity` of growth, and those of R0."
+    )
+    transients: quantity[Record] = _by_kind(
+        "Reactivity, amplification, attenuation, inertia, momentum and the time to converge."
+    )
+    eviction: quantity[dict[str, float]] = _by_kind(
+        "By stage: the share of the stable population's arrivals that fall outside its range.",
+        _FOR_KERNELS,
+    )
+    mean_state: quantity[dict[str, Record]] = _by_kind(
+        "By stage and trait, its mean: `stable`, `at_reproduction` and `at_death`.", _FOR_KERNELS
+    )
+    kernel: quantity[Record] = _by_kind(
+        "The `kernel`, `sensitivity` and `elasticity` as densities over `nodes`.", _FOR_KERNELS
+    )
+    cycle_growth: quantity[float] = _by_kind("The growth factor over one whole cycle.", _NO_CYCLE)
+    phases: quantity[list[Record]] = _by_kind(
+        "For each step of a cycle: its matrix, eigenvectors and sensitivities.", _NO_CYCLE
+    )
 
     @quantity
     def doubling_time(self) -> float:
@@ -63,12 +149,14 @@ class Analysis(Result):
     @quantity
     def target(self) -> Record:
         """The value of `vary` that gives the `target` lambda."""
-        wanted, key = self._options.get("target"), self._options.get("vary", "")
+        wanted = self._options.get("target")
         if wanted is None:
             raise Undefined("none was asked for; use --target with --vary")
-        dial = self._dial(key)
-        value = solve_for(dial, wanted)
-        return Record({"lambda": wanted, "vary": key, "value": value, "change": value - dial[0]})
+        key = self._options["vary"]
+        varied = self._adjustable(key)
+        value = solve_for(varied, wanted)
+        change = value - varied.present
+        return Record({"lambda": wanted, "vary": key, "value": value, "change": change})
 
     @quantity
     def intervals(self) -> dict[str, Record]:
@@ -76,7 +164,11 @@ class Analysis(Result):
         parameters."""
         raise Undefined("no uncertainty was given")
 
-    def _dial(self, key: str) -> Dial:
+    def _why_missing(self, usual: str) -> str:
+        """The reason for a key that this kind of analysis does not work out."""
+        return usual
+
+    def _adjustable(self, key: str) -> Adjustable:
         raise NotImplementedError
 
     def _newborn_shares(self) -> Floats | None:
@@ -84,16 +176,15 @@ class Analysis(Result):
         if choice is None:
             return None
         with located("newborn"):
-            shares = counts_by_stage(
-                list(self._model.stages), {choice: 1} if isinstance(choice, str) else choice
-            )
+            counts = {choice: 1} if isinstance(choice, str) else choice
+            shares = counts_by_stage(list(self._model.stages), counts)
             if not shares.any():
                 raise InputError("", "all the shares are 0", "Name a stage.")
         return shares / shares.sum()
 
     def _time_to_change(self, sign: int) -> float:
         rate = self._needs("r")
-        if sign * rate <= 1e-13:
+        if sign * rate <= _STATIONARY:
             raise Undefined(f"the population does not {'grow' if sign > 0 else 'decline'}")
         return math.log(2) / abs(rate)
 
@@ -115,13 +206,19 @@ class Analysis(Result):
         }
         if self.life_table:
             tables["life table"] = columns_to_table(self.life_table)
-        labels = self.classes or []
-        for key in ("matrix", "sensitivity", "elasticity") if labels else ():
-            if (surface := getattr(self, key)) is not None:
-                rows = ([label, *row] for label, row in zip(labels, surface.tolist(), strict=True))
-                tables[key] = [["", *labels], *rows]
+        for key in _MATRICES:
+            if self.classes and (matrix := getattr(self, key)) is not None:
+                rows = zip(self.classes, matrix.tolist(), strict=True)
+                tables[key] = [["", *self.classes], *([label, *row] for label, row in rows)]
         return tables
 
-    def to_pandas(self) -> pd.DataFrame:
-        """The stable distribution, reproductive value and remaining life, a row per stage."""
-        return frame(self._stage_table())
+    def to_pandas(
+        self, matrix: Literal["matrix", "sensitivity", "elasticity"] | None = None
+    ) -> pd.DataFrame:
+        """The stable distribution, reproductive value and remaining life, a row per stage; or the
+        named matrix, labelled with its classes. Columns are the class of origin."""
+        if matrix is None:
+            return frame(self._stage_table())
+        with located("to_pandas"):
+            key = fields.one_of(*_MATRICES)(matrix)
+        return labelled_matrix(key, lambda: (self._needs(key), self._needs("classes")))

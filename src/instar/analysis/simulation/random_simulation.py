@@ -10,6 +10,7 @@ import numpy as np
 from instar.analysis.result import quantity
 from instar.analysis.simulation.ensemble import LEVELS, Ensemble, ceiling_of
 from instar.analysis.simulation.result import Simulation
+from instar.arrays import Floats
 from instar.environment.weather import new_seed
 from instar.errors import Undefined
 from instar.model.model import Model
@@ -27,20 +28,16 @@ class RandomSimulation(Simulation):
 
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
         options = {"seed": new_seed(), "replicates": 1, "individuals": False, **options}
-        ceiling = ceiling_of(model, options)
-        self._ensemble = run = Ensemble(
-            model, options, Watch(np.ones(len(model.stages), dtype=bool), 0.0, ceiling, True)
-        )
-        series, half = self._by_name(run.mean), len(run.time) // 2
-        late = run.time[half:], {name: values[half:] for name, values in series.items()}
-        method = options.get("method") or (
-            "individuals" if options["individuals"] else "random environment"
-        )
-        super().__init__(
-            model,
-            options,
-            Trajectory(run.time, series, lambda: late, notices=run.notices, method=method),
-        )
+        everyone = np.ones(len(model.stages), dtype=bool)
+        watch = Watch(everyone, threshold=0.0, ceiling=ceiling_of(model, options), series=True)
+        self._ensemble = runs = Ensemble(model, options, watch)
+        series = self._by_name(runs.mean)
+        half = len(runs.time) // 2
+        late = runs.time[half:], {name: values[half:] for name, values in series.items()}
+        usual = "individuals" if options["individuals"] else "random environment"
+        method = options.get("method") or usual
+        means = Trajectory(runs.time, series, lambda: late, notices=runs.notices, method=method)
+        super().__init__(model, options, means)
         self._seed = options["seed"]
 
     def _by_name(self, values: Any) -> dict[str, Any]:
@@ -51,15 +48,13 @@ class RandomSimulation(Simulation):
         return int(self._ensemble.count)
 
     @quantity
-    def standard_error(self) -> dict[str, Any]:
-        """Of each mean."""
+    def standard_error(self) -> dict[str, Floats]:
         if self._ensemble.count < 2:
             raise Undefined("there is one replicate")
         return self._by_name(self._ensemble.standard_error)
 
     @quantity
     def quantiles(self) -> Record:
-        """At the `levels`, by time: of the `total`, and of each of the `series`."""
         found = self._ensemble.quantiles()
         return Record(levels=list(LEVELS), total=found[..., 0], series=self._by_name(found))
 
@@ -68,16 +63,13 @@ class RandomSimulation(Simulation):
         import xarray as xr
 
         kept = self._ensemble.kept
-        axis, values = (
-            ("level", self._ensemble.quantiles())
-            if kept is None
-            else ("replicate", kept.transpose(2, 0, 1))
-        )
-        coordinates = {
-            "time": self.time,
-            axis: list(LEVELS) if kept is None else np.arange(len(values)),
-        }
-        return xr.Dataset(
-            {name: ((axis, "time"), own) for name, own in self._by_name(values).items()},
-            coordinates,
-        )
+        if kept is None:
+            axis = "level"
+            values = self._ensemble.quantiles()
+            labels = np.array(LEVELS)
+        else:
+            axis = "replicate"
+            values = kept.transpose(2, 0, 1)
+            labels = np.arange(len(values))
+        data = {name: ((axis, "time"), own) for name, own in self._by_name(values).items()}
+        return xr.Dataset(data, {"time": self.time, axis: labels})

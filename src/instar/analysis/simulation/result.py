@@ -3,28 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from instar import backends
 from instar.analysis.result import Result, Table, columns_to_table, quantity
-from instar.errors import Notice
+from instar.arrays import Floats
+from instar.errors import Notice, Undefined
 from instar.model.model import Model
 from instar.numerics.cycles import STEADY, describe_cycle
+from instar.numerics.tolerances import TINY
 from instar.numerics.trajectory import StateCourse, Trajectory
-from instar.records import Record
+from instar.records import ByName, Record
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
 
+_NOT_RANDOM = "nothing in this run is random"
+
+
 class Simulation(Result):
-    """A population's course through time."""
+    """A population's course through time. With chance in it, `series` holds the means."""
 
     _command = "simulate"
     _plain_keys = ("time", "series", "method")
+    _before_pickling = ("cycles", "error", "_states")
 
     def __init__(self, model: Model, options: Mapping[str, Any], run: Trajectory) -> None:
         super().__init__([model], options)
@@ -33,12 +41,18 @@ class Simulation(Result):
         self.time = run.time
         """The times of the output, in time units."""
         self.method = run.method
-        self.series = run.series
+        """The method that was used."""
+        self.series = ByName(run.series)
         """The values of each stage, variable and population-level definition."""
         for name, values in run.series.items():
             if not np.isfinite(values).all():
                 first = run.time[np.argmin(np.isfinite(values))]
                 self._reasons[f"series.{name}"] = f"it is infinite or not a number at t = {first:g}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the functions of the run that call its solver."""
+        run = replace(self._run, late=_nothing_late, states=dict, errors=None)
+        return super().__getstate__() | {"_run": run}
 
     @quantity
     def cycles(self) -> dict[str, Record | None]:
@@ -46,37 +60,51 @@ class Simulation(Result):
         whether it has `settled`. They do not depend on the spacing of the output."""
         found: dict[str, Record | None] = {}
         times, series = self._run.late()
+        is_discrete = backends.census_step(self._model) is not None
+        steady = max(self._run.rtol or 0, STEADY)
         for name, values in series.items():
-            key, reason = f"cycles.{name}", "the series is not finite"
-            found[name] = None
-            if np.isfinite(values).all():
-                discrete = self._model.time == "discrete"
-                found[name], cause = describe_cycle(
-                    times, values, discrete, max(self._run.rtol or 0, STEADY)
-                )
-                key, reason = f"{key}.period", cause or ""
+            if not np.isfinite(values).all():
+                found[name] = None
+                self._reasons[f"cycles.{name}"] = "the series is not finite"
+                continue
+            found[name], reason = describe_cycle(times, values, is_discrete, steady)
             if reason:
-                self._reasons[key] = reason
+                self._reasons[f"cycles.{name}.period"] = reason
         return found
+
+    @quantity
+    def replicates(self) -> int:
+        """The number of random runs."""
+        raise Undefined(_NOT_RANDOM)
+
+    @quantity
+    def standard_error(self) -> dict[str, Floats]:
+        """Of each mean in `series`."""
+        raise Undefined(_NOT_RANDOM)
+
+    @quantity
+    def quantiles(self) -> Record:
+        """At the `levels`, by time: of the `total`, and of each of the `series`."""
+        raise Undefined(_NOT_RANDOM)
 
     @cached_property
     def _states(self) -> dict[str, StateCourse]:
         return self._run.states()
 
-    @property
-    def warnings(self) -> list[Notice]:
-        """What was assumed or looks wrong, including accuracy that was not reached."""
-        found, wanted = super().warnings, self._run.rtol
+    @cached_property
+    def _late_notices(self) -> list[Notice]:
+        """Whether the accuracy was reached, which takes a second run to find."""
+        wanted = self._run.rtol
         for name, error in self.error.get("series", {}).items():
             size = np.nanmax(np.abs(self.series[name]), initial=0)
-            if wanted and error > 2 * wanted * size + 1e-300 and size > 0:
+            if wanted and error > 2 * wanted * size + TINY and size > 0:
                 message = (
                     f"The error of {name} is about {error / size:.1g} of its largest value, not "
                     f"{wanted:g}. "
                     "A smaller rtol or a shorter run may help; chaotic dynamics magnify any error."
                 )
-                return [*found, Notice("accuracy", message)]
-        return found
+                return [Notice("accuracy", message)]
+        return []
 
     def _errors(self) -> dict[str, Any]:
         """For each series, the largest error at any output time."""
@@ -114,3 +142,7 @@ class Simulation(Result):
             coordinates |= {f"{name}_{trait}": points for trait, points in axes.items()}
             data[f"{name}_by_state"] = ((clock, *(f"{name}_{trait}" for trait in axes)), values)
         return xr.Dataset(data, coordinates)
+
+
+def _nothing_late() -> tuple[Floats, dict[str, Floats]]:
+    return np.empty(0), {}

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from instar.analysis.result import Result, Table, quantity
 from instar.analysis.simulation.simulate import simulate
 from instar.analysis.stability.shared import held_notices, none_found
-from instar.backends import dynamics_of
+from instar.backends import census_step, dynamics_of
 from instar.errors import InstarError, Notice, Undefined
 from instar.model.model import Model
 from instar.numerics.continuation.branches import Branch, Special, diagram
@@ -22,6 +23,14 @@ from instar.progress import progress
 from instar.records import Record
 
 _SLICES = 9
+"""The values of a second parameter at which the first is followed."""
+_POINTS_PER_SLICE = 25
+_ATTRACTORS = 13
+"""The values of the parameter at which a run is made."""
+_CHEAP_ATTRACTORS = 41
+"""The same in discrete time with few classes, where runs cost little."""
+_FEW_CLASSES = 20
+_LEAST_STEPS = 1000
 
 
 def _is_stable(state: SteadyState) -> bool | None:
@@ -31,42 +40,52 @@ def _is_stable(state: SteadyState) -> bool | None:
         return None
 
 
+class _Diagram(NamedTuple):
+    system: Dynamics
+    branches: list[Branch]
+    specials: list[Special]
+
+
 class Bifurcation(Result):
     """How the equilibria change with a parameter."""
 
     _command = "bifurcate"
+    _before_pickling = ("points", "branches", "error")
 
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
         super().__init__([model], options)
         (self._key, self._bounds), *self._second = options["vary"].items()
-        self._system, self._branches, self._specials = self._diagram(model, options["points"])
-        if not self._branches:
+        if not self._diagram.branches:
             raise none_found()
+        self._present = [point.state.names for point in self._diagram.specials]
         self._notices += held_notices(model, options.get("at"))
-        for point in (
-            p
-            for p in self._specials
-            if not p.error <= 1e-4 * (abs(p.value) + 1e-2 * np.ptp(self._bounds))
-        ):
-            self._notices.append(
-                Notice(
+        self._notices += self._doubts()
+
+    def _doubts(self) -> Iterator[Notice]:
+        for point in self._diagram.specials:
+            if not point.error <= 1e-4 * (abs(point.value) + 1e-2 * np.ptp(self._bounds)):
+                yield Notice(
                     "accuracy",
                     f"The {point.kind} at {point.value:.6g} moves by {point.error:.1g} when the "
                     "mesh is refined.",
                 )
-            )
-        for branch in (branch for branch in self._branches if branch.is_cut):
-            message = (
-                f"A branch could be followed only from {self._key} = "
-                f"{branch.points[0].value:.6g} to {branch.points[-1].value:.6g}."
-            )
-            self._notices.append(Notice("branch_cut", message))
+        for branch in self._diagram.branches:
+            if branch.is_cut:
+                yield Notice(
+                    "branch_cut",
+                    f"A branch could be followed only from {self._key} = "
+                    f"{branch.points[0].value:.6g} to {branch.points[-1].value:.6g}.",
+                )
 
-    def _diagram(self, model: Model, count: int) -> tuple[Dynamics, list[Branch], list[Special]]:
+    @cached_property
+    def _diagram(self) -> _Diagram:
+        return self._follow(self._model, self._options["points"])
+
+    def _follow(self, model: Model, count: int) -> _Diagram:
         middle = model.with_parameters({self._key: sum(self._bounds) / 2})
         system = dynamics_of(middle, self._options.get("at"), self._options["mesh"])
         with np.errstate(all="ignore"):
-            return system, *diagram(system, self._key, self._bounds, count)
+            return _Diagram(system, *diagram(system, self._key, self._bounds, count))
 
     @quantity
     def parameter(self) -> str:
@@ -76,7 +95,7 @@ class Bifurcation(Result):
     def points(self) -> list[Record]:
         """Each has its `kind`, `value`, `period` at onset, the equilibrium's `values`, any
         `invader`, and whether it `changes_stability`."""
-        return [_record(point) for point in self._specials]
+        return [_record(point) for point in self._diagram.specials]
 
     @quantity
     def branches(self) -> list[Record]:
@@ -92,7 +111,7 @@ class Bifurcation(Result):
                 },
                 stable=[_is_stable(state) for state in branch.states],
             )
-            for branch in self._branches
+            for branch in self._diagram.branches
         ]
 
     @quantity
@@ -101,60 +120,46 @@ class Bifurcation(Result):
         and in discrete time the largest `lyapunov` exponent, per time unit."""
         if self._options.get("at") is not None or self._model.inputs:
             raise Undefined("a run would not have the environment that was held fixed")
-        found, values = (
-            [],
-            np.linspace(
-                self._bounds[0],
-                self._bounds[1],
-                41 if self._model.time == "discrete" and len(self._system.even) < 20 else 13,
-            ),
-        )
+        is_cheap = census_step(self._model) and len(self._diagram.system.even) < _FEW_CLASSES
+        low, high = self._bounds
+        values = np.linspace(low, high, _CHEAP_ATTRACTORS if is_cheap else _ATTRACTORS)
+        found = []
         with progress("Finding attractors", len(values)) as advance:
             for k, value in enumerate(values.tolist()):
-                near = [
-                    b.states[np.abs([p.value - value for p in b.points]).argmin()]
-                    for b in self._branches
-                    if min(p.value for p in b.points) <= value <= max(p.value for p in b.points)
-                ]
-                if not any(map(_is_stable, near)) and (
-                    cycling := [s for s in near if s.inner_growth > 0]
-                ):
+                near = list(self._states_near(value))
+                cycling = [state for state in near if state.inner_growth > 0]
+                if cycling and not any(map(_is_stable, near)):
+                    fullest = max(cycling, key=lambda state: len(state.names))
                     try:
-                        found.append(
-                            self._attractor(value, max(cycling, key=lambda state: len(state.names)))
-                        )
+                        found.append(self._attractor(value, fullest))
                     except InstarError as error:
-                        self._notices.append(
-                            Notice("no_attractor", f"At {self._key} = {value:g}: {error}")
-                        )
+                        message = f"At {self._key} = {value:g}: {error}"
+                        self._notices.append(Notice("no_attractor", message))
                 advance(k)
         return found
 
+    def _states_near(self, value: float) -> Iterator[SteadyState]:
+        """The nearest equilibrium on each branch that spans this value of the parameter."""
+        for branch in self._diagram.branches:
+            along = np.array([point.value for point in branch.points])
+            if along.min() <= value <= along.max():
+                yield branch.states[np.abs(along - value).argmin()]
+
     def _attractor(self, value: float, state: SteadyState) -> Record:
-        model, system = self._model.with_parameters({self._key: value}), state.system
+        model = self._model.with_parameters({self._key: value})
+        system = state.system
+        # Long enough to leave the equilibrium, and then to go round many times.
         period = 2 * math.pi / (system.frequency(state.inner_roots[0]) or state.inner_growth)
         until = min(max(40 * period, 20 / state.inner_growth), 300 * period)
-        if model.time == "discrete":
-            until = max(math.ceil(until / model.step), 1000) * model.step
-        cycles = (
-            simulate(
-                model,
-                until,
-                rtol=1e-2 if any(stage.state for stage in model.stages.values()) else 1e-5,
-            ).cycles
-            or {}
-        )
-        found = Record(
-            value=value,
-            **{
-                key: {name: cycle[key] for name, cycle in cycles.items() if cycle}
-                for key in ("min", "max", "period", "settled")
-            },
-        )
-        if model.time == "discrete":
-            found["lyapunov"] = lyapunov(
-                system.moved(model), state.state, round(until / model.step)
-            )
+        if step := census_step(model):
+            until = max(math.ceil(until / step), _LEAST_STEPS) * step
+        rtol = 1e-2 if any(stage.state for stage in model.stages.values()) else 1e-5
+        cycles: Mapping[str, Record | None] = simulate(model, until, rtol=rtol).cycles or {}
+        found = Record(value=value)
+        for key in ("min", "max", "period", "settled"):
+            found[key] = {name: cycle[key] for name, cycle in cycles.items() if cycle}
+        if step:
+            found["lyapunov"] = lyapunov(system.moved(model), state.state, round(until / step))
         return found
 
     @quantity
@@ -162,19 +167,22 @@ class Bifurcation(Result):
         """With a second parameter: the points again, at several values of it, given as `second`."""
         if not self._second:
             raise Undefined("only one parameter is varied")
-        (key, bounds), found = self._second[0], []
+        key, bounds = self._second[0]
+        found = []
         with progress("Tracing boundaries", _SLICES) as advance:
             for k, value in enumerate(np.linspace(bounds[0], bounds[1], _SLICES).tolist()):
-                specials = self._diagram(self._model.with_parameters({key: value}), 25)[2]
+                specials = self._follow(
+                    self._model.with_parameters({key: value}), _POINTS_PER_SLICE
+                ).specials
                 found += [Record(second=value, **_record(point)) for point in specials]
                 advance(k)
         return found
 
     def _errors(self) -> dict[str, Any]:
-        return {"points": [point.error for point in self._specials]}
+        return {"points": [point.error for point in self._diagram.specials]}
 
     def _details(self) -> Record:
-        return Record(present=[point.state.names for point in self._specials])
+        return Record(present=self._present)
 
     def _tables(self) -> dict[str, Table]:
         branches = self.branches or []
@@ -183,7 +191,7 @@ class Bifurcation(Result):
             for k, b in enumerate(branches, 1)
             for row in zip(b.value, b.stable, *b["values"].values(), strict=True)
         ]
-        points = [[p.kind, p.value, p.period, p.changes_stability] for p in self._specials]
+        points = [[p.kind, p.value, p.period, p.changes_stability] for p in self.points or ()]
         return {
             "Branches": [["branch", self._key, "stable", *branches[0]["values"]], *rows],
             "Points": [["kind", self._key, "period", "changes stability"], *points],

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, Unpack
+from typing import Unpack
 
+from instar.analysis.command import Mesh, command
 from instar.analysis.ranges import Ranges, read_ranges
 from instar.analysis.stability.bifurcation import Bifurcation
 from instar.analysis.stability.equilibrium import Equilibrium
 from instar.analysis.stability.shared import steady_options
 from instar.errors import InputError
 from instar.io.load import load
-from instar.io.options import Reading
+from instar.io.options import ModelLike, Reading
 from instar.model import fields
 
 
+@command
 def equilibrium(
-    model: Any,
+    model: ModelLike,
     *,
     at: float | None = None,
     rtol: float | None = None,
-    mesh: int | Mapping[str, int] | None = None,
+    mesh: Mesh | None = None,
     **reading: Unpack[Reading],
 ) -> Equilibrium:
     """Equilibria, stable or not, with their roots and their sensitivity to the parameters.
@@ -36,19 +37,21 @@ def equilibrium(
     return Equilibrium(model, steady_options(model, at, rtol, mesh))
 
 
+@command
 def bifurcate(
-    model: Any,
+    model: ModelLike,
     vary: Ranges,
     *,
     points: int = 60,
     at: float | None = None,
-    mesh: int | Mapping[str, int] | None = None,
+    mesh: Mesh | None = None,
     **reading: Unpack[Reading],
 ) -> Bifurcation:
     """Follow every equilibrium along a parameter, and locate invasions, folds and cycles' onsets.
 
     vary: "q=1:10" or {"q": (1, 10)}. A second range gives `boundaries` in the plane of the two.
     points: the least number of points across the range.
+    at, mesh: as for `equilibrium`.
 
     >>> round(bifurcate("blowfly", "q=1:4").points[0].value, 5)
     2.60893

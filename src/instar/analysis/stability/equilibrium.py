@@ -4,19 +4,29 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from instar.analysis.result import Result, Table, quantity
-from instar.analysis.stability.shared import elements, held_notices, none_found, slopes
-from instar.backends import dynamics_of
+from instar.analysis.stability.shared import (
+    MOST_PARAMETERS,
+    elements,
+    held_notices,
+    none_found,
+    slopes,
+)
+from instar.backends import DEFAULT_RTOL, customary_root, dynamics_of
 from instar.errors import Notice, Undefined, listing
 from instar.model.model import Model
 from instar.numerics.continuation.steady_search import MOST_EQUILIBRIA, Community
 from instar.numerics.continuation.steady_state import SteadyState, parameter_value
 from instar.records import Record
+
+_ZERO_ROOT = 1e-8
+_ROOTS_SHOWN = 8
 
 
 def accuracy_notices(best: SteadyState, previous: SteadyState, rtol: float) -> list[Notice]:
@@ -35,57 +45,62 @@ def accuracy_notices(best: SteadyState, previous: SteadyState, rtol: float) -> l
 
 def as_pair(state: SteadyState, root: complex) -> list[float]:
     """A multiplier in discrete time."""
-    return [float(root.real + (state.system.model.time == "discrete")), float(abs(root.imag))]
+    root = customary_root(state.system.model, root)
+    return [float(root.real), float(abs(root.imag))]
 
 
 class Equilibrium(Result):
     """The equilibrium with the most stages and variables present, and the others."""
 
     _command = "equilibrium"
+    _before_pickling = ("values", "stable", "leading_root", "period", "roots", "others", "error")
 
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
         super().__init__([model], options)
-        self._rtol = options.get("rtol", 1e-6)
-        community = Community(dynamics_of(model, options.get("at"), options["mesh"]))
-        if not (found := community.equilibria()):
-            raise none_found()
-        self._found, (self._best, self._previous) = found, found[0].refined(self._rtol)
-        system = self._best.system
-        self._notices += [*held_notices(model, options.get("at")), *system.check(self._best.state)]
+        self._rtol = options.get("rtol", DEFAULT_RTOL)
+        self._present = self._best.names
+        self._notices += held_notices(model, options.get("at"))
+        self._notices += self._best.system.check(self._best.state)
         self._notices += accuracy_notices(self._best, self._previous, self._rtol)
-        if len(system.conserved):
-            names = [
-                name
-                for name, used in zip(
-                    system.names, np.abs(system.conserved).sum(axis=0), strict=True
-                )
-                if used
-            ]
-            self._notices.append(
-                Notice(
-                    "conserved",
-                    f"A sum of {listing(names)} never changes, and is held at its initial value.",
-                )
+        self._notices += self._caveats()
+
+    @cached_property
+    def _found(self) -> list[SteadyState]:
+        """On the coarsest mesh, with the fullest first."""
+        system = dynamics_of(self._model, self._options.get("at"), self._options["mesh"])
+        if not (found := Community(system).equilibria()):
+            raise none_found()
+        return found
+
+    @cached_property
+    def _best(self) -> SteadyState:
+        return self._found[0].refined(self._rtol)[0]
+
+    @cached_property
+    def _previous(self) -> SteadyState:
+        """On the mesh before that of `_best`, to judge its error."""
+        return self._found[0].refined(self._rtol)[1]
+
+    def _caveats(self) -> Iterator[Notice]:
+        best = self._best
+        if len(best.system.conserved):
+            weights = np.abs(best.system.conserved).sum(axis=0)
+            names = [name for name, own in zip(best.system.names, weights, strict=True) if own]
+            message = f"A sum of {listing(names)} never changes, and is held at its initial value."
+            yield Notice("conserved", message)
+        if len(self._found) >= MOST_EQUILIBRIA:
+            yield Notice("search_cut", f"The search stopped at {len(self._found)} equilibria.")
+        if self.stable is None and np.abs(best.inner_roots[:3]).min(initial=1) < _ZERO_ROOT:
+            yield Notice(
+                "not_isolated",
+                "A root is zero, so this may be one of a continuum of equilibria, and where a run "
+                "ends may depend on its start.",
             )
-        if len(found) >= MOST_EQUILIBRIA:
-            self._notices.append(
-                Notice("search_cut", f"The search stopped at {len(found)} equilibria.")
-            )
-        if self.stable is None and np.abs(self._best.inner_roots[:3]).min(initial=1) < 1e-8:
-            self._notices.append(
-                Notice(
-                    "not_isolated",
-                    "A root is zero, so this may be one of a continuum of equilibria, and where "
-                    "a run ends may depend on its start.",
-                )
-            )
-        if self.stable is False and not self._best.inner_growth > 0:
-            self._notices.append(
-                Notice(
-                    "invadable",
-                    "What is absent here would grow, but no equilibrium was found with it. It "
-                    "may grow without bound, or replace the rest.",
-                )
+        if self.stable is False and not best.inner_growth > 0:
+            yield Notice(
+                "invadable",
+                "What is absent here would grow, but no equilibrium was found with it. It may grow "
+                "without bound, or replace the rest.",
             )
 
     @quantity
@@ -117,7 +132,7 @@ class Equilibrium(Result):
             for k, root in enumerate(roots)
             if not k or abs(root - roots[k - 1]) > 1e-7 * abs(root)
         ]
-        return [as_pair(self._best, root) for root in distinct[:8]]
+        return [as_pair(self._best, root) for root in distinct[:_ROOTS_SHOWN]]
 
     @quantity
     def others(self) -> list[Record]:
@@ -138,15 +153,16 @@ class Equilibrium(Result):
     @quantity
     def parameters(self) -> dict[str, Record | None]:
         """The `sensitivity` and `elasticity` of each value to each parameter."""
-        if len(keys := elements(self._model)) > 100:
-            raise Undefined("there are over 100 parameters")
+        if len(keys := elements(self._model)) > MOST_PARAMETERS:
+            raise Undefined(f"there are over {MOST_PARAMETERS} parameters")
         return {
             key: self._attempt(f"parameters.{key}", functools.partial(self._sensitivity, key))
             for key in keys
         }
 
     def _sensitivity(self, key: str) -> Record:
-        values, size = self._best.values, parameter_value(self._model, key)
+        values = self._best.values
+        size = parameter_value(self._model, key)
         found = slopes(
             self._model, lambda change: list(self._best.moved(change).values.values()), key
         )
@@ -159,7 +175,8 @@ class Equilibrium(Result):
         )
 
     def _errors(self) -> dict[str, Any]:
-        best, previous = self._best, self._previous
+        best = self._best
+        previous = self._previous
         if best is previous:
             return {}
         errors: dict[str, Any] = {
@@ -173,12 +190,12 @@ class Equilibrium(Result):
         return errors
 
     def _details(self) -> Record:
-        return Record(present=self._best.names)
+        return Record(present=self._present)
 
     def _tables(self) -> dict[str, Table]:
         states = [Record(values=self.values, stable=self.stable), *(self.others or ())]
         rows = [[k + 1, state.stable, *state["values"].values()] for k, state in enumerate(states)]
-        return {"Equilibria": [["equilibrium", "stable", *self._best.values], *rows]}
+        return {"Equilibria": [["equilibrium", "stable", *self._needs("values")], *rows]}
 
 
 def _agreed(best: SteadyState, previous: SteadyState) -> list[complex]:

@@ -4,15 +4,23 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from instar.analysis.command import Names, split_names
 from instar.analysis.result import Result, Table, quantity
-from instar.analysis.stability.shared import elements, held_notices, none_found, slopes
+from instar.analysis.stability.shared import (
+    MOST_PARAMETERS,
+    elements,
+    held_notices,
+    none_found,
+    slopes,
+)
 from instar.arrays import Floats, Mask
-from instar.backends import dynamics_of
+from instar.backends import DEFAULT_RTOL, customary_root, dynamics_of
 from instar.errors import InputError, Notice, Undefined, listing, suggest
 from instar.model.model import Model
 from instar.numerics.continuation.dynamics import Dynamics
@@ -21,15 +29,16 @@ from instar.numerics.continuation.steady_search import Community
 from instar.numerics.continuation.steady_state import SteadyState, parameter_value
 from instar.records import Record
 
+_NEUTRAL = 1e-9
+"""Growth this near 0 is rounding error."""
 
-def chosen_units(system: Dynamics, names: str | Sequence[str], place: str) -> Mask:
-    listed = [name.strip() for name in names.split(",")] if isinstance(names, str) else list(names)
-    for name in (name for name in listed or [""] if name not in system.names):
-        raise InputError(
-            place,
-            f"there is no stage or variable {name!r}",
-            suggest(str(name), system.names, "names"),
-        )
+
+def chosen_units(system: Dynamics, names: Names, place: str) -> Mask:
+    listed = split_names(names)
+    for name in listed or [""]:
+        if name not in system.names:
+            remedy = suggest(name, system.names, "names")
+            raise InputError(place, f"there is no stage or variable {name!r}", remedy)
     return np.isin(system.names, listed)
 
 
@@ -37,62 +46,74 @@ class Invasion(Result):
     """The growth of the invader while it is too rare to affect anyone."""
 
     _command = "analyze"
+    _before_pickling = ("lambda_", "r", "R0", "invades", "stable_distribution", "resident", "error")
 
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
         super().__init__([model], options)
-        system = dynamics_of(model, options.get("at"), options["mesh"])
+        self._rtol = options.get("rtol", DEFAULT_RTOL)
+        system = self._system
         self._named = chosen_units(system, options["invader"], "invader")
-        if not (found := Community(system, self._named).equilibria()):
-            raise none_found()
-        resident = min(
-            found,
-            key=lambda state: (
-                -len(state.names),
-                state.inner_growth > 1e-9,
-                np.abs(system.totals(state.state) - system.initial).sum(),
-            ),
-        )
-        if rivals := sum(
-            len(s.names) == len(resident.names) and s.inner_growth <= 1e-9
-            for s in found
-            if s is not resident
-        ):
-            self._notices.append(
-                Notice(
-                    "several_residents",
-                    f"The residents have {rivals + 1} or more equilibria. The one nearest their "
-                    "initial state is invaded.",
-                )
-            )
+        resident = self._resident
         joined = Community(system).closure(resident.present | self._named)
-        lags = np.arange(len(joined)) >= len(model.stages) + len(model.variables)
-        self._units = self._named | (joined & ~resident.present & lags)
-        self._best, self._previous = resident.refined(options.get("rtol", 1e-6))
+        is_lag = np.arange(len(joined)) >= len(model.stages) + len(model.variables)
+        self._units = self._named | (joined & ~resident.present & is_lag)
         self._notices += held_notices(model, options.get("at"))
-        for core, _ in Community(system).populations(resident.present):
-            if (core & self._named).any() and (
-                missed := [
-                    n for n, own in zip(system.names, core & ~self._units, strict=True) if own
-                ]
-            ):
-                raise InputError(
-                    "invader", f"its life cycle also has {listing(missed)}", "Name all its stages."
-                )
+        self._require_whole_life_cycle(system, resident)
         if not resident.names:
-            self._notices.append(
-                Notice(
-                    "no_resident",
-                    "The residents have no equilibrium but extinction, which is what is invaded.",
-                )
+            message = "The residents have no equilibrium but extinction, which is what is invaded."
+            self._notices.append(Notice("no_resident", message))
+        if self._best.inner_growth > _NEUTRAL:
+            message = (
+                "The residents' equilibrium is unstable, so they will not be found at it. "
+                "Growth among cycling residents differs: use simulate."
             )
-        if self._best.inner_growth > 1e-9:
-            self._notices.append(
-                Notice(
-                    "unstable_resident",
-                    "The residents' equilibrium is unstable, so they will not be found at it. "
-                    "Growth among cycling residents differs: use simulate.",
-                )
+            self._notices.append(Notice("unstable_resident", message))
+
+    @cached_property
+    def _system(self) -> Dynamics:
+        return dynamics_of(self._model, self._options.get("at"), self._options["mesh"])
+
+    @cached_property
+    def _best(self) -> SteadyState:
+        return self._resident.refined(self._rtol)[0]
+
+    @cached_property
+    def _previous(self) -> SteadyState:
+        """On the mesh before that of `_best`, to judge its error."""
+        return self._resident.refined(self._rtol)[1]
+
+    @cached_property
+    def _resident(self) -> SteadyState:
+        """The fullest equilibrium without the invader: a stable one, and nearest the start."""
+        system = self._system
+        found = Community(system, self._named).equilibria()
+        if not found:
+            raise none_found()
+
+        def rank(state: SteadyState) -> tuple[int, bool, float]:
+            distance = np.abs(system.totals(state.state) - system.initial).sum()
+            return -len(state.names), state.inner_growth > _NEUTRAL, distance
+
+        resident = min(found, key=rank)
+        rivals = sum(
+            len(state.names) == len(resident.names) and state.inner_growth <= _NEUTRAL
+            for state in found
+            if state is not resident
+        )
+        if rivals:
+            message = (
+                f"The residents have {rivals + 1} or more equilibria. The one nearest their "
+                "initial state is invaded."
             )
+            self._notices.append(Notice("several_residents", message))
+        return resident
+
+    def _require_whole_life_cycle(self, system: Dynamics, resident: SteadyState) -> None:
+        for core, _ in Community(system).populations(resident.present):
+            missed = np.array(system.names)[core & ~self._units]
+            if (core & self._named).any() and len(missed):
+                cause = f"its life cycle also has {listing(missed)}"
+                raise InputError("invader", cause, "Name all its stages.")
 
     def _root(self, state: SteadyState) -> float:
         roots = state.rare_roots(self._units)
@@ -129,7 +150,7 @@ class Invasion(Result):
     @quantity
     def invades(self) -> bool:
         rate = self._rate(self._best)
-        if abs(rate) <= abs(rate - self._rate(self._previous)) + 1e-9:
+        if abs(rate) <= abs(rate - self._rate(self._previous)) + _NEUTRAL:
             raise Undefined("its growth is zero, to within the error")
         return rate > 0
 
@@ -137,16 +158,10 @@ class Invasion(Result):
     def stable_distribution(self) -> dict[str, float]:
         system = self._best.system
         roots, shapes = np.linalg.eig(self._best.rare_jacobian(self._units))
-        totals: Floats = (
-            shapes[:, perron(roots)].real @ system.members[self._units[system.unit_of]]
-        )[self._named]
-        return dict(
-            zip(
-                np.array(system.names)[self._named].tolist(),
-                (totals / totals.sum()).tolist(),
-                strict=True,
-            )
-        )
+        members = system.members[self._units[system.unit_of]]
+        totals: Floats = (shapes[:, perron(roots)].real @ members)[self._named]
+        names = np.array(system.names)[self._named].tolist()
+        return dict(zip(names, (totals / totals.sum()).tolist(), strict=True))
 
     @quantity
     def resident(self) -> dict[str, float]:
@@ -158,12 +173,12 @@ class Invasion(Result):
         """Of lambda in discrete time and of r in continuous time, with the residents responding."""
         return {
             key: self._attempt(f"parameters.{key}", functools.partial(self._slope, key))
-            for key in elements(self._model)[:100]
+            for key in elements(self._model)[:MOST_PARAMETERS]
         }
 
     def _slope(self, key: str) -> Record:
         slope = float(slopes(self._model, lambda change: self._root(self._best.moved(change)), key))
-        size = self._root(self._best) + (self._model.time == "discrete")
+        size = customary_root(self._model, self._root(self._best)).real
         return Record(
             sensitivity=slope,
             elasticity=slope * parameter_value(self._model, key) / size if size else None,

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from instar.discrete.kernels.mesh_choice import require_kernel
+from instar import backends
 from instar.errors import ComputationError, InstarError, Notice, Undefined
 from instar.lifecycle import steady
 from instar.lifecycle.interpret import all_roots
@@ -15,9 +15,12 @@ from instar.model import fields
 from instar.model.model import Model
 from instar.numerics.continuation.steady_state import parameter_value
 
+MOST_PARAMETERS = 100
+"""Each sensitivity takes two more equilibria."""
+
 
 def steady_options(model: Model, at: Any, rtol: Any, mesh: Any) -> dict[str, Any]:
-    require_kernel(model, mesh)
+    backends.check_mesh(model, mesh)
     return fields.read_keys(
         {"at": at, "rtol": rtol}, {"at": fields.real, "rtol": fields.accuracy}
     ) | {"mesh": mesh}
@@ -38,7 +41,8 @@ def none_found() -> ComputationError:
 def slopes(model: Model, measure: Callable[[dict[str, float]], Any], key: str) -> Any:
     """The derivative by one parameter; one-sided at the edge of its valid range."""
     value = parameter_value(model, key)
-    step, sides = 1e-4 * (abs(value) or 1e-2), dict[int, Any]()
+    step = 1e-4 * (abs(value) or 1e-2)
+    sides: dict[int, Any] = {}
     for side in (1, -1, 2, -2):
         if len(sides) < 2:
             try:

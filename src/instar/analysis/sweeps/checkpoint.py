@@ -17,7 +17,9 @@ class Checkpoint:
     """The first line has the seed, and a digest of all else that decides the results."""
 
     def __init__(self, path: PathLike, question: Any, seed: int) -> None:
-        self._path, self.seed, self.done = Path(path), seed, dict[int, Any]()
+        self._path = Path(path)
+        self.seed = seed
+        self.done: dict[int, Any] = {}
         digest = hashlib.sha256(json.dumps(question, sort_keys=True).encode()).hexdigest()
         if not self._path.exists():
             write_text(self._path, json.dumps({"sweep": digest, "seed": seed}) + "\n")

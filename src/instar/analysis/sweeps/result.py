@@ -11,7 +11,7 @@ import numpy as np
 from instar.analysis.result import Result, Table, columns_to_table, quantity
 from instar.errors import InputError, Notice, Undefined
 from instar.model.model import Model
-from instar.records import Record
+from instar.records import ByName, Record
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,9 +33,15 @@ class Sweep(Result):
         axes: Mapping[str, list[float]],
     ) -> None:
         super().__init__([model], options)
-        self._axes, self._seed, self.points = axes, options["seed"], dict(points)
+        self._axes = axes
+        self._seed = options["seed"]
+        self.points = ByName(points)
+        """By parameter, its value at each point."""
         names = dict.fromkeys(name for one in found for name in one.get("values", ()))
-        self.results = {name: [one.get("values", {}).get(name) for one in found] for name in names}
+        self.results = ByName(
+            {name: [one.get("values", {}).get(name) for one in found] for name in names}
+        )
+        """By measure, its value at each point."""
         self.failures = [
             Record(point=k, message=one["failure"])
             for k, one in enumerate(found)
@@ -55,20 +61,18 @@ class Sweep(Result):
                     f"{self.failures[0].message}",
                 )
             )
+        self._collect_notices([one for one in found if "failure" not in one], len(found))
+
+    def _collect_notices(self, outcomes: list[dict[str, Any]], count: int) -> None:
         by_code: dict[str, list[str]] = {}
-        for one in found:
-            for code, message in {
-                notice["code"]: notice["message"] for notice in one.get("warnings", ())
-            }.items():
+        for one in outcomes:
+            messages = {notice["code"]: notice["message"] for notice in one["warnings"]}
+            for code, message in messages.items():
                 by_code.setdefault(code, []).append(message)
-            self._reasons |= {
-                f"results.{key}": f"at some points {reason}"
-                for key, reason in one.get("undefined", {}).items()
-            }
-        self._notices += [
-            Notice(code, f"At {len(messages)} of {len(found)} points: {messages[0]}")
-            for code, messages in by_code.items()
-        ]
+            for key, reason in one["undefined"].items():
+                self._reasons[f"results.{key}"] = f"at some points {reason}"
+        for code, texts in by_code.items():
+            self._notices.append(Notice(code, f"At {len(texts)} of {count} points: {texts[0]}"))
 
     def _numeric(self) -> dict[str, Any]:
         return {
@@ -107,20 +111,13 @@ class Sweep(Result):
         return Record(axes=self._axes, numeric=self._numeric())
 
     def _tables(self) -> dict[str, Table]:
-        failed, count = (
-            {one.point: one.message for one in self.failures},
-            len(next(iter(self.points.values()))),
-        )
-        results = {
-            f"result.{name}" if name in self.points else name: values
-            for name, values in self.results.items()
-        }
-        return {
-            "Sweep": columns_to_table(
-                {**self.points, **results}
-                | ({"failure": [failed.get(k) for k in range(count)]} if failed else {})
-            )
-        }
+        columns = dict(self.points)
+        for name, values in self.results.items():
+            columns[f"result.{name}" if name in self.points else name] = values
+        if failed := {one.point: one.message for one in self.failures}:
+            count = len(next(iter(self.points.values())))
+            columns["failure"] = [failed.get(k) for k in range(count)]
+        return {"Sweep": columns_to_table(columns)}
 
     def to_pandas(self) -> pd.DataFrame:
         """A row for each point."""

@@ -6,20 +6,29 @@ import functools
 import importlib
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Unpack
 
 import numpy as np
 
+from instar.analysis.command import Names, Scheduler, command, split_names
 from instar.analysis.ranges import Ranges, named
-from instar.analysis.result import LOCAL_OPTIONS, plain
+from instar.analysis.result import LOCAL_OPTIONS, Result, plain
 from instar.analysis.sweeps import designs
 from instar.analysis.sweeps.checkpoint import Checkpoint
 from instar.analysis.sweeps.result import Sweep
 from instar.environment.weather import new_seed
-from instar.errors import ComputationError, InputError, InstarError, Notice, listing, suggest
+from instar.errors import (
+    ComputationError,
+    InputError,
+    InstarError,
+    Notice,
+    listing,
+    suggest,
+    unused_option,
+)
 from instar.io.files import PathLike
 from instar.io.load import load
-from instar.io.options import Reading
+from instar.io.options import ModelLike, Reading, TableLike
 from instar.model import fields
 from instar.model.model import Model
 from instar.numerics.workers import as_finished, outcome_of
@@ -29,25 +38,44 @@ from instar.version import __version__
 if TYPE_CHECKING:
     pass
 
-_USUAL = {
-    "analyze": ("lambda", "r", "R0"),
-    "equilibrium": ("values", "stable", "period"),
-    "simulate": ("series",),
-    "viability": ("extinction_probability", "expected_minimum_abundance"),
-    "bifurcate": ("points",),
-    "evolve": ("strategies",),
-}
 _MOST_MEASURES = 500
 
 
-def _function(analysis: str) -> Callable[..., Any]:
-    return getattr(importlib.import_module("instar"), analysis)
+class _Question(NamedTuple):
+    home: str
+    """The module of `analysis` that has its command. Only the one that is needed is imported."""
+    usual_measures: tuple[str, ...]
+
+
+_QUESTIONS = {
+    "analyze": _Question("growth.analyze", ("lambda", "r", "R0")),
+    "equilibrium": _Question("stability.commands", ("values", "stable", "period")),
+    "simulate": _Question("simulation.simulate", ("series",)),
+    "viability": _Question(
+        "viability.viability", ("extinction_probability", "expected_minimum_abundance")
+    ),
+    "bifurcate": _Question("stability.commands", ("points",)),
+    "evolve": _Question("evolution.evolve", ("strategies",)),
+}
+_READERS = {
+    "analysis": fields.one_of(*_QUESTIONS),
+    "design": fields.one_of("grid", "lhs", "sobol"),
+    "samples": fields.counting,
+    "seed": fields.whole,
+    "threads": fields.counting,
+}
+
+
+def _function(analysis: str) -> Callable[..., Result]:
+    module = importlib.import_module(f"instar.analysis.{_QUESTIONS[analysis].home}")
+    return getattr(module, analysis)
 
 
 def _singles(value: Any, path: str) -> Iterator[tuple[str, Any]]:
     """Of a series through time, its last value."""
     if isinstance(value, np.ndarray):
-        yield from [(path, value[-1])] if path.startswith("series.") else ()
+        if path.startswith("series."):
+            yield path, value[-1]
     elif isinstance(value, Mapping | list):
         for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
             yield from _singles(item, f"{path}.{key}")
@@ -66,57 +94,65 @@ def _measure(
         result = _function(analysis)(model.with_parameters(changes), **options)
         found: dict[str, Any] = {}
         for path in wanted:
-            key = path.partition(".")[0]
-            if (attribute := key + "_" * (key == "lambda")) not in (*result._keys(), "error"):
-                raise InputError(
-                    "measure",
-                    f"{analysis} has no key {key!r}",
-                    suggest(key, [k.rstrip("_") for k in result._keys()], "keys"),
-                )
-            own = {
-                name: x
-                for name, x in _singles(getattr(result, attribute), key)
-                if f"{name}.".startswith(f"{path}.")
-            }
-            found |= own or {path: None}
+            found |= _values_under(result, analysis, path)
         if len(found) > _MOST_MEASURES:
-            raise InputError(
-                "measure", f"it has over {_MOST_MEASURES} values", "Name a few, as in series.adult."
-            )
-        reasons = {key: reason for key, reason in result._reasons.items() if key in found}
-        return {"values": plain(found), "warnings": plain(result.warnings), "undefined": reasons}
+            remedy = "Name a few, as in series.adult."
+            raise InputError("measure", f"it has over {_MOST_MEASURES} values", remedy)
+        # The sweep itself reports unused options, since it passes some of its own.
+        unused = [unused_option(name, reason) for name, reason in result._unused.items()]
+        return {
+            "values": plain(found),
+            "warnings": plain([notice for notice in result.warnings if notice not in unused]),
+            "undefined": {key: why for key, why in result._reasons.items() if key in found},
+            "unused": result._unused,
+        }
     except (InstarError, ArithmeticError, np.linalg.LinAlgError) as error:
         return {"failure": str(error)}
 
 
+def _values_under(result: Result, analysis: str, path: str) -> dict[str, Any]:
+    key = path.partition(".")[0]
+    attribute = "lambda_" if key == "lambda" else key
+    if attribute not in (*result._keys(), "error"):
+        remedy = suggest(key, [name.rstrip("_") for name in result._keys()], "keys")
+        raise InputError("measure", f"{analysis} has no key {key!r}", remedy)
+    values = _singles(getattr(result, attribute), key)
+    return {name: x for name, x in values if f"{name}.".startswith(f"{path}.")} or {path: None}
+
+
 def _arguments(analysis: str, given: Mapping[str, Any]) -> list[str]:
-    own = list(inspect.signature(_function(analysis)).parameters.values())[1:-1]
+    """The names of the analysis's own options, once those given have been checked."""
+    _, *parameters = inspect.signature(_function(analysis)).parameters.values()
+    own = [item for item in parameters if item.name not in Reading.__annotations__]
     names = [item.name for item in own]
-    for key in (key for key in given if key not in names or key in (*LOCAL_OPTIONS, "seed")):
-        raise InputError(
-            "options", f"{key!r} is not one to pass to {analysis}", suggest(key, names, "options")
-        )
-    for item in (item for item in own if item.default is item.empty and item.name not in given):
-        raise InputError(
-            "options", f"{analysis} needs {item.name}", f"Add --option {item.name}=VALUE."
-        )
+    for key in given:
+        if key not in names or key in (*LOCAL_OPTIONS, "seed"):
+            remedy = suggest(key, names, "options")
+            raise InputError("options", f"{key!r} is not one to pass to {analysis}", remedy)
+    for item in own:
+        if item.default is item.empty and item.name not in given:
+            remedy = f"Add --option {item.name}=VALUE."
+            raise InputError("options", f"{analysis} needs {item.name}", remedy)
     return names
 
 
+@command
 def sweep(
-    model: Any,
+    model: ModelLike,
     vary: Ranges = (),
     *,
-    analysis: str = "analyze",
+    analysis: Literal[
+        "analyze", "equilibrium", "simulate", "viability", "bifurcate", "evolve"
+    ] = "analyze",
     options: Mapping[str, Any] | None = None,
-    measure: str | Sequence[str] = (),
-    design: str = "grid",
+    measure: Names = (),
+    design: Literal["grid", "lhs", "sobol"] = "grid",
     samples: int = 256,
-    scenarios: Any = None,
+    scenarios: TableLike | None = None,
     seed: int | None = None,
     checkpoint: PathLike | None = None,
     threads: int | None = None,
-    scheduler: Any = None,
+    scheduler: Scheduler | None = None,
     **reading: Unpack[Reading],
 ) -> Sweep:
     """Repeat an analysis over values of the parameters. A point that fails does not stop the rest.
@@ -132,69 +168,58 @@ def sweep(
     >>> sweep("two_stage", "fertility=1,3").results["R0"]
     [1.0, 3.0]
     """
-    model, given = load(model, **reading), dict(options or {})
-    settings: dict[str, Any] = fields.read_keys(
-        {
-            "analysis": analysis,
-            "design": design,
-            "samples": samples,
-            "seed": seed,
-            "threads": threads,
-        },
-        {
-            "analysis": fields.one_of(*_USUAL),
-            "design": fields.one_of("grid", "lhs", "sobol"),
-            "samples": fields.counting,
-            "seed": fields.whole,
-            "threads": fields.counting,
-        },
-    )
+    model = load(model, **reading)
+    passed = dict(options or {})
+    given = {
+        "analysis": analysis,
+        "design": design,
+        "samples": samples,
+        "seed": seed,
+        "threads": threads,
+    }
+    settings: dict[str, Any] = fields.read_keys(given, _READERS)
     if scenarios is not None and (vary or design != "grid"):
-        raise InputError(
-            "scenarios", "they take the place of vary and design", "Give one or the other."
-        )
-    accepted, axes, unused = _arguments(analysis, given), dict[str, list[float]](), list[str]()
-    wanted = [
-        name.strip() for name in (measure.split(",") if isinstance(measure, str) else measure)
-    ] or list(_USUAL[analysis])
+        cause = "they take the place of vary and design"
+        raise InputError("scenarios", cause, "Give one or the other.")
+    accepted = _arguments(analysis, passed)
+    wanted = split_names(measure) or list(_QUESTIONS[analysis].usual_measures)
+
     points: dict[str, Any] = {}
+    axes: dict[str, list[float]] = {}
+    other_columns: list[str] = []
     if scenarios is not None:
-        points, unused = designs.table_points(model, scenarios)
+        points, other_columns = designs.table_points(model, scenarios)
     elif design == "grid":
-        points = designs.grid_points(axes := designs.grid_axes(model, vary))
+        axes = designs.grid_axes(model, vary)
+        points = designs.grid_points(axes)
     settings |= {
         "vary": named(vary, "vary"),
-        "options": given,
+        "options": passed,
         "measure": wanted,
         "scenarios": None if scenarios is None else points,
     }
-    seed, kept = new_seed() if seed is None else seed, None
+
+    used_seed = new_seed() if seed is None else seed
+    kept = None
     if checkpoint is not None:
-        kept = Checkpoint(
-            checkpoint, plain([model.to_dict(), settings | {"threads": None}, __version__]), seed
-        )
-        seed = kept.seed
-    points = points or designs.sampled_points(model, vary, design, samples, seed)
-    rows = [
-        dict(zip(points, row, strict=True))
-        for row in np.column_stack(list(points.values())).tolist()
-    ]
-    shared = {key: value for key, value in (("seed", seed), ("threads", 1)) if key in accepted}
-    found = _run(
-        functools.partial(_measure, model, analysis, given | shared, wanted),
-        rows,
-        kept,
-        threads,
-        scheduler,
-    )
-    result = Sweep(model, settings | {"seed": seed}, points, found, axes)
-    if unused:
-        result._notices.append(
-            Notice(
-                "unused_columns",
-                f"These columns are not parameters, and are not used: {listing(unused)}.",
-            )
-        )
+        question = plain([model.to_dict(), settings | {"threads": None}, __version__])
+        kept = Checkpoint(checkpoint, question, used_seed)
+        used_seed = kept.seed
+    points = points or designs.sampled_points(model, vary, design, samples, used_seed)
+    table = np.column_stack(list(points.values())).tolist()
+    rows = [dict(zip(points, row, strict=True)) for row in table]
+    shared = {key: value for key, value in (("seed", used_seed), ("threads", 1)) if key in accepted}
+    work = functools.partial(_measure, model, analysis, passed | shared, wanted)
+    found = _run(work, rows, kept, threads, scheduler)
+
+    result = Sweep(model, settings | {"seed": used_seed}, points, found, axes)
+    unused = next(one.get("unused", {}) for one in found if "failure" not in one)
+    result._note_unused({name: unused[name] for name in passed if name in unused})
+    if seed is not None and design == "grid" and ("seed" in unused or "seed" not in accepted):
+        result._note_unused({"seed": "nothing here is random"})
+    if other_columns:
+        message = f"These columns are not parameters, and are not used: {listing(other_columns)}."
+        result._notices.append(Notice("unused_columns", message))
     return result
 
 

@@ -5,20 +5,23 @@ from __future__ import annotations
 import functools
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from instar.analysis import uncertainty as uncertain
-from instar.analysis.result import Result, Table, columns_to_table, quantity
+from instar.analysis.result import Result, Table, columns_to_table, labelled_matrix, quantity
 from instar.analysis.simulation.ensemble import LEVELS
 from instar.analysis.viability.risk import Risk
 from instar.analysis.viability.stochastic_growth import SimulatedGrowth, stochastic_growth
+from instar.arrays import Floats
 from instar.backends import is_split
-from instar.errors import Notice, Undefined
+from instar.errors import Notice, Undefined, located
 from instar.lifecycle.rarity import is_linear
+from instar.model import fields
 from instar.model.model import Model
 from instar.records import Record
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
 
@@ -35,14 +38,17 @@ class Viability(Result):
         self._risks = {name: Risk(model, options) for name, model in models.items()}
         self._risk = next(iter(self._risks.values()))
         self._run = self._risk.runs
-        self.time, self.replicates = self._run.time, self._run.count
-        self.individuals = options.get("individuals", is_split(self._model))
+        self.time = self._run.time
+        self.replicates: int = self._run.count
+        self.individuals: bool = options.get("individuals", is_split(self._model))
         self._notices += [notice for risk in self._risks.values() for notice in risk.notices]
         if not is_linear(self._model):
             self._notices.append(
                 Notice("low_density", "The stochastic growth rate is that at vanishing density.")
             )
         local = {**options, "scheduler": None}
+        for risk in self._risks.values():
+            risk._options["scheduler"] = None  # the runs are done, and a client cannot be pickled
         self._intervals = options.get("uncertainty") and uncertain.intervals(
             self._model,
             options["uncertainty"],
@@ -171,17 +177,22 @@ class Viability(Result):
             for name, risk in list(self._risks.items())[1:]
             if len(risk.runs.time) == len(self.time)
         }
-        return {
-            "risk": columns_to_table(
-                {
-                    "time": self.time,
-                    **self._risk.course(),
-                    "mean": self._run.mean[:, 0],
-                    **bands,
-                    **others,
-                }
-            )
-        }
+        main = {"time": self.time, **self._risk.course(), "mean": self._run.mean[:, 0]}
+        return {"risk": columns_to_table(main | bands | others)}
+
+    def to_pandas(self, matrix: Literal["sensitivity", "elasticity"] | None = None) -> pd.DataFrame:
+        """The risk and abundance by time; or the named matrix of `stochastic_sensitivities`,
+        labelled with its classes. Columns are the class of origin."""
+        if matrix is None:
+            return super().to_pandas()
+        with located("to_pandas"):
+            key = fields.one_of("sensitivity", "elasticity")(matrix)
+
+        def surface() -> tuple[Floats, list[str]]:
+            found = self._needs("stochastic_sensitivities")
+            return found[key], found.classes
+
+        return labelled_matrix(key, surface)
 
     def to_xarray(self) -> xr.Dataset:
         return self.to_pandas().to_xarray()

@@ -17,7 +17,7 @@ import numpy as np
 from instar.analysis.simulation.ensemble import Ensemble, ceiling_of
 from instar.analysis.simulation.simulate import simulate
 from instar.arrays import Floats, Mask
-from instar.backends import follows_individuals, is_split
+from instar.backends import follows_individuals, is_split, way_to_follow_any_number
 from instar.errors import Notice, Undefined, located
 from instar.lifecycle.rarity import is_linear
 from instar.model import fields
@@ -95,11 +95,9 @@ class Risk:
     @property
     def _why_unknown(self) -> str:
         low, high = self.bounds
-        advice = "; in continuous time, --method leap follows any number"
-        if self._model.time == "discrete":
-            advice = "; --no-individuals follows any number"
-        if not follows_individuals(self._model, self._options):
-            advice = ""
+        advice = ""
+        if follows_individuals(self._model, self._options):
+            advice = f"; {way_to_follow_any_number(self._model)} follows any number"
         return (
             f"{self.runs.unknown.sum():,} runs grew too large to follow to the end, so it is "
             f"between {low:.4g} and {high:.4g}{advice}"

@@ -9,55 +9,58 @@ from typing import Any
 
 import numpy as np
 
+from instar import backends
 from instar.analysis.simulation.ensemble import Ensemble
-from instar.discrete.kernels.mesh_choice import has_state
+from instar.backends import Kind
 from instar.discrete.stochastic.matrix_products import NOBODY_LEFT, MatrixProducts
 from instar.errors import InputError, Undefined
 from instar.lifecycle.rarity import is_linear, when_rare
 from instar.model import rules
 from instar.model.model import Model, scope_of
 from instar.numerics.runs import Watch
+from instar.numerics.tolerances import HUGE
 from instar.records import Record
+
+_RUNS = 64
+_RTOL = 1e-3
+"""Far below the sampling error."""
+_NUDGE = 0.01
+"""The relative change in a parameter, for its sensitivity."""
 
 
 def stochastic_growth(model: Model, options: Mapping[str, Any]) -> SimulatedGrowth:
-    rare = (
-        model
-        if is_linear(model)
-        and not any(s.immigration for s in rules.written_stages(scope_of(model)).values())
-        else when_rare(model)
-    )
-    by_matrices = model.time == "discrete" and not has_state(model)
-    return (MatrixGrowth if by_matrices else SimulatedGrowth)(rare, options)
+    stages = rules.written_stages(scope_of(model)).values()
+    has_immigrants = any(stage.immigration for stage in stages)
+    rare = model if is_linear(model) and not has_immigrants else when_rare(model)
+    return _METHODS[backends.kind_of(model)](rare, options)
 
 
 class SimulatedGrowth:
-    """For any kind of model: the slope of log numbers over the later three quarters of 64 runs."""
+    """For any model: the slope of log numbers over the later three quarters of some runs."""
 
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
-        self.model, self._options = model, options
+        self.model = model
+        self._options = options
 
     @cached_property
     def estimate(self) -> tuple[float, float]:
         """Per time unit, with its standard error."""
         model = self.model
-        quarter = (
-            max(round(self._options["until"] / 4 / model.step), 1) * model.step
-            if model.time == "discrete"
-            else self._options["until"] / 4
-        )
+        quarter = self._options["until"] / 4
+        if step := backends.census_step(model):
+            quarter = max(round(quarter / step), 1) * step
         options = {
             "until": 4 * quarter,
             "every": quarter,
             "individuals": False,
-            "replicates": 64,
+            "replicates": _RUNS,
             "seed": self._options["seed"],
-            "rtol": 1e-3,
+            "rtol": _RTOL,
         }
+        everyone = np.ones(len(model.stages), dtype=bool)
+        watch = Watch(everyone, threshold=0.0, ceiling=HUGE, series=False)
         try:
-            kept = Ensemble(
-                model, options, Watch(np.ones(len(model.stages), dtype=bool), 0.0, 1e300, False)
-            ).kept
+            kept = Ensemble(model, options, watch).kept
         except InputError as error:
             raise Undefined(f"at vanishing density, {error.place}: {error.cause}") from None
         assert kept is not None
@@ -71,7 +74,7 @@ class SimulatedGrowth:
         value = self.model.parameters[name]
         if isinstance(value, tuple):
             raise Undefined("it is only worked out for single numbers")
-        step = 0.01 * (abs(value) or 1e-2)
+        step = _NUDGE * (abs(value) or 1e-2)
         try:
             below, above = (
                 type(self)(self.model.with_parameters({name: value + d}), self._options).estimate[0]
@@ -105,3 +108,10 @@ class MatrixGrowth(SimulatedGrowth):
 
     def surfaces(self) -> Record:
         return self._products.surfaces()
+
+
+_METHODS = {
+    Kind.MATRIX: MatrixGrowth,
+    Kind.KERNEL: SimulatedGrowth,
+    Kind.CONTINUOUS: SimulatedGrowth,
+}

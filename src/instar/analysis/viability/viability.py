@@ -2,52 +2,66 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Unpack
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal, Unpack, get_args
 
-from instar.analysis import uncertainty as uncertain
-from instar.analysis.comparison.compare import named
+from numpy.typing import ArrayLike
+
+from instar import backends
+from instar.analysis.command import Names, Scheduler, Uncertainty, command, split_names
+from instar.analysis.result import by_names
 from instar.analysis.simulation.simulate import RANDOM_OPTIONS
+from instar.analysis.uncertainty import parameter_draws
 from instar.analysis.viability.result import Viability
 from instar.environment.weather import new_seed
 from instar.errors import InputError, Notice, located
-from instar.io.load import load
-from instar.io.options import Reading
+from instar.io.options import ModelLike, Reading
+from instar.io.several import load_several, unpacked
 from instar.model import fields
 from instar.model.from_matrices import from_matrices
-from instar.model.matrix import MatrixStages
 from instar.model.model import Model, with_warnings
 
-if TYPE_CHECKING:
-    pass
+Environments = Literal["resample", "cycle", "scenarios"]
+
+DRAWS = 100
+_READERS = {
+    "until": fields.positive,
+    "threshold": fields.real,
+    "every": fields.positive,
+    "method": fields.one_of(*backends.INDIVIDUAL_METHODS),
+    "draws": fields.counting,
+    **RANDOM_OPTIONS,
+}
 
 
+@command
 def viability(
-    *models: Any,
+    *models: ModelLike | Iterable[ModelLike],
     until: float,
     threshold: float = 0,
-    stages: str | Sequence[str] | None = None,
+    stages: Names | None = None,
     replicates: int = 1000,
     seed: int | None = None,
     every: float | None = None,
     individuals: bool | None = None,
-    method: str | None = None,
+    method: Literal["exact", "leap"] | None = None,
     step: float | None = None,
     scenario: Mapping[str, Mapping[str, Any]] | None = None,
-    environments: str | None = None,
+    environments: Environments | None = None,
     weights: Sequence[float] | None = None,
-    transitions: Any = None,
-    uncertainty: Any = None,
+    transitions: ArrayLike | None = None,
+    uncertainty: Uncertainty | None = None,
     draws: int | None = None,
     threads: int | None = None,
-    scheduler: Any = None,
+    scheduler: Scheduler | None = None,
     **reading: Unpack[Reading],
 ) -> Viability:
     """The risk that the total of `stages` (by default all) falls to `threshold` by the time
     `until`.
 
     Several model files are scenarios, run on the same weather. Several matrices are environments,
-    one of which is drawn at each step.
+    one of which is drawn at each step. They may come in a list. The files of U, F and C are one
+    matrix, as in `analyze`, unless an option says that they are environments.
     individuals: whether to count whole individuals; by default, wherever births are apart.
     method, step: for individuals in continuous time, "exact" or "leap", and the length of a leap.
     scenario: {name: {parameter: value}}, further scenarios of the first model.
@@ -55,68 +69,63 @@ def viability(
         treat matrices as scenarios.
     uncertainty, draws: {parameter: distribution} or a table of draws, and how many to use.
     """
-    given = {"until": until, "threshold": threshold, "replicates": replicates, "seed": seed,
-    "every": every,
-             "individuals": individuals, "method": method, "step": step, "threads": threads,
-             "draws": draws}  # fmt: skip
-    readers = {
-        "until": fields.positive,
-        "threshold": fields.real,
-        "every": fields.positive,
-        "method": fields.one_of("exact", "leap"),
-        "draws": fields.counting,
+    given = {
+        "until": until,
+        "threshold": threshold,
+        "replicates": replicates,
+        "seed": seed,
+        "every": every,
+        "individuals": individuals,
+        "method": method,
+        "step": step,
+        "threads": threads,
+        "draws": draws,
     }
-    options = {"seed": new_seed()} | fields.read_keys(given, readers | RANDOM_OPTIONS)
-    options["stages"] = (
-        [name.strip() for name in stages.split(",")] if isinstance(stages, str) else stages
-    )
-    loaded = _scenarios(
-        models[0] if len(models) == 1 and isinstance(models[0], tuple) else models,
-        environments,
-        weights,
-        transitions,
-        reading,
-    )
-    first = next(iter(loaded.values()))
-    loaded |= {name: first.with_parameters(changes) for name, changes in (scenario or {}).items()}
-    if uncertainty is not None:
-        options["uncertainty"] = uncertain.parameter_draws(
-            first, uncertainty, draws or 100, options["seed"]
-        )
-    return Viability(loaded, options | {"scheduler": scheduler})
+    options = {"seed": new_seed()} | fields.read_keys(given, _READERS)
+    options["stages"] = split_names(stages) if isinstance(stages, str) else stages
+    with located("environments"):
+        order = fields.one_of(*get_args(Environments))(environments or "resample")
+    choices = {"environments": environments, "weights": weights, "transitions": transitions}
+    chosen = [name for name, value in choices.items() if value is not None]
 
-
-def _scenarios(
-    sources: Sequence[Any],
-    environments: str | None,
-    weights: Any,
-    transitions: Any,
-    reading: Reading,
-) -> dict[str, Model]:
-    loaded = [load(source, **reading) for source in sources]
+    loaded = load_several(unpacked(models), reading, at_least_two=bool(chosen))
     if not loaded or not all(model.stages for model in loaded):
         raise InputError("viability", "it needs a model with stages", "Give one.")
-    with located("environments"):
-        order = fields.one_of("resample", "cycle", "scenarios")(environments or "resample")
-    matrices = len(loaded) > 1 and all(isinstance(model.stages, MatrixStages) for model in loaded)
-    if order == "scenarios" or not (
-        matrices or environments or weights is not None or transitions is not None
-    ):
-        return named(loaded)
-    first = loaded[0]
-    unstarted = isinstance(first.stages, MatrixStages) and first.stages.initial is None
-    model = from_matrices(loaded, weights=weights, transitions=transitions, order=order,
-    step=first.step, time_unit=first.time_unit,
-                          initial=[1] * len(first.stages) if unstarted else None)  # fmt: skip
-    notices = [
-        Notice(
-            "environments",
-            f"The {len(loaded)} matrices are environments, of which one applies at each step.",
+    are_matrices = len(loaded) > 1 and all(map(backends.is_table, loaded))
+    if order != "scenarios" and (are_matrices or chosen):
+        scenarios = {"matrices": _as_environments(loaded, order, weights, transitions)}
+    else:
+        scenarios = by_names(loaded)
+    first = next(iter(scenarios.values()))
+    for name, changes in (scenario or {}).items():
+        scenarios[name] = first.with_parameters(changes)
+    if uncertainty is not None:
+        options["uncertainty"] = parameter_draws(
+            first, uncertainty, draws or DRAWS, options["seed"]
         )
-    ]
-    notices += [
-        Notice(
-            "initial", "The runs start with one individual in each stage. Choose with --initial."
-        )
-    ] * unstarted
-    return {"matrices": with_warnings(model, *notices)}
+
+    result = Viability(scenarios, options | {"scheduler": scheduler})
+    if len(loaded) == 1:
+        result._note_unused(dict.fromkeys(chosen, "there is only one model"))
+    return result
+
+
+def _as_environments(matrices: list[Model], order: str, weights: Any, transitions: Any) -> Model:
+    first = matrices[0]
+    message = f"The {len(matrices)} matrices are environments, of which one applies at each step."
+    notices = [Notice("environments", message)]
+    initial = None
+    if backends.lacks_start(first):
+        initial = [1] * len(first.stages)
+        message = "The runs start with one individual in each stage. Choose with --initial."
+        notices.append(Notice("initial", message))
+    model = from_matrices(
+        matrices,
+        weights=weights,
+        transitions=transitions,
+        order=order,
+        step=first.step,
+        time_unit=first.time_unit,
+        initial=initial,
+    )
+    return with_warnings(model, *notices)

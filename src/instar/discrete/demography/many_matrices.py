@@ -90,10 +90,14 @@ def _second_moduli(stack: Floats) -> Floats:
 
 def explained(raw: dict[str, Floats]) -> dict[str, Any]:
     """The public columns, with each matrix's flags and the reasons for its gaps."""
-    growth, net, period = raw["lambda"], raw["R0"], raw["imprimitivity"]
-    parent_age, known = raw["generation_time_parent_age"], ~np.isnan(growth)
+    growth = raw["lambda"]
+    net = raw["R0"]
+    period = raw["imprimitivity"]
+    parent_age = raw["generation_time_parent_age"]
+    second = raw["subdominant"]
+    known = ~np.isnan(growth)
     with np.errstate(all="ignore"):
-        rate, second = np.log(growth), raw["subdominant"]
+        rate = np.log(growth)
         ratio = np.where(
             second > spectrum.NEGLIGIBLE_ROOT * growth, np.maximum(growth / second, 1), np.nan
         )
@@ -107,13 +111,15 @@ def explained(raw: dict[str, Floats]) -> dict[str, Any]:
         "r": rate,
         "R0": net,
         "generation_time_replacement": np.where(replacement > 0, replacement, np.nan),
-        **{key: raw[key] for key in ("generation_time_cohort", "generation_time_parent_age",
-                                     "life_expectancy", "remaining_life_stage_1")},
+        "generation_time_cohort": raw["generation_time_cohort"],
+        "generation_time_parent_age": parent_age,
+        "life_expectancy": raw["life_expectancy"],
+        "remaining_life_stage_1": raw["remaining_life_stage_1"],
         "damping_ratio": np.where((period > 1) | (raw["repeated"] == 1), 1, ratio),
         "imprimitivity": period,
         "irreducible": raw["irreducible"],
         "primitive": np.where(known, (raw["irreducible"] == 1) & (period == 1), np.nan),
-    }  # fmt: skip
+    }
     numbers = {
         key: np.where(np.isfinite(values), values, np.nan) for key, values in numbers.items()
     }
@@ -137,6 +143,8 @@ def _reasons(
         [lacks[k] for k in lacks if "life" in k or "generation" in k or k == "R0"], axis=0
     )
     alive = known & ~flags["nilpotent"]
+    unsettled = split & ~flags["immortal"] & lacks["life_expectancy"]
+    no_parent_age = alive & split & lacks["generation_time_parent_age"] & (numbers["R0"] != 0)
     return {
         "everything: A has gaps": flags["gaps"],
         "everything: A has negative entries": flags["negative"],
@@ -146,12 +154,10 @@ def _reasons(
         f"{_OF_LIFETIMES}: A is not U + F + C": known & flags["parts_disagree"],
         f"some of {_OF_LIFETIMES}: some individuals never die": flags["immortal"] & lifetimes,
         "generation times: R0 is 0": numbers["R0"] == 0,
-        "life expectancy: the kinds of newborn have no settled proportions": split
-        & ~flags["immortal"] & lacks["life_expectancy"],
-        "parent age: lambda is repeated, or set by survival alone": alive & split
-        & lacks["generation_time_parent_age"] & (numbers["R0"] != 0),
+        "life expectancy: the kinds of newborn have no settled proportions": unsettled,
+        "parent age: lambda is repeated, or set by survival alone": no_parent_age,
         "damping ratio: no other eigenvalue is above 0": alive & lacks["damping_ratio"],
-    }  # fmt: skip
+    }
 
 
 def _joined(labels: dict[str, Mask], joint: str) -> list[str]:

@@ -55,11 +55,6 @@ def has_state(model: Model) -> bool:
     return scope_of(model).remember(_has_state, model)
 
 
-def require_kernel(model: Model, mesh: Any) -> None:
-    if mesh is not None and not (model.time == "discrete" and has_state(model)):
-        raise InputError("mesh", "it is for stages with a state in discrete time", "Use rtol.")
-
-
 def _has_state(model: Model) -> bool:
     return any(stage.state for stage in rules.written_stages(scope_of(model)).values())
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+from instar.analysis.command import Scheduler, command
 from instar.analysis.growth.analyze import analyze
 from instar.analysis.result import Result, Table, columns_to_table, flattened, quantity
 from instar.analysis.uncertainty import intervals
@@ -23,11 +24,12 @@ from instar.estimation.census.sizes import SizeEstimator
 from instar.estimation.census.stages import StageEstimator
 from instar.io.files import PathLike, write_text
 from instar.io.model_file import to_toml
+from instar.io.options import TableLike
 from instar.io.tables.data_table import DataTable
 from instar.io.tables.write_tables import write_tables
 from instar.model import fields
 from instar.model.model import Model
-from instar.records import Record
+from instar.records import Record, as_records
 
 SIZE_OPTIONS = ("formulas", "select")
 STAGE_OPTIONS = ("yearly", "prior", "newborn", "parents")
@@ -53,10 +55,10 @@ class Build(Result):
         self._estimator = estimator
         self.kind = estimator.kind
         self.order = estimator.order
-        self.fits = estimator.fits
-        self.columns = {
-            role: heading for role, heading in records.columns.items() if role in records.frame
-        }
+        self.fits = as_records(estimator.fits)
+        self.columns = Record(
+            (role, heading) for role, heading in records.columns.items() if role in records.frame
+        )
         self.left_out = records.left_out
         self.toml = to_toml(self.model)
         self._notices += records.notices
@@ -221,8 +223,9 @@ def _refuse_options(options: Mapping[str, Any], keys: Sequence[str]) -> None:
             raise InputError(key, "it does not apply to this kind of census", "Leave it out.")
 
 
+@command
 def build(
-    data: Any,
+    data: TableLike,
     *,
     columns: Mapping[str, str] | None = None,
     where: Mapping[str, Any] | None = None,
@@ -234,9 +237,9 @@ def build(
     select: bool = False,
     bootstrap: int | None = None,
     seed: int | None = None,
-    scheduler: Any = None,
+    scheduler: Scheduler | None = None,
     sheet: str | None = None,
-    decimal: str | None = None,
+    decimal: Literal["point", "comma", ".", ","] | None = None,
     encoding: str | None = None,
 ) -> Build:
     """A matrix model, an integral projection model or a life table from a census sheet.
@@ -280,8 +283,9 @@ def build(
         )
     table = DataTable.of(data, sheet=sheet, decimal=decimal, encoding=encoding)
     records = Records(table, options["columns"], options["where"])
-    name = Path(data).stem if isinstance(data, str | os.PathLike) else ""
+    path = Path(data) if isinstance(data, str | os.PathLike) else None
+    name = path.stem if path else ""
     options["parents"] = list(parents)
-    options["data"] = Path(data).name if name else None
+    options["data"] = path.name if path else None
     options["scheduler"] = scheduler
     return Build(_estimator(records, options), name, options)

@@ -15,11 +15,11 @@ from scipy.optimize import least_squares
 from scipy.stats import qmc
 
 from instar.arrays import Floats
+from instar.backends import affordable_rtol, series_at
 from instar.errors import InputError, InstarError
 from instar.estimation.series.likelihoods import Likelihood
-from instar.estimation.series.observations import Observations, predict
+from instar.estimation.series.observations import Observations
 from instar.estimation.series.unknowns import Unknowns
-from instar.model.model import Model
 from instar.progress import progress
 
 
@@ -64,7 +64,7 @@ class Calibration:
         self.data = data
         self.unknowns = unknowns
         self.likelihood = Likelihood(family, data)
-        self.rtol = rtol or _default_rtol(data.model)
+        self.rtol = rtol or affordable_rtol(data.model)
         # A step near the root of the run's error balances that error against truncation.
         self._difference_step = float(np.clip(self.rtol**0.5 / 3, 1e-6, 1e-2))
 
@@ -73,7 +73,7 @@ class Calibration:
         data = self.data
         early = data.times <= horizon
         model = self.unknowns.model_at(position)
-        table = predict(model, list(data.series.values()), data.times[early], self.rtol)
+        table = series_at(model, list(data.series.values()), data.times[early], self.rtol)
         predicted = data.values.copy()
         predicted[early] = table[data.which[early], np.arange(early.sum())]
         return predicted
@@ -183,11 +183,3 @@ class Calibration:
             position = polished
         likelihood.spread = likelihood.best_spread(self.predicted(position))
         return position
-
-
-def _default_rtol(model: Model) -> float:
-    """As tight as the model's method can afford over hundreds of runs."""
-    if model.time == "discrete":
-        return 1e-6
-    has_mesh = any(stage.state for stage in model.stages.values())
-    return 1e-3 if has_mesh else 1e-8

@@ -13,18 +13,22 @@ Golub, Heath and Wahba (1979), Technometrics 21, 215-223.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
 
+from instar.analysis.command import command
 from instar.analysis.result import Result, Table, columns_to_table
 from instar.arrays import Floats
+from instar.backends import series_at
 from instar.errors import InputError, Notice
-from instar.estimation.series.observations import predict, time_column
+from instar.estimation.series.observations import time_column
 from instar.io.load import load
+from instar.io.options import ModelLike, TableLike
 from instar.io.tables.data_table import DataTable
 from instar.model import fields
+from instar.model.from_matrices import Counts
 from instar.model.model import Model
 
 SMOOTHINGS = np.geomspace(1e-5, 10, 37).tolist()
@@ -147,19 +151,20 @@ def _exposures(
     }
     words["define"] = words.get("define", {}) | totals
     driven = Model(**words, functions=model.functions)
-    return trait, knots, predict(driven, list(totals), times, EXPOSURE_RTOL).T
+    return trait, knots, series_at(driven, list(totals), times, EXPOSURE_RTOL).T
 
 
+@command
 def fit_fertility(
-    model: Any,
-    data: Any,
+    model: ModelLike,
+    data: TableLike,
     *,
     knots: int = 21,
     smoothing: float | None = None,
     set: Mapping[str, Any] | None = None,
-    initial: Any = None,
+    initial: Counts | None = None,
     sheet: str | None = None,
-    decimal: str | None = None,
+    decimal: Literal["point", "comma", ".", ","] | None = None,
     encoding: str | None = None,
 ) -> Fertility:
     """Recover fertility by age or size from the columns time and births, which start at t = 0.

@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import stats
 
+from instar.analysis.command import command
 from instar.analysis.ranges import Ranges, named
 from instar.analysis.result import Result, Table, columns_to_table, quantity
 from instar.arrays import Floats
@@ -24,8 +25,10 @@ from instar.estimation.series.unknowns import Unknowns
 from instar.io.files import PathLike, write_text
 from instar.io.load import load
 from instar.io.model_file import to_toml
+from instar.io.options import ModelLike, TableLike
 from instar.io.tables.data_table import DataTable
 from instar.model import fields
+from instar.model.from_matrices import Counts
 from instar.model.model import Model
 from instar.numerics.tolerances import TINY
 from instar.records import Record
@@ -227,21 +230,22 @@ class Fit(Result):
             super().save(path, plot)
 
 
+@command
 def fit(
-    model: Any,
-    data: Any,
+    model: ModelLike,
+    data: TableLike,
     estimate: str | Sequence[str],
     *,
-    errors: str = "normal",
+    errors: Literal["normal", "lognormal", "poisson", "negative-binomial"] = "normal",
     observe: Mapping[str, str] | None = None,
     bounds: Ranges = (),
     start: float | None = None,
     starts: int = 8,
     rtol: float | None = None,
     set: Mapping[str, Any] | None = None,
-    initial: Any = None,
+    initial: Counts | None = None,
     sheet: str | None = None,
-    decimal: str | None = None,
+    decimal: Literal["point", "comma", ".", ","] | None = None,
     encoding: str | None = None,
 ) -> Fit:
     """Estimate parameters of a deterministic model from series of counts, starting from its values.

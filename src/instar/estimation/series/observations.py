@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from instar.arrays import Floats, Ints
+from instar.backends import census_step
 from instar.errors import InputError, Notice, listing, located
 from instar.estimation.census.records import texts
 from instar.io.tables.data_table import DataTable
@@ -92,7 +93,7 @@ def observations(
 def _check_times(model: Model, times: Floats, lines: list[int]) -> None:
     steps = times / model.step
     wrong = steps < 0
-    if model.time == "discrete":
+    if census_step(model):
         wrong |= np.abs(steps - steps.round()) > CENSUS_TOLERANCE
     if wrong.any():
         raise InputError(
@@ -177,20 +178,3 @@ def _size_classes(model: Model, table: DataTable) -> dict[str, Column]:
             columns[label] = Column(expression, np.full(len(table.rows), np.nan))
         columns[label].values[k] = counts[k]
     return columns
-
-
-def predict(model: Model, names: list[str], times: Floats, rtol: float) -> Floats:
-    """Run the model. The result has a row for each named series, and a column for each time."""
-    if model.time == "discrete":
-        from instar.discrete.stepping.trajectory import project
-
-        run = project(model, float(times.max()), None, rtol, None)
-        places = np.round(times / model.step).astype(int)
-    else:
-        from instar.continuous.trajectory import integrate
-
-        # The run must start at 0, whether or not anything was observed then.
-        distinct, places = np.unique(np.append(times, 0), return_inverse=True)
-        run = integrate(model, distinct, rtol, None)
-        places = places[:-1]
-    return np.array([run.series[name][places] for name in names])

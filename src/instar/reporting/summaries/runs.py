@@ -40,7 +40,7 @@ def _course(result: Simulation) -> str:
         f"In {figure(float(result.time[-1]))} {units(model)} the {subject} goes from "
         f"{figure(first)} to {end}."
     )
-    cycles = result.cycles or {}
+    cycles: dict[str, Any] = result.cycles or {}
     cycling = [cycle for name in counted if (cycle := cycles.get(name)) and cycle.period]
     if cycling:
         state = "It cycles" if cycling[-1].settled else "It has not settled, and oscillates"

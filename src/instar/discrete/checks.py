@@ -1,0 +1,48 @@
+"""What `check` looks for in a model in discrete time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from instar.discrete.demography.structure import structure_notices
+from instar.discrete.kernels.mesh_choice import has_state, steady_rates
+from instar.discrete.stepping.stepper import initial_vector
+from instar.errors import InputError, Notice, Undefined
+from instar.model import rules
+from instar.model.model import Model, scope_of
+from instar.model.stage import outflows
+from instar.numerics.linear.spectrum import Spectrum
+
+
+def check_steps(model: Model) -> list[Notice]:
+    """Refuse impossible rates, and say what looks wrong."""
+    if not model.stages:
+        return []
+    return [*_stages_without_survival(model), *_matrix_notices(model)]
+
+
+def _stages_without_survival(model: Model) -> Iterator[Notice]:
+    for name, stage in rules.written_stages(scope_of(model)).items():
+        stays = any(kind == "becomes" and target == name for _, kind, target, _ in outflows(stage))
+        if stage.duration is not None and not stays:
+            message = f"Nobody survives a step in {name}: give it becomes.{name}."
+            yield Notice("no_survival", message)
+
+
+def _matrix_notices(model: Model) -> list[Notice]:
+    rates = steady_rates(model)
+    initial_vector(rates.transitions)
+    try:
+        try:
+            matrix = rates.projection.matrix
+        except InputError as error:
+            if error.place != "t":
+                raise
+            # The rates never settle, so they are checked at the start.
+            rates = steady_rates(model, at=0)
+            matrix = rates.projection.matrix
+        if rates.notices or has_state(model):
+            return [notice for notice in rates.notices if notice.code == "survival_above_one"]
+        return structure_notices(Spectrum(matrix), rates.layout)
+    except Undefined:
+        return []

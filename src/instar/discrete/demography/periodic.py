@@ -1,0 +1,104 @@
+"""Growth over a cycle of steps, from the product of their projection matrices."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from instar.arrays import Floats
+from instar.discrete.projection.matrix import SteadyRates
+from instar.errors import InputError, Undefined
+from instar.model.entries import Entries
+from instar.model.model import Model
+from instar.numerics.linear.spectrum import NO_LOOP, Spectrum, require_dense
+from instar.records import Record
+
+MOST_PHASES = 5_000
+
+
+class PeriodicProduct:
+    """The matrices of one cycle that begins at `start`. `rates_at` gives those of any time."""
+
+    error = None
+    """No time step is chosen, so there is no error to estimate."""
+
+    def __init__(
+        self, model: Model, period: float, start: float, rates_at: Callable[[float], SteadyRates]
+    ) -> None:
+        steps = period / model.step
+        if abs(steps - round(steps)) > 1e-9 * steps or steps > MOST_PHASES:
+            remedy = f"Give a whole number, up to {MOST_PHASES:,}."
+            raise InputError("cycle", f"it is {steps:g} steps", remedy)
+        self._period = period
+        self._times = [start + k * model.step for k in range(round(steps))]
+        self._phases = [rates_at(time) for time in self._times]
+        self._layout = self._phases[0].layout
+        require_dense(self._layout.size, "a periodic product")
+        self._check_period(rates_at)
+        self.notices = [notice for notice in self._phases[0].notices if notice.code != "fixed_time"]
+
+    def _check_period(self, rates_at: Callable[[float], SteadyRates]) -> None:
+        count = len(self._phases)
+        for k in {0, 1 % count, count // 2, count - 1}:
+            matrix = self._phases[k].projection.matrix.dense()
+            again = rates_at(self._times[k] + self._period).projection.matrix.dense()
+            if not np.allclose(again, matrix, rtol=1e-8, atol=1e-12):
+                cause = f"the rates do not repeat after {self._period:g}"
+                raise InputError("cycle", cause, "Give their period.")
+
+    @cached_property
+    def _product(self) -> tuple[Spectrum, float]:
+        """The spectrum of the product, and the log of the factor that was taken out of it."""
+        product: Floats = np.eye(self._layout.size)
+        log_scale = 0.0
+        for phase in self._phases:
+            product = phase.projection.matrix.dense() @ product
+            largest = float(product.max()) or 1.0
+            product /= largest
+            log_scale += math.log(largest)
+        return Spectrum(Entries.from_dense(product)), log_scale
+
+    def growth_rate(self) -> float:
+        """Per time unit."""
+        spectrum, log_scale = self._product
+        if spectrum.root == 0:
+            raise Undefined(NO_LOOP)
+        return (math.log(spectrum.root) + log_scale) / self._period
+
+    def stable_distribution(self) -> dict[str, float]:
+        """At the start of a cycle."""
+        spectrum, _ = self._product
+        return self._layout.by_stage(self._layout.totals(spectrum.right))
+
+    def classes(self) -> list[str]:
+        return self._layout.labels()
+
+    def phases(self, cycle_growth: float) -> list[Record]:
+        """Each step's matrix, its two eigenvectors, and the sensitivities of `cycle_growth`."""
+        spectrum, _ = self._product
+        matrices = [phase.projection.matrix.dense() for phase in self._phases]
+        rights = [spectrum.right]
+        for matrix in matrices:
+            ahead = matrix @ rights[-1]
+            rights.append(ahead / ahead.sum())
+        lefts = [spectrum.left]
+        for matrix in reversed(matrices):
+            behind = lefts[0] @ matrix
+            lefts.insert(0, behind / behind.sum())
+        found = []
+        for k, matrix in enumerate(matrices):
+            relative = np.outer(lefts[k + 1], rights[k]) / (lefts[k + 1] @ matrix @ rights[k])
+            found.append(
+                Record(
+                    time=self._times[k],
+                    matrix=matrix,
+                    stable_distribution=rights[k],
+                    reproductive_value=lefts[k] / (lefts[k] @ rights[k]),
+                    sensitivity=relative * cycle_growth,
+                    elasticity=relative * matrix,
+                )
+            )
+        return found
