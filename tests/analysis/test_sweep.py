@@ -1,3 +1,4 @@
+import functools
 import json
 import os
 import signal
@@ -48,6 +49,7 @@ def test_a_hypercube_and_scenarios():
 def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch, run):
     analyze, seen, output = instar.analyze, [], tmp_path / "out.csv"
 
+    @functools.wraps(analyze)
     def interrupted(model, **options):
         seen.append(model.parameters["fertility"])
         if len(seen) == 6:
