@@ -95,7 +95,7 @@ TABLE = [
 
 def unused(result):
     messages = [notice.message for notice in result.warnings if notice.code == "unused_option"]
-    return sorted(re.match(r"The option (\w+) has no effect: ", text)[1] for text in messages)
+    return sorted(re.search(r"The option (\w+) has no effect: ", text)[1] for text in messages)
 
 
 def numbers(result):
@@ -127,7 +127,6 @@ def test_idle_options_are_named_and_change_nothing(command, arguments, given, id
         ("equilibrium", "platte_thistle", {"mesh": 20, "rtol": 1e-3}, {"rtol"}),
         ("bifurcate", "blowfly", {"vary": "q=1:2", "at": 1}, {"at"}),
         ("evolve", "ricker", {"trait": "r=1:2", "at": 1, "set": {"r": 1}}, {"at", "set"}),
-        ("report", "two_stage", {"at": 1}, {"at"}),
         ("simulate", "drought", {"replicates": 9, "threads": 2, "scheduler": "a"}, {"threads"}),
         ("viability", "drought", {"threads": 2, "scheduler": "a"}, {"threads"}),
         ("sweep", "drought", {"threads": 2, "scheduler": "a"}, {"threads"}),
@@ -151,7 +150,7 @@ ALWAYS_USED_OR_REFUSED = {
     "compare": "design method by",
     "sweep": "analysis options measure design scenarios seed checkpoint scheduler",
     "convert": "to merge step classes",
-    "report": "until",
+    "report": "until at",
     "build": "columns where yearly prior newborn parents formulas select bootstrap",
     "fit": "errors observe bounds start starts rtol",
     "fit_fertility": "knots smoothing",
@@ -184,6 +183,10 @@ def test_no_option_has_been_overlooked(command):
 def test_what_cannot_apply_to_a_model_file_is_still_refused(options):
     with pytest.raises(instar.InputError, match=next(iter(options))):
         instar.analyze("two_stage", **options)
+
+
+def test_a_report_names_an_option_once():
+    assert unused(instar.report(CROWDED, at=1)) == ["at"]
 
 
 def test_a_sweep_names_the_users_options_and_not_its_own():

@@ -19,7 +19,8 @@ def describe_cycle(
     times: Floats, values: Floats, discrete: bool, steady: float = STEADY
 ) -> tuple[Record, str | None]:
     """The record for evenly spaced values, and the reason if it has no period."""
-    low, high = float(values.min()), float(values.max())
+    low = float(values.min())
+    high = float(values.max())
     record = Record(
         period=None, min=low, max=high, window=[float(times[0]), float(times[-1])], settled=False
     )
@@ -62,7 +63,8 @@ def _period(values: Floats, discrete: bool) -> float:
         near = np.flatnonzero(np.abs(lags - count * period) < period / 4)
         if not len(near) or depths[near].min() > 1:
             return float(period)
-        period, count = lags[near[depths[near].argmin()]] / count, 2 * count
+        period = lags[near[depths[near].argmin()]] / count
+        count *= 2
 
 
 def _exact_orbit(values: Floats) -> int | None:
@@ -79,7 +81,8 @@ def _without_trend(values: Floats) -> Floats:
     position = np.linspace(-1, 1, len(values))
     positive = values > 0
     quarter = max(len(values) // 4, 1)
-    first, last = values[:quarter].max(), values[-quarter:].max()
+    first = values[:quarter].max()
+    last = values[-quarter:].max()
     if (
         values.min() >= 0
         and positive.sum() > 2

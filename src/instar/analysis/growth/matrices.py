@@ -131,7 +131,8 @@ class DiscreteAnalysis(Analysis):
         return float(self._step * self._growth.root / renewal)
 
     def _replacement_time(self) -> float:
-        rate, per_generation = self._needs("r"), self._needs("R0")
+        rate = self._needs("r")
+        per_generation = self._needs("R0")
         if per_generation == 0:
             raise Undefined("R0 is 0")
         if abs(rate * self._step) < 1e-9 and abs(per_generation - 1) < 1e-6:
@@ -179,8 +180,6 @@ class DiscreteAnalysis(Analysis):
 
     @quantity
     def lifespan(self) -> Record:
-        """The mean and variance of a newborn's lifespan, and of the life left on entering a
-        stage."""
         life = self._life
         step = self._step
         return self._moments(
@@ -365,8 +364,6 @@ class DiscreteAnalysis(Analysis):
 
     @quantity
     def transients(self) -> Record:
-        """Reactivity, amplification, attenuation and inertia, relative to steady growth at lambda;
-        momentum; and the time for transients to fall to 1%."""
         initial = initial_vector(self._rates.transitions)
         course = transients.Transients(self._growth, initial if initial.any() else None, self._step)
         return self._record(

@@ -119,7 +119,8 @@ class Analysis(Result):
         "By parameter: the `sensitivity` and `elasticity` of growth, and those of R0."
     )
     transients: quantity[Record] = _by_kind(
-        "Reactivity, amplification, attenuation, inertia, momentum and the time to converge."
+        "Reactivity, amplification, attenuation and inertia, relative to steady growth at lambda; "
+        "momentum; and the time for transients to fall to 1%."
     )
     eviction: quantity[dict[str, float]] = _by_kind(
         "By stage: the share of the stable population's arrivals that fall outside its range.",

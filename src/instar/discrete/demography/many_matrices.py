@@ -35,7 +35,8 @@ def analyze_matrices(
         same = np.flatnonzero(sizes == size)
         chunks += np.array_split(same, -(-len(same) // _CHUNK))
     names = (*COLUMNS, "subdominant", *_FAULTS)
-    table, done = np.full((len(records), len(names)), np.nan), 0
+    table = np.full((len(records), len(names)), np.nan)
+    done = 0
     stacks = [[records[i][:4] for i in chunk] for chunk in chunks]
     with progress("Analysing", len(records), 0.1) as advance:
         for chunk, rows in zip(chunks, in_order(_rows, stacks, threads, scheduler), strict=True):
@@ -138,7 +139,8 @@ def _reasons(
     raw: dict[str, Floats], numbers: dict[str, Any], flags: dict[str, Mask]
 ) -> dict[str, Mask]:
     lacks = {key: np.isnan(values) for key, values in numbers.items()}
-    known, split = ~lacks["lambda"], ~np.isnan(raw["immortal"])
+    known = ~lacks["lambda"]
+    split = ~np.isnan(raw["immortal"])
     lifetimes = np.any(
         [lacks[k] for k in lacks if "life" in k or "generation" in k or k == "R0"], axis=0
     )

@@ -25,6 +25,9 @@ from instar.numerics.linear.spectrum import Spectrum, require_dense
 from instar.records import Record
 
 _WORK = 3e7
+"""Entries times steps times sequences."""
+_MOST_ENVIRONMENTS = 4096
+"""Up to this many are all listed, in place of a sample."""
 NOBODY_LEFT = "some course of the weather leaves nobody, so the growth rate is minus infinity"
 
 
@@ -38,18 +41,18 @@ class MatrixProducts:
             self._stepper = Stepper(transitions_of(model))
         except InputError as error:
             raise Undefined(f"at vanishing density, {error.place}: {error.cause}") from None
-        self._plan, self._climate, self.size = (
-            plan_of(self._stepper),
-            Climate(model),
-            self._stepper.layout.size,
-        )
+        self._plan = plan_of(self._stepper)
+        self._climate = Climate(model)
+        self.size = self._stepper.layout.size
         if not self._plan.entries or self._plan.lags:
             raise Undefined("the model has no flows, or lags something other than a random input")
         rows, columns, rates = zip(*self._plan.entries, strict=True)
-        self._rows, self._columns = np.array(rows), np.array(columns)
+        self._rows = np.array(rows)
+        self._columns = np.array(columns)
         self._program = Program(rates, self._stepper.transitions.fixed)
         self._width = int(np.clip(_WORK / 1000 / len(rates), 16, 256))
         self._steps = int(np.clip(_WORK / self._width / len(rates), 400, 3000))
+        self._burn_in = self._steps // 5
 
     def _entries(self, given: Mapping[Expr, Any]) -> Floats:
         """By entry, and then as the inputs are shaped."""
@@ -67,22 +70,13 @@ class MatrixProducts:
     @cached_property
     def _sequence(self) -> Floats:
         """By step, entry and sequence."""
-        weather, parts = Weather(self._climate, self._seed, 0, self._width), []
+        weather = Weather(self._climate, self._seed, 0, self._width)
+        parts = []
         try:
             for first, given in input_stretches(self._stepper, weather, self._steps):
                 count = min(512, self._steps + 1 - first)
-                parts.append(
-                    self._entries(
-                        given
-                        | {
-                            TIME: np.repeat(
-                                (first + np.arange(count))[:, None] * self.model.step,
-                                self._width,
-                                1,
-                            )
-                        }
-                    )
-                )
+                times = (first + np.arange(count))[:, None] * self.model.step
+                parts.append(self._entries(given | {TIME: np.repeat(times, self._width, 1)}))
         except InputError as error:
             raise Undefined(f"it needs a long run, and {error.cause}") from None
         return np.concatenate(parts, axis=1)[:, :-1].transpose(1, 0, 2)
@@ -91,12 +85,17 @@ class MatrixProducts:
     def _spread(self) -> tuple[Floats, Floats, bool]:
         """The entries in a sample of environments with their weights, and whether that is all of
         them."""
-        points, names = self._climate.points, list(self.model.inputs)
+        points = self._climate.points
+        names = list(self.model.inputs)
         finite = all(name in points for name in names) and not (
             self._climate.linked or self._plan.draws or TIME in self._program.needs
         )
         lengths = [len(points[name][0]) for name in names] if finite else []
-        if finite and math.prod(lengths) <= 4096 and len(set(lengths)) == len(lengths):
+        if (
+            finite
+            and math.prod(lengths) <= _MOST_ENVIRONMENTS
+            and len(set(lengths)) == len(lengths)
+        ):
             places = np.array(list(itertools.product(*map(range, lengths))), dtype=np.intp).reshape(
                 math.prod(lengths), -1
             )
@@ -130,7 +129,8 @@ class MatrixProducts:
             (np.ones(len(targets)), (targets, np.arange(len(targets)))),
             shape=(self.size, len(targets)),
         )
-        vectors, factors = [np.full((self.size, self._width), 1 / self.size)], []
+        vectors = [np.full((self.size, self._width), 1 / self.size)]
+        factors = []
         for entries in self._sequence[:: -1 if backwards else 1]:
             following = add @ (entries * vectors[-1][sources])
             factors.append(following.sum(axis=0))
@@ -148,7 +148,8 @@ class MatrixProducts:
         """Numbers are weighted by reproductive value, which removes most of the transient. Where
         the mean matrix is known exactly, the first-order noise, whose mean is 0, is taken out
         too."""
-        (vectors, factors), start = self._forward, self._steps // 5
+        vectors, factors = self._forward
+        start = self._burn_in
         growth = np.log(factors[start:]).sum(axis=0)
         try:
             growth += np.log((self._mean.left @ vectors[-1]) / (self._mean.left @ vectors[start]))
@@ -170,12 +171,11 @@ class MatrixProducts:
 
     def surfaces(self) -> Record:
         require_dense(self.size * 6, "a stochastic sensitivity, which takes six times the room,")
-        (rights, factors), (lefts, _), edge = (
-            self._forward,
-            self._walk(backwards=True),
-            self._steps // 5,
-        )
-        now, later = slice(edge, self._steps - edge), slice(edge + 1, self._steps - edge + 1)
+        rights, factors = self._forward
+        lefts, _ = self._walk(backwards=True)
+        edge = self._burn_in
+        now = slice(edge, self._steps - edge)
+        later = slice(edge + 1, self._steps - edge + 1)
         scaled = lefts[later] / (factors[now] * (lefts[later] * rights[later]).sum(axis=1))[:, None]
         count = scaled.shape[0] * self._width
         elasticity = (
