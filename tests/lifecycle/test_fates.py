@@ -159,3 +159,9 @@ def test_the_mean_of_a_cycling_record_takes_in_its_way_back():
     record = {"times": [0, 1, 2, 3], "values": [0, 0, 0, 1.2], "order": "cycle"}
     model = continuous({"a": {"produces": {"a": "b"}, "mortality": 0.25}}, inputs={"b": record})
     assert analyze(model).r == close(0.05)
+
+
+def test_an_event_without_offspring_is_not_breeding():
+    event = {"rate": 0.5, "produces": {"a": "age >= 2"}, "becomes": {"a": 1}}
+    maturity = analyze(discrete({"a": {"ages": [0, 3], "events": {"e": event}}})).maturity
+    assert (maturity.chance, maturity.age) == close((0.125, 3))

@@ -9,7 +9,7 @@ import numpy as np
 
 from instar.arrays import Floats
 from instar.discrete.projection.matrix import SteadyRates
-from instar.discrete.projection.transitions import Term
+from instar.expressions.trees import add_up
 from instar.lifecycle.fates import Fate, Kind, Life, Outcome, Trigger
 from instar.model.entries import Entries
 
@@ -72,26 +72,29 @@ def _share_kept(rates: SteadyRates, life: Life, birth: Outcome) -> Any:
 def before_breeding(rates: SteadyRates) -> tuple[Floats, Any]:
     """The chance of breeding in each class, and survival without breeding. Births that come with
     an event count only when it happens; any others make the whole class mature."""
-    transitions, projection = rates.transitions, rates.projection
+    transitions, projection, layout = rates.transitions, rates.projection, rates.layout
     kind = Kind.BIRTH if projection.parts[Kind.BIRTH] else Kind.CLONE
-    breeds = projection.parts[kind].column_sums() > 0
-    events = [
-        (life, fate)
-        for life, fate in _fates(rates)
-        if fate.trigger is Trigger.CHANCE and any(birth.kind is kind for birth in fate.births)
-    ]
-    if not events:
+    if transitions.given_parts is not None:
+        breeds = projection.parts[kind].column_sums() > 0
         return breeds * 1.0, projection.survival.columns_scaled(~breeds * 1.0)
 
-    def summed(terms: list[Term]) -> Any:
-        values = rates.evaluate([term.rate for term in terms], None)
-        return transitions.matrix(terms, values, rates.evaluate)
-
-    chance = np.zeros(rates.layout.size)
-    for life, fate in events:
-        chance[rates.layout.span(life.name)] += rates.evaluate([fate.rate], None)[0]
-    fertile = {fate.place for _, fate in events}
-    others = [term for term in transitions.terms if term.fate.place not in fertile]
-    always = summed([term for term in others if term.part is kind]).column_sums() > 0
-    quiet = summed([term for term in others if term.part is Kind.MOVE])
-    return np.where(always, 1, chance * breeds), quiet.columns_scaled(~always * 1.0)
+    chance = np.zeros(layout.size)
+    always = np.zeros(layout.size, dtype=bool)
+    fertile_in: dict[str, Any] = {}
+    for life, fate in _fates(rates):
+        litters = [birth.amount for birth in fate.births if birth.kind is kind]
+        rate, litter = rates.evaluate([fate.rate, add_up(litters)], None)
+        if fate.trigger is Trigger.EACH_STEP:
+            always[layout.span(life.name)] |= litter > 0
+        else:
+            fertile_in[fate.place] = litter > 0
+            chance[layout.span(life.name)] += rate * (litter > 0)
+    moves = [term for term in transitions.terms if term.part is Kind.MOVE]
+    barren = [
+        np.where(fertile_in.get(term.fate.place, False), 0.0, np.maximum(rate, 0))
+        for term, rate in zip(
+            moves, rates.evaluate([term.rate for term in moves], None), strict=True
+        )
+    ]
+    quiet = transitions.matrix(moves, barren, rates.evaluate)
+    return np.where(always, 1, chance), quiet.columns_scaled(~always * 1.0)
