@@ -44,7 +44,7 @@ def _stamp(folder: Path) -> int:
     """A checksum of a solver's own folder, and of the compiled code that solvers share."""
     package = Path(__file__).parents[1]
     shared = [Path(__file__), package / "numerics" / "sampling.py"]
-    if folder.name in ("transport", "individuals"):
+    if folder.name == "transport":
         shared += sorted((folder.parent / "points").glob("field*.py"))
     return zlib.crc32(
         b"".join(path.read_bytes() for path in [*sorted(folder.glob("*.py")), *shared])

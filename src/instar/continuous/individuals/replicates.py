@@ -1,256 +1,209 @@
-"""Random runs of a continuous model: expected numbers in random weather, or whole individuals."""
+"""Runs of whole individuals in continuous time: setting them up, and saying why one failed."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from instar.arrays import Floats
-from instar.continuous import meshes
-from instar.continuous.individuals import event_kernel
-from instar.continuous.individuals.event_kernel import Crowd, live
-from instar.continuous.individuals.event_plan import EventPlan
-from instar.continuous.points import founders
-from instar.continuous.points.field import Calls, Field, Row
-from instar.continuous.trajectory import integrate
-from instar.environment import inputs, laws
-from instar.environment.climate import Climate
-from instar.environment.weather import Weather, kernel_stream
-from instar.errors import InputError, Notice
-from instar.evaluation.evaluate import Known, constant, evaluate, parameter_values
-from instar.evaluation.thresholds import thresholds
-from instar.expressions.trees import TIME, ZERO, Expr, find, leaf
-from instar.lifecycle.fates import Life
-from instar.lifecycle.validity import check_constant_rates, trait_range
-from instar.model import rules
-from instar.model.environment import is_random
-from instar.model.model import Model, scope_of
+from instar.continuous.individuals.founders import Density, check_founders
+from instar.continuous.individuals.kernel import records
+from instar.continuous.individuals.kernel.arrivals import MOST_HELD, MOST_MEMBERS
+from instar.continuous.individuals.kernel.loop import LEAST_STEP, simulate_run
+from instar.continuous.individuals.kernel.records import Holding, Plan, Population, Records, Status
+from instar.continuous.individuals.landmarks import time_breaks
+from instar.continuous.individuals.needs import Needs
+from instar.continuous.individuals.plan import DENSITY_CELLS, Tables
+from instar.continuous.individuals.weather import Courses, series_count
+from instar.environment import inputs
+from instar.environment.weather import kernel_stream
+from instar.errors import ComputationError, InputError, Notice
+from instar.evaluation.evaluate import Known, Program, check_distributions, parameter_values
+from instar.lifecycle.durations import duration_law
+from instar.lifecycle.validity import check_constant_rates, refuse_broken
+from instar.model.model import Model
 from instar.numerics.runs import Runs, Watch
 from instar.progress import announce_compiling
 
-
-class WeatherReplicates:
-    """The deterministic solution, once for each course of the inputs."""
-
-    width = 16
-
-    def __init__(
-        self, model: Model, times: Floats, watch: Watch, seed: int, options: dict[str, Any]
-    ) -> None:
-        self.model, self._times, self._watch, self._seed, self._options = (
-            model,
-            times,
-            watch,
-            seed,
-            options,
-        )
-        self._climate, self.notices, self._known = (
-            Climate(model),
-            list[Notice](),
-            parameter_values(model),
-        )
-        if len({inputs.spacing(model, name) for name in self._climate.linked}) > 1:
-            raise InputError(
-                "inputs", "correlated inputs must change together", "Give them the same every."
-            )
-        scope = scope_of(model)
-        roots = [
-            *(scope.bind(use.expression, use.stage) for use in rules.uses(scope)),
-            *scope.population_defines().values(),
-        ]
-        self._lead = max(
-            (float(evaluate(node.args[1], self._known)) for node in find(roots, "lag")), default=0.0
-        )
-        self._series = 1 + watch.series * (
-            len(model.stages) + len(model.variables) + len(scope.population_defines())
-        )
-
-    def _tables(self, index: int, width: int) -> list[dict[Expr, Any]]:
-        spacings = {
-            name: inputs.spacing(self.model, name)
-            for name, source in self.model.inputs.items()
-            if is_random(source)
-        }
-        count = max(
-            (math.ceil((self._times[-1] + self._lead) / gap) + 4 for gap in spacings.values()),
-            default=0,
-        )
-        if count * width > 5e7:
-            raise InputError(
-                "inputs", f"they change {count:,} times in a run", "Use a larger every."
-            )
-        drawn = Weather(self._climate, self._seed, index, width).draw(count)
-        leads = {
-            leaf("parameter", (name, "lead")): np.float64(math.ceil(self._lead / gap) + 1)
-            for name, gap in spacings.items()
-        }
-        return [
-            leads
-            | {leaf("array", (name, "values")): values[:, r] for name, values in drawn.items()}
-            for r in range(width)
-        ]
-
-    def run(self, index: int, width: int) -> Runs:
-        model, times, watch = self.model, self._times, self._watch
-        result = Runs.blank(len(times), self._series, width)
-        for r, tables in enumerate(self._tables(index, width)):
-            run = integrate(
-                model, times, self._options.get("rtol"), self._options.get("method"), tables
-            )
-            total = (
-                np.array([run.series[name] for name in model.stages])
-                .reshape(-1, len(times))[watch.counted]
-                .sum(axis=0)
-            )
-            result.values[:, :, r] = np.column_stack([total, *run.series.values()])[
-                :, : self._series
-            ]
-            result.extinct_at[r], result.least[r] = (
-                times[total <= watch.threshold].min(initial=np.inf),
-                total.min(),
-            )
-        return result
+_FIRST_STEP = 1e-6
+"""Of the run's length. Steps double from there, so it hardly matters."""
+_EARLY = 1e-3
+"""Up to this share of the run, the least step is that of this time."""
+_MORE_ROOM = 8
+"""A run that fills a buffer is made again, with the same random numbers and this much more room."""
+_STOPPED = Notice(
+    "too_many_individuals",
+    f"Exact events follow up to {MOST_HELD:,} individuals, and {MOST_MEMBERS:,} in a stage whose "
+    "rates depend on their traits. Runs that grew past that were stopped.",
+)
 
 
-class EventReplicates(WeatherReplicates):
+class Room(NamedTuple):
+    """For the individuals of a queue, for those of another stage, and for the points of a lag.
+    Memory that is never written costs nothing, so they start large."""
+
+    queues: int = 100_000
+    members: int = 5_000
+    past: int = 1 << 15
+
+    def beyond(self, status: int) -> Room | None:
+        """More of what was lacking, if anything was."""
+        match status:
+            case Status.QUEUES_FULL:
+                return self._replace(queues=min(self.queues * _MORE_ROOM, MOST_HELD))
+            case Status.MEMBERS_FULL:
+                return self._replace(members=min(self.members * _MORE_ROOM, MOST_MEMBERS))
+            case Status.PAST_FULL:
+                return self._replace(past=self.past * _MORE_ROOM)
+        return None
+
+
+class EventReplicates:
     width = 64
 
     def __init__(
         self, model: Model, times: Floats, watch: Watch, seed: int, options: dict[str, Any]
     ) -> None:
-        super().__init__(model, times, watch, seed, options)
+        check_distributions(model)
         check_constant_rates(model)
-        self._plan = plan = scope_of(model).remember(EventPlan, model)
-        self._known |= inputs.tables(model, times[-1])
-        self._bounds = np.zeros((len(plan.lives), 2, 2))
-        for stage, part in enumerate(plan.lives):
-            for position in range(len(part.traits)):
-                self._bounds[stage, position] = trait_range(part, position, self._known)
-        changes = [
-            np.arange(0, times[-1], inputs.spacing(model, n))
-            for n, s in model.inputs.items()
-            if is_random(s)
-        ]
-        self._breaks = np.unique(
-            np.concatenate(
-                [thresholds(plan.time_roots, TIME, 0, times[-1], self._known), *changes, [np.inf]]
-            )
-        )
-        spans = [
-            np.ptp(meshes.finite_range(p, 0, self._known, np.inf))
-            for p in plan.lives
-            if p.traits and p.traits[0].growth.op == "number" and p.drawn_duration is None
-        ]
-        self._step = (
-            np.inf
-            if plan.is_static
-            else float(min(times[-1] / 2000, *(span / 50 for span in spans if span > 0), np.inf))
-            or 1.0
-        )
-        self._variables = [
-            constant(model, variable.initial) for variable in model.variables.values()
-        ]
-        announce_compiling(live, "the simulation of events")
+        self._watch = watch
+        self._seed = seed
+        self._series = series_count(model, watch)
+        known = parameter_values(model) | inputs.tables(model, times[-1])
+        self._needs = needs = Needs(model, known, watch.series)
+        self._courses = Courses(model, times[-1], seed)
+        for life in needs.lives.values():
+            check_founders(life, known)
+            if life.drawn_duration:
+                duration_law(life, known)
+        self._densities = {
+            name: Density(life, known) for name, life in needs.lives.items() if life.densities
+        }
+        self._tables = Tables(model, needs)
+        breaks = time_breaks(model, needs.rates, self._courses.delays, times[-1], known)
+        self._plan = self._tables.plan._replace(times=times, breaks=breaks)
+        self.notices = list(dict.fromkeys(needs.readings.notices))
+        announce_compiling(simulate_run, "the simulation of events")
 
     def run(self, index: int, width: int) -> Runs:
-        stream, plan = kernel_stream(self._seed, index), self._plan
-        result = Runs.blank(len(self._times), self._series, width)
-        calls = None
-        for r, tables in enumerate(self._tables(index, width)):
-            calls = plan.calls(self._known | tables) if tables or calls is None else calls
-            people = [_founders(part, self._known, stream) for part in plan.lives]
-            field, crowd = self._start(calls, people)
-            while (
-                status := live(field, plan.happenings, crowd, self._watch, result, r, stream)
-            ) in (event_kernel.PAUSED, event_kernel.FULL):
-                if status == event_kernel.FULL:
-                    field, crowd = _roomier(field, crowd, bool(plan.happenings.tracked.any()))
-            plan.raise_failure()
-            if status == event_kernel.STOPPED:
-                result.unknown_from[r] = crowd.state[event_kernel.TIME]
-            if status == event_kernel.BAD_RATE:
-                name = plan.lives[int(np.argmin(np.isfinite(crowd.totals)))].name
-                raise InputError(
-                    f"stages.{name} at t = {crowd.state[0]:.6g}",
-                    "a rate is negative or not a number",
-                    "max(0, ...) sets a floor.",
-                )
-        return result
+        stream = kernel_stream(self._seed, index)
+        runs = Runs.blank(len(self._plan.times), self._series, width)
+        room = Room()
+        population = self._population(room)
+        plan = None
+        for replicate, weather in enumerate(self._courses.tables(index, width)):
+            known = {**self._needs.readings.known, **weather}
+            if weather or plan is None:
+                plan = self._with_constants(known)
+            start = stream.bit_generator.state
+            while larger := room.beyond(self._one_run(plan, population, runs, replicate, stream)):
+                room = larger
+                population = self._population(room)
+                stream.bit_generator.state = start
+            self._check(population, known)
+        return runs
 
-    def _start(self, calls: Calls, people: list[tuple[int, Floats]]) -> tuple[Field, Crowd]:
-        plan, stages, tracked = self._plan, len(people), self._plan.happenings.tracked
-        room = 4096 + 2 * max(members.shape[1] for _, members in people)
-        width = room if tracked.any() else 1
-        field = plan.empty_field(calls, width)
-        points, due = field.points, np.zeros((stages, room))
-        for stage, (_, (first, second, end)) in enumerate(people):
-            due[stage, : len(end)] = end if tracked[stage] else np.sort(end - first)
-            if tracked[stage]:
-                points[stage, : Row.DENSITY, : len(end)] = np.ones(len(end)), first, second
-        crowd = Crowd(
-            np.zeros(5), np.array([count for count, _ in people], dtype=np.intp), due,
-            np.zeros(stages),
-            np.zeros((stages, plan.most_outputs, width)), np.zeros((stages, 2, width)),
-            np.zeros(stages), self._bounds,
-            np.tile(np.array(self._variables, dtype=float), (3, 1)), np.zeros((2, stages)),
-            self._times, self._breaks, self._step, len(plan.series),
-        )  # fmt: skip
-        return field, crowd
+    def _with_constants(self, known: Known) -> Plan:
+        constants = [code.constants(known) for code in self._tables.codes]
+        codes = np.zeros(len(constants), records.CODE)
+        codes["address"] = [code.address for code in self._tables.codes]
+        codes["first_constant"] = np.cumsum([0, *map(len, constants[:-1])])
+        return self._plan._replace(codes=codes, constants=np.concatenate(constants))
 
+    def _population(self, room: Room) -> Population:
+        tables = self._tables
+        stages, holdings = len(tables.stages), tables.stages["holding"]
+        members = room.members if Holding.MEMBERS in holdings else 1
+        columns = max(len(tables.columns(name)) for name in self._needs.limits)
+        nodes = max(DENSITY_CELLS.values()) + 2
+        return Population(
+            state=np.zeros(1, records.STATE),
+            stages=tables.stages.copy(),
+            traits=tables.traits.copy(),
+            variables=tables.variables.copy(),
+            lags=tables.lags.copy(),
+            past=np.zeros((len(tables.lags), room.past), records.POINT),
+            queues=np.zeros((stages, room.queues if Holding.QUEUE in holdings else 1)),
+            members=np.zeros((stages, columns, members)),
+            rates=np.zeros((2, stages, tables.most_rates, members)),
+            shared=np.zeros(len(tables.shared)),
+            parent=np.zeros((columns, 1)),
+            results=np.zeros((tables.most_rows, 1)),
+            weights=np.zeros((1, members)),
+            cells=np.zeros((nodes, nodes)),
+        )
 
-def _roomier(field: Field, crowd: Crowd, tracked: bool) -> tuple[Field, Crowd]:
-    def doubled(array: Floats) -> Floats:
-        return np.concatenate([array, np.zeros_like(array)], axis=-1)
+    def _one_run(
+        self,
+        plan: Plan,
+        population: Population,
+        runs: Runs,
+        replicate: int,
+        stream: np.random.Generator,
+    ) -> int:
+        self._reset(population)
+        placed = self._place_by_density(population, stream)
+        status = int(Status.RUNNING)
+        while status == Status.RUNNING:
+            status = simulate_run(plan, population, placed, self._watch, runs, replicate, stream)
+        return status
 
-    crowd = crowd._replace(due=doubled(crowd.due))
-    if not tracked:
-        return field, crowd
-    return field._replace(points=doubled(field.points), out=doubled(field.out)), crowd._replace(
-        rates=doubled(crowd.rates), saved=doubled(crowd.saved)
-    )
+    def _reset(self, population: Population) -> None:
+        tables, length = self._tables, self._plan.times[-1] or 1.0
+        population.stages[:] = tables.stages
+        population.traits[:] = tables.traits
+        population.variables[:] = tables.variables
+        population.lags[:] = tables.lags
+        population.shared[:] = 0
+        state = population.state
+        state[:] = 0
+        state["scale"] = 1
+        state["step"] = state["diffusion_step"] = _FIRST_STEP * length
+        state["least_step"] = LEAST_STEP * _EARLY * length
 
+    def _place_by_density(self, population: Population, stream: np.random.Generator) -> Records:
+        found = [np.zeros(0, records.FOUNDER)]
+        for name, density in self._densities.items():
+            stage = list(self._needs.lives).index(name)
+            founders = density.draw(stage, self._needs.positions(name), stream)
+            if self._needs.followed[name]:
+                found.append(founders)
+            else:
+                population.stages["count"][stage] = len(founders)
+        return np.concatenate(found) if self._densities else found[0]
 
-def _sample(value: Expr, known: Known, count: int, stream: np.random.Generator) -> Floats:
-    law = laws.law(value, known)
-    if isinstance(law, laws.Points):
-        return np.array(law.values, dtype=float)[
-            np.cumsum(law.weights)[:-1].searchsorted(stream.random(count), "right")
-        ]
-    return law.ppf(stream.random(count))
+    def _check(self, population: Population, known: Known) -> None:
+        """Raise whatever went wrong in a run that is over."""
+        for code in self._tables.codes:
+            code.raise_failure()
+        state = population.state[0]
+        if state["status"] == Status.DONE:
+            return
+        when = f" at t = {state['time']:.6g}"
+        match state["status"]:
+            case Status.TOO_MANY if _STOPPED not in self.notices:
+                self.notices.append(_STOPPED)
+            case Status.BAD_RATE:
+                self._refuse_rates(population, known, when)
+            case Status.BAD_ARRIVAL:
+                place = self._tables.outcome_places[state["at_fault"]]
+                cause = "the state on arrival is not a number, or no distribution has its arguments"
+                raise InputError(place + when, cause, "Check it for every parent.")
+            case Status.STALLED:
+                remedy = "Look for an enormous rate, or a circle of stages that take no time."
+                raise ComputationError("individuals" + when, "time has stopped moving", remedy)
 
-
-def _founders(part: Life, known: Known, stream: np.random.Generator) -> tuple[int, Floats]:
-    """Their number; and with traits, rows of the first, the second, and where the first ends."""
-    total, blocks = 0, [np.zeros((2, 0))]
-    for entry in part.founders:
-        if entry.progress is not ZERO:
-            cause = "individuals cannot start part-way through a drawn duration"
-            raise InputError(f"{entry.place}.progress", cause, "Give age.")
-        total += (count := int(evaluate(entry.amount, known) + stream.random()))
-        if part.traits:
-            blocks.append(
-                np.array(
-                    [
-                        *(_sample(value, known, count, stream) for value in entry.arrival),
-                        np.zeros(count),
-                    ][:2]
-                )
-            )
-    if part.densities:
-        groups = founders.as_segments(replace(part, founders=()), known, 3, [])
-        numbers, means, reaches = (np.hstack(rows) for rows in zip(*groups, strict=True))
-        total += (count := int(numbers.sum() + stream.random()))
-        picked = stream.choice(len(numbers), count, p=numbers / numbers.sum())
-        blocks.append(means[:, picked] + stream.uniform(-1, 1, count) * reaches[:, picked])
-    traits = np.hstack(blocks)
-    for position in range(len(part.traits)):
-        traits[position] = np.clip(traits[position], *trait_range(part, position, known))
-    ends = (
-        _sample(part.drawn_duration or part.traits[0].high, known, total, stream)
-        if part.traits
-        else np.zeros(0)
-    )
-    return total, np.vstack([traits, ends])
+    def _refuse_rates(self, population: Population, known: Known, when: str) -> NoReturn:
+        index = int(population.state[0]["at_fault"])
+        name = [*self._needs.lives, None][index]
+        members = population.members[index, :, : population.stages["count"][index]]
+        known = {
+            **known,
+            **dict(zip(self._tables.shared, population.shared, strict=True)),
+            **dict(zip(self._tables.columns(name), members, strict=False)),
+        }
+        limits = self._needs.limits[name]
+        refuse_broken(limits, Program([limit.value for limit in limits], known)({}), when)
+        place = f"stages.{name}" if name else "individuals"
+        raise InputError(place + when, "a rate is impossible", "max(0, ...) sets a floor.")

@@ -1,0 +1,198 @@
+"""What the compiled simulation reads and writes.
+
+A model's expressions are compiled in groups, called codes. A code fills one row of its output for
+each expression, and a field whose name ends in `_row` says which. Codes read each individual's own
+values from the columns of `members`, and everything else from a `_slot` of `shared`.
+"""
+
+from __future__ import annotations
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from instar.arrays import Floats
+
+Records = NDArray[Any]
+
+NONE = -1
+"""In place of a row, a stage or another index that does not apply."""
+MOST_TRAITS = 2
+DURATION = MOST_TRAITS
+"""An arrival draws its traits, and then its duration."""
+
+NOW, TRIAL = range(2)
+"""Rates are held for the present, and for the end of the step that is being tried."""
+MARGIN_ROW = 0
+"""The first of a stage's rates. It is negative, or not a number, if any of them is impossible."""
+
+DUE, SAVED, COMPUTED = 2, 3, 5
+"""The columns of an individual, after its traits: the value of the first trait at which it leaves;
+a copy of both traits during a trial; and the totals and densities that depend on who is asking."""
+
+TIME_SLOT, ENDED_SLOT, DIFFUSION_STEP_SLOT, ASKER_SLOT, UNIFORM_SLOT = 0, 1, 2, 3, 5
+"""The first slots of `shared`. There are two for the traits of `self`, and three for the uniform
+numbers that decide an arrival's choice()."""
+
+
+class Holding(IntEnum):
+    """How much is kept of a stage's individuals."""
+
+    COUNT = 0
+    """They are all alike."""
+    QUEUE = 1
+    """They differ only in when they leave: a binary heap of those readings of the stage's clock."""
+    MEMBERS = 2
+    """Each has its own traits and rates."""
+
+
+class Family(IntEnum):
+    """Distributions, by their names in the model language. A plain value is a POINT."""
+
+    POINT = 0
+    NORMAL = 1
+    LOGNORMAL = 2
+    GAMMA = 3
+    BETA = 4
+    EXPONENTIAL = 5
+    UNIFORM = 6
+    STUDENT_T = 7
+    SKEW_NORMAL = 8
+
+
+class Summing(IntEnum):
+    TOTAL = 0
+    FOR_EACH_ASKER = 1
+    """A total that uses `self`."""
+    DENSITY = 2
+
+
+class Status(IntEnum):
+    RUNNING = 0
+    """From the kernel: it has paused, so that Ctrl-C is heard, and is to be called again."""
+    DONE = 1
+    TOO_MANY = 2
+    QUEUES_FULL = 3
+    MEMBERS_FULL = 4
+    PAST_FULL = 5
+    BAD_RATE = 6
+    BAD_ARRIVAL = 7
+    STALLED = 8
+
+
+def _record(whole: str, real: str = "") -> np.dtype[Any]:
+    fields: list[tuple[str, Any]] = [(name, np.intp) for name in whole.split()]
+    return np.dtype(fields + [(name, float) for name in real.split()])
+
+
+def table(kind: np.dtype[Any], entries: list[dict[str, Any]]) -> Records:
+    """Fields that an entry does not give are 0."""
+    found = np.zeros(len(entries), kind)
+    for record, entry in zip(found, entries, strict=True):
+        for name, value in entry.items():
+            record[name] = value
+    return found
+
+
+CODE = _record("address first_constant")
+
+STAGE = _record(
+    "holding traits rates_code outcomes_code first_fate end_fate ending roughness_row "
+    "first_knot end_knot count_slot entered_slot died_slot count",
+    "clock hazard",
+)
+"""Its fates from `first_fate` up to `end_fate` come at rates, which add up to `hazard`. Its knots
+are its part of the table of `durations`.
+
+After the real stages comes the outside, a stage of one member. Its fates are immigration, its
+`ending` brings the founders, and its rates include those of the variables and of the lags."""
+
+TRAIT = _record(
+    "speed_row diffusion_row low_exit_row high_exit_row cells",
+    "low high stride cell_width scale",
+)
+"""The exit rows have the growth at each end of the range; a clock has none. `stride` is the
+furthest that a step may move it, and `scale` is the largest value so far, against which errors are
+judged. The cells are those of density()."""
+
+FATE = _record("rate_row parent_goes_on first_outcome end_outcome")
+
+OUTCOME = _record("target draw is_entry chooses amount_row dispersion_row progress_row")
+
+LAW = _record("family first_row second_row third_row")
+"""With the arguments of its family's first form."""
+
+SUM = _record("summing stage asker code slot first_trait second_trait only_reported")
+"""One that has an `asker` goes into that stage's column `slot`. A density is read at these two of
+the asker's traits."""
+
+VARIABLE = _record("slot change_row", "value saved scale")
+"""The jumps of the variables, in order, are the first rows of every code for outcomes."""
+
+LAG = _record("slot replayed_slot source_row is_stepwise cursor end", "delay scale")
+"""Its past is a ring of points, from the last that was passed, the `cursor`, up to `end`."""
+
+POINT = _record("", "time value")
+"""A lag will have this value at this time. Two points at one time make a jump."""
+
+KNOT = _record("", "age hazard")
+"""The cumulative hazard of a drawn duration."""
+
+FOUNDER = _record("stage", "first second due")
+
+STATE = _record(
+    "status has_begun written next_break stalled at_fault",
+    "time step least_step hazard hazard_left diffusion_step scale",
+)
+"""`hazard_left` must be used up before the next event. `scale` is the number of individuals for
+which each stands, once the run is a sample. `at_fault` is the stage or outcome of a bad status."""
+
+
+class Plan(NamedTuple):
+    """What stays the same throughout a run."""
+
+    codes: Records
+    constants: Floats
+    fates: Records
+    outcomes: Records
+    laws: Records
+    """By outcome, and by trait or DURATION."""
+    sums: Records
+    """In order of dependence."""
+    durations: Records
+    times: Floats
+    breaks: Floats
+    """Times at which steps must stop. The last is infinite."""
+    series_code: int
+    is_steady: bool
+    """Whether no rate changes between events."""
+    has_jumps: bool
+    has_diffusion: bool
+
+
+class Population(NamedTuple):
+    state: Records
+    """Just one."""
+    stages: Records
+    traits: Records
+    """By stage and trait."""
+    variables: Records
+    lags: Records
+    past: Records
+    """By lag."""
+    queues: Floats
+    members: Floats
+    """By stage, column and individual."""
+    rates: Floats
+    """By NOW or TRIAL, stage, row and individual."""
+    shared: Floats
+    parent: Floats
+    """The columns of the individual to whom something is happening."""
+    results: Floats
+    """The output of a code that is run for that parent alone."""
+    weights: Floats
+    """The output of a sum's code."""
+    cells: Floats
+    """The histogram of a density."""

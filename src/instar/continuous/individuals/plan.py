@@ -1,0 +1,306 @@
+"""A life cycle as the tables and the compiled expressions that the simulation reads."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from instar.continuous.individuals import landmarks, roughness
+from instar.continuous.individuals.founders import cumulative_hazard
+from instar.continuous.individuals.kernel import records
+from instar.continuous.individuals.kernel.records import NONE, Family, Holding, Summing, table
+from instar.continuous.individuals.needs import Needs
+from instar.continuous.individuals.readings import ENDED, Sum
+from instar.errors import InputError, Notice
+from instar.evaluation import native
+from instar.expressions import distributions
+from instar.expressions.trees import ONE, TIME, ZERO, Expr, call, leaf, substitute
+from instar.lifecycle import durations
+from instar.lifecycle.arrivals import ENDLESS, options_of
+from instar.lifecycle.fates import Fate, Life, Litter, Outcome, Trait, Trigger
+from instar.lifecycle.validity import Limit, trait_range
+from instar.model.model import Model
+from instar.numerics.sampling import LITTERS, Draw
+
+Entry = dict[str, Any]
+
+_ASKER = [leaf("asker", position) for position in range(records.MOST_TRAITS)]
+_UNIFORMS = [leaf("uniform", position) for position in range(records.DURATION + 1)]
+DENSITY_CELLS = {1: 100, 2: 30}
+"""By the number of traits: the cells along each, from which density() is estimated."""
+_RARE_DURATION = 1e-6
+
+
+class _Rows(list[Expr]):
+    """The expressions of one code."""
+
+    def row(self, value: Expr) -> int:
+        if value not in self:
+            self.append(value)
+        return self.index(value)
+
+
+class Tables:
+    """The records of a model, and its codes."""
+
+    def __init__(self, model: Model, needs: Needs) -> None:
+        self._model = model
+        self._needs = needs
+        self._readings = readings = needs.readings
+        self._index = {name: index for index, name in enumerate(needs.lives)}
+        self.shared = self._shared_leaves()
+        self.codes: list[native.Native] = []
+        self.most_rows = 1
+        self.most_rates = 1
+        self.outcome_places: list[str] = []
+        self._fates: list[Entry] = []
+        self._outcomes: list[Entry] = []
+        self._laws: list[Entry] = []
+        self._traits: list[Entry] = []
+        self._knots = np.zeros(0, records.KNOT)
+
+        stages = [self._stage(life) for life in needs.lives.values()]
+        self.stages = table(records.STAGE, [*stages, self._outside()])
+        self.traits = table(records.TRAIT, self._traits).reshape(-1, records.MOST_TRAITS)
+        sums = [self._sum(node, own) for node, own in readings.sums.items() if node in needs.used]
+        self.plan = records.Plan(
+            codes=np.zeros(0, records.CODE),
+            constants=np.zeros(0),
+            fates=table(records.FATE, self._fates),
+            outcomes=table(records.OUTCOME, self._outcomes),
+            laws=table(records.LAW, self._laws).reshape(-1, records.DURATION + 1),
+            sums=table(records.SUM, sums),
+            durations=self._knots,
+            times=np.zeros(0),
+            breaks=np.zeros(0),
+            series_code=self._compile(needs.series, None),
+            is_steady=needs.is_steady,
+            has_jumps=any(own.jump is not ZERO for own in readings.variables.values()),
+            has_diffusion=bool(np.any(self.stages["roughness_row"] != NONE)),
+        )
+        """Without its constants and its times."""
+
+    def _shared_leaves(self) -> tuple[Expr, ...]:
+        readings, names = self._readings, [*self._index, None]
+        return (
+            *(TIME, ENDED, roughness.STEP, *_ASKER, *_UNIFORMS),
+            *(leaf(kind, name) for kind in ("count", "entered", "died") for name in names),
+            *readings.variables,
+            *readings.lags,
+            *(leaf("replayed", node) for node in readings.lags),
+            *(node for node, own in readings.sums.items() if own.asker is None),
+        )
+
+    def columns(self, stage: str | None) -> tuple[Expr, ...]:
+        if stage is None or not self._needs.has_members(stage):
+            return ()
+        traits = [trait.leaf for trait in self._needs.followed[stage]]
+        unread = [leaf("unread", column) for column in range(len(traits), records.COMPUTED)]
+        computed = [node for node, own in self._readings.sums.items() if own.asker == stage]
+        return (*traits, *unread, *computed)
+
+    def _compile(self, roots: Sequence[Expr], stage: str | None) -> int:
+        self.codes.append(native.compiled(tuple(roots), self.shared, self.columns(stage)))
+        self.most_rows = max(self.most_rows, len(roots))
+        return len(self.codes) - 1
+
+    def _stage(self, life: Life) -> Entry:
+        traits, name = self._needs.followed[life.name], life.name
+        rates = _Rows([_margin(self._needs.limits[name])])
+        entries = [self._trait(life, trait, rates) for trait in traits]
+        self._traits += entries + [{}] * (records.MOST_TRAITS - len(traits))
+        strides = [
+            self._readings.constant((name, position, "stride"), entry["stride"])
+            for position, entry in enumerate(entries)
+        ]
+        at_rates = life.triggered_by(Trigger.RATE)
+        unevenness = roughness.roughness(traits, strides, [fate.rate for fate in at_rates])
+        holding = Holding.QUEUE if traits else Holding.COUNT
+        entry = {
+            "holding": Holding.MEMBERS if self._needs.has_members(name) else holding,
+            "traits": len(traits),
+            "roughness_row": NONE if unevenness is ZERO else rates.row(unevenness),
+            "first_knot": len(self._knots),
+        }
+        if life.drawn_duration and self._needs.is_entered_late(name):
+            law = durations.duration_law(life, self._readings.known)
+            self._knots = np.append(self._knots, cumulative_hazard(law))
+        entry["end_knot"] = len(self._knots)
+        return entry | self._with_fates(name, rates, at_rates, life.triggered_by(Trigger.ENDING))
+
+    def _outside(self) -> Entry:
+        rates = _Rows([_margin(self._needs.limits[None])])
+        variables = [
+            {
+                "slot": self.shared.index(node),
+                "change_row": rates.row(own.change),
+                "value": own.initial,
+                "scale": abs(own.initial),
+            }
+            for node, own in self._readings.variables.items()
+        ]
+        lags = [
+            {
+                "slot": self.shared.index(node),
+                "replayed_slot": self.shared.index(leaf("replayed", node)),
+                "source_row": rates.row(own.source),
+                "is_stepwise": self._needs.is_stepwise(own.source),
+                "delay": own.delay,
+            }
+            for node, own in self._readings.lags.items()
+        ]
+        self.variables = table(records.VARIABLE, variables)
+        self.lags = table(records.LAG, lags)
+        self._traits += [{}] * records.MOST_TRAITS
+
+        lives = self._needs.lives.values()
+        immigration = [
+            Fate(own.place, Trigger.RATE, own.amount, True, (_just_one(own),))
+            for life in lives
+            for own in life.immigrants
+        ]
+        founders = tuple(own._replace(is_entry=False) for life in lives for own in life.founders)
+        founding = Fate("initial", Trigger.ENDING, ONE, True, founders)
+        entry = {"holding": Holding.COUNT, "count": 1, "roughness_row": NONE}
+        return entry | self._with_fates(None, rates, immigration, [founding])
+
+    def _trait(self, life: Life, trait: Trait, rates: _Rows) -> Entry:
+        known = self._readings.known
+        low, high = trait_range(life, life.traits.index(trait), known)
+        entry = {
+            "low": low,
+            "high": high,
+            "speed_row": rates.row(trait.growth),
+            "diffusion_row": NONE if trait.diffusion is ZERO else rates.row(trait.diffusion),
+            "stride": landmarks.stride(self._needs.rates, trait.leaf, low, high, known),
+            "scale": high if trait.is_clock and high < math.inf else 0.0,
+        }
+        for field, end in (("low_exit_row", trait.low), ("high_exit_row", trait.high)):
+            if trait.is_clock:
+                entry[field] = NONE
+            else:
+                growth = substitute(trait.growth, {trait.leaf: end})
+                entry[field] = rates.row(growth if math.isfinite(end.value) else ZERO)
+        return entry
+
+    def _with_fates(
+        self, name: str | None, rates: _Rows, at_rates: Sequence[Fate], endings: Sequence[Fate]
+    ) -> Entry:
+        variables = self._readings.variables.values()
+        results = _Rows(own.jump if own.only_in in (None, name) else ZERO for own in variables)
+        first = len(self._fates)
+        for fate in (*at_rates, *endings):
+            entry = {
+                "rate_row": rates.row(fate.rate) if fate.trigger is Trigger.RATE else NONE,
+                "parent_goes_on": fate.parent_goes_on,
+                "first_outcome": len(self._outcomes),
+                "end_outcome": len(self._outcomes) + len(fate.outcomes),
+            }
+            self._fates.append(entry)
+            self._outcomes += [self._outcome(outcome, results) for outcome in fate.outcomes]
+        self.most_rates = max(self.most_rates, len(rates))
+        return {
+            "first_fate": first,
+            "end_fate": first + len(at_rates),
+            "ending": first + len(at_rates) if endings else NONE,
+            "rates_code": self._compile(rates, name),
+            "outcomes_code": self._compile(results, name),
+            "count_slot": self.shared.index(leaf("count", name)),
+            "entered_slot": self.shared.index(leaf("entered", name)),
+            "died_slot": self.shared.index(leaf("died", name)),
+        }
+
+    def _outcome(self, outcome: Outcome, results: _Rows) -> Entry:
+        target = self._needs.lives[outcome.target]
+        values = [outcome.arrival[position] for position in self._needs.positions(target.name)]
+        values += [ZERO] * (records.MOST_TRAITS - len(values))
+        is_timed = bool(target.traits) and target.traits[0].is_clock
+        values.append(target.drawn_duration or (target.traits[0].high if is_timed else ENDLESS))
+        chosen = [self._chosen(*pair) for pair in zip(values, _UNIFORMS, strict=True)]
+        self._laws += [_law(value, results) for value in chosen]
+        self.outcome_places.append(outcome.place)
+        return {
+            "target": self._index[outcome.target],
+            "draw": LITTERS[outcome.litter] if outcome.is_birth else Draw.MOVE,
+            "is_entry": outcome.is_entry,
+            "chooses": chosen != values,
+            "amount_row": results.row(outcome.amount),
+            "dispersion_row": results.row(outcome.dispersion),
+            "progress_row": NONE if outcome.progress is ZERO else results.row(outcome.progress),
+        }
+
+    def _chosen(self, value: Expr, uniform: Expr) -> Expr:
+        """A choice() as an expression in a uniform number. Anything else stays as it is."""
+        *others, last = options_of(self._model, value)
+        found, beyond = last.value, last.share
+        for option in reversed(others):
+            found = call("if", call("lt", uniform, beyond), found, option.value)
+            beyond += option.share
+        return found
+
+    def _sum(self, node: Expr, own: Sum) -> Entry:
+        entry = {"stage": self._index[own.stage], "only_reported": node not in self._needs.felt}
+        if own.asker is None:
+            assert own.weight is not None
+            code = self._compile([own.weight], own.stage)
+            return entry | {"summing": Summing.TOTAL, "code": code, "slot": self.shared.index(node)}
+        asking = self._needs.followed[own.asker]
+        if own.weight is None:
+            entry |= self._density(own.stage, [trait.name for trait in asking])
+        else:
+            selves = {leaf("own", trait.leaf.value): _ASKER[k] for k, trait in enumerate(asking)}
+            entry["summing"] = Summing.FOR_EACH_ASKER
+            entry["code"] = self._compile([substitute(own.weight, selves)], own.stage)
+        return entry | {
+            "asker": self._index[own.asker],
+            "slot": self.columns(own.asker).index(node),
+        }
+
+    def _density(self, stage: str, asking: list[str]) -> Entry:
+        life, entry = self._needs.lives[stage], dict[str, Any](summing=Summing.DENSITY)
+        for position, trait in enumerate(life.traits):
+            record = self.traits[self._index[stage], position]
+            extent = record["high"] - record["low"]
+            if life.drawn_duration and position == 0:
+                law = durations.duration_law(life, self._readings.known)
+                extent = durations.longest(law, _RARE_DURATION)
+            if not 0 < extent < math.inf or trait.name not in asking:
+                cause = f"among individuals, density({stage}) needs a finite range of {trait.name}"
+                remedy = "Give it one, and the same trait to the stage that uses the density."
+                raise InputError(f"stages.{stage}", cause, remedy)
+            record["cells"] = DENSITY_CELLS[len(life.traits)]
+            record["cell_width"] = extent / record["cells"]
+            entry[("first_trait", "second_trait")[position]] = asking.index(trait.name)
+            message = (
+                f"Among individuals, density({stage}) is estimated from the others within about "
+                f"{record['cell_width']:.3g} in {trait.name}."
+            )
+            self._readings.notices.append(Notice("density_window", message))
+        return entry
+
+
+def _just_one(immigrants: Outcome) -> Outcome:
+    return immigrants._replace(amount=ONE, litter=Litter.EXACT)
+
+
+def _margin(limits: Iterable[Limit]) -> Expr:
+    """Negative if any limit is broken, and not a number if any value is not finite."""
+    margins = [limit.margin + call("mul", limit.value, 0) for limit in limits]
+    return functools.reduce(functools.partial(call, "min"), margins, ONE)
+
+
+def _law(value: Expr, results: _Rows) -> Entry:
+    family, arguments = Family.POINT, [value]
+    if value.op == "draw":
+        family = Family[value.value[0].upper()]
+        arguments = list(distributions.arguments(value).values())
+        for condition, _ in distributions.requirements(value):
+            arguments[0] = call("if", condition, arguments[0], call("div", 0, 0))
+    rows = map(results.row, [*arguments, ZERO, ZERO])
+    return {"family": family} | dict(
+        zip(("first_row", "second_row", "third_row"), rows, strict=False)
+    )
