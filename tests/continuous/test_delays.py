@@ -157,6 +157,60 @@ def test_founders_finish_what_is_left_of_their_stage(timing, lengths, starts):
     assert result.series["old"] == close(2 * finished)
 
 
+COHORT = {"duration": 1.5, "initial": 2}
+"""Both die at t = 1.5."""
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        ("3 * dying", [0, 0, 6, 6]),
+        ("lag(dying, 1)", [0, 0, 0, 2]),
+        ("lag(losing, 1)", [0, 0, 0, -2]),
+        ("max(dying - 1, 0)", [0, 0, 2, 2]),
+        ("min(dying, 1)", [0, 0, 0, 0]),
+        ("dying / (1 + dying)", [0, 0, 0, 0]),
+    ],
+)
+def test_a_pulse_is_the_limit_of_a_brief_flow(change, expected):
+    model = continuous(
+        {"a": COHORT},
+        define={"dying": "deaths(a)", "losing": "-deaths(a)"},
+        variables={"x": {"change": change}},
+    )
+    assert simulate(model, 3, every=1).series["x"] == close(expected)
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        {"immigration": "deaths(a) ** 2"},
+        {"immigration": "exp(deaths(a))"},
+        {"mortality": "deaths(a)", "initial": 1},
+        {"mortality": "deaths(a)", "initial": 1, "duration": 9},
+        {"development": "0.1 + deaths(a)", "initial": 1},
+    ],
+)
+def test_a_pulse_that_makes_a_rate_infinite_is_refused(words):
+    with pytest.raises(ComputationError, match=r"stages.b at t = 1.5: individuals finish a stage"):
+        simulate(continuous({"a": COHORT, "b": words}), 3)
+
+
+def test_a_pulse_does_nothing_to_a_capped_rate_or_an_empty_stage():
+    stages = {
+        "a": COHORT,
+        "capped": {"mortality": "min(deaths(a), 5)", "initial": 1},
+        "later": {"mortality": "deaths(a)", "duration": 9, "immigration": "t > 2"},
+    }
+    assert simulate(continuous(stages), 3).to_pandas().iloc[-1].tolist() == close([0, 1, 1])
+
+
+@pytest.mark.parametrize("timing", [{"duration": 9}, {"development": 0.1}])
+def test_a_loss_that_is_no_number_is_refused_in_a_timed_stage(timing):
+    with pytest.raises(InputError, match=r"stages.n.mortality at t = 1.*not a number"):
+        simulate(continuous({"n": timing | {"mortality": "sqrt(1 - t)", "initial": 1}}), 3)
+
+
 def test_those_who_enter_while_development_has_stopped_finish_together():
     young = {
         "development": "0 if t < 10 else 0.5",

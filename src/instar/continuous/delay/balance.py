@@ -99,6 +99,12 @@ class Balance:
 
     @cached_property
     def is_counted(self) -> Mask:
-        """For each unit, whether any rate reads its count."""
+        """For each unit, whether its count is needed during a step: if any rate reads it, or if
+        its own rates read an exit, which may be infinite only while the stage is empty."""
         used = set(walk([*self.inflow, *self.loss, *self.speed]))
-        return np.array([leaf("count", name) in used for name in self.names])
+        return np.array(
+            [
+                leaf("count", name) in used or bool(find([loss, speed], "exit"))
+                for name, loss, speed in zip(self.names, self.loss, self.speed, strict=True)
+            ]
+        )

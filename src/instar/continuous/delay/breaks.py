@@ -11,16 +11,20 @@ from __future__ import annotations
 
 import math
 
+from instar.arrays import Floats
 from instar.continuous.delay import history
 from instar.continuous.delay.accuracy import NOISE
 from instar.continuous.delay.compartments import Timing
 from instar.continuous.delay.history import History, Moment
 from instar.continuous.delay.polynomials import FALLING, NODES, crossing, fit, size_of, value_at
 from instar.continuous.delay.slopes import INSTANT, gather
-from instar.continuous.delay.workspace import TIME_ROW, Queue, System, Table
+from instar.continuous.delay.workspace import TIME_ROW, Queue, Run, System, Table
 from instar.evaluation.calling import call_rates, inner
+from instar.lifecycle.validity import ROUNDOFF
 
 NO_GUARD = -1
+NO_QUEUE = -1
+NO_UNIT = -1
 _JUMP = 0
 """The order of a break at which the counts jump."""
 _CORNER = 1
@@ -32,7 +36,7 @@ straight from one delay into the next gets no smoother."""
 _SAMPLES = 48
 """A guard is searched for a change of sign at this many points of a step."""
 _CLOCK_ROUNDING = 2e-15
-"""Readings of a clock that differ by this share are the same moment."""
+"""The relative rounding error of a clock, which is a sum over many steps."""
 _PULSE = 1e100
 """An exit so large that every other flow is lost in rounding beside it."""
 
@@ -109,11 +113,12 @@ def switch_modes(system: System, past: History) -> None:
 
 
 @inner
-def _move_front_past_break(past: History, queue: Queue, slack: float) -> float:
+def _move_front_past_break(past: History, queue: Queue) -> float:
     """Gives the number who leave all at once: those who entered all at once, or while development
-    stood still. Readings of the clock within `slack` are the same moment."""
+    stood still."""
     now = past.present.segment
     develops = queue.timing == Timing.DEVELOPING
+    slack = _slack(past, queue)
     first = queue.next_break
     clock = past.cohorts[first, queue.index].clock_before
 
@@ -141,18 +146,56 @@ def _move_front_past_break(past: History, queue: Queue, slack: float) -> float:
 
 
 @inner
-def _send_pulse(system: System, past: History, unit: int, number: float) -> None:
-    """Send on individuals who finish a stage all at once.
+def _is_pulse(queue: Queue, number: float) -> bool:
+    """A lagged quantity may be negative, but a negative number of individuals is rounding error."""
+    return number != 0 if queue.timing == Timing.LAG else number > 0
 
-    Whatever is proportional to the stage's exit jumps. To find how much, the rates are worked out
-    at two nodes that differ only in a huge exit at the second.
-    """
-    system.states[unit].exit[1] = _PULSE
-    call_rates(system.compiled_rates, 2, system.modes, system.inputs, system.outputs)
+
+@inner
+def _probe_rates(system: System, unit: int) -> None:
+    """Work out the rates with a huge exit from this unit at node 1, twice that at node 2, and four
+    times at node 3. Conditions on the exit, as in min(entries(adult), 1), are decided for it."""
+    exits = system.states[unit].exit
+    usual = exits[0]
+    exits[0] = _PULSE
+    choose_modes(system)
+    exits[0] = usual
+    exits[1] = _PULSE
+    exits[2] = 2 * _PULSE
+    exits[3] = 4 * _PULSE
+    call_rates(system.compiled_rates, 4, system.modes, system.inputs, system.outputs)
+
+
+@inner
+def _per_exit(rate: Floats) -> float:
+    """The part of a probed rate that is proportional to the exit, for each unit of exit."""
+    return (rate[2] - rate[1]) / _PULSE
+
+
+@inner
+def _unit_overwhelmed(system: System) -> int:
+    """A unit whose probed rates give a pulse no finite or definite effect, or NO_UNIT."""
+    for unit in range(len(system.rates)):
+        rates = system.rates[unit]
+        slope = abs(_per_exit(rates.inflow))
+        next_slope = abs(rates.inflow[3] - rates.inflow[2]) / (2 * _PULSE)
+        if math.isfinite(rates.inflow[0]) and not next_slope <= slope + ROUNDOFF * (1 + slope):
+            return unit
+        # What an infinite per-capita rate does depends on how the pulse would be spread out.
+        per_capita = abs(_per_exit(rates.loss)) + abs(_per_exit(rates.speed))
+        if system.states[unit].count[0] > 0 and not per_capita <= ROUNDOFF:
+            return unit
+    return NO_UNIT
+
+
+@inner
+def _send_pulse(system: System, past: History, number: float) -> None:
+    """Send on individuals who finish a stage all at once. Each unit gets the part of its probed
+    inflow that is proportional to that stage's exit."""
     for index in range(len(system.compartments)):
         compartment = system.compartments[index]
         inflow = system.rates[compartment.unit].inflow
-        arriving = compartment.entry * number * (inflow[1] - inflow[0]) / _PULSE
+        arriving = compartment.entry * number * (inflow[2] - inflow[1]) / _PULSE
         system.unknowns[index].values[0] += arriving
 
     # Those who enter a queue make a segment of no width, with a break on either side.
@@ -165,11 +208,8 @@ def _send_pulse(system: System, past: History, unit: int, number: float) -> None
             cohort.inflow[i] = 0.0
             cohort.hazard[i] = 0.0
             cohort.clock[i] = 0.0
-        cohort.survivors = 0.0
-        if queue.timing != Timing.LAG:
-            inflow = system.rates[queue.unit].inflow
-            cohort.survivors = queue.entry * number * ((inflow[1] - inflow[0]) / _PULSE)
-        if queue.front_segment == now and cohort.survivors > 0:
+        cohort.survivors = queue.entry * number * _per_exit(system.rates[queue.unit].inflow)
+        if queue.front_segment == now and _is_pulse(queue, cohort.survivors):
             # The front had caught up with the present. It must meet the pulse as a break.
             queue.front_segment = now - 1
             queue.front_share = past.segments[now - 1].end
@@ -179,17 +219,37 @@ def _send_pulse(system: System, past: History, unit: int, number: float) -> None
 
 
 @inner
-def pass_break(system: System, past: History, time: float) -> bool:
-    """Deal with one break that has reached the front of a queue. Says whether there was one."""
-    for queue in system.queues:
-        clock = past.cohorts[past.present.segment, queue.index].clock_before
-        slack = _CLOCK_ROUNDING * (queue.span + abs(clock))
-        if history.clock_to_break(past, queue) <= slack:
-            order = past.segments[queue.next_break].break_order
-            leaving = _move_front_past_break(past, queue, slack)
-            _mark_break(past, system.queues, order + 1)
-            if leaving > 0:
-                gather_now(system, past, time)
-                _send_pulse(system, past, queue.unit, leaving)
-            return True
-    return False
+def _slack(past: History, queue: Queue) -> float:
+    """Readings of the queue's clock that differ by this much are the same moment."""
+    clock = past.cohorts[past.present.segment, queue.index].clock_before
+    return _CLOCK_ROUNDING * (queue.span + abs(clock))
+
+
+@inner
+def queue_at_break(past: History, queues: Table[Queue]) -> int:
+    """The first queue whose front has reached a break, or NO_QUEUE."""
+    for queue in queues:
+        if history.clock_to_break(past, queue) <= _slack(past, queue):
+            return queue.index
+    return NO_QUEUE
+
+
+@inner
+def pass_break(system: System, past: History, run: Run, queue: Queue) -> bool:
+    """Move a queue past the break at its front. Gives False if that releases a pulse which the
+    rates of some unit cannot take; the unit is noted in `run`."""
+    order = past.segments[queue.next_break].break_order
+    leaving = _move_front_past_break(past, queue)
+    _mark_break(past, system.queues, order + 1)
+    if _is_pulse(queue, leaving):
+        gather_now(system, past, run.time)
+        _probe_rates(system, queue.unit)
+        overwhelmed = _unit_overwhelmed(system)
+        if overwhelmed != NO_UNIT:
+            run.unit_at_fault = overwhelmed
+            return False
+        _send_pulse(system, past, leaving)
+    if len(system.modes) > 0:
+        gather_now(system, past, run.time)
+        choose_modes(system)
+    return True

@@ -36,6 +36,8 @@ class Status(IntEnum):
     BAD_RATE = 5
     CHATTER = 6
     """A condition in the rates switches back and forth without time passing."""
+    BAD_PULSE = 7
+    """Individuals finish a stage all at once, and a rate that reads their flow cannot take it."""
 
 
 _STEPS_PER_CALL = 5_000
@@ -104,7 +106,7 @@ def _report(system: System, past: History, run: Run, output: Output, end: float)
             output.counts[unit, i] = value_at(count_powers, theta) if theta > 0 else state.count[0]
             output.exits[unit, i] = value_at(exit_powers, theta) if theta > 0 else state.exit[0]
 
-    # A queue's count is kept at the nodes only if a rate reads it, so it is summed afresh.
+    # A queue's count is kept at the nodes only if it is needed there, so it is summed afresh.
     for i in range(first, run.written):
         theta = max(output.times[i] - run.time, 0.0) / run.width
         for queue in system.queues:
@@ -295,11 +297,11 @@ def march(system: System, past: History, newton: Newton, run: Run, output: Outpu
             return Status.DONE
         if past.present.segment + _SEGMENTS_IN_HAND >= len(past.segments):
             return Status.HISTORY_FULL
-        if breaks.pass_break(system, past, run.time):
+        due = breaks.queue_at_break(past, system.queues)
+        if due != breaks.NO_QUEUE:
             run.stalls += _STALL_PER_BREAK
-            if len(system.modes) > 0:
-                breaks.gather_now(system, past, run.time)
-                breaks.choose_modes(system)
+            if not breaks.pass_break(system, past, run, system.queues[due]):
+                return Status.BAD_PULSE
         else:
             status = _try_step(system, past, newton, run, output)
             if status != Status.RUNNING:

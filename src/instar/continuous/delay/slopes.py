@@ -128,6 +128,10 @@ def evaluate(system: System) -> None:
         for node in range(NODES):
             if system.states[unit].count[node] == 0 and not math.isfinite(loss[node]):
                 loss[node] = 0.0  # an empty stage loses nobody
+                # Its count is also 0 if nothing has needed it. The next iteration will know.
+                for queue in system.queues:
+                    if queue.unit == unit:
+                        queue.is_counted = True
 
     for index in range(len(system.compartments)):
         compartment = system.compartments[index]

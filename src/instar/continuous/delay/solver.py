@@ -221,6 +221,9 @@ class _Solver:
     def failure(self, status: Status) -> InstarError:
         """Blame a rate if one is out of range, or else the unit that could not be followed."""
         balance = self.equations.balance
+        name = balance.names[self.run.unit_at_fault]
+        if status == Status.BAD_PULSE:
+            return _pulse_refusal(self.model, name, self.run.time)
         inputs = self.system.inputs[:, self.run.node_at_fault]
         given = dict(zip(self.equations.inputs, inputs, strict=True))
         rates = Program([limit.value for limit in balance.limits], self.known)(given)
@@ -232,4 +235,18 @@ class _Solver:
         if status == Status.CHATTER:
             cause = "a rounded quantity keeps jumping back and forth"
             return ComputationError(f"t = {self.run.time:.6g}", cause, "Smooth the rate.")
-        return blow_up(self.model, balance.names[self.run.unit_at_fault], self.run.time)
+        return blow_up(self.model, name, self.run.time)
+
+
+def _pulse_refusal(model: Model, name: str, time: float) -> ComputationError:
+    place = "lag()"
+    if name in model.stages:
+        place = f"stages.{name}"
+    elif name in model.variables:
+        place = f"variables.{name}"
+    cause = (
+        "individuals finish a stage all at once, so a rate that reads entries() or deaths() is "
+        "infinite"
+    )
+    remedy = "Cap the rate with min(), or spread them out, as a gamma duration does."
+    return ComputationError(f"{place} at t = {time:.6g}", cause, remedy)

@@ -125,7 +125,7 @@ class Queue(Delay):
 
     index: int
     is_counted: bool
-    """Whether any rate reads the unit's count."""
+    """Whether the unit's count is needed during a step, and not only for output."""
     hazard: int
     clock: int
     inflow: int
