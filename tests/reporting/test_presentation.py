@@ -1,6 +1,9 @@
 """How results print and draw themselves."""
 
 import ast
+import pickle
+import subprocess
+import sys
 from importlib import resources
 from pathlib import Path
 
@@ -55,6 +58,21 @@ def test_lifetimes_are_shown_in_continuous_time():
     assert "variance of lifespan 4 time units squared" in lines
     assert "variance of offspring 12 over a life" in lines
     assert "chance of maturing 1" in lines
+    assert "entropy" not in text
+
+
+def test_growth_over_a_cycle_is_printed_and_drawn():
+    result = instar.analyze(discrete({"n": {"produces": {"n": "1 + t % 2"}}}), cycle=2)
+    assert "life expectancy" in str(result)
+    assert "momentum" not in str(result)
+    assert result.plot().axes[0].get_title("left") == "Life cycle"
+
+
+def test_a_pickled_result_prints_in_a_fresh_process():
+    result = instar.analyze("two_stage")
+    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer), end='')"
+    printed = subprocess.check_output([sys.executable, "-c", code], input=pickle.dumps(result))
+    assert printed.decode().splitlines() == str(result).splitlines()
 
 
 def test_a_risk_that_is_withheld_is_drawn_by_its_limits():

@@ -44,6 +44,8 @@ class _Reader:
     def __init__(self, result: Analysis) -> None:
         self.result = result
         self.model = result.context.model
+        self.is_over_cycle = result.context.options.get("cycle") is not None
+        """Most keys are then withheld, and only the main ones are listed as missing."""
         self.missing: dict[str, list[str]] = {}
 
     def get(self, key: str) -> Any:
@@ -138,16 +140,7 @@ def describe_analysis(result: Analysis) -> Iterator[Block]:
         ),
         ("age of parents", "generation_time.parent_age", f"{times}, in the stable population"),
     )
-    yield from read.facts(
-        "A newborn's life",
-        ("life expectancy", "life_expectancy", times),
-        ("variance of lifespan", "lifespan.variance", f"{times} squared"),
-        ("longevity", "longevity", f"{times} until 1% are left"),
-        ("chance of maturing", "maturity.chance", ""),
-        ("age at maturity", "maturity.age", times),
-        ("variance of offspring", "lifetime_offspring.variance", "over a life"),
-        ("entropy", "entropy.keyfitz_discrete", "Keyfitz; below 1, mortality rises with age"),
-    )
+    yield from _newborn(read, times)
     yield from describe_intervals(result.intervals)
     yield from _stages(read)
     if means := read.get("mean_state"):
@@ -169,26 +162,36 @@ def describe_analysis(result: Analysis) -> Iterator[Block]:
             yield Paragraph(f"{', '.join(labels)}: {reason}.")
 
 
+def _newborn(read: _Reader, times: str) -> Iterator[Block]:
+    rows = [("life expectancy", "life_expectancy", times)]
+    if not read.is_over_cycle:
+        rows += [
+            ("variance of lifespan", "lifespan.variance", f"{times} squared"),
+            ("longevity", "longevity", f"{times} until 1% are left"),
+            ("chance of maturing", "maturity.chance", ""),
+            ("age at maturity", "maturity.age", times),
+            ("variance of offspring", "lifetime_offspring.variance", "over a life"),
+        ]
+        if read.model.time == "discrete":
+            remark = "Keyfitz; below 1, mortality rises with age"
+            rows.append(("entropy", "entropy.keyfitz_discrete", remark))
+    yield from read.facts("A newborn's life", *rows)
+
+
 def _short_run(read: _Reader, times: str) -> Iterator[Block]:
-    yield from read.facts(
-        "The short run, relative to steady growth",
-        ("damping ratio", "damping_ratio", "the larger, the sooner the structure settles"),
-        ("time to converge", "transients.time_to_converge", f"{times} for waves to fall to 1%"),
-        (
-            "reactivity",
-            "transients.reactivity.upper",
-            "the most that one step can add, as a factor",
-        ),
-        ("amplification", "transients.amplification.bound", "the greatest factor at any time"),
-        ("attenuation", "transients.attenuation.bound", "the least factor at any time"),
-        ("inertia, upper", "transients.inertia.upper", "the greatest lasting factor"),
-        ("inertia, lower", "transients.inertia.lower", "the least lasting factor"),
-        (
-            "momentum",
-            "transients.momentum",
-            "final size over present, if births moved to replacement",
-        ),
-    )
+    rows = [("damping ratio", "damping_ratio", "the larger, the sooner the structure settles")]
+    transients = [
+        ("time to converge", "time_to_converge", f"{times} for waves to fall to 1%"),
+        ("reactivity", "reactivity.upper", "the most that one step can add, as a factor"),
+        ("amplification", "amplification.bound", "the greatest factor at any time"),
+        ("attenuation", "attenuation.bound", "the least factor at any time"),
+        ("inertia, upper", "inertia.upper", "the greatest lasting factor"),
+        ("inertia, lower", "inertia.lower", "the least lasting factor"),
+        ("momentum", "momentum", "final size over present, if births moved to replacement"),
+    ]
+    if not read.is_over_cycle:
+        rows += [(label, f"transients.{key}", remark) for label, key, remark in transients]
+    yield from read.facts("The short run, relative to steady growth", *rows)
 
 
 def _stages(read: _Reader) -> Iterator[Block]:
