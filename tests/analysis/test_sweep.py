@@ -46,6 +46,11 @@ def test_a_hypercube_and_scenarios():
         sweep("ricker", ["r=1:2:2000", "capacity=1:2:2000"])
 
 
+def test_sobol_indices_of_one_parameter_are_withheld():
+    result = sweep("two_stage", "fertility=1:2", design="sobol", samples=2, seed=1)
+    assert "one parameter" in result.undefined["sobol"]
+
+
 def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch, run):
     analyze, seen, output = instar.analyze, [], tmp_path / "out.csv"
 

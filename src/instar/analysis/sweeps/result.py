@@ -86,6 +86,8 @@ class Sweep(Result):
         """For each result, the `first_order` and `total_order` index of each parameter."""
         if self._options["design"] != "sobol":
             raise Undefined("it needs the design sobol")
+        if len(self.points) == 1:
+            raise Undefined("there is one parameter, which explains all the variance")
         return {
             name: self._attempt(f"sobol.{name}", functools.partial(self._indices, values))
             for name, values in self._numeric().items()

@@ -26,7 +26,7 @@ def _first(result: Sweep) -> tuple[str, Floats]:
 
 def indices(result: Sweep, axes: Axes) -> None:
     name, _ = _first(result)
-    found = (result.sobol or {}).get(name)
+    found = result.sobol.get(name) if result.sobol else None
     if not found:
         raise Undefined("there are no Sobol indices")
     rows = np.arange(len(result.points))
