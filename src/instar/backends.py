@@ -14,12 +14,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from instar.arrays import Floats
-from instar.discrete.kernels import mesh_choice
 from instar.discrete.projection.matrix import SteadyRates
 from instar.discrete.projection.transitions import transitions_of
 from instar.errors import InputError, Notice, Undefined
 from instar.expressions.trees import find
-from instar.lifecycle.interpret import all_roots, life_cycle
+from instar.lifecycle.interpret import all_roots, has_state, life_cycle
 from instar.model.matrix import MatrixStages
 from instar.model.model import Model
 
@@ -47,7 +46,7 @@ class Kind(Enum):
 def kind_of(model: Model) -> Kind:
     if model.time == "continuous":
         return Kind.CONTINUOUS
-    return Kind.KERNEL if mesh_choice.has_state(model) else Kind.MATRIX
+    return Kind.KERNEL if has_state(model) else Kind.MATRIX
 
 
 # What a model has
@@ -137,6 +136,8 @@ def matrix_rates(model: Model, at: float | None = None) -> SteadyRates:
 
 def steady_rates(model: Model, at: float | None, midpoints: Any) -> SteadyRates:
     """The rates of a matrix, or of a kernel on a fixed mesh."""
+    from instar.discrete.kernels import mesh_choice
+
     if kind_of(model) is Kind.CONTINUOUS:
         raise Undefined("only stages in discrete time make a matrix")
     return mesh_choice.steady_rates(model, at, midpoints)
@@ -214,7 +215,7 @@ def affordable_rtol(model: Model) -> float:
     """As tight as the model's method can afford over hundreds of runs."""
     if kind_of(model) is not Kind.CONTINUOUS:
         return DEFAULT_RTOL
-    return 1e-3 if mesh_choice.has_state(model) else 1e-8
+    return 1e-3 if has_state(model) else 1e-8
 
 
 # Random runs
@@ -261,6 +262,7 @@ def _in_leaps(
 
 
 def _in_steps(model: Model, options: Mapping[str, Any], watch: Watch) -> RandomEngine:
+    from instar.discrete.kernels.mesh_choice import MeshChoice
     from instar.discrete.kernels.mesh_transitions import MeshTransitions
     from instar.discrete.stepping.stepper import Stepper
     from instar.discrete.stepping.trajectory import census_times, output_steps
@@ -281,7 +283,7 @@ def _in_steps(model: Model, options: Mapping[str, Any], watch: Watch) -> RandomE
     if kind_of(model) is Kind.MATRIX:
         engine = ClassReplicates(Stepper(transitions), shown, watch, is_whole, seed)
     else:
-        choice = mesh_choice.MeshChoice(transitions, options.get("mesh"), founded=True)
+        choice = MeshChoice(transitions, options.get("mesh"), founded=True)
         stepper = Stepper(MeshTransitions(transitions, choice.meshes(0 if choice.fixed else 1)))
         engine = (AgentReplicates if is_whole else MeshReplicates)(stepper, shown, watch, seed)
     return RandomEngine(engine, census_times(shown, model.step), notices)

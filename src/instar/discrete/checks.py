@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from instar.discrete.demography.structure import structure_notices
-from instar.discrete.kernels.mesh_choice import has_state, steady_rates
+from instar.discrete.kernels.mesh_choice import steady_rates
 from instar.discrete.stepping.stepper import initial_vector
 from instar.errors import InputError, Notice, Undefined
+from instar.lifecycle.interpret import has_state
 from instar.model import rules
 from instar.model.model import Model, scope_of
 from instar.model.stage import outflows

@@ -332,3 +332,12 @@ class _StepReader(_Reader):
                 applies=finished,
             )
             yield self._placed(move, carried | self.given(flow))
+
+
+def has_state(model: Model) -> bool:
+    """Whether any stage has a continuous state, such as size."""
+    return scope_of(model).remember(_has_state, model)
+
+
+def _has_state(model: Model) -> bool:
+    return any(stage.state for stage in rules.written_stages(scope_of(model)).values())

@@ -9,10 +9,10 @@ import numpy as np
 
 from instar.arrays import Floats, Ints, accumulate
 from instar.discrete.demography.lifetime import Lifetime
-from instar.discrete.kernels.mesh_choice import has_state
 from instar.discrete.projection.matrix import Projection, SteadyRates
 from instar.discrete.stepping.stepper import initial_vector
 from instar.errors import InputError, Notice, Undefined, listing, suggest
+from instar.lifecycle.interpret import has_state
 from instar.model.entries import Entries
 from instar.model.matrix import MatrixStages
 from instar.model.model import Model, with_warnings

@@ -20,7 +20,7 @@ from instar.evaluation.operations import Value
 from instar.evaluation.thresholds import CONDITIONS, jumps, may_peak, thresholds
 from instar.expressions.trees import Expr, find, leaf
 from instar.lifecycle import steady
-from instar.lifecycle.interpret import all_roots
+from instar.lifecycle.interpret import all_roots, has_state
 from instar.model import fields, rules
 from instar.model.model import Model, scope_of
 
@@ -49,14 +49,6 @@ class _Axis(NamedTuple):
     @property
     def is_smooth(self) -> bool:
         return self.width * _MOST_GAUSS > 3 * (self.high - self.low)
-
-
-def has_state(model: Model) -> bool:
-    return scope_of(model).remember(_has_state, model)
-
-
-def _has_state(model: Model) -> bool:
-    return any(stage.state for stage in rules.written_stages(scope_of(model)).values())
 
 
 class MeshChoice:

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from instar.arrays import Floats
-from instar.discrete.kernels.mesh_choice import MeshChoice, has_state
+from instar.discrete.kernels.mesh_choice import MeshChoice
 from instar.discrete.kernels.mesh_transitions import MeshTransitions, constant_evaluator
 from instar.discrete.projection.transitions import Term, Transitions, transitions_of
 from instar.discrete.stepping.stepper import Step, Stepper, initial_vector
@@ -19,7 +19,7 @@ from instar.evaluation.operations import Value
 from instar.expressions.distributions import arrival_parts
 from instar.expressions.trees import TIME, ZERO, Expr, find, leaf
 from instar.lifecycle.fates import Kind
-from instar.lifecycle.interpret import all_roots
+from instar.lifecycle.interpret import all_roots, has_state
 from instar.lifecycle.steady import held_values
 from instar.model.model import Model
 from instar.numerics.continuation.dynamics import MOST_CLASSES, Dynamics, check_size, tensor

@@ -10,12 +10,13 @@ import numpy as np
 
 from instar import limits
 from instar.arrays import Floats
-from instar.discrete.kernels.mesh_choice import MeshChoice, has_state
+from instar.discrete.kernels.mesh_choice import MeshChoice
 from instar.discrete.kernels.mesh_transitions import MeshTransitions, eviction_notices
 from instar.discrete.projection.transitions import transitions_of
 from instar.discrete.stepping.movement import KernelMovement
 from instar.discrete.stepping.stepper import Stepper, initial_vector
 from instar.errors import InputError, Notice
+from instar.lifecycle.interpret import has_state
 from instar.model.matrix import MatrixStages
 from instar.model.model import Model
 from instar.numerics.trajectory import StateCourse, Trajectory, check_output_size
