@@ -102,7 +102,7 @@ def _horizon(ladder: Ladder, life_expectancy: float) -> float:
         if run.alive[-1] < _LEFT_AT_END:
             break
         horizon *= _HORIZON_GROWTH
-    rows_needed = min(np.sum(run.alive >= _LEFT_AT_END) + 1, _ROWS)
+    rows_needed = min(int(np.sum(run.alive >= _LEFT_AT_END)) + 1, _ROWS)
     return _rounded_up(horizon * rows_needed / _ROWS)
 
 

@@ -136,7 +136,7 @@ class _StageMesh:
         self._choices = _choices(self._law)
         edges = self._edges(known, cells_per_trait)
         self._shape = tuple(len(own) - 1 for own in edges)
-        self._ending_shares = np.zeros(0)
+        self._ending_shares: Floats = np.zeros(0)
         """By cell of age, the share of those who pass its upper edge that end the stage there."""
         if self._choices:
             self._ending_shares = _land_on_choices(edges[0], self._choices)

@@ -128,5 +128,5 @@ def _pairs_along(path: Path, mean: Floats) -> float:
     for route, target, quadrature, rates in path.schedules:
         earlier = before_ending if route.at_end else before_living
         later = 1 if route.is_birth else mean[target]
-        pairs += later * (rates * earlier) @ quadrature.weights()
+        pairs += float(later * (rates * earlier) @ quadrature.weights())
     return pairs

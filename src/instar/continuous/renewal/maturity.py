@@ -94,7 +94,8 @@ class _Immature:
         is_fertile = fertility > 0
         self.onset_chance[is_fertile] = 1
         moves = network.jumps + network.entrances.rates(network.cells, self._quiet_moves)
-        is_onset = is_fertile & (network.jumps @ (np.isfinite(network.loss) & ~is_fertile) > 0)
+        is_barren = np.isfinite(network.loss) & ~is_fertile
+        is_onset = is_fertile & (network.jumps @ is_barren.astype(float) > 0)
         if np.any(fertility[is_onset] < _UNDERFLOW):
             raise Undefined(_NO_THRESHOLD)
         waiting = np.flatnonzero(~is_fertile)

@@ -218,8 +218,8 @@ class Network:
         exposure = np.where(np.isinf(self.loss), moments, time)
         memoryless = self.memoryless
         loops = Entries(self.size, memoryless, memoryless, self._reentry * time[memoryless])
-        moves = []
-        births = []
+        moves: list[tuple[int, int, float]] = []
+        births: list[tuple[int, int, float]] = []
         for node, (way, schedules) in self.paths.items():
             time[node] = way.lived.weights(discount) @ way.lived.ages**power
             for route, target, quadrature, rates in schedules:
@@ -246,7 +246,7 @@ class Network:
     def flows_per_visit(self, routes: Callable[[Life], list[Route]]) -> Entries:
         """The expected flows along some routes of each stage, during one visit to each node."""
         along_paths = [
-            (schedule.target, node, schedule.rates @ schedule.quadrature.weights())
+            (schedule.target, node, float(schedule.rates @ schedule.quadrature.weights()))
             for node, (way, _) in self.paths.items()
             for schedule in self.entrances.path(way, routes(way.life)).schedules
         ]

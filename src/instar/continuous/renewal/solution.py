@@ -114,7 +114,7 @@ class Renewal:
     @cached_property
     def _endless_breeders(self) -> Mask:
         found = self.network.endless.copy()
-        for node in np.flatnonzero(found):
+        for node in np.flatnonzero(found).tolist():
             found[node] = _keeps_breeding(self.network.paths[node])
         return found
 
