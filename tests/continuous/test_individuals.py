@@ -52,7 +52,7 @@ def watched(model, until, count, **watch):
         ("1 + sin(3 * t)", 2 + (1 - np.cos(6)) / 3),
         ("interp(t, [0, 2], [0.5, 1])", 1.5),
         ("500 * (t > 1.3) * (t < 1.302)", 1),
-        ("5 * logistic(200 * (t - 1.2)) * logistic(200 * (1.4 - t))", 1),
+        ("50 * logistic(2000 * (t - 1.3)) * logistic(2000 * (1.32 - t))", 1),
         ("age ** 2 / 2", 4 / 3),
         ("50 * (age > 0.7) * (age < 0.72)", 1),
         ("level", 1 - np.exp(-2)),
