@@ -10,23 +10,12 @@ import pytest
 # A pattern in the name of a case, the questions, and what is wrong.
 FAULTS = [
     ("^continuous", "lives, maturity", "Continuous time has no lifespans or maturity"),
-    (
-        "^continuous.*(lag of|density by|in a rate)",
-        "exact, viability",
-        "Exact events refuse `lag`, `density`, and rates that use `entries` or `deaths`",
-    ),
     ("^continuous.*(duration choice|choice of)", "all", "Most methods refuse `choice` durations"),
     ("pdf with eviction", "all", 'A `pdf` with eviction "lose" keeps its tail'),
     ("eviction, lose", "lives", "The variance of lifetime offspring ignores evicted newborn"),
     ("^continuous.*event", "leap, converted risk", "Steps turn an event into independent births"),
     ("way through development", "simulate, delay", "`delay` ignores the progress of founders"),
-    (
-        "founders at an age in",
-        "exact, viability",
-        "Exact events lose founders who are given an age",
-    ),
     ("^continuous.*density by age", "leslie", "`leslie` gives zeros with `density`"),
-    ("^continuous.*interp( |$)", "exact, viability", "Exact events fail on `interp`"),
     (" with .*(negative|above 1)", "all", "Some engines accept an impossible rate"),
     ("in continuous time$", "check", "A `litter` or `eviction` that does nothing earns no warning"),
     ("a choice of one", "equilibrium", "`equilibrium` refuses `choice` durations"),
