@@ -59,9 +59,10 @@ def watched(model, until, count, **watch):
     ],
 )
 def test_survival_follows_the_integrated_hazard(mortality, hazard):
-    """One individual a run, so that no other's events shorten the steps."""
+    """One individual a run, and no needless variable, so that nothing else shortens the steps."""
     stage = {"duration": 100, "mortality": mortality, "initial": 1}
-    model = continuous({"n": stage}, variables={"level": {"initial": 1, "change": "-level"}})
+    variables = {"level": {"initial": 1, "change": "-level"}} if mortality == "level" else {}
+    model = continuous({"n": stage}, variables=variables)
     assert_share(runs_of(model, 2, 1500)["n"][:, -1].sum(), 1500, np.exp(-hazard))
 
 
