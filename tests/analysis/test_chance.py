@@ -333,19 +333,11 @@ def test_management_scenarios_share_their_weather():
 
 def fade_outs(city, shape, **options):
     """Spells of three weeks without a case, per year."""
-    result = simulate(
-        "measles",
-        7 * 1040,
-        every=7,
-        individuals=True,
-        replicates=6,
-        seed=1,
-        set={"city": city, "shape": shape},
-        **options,
-    )
-    quiet = np.lib.stride_tricks.sliding_window_view(
-        result.to_xarray().cases.values[:, 104:] == 0, 4, axis=1
-    )
+    words = instar.example("measles").with_parameters(city=city, shape=shape).to_dict()
+    model = instar.Model(**words, variables={"so_far": {"change": "entries(infectious)"}})
+    runs = simulate(model, 7 * 1040, every=7, individuals=True, replicates=6, seed=1, **options)
+    weekly = np.diff(runs.to_xarray().so_far.values[:, 103:], axis=1)
+    quiet = np.lib.stride_tricks.sliding_window_view(weekly == 0, 4, axis=1)
     return (quiet[..., 1:].all(axis=2) & ~quiet[..., 0]).mean() * 52
 
 

@@ -165,3 +165,9 @@ def test_an_event_without_offspring_is_not_breeding():
     event = {"rate": 0.5, "produces": {"a": "age >= 2"}, "becomes": {"a": 1}}
     maturity = analyze(discrete({"a": {"ages": [0, 3], "events": {"e": event}}})).maturity
     assert (maturity.chance, maturity.age) == close((0.125, 3))
+
+
+def test_a_table_of_two_knots_along_a_trait():
+    words = {"duration": 2, "mortality": "interp(age, [0, 2], [0, 1])", "next": "b"}
+    model = continuous({"a": words, "b": {"mortality": 1, "produces": {"a": "3 / (1 + b)"}}})
+    assert instar.equilibrium(model).values["b"] == close(3 / np.e - 1)

@@ -121,7 +121,8 @@ def _changes(
 ) -> list[float]:
     found: list[float] = []
     for program in _of_trait_alone(nodes, trait, known):
-        (values,) = program({trait: points})
+        # A table of two knots has one segment, which comes as one number.
+        values = np.broadcast_to(program({trait: points})[0], points.shape)
         changes = np.flatnonzero(np.abs(np.diff(values)) > 0)[:most]
         if not len(changes):
             continue

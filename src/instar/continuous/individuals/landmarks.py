@@ -15,7 +15,7 @@ from instar.arrays import Floats
 from instar.environment import inputs
 from instar.evaluation.evaluate import Known, Program
 from instar.evaluation.thresholds import between_jumps, thresholds
-from instar.expressions.trees import TIME, ZERO, Expr, find, fold, substitute, walk
+from instar.expressions.trees import TIME, Expr, fold, walk
 from instar.model.environment import Record
 from instar.model.model import Model
 
@@ -64,10 +64,7 @@ def stride(roots: Sequence[Expr], trait: Expr, low: float, high: float, known: K
 
 
 def _reading(roots: Sequence[Expr], axis: Expr) -> list[Expr]:
-    """The roots that read this axis. In a table of two knots there is no segment to look for."""
-    tables = [node for node in find(roots, "locate") if len(node.args[1].args) == 2]
-    only_segment = dict.fromkeys(tables, ZERO)
-    return [substitute(root, only_segment) for root in roots if axis in walk([root])]
+    return [root for root in roots if axis in walk([root])]
 
 
 def _finite_parts(low: float, high: float) -> list[tuple[float, float]]:

@@ -224,7 +224,7 @@ class Network:
             time[node] = way.lived.weights(discount) @ way.lived.ages**power
             for route, target, quadrature, rates in schedules:
                 flow = rates @ (quadrature.weights(discount) * quadrature.ages**power)
-                (births if route.is_birth else moves).append((target, node, flow))
+                (births if route.is_birth else moves).append((target, node, float(flow)))
         return Kernel(
             self.moves.columns_scaled(exposure) + self._matrix(moves) + loops,
             self.births.columns_scaled(exposure) + self._matrix(births),
