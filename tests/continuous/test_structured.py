@@ -92,9 +92,12 @@ def test_an_age_model_converts_to_a_leslie_model(tmp_path):
     [("ebt", 0, 2.8), ("ebt", 1, 1.8), ("grid", 0, 1.9), ("grid", 1, 1.7), ("leslie", 0, 0.9)],
 )
 def test_orders_against_an_exact_solution(method, jump, order):
-    stage = {"state": {"a": [0, 12]}, "growth": {"a": 1},
-    "mortality": f"0.05 * a + {jump} * 0.5 * (a > 4.1)",
-             "initial": {"density": "exp(-2 * (a - 3) ** 2)"}}  # fmt: skip
+    stage = {
+        "state": {"a": [0, 12]},
+        "growth": {"a": 1},
+        "mortality": f"0.05 * a + {jump} * 0.5 * (a > 4.1)",
+        "initial": {"density": "exp(-2 * (a - 3) ** 2)"},
+    }
     exact = quad(
         lambda a: np.exp(
             -2 * (a - 3) ** 2 - 0.05 * (3 * a + 4.5) - jump * 0.5 * np.clip(a - 1.1, 0, 3)
@@ -113,15 +116,24 @@ def test_orders_against_an_exact_solution(method, jump, order):
 
 @pytest.mark.parametrize("method", ["ebt", "grid"])
 def test_numbers_are_conserved_to_round_off(method):
-    model = continuous({
-        "small": {"state": {"z": [0, 2]}, "growth": {"z": "0.3 + z * (1 + sin(t)) / 4"},
-        "next": "large",
-                  "initial": [{"count": 5, "z": "uniform(0, 1)"}, {"count": 1, "z": 0.3}]},
-        "large": {"state": {"z": [1, 9]}, "growth": {"z": "-0.5"}, "next": "resting",
-        "becomes": {"resting": "0.1 * z"}},
-        "resting": {"duration": 1.3, "next": "done"},
-        "done": {"becomes": {"small": {"rate": 0.2, "z": 0}}},
-    })  # fmt: skip
+    model = continuous(
+        {
+            "small": {
+                "state": {"z": [0, 2]},
+                "growth": {"z": "0.3 + z * (1 + sin(t)) / 4"},
+                "next": "large",
+                "initial": [{"count": 5, "z": "uniform(0, 1)"}, {"count": 1, "z": 0.3}],
+            },
+            "large": {
+                "state": {"z": [1, 9]},
+                "growth": {"z": "-0.5"},
+                "next": "resting",
+                "becomes": {"resting": "0.1 * z"},
+            },
+            "resting": {"duration": 1.3, "next": "done"},
+            "done": {"becomes": {"small": {"rate": 0.2, "z": 0}}},
+        }
+    )
     for series, _ in runs(model, 12, method, range(3)):
         assert sum(series.values()) == close(np.full(5, 6), 1e-12)
         assert series["done"].max() > 1
@@ -147,11 +159,14 @@ def test_diffusion_spreads_at_the_stated_rate():
         simulate("diffusion", 4, method="ebt")
 
 
-@pytest.mark.parametrize("method", ["ebt", "grid"])
+@pytest.mark.parametrize("method", ["ebt", pytest.param("grid", marks=pytest.mark.long)])
 def test_growth_stalls_at_the_asymptote_and_nobody_leaves(method):
     stage = {"state": {"z": [0, 1]}, "growth": {"z": "1 - z"}, "immigration": {"rate": 1, "z": 0}}
     result = simulate(
-        continuous({"n": stage}, define={"sizes": "total(n, z)"}), 30, method=method, rtol=1e-3
+        continuous({"n": stage}, define={"sizes": "total(n, z)"}),
+        30,
+        method=method,
+        rtol=1e-3,
     )
     assert (result.series["n"][-1], result.series["sizes"][-1]) == close((30, 29), 1e-3)
 
@@ -176,9 +191,13 @@ def test_competition_within_a_cohort_has_a_closed_form():
         "mortality": 0.2,
         "produces": {"larva": 9.4},
     }
-    twin = continuous({"larva": {"duration": 28,
-    "next": {"adult": "1 / (1 + 0.056 * lag(eggs, 28))"}}, "adult": adult},
-                      define={"eggs": "entries(larva)"})  # fmt: skip
+    twin = continuous(
+        {
+            "larva": {"duration": 28, "next": {"adult": "1 / (1 + 0.056 * lag(eggs, 28))"}},
+            "adult": adult,
+        },
+        define={"eggs": "entries(larva)"},
+    )
     result, exact = (
         simulate("plodia_cohort_density", 100, every=10, rtol=1e-3),
         simulate(twin, 100, every=10).series["adult"],
@@ -333,3 +352,94 @@ def test_error_covers_steps_that_the_outputs_set():
     stage = {"state": {"z": [0, 10]}, "growth": {"z": 1}, "initial": {"count": 1, "z": 0}}
     result = simulate(continuous({"P": {**stage, "mortality": "z"}}), 5)
     assert covered(result, "P", np.exp(-(result.time**2) / 2))
+
+
+@pytest.mark.parametrize("method", ["ebt", "grid", "leslie"])
+def test_density_in_a_stage_with_a_duration(method):
+    stage = {"duration": 1.5, "mortality": "0.1 * density(a)", "immigration": 1}
+    result = simulate(continuous({"a": stage}), 3, every=1, method=method, rtol=1e-3)
+    assert result.series["a"] == close(10 * np.log1p(0.1 * np.minimum(result.time, 1.5)), 1e-3)
+
+
+AGED = {"duration": 5, "initial": {"count": 1, "age": "uniform(0, 1)"}}
+NOT_A_NUMBER = r" at t = (1|0\.99).*not a number"
+
+
+@pytest.mark.parametrize("method", ["ebt", "grid", "leslie"])
+@pytest.mark.parametrize(
+    ("stage", "message"),
+    [
+        ({"duration": 5, "immigration": "-t"}, "a.immigration at t = .*the rate is -"),
+        ({"immigration": "sqrt(1 - t)"}, "a.immigration" + NOT_A_NUMBER),
+        (AGED | {"mortality": "sqrt(1 - t)"}, "a.mortality" + NOT_A_NUMBER),
+        (AGED | {"mortality": "sqrt(2 - age)"}, "a.mortality at t = .*not a number"),
+        (AGED | {"produces": {"a": "sqrt(-1 - t)"}}, "a.produces.a at t = 0: .*not a number"),
+        (AGED | {"next": {"a": "sqrt(1 - t)"}}, "a.next.* at t = .*not a number"),
+    ],
+)
+def test_an_impossible_rate_is_refused_with_its_place(method, stage, message):
+    with pytest.raises(InputError, match=message):
+        simulate(continuous({"a": stage}), 6, every=3, method=method)
+
+
+@pytest.mark.parametrize("method", ["ebt", "grid"])
+def test_growth_that_is_not_a_number_is_refused(method):
+    stage = {"state": {"z": [0, 9]}, "growth": {"z": "sqrt(1 - t)"}}
+    stage["initial"] = {"count": 1, "z": 1}
+    with pytest.raises(InputError, match="a.growth.z" + NOT_A_NUMBER):
+        simulate(continuous({"a": stage}), 2, every=1, method=method)
+
+
+@pytest.mark.parametrize("method", ["ebt", "grid", "leslie"])
+def test_a_population_that_blows_up_is_named(method):
+    model = continuous({"calm": {"initial": 1}, "a": {"produces": {"a": "a"}, "initial": 1}})
+    with pytest.raises(instar.ComputationError, match=r"stages.a at t = .*blows up"):
+        simulate(model, 3, every=1, method=method)
+
+
+@pytest.mark.parametrize(
+    "founders",
+    [
+        {"count": 1, "z": "uniform(0, 2)"},
+        [{"count": 0.5, "z": z} for z in (1 - 3**-0.5, 1 + 3**-0.5)],
+    ],
+    ids=["spread", "two sizes"],
+)
+def test_those_who_leave_together_keep_their_own_sizes(founders):
+    young = {"duration": 1, "state": {"z": [0, 2]}, "next": "old", "initial": founders}
+    model = continuous(
+        {"young": young, "old": {"state": {"z": [0, 2]}}}, define={"squares": "total(old, z^2)"}
+    )
+    assert simulate(model, 2, every=2, rtol=1e-2).series["squares"][-1] == close(4 / 3, 1e-2)
+
+
+SIZED = {"state": {"z": [0, 4]}, "growth": {"z": 1}, "immigration": {"rate": 1, "z": 0.5}}
+
+
+@pytest.mark.parametrize(
+    ("young", "growth", "squares"),
+    [
+        (SIZED | {"state": {"z": [0, 2.5]}}, 1, (5.5**3 - 2.5**3) / 3),
+        (SIZED | {"duration": 2}, 0, 3 * 2.5**2),
+        (SIZED | {"duration": 2, "growth": {"z": "z / 2"}}, 0, 3 * (0.5 * np.e) ** 2),
+        (SIZED | {"duration": 2, "immigration": {"rate": 1, "z": "t / 2"}}, 0, (3.5**3 - 8) / 1.5),
+    ],
+    ids=["at a size", "after a time", "with faster growth", "from a changing size"],
+)
+def test_cohorts_carry_their_size_into_the_next_stage(young, growth, squares):
+    old = {"state": {"z": [0, 9]}, "growth": {"z": growth}}
+    model = continuous(
+        {"young": young | {"next": "old"}, "old": old}, define={"squares": "total(old, z^2)"}
+    )
+    result = simulate(model, 5, every=5)
+    assert result.method == "ebt"
+    assert result.series["squares"][-1] == close(squares, 1e-4)
+
+
+@pytest.mark.parametrize("method", ["ebt", "grid"])
+def test_growth_from_nothing_is_no_blow_up(method):
+    model = continuous(
+        {"a": {"immigration": "t^2"}}, variables={"v": {"change": "t^3", "initial": 0}}
+    )
+    series = simulate(model, 3, every=3, method=method).series
+    assert (series["a"][-1], series["v"][-1]) == close((9, 81 / 4))

@@ -48,41 +48,64 @@ def _has_traits(train: Train, stage: int) -> bool:
 
 
 @inner
-def _add_leaver(field: Field, train: Train, stage: int, cohort: int, weight: float) -> None:
-    """A trait that is within a cohort's width of an end of its range is put at that end."""
-    leavers = len(train.counts) + stage
-    i = field.used[leavers]
-    field.used[leavers] += 1
-    field.points[leavers, Row.WEIGHT, i] = weight
-    for trait in range(TRAITS):
-        low, high = train.bounds[stage, trait]
-        value = train.shape[stage, Cohort.MEAN + trait, cohort]
-        width = 2 * abs(train.shape[stage, Cohort.REACH + trait, cohort])
-        if value + width > high:
-            value = high
-        elif value - width < low:
-            value = low
-        field.points[leavers, Row.FIRST + trait, i] = value
+def _middle_of_outside(low: float, high: float) -> float:
+    """The mean s of those beyond the part of a cohort that is inside its stage."""
+    return (high + 1) / 2 if high < 1 else (low - 1) / 2
 
 
 @inner
-def expect_leavers(field: Field, train: Train, width: float) -> None:
+def _add_leaver(
+    field: Field, train: Train, slopes: Floats, stage: int, cohort: int, place: float, weight: float
+) -> None:
+    """The members of a cohort at s = place, in the state that they have on reaching the end."""
+    leavers = len(train.counts) + stage
+    point = field.points[leavers, :, field.used[leavers]]
+    field.used[leavers] += 1
+    point[Row.WEIGHT] = weight
+    shape = train.shape[stage, :, cohort]
+    wait = math.inf
+    ending = TRAITS
+    for trait in range(TRAITS):
+        value = shape[Cohort.MEAN + trait] + place * shape[Cohort.REACH + trait]
+        point[Row.FIRST + trait] = value
+        speed = train.exit_speeds[stage, trait, cohort]
+        end = train.bounds[stage, trait, int(speed > 0)]
+        if speed != 0 and (end - value) / speed < wait:
+            wait = (end - value) / speed
+            ending = trait
+    slope = slopes[stage, :, cohort]
+    for trait in range(TRAITS):
+        low, high = train.bounds[stage, trait]
+        value = point[Row.FIRST + trait]
+        if trait == ending:
+            value = high if train.exit_speeds[stage, trait, cohort] > 0 else low
+        elif wait < math.inf:
+            value += wait * (slope[Cohort.MEAN + trait] + place * slope[Cohort.REACH + trait])
+        point[Row.FIRST + trait] = min(max(value, low), high)
+
+
+@inner
+def expect_leavers(field: Field, train: Train, slopes: Floats, width: float) -> None:
     """The flow out of each stage in the coming step, if speeds stay as they are. What really leaves
     is settled afterwards, so that nobody is lost or made."""
     for stage in range(len(train.counts)):
         field.used[len(train.counts) + stage] = 0
         for i in range(train.gates[stage], train.counts[stage]):
-            flow = 0.0
-            if not _is_point(train, stage, i):
-                low, high = part_inside(train, stage, i, width)
-                flow = train.shape[stage, Cohort.NUMBER, i] * (1 - (high - low) / 2) / width
-            train.notes[stage, i].outflow = flow
-            if flow > 0:
-                _add_leaver(field, train, stage, i, flow)
+            note = train.notes[stage, i]
+            note.outflow = 0.0
+            if _is_point(train, stage, i):
+                continue
+            low, high = part_inside(train, stage, i, width)
+            note.outflow = train.shape[stage, Cohort.NUMBER, i] * (1 - (high - low) / 2) / width
+            if note.outflow > 0:
+                place = _middle_of_outside(low, high)
+                _add_leaver(field, train, slopes, stage, i, place, note.outflow)
 
 
 @inner
-def trim_leavers(field: Field, train: Train, values: Floats, width: float, points: bool) -> bool:
+def trim_leavers(
+    field: Field, train: Train, values: Floats, slopes: Floats, width: float, points: bool
+) -> bool:
     """Cut off what has passed the end of its range, from the cohorts that are `points` or from the
     others. Those who were not expected become the leavers. Says whether there are any."""
     found = False
@@ -98,7 +121,8 @@ def trim_leavers(field: Field, train: Train, values: Floats, width: float, point
             owed = own[Cohort.NUMBER, i] * (1 - staying) - note.outflow * width
             if owed != 0 or staying < 1:
                 found = True
-                _add_leaver(field, train, stage, i, owed * _INSTANT)
+                place = _middle_of_outside(low, high)
+                _add_leaver(field, train, slopes, stage, i, place, owed * _INSTANT)
                 own[Cohort.NUMBER, i] *= staying
                 for trait in range(TRAITS):
                     own[Cohort.MEAN + trait, i] += own[Cohort.REACH + trait, i] * (low + high) / 2
@@ -126,6 +150,19 @@ def _new_cohort(
 
 
 @inner
+def _follow_gate(field: Field, train: Train, stage: int, gate: int, values: Floats) -> None:
+    """Note a gate's present state, if it has one. An open cohort that is empty starts there."""
+    row = train.gate_row[stage] + INFLOW_ROWS * gate
+    is_known = field.whole[row, 0] > 0 or not train.is_carried[stage, gate]
+    for trait in range(TRAITS):
+        if is_known:
+            train.gate_state[stage, gate, trait] = field.whole[row + 1 + trait, 0]
+        if values[Cohort.NUMBER, gate] == 0:
+            values[Cohort.MEAN + trait, gate] = 0.0
+            values[Cohort.REACH + trait, gate] = train.gate_state[stage, gate, trait]
+
+
+@inner
 def _arrived(flow: float) -> float:
     """The number that a flow brings from the leavers."""
     return flow / _INSTANT if abs(flow) > _LEAST_INSTANT else 0.0
@@ -149,31 +186,25 @@ def deliver_leavers(
                 for trait in range(TRAITS):
                     own[Cohort.MEAN + trait, i] = field.whole[row + 1 + trait, 0]
             else:
+                if train.is_carried[stage, gate] and own[Cohort.NUMBER, gate] == 0:
+                    _follow_gate(field, train, stage, gate, own)
                 own[Cohort.NUMBER, gate] += number
                 for trait in range(TRAITS):
                     own[Cohort.MEAN + trait, gate] += number * field.whole[row + 1 + trait, 0]
 
 
 @inner
-def follow_gates(field: Field, train: Train, values: Floats) -> None:
-    """Note each gate's present state. An open cohort that is empty starts from there."""
+def follow_gates(field: Field, train: Train, values: Floats, only_carried: bool) -> None:
     for stage in range(len(train.counts)):
-        if not _has_traits(train, stage):
-            continue
         for gate in range(train.gates[stage]):
-            row = train.gate_row[stage] + INFLOW_ROWS * gate
-            for trait in range(TRAITS):
-                state = field.whole[row + 1 + trait, 0]
-                train.gate_state[stage, gate, trait] = state
-                if values[stage, Cohort.NUMBER, gate] == 0:
-                    values[stage, Cohort.MEAN + trait, gate] = 0.0
-                    values[stage, Cohort.REACH + trait, gate] = state
+            if train.is_carried[stage, gate] or not only_carried:
+                _follow_gate(field, train, stage, gate, values[stage])
 
 
 @inner
 def close_cohorts(field: Field, train: Train, values: Floats, evenly: bool) -> None:
-    """Move the members of each open cohort to a new, closed one. They keep their mean, or else lie
-    `evenly` between the gate and the first arrival."""
+    """After `follow_gates`: move the members of each open cohort to a new, closed one. They keep
+    their mean, or else lie `evenly` between the gate and the first arrival."""
     for stage in range(len(train.counts)):
         own = values[stage]
         for gate in range(train.gates[stage]):
@@ -183,7 +214,7 @@ def close_cohorts(field: Field, train: Train, values: Floats, evenly: bool) -> N
             i = _new_cohort(train, stage, own, gate, field.shared[Shared.TIME], number)
             own[Cohort.NUMBER, gate] = 0.0
             for trait in range(TRAITS):
-                state = field.whole[train.gate_row[stage] + INFLOW_ROWS * gate + 1 + trait, 0]
+                state = train.gate_state[stage, gate, trait]
                 front = own[Cohort.REACH + trait, gate]
                 mean = (front + state) / 2 if evenly else own[Cohort.MEAN + trait, gate] / number
                 mean = min(max(mean, min(front, state)), max(front, state))
@@ -192,6 +223,8 @@ def close_cohorts(field: Field, train: Train, values: Floats, evenly: bool) -> N
                 reach = min(abs(front - state) / 2, widest)
                 own[Cohort.MEAN + trait, i] = mean
                 own[Cohort.REACH + trait, i] = math.copysign(reach, front - state)
+                own[Cohort.MEAN + trait, gate] = 0.0
+                own[Cohort.REACH + trait, gate] = state
 
 
 @inner

@@ -24,7 +24,7 @@ import math
 from enum import IntEnum
 from typing import NamedTuple
 
-from instar.arrays import Floats, Ints
+from instar.arrays import Floats, Ints, Mask
 from instar.continuous.points.field import (
     TRAITS,
     Field,
@@ -71,6 +71,8 @@ class Train(NamedTuple):
     """The row of the whole population's rates at which its gates begin."""
     gate_state: Floats
     """By gate and trait."""
+    is_carried: Mask
+    """By gate: whether its state is known only while somebody passes through."""
     bounds: Floats
     """By trait: low and high."""
     notes: Records

@@ -203,11 +203,16 @@ def _train(problem: Problem, calls: Calls, settings: Settings, room: int) -> Tra
         for position in range(len(life.traits)):
             low, high = meshes.finite_range(life, position, problem.known, math.inf)
             bounds[stage, position] = low, max(high, low + settings.instant)
+    is_carried = np.zeros((stages, max(gates.max(), 1)), dtype=bool)
+    for stage in range(stages):
+        own = [gate.is_carried for gate in plan.gates if gate.stage == stage]
+        is_carried[stage, : len(own)] = own
     return Train(
         counts=np.zeros(stages, dtype=np.intp),
         gates=gates,
         gate_row=plan.rows.inflows + INFLOW_ROWS * (np.cumsum(gates) - gates),
-        gate_state=np.repeat(bounds[:, None, :, 0], max(gates.max(), 1), axis=1),
+        gate_state=np.repeat(bounds[:, None, :, 0], is_carried.shape[1], axis=1),
+        is_carried=is_carried,
         bounds=bounds,
         notes=np.zeros((stages, room), NOTE),
         exit_speeds=np.zeros((stages, TRAITS, room)),

@@ -8,7 +8,13 @@ import math
 from instar.continuous.points.field import Shared, run_whole
 from instar.continuous.transport import cohort_upkeep as upkeep
 from instar.continuous.transport.cohorts import cohort_sums
-from instar.continuous.transport.runge_kutta import combine, find_slopes, set_shared, try_step
+from instar.continuous.transport.runge_kutta import (
+    SHORT,
+    combine,
+    find_slopes,
+    set_shared,
+    try_step,
+)
 from instar.continuous.transport.solver import Copy, Course, Method, Settings, Solver, Stop
 from instar.evaluation.calling import inner, kernel
 
@@ -28,9 +34,8 @@ _USUALLY_EMPTIED = 0.8
 """A step that would take more than the first share out of a cell is cut to the second."""
 _SLACK = 1e-4
 """A step may be this share wider than planned, so that round-off does not add one."""
-_SHORT = 1e-4
 _ROUGH = 0.3
-"""With cohorts, a step under _SHORT of the interval is taken at any relative error under _ROUGH.
+"""With cohorts, a short step is taken at any relative error under _ROUGH.
 The error of a step that holds a jump need not shrink as it does."""
 _BRIEF = 0.03
 _MOST_BRIEF = 20
@@ -53,7 +58,7 @@ def _choose_modes(solver: Solver) -> None:
     for _round in range(2):
         find_slopes(solver, Copy.START, course.status.time, settings.interval)
         if settings.method != Method.GRID:
-            upkeep.follow_gates(field, train, course.values[Copy.START])
+            upkeep.follow_gates(field, train, course.values[Copy.START], False)
         if course.status.recorded == 0:
             first_slot = Shared.VARIABLES + course.variables.shape[1]
             for k in range(len(course.delays)):
@@ -70,8 +75,9 @@ def _prepare(solver: Solver, width: float) -> None:
     find_slopes(solver, Copy.START, course.status.time, width)
     if settings.method != Method.GRID:
         if settings.uses_endings:
-            upkeep.expect_leavers(field, train, width)
+            upkeep.expect_leavers(field, train, course.values[Copy.SLOPE], width)
             find_slopes(solver, Copy.START, course.status.time, width)
+            upkeep.follow_gates(field, train, course.values[Copy.START], True)
         for stage, count in enumerate(train.counts):
             for guard in range(field.calls.guards[stage].outputs):
                 for i in range(2 * count):
@@ -132,11 +138,13 @@ def _tend_cohorts(solver: Solver, width: float) -> None:
     field, train, _, course, settings = solver
     status = course.status
     values = course.values[Copy.START]
+    slopes = course.values[Copy.SLOPE]
     variables = course.variables[Copy.START]
-    upkeep.follow_gates(field, train, values)
+    upkeep.follow_gates(field, train, values, False)
     has_delivered = False
     for points in (False, True):
-        if upkeep.trim_leavers(field, train, values, width, points) and settings.uses_endings:
+        has_leavers = upkeep.trim_leavers(field, train, values, slopes, width, points)
+        if has_leavers and settings.uses_endings:
             upkeep.deliver_leavers(field, train, values, variables, settings.rows.changes, points)
             has_delivered = True
     if has_delivered:
@@ -146,8 +154,8 @@ def _tend_cohorts(solver: Solver, width: float) -> None:
     status.closing = status.time + settings.interval
     # Euler's step leaves all who arrived at the gate itself, where their density is infinite.
     evenly = settings.method == Method.LESLIE and settings.uses_density
+    upkeep.follow_gates(field, train, values, False)
     upkeep.close_cohorts(field, train, values, evenly)
-    upkeep.follow_gates(field, train, values)
     if status.steps % _THINNING_EVERY == 0:
         for stage in range(len(values)):
             upkeep.thin(train, stage, values[stage], course.extents[stage])
@@ -191,7 +199,7 @@ def _plan_width(course: Course, settings: Settings, width: float, error: float) 
 def _is_accurate(settings: Settings, width: float, error: float) -> bool:
     if error <= 1:
         return True
-    is_short = settings.method != Method.GRID and width < _SHORT * settings.interval
+    is_short = settings.method != Method.GRID and width < SHORT * settings.interval
     return is_short and error * settings.tolerance < _ROUGH
 
 

@@ -63,6 +63,11 @@ class Gate(NamedTuple):
     inflow: Expr
     state: tuple[Expr, ...]
 
+    @property
+    def is_carried(self) -> bool:
+        """Whether the state is the mean of those who arrive, and so unknown while nobody does."""
+        return bool(find(self.state, "ending"))
+
 
 class TransportPlan(FieldPlan):
     """For cohorts, arrivals are pooled into `gates`. On a grid each route is followed by itself."""

@@ -121,14 +121,27 @@ def needs_grid(lives: Lives) -> str | None:
             crowded = lives[node.value[0]]
             if crowded is not life or len(gates) > 1 or len(life.traits) > 1:
                 return f"the cohorts of {stage_of(crowded)} may overlap, so they have no density"
-        # Those who leave together are pooled at their mean state, so they must be alike.
-        leave_alike = life.drawn_duration is None and (len(life.traits) < 2 or len(gates) < 2)
+        leave_alike = _leave_alike(life, len(gates))
         for route in (*life.routes, *life.immigration):
             if find(route.arrival, "draw"):
                 return f"{route.place} arrives in a distribution"
             if find(route.arrival, "trait") and not (route.at_end and leave_alike):
                 return f"{route.place} arrives in a state that depends on the individual"
     return None
+
+
+def _leave_alike(life: Life, gates: int) -> bool:
+    """Whether all who reach the stage's end at one time have the same state. They must if they are
+    to pass it on, since they are pooled at their mean."""
+    if life.drawn_duration is not None:
+        return False
+    if len(life.traits) < 2:
+        return True
+    # Founders who differ only on the clock leave at different times.
+    clocks = len(life.traits) - len(life.state)
+    starts = {founders.arrival[clocks:] for founders in life.founders}
+    is_drawn = any(find(start, "draw") for start in starts)
+    return gates < 2 and len(starts) < 2 and not is_drawn and not life.densities
 
 
 def _check_fits_grid(life: Life, known: Known) -> None:

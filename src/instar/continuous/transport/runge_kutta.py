@@ -26,6 +26,8 @@ from instar.evaluation.calling import inner
 from instar.lifecycle.validity import ROUNDOFF
 from instar.numerics.tolerances import TINY
 
+SHORT = 1e-4
+"""A step under this share of the interval is short: its error is not shrinking as it should."""
 _WORK_PER_CALL = 30
 _WORK_PER_POINT = 3
 """What slopes cost beyond the sums, in evaluations at a point."""
@@ -148,11 +150,20 @@ def _total(values: Floats, counts: Ints, copy: Copy, stage: int) -> float:
 
 
 @inner
-def _relative_error(course: Course, counts: Ints, width: float) -> float:
+def _starts_at_rest(course: Course, counts: Ints, series: int) -> bool:
+    """What grows from 0 like a power of time has the same relative error in its first step, however
+    short that is. So that error says nothing."""
+    if series < len(counts):
+        return _total(course.values, counts, Copy.FIRST_SLOPE, series) == 0
+    return bool(course.variables[Copy.FIRST_SLOPE, series - len(counts)] == 0)
+
+
+@inner
+def _relative_error(course: Course, counts: Ints, width: float, is_short: bool) -> float:
     """The largest among the stages' totals and the variables. SLOPE_SUM must hold k1 + k2, and
     SLOPE k3."""
     stages = len(counts)
-    everyone = TINY
+    everyone = 0.0
     for stage in range(stages):
         everyone += abs(_total(course.values, counts, Copy.START, stage))
     worst = 0.0
@@ -171,6 +182,9 @@ def _relative_error(course: Course, counts: Ints, width: float) -> float:
             scale = course.peaks[k]
         size = abs(value) + width * abs(third) + _SMALL * scale + TINY
         error = width * abs(2 * third - first_two) / 3 / size
+        is_first = is_short and scale == 0 and math.isfinite(error)
+        if is_first and _starts_at_rest(course, counts, series):
+            continue
         if not error <= worst:
             worst = error if math.isfinite(error) else math.inf
             course.status.culprit = series
@@ -190,9 +204,10 @@ def try_step(solver: Solver, width: float) -> float:
     combine(solver, Copy.SLOPE_SUM, Copy.FIRST_SLOPE, 1.0, Copy.SLOPE)
     combine(solver, Copy.TRIAL, Copy.START, width / 4, Copy.SLOPE_SUM)
     find_slopes(solver, Copy.TRIAL, status.time + width / 2, width)
-    error = _relative_error(solver.course, solver.train.counts, width) / solver.settings.tolerance
+    is_short = width < SHORT * solver.settings.interval
+    error = _relative_error(solver.course, solver.train.counts, width, is_short)
     combine(solver, Copy.SLOPE_SUM, Copy.SLOPE_SUM, 4.0, Copy.SLOPE)
     combine(solver, Copy.TRIAL, Copy.START, width / 6, Copy.SLOPE_SUM)
     # No cell may more than empty in a step. Cubed, that scales with the width as the error does.
     emptied = max(fastest, status.fastest) * width
-    return max(error, emptied**3)
+    return max(error / solver.settings.tolerance, emptied**3)
