@@ -40,7 +40,7 @@ def test_counts_and_flows_agree_with_the_delay_solver(method):
         },
     )
     expected = simulate(model, 6, every=1.5, method="delay").series
-    found = simulate(model, 6, every=1.5, method=method, rtol=RTOL[method]).series
+    ((found, _),) = runs(model, 6, method, [{"ebt": 3, "grid": 2, "leslie": 6}[method]])
     assert list(found) == list(expected)
     for name, values in expected.items():
         assert found[name] == close(values, 2 * RTOL[method])
@@ -130,7 +130,8 @@ def test_founders_part_way(start, left):
 
 @METHODS
 def test_density_is_that_of_the_whole_stage(method):
-    found = series({"mortality": "0.5 * density(young)", "immigration": 1}, 4, method)
+    young = {"duration": CHOICE, "mortality": "0.5 * density(young)", "immigration": 1}
+    ((found, _),) = runs(continuous({"young": young}), 4, method, [3])
     # Along a cohort 1 / density grows by 0.5 a time unit, and by 1 / 0.75 when a quarter leave.
     expected = 2 * np.log(1.5) + 2 * np.log((2 + 0.5 * 1.5) / 2)
     assert found["young"][-1] == close(expected, 2 * RTOL[method])
@@ -138,8 +139,9 @@ def test_density_is_that_of_the_whole_stage(method):
 
 @METHODS
 def test_a_total_with_self_sees_the_whole_stage(method):
-    words = {"define": {"pairs": "total(young, total(young, age > self.age))"}}
-    found = series({"immigration": 1}, 4, method, **words)
+    pairs = {"pairs": "total(young, total(young, age > self.age))"}
+    model = continuous({"young": {"duration": CHOICE, "immigration": 1}}, define=pairs)
+    ((found, _),) = runs(model, 4, method, [1])
     assert found["pairs"][-1] == close(found["young"][-1] ** 2 / 2, 2 * RTOL[method])
 
 
