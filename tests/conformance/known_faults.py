@@ -15,7 +15,6 @@ FAULTS = [
     ("eviction, lose", "lives", "The variance of lifetime offspring ignores evicted newborn"),
     ("^continuous.*event", "leap, converted risk", "Steps turn an event into independent births"),
     ("way through development", "simulate, delay", "`delay` ignores the progress of founders"),
-    ("^continuous.*density by age", "leslie", "`leslie` gives zeros with `density`"),
     (" with .*(negative|above 1)", "all", "Some engines accept an impossible rate"),
     ("in continuous time$", "check", "A `litter` or `eviction` that does nothing earns no warning"),
     ("a choice of one", "equilibrium", "`equilibrium` refuses `choice` durations"),
