@@ -443,3 +443,42 @@ def test_growth_from_nothing_is_no_blow_up(method):
     )
     series = simulate(model, 3, every=3, method=method).series
     assert (series["a"][-1], series["v"][-1]) == close((9, 81 / 4))
+
+
+PULSED = {"a": {"duration": 1.5, "initial": 2}}
+
+
+@pytest.mark.parametrize("method", ["ebt", "leslie"])
+@pytest.mark.parametrize(
+    "words",
+    [
+        {"immigration": "min(deaths(a), 1)"},
+        {"immigration": "deaths(a) ** 2"},
+        {"immigration": "lag(dying, 1)"},
+        {"mortality": "deaths(a)", "initial": 1},
+    ],
+    ids=str,
+)
+def test_a_pulse_that_cohorts_cannot_pass_on_is_refused(method, words):
+    with pytest.raises(instar.ComputationError, match=r"stages.a at t = 1.5.*all at once"):
+        simulate(
+            continuous(PULSED | {"b": words}, define={"dying": "deaths(a)"}),
+            3,
+            every=1,
+            method=method,
+        )
+
+
+def test_a_pulse_passes_through_what_is_proportional_to_it():
+    stages = PULSED | {"b": {"immigration": "(1 + t) * deaths(a) / 2 if t > 1 else 0"}}
+    series = simulate(continuous(stages), 3, every=1, method="ebt").series
+    assert series["b"] == close([0, 0, 2.5, 2.5])
+
+
+@pytest.mark.parametrize("method", ["ebt", "leslie"])
+def test_the_flow_out_of_a_timed_stage_can_be_read(method):
+    stages = {"a": {"duration": 1, "immigration": 2, "next": "b"}, "b": {}}
+    stages["c"] = {"mortality": "0.1 * entering", "initial": 1}
+    model = continuous(stages, define={"entering": "entries(b)"})
+    ((series, _),) = runs(model, 6, method, [3])
+    assert (series["entering"][-1], series["c"][-1]) == close((2, np.exp(-1)), 0.01)

@@ -20,6 +20,8 @@ _LEAST_INSTANT = math.sqrt(_INSTANT)
 """A flow above this comes from such leavers."""
 _NEGLIGIBLE = 1e-15
 """A cohort is dropped below this share both of its stage and of its own first number."""
+_SPECK = 1e-9
+"""A pulse of less than this share of its stage is round-off."""
 _SPARSE = 1e-4
 """Below this share of survivors a cohort may be wider, as the fourth root of the shortfall."""
 _MOST_WIDENING = 8.0
@@ -128,6 +130,19 @@ def trim_leavers(
                     own[Cohort.MEAN + trait, i] += own[Cohort.REACH + trait, i] * (low + high) / 2
                     own[Cohort.REACH + trait, i] *= staying
     return found
+
+
+@inner
+def has_pulse(field: Field, train: Train, values: Floats, stage: int) -> bool:
+    """After `trim_leavers` of the points: whether more than a speck of the stage has left."""
+    leavers = len(train.counts) + stage
+    leaving = 0.0
+    for i in range(field.used[leavers]):
+        leaving += field.points[leavers, Row.WEIGHT, i] / _INSTANT
+    staying = 0.0
+    for i in range(train.counts[stage]):
+        staying += abs(values[stage, Cohort.NUMBER, i])
+    return leaving > _SPECK * staying
 
 
 @inner

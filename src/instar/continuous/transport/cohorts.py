@@ -73,6 +73,7 @@ class Train(NamedTuple):
     """By gate and trait."""
     is_carried: Mask
     """By gate: whether its state is known only while somebody passes through."""
+    takes_pulses: Mask
     bounds: Floats
     """By trait: low and high."""
     notes: Records

@@ -213,6 +213,7 @@ def _train(problem: Problem, calls: Calls, settings: Settings, room: int) -> Tra
         gate_row=plan.rows.inflows + INFLOW_ROWS * (np.cumsum(gates) - gates),
         gate_state=np.repeat(bounds[:, None, :, 0], is_carried.shape[1], axis=1),
         is_carried=is_carried,
+        takes_pulses=np.array(plan.takes_pulses),
         bounds=bounds,
         notes=np.zeros((stages, room), NOTE),
         exit_speeds=np.zeros((stages, TRAITS, room)),

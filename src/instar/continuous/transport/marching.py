@@ -133,8 +133,9 @@ def _share_before_jump(solver: Solver, width: float) -> tuple[float, bool]:
 
 
 @inner
-def _tend_cohorts(solver: Solver, width: float) -> None:
-    """After a step: send on those who have left, and close the open cohorts if it is time."""
+def _tend_cohorts(solver: Solver, width: float) -> bool:
+    """After a step: send on those who have left, and close the open cohorts if it is time. Gives
+    False at a pulse of leavers that the model's rates cannot take."""
     field, train, _, course, settings = solver
     status = course.status
     values = course.values[Copy.START]
@@ -147,18 +148,21 @@ def _tend_cohorts(solver: Solver, width: float) -> None:
         if has_leavers and settings.uses_endings:
             upkeep.deliver_leavers(field, train, values, variables, settings.rows.changes, points)
             has_delivered = True
+    for stage in range(len(values)):
+        if not train.takes_pulses[stage] and upkeep.has_pulse(field, train, values, stage):
+            status.culprit = stage
+            return False
     if has_delivered:
         cohort_sums(field, train, values)
     if status.time < status.closing - _EARLY_CLOSING * settings.interval:
-        return
+        return True
     status.closing = status.time + settings.interval
-    # Euler's step leaves all who arrived at the gate itself, where their density is infinite.
-    evenly = settings.method == Method.LESLIE and settings.uses_density
     upkeep.follow_gates(field, train, values, False)
-    upkeep.close_cohorts(field, train, values, evenly)
+    upkeep.close_cohorts(field, train, values, settings.closes_evenly)
     if status.steps % _THINNING_EVERY == 0:
         for stage in range(len(values)):
             upkeep.thin(train, stage, values[stage], course.extents[stage])
+    return True
 
 
 @inner
@@ -258,8 +262,8 @@ def advance(solver: Solver, outputs: int) -> Stop:
 
         combine(solver, Copy.START, Copy.TRIAL, 0.0, Copy.TRIAL)
         _count_step(course, settings, width, goal)
-        if settings.method != Method.GRID:
-            _tend_cohorts(solver, width)
+        if settings.method != Method.GRID and not _tend_cohorts(solver, width):
+            return Stop.BAD_PULSE
         if has_switched:
             _choose_modes(solver)
     return Stop.PAUSED

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from enum import IntEnum
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from instar.continuous.points.field import TRAITS
 from instar.continuous.points.field_plan import FieldPlan, for_each_trait
 from instar.errors import InputError
 from instar.evaluation.evaluate import Known
-from instar.expressions.trees import ZERO, Expr, add_up, call, find, leaf, substitute
+from instar.expressions.trees import ZERO, Expr, add_up, call, find, fold, leaf, substitute
 from instar.expressions.vocabulary import CHANGING
 from instar.lifecycle import flows
 from instar.lifecycle.fates import Life, LifeCycle, Route, Trait, Trigger
@@ -41,6 +42,14 @@ class Rate(IntEnum):
     SPREAD = 6
     """Diffusion. Only a grid has this row and those after it."""
     ROUTES = 8
+
+
+class _Response(IntEnum):
+    """How a rate depends on a flow."""
+
+    NONE = 0
+    LINEAR = 1
+    OTHER = 2
 
 
 class WholeRows(NamedTuple):
@@ -101,6 +110,50 @@ class TransportPlan(FieldPlan):
         )
         self.compile(by_set, whole)
         self.uses_density = bool(find(self.roots, "density"))
+        self._driven = [*changes, *(gate.inflow for gate in self.gates)]
+
+    @cached_property
+    def takes_pulses(self) -> list[bool]:
+        """By stage: whether cohorts can follow those who finish it all at once. Their flow is then
+        infinite, so it may enter only inflows and the variables' changes, and only linearly."""
+        driven = self.flat(self._driven)
+        losses = [life.loss for life in self.lives]
+        own = self.flat([*losses, *(trait.growth for life in self.lives for trait in life.traits)])
+        return [
+            self._response(own, leavers) is _Response.NONE
+            and self._response(driven, leavers) is not _Response.OTHER
+            for leavers in map(self.leavers_of, range(len(self.lives)))
+        ]
+
+    @cached_property
+    def needs_spread(self) -> bool:
+        """Whether anything reads a density, or a flow of leavers other than by adding it up.
+        Neither has a finite value if cohorts are points."""
+        reported = self.flat(self.series_values())
+        sets = map(self.leavers_of, range(len(self.lives)))
+        is_reported = any(self._response(reported, leavers) for leavers in sets)
+        return self.uses_density or is_reported or not all(self.takes_pulses)
+
+    def _response(self, roots: Sequence[Expr], leavers: int, lags: bool = True) -> _Response:
+        """The strongest among flat rates, to the flow of a set of leavers."""
+
+        def visit(node: Expr, args: list[_Response]) -> _Response:
+            if node.op in ("sum", "pair"):
+                points, weight = node.value
+                inner = self._response([weight], leavers, lags)
+                if points != leavers:
+                    return inner
+                return _Response.OTHER if inner else _Response.LINEAR
+            if node.op == "lagged" and lags:  # a pulse is not kept in a lag's past
+                sources = self.flat([lag.args[0] for lag in self.lags])
+                reads = self._response([sources[node.value]], leavers, lags=False)
+                nested = find([sources[node.value]], "lagged")
+                is_read = reads or (nested and self._response(sources, leavers, lags=False))
+                return _Response.OTHER if is_read else _Response.NONE
+            return _response_of(node.op, args)
+
+        found = fold(roots, visit)
+        return max((found[root] for root in roots), default=_Response.NONE)
 
     def _gates(self, target: Life) -> list[Gate]:
         # A stage without traits keeps all its members at its one gate, even if nobody enters.
@@ -127,6 +180,22 @@ class TransportPlan(FieldPlan):
             for route in life.immigration:
                 rows += [route.rate, *_changing_arrival(route)]
         return rows
+
+
+def _response_of(operation: str, operands: list[_Response]) -> _Response:
+    strongest = max(operands, default=_Response.NONE)
+    match operation:
+        case "add" | "sub" | "neg":
+            keeps = True
+        case "mul" | "times":
+            keeps = not all(operands)
+        case "div":
+            keeps = not operands[1]
+        case "if":
+            keeps = not operands[0]
+        case _:
+            keeps = not strongest
+    return strongest if keeps else _Response.OTHER
 
 
 def _rates_within(life: Life, on_grid: bool) -> list[Expr]:

@@ -17,7 +17,7 @@ from instar.continuous.transport.marching import advance
 from instar.continuous.transport.plan import ending_tables
 from instar.continuous.transport.problem import Problem
 from instar.continuous.transport.solver import Copy, Method, Settings, Stop
-from instar.errors import InstarError
+from instar.errors import ComputationError, InstarError
 from instar.progress import announce_compiling
 
 _MOST_SNAPSHOTS = 101
@@ -54,7 +54,7 @@ class Run:
             tolerance=_COARSEST_TOLERANCE / 8**level,
             instant=_INSTANT * self.until,
             uses_endings=plan.uses_endings,
-            uses_density=plan.uses_density,
+            closes_evenly=problem.method is Method.LESLIE and plan.needs_spread,
             rows=plan.rows,
         )
         self._known = dict(problem.known)
@@ -105,7 +105,7 @@ class Run:
         """Go on for a while towards an output, and say whether it has been written."""
         stop = advance(self.solver, int(self._asked[output]) + 1)
         self.problem.plan.raise_failure()
-        if stop in (Stop.BAD_RATE, Stop.BLOWN_UP):
+        if stop in (Stop.BAD_RATE, Stop.BLOWN_UP, Stop.BAD_PULSE):
             raise self._failure(stop)
         if stop == Stop.FULL:
             self.solver = layout.with_more_room(self.problem, self.solver)
@@ -126,6 +126,13 @@ class Run:
         field = self.solver.field
         course = self.solver.course
         time = course.status.time
+        if stop == Stop.BAD_PULSE:
+            return ComputationError(
+                f"stages.{self.problem.series[course.status.culprit]} at t = {time:.6g}",
+                "individuals finish this stage all at once, and cohorts cannot pass such a pulse "
+                "of entries() or deaths() to a lag, a per-capita rate or a curved function",
+                "Spread the founders over ages, or use --method grid.",
+            )
         for limit, value in self.problem.plan.broken_limits(field, self._known):
             # After a blow-up the field holds a trial state, in which a rate may well be negative.
             if math.isnan(value) or (stop == Stop.BAD_RATE and value < math.inf):

@@ -38,6 +38,7 @@ class Stop(IntEnum):
     FULL = 2
     BLOWN_UP = 3
     BAD_RATE = 4
+    BAD_PULSE = 5
 
 
 STATUS = record_type(
@@ -50,7 +51,7 @@ STATUS = record_type(
     brief_steps=int,  # how many in a row have been very short
     written=int,  # outputs
     recorded=int,  # columns of `past`
-    culprit=int,  # the series with the largest error in the last step
+    culprit=int,  # the series with the largest error, or the stage that a bad pulse left
     has_bad_rate=bool,
 )
 
@@ -64,7 +65,9 @@ class Settings(NamedTuple):
     instant: float
     """The step that takes a cohort of no width, or the clock, across a jump."""
     uses_endings: bool
-    uses_density: bool
+    closes_evenly: bool
+    """Whether a closing cohort is spread over the states that its members have reached. Euler's
+    step would leave them all at the gate, as a point."""
     rows: WholeRows
 
 
