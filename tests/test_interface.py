@@ -268,7 +268,7 @@ def test_only_backends_asks_what_kind_of_model_it_is():
     )
     found = [
         f"{path.relative_to(SOURCE)}: {line.strip()}"
-        for folder in ("analysis", "estimation", "cli")
+        for folder in ("analysis", "estimation", "reporting", "cli")
         for path in (SOURCE / folder).rglob("*.py")
         for line in path.read_text(encoding="utf-8").splitlines()
         if asking.search(line)

@@ -52,6 +52,10 @@ def kind_of(model: Model) -> Kind:
 # What a model has
 
 
+def is_discrete(model: Model) -> bool:
+    return kind_of(model) is not Kind.CONTINUOUS
+
+
 def census_step(model: Model) -> float | None:
     """The time between censuses. Continuous time has none."""
     return None if kind_of(model) is Kind.CONTINUOUS else model.step
@@ -209,6 +213,11 @@ def series_at(model: Model, names: Sequence[str], times: Floats, rtol: float) ->
         series = run(model, float(times.max()), rtol=rtol).series
         places = np.round(times / model.step).astype(int)
     return np.array([series[name][places] for name in names])
+
+
+def rough_rtol(model: Model) -> float:
+    """Enough to see the range and the period of a long run."""
+    return 1e-2 if has_state(model) else 1e-5
 
 
 def affordable_rtol(model: Model) -> float:

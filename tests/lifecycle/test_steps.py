@@ -63,6 +63,14 @@ def test_a_rate_that_uses_a_flow_gets_that_of_the_step_before():
     assert run.series["b"][-1] == close(5 * -np.expm1(-0.99))
 
 
+def test_a_lagged_flow_has_its_initial_value_before_the_start():
+    words = {"define": {"e": "entries(a)"}, "variables": {"x": {"change": "lag(e, 1)"}}}
+    model = continuous({"a": {"immigration": 2}}, **words)
+    assert simulate(in_steps(model, 0.01), 2, every=1).series["x"] == close([0, 1.98, 3.98])
+    with pytest.raises(InputError, match=r"entries\(a\) cannot be both"):
+        in_steps(continuous({"a": {"immigration": 2, "mortality": "e"}}, **words), 0.01)
+
+
 def test_founders_keep_their_places():
     founders = [{"count": 4, "progress": "choice([0.25, 1])"}, {"count": 1, "age": 1}]
     model = continuous({"a": {"duration": 2, "initial": founders}})

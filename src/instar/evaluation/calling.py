@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -14,41 +15,48 @@ from numba.extending import intrinsic
 from instar.arrays import Floats
 
 # Solvers allocate nothing, so they do without reference counts, which would triple their time.
-inner = njit(
-    nogil=True, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
-inlined = njit(
-    nogil=True,
-    error_model="numpy",
-    _nrt=False,
-    no_cpython_wrapper=True,
-    no_cfunc_wrapper=True,
-    forceinline=True,
-)
-summing = njit(nogil=True, error_model="numpy", _nrt=False, fastmath={"reassoc"})
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inner = njit(**_OPTIONS, **_NO_WRAPPERS)
+"""For functions that only compiled code calls."""
+inlined = njit(**_OPTIONS, **_NO_WRAPPERS, forceinline=True)
+summing = njit(**_OPTIONS, fastmath={"reassoc"})
 """For sums, which vectorise only if they may be reordered."""
+
+_PACKAGE = Path(__file__).parents[1]
+_IMPORT = re.compile(r"^from instar\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """A solver's entry point, cached on disk. Numba would notice changes only in its own file, so
     the cache is stamped with every source that goes into it."""
-    compiled: Any = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function)
+    compiled: Any = njit(cache=True, **_OPTIONS)(function)
     if hasattr(compiled, "_cache"):
-        compiled._cache._cache_file._source_stamp = _stamp(
-            Path(function.__code__.co_filename).parent
-        )
+        sources = sources_of(Path(function.__code__.co_filename))
+        stamp = zlib.crc32("".join(text for _, text in sorted(sources.items())).encode())
+        compiled._cache._cache_file._source_stamp = stamp
     return compiled
 
 
-def _stamp(folder: Path) -> int:
-    """A checksum of a solver's own folder, and of the compiled code that solvers share."""
-    package = Path(__file__).parents[1]
-    shared = [Path(__file__), package / "numerics" / "sampling.py"]
-    if folder.name == "transport":
-        shared += sorted((folder.parent / "points").glob("field*.py"))
-    return zlib.crc32(
-        b"".join(path.read_bytes() for path in [*sorted(folder.glob("*.py")), *shared])
-    )
+def sources_of(entry: Path) -> dict[Path, str]:
+    """The text of each file of compiled code that an entry point reaches, and of each file that one
+    of those imports from, since their constants and records are compiled in too."""
+    found: dict[Path, str] = {}
+    waiting = [entry]
+    while waiting:
+        path = waiting.pop()
+        if path in found or not path.is_file():
+            continue
+        text = found[path] = path.read_text(encoding="utf-8")
+        if "from instar.evaluation.calling import" not in text:
+            continue
+        for module, names in _IMPORT.findall(text):
+            place = _PACKAGE.joinpath(*module.split("."))
+            if place.is_dir():
+                waiting += [place / f"{name}.py" for name in re.findall(r"\w+", names)]
+            else:
+                waiting.append(place.with_suffix(".py"))
+    return found
 
 
 class Rates(NamedTuple):

@@ -14,12 +14,12 @@ import numpy as np
 
 from instar.errors import InputError, Notice, located
 from instar.evaluation.evaluate import Program, parameter_values
-from instar.expressions.trees import ONE, ZERO, Expr, call, leaf, number, walk
+from instar.expressions.trees import ONE, ZERO, Expr, call, find, leaf, number, walk
 from instar.lifecycle import durations
 from instar.lifecycle.arrivals import AGE, Option, as_choice, options_of
 from instar.lifecycle.fates import Fate, Kind, Life, Litter, Outcome, Trigger
 from instar.lifecycle.flows import with_flows_as_sums
-from instar.lifecycle.interpret import as_written, life_cycle
+from instar.lifecycle.interpret import all_roots, as_written, life_cycle
 from instar.lifecycle.steady import roughly
 from instar.lifecycle.validity import check_constant_rates
 from instar.model.environment import Record
@@ -28,6 +28,7 @@ from instar.model.rewriting import mapped
 from instar.model.scope import as_parsed
 
 _WORDS = {Kind.BIRTH: "produces", Kind.CLONE: "clones", Kind.MOVE: "becomes"}
+_FLOWS = ("entries", "deaths")
 _STEPS_PER_STAY = 20
 _TAIL, _MOST_AGES = 1e-7, 100_000
 """A drawn duration is followed until this share is left, or for this many steps."""
@@ -129,7 +130,11 @@ class _Terms:
         rates += [route.rate for life in lives.values() for route in life.immigration]
         with_flows_as_sums(lives, rates)  # refuses a flow that depends on itself
         # A step's flows follow from its rates, so a rate can use only those of the step before.
-        self._lags_flows = any(n.op in ("entries", "deaths") for n in walk(rates, opaque=("lag",)))
+        self._lagged_flows = {n for n in walk(rates, opaque=("lag",)) if n.op in _FLOWS}
+        for flow in find(find(all_roots(model), "lag"), *_FLOWS):
+            if flow in self._lagged_flows:
+                cause = f"in steps, {flow.op}({flow.value}) cannot be both in a rate and in a lag()"
+                raise InputError(f"stages.{flow.value}", cause, "Keep to continuous time.")
         self.named_flows: dict[str, Expr] = {}
 
     def converted(self, expression: Expr) -> Expr:
@@ -140,9 +145,9 @@ class _Terms:
             return (leaf(node.op, "age") + 0.5) * self.step
         if node.op == "lag":
             return call("lag", node.args[0], call("round", args[1] / self.step))
-        if node.op in ("entries", "deaths") and self._lags_flows:
+        if node in self._lagged_flows:
             return call("lag", leaf("name", self._name_of(node)), 1)
-        if node.op in ("density", "entries", "deaths"):
+        if node.op in ("density", *_FLOWS):
             return node / self.step
         return Expr(node.op, args, node.value)
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from instar.analysis.result import Result
+from instar.backends import is_discrete
 from instar.model.model import Model
 
 
@@ -65,7 +66,7 @@ def figure(value: Any, digits: int = 5) -> str:
 def unit(model: Model) -> str:
     if model.time_unit:
         return model.time_unit
-    return "step" if model.time == "discrete" and model.step == 1 else "time unit"
+    return "step" if is_discrete(model) and model.step == 1 else "time unit"
 
 
 def units(model: Model) -> str:

@@ -11,6 +11,7 @@ from typing import Any, Unpack
 import instar
 from instar.analysis.command import command
 from instar.analysis.result import Result, Table, quantity
+from instar.backends import is_discrete
 from instar.environment.weather import new_seed
 from instar.errors import InstarError, Notice
 from instar.expressions.trees import find
@@ -59,7 +60,7 @@ class Report(Result):
         growth = self._add("Growth", "analyze", at=at) if model.stages else None
         steady = self._add_equilibrium(at) if has_feedback else None
 
-        is_slow = model.time == "continuous" and has_traits(model)
+        is_slow = not is_discrete(model) and has_traits(model)
         cycles = _CYCLES_IF_SLOW if is_slow and has_feedback else _CYCLES
         until = options.get("until") or _horizon(model, growth, steady, cycles)
         if any(map(is_random, model.inputs.values())):
@@ -145,10 +146,10 @@ def _horizon(model: Model, growth: Any, steady: Any, cycles: int) -> float:
     span = cycles * (period or generation or _STEPS_PER_GENERATION * model.step)
     if steady is None and growth and growth.r:
         span = min(span, _MOST_LOG_GROWTH / abs(growth.r))
-    if any(map(is_random, model.inputs.values())) and model.time == "discrete":
+    if any(map(is_random, model.inputs.values())) and is_discrete(model):
         span = _RANDOM_STEPS * model.step
     span = float(f"{span:.1g}")  # a round number
-    if model.time == "continuous":
+    if not is_discrete(model):
         return span
     steps = min(max(math.ceil(span / model.step), _FEWEST_STEPS), _MOST_STEPS)
     return round(steps * model.step, 9)

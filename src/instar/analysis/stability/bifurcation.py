@@ -12,7 +12,7 @@ import numpy as np
 from instar.analysis.result import Result, Table, quantity
 from instar.analysis.simulation.simulate import simulate
 from instar.analysis.stability.shared import held_notices, none_found
-from instar.backends import census_step, dynamics_of
+from instar.backends import census_step, dynamics_of, rough_rtol
 from instar.errors import InstarError, Notice, Undefined
 from instar.model.model import Model
 from instar.numerics.continuation.branches import Branch, Special, diagram
@@ -153,8 +153,9 @@ class Bifurcation(Result):
         until = min(max(40 * period, 20 / state.inner_growth), 300 * period)
         if step := census_step(model):
             until = max(math.ceil(until / step), _LEAST_STEPS) * step
-        rtol = 1e-2 if any(stage.state for stage in model.stages.values()) else 1e-5
-        cycles: Mapping[str, Record | None] = simulate(model, until, rtol=rtol).cycles or {}
+        cycles: Mapping[str, Record | None] = (
+            simulate(model, until, rtol=rough_rtol(model)).cycles or {}
+        )
         found = Record(value=value)
         for key in ("min", "max", "period", "settled"):
             found[key] = {name: cycle[key] for name, cycle in cycles.items() if cycle}

@@ -45,15 +45,18 @@ class Step(NamedTuple):
 
 
 class Memory:
-    """What the lags remember. Before t = 0 each has its value in `before`."""
+    """What the lags remember. One that reaches before t = 0 reads the value at t = 0. In the first
+    step that is not yet known, and it reads its value in `first`."""
 
-    def __init__(self, lags: Mapping[Expr, int], before: Mapping[Expr, Value]) -> None:
-        self._past = {node: [value] for node, value in before.items()}
+    def __init__(self, lags: Mapping[Expr, int], first: Mapping[Expr, Value]) -> None:
         self._lags = lags
+        self._first = first
+        self._past: dict[Expr, list[Value]] = {node: [] for node in first}
 
     def recall(self) -> dict[Expr, Value]:
         return {
-            node: past[max(len(past) - self._lags[node], 0)] for node, past in self._past.items()
+            node: past[max(len(past) - self._lags[node], 0)] if past else self._first[node]
+            for node, past in self._past.items()
         }
 
     def record(self, values: Sequence[Value] | Floats) -> None:
@@ -199,7 +202,7 @@ class Stepper:
         }
 
     def first_lags(self, known: Known, vector: Floats) -> dict[Expr, Value]:
-        """Before t = 0 everything has its initial value, and nothing flows."""
+        """For the first step: everything has its initial value, and nothing has flowed."""
         found: dict[Expr, Value] = {}
         for node in self.lags:
             program = Program([node.args[0]], self.transitions.fixed)

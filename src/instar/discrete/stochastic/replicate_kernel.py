@@ -301,9 +301,10 @@ def run_stretch(
         block.clock[0] = step * block.step
         for k in range(len(weather)):
             _copy(weather[k, offset], columns[first_input + k])
-        for k in range(len(block.lags)):
-            if step >= block.lags[k]:
-                _copy(block.past[k, (step - block.lags[k]) % depth], columns[first_lag + k])
+        if step > 0:
+            for k in range(len(block.lags)):
+                then = max(step - block.lags[k], 0)
+                _copy(block.past[k, then % depth], columns[first_lag + k])
         _census(fates, block, watch, runs)
 
         call_rates(block.rates, width, block.clock, columns, block.rates_now)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from instar.backends import is_discrete
 from instar.errors import Undefined
 from instar.reporting.plots.style import BLUE, RED, legend, literal
 from instar.reporting.reading import needed
@@ -17,7 +18,7 @@ def roots(result: Any, axes: Axes) -> None:
         raise Undefined("there are no roots")
     real, imaginary = np.array(result.roots).T
     axes.plot([*real, *real], [*imaginary, *-imaginary], "o", color=BLUE)
-    if result.context.model.time == "discrete":
+    if is_discrete(result.context.model):
         turn = np.linspace(0, 2 * np.pi, 200)
         axes.plot(np.cos(turn), np.sin(turn), color=RED, linewidth=1)
         axes.set(aspect="equal", title="Multipliers: stable if all are inside the circle")
@@ -75,7 +76,7 @@ def boundaries(result: Any, axes: Axes) -> None:
 
 
 def lyapunov(result: Any, axes: Axes) -> None:
-    if result.context.model.time != "discrete" or not result.attractor:
+    if not is_discrete(result.context.model) or not result.attractor:
         raise Undefined("it needs discrete time, and a range with no stable equilibrium")
     axes.plot(*np.array([(run.value, run.lyapunov) for run in result.attractor]).T, "o", color=BLUE)
     axes.axhline(0, color=RED, linewidth=1)

@@ -14,6 +14,7 @@ from instar.analysis.growth.database import DatabaseAnalysis
 from instar.analysis.growth.result import Analysis
 from instar.analysis.simulation.result import Simulation
 from instar.arrays import Floats
+from instar.backends import is_discrete
 from instar.errors import Undefined
 from instar.reporting.document import units
 from instar.reporting.plots.style import BLUE, LARGEST_DRAWN, ORANGE, legend, literal, time_label
@@ -54,7 +55,7 @@ def elasticity(result: Analysis, axes: Axes) -> None:
             axes.text(column, row, f"{value:.3f}", ha="center", va="center", color=shade, size=size)
     axes.set_xticks(*_ticks(labels, 12), rotation=40, ha="right")
     axes.set_yticks(*_ticks(labels))
-    growth = "\u03bb" if result.context.model.time == "discrete" else "r"
+    growth = "\u03bb" if is_discrete(result.context.model) else "r"
     axes.set(title=f"Elasticity of {growth}", xlabel="from", ylabel="to")
     axes.figure.colorbar(image, ax=axes, shrink=0.8)
 
@@ -88,7 +89,7 @@ def _pyramid(
 
 def stable_pyramid(result: Analysis, axes: Axes) -> None:
     by_age = {}
-    if result.context.model.time == "discrete":
+    if is_discrete(result.context.model):
         for name, state in (result.by_state or {}).items():
             if "age" in state and np.ndim(state.stable_distribution) == 1:
                 by_age[name] = (state.age, state.stable_distribution)
@@ -102,7 +103,7 @@ def final_pyramid(result: Simulation, axes: Axes) -> None:
     if not totals or not np.isfinite(list(totals.values())).all():
         raise Undefined("the run has no final population")
     by_age = {}
-    if model.time == "discrete":
+    if is_discrete(model):
         for name, course in result.context.details().states.items():
             if list(course.axes) == ["age"]:
                 by_age[name] = (course.axes["age"], course.values[-1])

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from instar.backends import is_discrete
 from instar.reporting.document import (
     Block,
     Facts,
@@ -53,7 +54,7 @@ def equilibrium(result: Any) -> Iterator[Block]:
     if result.leading_root:
         real, imaginary = result.leading_root
         root = f"{figure(real, 6)} ± {figure(imaginary, 6)}i" if imaginary else figure(real, 6)
-        if model.time == "discrete":
+        if is_discrete(model):
             yield Facts([("leading multiplier", root, "")])
         else:
             yield Facts([("leading root", root, f"per {unit(model)}")])

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
+from instar.backends import is_discrete
 from instar.errors import InstarError
 from instar.reporting.document import (
     Block,
@@ -59,7 +60,7 @@ def _check(result: Check) -> Iterator[Block]:
     except InstarError:  # it calls Python functions
         yield _clipped([f"{key} = {value}" for key, value in model.to_dict().items()])
     if result.equations:
-        note = " (a prime marks the next census)" if model.time == "discrete" else ""
+        note = " (a prime marks the next census)" if is_discrete(model) else ""
         yield Heading(f"Equations{note}")
         yield _clipped(result.equations)
     if result.latex:

@@ -10,6 +10,7 @@ import numpy as np
 
 from instar.analysis.growth.result import Analysis
 from instar.analysis.result import columns_to_table, flattened
+from instar.backends import is_discrete
 from instar.reporting.document import (
     Block,
     Facts,
@@ -153,7 +154,7 @@ def describe_analysis(result: Analysis) -> Iterator[Block]:
         yield Grid([["trait", "stable population", "at reproduction", "at death"], *rows])
     yield from _parameters(read)
     yield from _transitions(read)
-    if model.time == "discrete":
+    if is_discrete(model):
         yield from _short_run(read, times)
         yield from _life_table(read)
     if read.missing:
@@ -172,7 +173,7 @@ def _newborn(read: _Reader, times: str) -> Iterator[Block]:
             ("age at maturity", "maturity.age", times),
             ("variance of offspring", "lifetime_offspring.variance", "over a life"),
         ]
-        if read.model.time == "discrete":
+        if is_discrete(read.model):
             remark = "Keyfitz; below 1, mortality rises with age"
             rows.append(("entropy", "entropy.keyfitz_discrete", remark))
     yield from read.facts("A newborn's life", *rows)
@@ -214,7 +215,7 @@ def _stages(read: _Reader) -> Iterator[Block]:
 
 
 def _growth_name(read: _Reader) -> str:
-    return "lambda" if read.model.time == "discrete" else "r"
+    return "lambda" if is_discrete(read.model) else "r"
 
 
 def _parameters(read: _Reader) -> Iterator[Block]:
