@@ -14,6 +14,25 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def share_out_the_compiling():
+    """Each parallel worker compiles some of the solvers at the start, and later finds the others in
+    the cache. Left alone, every worker would compile them all."""
+    if "PYTEST_XDIST_WORKER" not in os.environ:
+        return
+    import instar
+
+    jobs = [
+        lambda: instar.simulate("blowfly", 1, method="ebt", rtol=0.1),
+        lambda: instar.simulate("blowfly", 1, individuals=True),
+        lambda: instar.simulate("two_stage", 1, individuals=True),
+        lambda: instar.simulate("blowfly", 1),
+    ]
+    worker = int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw"))
+    for job in jobs[worker :: int(os.environ["PYTEST_XDIST_WORKER_COUNT"])]:
+        job()
+
+
 @pytest.fixture(scope="session")
 def data():
     """Public data sets, which are not part of the project."""

@@ -263,7 +263,7 @@ def test_no_files_import_each_other_in_a_circle():
 
 def test_only_backends_asks_what_kind_of_model_it_is():
     asking = re.compile(
-        r"""[mM]odel\.time\b|\.time\s*(==|!=|in\b)\s*[("']|\bhas_state\(|\bMatrixStages\b"""
+        r"""[mM]odel\.time\b(?!})|\.time\s*(==|!=|in\b)\s*[("']|\bhas_state\(|\bMatrixStages\b"""
         r"|(\bis|\bnot|==|!=) (backends\.)?Kind\."
     )
     found = [

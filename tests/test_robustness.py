@@ -119,6 +119,7 @@ def command(*arguments, **settings):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it caps the address space")
+@pytest.mark.long
 def test_refusals_come_before_the_memory_is_taken(tmp_path):
     import resource
 
@@ -141,6 +142,7 @@ def test_refusals_come_before_the_memory_is_taken(tmp_path):
         assert process.returncode == 2, (case, message)
 
 
+@pytest.mark.long
 def test_two_processes_compile_at_once_in_an_install_that_cannot_be_written(tmp_path):
     shutil.copytree(
         Path(instar.__file__).parent,

@@ -70,6 +70,7 @@ def test_stochastic_growth_is_the_mean_of_logs():
 
 
 @pytest.mark.parametrize("kind", ["kernel", "continuous"])
+@pytest.mark.long
 def test_stochastic_growth_of_other_kinds(kind):
     words = {"inputs": {"g": "choice([1.5, 0.6])"}}
     if kind == "kernel":
@@ -280,6 +281,7 @@ def test_provenance_repeats_a_run_on_any_number_of_threads(model, until):
     assert again.to_json() == first.to_json()
 
 
+@pytest.mark.long
 def test_summaries_stream():
     def measured(replicates):
         tracemalloc.start()
@@ -342,10 +344,12 @@ def fade_outs(city, shape, **options):
 
 
 @pytest.mark.parametrize("shape", [1, 8])
+@pytest.mark.long
 def test_measles_fades_out_in_small_cities(shape):
     assert fade_outs(5e4, shape) > 2 * fade_outs(1e6, shape) >= 0
 
 
+@pytest.mark.long
 def test_leaps_agree_with_exact_events():
     options = {
         "every": 10,

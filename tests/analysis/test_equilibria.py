@@ -31,6 +31,7 @@ def test_thistle_with_the_weevil():
     )
 
 
+@pytest.mark.long
 def test_fish_have_two_states_with_everyone_present():
     found = equilibrium("fish").values
     assert [found[key] for key in ("resource", "predator", "vulnerable")] == close(
@@ -171,6 +172,7 @@ def test_a_boundary_in_two_parameters():
 
 
 @pytest.mark.parametrize("kind", ["on_death", "on_maturation", "on_fecundity", "on_pupae"])
+@pytest.mark.long
 def test_periods_under_four_kinds_of_larval_competition(kind):
     direct, periods = kind in ("on_death", "on_maturation"), []
     for lifespan in (0.2, 0.5, 1) if direct else (0.2, 0.5, 1, 1.5):
@@ -211,6 +213,7 @@ def test_the_verdict_agrees_with_a_run_from_elsewhere(name):
     assert (np.abs(late / result.values[stage] - 1).max() < 0.02) == result.stable
 
 
+@pytest.mark.long
 def test_the_primrose_maximises_r0():
     result = instar.evolve("oenothera", "flower_intercept=-35:-15")
     (best,) = result.strategies

@@ -220,6 +220,7 @@ def test_long_non_normal_life_cycles_keep_small_components_accurate():
 
 
 @pytest.mark.parametrize("size", [300, 100_000])
+@pytest.mark.long
 def test_a_huge_leslie_model_needs_little_memory(size):
     ages = np.arange(size)
     survival, births = 1 - 3 / size, np.where(ages > size / 3, 30 / size, 0)

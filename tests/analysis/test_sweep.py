@@ -73,6 +73,7 @@ def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch, run):
     assert os.listdir(tmp_path) == ["out.csv"]
 
 
+@pytest.mark.long
 def test_a_cluster_gives_the_same_results_and_survives_a_death(tmp_path):
     distributed = pytest.importorskip("distributed")
     rows = {

@@ -37,6 +37,7 @@ def test_blowflies_by_age(method):
     assert covered(result, "adults", expected, [1, 2, 4])
 
 
+@pytest.mark.long
 def test_their_period():
     assert simulate("blowfly_by_age", 1000, rtol=1e-2).cycles["adults"].period == close(
         35.75, abs=0.1
@@ -63,6 +64,7 @@ def test_medflies_approach_their_growth_rate():
     assert np.log(result.series["fly"][200] / result.series["fly"][199]) == close(0.41905662, 1e-3)
 
 
+@pytest.mark.long
 def test_blowflies_agree_as_delays_as_a_pde_and_as_a_leslie_matrix():
     exact = simulate("blowfly", 60, every=5, rtol=1e-9).series["adult"]
     for method, rtol in (("ebt", 1e-4), ("grid", 1e-3), ("leslie", 1e-2)):
@@ -482,3 +484,13 @@ def test_the_flow_out_of_a_timed_stage_can_be_read(method):
     model = continuous(stages, define={"entering": "entries(b)"})
     ((series, _),) = runs(model, 6, method, [3])
     assert (series["entering"][-1], series["c"][-1]) == close((2, np.exp(-1)), 0.01)
+
+
+@pytest.mark.parametrize("change", ["deaths(a) ** 2", "sqrt(deaths(a))", "min(deaths(a), 1)"])
+def test_cohorts_give_a_function_of_the_flow_that_finishes_a_stage(change):
+    stage = {"duration": 1, "mortality": 0.2, "immigration": "2 * sin(t) ** 2"}
+    model = continuous({"a": stage}, variables={"x": {"change": change}})
+    found = simulate(model, 4, every=2, method="ebt", rtol=1e-2)
+    exact = simulate(model, 4, every=2, method="delay").series["x"]
+    assert found.series["x"] == close(exact, abs=found.error["series"]["x"])
+    assert found.series["x"] == close(exact, 1e-2)

@@ -135,6 +135,7 @@ def test_an_impossible_kernel_is_refused():
         analyze(plant("z", "z / 5"))
 
 
+@pytest.mark.long
 def test_a_slow_growing_tree():
     result = analyze("tree")
     z = (np.arange(1500) + 0.5) / 10
@@ -184,6 +185,7 @@ def test_older_thistles_flower_smaller():
     assert analyze(instar.Model(**document)).lambda_ == close(by_age)
 
 
+@pytest.mark.long
 def test_large_operators_are_never_formed():
     def one(trait):
         return f"normal(0.5 + 0.7 * {trait}, 0.4)"

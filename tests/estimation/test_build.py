@@ -141,6 +141,7 @@ def test_a_resample_is_refitted_as_its_own_data_would_be():
     )
 
 
+@pytest.mark.long
 def test_bootstrap_intervals_cover():
     covered = []
     for seed in range(60):

@@ -26,6 +26,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("kind", CASES)
+@pytest.mark.long
 def test_recovery_from_thirty_percent_off(kind):
     model, until, every, series, names = CASES[kind]
     model = instar.load(model)
@@ -45,6 +46,7 @@ def test_recovery_from_thirty_percent_off(kind):
 
 
 @pytest.mark.parametrize("errors", ["normal", "lognormal", "poisson", "negative-binomial"])
+@pytest.mark.long
 def test_intervals_cover(errors):
     model = discrete(
         {"N": {"produces": {"N": "r / (1 + N / K)"}, "initial": 10}},
@@ -132,6 +134,7 @@ def test_fitting_compiles_nothing():
 
 
 @pytest.mark.parametrize(("noise", "tolerance"), [(0, 0.03), (0.01, 0.15)])
+@pytest.mark.long
 def test_fertility_from_births(noise, tolerance):
     def model(rate):
         stage = {
@@ -149,6 +152,7 @@ def test_fertility_from_births(noise, tolerance):
     assert result.fertility == close(3 * np.sin(np.pi * result.state) ** 2, 0, tolerance * 3)
 
 
+@pytest.mark.long
 def test_nicholsons_counts(data):
     result = fit(
         "blowfly",

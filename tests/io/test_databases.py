@@ -142,6 +142,7 @@ def test_compact_vectors_match_rdata(name):
 
 
 @pytest.mark.parametrize("name", ["comadre_sample.rda", "COMADRE_v.1.0.0.RData"])
+@pytest.mark.long
 def test_the_reader_matches_rdata(name, data):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -176,6 +177,7 @@ def test_the_whole_of_comadre(data, run, tmp_path):
     ].tolist() == [58, 593, 31, 33, 118]
 
 
+@pytest.mark.long
 def test_real_matrices_give_the_same_alone_and_in_a_batch(data):
     collection = instar.load_collection(data / "COMADRE_v.3.0.1.RData")
     table = instar.analyze_all(collection, threads=1)

@@ -7,6 +7,7 @@ state), `trait` (of the individual in question) and `own` (self.z inside a total
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import graphlib
 import math
@@ -16,7 +17,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from instar.errors import InputError, located, suggest
 from instar.expressions.distributions import FORMS
-from instar.expressions.trees import ONE, TIME, ZERO, Expr, call, find, leaf, number, walk
+from instar.expressions.trees import ONE, TIME, ZERO, Expr, call, find, fold, leaf, number, walk
 from instar.expressions.vocabulary import CHANGING, FUNCTIONS, STAGE_FUNCTIONS
 from instar.model.environment import Input, Variable
 from instar.model.stage import Stage, traits
@@ -91,14 +92,16 @@ class Scope:
         """The definitions that are one number for the whole population, bound."""
         found = {}
         for name, expression in self.define.items():
-            try:
-                with located(f"define.{name}"):
-                    bound = self.bind(expression)
-            except _NeedsIndividual:
-                continue
-            if bound.op != "draw" and not self.is_array(bound) and not find([bound], "new"):
-                found[name] = bound
-        return found
+            with contextlib.suppress(_NeedsIndividual), located(f"define.{name}"):
+                found[name] = self.bind(expression)
+        reads_new: dict[Expr, bool] = fold(
+            found.values(), lambda n, args: n.op == "new" or any(args)
+        )
+        return {
+            name: bound
+            for name, bound in found.items()
+            if bound.op != "draw" and not self.is_array(bound) and not reads_new[bound]
+        }
 
     def is_array(self, node: Expr) -> bool:
         return node.op in ("list", "array")

@@ -144,7 +144,9 @@ class FieldPlan:
         columns = [self.columns(points) for points in range(len(by_set))]
         personal = {*find(roots, "own"), *(node for own in columns for node in own)}
         changing = self._shared_leaves(passes)
-        held = switches.switched(roots, changing if self.holds_modes else (), personal)
+        # A flow of leavers is known only during a step, so no condition on it can be held.
+        flows = {node for node, own in self._sums.items() if own.points >= len(self.lives)}
+        held = switches.switched(roots, changing if self.holds_modes else (), personal | flows)
         smooth = dict(zip(roots, held.roots, strict=True))
 
         self.roots = roots

@@ -145,7 +145,7 @@ def _tend_cohorts(solver: Solver, width: float) -> bool:
     has_delivered = False
     for points in (False, True):
         has_leavers = upkeep.trim_leavers(field, train, values, slopes, width, points)
-        if has_leavers and settings.uses_endings:
+        if has_leavers and settings.uses_endings and (points or settings.corrects_leavers):
             upkeep.deliver_leavers(field, train, values, variables, settings.rows.changes, points)
             has_delivered = True
     for stage in range(len(values)):

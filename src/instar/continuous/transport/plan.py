@@ -126,6 +126,16 @@ class TransportPlan(FieldPlan):
         ]
 
     @cached_property
+    def adds_leavers_up(self) -> bool:
+        """Whether inflows and variables are linear in every flow of leavers. A correction to a flow
+        is sent as a pulse, so otherwise there is none, and the method is only of first order."""
+        driven = self.flat(self._driven)
+        sets = map(self.leavers_of, range(len(self.lives)))
+        return all(
+            self._response(driven, leavers, lags=False) is not _Response.OTHER for leavers in sets
+        )
+
+    @cached_property
     def needs_spread(self) -> bool:
         """Whether anything reads a density, or a flow of leavers other than by adding it up.
         Neither has a finite value if cohorts are points."""

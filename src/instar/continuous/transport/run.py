@@ -54,6 +54,7 @@ class Run:
             tolerance=_COARSEST_TOLERANCE / 8**level,
             instant=_INSTANT * self.until,
             uses_endings=plan.uses_endings,
+            corrects_leavers=plan.adds_leavers_up,
             closes_evenly=problem.method is Method.LESLIE and plan.needs_spread,
             rows=plan.rows,
         )

@@ -65,6 +65,8 @@ class Settings(NamedTuple):
     instant: float
     """The step that takes a cohort of no width, or the clock, across a jump."""
     uses_endings: bool
+    corrects_leavers: bool
+    """Whether the gap between those who left in a step and their expected flow is made good."""
     closes_evenly: bool
     """Whether a closing cohort is spread over the states that its members have reached. Euler's
     step would leave them all at the gate, as a point."""
