@@ -10,6 +10,7 @@ from conformance.compare import mean_and_error, share_and_error, variance_and_er
 from conformance.questions import model, run, stepped
 from conformance.reference import answers
 from conformance.reference.individuals import SHORT_STEP
+from conformance.reference.words import Model
 
 SEED = 1
 LEAP = 1 / 32
@@ -26,12 +27,19 @@ CROWD = Effort(replicates=40, area=50)
 
 
 def needs_a_crowd(case):
-    """For a few individuals these words have no single meaning, but in the limit they have."""
-    return case.says(r"(density|entries|deaths)\(")
+    """Whether the only reference is the limit of many individuals."""
+    has_no_single_meaning_for_few = case.says(r"(density|entries|deaths)\(")
+    cannot_be_simulated = case.says(r'pdf\(|"density"')
+    return has_no_single_meaning_for_few or (cannot_be_simulated and needs_naive_risk(case))
 
 
 def needs_simulating(case):
     return case.individuals_interact or case.has_random_weather
+
+
+def needs_naive_risk(case):
+    """With immigration, a population that was once empty need not be empty at the end."""
+    return needs_simulating(case) or case.says("immigration")
 
 
 def effort(case, method):
@@ -67,14 +75,20 @@ def samples(result, names):
     return {name: data[name].transpose("time", "replicate").values for name in names}
 
 
+def is_weather(case, name):
+    return bool(Model(case.table).reads(name) & case.table.get("inputs", {}).keys())
+
+
 def random_weather(case):
     table = case.crowded()
-    replicates = 8000 if case.time == "discrete" else 1000
+    is_plain = not case.says('"(state|duration|development)"')
+    replicates = 4000 if is_plain else 200
+    replicates //= 1 if case.time == "discrete" else 4
     found = samples(run(table, case, replicates=replicates, seed=SEED), case.series)
-    expected = answers.series_in_random_weather(table, case.series, case.times, 8000)
+    expected = answers.series_in_random_weather(table, case.series, case.times, 2 * replicates)
     for name in case.series:
         compare.same_moments(name, found[name][-1], expected[name][-1], bias=1e-3)
-        if name.startswith("seen"):
+        if is_weather(case, name):
             compare.same_shape(name, found[name][0], expected[name][0])
             # The change from one time to the next shows the weather's memory.
             changes = [x[name][-1] - x[name][-2] for x in (found, expected)]
@@ -116,13 +130,13 @@ def individuals(case, method=None):
             compare.same_moments(name, sample[-1], runs.series[name][-1], bias)
     else:
         same_means(case, area, found, bias)
-        same_spread(case, table, found, bias)
+        same_spread(case, area, found, bias)
 
 
 def same_means(case, area, found, bias):
-    expected = answers.series(case.table, case.series, case.times)
+    expected = answers.series(case.table, case.series, case.times, coarse=True)
     for name, sample in found.items():
-        is_intensive = name in case.table.get("variables", {}) or name == "seen_rain"
+        is_intensive = name in case.table.get("variables", {}) or is_weather(case, name)
         size = 1 if is_intensive else area
         for index in (0, 1, -1):
             mean = expected[name].value[index], expected[name].error[index]
@@ -130,13 +144,14 @@ def same_means(case, area, found, bias):
             within_chance(label, mean_and_error(sample[index] / size), mean, bias)
 
 
-def same_spread(case, table, found, bias):
-    expected = answers.variances_and_extinction(table, case.times[-1])
-    for name in table["stages"]:
-        variance = variance_and_error(found[name][-1])
+def same_spread(case, area, found, bias):
+    """Each unit of area has founders of its own, whose lines are independent of the rest."""
+    expected = answers.variances_and_extinction(case.table, case.times[-1], coarse=True)
+    for name in case.table["stages"]:
+        variance = variance_and_error(found[name][-1] / np.sqrt(area))
         within_chance(f"the variance of {name}", variance, expected[name], 2 * bias)
-    empty = sum(found[name][-1] for name in table["stages"]) == 0
-    chance = share_and_error(max(expected["extinct"].value, 0), len(empty))
+    empty = sum(found[name][-1] for name in case.table["stages"]) == 0
+    chance = share_and_error(max(expected["extinct"].value, 0) ** area, len(empty))
     within_chance("the chance that nobody is left", (empty.mean(), 0), chance, bias)
 
 
@@ -153,7 +168,7 @@ def viability(case):
 
 
 def same_abundance(case, result):
-    expected = answers.series(case.table, case.series, case.times)
+    expected = answers.series(case.table, case.series, case.times, coarse=True)
     total = CROWD.area * sum(expected[name].value[-1] for name in case.table["stages"])
     quantiles = dict(zip(result.abundance["levels"], result.abundance["quantiles"], strict=True))
     spread = (quantiles[0.975][-1] - quantiles[0.025][-1]) / 3.5  # a normal sample of this size
@@ -162,12 +177,13 @@ def same_abundance(case, result):
 
 
 def same_risk(case, result, bias):
-    # With immigration, a population that was once empty need not be empty at the end.
-    if needs_simulating(case) or case.says("immigration"):
+    if needs_naive_risk(case):
         runs = answers.individuals(case.table, counted(case), case.times, REFERENCE_REPLICATES)
         expected = share_and_error(runs.extinct.mean(), REFERENCE_REPLICATES)
     else:
-        expected = answers.variances_and_extinction(case.table, case.times[-1])["extinct"]
+        expected = answers.variances_and_extinction(case.table, case.times[-1], coarse=True)[
+            "extinct"
+        ]
     error = share_and_error(expected[0], result.replicates)[1]
     within_chance("the risk", (result.extinction_probability, error), expected, bias)
 

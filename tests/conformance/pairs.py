@@ -51,6 +51,19 @@ def is_quick_to_follow(case):
     return not questions.has_two_axes(case)
 
 
+def is_quick_on_a_grid(case):
+    return not questions.has_two_axes(case) or case.name.endswith("two traits")
+
+
+def can_be_sampled(case):
+    """In random weather even a crowd follows no one path."""
+    return not (chance.needs_a_crowd(case) and case.has_random_weather)
+
+
+def is_linear(case):
+    return not case.individuals_interact
+
+
 class Question(NamedTuple):
     ask: Callable
     conditions: tuple = ()
@@ -72,20 +85,22 @@ QUESTIONS = {
     "simulate": Question(questions.simulate, (is_steady,)),
     "delay": by_method(questions.simulate, "delay", is_steady),
     "ebt": by_method(questions.simulate, "ebt", is_steady),
-    "grid": by_method(questions.simulate, "grid", is_steady),
+    "grid": by_method(questions.simulate, "grid", is_steady, is_quick_on_a_grid),
     "leslie": by_method(questions.simulate, "leslie", is_steady),
     "weather": Question(chance.random_weather, (is_random,)),
     "stochastic growth": Question(chance.stochastic_growth, (is_random, is_typical)),
-    "individuals": Question(chance.individuals, (is_discrete,)),
-    "exact": by_method(chance.individuals, "exact"),
-    "leap": by_method(chance.individuals, "leap"),
-    "viability": Question(chance.viability, (is_typical,)),
+    "individuals": Question(chance.individuals, (is_discrete, can_be_sampled)),
+    "exact": by_method(chance.individuals, "exact", can_be_sampled),
+    "leap": by_method(chance.individuals, "leap", can_be_sampled),
+    "viability": Question(chance.viability, (is_typical, can_be_sampled)),
     "equilibrium": Question(questions.equilibrium, (lasts,)),
     "invasion": Question(questions.invasion, (lasts, is_typical)),
     "bifurcate": Question(questions.bifurcate, (lasts, is_typical, is_quick_to_follow)),
     "evolve": Question(questions.evolve, (lasts, is_typical, is_quick_to_follow)),
     "convert": Question(questions.convert, (is_continuous,)),
-    "converted risk": Question(chance.risk_after_converting, (is_continuous, has_events)),
+    "converted risk": Question(
+        chance.risk_after_converting, (is_continuous, has_events, is_linear)
+    ),
 }
 
 

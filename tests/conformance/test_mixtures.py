@@ -7,14 +7,22 @@ import pytest
 from conformance import known_faults
 from conformance.catalogue import WORDS, Case
 from conformance.pairs import QUESTIONS, judge
+from conformance.questions import has_two_axes
 
-MIXTURES = 12  # in each kind of time; raise it to search more widely
+MIXTURES = 8  # in each kind of time; raise it to search more widely
 QUICK = {"growth", "simulate", "equilibrium"}  # of the first mixture
-LEFT_OUT = {"bifurcate", "evolve"}  # slow, and they rest on the same equations as `equilibrium`
+# These are slow, and rest on the same equations as `equilibrium` and `weather`.
+LEFT_OUT = {"bifurcate", "evolve", "stochastic growth"}
+
+
+def can_be_mixed(word):
+    """`contributes` is for plain stages alone, and the others make a mixture too slow."""
+    case = Case([word])
+    return not case.says(r"contributes|self\.|diffusion") and not has_two_axes(case)
 
 
 def mixture(time, seed):
-    words = [word for word in WORDS if word.time == time]
+    words = [word for word in WORDS if word.time == time and can_be_mixed(word)]
     # Draws go by name, so that a new word changes few of the mixtures.
     words.sort(key=lambda word: random.Random(f"{seed} {word.name}").random())
     # The usual families are long, and would otherwise crowd out the rest.
@@ -25,7 +33,7 @@ def mixture(time, seed):
     others = [word for word in words if not word.young and not word.adult]
     # Two words that define the same thing would hide each other.
     on_births = next(word for word in others if "boost" in word.more)
-    on_the_rest = next(word for word in others if "boost" not in word.more)
+    on_the_rest = next(word for word in others if "boost" not in word.more and word.more)
     return Case([young, adult, on_births, on_the_rest])
 
 

@@ -147,4 +147,4 @@ def test_the_chain_agrees_with_the_naive_simulation(name):
     found = answers.individuals(case.table, case.series, case.times, 4000).series
     bias = SHORT_STEP if case.time == "continuous" else 0
     chance.same_means(case, 1, found, bias)
-    chance.same_spread(case, case.table, found, bias)
+    chance.same_spread(case, 1, found, bias)

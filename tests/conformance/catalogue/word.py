@@ -65,10 +65,10 @@ def merge(table, changes):
             table[key] = value
 
 
-def give_state(stage, newborn):
-    """Give every birth of young the state in which they arrive."""
+def give_state(stage, newborn, kinds):
+    """Give these kinds of flow into young the state in which they arrive."""
     for table in [stage, *stage.get("events", {}).values()]:
-        for kind in ("produces", "clones"):
+        for kind in kinds:
             flow = table.get(kind, {}).get("young")
             if flow is not None:
                 table[kind]["young"] = newborn | (
@@ -92,8 +92,9 @@ class Case:
             merge(self.table, tomllib.loads(word.more))
         for word in words:
             if word.newborn:
-                for stage in stages.values():
-                    give_state(stage, tomllib.loads(word.newborn))
+                newborn = tomllib.loads(word.newborn)
+                give_state(stages["young"], newborn, ["produces", "clones"])
+                give_state(stages["adult"], newborn, ["produces", "clones", "becomes"])
 
         self.times = [time * self.table.get("step", 1) for time in TIMES[self.time]]
         seen = [name for name in self.table["define"] if name.startswith("seen")]

@@ -5,7 +5,7 @@ Each answer is a dict of `Estimate`s. The error is what dropping the coarsest ch
 
 import copy
 import json
-from functools import cache, wraps
+from functools import lru_cache, wraps
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,15 +23,24 @@ class Estimate(NamedTuple):
 
 
 def remembered(function):
-    """Several engines are asked the same question, so keep each answer."""
-    from_text = cache(lambda text: function(*json.loads(text)))
-    return wraps(function)(lambda *arguments: from_text(json.dumps(arguments)))
+    """Several engines are asked the same question, so keep the latest answers."""
+
+    @lru_cache(maxsize=4)
+    def from_text(text, **options):
+        return function(*json.loads(text), **options)
+
+    @wraps(function)
+    def remembering(*arguments, **options):
+        return from_text(json.dumps(arguments), **options)
+
+    return remembering
 
 
 def chains(table, coarse=False):
     """Ever finer chains, each with the small quantity in whose powers its error runs.
 
-    Steps divide 1/4 and cells come in eights, so that durations and thresholds fall on the mesh.
+    Coarse chains are good to about 0.1%, which is enough to judge a sample.
+    Steps divide 1/8 and cells come in eights, so that durations and thresholds fall on the mesh.
     """
     stages = table["stages"].values()
     traits = max(len(stage.get("state", {})) for stage in stages)
@@ -41,7 +50,7 @@ def chains(table, coarse=False):
     if any("diffusion" in stage for stage in stages):
         # Central differences are of second order, and stable only if the step is too.
         return [(1 / cells**2, Chain(table, cells, 4 / cells**2)) for cells in (16, 24, 32)]
-    counts = (8, 16, 24, 32) if coarse else (32, 48, 64, 96)
+    counts = (16, 24, 32) if coarse else (32, 48, 64, 96)
     return [(1 / cells, Chain(table, cells, 1 / cells)) for cells in counts]
 
 
@@ -73,24 +82,24 @@ def when_rare(table):
 
 
 @remembered
-def series(table, names, times):
+def series(table, names, times, coarse=False):
     def question(chain):
         return {name: x[:, 0] for name, x in projection.series(chain, names, times).items()}
 
-    return extrapolate(chains(table), question)
+    return extrapolate(chains(table, coarse), question)
 
 
 @remembered
 def series_in_random_weather(table, names, times, replicates):
     """For each name, an array of times by replicates. Every chain meets the same weather."""
-    levels = chains(table, coarse=True)[-2:]
+    levels = chains(table, coarse=True)[:2]
     estimates = extrapolate(levels, lambda x: projection.series(x, names, times, replicates))
     return {name: estimate.value for name, estimate in estimates.items()}
 
 
 @remembered
-def variances_and_extinction(table, until):
-    return extrapolate(chains(table), lambda chain: branching.chance(chain, until))
+def variances_and_extinction(table, until, coarse=False):
+    return extrapolate(chains(table, coarse), lambda chain: branching.chance(chain, until))
 
 
 @remembered
@@ -126,6 +135,6 @@ def invasion(table, changes):
 
 
 def outline(table, names, times):
-    """The series on the coarsest chain: not accurate, but equal for models that mean the same."""
-    _, chain = chains(table, coarse=True)[0]
+    """The series on one very coarse chain: not accurate, but equal for models that mean the same."""
+    chain = Chain(table, cells=8, step=1 / 16)
     return projection.series(chain, names, times)
