@@ -91,7 +91,7 @@ def series(table, names, times, coarse=False):
 
 @remembered
 def series_in_random_weather(table, names, times, replicates):
-    """For each name, an array of times by replicates. Every chain meets the same weather."""
+    """Arrays of times by replicates. Every chain meets the same weather."""
     levels = chains(table, coarse=True)[:2]
     estimates = extrapolate(levels, lambda x: projection.series(x, names, times, replicates))
     return {name: estimate.value for name, estimate in estimates.items()}
@@ -135,6 +135,6 @@ def invasion(table, changes):
 
 
 def outline(table, names, times):
-    """The series on one very coarse chain: not accurate, but equal for models that mean the same."""
+    """The series on one very coarse chain: rough, but equal for models that mean the same."""
     chain = Chain(table, cells=8, step=1 / 16)
     return projection.series(chain, names, times)

@@ -115,7 +115,7 @@ class Mesh:
                 self.axes["age"] = Clock(0, OLDEST, count)
         for trait, (low, high) in stage.ranges.items():
             if model.continuous:
-                self.axes[trait] = Cells(low, min(high, OLDEST), cells)
+                self.axes[trait] = Cells(low, min(float(high), OLDEST), cells)
             else:
                 self.axes[trait] = Cells(low, high, cells, stage.eviction, ends=True)
 
