@@ -102,7 +102,7 @@ def stochastic_growth(case):
     logarithms = np.log(runs["young + adult"])
     expected = mean_and_error((logarithms[1] - logarithms[0]) / (end - start))
     result = instar.viability(
-        model(case.table), until=1, replicates=2, seed=SEED, individuals=False
+        model(case.table), until=end, replicates=2, seed=SEED, individuals=False
     )
     found = result.stochastic_growth_rate, result.stochastic_growth_standard_error
     assert found[1] < 0.02, "the growth rate is too uncertain to show anything"

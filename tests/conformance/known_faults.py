@@ -9,15 +9,21 @@ import pytest
 
 # A pattern in the name of a case, the questions, and what is wrong.
 FAULTS = [
-    ("^continuous", "lives, maturity", "Continuous time has no lifespans or maturity"),
-    ("^continuous.*(duration choice|choice of)", "all", "Most methods refuse `choice` durations"),
-    ("pdf with eviction", "all", 'A `pdf` with eviction "lose" keeps its tail'),
-    ("eviction, lose", "lives", "The variance of lifetime offspring ignores evicted newborn"),
-    ("^continuous.*event", "leap, converted risk", "Steps turn an event into independent births"),
-    ("way through development", "simulate, delay", "`delay` ignores the progress of founders"),
-    (" with .*(negative|above 1)", "all", "Some engines accept an impossible rate"),
-    ("in continuous time$", "check", "A `litter` or `eviction` that does nothing earns no warning"),
-    ("a choice of one", "equilibrium", "`equilibrium` refuses `choice` durations"),
+    (
+        "^continuous.*(lag of entries|entries in a rate)",
+        "leap, convert",
+        "In steps, `entries` before t = 0 is 0, and not its initial value",
+    ),
+    (
+        "^continuous",
+        "until",
+        "In continuous time a short `until` biases `stochastic_growth_rate`",
+    ),
+    (
+        "^continuous: duration.*flows that are only watched",
+        "leslie",
+        "With `leslie`, `entries` can leave out those who finish a duration",
+    ),
 ]
 
 

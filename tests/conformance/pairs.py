@@ -52,6 +52,8 @@ def is_quick_to_follow(case):
 
 
 def is_quick_on_a_grid(case):
+    if len(case.words) > 1 and not case.says(refusals.TRAITS):
+        return False  # a clock is then the only axis, and its jumps are slow to resolve
     return not questions.has_two_axes(case) or case.name.endswith("two traits")
 
 

@@ -46,13 +46,6 @@ REFUSALS = [
         "entries|deaths",
         "The flows of a step follow from its rates. Use the flows of the step before, with `lag`.",
     ),
-    Refusal(
-        "continuous",
-        STEPS,
-        [FLOWS_IN_A_RATE],
-        "entries|deaths",
-        "The flows of a step follow from its rates. Use the flows of the step before, with `lag`.",
-    ),
     *(
         Refusal(
             time,
@@ -75,7 +68,7 @@ REFUSALS = [
         "continuous",
         "delay",
         [AGED_FOUNDERS_IN_A_DISTRIBUTION],
-        "initial.age",
+        "initial.age|same for all",
         "`delay` does not follow ages within a distributed duration.",
     ),
     Refusal(
@@ -96,7 +89,7 @@ REFUSALS = [
         "continuous",
         STEPS,
         [SIZES, DEVELOPMENT, ENDLESS_AGE, SPREAD_PROGRESS],
-        r"state\.|simply age|development|progress",
+        r"state\.|simply age|development|progress|distribution of ages",
         "Steps need plain stages, durations or finite ages, and founders at given ages.",
     ),
     Refusal(

@@ -93,6 +93,25 @@ def test_closer_output_changes_nothing(name, route):
     assert_same(route, ask(route, table), ask(route, table, every=1 / 16, seed=2))
 
 
+@pytest.mark.parametrize(
+    ("name", "route"),
+    routes(
+        ("discrete: input from a distribution, normal", "until"),
+        ("continuous: input from a distribution, normal", "until"),
+    ),
+)
+def test_the_stochastic_growth_rate_does_not_depend_on_until(name, route):
+    def growth(until):
+        result = instar.viability(
+            model(CASES[name].table), until=until, replicates=2, seed=1, individuals=False
+        )
+        return result.stochastic_growth_rate, result.stochastic_growth_standard_error
+
+    short, long_run = growth(1), growth(40)
+    # A short run has no excuse for a larger error, so both are held to that of the long one.
+    compare.within_chance("the rate", (short[0], long_run[1]), long_run)
+
+
 @pytest.mark.parametrize("name", ["discrete: plain stages", "continuous: plain stages"])
 def test_the_risk_counts_dips_between_outputs(name):
     def risk(every, seed):

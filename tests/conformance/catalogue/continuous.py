@@ -176,7 +176,9 @@ FOUNDERS = [
     started("at a progress", '{ count = "2 * area", progress = 0.25 }', "duration = 2"),
     started("spread over progress", '{ count = "2 * area", progress = "uniform(0, 1)" }'),
     started("as a density over age", '{ density = "area * (1 + 2 * age)" }'),
-    started("part way through development", '{ count = "2 * area", progress = 0.5 }', DEVELOPING),
+    started(
+        "part way through development", '{ count = "2 * area", progress = 0.5 }', "development = 2"
+    ),
     started(
         "at an age in a gamma duration",
         '{ count = "2 * area", age = 0.5 }',
