@@ -96,6 +96,8 @@ def kernel(arrival, eviction="lose", **words):
     [
         ("exp(-(new.z - 0.5)^2 / 2)", stats.norm.cdf(3.5) - stats.norm.cdf(-0.5)),
         ("exp(-abs(new.z - 3))", 1 - (np.exp(-3) + np.exp(-1)) / 2),
+        ("exp(-(new.z - 2)^2 * 5) + exp(-(new.z - 30)^2 * 5)", 0.5),
+        ("(1 + abs(new.z - 2))^-1.5", 1 - 3**-0.5),
         ("1 / (1 + (new.z - 1)^2)", (np.arctan(3) + np.arctan(1)) / np.pi),
     ],
 )
@@ -106,11 +108,13 @@ def test_a_pdf_loses_its_tails(density, kept):
     assert runs.series["p"][1] == close(45 * kept, abs=4.5 * runs.standard_error["p"][1])
 
 
-@pytest.mark.parametrize("density", ["1", "exp(-new.z)", "sqrt(new.z) * exp(-new.z)"])
-def test_a_pdf_without_tails_to_lose_is_refused(density):
+@pytest.mark.parametrize(
+    "density", ["1", "exp(-new.z)", "sqrt(new.z) * exp(-new.z)", "1 < new.z < 17.3"]
+)
+def test_a_pdf_whose_tails_cannot_be_integrated_is_refused(density):
     with pytest.raises(InputError, match="becomes.p.z.*finite integral"):
         analyze(kernel(f"pdf({density})"))
-    assert analyze(kernel(f"pdf({density})", "truncate")).lambda_ == close(0.9)
+    assert analyze(kernel(f"pdf({density})", "truncate"), mesh=20).lambda_ == close(0.9)
 
 
 @pytest.mark.parametrize(

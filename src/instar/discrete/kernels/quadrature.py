@@ -24,9 +24,9 @@ PANEL = 16
 """The nodes in a Gauss panel."""
 EDGE_SLACK = 1e-9
 """A point within this share of the range of an end, or of a break, counts as on it."""
-_DOUBLINGS, _LAST_PANEL = 32, 1e-9
-"""A pdf's tails are followed over this many panels, and the last may hold this share."""
-
+_TAIL_EDGES = np.append(np.arange(1, 32, 0.25), 2.0 ** np.arange(5, 70))
+"""Of the panels over a pdf's tails, in widths of the range: even at first, and then doubling."""
+_TAIL_ORDERS, _TAIL_ACCURACY = (12, 16), 1e-7
 _ROUND_UP_GAUSS, _ROUND_UP_EVEN = 0.93, 1.37
 """Added to a count before it is rounded down. They are odd, so that round parameter values do not
 sit where a small change would alter the mesh."""
@@ -250,23 +250,28 @@ def sampled(place: str, density: Callable[[Floats], Floats], mesh: Mesh, evictio
 
 def _tails(place: str, density: Callable[[Floats], Floats], mesh: Mesh) -> Floats:
     """The integral outside the range. Next to it lies a copy of the mesh on each side, so that this
-    error falls with the mesh's own. Further out are Gauss panels that double in width."""
+    error falls with the mesh's own. Further out, two Gauss rules must agree."""
     width = mesh.high - mesh.low
-    far, far_weights = (
-        x.ravel() for x in laws.gauss_panels(width * 2.0 ** np.arange(_DOUBLINGS), PANEL)
-    )
-    weights = np.append(mesh.weights, far_weights)[:, None]
-    below = density(np.append(mesh.nodes - width, mesh.low - far)) * weights
-    above = density(np.append(mesh.nodes + width, mesh.high + far)) * weights
-    both = below + above
-    total = both.sum(axis=0)
-    inside = mesh.weights @ density(mesh.nodes)
-    falls_away = both[-PANEL:].sum(axis=0) <= _LAST_PANEL * (total + inside)
-    if not (np.all((below >= 0) & (above >= 0) & (both < np.inf)) and falls_away.all()):
-        cause = 'with eviction = "lose" a pdf() needs a finite integral over the whole line'
-        remedy = "Make it 0 wherever it does not apply, as in (... if new.z > 0 else 0)."
-        raise InputError(place, cause, remedy)
-    return total
+
+    def both_sides(below: Floats, above: Floats, weights: Floats) -> Floats:
+        values = density(below), density(above)
+        if not all(np.all((side >= 0) & (side < np.inf)) for side in values):
+            cause = 'with eviction = "lose" a pdf() needs a finite integral over the whole line'
+            remedy = "Make it 0 wherever it does not apply, as in (... if new.z > 0 else 0)."
+            raise InputError(place, cause, remedy)
+        return weights @ (values[0] + values[1])
+
+    def beyond(edges: Floats, order: int) -> Floats:
+        distances, weights = (x.ravel() for x in laws.gauss_panels(width * edges, order))
+        return both_sides(mesh.low - distances, mesh.high + distances, weights)
+
+    near = both_sides(mesh.nodes - width, mesh.nodes + width, mesh.weights)
+    rough, far = (beyond(_TAIL_EDGES, order) for order in _TAIL_ORDERS)
+    doubt = np.abs(far - rough) + beyond(_TAIL_EDGES[-2:], _TAIL_ORDERS[0])
+    if np.any(doubt > _TAIL_ACCURACY * (mesh.weights @ density(mesh.nodes) + near + far)):
+        cause = 'with eviction = "lose" a pdf() needs a finite integral, and smooth tails'
+        raise InputError(place, cause, "Widen the range to take in its peaks and jumps.")
+    return near + far
 
 
 def _sparse(rows: Any, shares: Floats, size: int) -> Any:
