@@ -114,7 +114,7 @@ def analyze(
         return Invasion(model, options | {"invader": invader})
     if not model.stages:
         raise InputError("stages", "the model has only variables", "Use simulate.")
-    result = _analysis(merged(model, merge, at) if merge else model, options)
+    result = analysis_of(merged(model, merge, at) if merge else model, options)
     result._given_models = [model]
     if uncertainty is not None:
         from instar.analysis.uncertainty import add_intervals
@@ -124,7 +124,7 @@ def analyze(
         )
         add_intervals(
             result,
-            lambda drawn: _analysis(drawn, options | {"target": None}),
+            lambda drawn: analysis_of(drawn, options | {"target": None}),
             uncertainty,
             scheduler=scheduler,
             **chance,
@@ -132,7 +132,7 @@ def analyze(
     return result
 
 
-def _analysis(model: Model, options: Mapping[str, Any]) -> Analysis:
+def analysis_of(model: Model, options: Mapping[str, Any]) -> Analysis:
     if "cycle" in options:
         from instar.analysis.growth.periodic import PeriodicAnalysis
 
