@@ -67,8 +67,11 @@ def test_a_lagged_flow_has_its_initial_value_before_the_start():
     words = {"define": {"e": "entries(a)"}, "variables": {"x": {"change": "lag(e, 1)"}}}
     model = continuous({"a": {"immigration": 2}}, **words)
     assert simulate(in_steps(model, 0.01), 2, every=1).series["x"] == close([0, 1.98, 3.98])
-    with pytest.raises(InputError, match=r"entries\(a\) cannot be both"):
-        in_steps(continuous({"a": {"immigration": 2, "mortality": "e"}}, **words), 0.01)
+    felt = continuous({"a": {"immigration": 2, "mortality": "0.1 * e"}}, **words)
+    run = simulate(in_steps(felt, 0.01), 2, every=1)
+    assert run.series["e"] == close([2, 2, 2])
+    assert run.series["x"] == close([0, 1.98, 3.98])
+    assert run.series["a"][-1] == close(10 * -np.expm1(-0.4), 5e-3)
 
 
 def test_founders_keep_their_places():

@@ -14,12 +14,12 @@ import numpy as np
 
 from instar.errors import InputError, Notice, located
 from instar.evaluation.evaluate import Program, parameter_values
-from instar.expressions.trees import ONE, ZERO, Expr, call, find, leaf, number, walk
+from instar.expressions.trees import ONE, ZERO, Expr, call, find, fold, leaf, number
 from instar.lifecycle import durations
 from instar.lifecycle.arrivals import AGE, Option, as_choice, options_of
 from instar.lifecycle.fates import Fate, Kind, Life, Litter, Outcome, Trigger
 from instar.lifecycle.flows import with_flows_as_sums
-from instar.lifecycle.interpret import all_roots, as_written, life_cycle
+from instar.lifecycle.interpret import as_written, life_cycle
 from instar.lifecycle.steady import roughly
 from instar.lifecycle.validity import check_constant_rates
 from instar.model.environment import Record
@@ -129,24 +129,37 @@ class _Terms:
         rates = [rate for life in lives.values() for rate in life.rates()]
         rates += [route.rate for life in lives.values() for route in life.immigration]
         with_flows_as_sums(lives, rates)  # refuses a flow that depends on itself
-        # A step's flows follow from its rates, so a rate can use only those of the step before.
-        self._lagged_flows = {n for n in walk(rates, opaque=("lag",)) if n.op in _FLOWS}
-        for flow in find(find(all_roots(model), "lag"), *_FLOWS):
-            if flow in self._lagged_flows:
-                cause = f"in steps, {flow.op}({flow.value}) cannot be both in a rate and in a lag()"
-                raise InputError(f"stages.{flow.value}", cause, "Keep to continuous time.")
         self.named_flows: dict[str, Expr] = {}
+        """Definitions to add, since only a name can be lagged."""
+        self._defines = {as_parsed(name): value for name, value in model.define.items()}
+        self._has_flows = bool(find(rates, *_FLOWS))
 
     def converted(self, expression: Expr) -> Expr:
         return mapped(expression, self._visit)
+
+    def as_rate(self, expression: Expr) -> Expr:
+        """A step's flows follow from its rates, so a rate gets those of the step before."""
+        return self.converted(self._flows_lagged(expression) if self._has_flows else expression)
+
+    def _flows_lagged(self, expression: Expr) -> Expr:
+        """Definitions that hold a flow are written out, so that their own values are not late."""
+
+        def visit(node: Expr, args: list[Expr]) -> Expr:
+            if node.op in _FLOWS:
+                return call("lag", leaf("name", self._name_of(node)), self.step)
+            if node.op == "name" and node.value in self._defines:
+                defined = self._defines[node.value]
+                lagged = self._flows_lagged(defined)
+                return node if lagged is defined else lagged
+            return Expr(node.op, args, node.value) if args else node
+
+        return fold([expression], visit, opaque=("lag",))[expression]
 
     def _visit(self, node: Expr, args: list[Expr]) -> Expr:
         if node.op in ("name", "self") and node.value in self._ages:
             return (leaf(node.op, "age") + 0.5) * self.step
         if node.op == "lag":
             return call("lag", node.args[0], call("round", args[1] / self.step))
-        if node in self._lagged_flows:
-            return call("lag", leaf("name", self._name_of(node)), 1)
         if node.op in ("density", *_FLOWS):
             return node / self.step
         return Expr(node.op, args, node.value)
@@ -193,7 +206,7 @@ class _Terms:
         if age.op == "number":
             whole = number(math.floor(age.value / self.step + _WHOLE_SLACK))
         else:
-            whole = call("floor", self.converted(age) / self.step + _WHOLE_SLACK)
+            whole = call("floor", self.as_rate(age) / self.step + _WHOLE_SLACK)
         if target.state:
             first, last = self.age_range(target)
             if whole.op == "number":
@@ -209,7 +222,7 @@ class _Stage:
 
     def __init__(self, terms: _Terms, life: Life) -> None:
         self._terms, self._life = terms, life
-        step, loss = terms.step, terms.converted(life.loss)
+        step, loss = terms.step, terms.as_rate(life.loss)
         self._staying, self._exposure = ONE, number(step)
         if loss is not ZERO:
             self._staying = call("exp", -loss * step)
@@ -219,11 +232,11 @@ class _Stage:
         for fate in life.triggered_by(Trigger.RATE):
             self._add_fate(fate)
         for immigrants in life.immigrants:
-            rate = terms.converted(immigrants.amount) * step
+            rate = terms.as_rate(immigrants.amount) * step
             self.words["immigration"] = {"rate": rate, **terms.arrival(immigrants)}
         self.words["initial"] = [
             *({"count": own.amount, **terms.arrival(own)} for own in life.founders),
-            *({"density": terms.converted(density) * step} for density in life.densities),
+            *({"density": terms.as_rate(density) * step} for density in life.densities),
         ]
 
     def _add_ageing(self) -> None:
@@ -258,11 +271,11 @@ class _Stage:
         return np.append(np.maximum(1 - staying[1:] / staying[:-1], 0), 1).tolist()
 
     def _flow(self, outcome: Outcome, factor: Expr) -> dict[str, Any]:
-        rate = factor * self._terms.converted(outcome.amount)
+        rate = factor * self._terms.as_rate(outcome.amount)
         return {"rate": rate, **self._terms.arrival(outcome)}
 
     def _add_fate(self, fate: Fate) -> None:
-        expected = self._terms.converted(fate.rate) * self._exposure
+        expected = self._terms.as_rate(fate.rate) * self._exposure
         if fate.event:
             self._add_event(fate.event, expected, fate.outcomes)
             return
@@ -283,7 +296,7 @@ class _Stage:
         for outcome in outcomes:
             flow = self._flow(outcome, ONE)
             if outcome.litter is Litter.DISPERSED:
-                flow["litter"] = {"dispersion": self._terms.converted(outcome.dispersion)}
+                flow["litter"] = {"dispersion": self._terms.as_rate(outcome.dispersion)}
             elif outcome.is_birth:
                 flow["litter"] = outcome.litter.value
             event.setdefault(_WORDS[outcome.kind], {})[outcome.target] = flow
