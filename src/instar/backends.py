@@ -19,6 +19,7 @@ from instar.discrete.projection.transitions import transitions_of
 from instar.errors import InputError, Notice, Undefined
 from instar.expressions.trees import find
 from instar.lifecycle.interpret import all_roots, has_state, life_cycle
+from instar.lifecycle.validity import check_constant_rates
 from instar.model.matrix import MatrixStages
 from instar.model.model import Model
 
@@ -116,10 +117,9 @@ def latex_equations(model: Model) -> list[str]:
 
 def check_rates(model: Model) -> list[Notice]:
     """Refuse impossible rates, and say what looks wrong."""
-    from instar.discrete.checks import check_steps
-    from instar.lifecycle.validity import check_constant_rates
-
     if kind_of(model) is not Kind.CONTINUOUS:
+        from instar.discrete.checks import check_steps
+
         return check_steps(model)
     check_constant_rates(model)
     return []

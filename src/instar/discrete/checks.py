@@ -8,10 +8,8 @@ from instar.discrete.demography.structure import structure_notices
 from instar.discrete.kernels.mesh_choice import steady_rates
 from instar.discrete.stepping.stepper import initial_vector
 from instar.errors import InputError, Notice, Undefined
-from instar.lifecycle.interpret import has_state
-from instar.model import rules
-from instar.model.model import Model, scope_of
-from instar.model.stage import outflows
+from instar.lifecycle.interpret import has_state, life_cycle
+from instar.model.model import Model
 from instar.numerics.linear.spectrum import Spectrum
 
 
@@ -23,9 +21,9 @@ def check_steps(model: Model) -> list[Notice]:
 
 
 def _stages_without_survival(model: Model) -> Iterator[Notice]:
-    for name, stage in rules.written_stages(scope_of(model)).items():
-        stays = any(kind == "becomes" and target == name for _, kind, target, _ in outflows(stage))
-        if stage.duration is not None and not stays:
+    for name, life in life_cycle(model).lives.items():
+        stays = any(move.target == name for fate in life.fates for move in fate.moves)
+        if life.duration is not None and not stays:
             message = f"Nobody survives a step in {name}: give it becomes.{name}."
             yield Notice("no_survival", message)
 

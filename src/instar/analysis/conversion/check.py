@@ -13,10 +13,10 @@ from instar.evaluation.evaluate import check_distributions
 from instar.expressions.trees import find
 from instar.io.load import load
 from instar.io.options import ModelLike, Reading
+from instar.lifecycle.interpret import life_cycle
 from instar.model import rules
 from instar.model.model import Model, scope_of
 from instar.model.scope import as_parsed
-from instar.model.stage import outflows
 
 
 class Check(Result):
@@ -63,14 +63,8 @@ def _oddities(model: Model) -> Iterator[Notice]:
         name for name in (*model.parameters, *model.inputs) if as_parsed(name) not in used
     ]:
         yield Notice("unused", f"Nothing uses {listing(unused)}.")
-    stages = rules.written_stages(scope)
-    entered = {
-        target
-        for name, s in stages.items()
-        for _, kind, target, _ in outflows(s)
-        if target != name or kind != "becomes"
-    }
-    if empty := [
-        n for n, s in stages.items() if n not in entered and not s.initial and not s.immigration
-    ]:
+    lives = life_cycle(model).lives.values()
+    entered = {route.target for life in lives for route in life.routes if route.is_entry}
+    entered |= {life.name for life in lives if life.founders or life.densities or life.immigrants}
+    if empty := [life.name for life in lives if life.name not in entered]:
         yield Notice("never_entered", f"Nobody ever enters {listing(empty)}.")
