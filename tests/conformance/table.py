@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from conformance import known_faults, refusals
+from conformance import refusals
 from conformance.catalogue import CASES, FAMILIES
 from conformance.pairs import QUESTIONS
 
@@ -19,7 +19,6 @@ from their list.
 |---|---|
 | yes | the answer agrees with the reference |
 | no (3) | it is refused, for the reason of that number under [Refusals](#refusals) |
-| fault | it is known to be wrong or to fail; see [Known faults](#known-faults) |
 | blank | not tried: founders do not bear on the long run, and some slow pairs are left out |
 
 "Analyze" is r, the stable distribution and reproductive value. "Lives" are R0, generation times,
@@ -54,8 +53,6 @@ REASONS = list(dict.fromkeys(refusal.reason for refusal in refusals.REFUSALS))
 
 def cell(names, questions):
     tried = [(n, q) for n in names for q in questions if QUESTIONS[q].applies(CASES[n])]
-    if any(known_faults.reason(*pair) for pair in tried):
-        return "fault"
     refused = [refusals.of(CASES[name], question) for name, question in tried]
     numbers = sorted({REASONS.index(refusal.reason) + 1 for each in refused for refusal in each})
     if numbers:
@@ -83,8 +80,7 @@ def page():
     for title, time, columns in TABLES:
         parts += [f"## {title}", table(time, columns)]
     reasons = [f"{number}. {reason}" for number, reason in enumerate(REASONS, 1)]
-    faults = [f"- {what}." for _, _, what in known_faults.FAULTS]
-    parts += ["## Refusals", "\n".join(reasons), "## Known faults", "\n".join(faults) or "None."]
+    parts += ["## Refusals", "\n".join(reasons)]
     return "\n\n".join(parts) + "\n"
 
 

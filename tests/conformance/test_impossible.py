@@ -6,7 +6,7 @@ import tomllib
 import pytest
 
 import instar
-from conformance import known_faults, refusals
+from conformance import refusals
 from conformance.catalogue import CASES
 from conformance.catalogue.word import merge
 from conformance.questions import model
@@ -76,7 +76,7 @@ def trials():
                 if refusals.of(case, engine) or (engine == "growth" and "immigration" in label):
                     continue
                 title = f"{name} with {label}"
-                marks = known_faults.marks(title, engine)
+                marks = []
                 if label not in ("negative births", "negative immigration"):
                     marks.append(pytest.mark.long)
                 yield pytest.param(name, text, engine, id=f"{title} / {engine}", marks=marks)
@@ -96,9 +96,7 @@ IDLE = {
 }
 
 
-@pytest.mark.parametrize(
-    "label", [pytest.param(label, marks=known_faults.marks(label, "check")) for label in IDLE]
-)
+@pytest.mark.parametrize("label", IDLE)
 def test_a_key_that_does_nothing_earns_a_warning(label):
     result = instar.check(variant("continuous: growth", IDLE[label])).to_dict()
     assert "unused_key" in [warning["code"] for warning in result["warnings"]]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import instar
-from conformance import chance, compare, known_faults
+from conformance import chance, compare
 from conformance.catalogue import CASES
 from conformance.catalogue.word import merge
 from conformance.questions import model
@@ -56,7 +56,7 @@ def routes(*rows):
         pytest.param(
             label,
             route,
-            marks=known_faults.marks(label, route) + ([long] if index else []),
+            marks=[long] if index else [],
         )
         for label, names in rows
         for index, route in enumerate(names.split())

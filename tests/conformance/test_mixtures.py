@@ -4,7 +4,6 @@ import random
 
 import pytest
 
-from conformance import known_faults
 from conformance.catalogue import WORDS, Case
 from conformance.pairs import QUESTIONS, judge
 from conformance.questions import has_two_axes
@@ -43,7 +42,7 @@ def pairs():
             case = mixture(time, seed)
             for question, how in QUESTIONS.items():
                 if how.applies(case) and question not in LEFT_OUT:
-                    marks = known_faults.marks(case.name, question)
+                    marks = []
                     if seed > 0 or question not in QUICK:
                         marks.append(pytest.mark.long)
                     yield pytest.param(case, question, id=f"{case.name} / {question}", marks=marks)

@@ -2,7 +2,6 @@
 
 import pytest
 
-from conformance import known_faults
 from conformance.catalogue import CASES
 from conformance.pairs import QUESTIONS, judge
 
@@ -46,7 +45,7 @@ def pairs():
     for name, case in CASES.items():
         for question, how in QUESTIONS.items():
             if how.applies(case):
-                marks = known_faults.marks(name, question)
+                marks = []
                 is_quick = name in QUICK_WORDS and question not in SLOW_QUESTIONS
                 if not is_quick and (name, question) not in QUICK_PAIRS:
                     marks.append(pytest.mark.long)
@@ -59,7 +58,6 @@ def test_a_pair_is_right_or_refused_by_name(case, question):
 
 
 def test_the_lists_name_pairs_that_exist():
-
     assert set(CASES) >= QUICK_WORDS
     for name, question in QUICK_PAIRS:
         assert QUESTIONS[question].applies(CASES[name]), (name, question)

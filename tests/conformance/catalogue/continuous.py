@@ -19,9 +19,9 @@ DURATIONS = {
 }
 
 
-def timed(name, clock='duration = "1"', mortality="0.3", onward='next = "adult"', also=""):
+def timed(name, clock='duration = "1"', mortality="0.3", onward='next = "adult"', also="", more=""):
     young = f'{clock}\nmortality = "{mortality} + stress"\n{onward}\n{also}'
-    return word(name, young=young)
+    return word(name, young=young, more=more)
 
 
 def sized(name, growth="1.8 - 0.3 * z", born="0.5", mortality="0.5 - 0.2 * z", also=""):
@@ -47,6 +47,10 @@ def spawning(name, litter='"poisson"', size="births", rate=1, also=""):
 
 
 DEVELOPING = 'development = "1.25"'
+COUNTED_FLOWS = """
+    variables.entered = { initial = 0, change = "entries(young) / area - entered" }
+    variables.died = { initial = 0, change = "deaths(young) / area - died" }
+    """
 
 STAGES = [
     word("plain stages"),
@@ -59,6 +63,11 @@ STAGES = [
     timed("development slowed by crowding", 'development = "1 + 0.5 / (1 + total(young) / area)"'),
     timed("next shares", onward="next.adult = 0.8"),
     timed("next back to the same stage", onward="next = { adult = 0.7, young = 0.2 }"),
+    timed(
+        "flows at the end of a stage",
+        onward="next = { adult = 0.5, young = 0.3 }",
+        more=COUNTED_FLOWS,
+    ),
     timed("leaving a timed stage early", also="becomes.adult = 0.5"),
     timed("age in a fixed duration", mortality="0.6 * age"),
     timed("age in a gamma duration", 'duration = "gamma(mean=1, sd=0.5)"', mortality="0.5 * age"),
