@@ -130,6 +130,13 @@ TRAITS = [
     sized("density by size", born="0", growth="1.9", mortality="0.2 * density(young) / area"),
     sized("duration and a trait", growth="0.5", also="duration = 1"),
     sized(
+        "choice of duration and choice of trait",
+        growth="0",
+        born="choice([0.25, 1.75], [1, 1])",
+        mortality="0.2",
+        also='duration = "choice([0.25, 1.5], [1, 1])"',
+    ),
+    sized(
         "gamma duration and a trait", growth="1.5 - z", also='duration = "gamma(shape=4, rate=5)"'
     ),
     sized(

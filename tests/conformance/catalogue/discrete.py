@@ -1,5 +1,6 @@
 """Words about the life cycle in discrete time."""
 
+from dataclasses import replace
 from functools import partial
 
 from conformance.catalogue.word import Word
@@ -178,6 +179,16 @@ KERNELS = [
         initial = { count = "2 * area", z = "normal(1, 0.3)" }
         """,
         more='define.seen_size = "total(adult, z)"',
+    ),
+    *(
+        replace(
+            sized(f"litter into a kernel, {name}"),
+            adult=f"""
+            becomes.adult = 0.7
+            produces.young = {{ rate = "0.45 * births", litter = {litter} }}
+            """,
+        )
+        for name, litter in LITTERS.items()
     ),
     sized("ages and a trait", also="ages = [0, 2]", more=AGES),
     sized("duration and a trait", also='duration = 2\nnext = "adult"'),

@@ -72,6 +72,11 @@ SHARED = {
         """,
 }
 FOOD = 'define.boost = "food"\nvariables.food.initial = 1.2\n'
+HEAT = """
+variables.heat.initial = 0
+define.boost = "0.5 + 0.5 * lag(heat, 1)"
+define.stress = "0.2 * lag(heat, 1)"
+"""
 
 WORDS = [
     *(
@@ -89,6 +94,8 @@ WORDS = [
         "variable",
         more=FOOD + 'variables.food.change = "1.2 - food - 0.1 * food * adult / area"',
     ),
+    Word("discrete", "lag of a variable", more=HEAT + 'variables.heat.update = "(1 + heat) / 2"'),
+    Word("continuous", "lag of a variable", more=HEAT + 'variables.heat.change = "2 * (1 - heat)"'),
     Word(
         "continuous",
         "input with every",
