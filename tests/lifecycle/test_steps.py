@@ -92,3 +92,28 @@ def test_founders_keep_their_places():
 def test_what_cannot_be_stepped_is_refused_by_name(words, place):
     with pytest.raises(InputError, match=place):
         in_steps(continuous({"a": words}), 0.1)
+
+
+def test_a_leap_has_the_length_asked_for_however_long_the_run():
+    model = continuous({"a": {"mortality": 1, "produces": {"a": 2}, "initial": 1e8}})
+    options = {"individuals": True, "method": "leap", "step": 0.5, "seed": 1}
+    per_leap = np.exp(-0.5) + 2 * (1 - np.exp(-0.5))
+    for until, every in [(2, None), (20, None), (2, 1)]:
+        run = simulate(model, until, every=every, **options)
+        assert np.interp(2, run.time, run.series["a"]) == close(1e8 * per_leap**4, rel=1e-3)
+    overruled = simulate(model, 2, every=0.1, **options)
+    assert "unused_option" in [notice.code for notice in overruled.warnings]
+
+
+def test_whoever_enters_at_the_very_end_of_a_listed_duration_can_have_it():
+    young = {"duration": "choice([1, 3])", "mortality": 0.5, "next": "adult"}
+    adult = {"mortality": 1, "produces": {"young": {"rate": 2, "age": 1}}}
+    stepped = in_steps(continuous({"young": young, "adult": adult}), 0.01)
+    offspring = analyze(stepped).R0
+    assert offspring == close(1 + np.exp(-1), rel=0.01)
+
+
+def test_a_duration_of_many_steps_can_be_read_back():
+    model = continuous({"a": {"duration": "gamma(mean=30, sd=15)", "produces": {"a": 1}}})
+    offspring = analyze(in_steps(model, 0.1)).R0
+    assert offspring == close(30, rel=1e-3)

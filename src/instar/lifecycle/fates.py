@@ -185,6 +185,8 @@ class Life:
     founders: tuple[Outcome, ...] = ()
     densities: tuple[Expr, ...] = ()
     """Further founders, as densities over the traits."""
+    late_entries: tuple[Outcome, ...] = ()
+    """With a drawn duration: whatever leads in, from anywhere, at an age above 0."""
 
     @property
     def state(self) -> tuple[Trait, ...]:

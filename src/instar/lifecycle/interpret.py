@@ -66,10 +66,22 @@ def _bound(model: Model) -> LifeCycle:
         life = replace(life, traits=tuple(traits), duration=life.duration and bind(life.duration))
         lives[name] = life.rewritten(functools.partial(bind, stage=name), outside=bind)
     return LifeCycle(
-        lives,
+        _with_late_entries(lives),
         {name: bind(rule) for name, rule in written.variables.items()},
         {name: bind(value) for name, value in written.defines.items()},
     )
+
+
+def _with_late_entries(lives: dict[str, Life]) -> dict[str, Life]:
+    outcomes = [own for life in lives.values() for fate in life.fates for own in fate.outcomes]
+    found = dict(lives)
+    for name, life in lives.items():
+        if life.drawn_duration:
+            entries = [own for own in outcomes if own.target == name]
+            entries += [*life.immigrants, *life.founders]
+            late = tuple(own for own in entries if own.arrival[0] is not ZERO)
+            found[name] = replace(life, late_entries=late)
+    return found
 
 
 def _progress_as_age(model: Model, written: LifeCycle) -> dict[Expr, Expr]:

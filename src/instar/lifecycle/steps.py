@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from instar.environment.laws import Points
 from instar.errors import InputError, Notice, located
-from instar.evaluation.evaluate import Program, parameter_values
+from instar.evaluation.evaluate import Program, check_distributions, parameter_values
 from instar.expressions.trees import ONE, ZERO, Expr, call, find, fold, leaf, number
 from instar.lifecycle import durations
 from instar.lifecycle.arrivals import AGE, Option, as_choice, options_of
@@ -33,6 +34,7 @@ _STEPS_PER_STAY = 20
 _TAIL, _MOST_AGES = 1e-7, 100_000
 """A drawn duration is followed until this share is left, or for this many steps."""
 _WHOLE_SLACK = 1e-9
+_LONGEST_LIST = 200
 
 
 def leaping(model: Model, every: float, step: float | None) -> Model:
@@ -61,6 +63,7 @@ def _shortest_stay(model: Model) -> float:
 def stepped(model: Model, step: float) -> Model:
     if model.time != "continuous":
         raise InputError("step", "the model is already in discrete time", "Leave it out.")
+    check_distributions(model)
     check_constant_rates(model)
     terms = _Terms(model, step)
     cycle = as_written(model)
@@ -80,6 +83,7 @@ def stepped(model: Model, step: float) -> Model:
         model,
         time="discrete",
         step=step,
+        parameters={**model.parameters, **terms.arrays},
         stages=stages,
         variables=variables,
         inputs=_inputs(model, step),
@@ -131,6 +135,8 @@ class _Terms:
         with_flows_as_sums(lives, rates)  # refuses a flow that depends on itself
         self.named_flows: dict[str, Expr] = {}
         """Definitions to add, since only a name can be lagged."""
+        self.arrays: dict[str, list[float]] = {}
+        """Parameters to add."""
         self._defines = {as_parsed(name): value for name, value in model.define.items()}
         self._has_flows = bool(find(rates, *_FLOWS))
 
@@ -165,12 +171,24 @@ class _Terms:
         return Expr(node.op, args, node.value)
 
     def _name_of(self, flow: Expr) -> str:
-        model, name = self.model, f"{flow.op}_{flow.value}"
+        name = self._free_name(f"{flow.op}_{flow.value}")
+        self.named_flows[name] = flow / self.step
+        return name
+
+    def _free_name(self, name: str) -> str:
+        model = self.model
         sections = (model.parameters, model.define, model.inputs, model.variables, model.stages)
         while any(name in section for section in sections):
             name += "_"
-        self.named_flows[name] = flow / self.step
         return name
+
+    def array(self, name: str, values: list[float]) -> Expr:
+        """A long one becomes a parameter, since the length of an expression is limited."""
+        if len(values) <= _LONGEST_LIST:
+            return Expr("list", map(number, values))
+        name = self._free_name(name)
+        self.arrays[name] = values
+        return leaf("name", name)
 
     def steps_in(self, duration: Expr) -> Expr:
         """Rounding to the nearest step keeps the mean."""
@@ -212,9 +230,21 @@ class _Terms:
             if whole.op == "number":
                 return number(min(max(whole.value, first), last))
             return call("clip", whole, first, last)
-        if whole is ZERO or target.drawn_duration:
+        if whole is ZERO:
             return whole
+        if target.drawn_duration:
+            return self._within_choices(whole, age, target)
         return call("min", whole, self.steps_in(target.traits[0].high) - 1)
+
+    def _within_choices(self, whole: Expr, age: Expr, target: Life) -> Expr:
+        """Rounding must not take an entrant past a listed duration that reaches its age."""
+        life = life_cycle(self.model).lives[target.name]
+        law = durations.duration_law(life, parameter_values(self.model))
+        for duration in law.values if isinstance(law, Points) else ():
+            last = max(math.ceil(duration / self.step - 1.5), 0)
+            is_reached = call("le", self.as_rate(age), float(duration))
+            whole = call("min", whole, call("if", is_reached, last, _MOST_AGES))
+        return whole
 
 
 class _Stage:
@@ -249,7 +279,7 @@ class _Stage:
         elif life.drawn_duration:
             chances = self._ending_chances()
             words["ages"] = [0, len(chances) - 1]
-            ending = call("index", Expr("list", map(number, chances)), AGE)
+            ending = call("index", terms.array(f"{life.name}_ending", chances), AGE)
             going_on = ONE - ending
         else:
             words["becomes"][life.name] = {"rate": self._staying}
@@ -264,8 +294,9 @@ class _Stage:
         """By age in steps, with each duration rounded to the nearest step."""
         model, step = self._terms.model, self._terms.step
         life = life_cycle(model).lives[self._life.name]
-        law = durations.duration_law(life, parameter_values(model))
-        count = min(math.ceil(durations.longest(law, _TAIL) / step), _MOST_AGES)
+        known = parameter_values(model)
+        law = durations.duration_law(life, known)
+        count = min(math.ceil(durations.oldest_age(life, known, _TAIL) / step), _MOST_AGES)
         staying = np.append(1, durations.lasting_beyond(law, step * (1.5 + np.arange(count))))
         staying = staying[staying > 0]
         return np.append(np.maximum(1 - staying[1:] / staying[:-1], 0), 1).tolist()

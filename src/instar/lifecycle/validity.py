@@ -14,6 +14,7 @@ from instar.errors import InputError
 from instar.evaluation.evaluate import Known, Program, evaluate, parameter_values
 from instar.evaluation.operations import Value
 from instar.expressions.trees import ONE, Expr, add_up, call, find, number, times
+from instar.lifecycle.durations import check_founders
 from instar.lifecycle.fates import Fate, Life, Litter, Trigger
 from instar.lifecycle.interpret import life_cycle
 from instar.model.model import Model
@@ -159,6 +160,7 @@ def check_constant_rates(model: Model) -> None:
                 refuse_broken([limit], program({}))
         for position in range(len(life.traits)):
             trait_range(life, position, known)
+        check_founders(life, known)
 
 
 def trait_range(life: Life, position: int, known: Known) -> tuple[float, float]:

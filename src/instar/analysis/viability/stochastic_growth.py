@@ -55,7 +55,8 @@ class SimulatedGrowth:
         until = self._options["until"]
         try:
             steady = analysis_of(self.model, {"at": 0.0, "rtol": _ROUGH})
-            generation = (steady.generation_time or {}).get("parent_age") or steady.life_expectancy
+            times = steady.generation_time
+            generation = (times and times["parent_age"]) or steady.life_expectancy
         except (InputError, Undefined):
             return until
         spacings = [inputs.spacing(self.model, name) for name in self.model.inputs]

@@ -156,7 +156,7 @@ class _StageMesh:
             ranges[0, 1] = max(self._choices.values)
         elif self._law:
             breaks[0] = list(self._law.support())
-            ranges[0, 1] = durations.longest(self._law, meshes.DURATION_TAIL)
+            ranges[0, 1] = durations.oldest_age(life, known, meshes.DURATION_TAIL)
         if (is_endless := np.isinf(ranges[:, 1])).any():
             ranges[is_endless, 1] = ranges[is_endless, 0] + _reach(life, ranges, known)
         found = []

@@ -19,6 +19,7 @@ from instar.evaluation.evaluate import Known
 from instar.expressions.trees import ZERO, Expr, add_up, call, find, fold, leaf, substitute
 from instar.expressions.vocabulary import CHANGING
 from instar.lifecycle import flows
+from instar.lifecycle.durations import oldest_age
 from instar.lifecycle.fates import Life, LifeCycle, Route, Trait, Trigger
 from instar.lifecycle.validity import immigration_limits, least_margin, limits_of
 from instar.model.model import Model
@@ -278,7 +279,7 @@ def ending_tables(life: Life, known: Known, interval: float) -> dict[Expr, Float
     Whoever the cap holds back leaves at the end of the range."""
     law = meshes.duration_law(life, known)
     first = max(law.support()[0], 0)
-    last = law.isf(meshes.DURATION_TAIL)
+    last = oldest_age(life, known, meshes.DURATION_TAIL)
     edges = np.linspace(first, last, int(min((last - first) / interval, _MOST_AGES)) + 3)
     hazards = np.minimum(meshes.ending_rates(life, edges, known), 1 / interval)
     ages, rates = _table_leaves(life)
