@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import shlex
 import shutil
@@ -45,6 +46,7 @@ def test_text_stays_text():
     assert not re.search("<script|<img src=x|<b>", page)
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
 def test_it_fits_a_phone(tmp_path):
     (tmp_path / "frame.html").write_text(
@@ -56,11 +58,17 @@ def test_it_fits_a_phone(tmp_path):
     instar.report("oenothera").save(tmp_path / "page.html")
     flags = [
         "--headless",
-        "--no-sandbox",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
         "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
         "--allow-file-access-from-files",
         f"--user-data-dir={tmp_path}",
     ]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags.append("--no-sandbox")  # Chromium does not start as root with its sandbox
     found = subprocess.run(
         ["chromium", *flags, "--dump-dom", (tmp_path / "frame.html").as_uri()],
         capture_output=True,
