@@ -116,7 +116,9 @@ def test_results_pickle_and_copy_before_and_after_their_keys_are_read(name, tmp_
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", RESULTS.keys() - {"examples", "conversion", "report", "invasion"})
+@pytest.mark.parametrize(
+    "name", sorted(RESULTS.keys() - {"examples", "conversion", "report", "invasion"})
+)
 def test_a_copy_can_be_drawn(name):
     result = RESULTS[name][1]()
     figures = [pickle.loads(pickle.dumps(result)).plot(), result.plot()]
