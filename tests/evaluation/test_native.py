@@ -1,6 +1,8 @@
 """The compiled rates against their NumPy twin."""
 
 import ctypes
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -62,3 +64,20 @@ def test_native_code_matches_numpy(text):
 def test_a_solver_is_stamped_with_its_helpers_constants_and_records(entry, used):
     package = Path(instar.__file__).parent
     assert package / used in sources_of(package / entry)
+
+
+def test_code_caught_in_a_reference_cycle_is_freed_safely():
+    """In another process, since a fault here is a crash."""
+    script = """
+import gc
+from instar.evaluation.native import Native
+from instar.expressions.trees import leaf
+
+x = leaf("name", "x")
+for k in range(30):
+    cycle = [Native([x * x + k], [x], [])]
+    cycle.append(cycle)
+    del cycle
+    gc.collect()
+"""
+    assert subprocess.run([sys.executable, "-c", script], timeout=100).returncode == 0

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import functools
 import threading
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -49,8 +50,10 @@ class Native:
         )
         self._callbacks = emitter.callbacks
         with _LOCK:
-            self._engine = _compile(str(module))
-            self.address: int = self._engine.get_function_address("rates")
+            context = llvm.create_context()
+            engine = _compile(str(module), context)
+            self.address: int = engine.get_function_address("rates")
+        weakref.finalize(self, _release, engine, context).atexit = False
 
     def constants(self, known: Known) -> Floats:
         """A slot for each constant, and then the arrays, each as its length and its elements. An
@@ -125,10 +128,10 @@ def _host() -> tuple[Any, dict[str, Any]]:
     return llvm.Target.from_triple(llvm.get_process_triple()), settings
 
 
-def _compile(text: str) -> Any:
+def _compile(text: str, context: Any) -> Any:
     target, settings = _host()
     machine = target.create_target_machine(**settings)
-    module = llvm.parse_assembly(text, llvm.create_context())
+    module = llvm.parse_assembly(text, context)
     module.triple = machine.triple
     module.data_layout = str(machine.target_data)
     builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
@@ -136,3 +139,9 @@ def _compile(text: str) -> Any:
     engine = llvm.create_mcjit_compiler(module, machine)
     engine.finalize_object()
     return engine
+
+
+def _release(engine: Any, context: Any) -> None:
+    """In this order. The garbage collector may choose the other, and the process then crashes."""
+    engine.close()
+    context.close()
