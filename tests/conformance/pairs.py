@@ -28,6 +28,14 @@ def is_random(case):
     return case.has_random_weather
 
 
+def is_constant(case):
+    return not case.says(r'\bt\b|"inputs"')
+
+
+def has_one_axis(case):
+    return not questions.has_two_axes(case)
+
+
 def has_events(case):
     return case.says('"events"')
 
@@ -81,6 +89,7 @@ def by_method(ask, method, *conditions):
 QUESTIONS = {
     "check": Question(questions.check),
     "growth": Question(questions.growth, (lasts,)),
+    "cycle": Question(questions.cycle, (lasts, is_typical, is_constant, has_one_axis)),
     "generations": Question(questions.generations, (lasts,)),
     "lives": Question(questions.lives, (lasts,)),
     "maturity": Question(questions.maturity, (lasts,)),

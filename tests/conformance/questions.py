@@ -71,6 +71,12 @@ def growth(case):
     analyze(case, "r$|stable_distribution|reproductive_value")
 
 
+def cycle(case):
+    """Constant rates repeat with any period, so the growth rate is the usual one."""
+    result = instar.analyze(model(case.crowded()), cycle=2, **accuracy(case))
+    close("r", result.r, answers.when_rare(case.crowded())["r"], agreement(case), scale=1)
+
+
 def generations(case):
     result = analyze(case, "R0|generation_time|life_expectancy")
     # Every birth is proportional to fertility.

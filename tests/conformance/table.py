@@ -22,12 +22,14 @@ from their list.
 | blank | not tried: founders do not bear on the long run, and some slow pairs are left out |
 
 "Analyze" is r, the stable distribution and reproductive value. "Lives" are R0, generation times,
-lifespan, lifetime offspring and maturity. "Invasion" is `analyze --invader`, and "steps" is
-`convert --step`. `simulate` and `viability` choose their own method. A model with several words is
+lifespan, lifetime offspring and maturity. "Cycle" is `analyze --cycle`, tried on constant rates.
+"Invasion" is `analyze --invader`, and "steps" is `convert --step`.
+`simulate` and `viability` choose their own method. A model with several words is
 refused wherever one of them is.
 """
 FIRST = {
     "analyze": ["growth"],
+    "cycle": ["cycle"],
     "lives": ["generations", "lives", "maturity"],
     "simulate": ["simulate", "weather"],
 }
