@@ -31,6 +31,8 @@ _CHEAP_ATTRACTORS = 41
 """The same in discrete time with few classes, where runs cost little."""
 _FEW_CLASSES = 20
 _LEAST_STEPS = 1000
+_BRANCH_RTOL = 1e-3
+"""A branch is followed on one mesh, and a warning says if that is worse than this."""
 
 
 def _is_stable(state: SteadyState) -> bool | None:
@@ -70,6 +72,12 @@ class Bifurcation(Result):
                     "mesh is refined.",
                 )
         for branch in self._diagram.branches:
+            if (error := branch.mesh_error()) > _BRANCH_RTOL:
+                yield Notice(
+                    "accuracy",
+                    f"Values along a branch move by {error:.2%} when the mesh is refined. "
+                    "equilibrium gives closer ones.",
+                )
             if branch.is_cut:
                 yield Notice(
                     "branch_cut",

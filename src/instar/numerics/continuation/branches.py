@@ -109,6 +109,13 @@ class Branch:
     def state(self, point: Point) -> SteadyState:
         return SteadyState(self.curve.system_at(point.value), point.state, self.curve.present)
 
+    def mesh_error(self) -> float:
+        """How far a finer mesh moves the totals, relatively, where they are largest."""
+        fullest = max(self.states, key=lambda state: state.system.totals(state.state).sum())
+        if not (fullest.system.has_mesh and fullest.names) or fullest.finer is None:
+            return 0.0
+        return fullest.gap_in_totals(fullest.finer)
+
     def trace(self, start: Point, count: int, community: Community) -> None:
         """Follow it both ways, with about `count` points across the parameter's range."""
         backward = list(self._one_way(start, -1, count, community))

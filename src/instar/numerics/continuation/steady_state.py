@@ -116,14 +116,18 @@ class SteadyState:
     def _differences(self, other: SteadyState) -> Floats:
         return np.abs(self.system.totals(self.state) - other.system.totals(other.state))
 
+    def gap_in_totals(self, other: SteadyState) -> float:
+        """The largest relative difference."""
+        relative = self._differences(other) / scales(self.system, self.state)
+        return float(relative[self.present].max(initial=0))
+
     def gap(self, other: SteadyState) -> float:
         """The largest relative difference in a total or in the leading root."""
-        relative = self._differences(other) / scales(self.system, self.state)
-        gap = relative[self.present].max(initial=0)
+        gap = self.gap_in_totals(other)
         try:
             shift = np.abs(self.roots[:1] - other.roots[:1])
         except Undefined:
-            return float(gap)
+            return gap
         # The leading root may be near zero, so the first few set its scale.
         scale = np.abs(self.roots[:3]).max(initial=0) + TINY
         return float((shift / scale).max(initial=gap))
