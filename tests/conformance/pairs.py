@@ -52,17 +52,10 @@ def is_typical(case):
     return is_first or not family.endswith("distribution")
 
 
-def is_quick_to_follow(case):
-    """A branch of equilibria takes seconds on two axes, and in a kernel, so one kernel must do."""
-    if is_discrete(case) and case.says(refusals.TRAITS):
-        return case.name == "discrete: arrival in a distribution, normal"
-    return not questions.has_two_axes(case)
-
-
 def is_quick_on_a_grid(case):
     if len(case.words) > 1 and not case.says(refusals.TRAITS):
         return False  # a clock is then the only axis, and its jumps are slow to resolve
-    return not questions.has_two_axes(case) or case.name.endswith("two traits")
+    return case.name != "continuous: duration and a trait"
 
 
 def can_be_sampled(case):
@@ -106,8 +99,8 @@ QUESTIONS = {
     "viability": Question(chance.viability, (is_typical, can_be_sampled)),
     "equilibrium": Question(questions.equilibrium, (lasts,)),
     "invasion": Question(questions.invasion, (lasts, is_typical)),
-    "bifurcate": Question(questions.bifurcate, (lasts, is_typical, is_quick_to_follow)),
-    "evolve": Question(questions.evolve, (lasts, is_typical, is_quick_to_follow)),
+    "bifurcate": Question(questions.bifurcate, (lasts, is_typical)),
+    "evolve": Question(questions.evolve, (lasts, is_typical)),
     "convert": Question(questions.convert, (is_continuous,)),
     "converted risk": Question(
         chance.risk_after_converting, (is_continuous, has_events, is_linear)
