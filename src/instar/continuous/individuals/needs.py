@@ -101,10 +101,6 @@ class Needs:
         """Whether its individuals differ in more than the time at which they will leave."""
         return any(own.leaf in self.used or not own.is_clock for own in self.followed[stage])
 
-    def is_entered_late(self, stage: str) -> bool:
-        """Whether anyone enters a timed stage at an age above 0."""
-        return any(own.target == stage and own.arrival[0] is not ZERO for own in self._outcomes())
-
     def _drifting(self) -> set[Expr]:
         """The leaves that change between events, apart from lags."""
         variables = self.readings.variables

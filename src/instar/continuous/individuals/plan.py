@@ -126,7 +126,7 @@ class Tables:
             "roughness_row": NONE if unevenness is ZERO else rates.row(unevenness),
             "first_knot": len(self._knots),
         }
-        if life.drawn_duration and self._needs.is_entered_late(name):
+        if life.late_entries:
             law = durations.duration_law(life, self._readings.known)
             self._knots = np.append(self._knots, cumulative_hazard(law))
         entry["end_knot"] = len(self._knots)
