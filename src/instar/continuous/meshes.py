@@ -32,7 +32,6 @@ def finite_range(life: Life, position: int, known: Known, reach: float) -> tuple
     """An endless range is cut where nobody gets: after `reach`, or at the end of the duration."""
     low, high = trait_range(life, position, known)
     if life.drawn_duration is not None and position == 0:
-        duration_law(life, known)  # refuses a choice()
         high = durations.oldest_age(life, known, DURATION_TAIL)
     return low, high if np.isfinite(high) else low + reach
 

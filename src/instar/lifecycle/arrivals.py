@@ -15,7 +15,7 @@ from instar.model.stage import Stage
 
 AGE = leaf("name", "age")
 ENDLESS = number(math.inf)
-_WHOLE_SLACK = 1e-9
+WHOLE_SLACK = 1e-9
 """Keeps a product such as 0.3 * 10 from being rounded down to 2."""
 
 
@@ -143,7 +143,7 @@ def stated_ages(model: Model, clock: Trait, given: Mapping[str, Expr]) -> list[O
         return options
     # A progress of 1 is the last step, not the one after it.
     return [
-        Option(call("floor", done * (clock.high + 1) + _WHOLE_SLACK) - call("eq", done, 1), share)
+        Option(call("floor", done * (clock.high + 1) + WHOLE_SLACK) - call("eq", done, 1), share)
         for done, share in options
     ]
 

@@ -8,16 +8,16 @@ average. An event stays an event, so that its litter comes all at once.
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from instar.environment.laws import Points
-from instar.errors import InputError, Notice, located
+from instar.errors import InputError, Notice, located, unused_option
 from instar.evaluation.evaluate import Program, check_distributions, parameter_values
 from instar.expressions.trees import ONE, ZERO, Expr, call, find, fold, leaf, number
 from instar.lifecycle import durations
-from instar.lifecycle.arrivals import AGE, Option, as_choice, options_of
+from instar.lifecycle.arrivals import AGE, WHOLE_SLACK, Option, as_choice, options_of
 from instar.lifecycle.fates import Fate, Kind, Life, Litter, Outcome, Trigger
 from instar.lifecycle.flows import with_flows_as_sums
 from instar.lifecycle.interpret import as_written, life_cycle
@@ -33,17 +33,36 @@ _FLOWS = ("entries", "deaths")
 _STEPS_PER_STAY = 20
 _TAIL, _MOST_AGES = 1e-7, 100_000
 """A drawn duration is followed until this share is left, or for this many steps."""
-_WHOLE_SLACK = 1e-9
 _LONGEST_LIST = 200
 
 
-def leaping(model: Model, every: float, step: float | None) -> Model:
-    """By default the step is a twentieth of the shortest stay in a stage. It divides `every`."""
+class Leaps(NamedTuple):
+    model: Model
+    every: float
+    """The spacing of the output, which the model's step divides."""
+    notices: list[Notice]
+
+
+def leaping(model: Model, until: float, every: float, is_chosen: bool, step: float | None) -> Leaps:
+    """By default the step is a twentieth of the shortest stay in a stage. A longer `step` than
+    `every` prevails, unless the user chose that too."""
+    notices = []
     if step is None:
         step = min(_shortest_stay(model) / _STEPS_PER_STAY, every)
+    elif until and step > every and is_chosen:
+        notices.append(unused_option("step", f"a leap cannot be longer than every, {every:g}"))
+    elif until and step > every:
+        every = _dividing(until, step)
     if not step > 0:
         raise InputError("step", "a stage takes no time", "Give a step.")
-    return stepped(model, every / math.ceil(every / step - _WHOLE_SLACK))
+    step = _dividing(every, step)
+    message = f"Events are taken in leaps of {step:g}; the error is proportional to that."
+    return Leaps(stepped(model, step), every, [Notice("leap", message), *notices])
+
+
+def _dividing(span: float, longest: float) -> float:
+    """The longest step, up to `longest`, that goes into the span a whole number of times."""
+    return span / math.ceil(span / longest * (1 - WHOLE_SLACK))
 
 
 def _shortest_stay(model: Model) -> float:
@@ -222,9 +241,9 @@ class _Terms:
     def _class_of(self, age: Expr, target: Life) -> Expr:
         """The very end of a stage is in its last class."""
         if age.op == "number":
-            whole = number(math.floor(age.value / self.step + _WHOLE_SLACK))
+            whole = number(math.floor(age.value / self.step + WHOLE_SLACK))
         else:
-            whole = call("floor", self.as_rate(age) / self.step + _WHOLE_SLACK)
+            whole = call("floor", self.as_rate(age) / self.step + WHOLE_SLACK)
         if target.state:
             first, last = self.age_range(target)
             if whole.op == "number":
