@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from instar.arrays import Floats
-from instar.continuous.delay.balance import has_uniform_stages
-from instar.continuous.delay.compartments import has_simple_durations
+from instar.continuous.delay.balance import why_not_uniform
+from instar.continuous.delay.compartments import why_no_phases
 from instar.environment import inputs
 from instar.errors import InputError
 from instar.evaluation.evaluate import Known, check_distributions, parameter_values
@@ -62,14 +62,12 @@ def integrate(
     """`draws` has the tables of the random inputs."""
     check_distributions(model)
     known = {**parameter_values(model), **inputs.tables(model, times[-1]), **(draws or {})}
-    is_uniform = scope_of(model).remember(has_uniform_stages, model)
-    if method in (None, "delay") and is_uniform and has_simple_durations(model, known):
+    obstacle = scope_of(model).remember(why_not_uniform, model) or why_no_phases(model, known)
+    if method in (None, "delay") and not obstacle:
         return _by_delays(model, known, times, rtol or _DEFAULT_RTOL)
     if method == "delay":
-        cause = (
-            "delay needs rates that are the same for all in a stage, and fixed or gamma durations"
-        )
-        raise InputError("method", cause, "Leave the choice to Instar.")
+        remedy = "It needs the same rates for all in a stage. Leave the choice to Instar."
+        raise InputError("method", f"delay does not apply: {obstacle}", remedy)
     from instar.continuous.transport.refinement import refine
 
     return refine(model, known, times, rtol, method)

@@ -29,21 +29,27 @@ def _all_limits(life: Life) -> list[Limit]:
     return [*limits_of(life), *immigration_limits(life)]
 
 
-def has_uniform_stages(model: Model) -> bool:
-    """Whether no rate tells the individuals of a stage apart, and all enter at its start."""
+def why_not_uniform(model: Model) -> str:
+    """The word by which the individuals of a stage differ, or enter it after its start; if any."""
     cycle = life_cycle(model)
-    roots = [*cycle.defines.values(), *cycle.variables.values()]
+    roots = {f"define.{name}": value for name, value in cycle.defines.items()}
+    roots |= {f"variables.{name}": value for name, value in cycle.variables.items()}
     for life in cycle.lives.values():
-        routes = (*life.routes, *life.immigration)
-        if life.state or any(value is not ZERO for route in routes for value in route.arrival):
-            return False
+        if life.state:
+            return f"stages.{life.name} has a state"
+        for route in (*life.routes, *life.immigration):
+            if any(value is not ZERO for value in route.arrival):
+                return f"{route.place} gives a state on arrival"
         starts = [value for founders in life.founders for value in founders.arrival]
         if life.densities or find(starts, "draw"):
-            return False
+            return f"stages.{life.name}.initial is spread out"
         if life.drawn_duration and any(value is not ZERO for value in starts):
-            return False
-        roots += [limit.value for limit in _all_limits(life)]
-    return not find(roots, "trait", "own", "density")
+            return f"stages.{life.name}.initial is part-way through a drawn duration"
+    limits = [limit for life in cycle.lives.values() for limit in _all_limits(life)]
+    for place, root in [*((limit.place, limit.value) for limit in limits), *roots.items()]:
+        for node in find([root], "trait", "own", "density"):
+            return f"{place} reads {'density()' if node.op == 'density' else node.value[1]}"
+    return ""
 
 
 class Balance:

@@ -227,14 +227,15 @@ def _gamma_duration(life: Life, known: Known) -> Gamma | None:
     return Gamma(shape=(mean / sd) ** 2, scale=sd**2 / mean) if sd else None
 
 
-def has_simple_durations(model: Model, known: Known) -> bool:
-    """Whether every duration is fixed, a choice, or a gamma of a moderate shape."""
+def why_no_phases(model: Model, known: Known) -> str:
+    """The duration, if any, that is not fixed, a choice, or a gamma of a moderate shape."""
     for life in life_cycle(model).lives.values():
         if life.drawn_duration is None:
             continue
-        if life.drawn_duration.value[0] not in ("choice", "gamma", "exponential"):
-            return False
+        place, family = f"stages.{life.name}.duration", life.drawn_duration.value[0]
+        if family not in ("choice", "gamma", "exponential"):
+            return f"{place} is {family}"
         gamma = _gamma_duration(life, known)
         if gamma and gamma.shape > _MOST_PHASES:
-            return False
-    return True
+            return f"{place} has a shape above {_MOST_PHASES:,}"
+    return ""

@@ -99,10 +99,12 @@ def _method(lives: Lives, asked: str | None) -> Method:
     if not lives or (reason and name != "grid"):
         cause = f"{name} does not apply: {reason or 'there are no stages'}"
         raise InputError("method", cause, "Leave the choice to Instar.")
-    speeds = [trait.growth for life in lives.values() for trait in life.traits]
-    if name == "leslie" and any(speed is not ONE for speed in speeds):
-        cause = "leslie is for ages, which grow at the rate 1"
-        raise InputError("method", cause, "Use ebt or grid.")
+    for life in lives.values():
+        for trait in life.traits:
+            if name == "leslie" and trait.growth is not ONE:
+                word = "development" if trait.is_clock else f"growth.{trait.name}"
+                cause = f"leslie is for ages, and stages.{life.name}.{word} is not 1"
+                raise InputError("method", cause, "Use ebt or grid.")
     return Method[name.upper()]
 
 
