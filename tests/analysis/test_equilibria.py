@@ -333,3 +333,14 @@ def test_two_sexes_invade_together():
     }
     found = bifurcate(continuous(stages, parameters={"b": 3}), "b=1:5").points
     assert [(p.kind, p.value) for p in found] == [("invasion", close(4 / 3))]
+
+
+def test_the_rates_of_an_absent_stage_are_checked():
+    rest = {"rate": 0.1, "becomes": {"pest": "1.2 + 0 * pest"}}
+    pest = {"mortality": 1, "events": {"rest": rest}}
+    with pytest.raises(instar.InputError, match="shares add up"):
+        instar.equilibrium(continuous({"pest": pest}))
+    host = {"mortality": "1 + host", "produces": {"host": 2}}
+    assert "invalid_if_present" in codes(
+        instar.equilibrium(continuous({"pest": pest, "host": host}))
+    )

@@ -19,7 +19,7 @@ from instar.analysis.stability.shared import (
     slopes,
 )
 from instar.backends import DEFAULT_RTOL, customary_root, dynamics_of
-from instar.errors import Notice, Undefined, listing
+from instar.errors import InputError, Notice, Undefined, listing
 from instar.model.model import Model
 from instar.numerics.continuation.steady_search import MOST_EQUILIBRIA, Community
 from instar.numerics.continuation.steady_state import SteadyState, parameter_value
@@ -27,6 +27,8 @@ from instar.records import Record
 
 _ZERO_ROOT = 1e-8
 _ROOTS_SHOWN = 8
+_A_FEW = 1e-60
+"""Enough to have their rates checked, and too few to change any."""
 
 
 def accuracy_notices(best: SteadyState, previous: SteadyState, rtol: float) -> list[Notice]:
@@ -61,6 +63,7 @@ class Equilibrium(Result):
         self._present = self._best.names
         self._notices += held_notices(model, options.get("at"))
         self._notices += self._best.system.check(self._best.state)
+        self._notices += self._rates_of_the_absent()
         self._notices += accuracy_notices(self._best, self._previous, self._rtol)
         self._notices += self._caveats()
 
@@ -80,6 +83,19 @@ class Equilibrium(Result):
     def _previous(self) -> SteadyState:
         """On the mesh before that of `_best`, to judge its error."""
         return self._found[0].refined(self._rtol)[1]
+
+    def _rates_of_the_absent(self) -> list[Notice]:
+        """Whether they could invade rests on their rates. If nobody is present, so does all."""
+        best, system = self._best, self._best.system
+        absent = system.is_stage & ~best.present
+        try:
+            system.check(best.state + _A_FEW * system.spread(absent))
+        except InputError as error:
+            if not (system.is_stage & best.present).any():
+                raise
+            message = f"A stage that is absent would have an impossible rate here: {error}"
+            return [Notice("invalid_if_present", message)]
+        return []
 
     def _caveats(self) -> Iterator[Notice]:
         best = self._best
