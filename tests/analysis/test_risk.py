@@ -75,3 +75,12 @@ def test_a_run_that_cannot_be_sampled_is_unknown_once_stopped(kind, monkeypatch)
     assert (result.extinction_probability, result.bounds) == (None, [0, 1])
     assert "unknown_fates" in codes(result)
     assert result.scenarios[0].difference is None
+
+
+def test_a_boom_that_cannot_reach_the_counted_stages_is_not_followed():
+    stages = {
+        "rare": {"mortality": 1, "produces": {"weed": 1}, "initial": 1},
+        "weed": {"produces": {"weed": 5}, "initial": 10},
+    }
+    result = viability(continuous(stages), until=8, stages="rare", replicates=200, seed=1)
+    assert result.bounds[0] == result.bounds[1] == close(1 - np.exp(-8), abs=0.01)

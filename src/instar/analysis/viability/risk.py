@@ -8,6 +8,7 @@ the fate unknown. If too many do, all the runs are made again with a larger samp
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -20,6 +21,7 @@ from instar.arrays import Floats, Mask
 from instar.backends import follows_individuals, is_split, way_to_follow_any_number
 from instar.errors import Notice, Undefined, located
 from instar.lifecycle.rarity import is_linear
+from instar.lifecycle.reach import bearing_on
 from instar.model import fields
 from instar.model.model import Model
 from instar.numerics.runs import SAMPLE_SLACK, Watch
@@ -62,6 +64,7 @@ class Risk:
         watch = Watch(counted, threshold, ceiling_of(model, options), series=False)
         if not is_linear(model):
             return Ensemble(model, options, watch)
+        model = bearing_on(model, list(itertools.compress(model.stages, counted)))
         if not follows_individuals(model, options):
             return Ensemble(
                 model, options, watch._replace(ceiling=_COUNTED_CEILING, sample=_COUNTED_SAMPLE)
