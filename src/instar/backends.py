@@ -7,7 +7,6 @@ job starts quickly.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from enum import Enum
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -17,7 +16,7 @@ import numpy as np
 from instar.arrays import Floats
 from instar.discrete.projection.matrix import SteadyRates
 from instar.discrete.projection.transitions import transitions_of
-from instar.errors import InputError, Notice, Undefined, unused_option
+from instar.errors import InputError, Notice, Undefined
 from instar.expressions.trees import find
 from instar.lifecycle.interpret import all_roots, has_state, life_cycle
 from instar.lifecycle.validity import check_constant_rates
@@ -35,9 +34,8 @@ if TYPE_CHECKING:
 
 DEFAULT_RTOL = 1e-6
 CYCLE_MIDPOINTS = 300
-"""The mesh of a kernel over a cycle, whose product is a dense matrix."""
+"""The mesh of a kernel with one trait over a cycle."""
 INDIVIDUAL_METHODS = ("exact", "leap")
-_ROUNDOFF = 1e-9
 
 
 class Kind(Enum):
@@ -158,7 +156,8 @@ def periodic_growth(
         return PeriodicRun(model, period, rtol)
     from instar.discrete.demography.periodic import PeriodicProduct
 
-    midpoints = mesh or CYCLE_MIDPOINTS
+    has_two_traits = any(len(life.state) > 1 for life in life_cycle(model).lives.values())
+    midpoints = mesh or (None if has_two_traits else CYCLE_MIDPOINTS)
     return PeriodicProduct(model, period, start, lambda time: steady_rates(model, time, midpoints))
 
 
@@ -266,17 +265,10 @@ def _in_leaps(
     from instar.lifecycle.steps import leaping
 
     every = float(times[1]) if len(times) > 1 else 1.0
-    step, until = options.get("step"), options["until"]
-    notices = []
-    if step and until and step > every:
-        if options.get("every") is None:  # the default spacing of the output gives way
-            every = until / math.ceil(until / step * (1 - _ROUNDOFF))
-        else:
-            notices.append(unused_option("step", f"a leap cannot be longer than every, {every:g}"))
-    stepped = leaping(model, every, step)
-    found = _in_steps(stepped, {**options, "every": every}, watch)
-    message = f"Events are taken in leaps of {stepped.step:g}; the error is proportional to that."
-    return found._replace(notices=[Notice("leap", message), *notices, *found.notices])
+    is_chosen = options.get("every") is not None
+    leaps = leaping(model, options["until"], every, is_chosen, options.get("step"))
+    found = _in_steps(leaps.model, {**options, "every": leaps.every}, watch)
+    return found._replace(notices=[*leaps.notices, *found.notices])
 
 
 def _in_steps(model: Model, options: Mapping[str, Any], watch: Watch) -> RandomEngine:

@@ -8,11 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
+from instar import limits
 from instar.arrays import Floats
 from instar.discrete.projection.matrix import SteadyRates
 from instar.errors import InputError, Undefined
 from instar.model.entries import Entries
 from instar.model.model import Model
+from instar.numerics.linear.krylov import Leading
 from instar.numerics.linear.spectrum import NO_LOOP, Spectrum, require_dense
 from instar.records import Record
 
@@ -36,22 +38,24 @@ class PeriodicProduct:
         self._times = [start + k * model.step for k in range(round(steps))]
         self._phases = [rates_at(time) for time in self._times]
         self._layout = self._phases[0].layout
-        require_dense(self._layout.size, "a periodic product")
         self._check_period(rates_at)
         self.notices = [notice for notice in self._phases[0].notices if notice.code != "fixed_time"]
 
     def _check_period(self, rates_at: Callable[[float], SteadyRates]) -> None:
         count = len(self._phases)
+        probe = np.random.default_rng(0).uniform(1, 2, self._layout.size)
         for k in {0, 1 % count, count // 2, count - 1}:
-            matrix = self._phases[k].projection.matrix.dense()
-            again = rates_at(self._times[k] + self._period).projection.matrix.dense()
-            if not np.allclose(again, matrix, rtol=1e-8, atol=1e-12):
+            matrix = self._phases[k].projection.matrix
+            again = rates_at(self._times[k] + self._period).projection.matrix
+            if not np.allclose(again @ probe, matrix @ probe, rtol=1e-8, atol=1e-12):
                 cause = f"the rates do not repeat after {self._period:g}"
                 raise InputError("cycle", cause, "Give their period.")
 
     @cached_property
-    def _product(self) -> tuple[Spectrum, float]:
+    def _product(self) -> tuple[Spectrum | Leading, float]:
         """The spectrum of the product, and the log of the factor that was taken out of it."""
+        if self._layout.size > limits.DENSE_CLASSES:
+            return self._product_by_krylov()
         product: Floats = np.eye(self._layout.size)
         log_scale = 0.0
         for phase in self._phases:
@@ -60,6 +64,30 @@ class PeriodicProduct:
             product /= largest
             log_scale += math.log(largest)
         return Spectrum(Entries.from_dense(product)), log_scale
+
+    def _product_by_krylov(self) -> tuple[Leading, float]:
+        """The product is never formed. Each matrix is scaled by its growth in one trial cycle."""
+        matrices = []
+        log_scale = 0.0
+        trial = np.full(self._layout.size, 1 / self._layout.size)
+        for phase in self._phases:
+            trial = phase.projection.matrix @ trial
+            factor = float(trial.sum()) or 1.0
+            trial /= factor
+            log_scale += math.log(factor)
+            matrices.append((phase.projection.matrix, factor))
+
+        def forwards(vector: Floats) -> Floats:
+            for matrix, factor in matrices:
+                vector = matrix @ vector / factor
+            return vector
+
+        def backwards(vector: Floats) -> Floats:
+            for matrix, factor in reversed(matrices):
+                vector = matrix.left(vector) / factor
+            return vector
+
+        return Leading(forwards, backwards, self._layout.size), log_scale
 
     def growth_rate(self) -> float:
         """Per time unit."""
@@ -74,10 +102,12 @@ class PeriodicProduct:
         return self._layout.by_stage(self._layout.totals(spectrum.right))
 
     def classes(self) -> list[str]:
+        require_dense(self._layout.size, "a full matrix")
         return self._layout.labels()
 
     def phases(self, cycle_growth: float) -> list[Record]:
         """Each step's matrix, its two eigenvectors, and the sensitivities of `cycle_growth`."""
+        require_dense(self._layout.size, "a full matrix")
         spectrum, _ = self._product
         matrices = [phase.projection.matrix.dense() for phase in self._phases]
         rights = [spectrum.right]
