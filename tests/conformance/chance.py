@@ -163,7 +163,7 @@ def viability(case):
         return
     result = instar.viability(model(case.table), **options)
     if not result.individuals:
-        raise instar.InputError("individuals", "survival and reproduction are not apart")
+        instar.viability(model(case.table), individuals=True, **options)  # which says why not
     same_risk(case, result, bias_of(case))
 
 

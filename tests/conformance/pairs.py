@@ -28,12 +28,9 @@ def is_random(case):
     return case.has_random_weather
 
 
-def is_constant(case):
-    return not case.says(r'\bt\b|"inputs"')
-
-
-def has_one_axis(case):
-    return not questions.has_two_axes(case)
+def can_repeat(case):
+    """With the period of the season."""
+    return is_steady(case) and not case.says(r'\bt\b|"inputs"|"heat"')
 
 
 def has_events(case):
@@ -50,12 +47,6 @@ def is_typical(case):
     family = case.words[0].family
     is_first = FAMILIES[case.time, family][0] == case.name or len(case.words) > 1
     return is_first or not family.endswith("distribution")
-
-
-def is_quick_on_a_grid(case):
-    if len(case.words) > 1 and not case.says(refusals.TRAITS):
-        return False  # a clock is then the only axis, and its jumps are slow to resolve
-    return case.name != "continuous: duration and a trait"
 
 
 def can_be_sampled(case):
@@ -82,14 +73,14 @@ def by_method(ask, method, *conditions):
 QUESTIONS = {
     "check": Question(questions.check),
     "growth": Question(questions.growth, (lasts,)),
-    "cycle": Question(questions.cycle, (lasts, is_typical, is_constant, has_one_axis)),
+    "cycle": Question(questions.cycle, (lasts, is_typical, can_repeat)),
     "generations": Question(questions.generations, (lasts,)),
     "lives": Question(questions.lives, (lasts,)),
     "maturity": Question(questions.maturity, (lasts,)),
     "simulate": Question(questions.simulate, (is_steady,)),
     "delay": by_method(questions.simulate, "delay", is_steady),
     "ebt": by_method(questions.simulate, "ebt", is_steady),
-    "grid": by_method(questions.simulate, "grid", is_steady, is_quick_on_a_grid),
+    "grid": by_method(questions.simulate, "grid", is_steady),
     "leslie": by_method(questions.simulate, "leslie", is_steady),
     "weather": Question(chance.random_weather, (is_random,)),
     "stochastic growth": Question(chance.stochastic_growth, (is_random, is_typical)),
@@ -98,6 +89,7 @@ QUESTIONS = {
     "leap": by_method(chance.individuals, "leap", can_be_sampled),
     "viability": Question(chance.viability, (is_typical, can_be_sampled)),
     "equilibrium": Question(questions.equilibrium, (lasts,)),
+    "root": Question(questions.root, (lasts, is_typical)),
     "invasion": Question(questions.invasion, (lasts, is_typical)),
     "bifurcate": Question(questions.bifurcate, (lasts, is_typical)),
     "evolve": Question(questions.evolve, (lasts, is_typical)),

@@ -21,6 +21,7 @@ AGREEMENT = 2e-4
 ROUNDING = 1e-6  # where there is no mesh; the reference's variances are good to about 1e-8
 ADMITTED = 0.01  # the most that a result may be out by, if it warns that it is not accurate
 MUTANT_FERTILITY = 2.5
+PERIOD, SEASON = 2, "(0.65 + 0.35 * cos(pi * t))"
 
 
 def agreement(case):
@@ -72,9 +73,20 @@ def growth(case):
 
 
 def cycle(case):
-    """Constant rates repeat with any period, so the growth rate is the usual one."""
-    result = instar.analyze(model(case.crowded()), cycle=2, **accuracy(case))
-    close("r", result.r, answers.when_rare(case.crowded())["r"], agreement(case), scale=1)
+    """Births follow a season. Whatever else depends on the population vanishes with its area."""
+    seasonal, rare = case.crowded(), case.in_area(1)
+    for table in (seasonal, rare):
+        table["define"]["births"] += f" * {SEASON}"
+    rare = json.loads(json.dumps(rare).replace("/ area", "* 0"))
+    for stage in rare["stages"].values():
+        stage.pop("immigration", None)
+    expected = answers.periodic_growth(rare, PERIOD)["r"]
+    options = {"rtol": RTOL_ON_TWO_AXES / MARGIN} if case.time == "continuous" else {}
+    result = instar.analyze(model(seasonal), cycle=PERIOD, **options)
+    assert result.r is not None, result.undefined["r"]
+    admitted = result.error.get("r", 0)
+    assert admitted < ADMITTED
+    close("r", result.r, expected, agreement(case) + admitted, scale=1)
 
 
 def generations(case):
@@ -116,6 +128,12 @@ def equilibrium(case):
     for name, estimate in answers.equilibrium(table).items():
         close(name, result["values"][name], estimate, agreement_of(result, case))
     assert result["stable"], "crowding is too gentle here to give cycles"
+
+
+def root(case):
+    table = case.crowded()
+    result = instar.equilibrium(model(table), **accuracy(case)).to_dict()
+    close("the root", result["leading_root"], answers.root(table), agreement_of(result, case), 1)
 
 
 def with_invader(table):

@@ -22,7 +22,7 @@ from their list.
 | blank | not tried: founders do not bear on the long run, and some slow pairs are left out |
 
 "Analyze" is r, the stable distribution and reproductive value. "Lives" are R0, generation times,
-lifespan, lifetime offspring and maturity. "Cycle" is `analyze --cycle`, tried on constant rates.
+lifespan, lifetime offspring and maturity. "Cycle" is `analyze --cycle`, with seasonal births.
 "Invasion" is `analyze --invader`, and "steps" is `convert --step`.
 `simulate` and `viability` choose their own method. A model with several words is
 refused wherever one of them is.
@@ -35,7 +35,7 @@ FIRST = {
 }
 LAST = {
     "viability": ["viability", "stochastic growth"],
-    "equilibrium": ["equilibrium"],
+    "equilibrium": ["equilibrium", "root"],
     "invasion": ["invasion"],
     "bifurcate": ["bifurcate"],
     "evolve": ["evolve"],

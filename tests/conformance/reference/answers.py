@@ -13,7 +13,7 @@ import numpy as np
 from conformance.reference import branching, projection
 from conformance.reference.chain import Chain, ChainCensus
 from conformance.reference.demography import Demography
-from conformance.reference.equilibria import settle
+from conformance.reference.equilibria import leading_root, settle
 from conformance.reference.individuals import Simulation
 
 
@@ -115,6 +115,15 @@ def settled(table):
 def equilibrium(table):
     names = [*table["stages"], *table.get("variables", {})]
     return extrapolate(settled(table), lambda x: {name: np.sum(x.value(name)) for name in names})
+
+
+def root(table):
+    levels = chains(table, coarse=True)
+    return extrapolate(levels, lambda chain: {"root": leading_root(settle(chain))})["root"]
+
+
+def periodic_growth(table, period):
+    return extrapolate(chains(table, coarse=True), lambda x: projection.periodic_growth(x, period))
 
 
 def invasion(table, changes):

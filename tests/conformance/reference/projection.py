@@ -1,5 +1,7 @@
 """Expected numbers, step by step."""
 
+import itertools
+
 import numpy as np
 
 from conformance.reference import inputs
@@ -7,6 +9,7 @@ from conformance.reference.census import first_variables
 from conformance.reference.chain import ChainCensus
 
 FAR_FUTURE = 1e9
+MOST_CYCLES = 200
 
 
 def nobody(chain):
@@ -61,3 +64,16 @@ def when_rare(chain):
     """Nobody is there, variables are as they start, and inputs are at their means."""
     variables = first_variables(chain.model)
     return ChainCensus(chain, nobody(chain), FAR_FUTURE, variables, inputs.calm(chain.model), [])
+
+
+def periodic_growth(chain, period):
+    """A model without crowding is run until every cycle multiplies it by the same factor."""
+    steps = round(period / chain.step)
+    weather = inputs.Weather(chain.model, MOST_CYCLES * period)
+    logarithms = []
+    for census in itertools.islice(run(chain, weather), 0, MOST_CYCLES * steps, steps):
+        logarithms.append(np.log(sum(numbers.sum() for numbers in census.numbers.values())))
+        growth = np.diff(logarithms[-4:])
+        if len(growth) == 3 and np.ptp(growth) < 1e-6:
+            return {"r": growth[-1] / period}
+    raise AssertionError("the reference does not settle")
