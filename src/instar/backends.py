@@ -248,8 +248,8 @@ def random_engine(model: Model, options: Mapping[str, Any], watch: Watch) -> Ran
     if not is_continuous:
         return _in_steps(model, options, watch)
 
+    from instar.continuous.individuals.expected import WeatherReplicates
     from instar.continuous.individuals.replicates import EventReplicates
-    from instar.continuous.individuals.weather import WeatherReplicates
     from instar.continuous.trajectory import output_times
 
     times = output_times(model, options["until"], options.get("every"))

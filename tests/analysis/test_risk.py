@@ -70,7 +70,7 @@ CROWDED = {
 @pytest.mark.parametrize("kind", CROWDED)
 def test_a_run_that_cannot_be_sampled_is_unknown_once_stopped(kind, monkeypatch):
     monkeypatch.setattr(mesh_replicates, "MOST_FOLLOWED", 500)
-    monkeypatch.setattr(ensemble, "_MOST_INDIVIDUALS", 500)
+    monkeypatch.setattr(ensemble, "_MOST_INDIVIDUALS", 500.0)
     result = viability(CROWDED[kind], until=20, replicates=4, seed=1)
     assert (result.extinction_probability, result.bounds) == (None, [0, 1])
     assert "unknown_fates" in codes(result)

@@ -14,6 +14,7 @@ _ASSUMED = """cycle environments late_time low_density mean_inputs no_births no_
 _DOUBTFUL_INPUT = """blank_is_dead census empty example initial left_out matrix_role no_threshold
     parts survival_above_one transposed"""
 _IGNORED = "unused_columns unused_key unused_option unused_sheets"
+_ANOTHER_MEANING = "failed_to_establish"
 _NOT_THE_LONG_RUN = """conserved invadable invalid_if_present no_resident not_isolated periodic
     reducible several_residents unstable_resident"""
 _INCOMPLETE = """accuracy branch_cut eviction failed_points invalid_draws overflow poor_fit
@@ -26,6 +27,7 @@ WARNING_CODES = frozenset(
         _ASSUMED,
         _DOUBTFUL_INPUT,
         _IGNORED,
+        _ANOTHER_MEANING,
         _NOT_THE_LONG_RUN,
         _INCOMPLETE,
         _DOUBTFUL_INTERVALS,

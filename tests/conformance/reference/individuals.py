@@ -19,7 +19,9 @@ SHORT_STEP = 1 / 128
 
 class Runs(NamedTuple):
     series: dict  # for each name, an array of times by replicates
-    extinct: np.ndarray  # whether each replicate was ever empty
+    extinct: (
+        np.ndarray
+    )  # whether each replicate emptied after holding someone, or never held anyone
 
 
 def select(group, chosen):
@@ -75,19 +77,22 @@ class Simulation:
             self.add_litters(self.outside, stage.founders)
 
         past = []
+        established = np.zeros(self.replicates, bool)
         extinct = np.zeros(self.replicates, bool)
         for index in range(round(times[-1] / self.step) + 1):
             time = index * self.step
             moment = (time, self.step, variables, weather, past)
             self.census = Population(self.model, self.gather(), self.replicates, *moment)
-            extinct |= sum(self.census.look_up(name) for name in self.model.stages) == 0
+            is_empty = sum(self.census.look_up(name) for name in self.model.stages) == 0
+            extinct |= established & is_empty
+            established |= ~is_empty
             for stage in self.model.stages.values():
                 self.live(stage)
             variables = self.census.next_variables()
 
         wanted = [past[round(time / self.step)] for time in times]
         series = {name: np.array([x.each(self.outside, name) for x in wanted]) for name in names}
-        return Runs(series, extinct)
+        return Runs(series, extinct | ~established)
 
     def gather(self):
         groups = {}

@@ -21,6 +21,7 @@ from instar.discrete.stepping.stepper import OVERFLOW
 from instar.errors import Notice
 from instar.model.model import Model, scope_of
 from instar.numerics.runs import Engine, Runs, Watch
+from instar.numerics.tally import Tally
 from instar.numerics.workers import in_order
 from instar.progress import progress
 
@@ -30,6 +31,8 @@ _MOST_KEPT = 2_000_000
 _BINS = 512
 _BLOCKS_PER_TASK = 4
 _MOST_INDIVIDUALS = 2e7
+_EARLIER = 1 - 1e-9
+"""A moment that is past an output time only by rounding belongs to it."""
 
 
 def ceiling_of(model: Model, options: Mapping[str, Any]) -> float:
@@ -68,16 +71,21 @@ class Ensemble:
             self.names = [*model.stages, *model.variables, *scope_of(model).population_defines()]
         self._blocks = range(math.ceil(self.count / engine.width))
         self.kept: Floats | None = None
-        self.extinctions = np.zeros(len(self.time), dtype=np.int64)
+        self.establishments = np.zeros(len(self.time), dtype=np.int64)
+        self.losses = np.zeros(len(self.time), dtype=np.int64)
+        """By time: the runs that die out, and at the end also those that are still to establish."""
         self.unknown = np.zeros(len(self.time), dtype=np.int64)
-        """By time, like `extinctions`: the runs whose fate is unknown from then on."""
+        """By time: the runs whose fate is unknown from then on."""
+        self.extinction_times = Tally()
+        self.unknown_times = Tally()
+        self.failed = 0
+        """The runs that are followed to the end, and never get above the threshold."""
         self.outgrown = 0
         """The runs that grew too large to follow in full."""
-        self.extinction_time = 0.0
         self.least = 0.0
         self.block_width = engine.width
         self.fates = bytearray()
-        """Whether each replicate died out, as packed bits."""
+        """Whether each replicate was lost, as packed bits."""
         self._gather(engine, self._later_blocks(engine, model, options))
 
     def _later_blocks(
@@ -124,17 +132,25 @@ class Ensemble:
             self.notices.append(Notice("overflow", message))
 
     def _tally(self, runs: Runs) -> None:
-        is_extinct = np.isfinite(runs.extinct_at)
-        self.extinctions += self._by_time(runs.extinct_at)
-        self.unknown += self._by_time(runs.unknown_from[~is_extinct])
-        self.extinction_time += runs.extinct_at[is_extinct].sum()
+        end = self.time[-1]
+        is_unknown = np.isinf(runs.extinct_at) & (runs.unknown_from * _EARLIER <= end)
+        has_failed = np.isinf(runs.established_at) & ~is_unknown
+        # A run that fails has died out only once nobody is left and nobody can come.
+        died_at = np.where(has_failed, runs.empty_from, runs.extinct_at)
+        lost_at = np.where(has_failed, np.minimum(died_at, end), died_at)
+        self.establishments += self._by_time(runs.established_at)
+        self.losses += self._by_time(lost_at)
+        self.unknown += self._by_time(runs.unknown_from[is_unknown])
+        self.extinction_times.add(died_at[np.isfinite(died_at)])
+        self.unknown_times.add(runs.unknown_from[is_unknown])
+        self.failed += int(has_failed.sum())
         self.least += runs.least.sum()
         self.outgrown += int(np.isinf(runs.values[-1, 0]).sum())
-        self.fates += np.packbits(is_extinct).tobytes()
+        self.fates += np.packbits(np.isfinite(lost_at)).tobytes()
 
     def _by_time(self, moments: Floats) -> Ints:
         """How many fall in the interval up to each output time."""
-        slots = self.time.searchsorted(moments * (1 - 1e-9))
+        slots = self.time.searchsorted(moments * _EARLIER)
         return np.bincount(slots, minlength=len(self.time) + 1)[:-1]
 
     def _summarise(self, runs: Runs) -> _Block:

@@ -41,7 +41,8 @@ class Viability(Result):
         self.time = self._run.time
         self.replicates: int = self._run.count
         self.individuals: bool = options.get("individuals", is_split(self._model))
-        self._notices += [notice for risk in self._risks.values() for notice in risk.notices]
+        for name, risk in self._risks.items():
+            self._notices += [self._of_scenario(name, notice) for notice in risk.notices]
         if not is_linear(self._model):
             self._notices.append(
                 Notice("low_density", "The stochastic growth rate is that at vanishing density.")
@@ -57,18 +58,29 @@ class Viability(Result):
             options["scheduler"],
         )
 
+    def _of_scenario(self, name: str, notice: Notice) -> Notice:
+        if len(self._risks) == 1 or notice.code not in ("failed_to_establish", "unknown_fates"):
+            return notice
+        return Notice(notice.code, f"Scenario {name}: {notice.message}")
+
     @cached_property
     def _growth(self) -> SimulatedGrowth:
         return stochastic_growth(self._model, self._options)
 
     @quantity
     def extinction_probability(self) -> float:
-        """The chance that the total is ever at or below the threshold by the end."""
+        """The chance that by the end the total has fallen to the threshold from above, or has
+        never been above it."""
         return self._risk.probability()
 
     @quantity
+    def failed_to_establish(self) -> float:
+        """The part of that chance in which the total is never above the threshold."""
+        return self._risk.failure()
+
+    @quantity
     def bounds(self) -> list[float]:
-        """The same if none, and if all, of the runs that could not be followed died out."""
+        """The risk if none, and if all, of the runs that could not be followed died out."""
         return self._risk.bounds
 
     @quantity
@@ -78,19 +90,23 @@ class Viability(Result):
 
     @quantity
     def risk(self) -> Record:
-        """The same by `time`: the `probability`, and its `lower` and `upper` limits."""
+        """By `time`: the `probability`, its `lower` and `upper` limits, and the share of runs that
+        are `not_established` yet. One that never is counts from when nobody is left and nobody can
+        come, or else at the end."""
         self._attempt("risk.probability", self._risk.require_known)
         return self._risk.course()
 
     @quantity
     def time_to_extinction(self) -> Record:
-        """The `median` over all runs, and the `mean` among those that die out by the end."""
+        """The `median` over all runs, and the `mean` among those that die out by the end. A run
+        that fails to establish has died out only if nobody is left and nobody can come."""
         risk = self._risk
         return self._record("time_to_extinction", median=risk.median_time, mean=risk.mean_time)
 
     @quantity
     def expected_minimum_abundance(self) -> float:
-        """The mean, over runs, of the lowest total."""
+        """The mean, over runs, of the lowest total from establishment on. A run that fails to
+        establish gives its lowest of all."""
         return self._risk.expected_minimum()
 
     @quantity
@@ -150,6 +166,7 @@ class Viability(Result):
             f"scenarios.{name}",
             name=lambda: name,
             extinction_probability=risk.probability,
+            failed_to_establish=risk.failure,
             expected_minimum_abundance=risk.expected_minimum,
             bounds=lambda: risk.bounds,
             interval=risk.interval,
@@ -165,7 +182,14 @@ class Viability(Result):
         parameters."""
         if not self._intervals:
             raise Undefined("no uncertainty was given")
-        return self._intervals
+        found = dict(self._intervals)
+        unknown = found.pop("is_unknown")
+        if unknown.mean > 0:  # to leave those draws out would leave out the booming populations
+            raise Undefined(
+                f"in {round(unknown.mean * unknown.draws)} of {unknown.draws} draws, runs grew too "
+                "large to follow to the end"
+            )
+        return found
 
     def _tables(self) -> dict[str, Table]:
         bands = {
@@ -177,8 +201,10 @@ class Viability(Result):
             for name, risk in list(self._risks.items())[1:]
             if len(risk.runs.time) == len(self.time)
         }
-        main = {"time": self.time, **self._risk.course(), "mean": self._run.mean[:, 0]}
-        return {"risk": columns_to_table(main | bands | others)}
+        course = dict(self._risk.course())
+        waiting = {"not_established": course.pop("not_established")}
+        main = {"time": self.time, **course, "mean": self._run.mean[:, 0]}
+        return {"risk": columns_to_table(main | bands | others | waiting)}
 
     def to_pandas(self, matrix: Literal["sensitivity", "elasticity"] | None = None) -> pd.DataFrame:
         """The risk and abundance by time; or the named matrix of `stochastic_sensitivities`,
@@ -199,7 +225,12 @@ class Viability(Result):
 
 
 def _headline(risk: Risk) -> dict[str, float]:
+    try:
+        risk.require_known()
+    except Undefined:
+        return {"is_unknown": 1.0}
     return {
         "extinction_probability": risk.probability(),
         "expected_minimum_abundance": risk.expected_minimum(),
+        "is_unknown": 0.0,
     }

@@ -1,4 +1,7 @@
-"""The risk of extinction from random runs, when some runs grow too large to follow.
+"""The risk of extinction from random runs.
+
+A run is established once its total is above the threshold, and extinct when it next is not. One
+that never gets above it has failed to establish, and counts as lost too.
 
 A run that is stopped has an unknown fate, so the risk lies between two bounds. Where individuals do
 not affect each other, a large run is not stopped but goes on as a random sample of itself: if the
@@ -18,8 +21,8 @@ import numpy as np
 from instar.analysis.simulation.ensemble import Ensemble, ceiling_of
 from instar.analysis.simulation.simulate import simulate
 from instar.arrays import Floats, Mask
-from instar.backends import follows_individuals, is_split, way_to_follow_any_number
-from instar.errors import Notice, Undefined, located
+from instar.backends import follows_individuals, is_discrete, is_split, way_to_follow_any_number
+from instar.errors import InputError, Notice, Undefined, located
 from instar.lifecycle.rarity import is_linear
 from instar.lifecycle.reach import bearing_on
 from instar.model import fields
@@ -37,6 +40,10 @@ _SAMPLING_BUDGET = 3e6
 _LARGEST_SAMPLE = 1e6
 _COUNTED_CEILING, _COUNTED_SAMPLE = 1e250, 1e100
 """Counts cost nothing to follow, and are sampled only to keep them within the range of floats."""
+_ROUNDING = 1e-12
+"""A total that is above the threshold by only this share is on it, as 100 * 0.1 is on 10."""
+_TIME_DIGITS = 12
+"""So that the third step of 0.1 ends at 0.3."""
 
 
 def wilson(successes: Any, count: int) -> Floats:
@@ -56,12 +63,32 @@ class Risk:
             fields.table(dict.fromkeys(stages), model.stages)
         self._model = model
         self._options = {"individuals": is_split(model), **options}
-        self.runs = self._run(np.isin(list(model.stages), stages), float(options["threshold"]))
+        self._fix_leap()
+        threshold = options["threshold"] * (1 + _ROUNDING)
+        self.runs = self._run(np.isin(list(model.stages), stages), threshold)
         self.notices = [*self.runs.notices, *self._doubts()]
+
+    def _fix_leap(self) -> None:
+        """Take the leap that the default output would have, so that a sparser output is the same
+        runs seen less often."""
+        model, options = self._model, self._options
+        is_leaping = options.get("method") == "leap" and not is_discrete(model)
+        if not is_leaping or options.get("step") or not options.get("every"):
+            return
+        from instar.continuous.trajectory import output_times
+        from instar.lifecycle.steps import leaping
+
+        usual_every = float(output_times(model, options["until"], None)[1])
+        try:
+            usual = leaping(model, options["until"], usual_every, is_chosen=False, step=None)
+        except InputError:  # an input may fit only the leap that this output gives
+            return
+        options["step"] = min(usual.model.step, options["every"], options["until"])
 
     def _run(self, counted: Mask, threshold: float) -> Ensemble:
         model, options = self._model, self._options
-        watch = Watch(counted, threshold, ceiling_of(model, options), series=False)
+        ceiling = ceiling_of(model, options)
+        watch = Watch(counted, threshold, ceiling, series=False, between_outputs=True)
         if not is_linear(model):
             return Ensemble(model, options, watch)
         model = bearing_on(model, list(itertools.compress(model.stages, counted)))
@@ -71,7 +98,7 @@ class Risk:
             )
         start = simulate(model, 0, individuals=True, seed=0).series
         least_ceiling = max(_LEAST_CEILING, _GROWTH_SHOWN * sum(start[n][0] for n in model.stages))
-        sample = max(_FIRST_SAMPLE, 10 * threshold)
+        sample = max(_FIRST_SAMPLE, 10.0 * options["threshold"])
         while True:
             ceiling = float(max(least_ceiling, SAMPLE_SLACK * sample))
             runs = Ensemble(model, options, watch._replace(ceiling=ceiling, sample=sample))
@@ -93,6 +120,13 @@ class Risk:
             found.append(
                 Notice("unknown_fates", f"The risk lies within bounds: {self._why_unknown}.")
             )
+        if self.runs.failed:
+            message = (
+                f"In {self.runs.failed:,} of {self.runs.count:,} runs the total never gets above "
+                f"{self._options['threshold']:g}. They have failed to establish, and count as "
+                "extinct."
+            )
+            found.append(Notice("failed_to_establish", message))
         return found
 
     @property
@@ -109,16 +143,26 @@ class Risk:
     @property
     def bounds(self) -> list[float]:
         """If none of the runs of unknown fate died out, and if all did."""
-        gone = self.runs.extinctions.sum()
+        gone = self.runs.losses.sum()
         return [float(n / self.runs.count) for n in (gone, gone + self.runs.unknown.sum())]
 
-    def require_known(self, index: int = -1) -> None:
-        if not _is_settled(self.runs)[index]:
+    def require_known(self) -> None:
+        if not _is_settled(self.runs)[-1]:
             raise Undefined(self._why_unknown)
 
     def probability(self) -> float:
         self.require_known()
         return self.bounds[0]
+
+    def failure(self) -> float:
+        if self._stopped_unestablished:
+            self.require_known()
+        return self.runs.failed / self.runs.count
+
+    @property
+    def _stopped_unestablished(self) -> bool:
+        """Whether any run was stopped before it could establish."""
+        return bool(self.runs.establishments.sum() + self.runs.failed < self.runs.count)
 
     def expected_minimum(self) -> float:
         self.require_known()
@@ -131,26 +175,43 @@ class Risk:
     def course(self) -> Record:
         """By time. The limits take in the runs of unknown fate."""
         runs = self.runs
-        gone = np.cumsum(runs.extinctions)
+        gone = np.cumsum(runs.losses)
+        is_settled = _is_settled(runs)
+        waiting = (runs.count - np.cumsum(runs.establishments)) / runs.count
+        if self._stopped_unestablished:
+            waiting[~is_settled] = np.nan
         return Record(
-            probability=np.where(_is_settled(runs), gone / runs.count, np.nan),
+            probability=np.where(is_settled, gone / runs.count, np.nan),
             lower=wilson(gone, runs.count)[0],
             upper=wilson(gone + np.cumsum(runs.unknown), runs.count)[1],
+            not_established=waiting,
         )
 
     def median_time(self) -> float:
-        reached = 2 * np.cumsum(self.runs.extinctions) >= self.runs.count
-        if not reached[-1]:
+        """The first time by which half of all runs have died out."""
+        runs = self.runs
+        half = math.ceil(runs.count / 2)
+        if runs.extinction_times.count < half:
             self.require_known()
-            raise Undefined("most runs outlast the end")
-        self.require_known(int(reached.argmax()))
-        return float(self.runs.time[reached.argmax()])
+            raise Undefined(self._with_waiting("most runs outlast the end"))
+        median = runs.extinction_times.ranked(half)
+        unknown = runs.unknown_times.up_to(median)
+        if not _are_few(unknown, runs.extinction_times.up_to(median), runs.count):
+            raise Undefined(self._why_unknown)
+        return float(f"{median:.{_TIME_DIGITS}g}")
 
     def mean_time(self) -> float:
         self.require_known()
-        if not self.runs.extinctions.any():
-            raise Undefined("no run dies out")
-        return float(self.runs.extinction_time / self.runs.extinctions.sum())
+        times = self.runs.extinction_times
+        if not times.count:
+            raise Undefined(self._with_waiting("no run dies out"))
+        return times.total / times.count
+
+    def _with_waiting(self, reason: str) -> str:
+        waiting = self.runs.losses.sum() - self.runs.extinction_times.count
+        if not waiting:
+            return reason
+        return f"{reason}; {waiting:,} have failed to establish, but have no time of extinction"
 
     def difference_from(self, first: Risk) -> tuple[float, float]:
         """With the half-width of its 95% interval. Runs on the same weather are paired."""
@@ -164,8 +225,12 @@ class Risk:
 
 
 def _is_settled(runs: Ensemble) -> Mask:
-    """By time: whether the unknown fates are too few to matter, being within a quarter of the
-    standard error, or a thousandth of the runs."""
-    gone = np.cumsum(runs.extinctions)
-    error = np.sqrt(gone * (1 - gone / runs.count))
-    return np.cumsum(runs.unknown) <= np.maximum(error / 4, runs.count / 1000)
+    """By time."""
+    return _are_few(np.cumsum(runs.unknown), np.cumsum(runs.losses), runs.count)
+
+
+def _are_few(unknown: Any, gone: Any, count: int) -> Mask:
+    """Whether the unknown fates are too few to matter, being within a quarter of the standard
+    error, or a thousandth of the runs."""
+    error = np.sqrt(gone * (1 - gone / count))
+    return unknown <= np.maximum(error / 4, count / 1000)

@@ -57,7 +57,8 @@ def viability(
     **reading: Unpack[Reading],
 ) -> Viability:
     """The risk that the total of `stages` (by default all) falls to `threshold` by the time
-    `until`.
+    `until`. That counts from when it is first above the threshold, so that a run may start with
+    a release. One that never gets above it has failed to establish, and counts as extinct.
 
     Several model files are scenarios, run on the same weather. Several matrices are environments,
     one of which is drawn at each step. They may come in a list. The files of U, F and C are one

@@ -101,6 +101,7 @@ class EventReplicates:
                 room = larger
                 population = self._population(room)
                 stream.bit_generator.state = start
+                runs.forget(replicate)
             self._check(population, known)
         return runs
 

@@ -1,24 +1,21 @@
-"""Random inputs in continuous time, and the deterministic solution for each course of them."""
+"""The courses of random inputs in continuous time."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
-from instar.arrays import Floats
-from instar.continuous.trajectory import integrate
 from instar.environment import inputs
 from instar.environment.climate import Climate
 from instar.environment.weather import Weather
-from instar.errors import InputError, Notice
+from instar.errors import InputError
 from instar.evaluation.evaluate import Known, evaluate, parameter_values
 from instar.expressions.trees import find, leaf
 from instar.lifecycle.interpret import all_roots
 from instar.model.environment import is_random
 from instar.model.model import Model, scope_of
-from instar.numerics.runs import Runs, Watch
+from instar.numerics.runs import Watch
 
 _MOST_DRAWS = 5e7
 """For one input and one block of runs."""
@@ -64,34 +61,3 @@ def series_count(model: Model, watch: Watch) -> int:
     if not watch.series:
         return 1
     return 1 + len(model.stages) + len(model.variables) + len(scope_of(model).population_defines())
-
-
-class WeatherReplicates:
-    """Expected numbers, in a random environment."""
-
-    width = 16
-
-    def __init__(
-        self, model: Model, times: Floats, watch: Watch, seed: int, options: dict[str, Any]
-    ) -> None:
-        self.notices: list[Notice] = []
-        self._model = model
-        self._times = times
-        self._watch = watch
-        self._rtol = options.get("rtol")
-        self._method = options.get("method")
-        self._courses = Courses(model, times[-1], seed)
-
-    def run(self, index: int, width: int) -> Runs:
-        model, times, watch = self._model, self._times, self._watch
-        runs = Runs.blank(len(times), series_count(model, watch), width)
-        for replicate, tables in enumerate(self._courses.tables(index, width)):
-            series = integrate(model, times, self._rtol, self._method, tables).series
-            counts = np.array([series[name] for name in model.stages]).reshape(-1, len(times))
-            total = counts[watch.counted].sum(axis=0)
-            runs.values[:, 0, replicate] = total
-            if watch.series:
-                runs.values[:, 1:, replicate] = np.column_stack(list(series.values()))
-            runs.extinct_at[replicate] = times[total <= watch.threshold].min(initial=np.inf)
-            runs.least[replicate] = total.min()
-        return runs

@@ -79,6 +79,7 @@ class Population:
         self.time = time
         flows = {leaf(op, name): np.zeros(self._width) for op in FLOWS for name in self.lives}
         self.known = known | flows
+        self.expects_immigrants = np.zeros(self._width, dtype=bool)
 
     def count(self, stage: str) -> Floats:
         return self._by_replicate(self.people[stage])
@@ -169,6 +170,7 @@ class Population:
         self._check([limit for limit in limits if limit.stage is None], going)
         for immigrants in self._transitions.immigrants:
             (mean,) = self.overall([immigrants.amount])
+            self.expects_immigrants |= mean != 0
             self._enter(immigrants, self._poisson(mean / self.scale))
         return self._gathered()
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
-from instar.arrays import Floats, Ints
+from instar.arrays import Floats, Ints, Mask
 from instar.discrete.stepping.stepper import Memory, Stepper, initial_vector
 from instar.discrete.stochastic.agents import Population
 from instar.discrete.stochastic.replicates import input_stretches
@@ -13,6 +15,7 @@ from instar.environment.weather import Weather, generator
 from instar.errors import Notice
 from instar.evaluation.evaluate import constant
 from instar.expressions.trees import Expr, leaf
+from instar.model.environment import is_random
 from instar.numerics.runs import SAMPLE_SLACK, Runs, Watch
 
 MOST_FOLLOWED = 2e5
@@ -46,18 +49,31 @@ class MeshReplicates:
     def _total(self, series: Floats) -> Floats:
         return series[: len(self._watch.counted)][self._watch.counted].sum(axis=0)
 
-    def _note(self, runs: Runs, step: int, series: Floats, which: int | Ints) -> None:
-        """Record the census of some replicates that are followed in full."""
+    def _note(
+        self, runs: Runs, step: int, series: Floats, which: int | Ints, is_closed: bool | Mask
+    ) -> None:
+        """Record the census of some replicates that are followed in full. A run `is_closed` if no
+        immigrant can arrive in this step."""
         total, time = self._total(series), step * self.stepper.model.step
-        runs.least[which] = np.minimum(runs.least[which], total)
-        gone_at = np.where(total <= self._watch.threshold, time, np.inf)
-        runs.extinct_at[which] = np.minimum(runs.extinct_at[which], gone_at)
+        runs.note(which, time, total, self._watch.threshold)
+        if np.isinf(runs.established_at[which]).any():
+            everyone = series[: len(self._watch.counted)].sum(axis=0)
+            runs.note_emptiness(which, time, (everyone == 0) & is_closed)
         if step in self._slots:
             values = runs.values[self._slots[step]]
             values[0, which] = total
             values[1:, which] = series[: len(values) - 1]
 
     def run(self, index: int, width: int) -> Runs:
+        if any(map(is_random, self.stepper.model.inputs.values())):
+            return self._project(index, width)
+        return self._only_run.repeated(width)
+
+    @cached_property
+    def _only_run(self) -> Runs:
+        return self._project(0, 1)
+
+    def _project(self, index: int, width: int) -> Runs:
         stepper = Stepper(self.stepper.transitions)  # each thread needs its own
         runs, weather = self._blank(width), self._weather(index, width)
         start, steps = initial_vector(stepper.transitions), self._shown[-1]
@@ -65,9 +81,9 @@ class MeshReplicates:
             courses = {node: values[:, r] for node, values in weather.items()}
             for step, census in enumerate(stepper.run(steps, start, courses)):
                 counts = stepper.layout.totals(census.vector)
-                self._note(
-                    runs, step, np.concatenate([counts, census.variables, census.defines]), r
-                )
+                series = np.concatenate([counts, census.variables, census.defines])
+                # Expected immigrants always arrive, so the next census shows them.
+                self._note(runs, step, series, r, is_closed=True)
             if step < steps:
                 runs.unknown_from[r] = (step + 1) * stepper.model.step
         return runs
@@ -101,7 +117,8 @@ class AgentReplicates(MeshReplicates):
             after = population.overall([*stepper.after, *(node.args[0] for node in lags)])
             series = np.array([*counts, *variables, *after[len(names) : len(stepper.after)]])
             series[len(counts) + len(names) :, population.scale != 1] = np.inf
-            self._note(runs, step, series[:, in_full], np.flatnonzero(in_full))
+            is_closed = ~population.expects_immigrants[in_full]
+            self._note(runs, step, series[:, in_full], np.flatnonzero(in_full), is_closed)
             memory.record(after[len(stepper.after) :])
             population.people = following
             variables = after[: len(names)]

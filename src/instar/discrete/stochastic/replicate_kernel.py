@@ -17,6 +17,7 @@ from instar.arrays import Floats, Ints
 from instar.evaluation.calling import Rates, call_rates, inlined, inner, kernel
 from instar.numerics.runs import Runs, Watch
 from instar.numerics.sampling import Draw, binomial, offspring, poisson
+from instar.numerics.watching import note_emptiness, note_total
 
 NOWHERE = -1
 """The origin of immigrants, and the target of a litter that is then shared out."""
@@ -211,7 +212,7 @@ def _leave_range(fates: FateTable, block: Block, watch: Watch, runs: Runs, r: in
 
 @inner
 def _census(fates: FateTable, block: Block, watch: Watch, runs: Runs) -> None:
-    """Add up the totals, and note extinctions."""
+    """Add up the totals, and note establishments and extinctions."""
     totals, time = block.totals, block.clock[0]
     for r in range(len(totals)):
         totals[r] = 0.0
@@ -223,13 +224,36 @@ def _census(fates: FateTable, block: Block, watch: Watch, runs: Runs) -> None:
     for r in range(len(totals)):
         if not totals[r] <= watch.ceiling or 0 < totals[r] < _TINY:
             _leave_range(fates, block, watch, runs, r)
+        elif block.held_at[r] == _TINY and totals[r] > 0:  # immigrants have come
+            block.held_at[r] = 0.0
         if block.held_at[r] != 0:
             if block.held_at[r] == math.inf and totals[r] <= watch.threshold:
                 runs.unknown_from[r] = min(runs.unknown_from[r], time)
             totals[r] = block.held_at[r]
-        runs.least[r] = min(runs.least[r], totals[r])
-        if totals[r] <= watch.threshold:
-            runs.extinct_at[r] = min(runs.extinct_at[r], time)
+        note_total(runs, r, time, totals[r], watch.threshold)
+
+
+@inner
+def _is_empty(fates: FateTable, block: Block, r: int) -> bool:
+    """Whether a replicate has nobody, and no chance of an immigrant in this step."""
+    if block.held_at[r] != 0:
+        return False
+    for i in range(len(fates.stage_of)):
+        if block.columns[i, r] != 0:
+            return False
+    for group in fates.groups:
+        if group.origin == NOWHERE:
+            for k in range(group.start, group.stop):
+                if _rate(fates, block, fates.outcomes[k].amount, r) != 0:
+                    return False
+    return True
+
+
+@inner
+def _note_empty_runs(fates: FateTable, block: Block, runs: Runs) -> None:
+    for r in range(len(block.totals)):
+        if runs.established_at[r] == math.inf:
+            note_emptiness(runs, r, block.clock[0], _is_empty(fates, block, r))
 
 
 @inner
@@ -312,6 +336,7 @@ def run_stretch(
             for r in range(width):
                 if not block.rates_now[-1, r] >= -_ROUNDOFF:
                     return r
+        _note_empty_runs(fates, block, runs)
         _move(fates, block, stream)
         if len(block.after_now):
             call_rates(block.after, width, block.clock, columns, block.after_now)

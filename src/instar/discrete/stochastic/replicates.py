@@ -26,6 +26,9 @@ from instar.progress import announce_compiling
 _STRETCH = 512
 """The weather is drawn for this many steps at a time."""
 _VALUES_PER_BLOCK = 4e6
+_TOTALS_PER_BLOCK = 2e7
+"""The random numbers depend on the width of a block. With this much room, the risk is the same for
+any output of up to about 40,000 times."""
 
 
 def input_stretches(
@@ -97,7 +100,12 @@ class ClassReplicates:
         if watch.series:
             self._series += len(model.stages) + len(model.variables) + len(stepper.defines)
         per_replicate = len(shown) * self._series + 8 * len(plan.columns)
-        self.width = int(np.clip(_VALUES_PER_BLOCK // per_replicate, 1, self.width))
+        widest = _VALUES_PER_BLOCK // per_replicate
+        if not watch.series:
+            widest = min(
+                _VALUES_PER_BLOCK // (8 * len(plan.columns)), _TOTALS_PER_BLOCK // len(shown)
+            )
+        self.width = int(np.clip(widest, 1, self.width))
         announce_compiling(run_stretch, "the kernel for random runs")
 
     def run(self, index: int, width: int) -> Runs:

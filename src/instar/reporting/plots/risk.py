@@ -26,8 +26,10 @@ def fan(result: Any, axes: Axes) -> None:
 
 
 def risk_curves(result: Any, axes: Axes) -> None:
-    """The line stops where some runs could no longer be followed. The limits go on."""
+    """The line stops where some runs could no longer be followed. The limits go on. A dotted
+    line has the runs that are not yet established."""
     lines = []
+    dotted = []
     for scenario in result.scenarios:
         lines += axes.plot(scenario.time, scenario.risk.probability)
         axes.fill_between(
@@ -38,8 +40,14 @@ def risk_curves(result: Any, axes: Axes) -> None:
             alpha=0.2,
             linewidth=0,
         )
-    if len(lines) > 1:
-        legend(axes, lines, [scenario.name for scenario in result.scenarios])
+        waiting = scenario.risk.not_established
+        if waiting[0] > 0:
+            dotted += axes.plot(scenario.time, waiting, color=lines[-1].get_color(), linestyle=":")
+    names = [scenario.name for scenario in result.scenarios] if len(lines) > 1 else ["extinct"]
+    if dotted:
+        legend(axes, [*lines, dotted[0]], [*names, "not yet established"])
+    elif len(lines) > 1:
+        legend(axes, lines, names)
     axes.set(
         title="Risk, with its 95% interval",
         xlabel=time_label(result),

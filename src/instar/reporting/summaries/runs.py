@@ -94,6 +94,13 @@ def _chance(result: Any) -> str:
         f"The chance of {event} within {figure(float(result.time[-1]))} {units(model)} is "
         f"{chance} (95% interval {low:.1%} to {high:.1%}, from {result.replicates:,} runs)."
     )
+    if result.failed_to_establish:
+        verdict += (
+            f" That includes {result.failed_to_establish:.1%} in which the population fails to "
+            f"establish: it never gets above {figure(float(threshold))}."
+        )
+    elif result.risk.not_established[0] > 0:
+        verdict += f" It counts from when the total is first above {figure(float(threshold))}."
     return named(model, verdict)
 
 
@@ -119,13 +126,20 @@ def viability(result: Any) -> Iterator[Block]:
             difference = [own.difference, *(own.difference_interval or (None, None))]
             minimum = own.expected_minimum_abundance
             rows.append([own.name, own.extinction_probability, *difference, minimum])
+        failures = [own.failed_to_establish for own in result.scenarios]
+        if any(failures):
+            column = ["not established", *failures]
+            rows = [[*row, cell] for row, cell in zip(rows, column, strict=True)]
         yield Heading("Scenarios, on the same weather")
         yield Grid(rows)
     yield from describe_intervals(result.intervals)
 
     lowest, _, median, _, highest = result.abundance.quantiles
-    columns = (result.time, result.risk.probability, median, lowest, highest)
+    columns = {unit(model): result.time, "risk": result.risk.probability}
+    if result.risk.not_established[0] > 0:
+        columns["not established"] = result.risk.not_established
+    columns |= {"median total": median, "2.5%": lowest, "97.5%": highest}
     picked = np.unique(np.linspace(0, len(result.time) - 1, _INTERVALS + 1).astype(int))
-    rows = [[column[i] for column in columns] for i in picked]
+    rows = [[column[i] for column in columns.values()] for i in picked]
     yield Heading("Over time")
-    yield Grid([[unit(model), "risk", "median total", "2.5%", "97.5%"], *rows])
+    yield Grid([list(columns), *rows])

@@ -45,6 +45,7 @@ from instar.continuous.individuals.kernel.steps import advance
 from instar.evaluation.calling import inlined, inner, kernel
 from instar.numerics.runs import SAMPLE_SLACK, Runs, Watch
 from instar.numerics.sampling import binomial
+from instar.numerics.watching import note_emptiness, note_total
 
 LEAST_STEP = 1e-11
 """A step of this share of the time so far is taken whatever its error, to get past a jump."""
@@ -54,6 +55,8 @@ _WORK_PER_CALL = 5_000_000
 """Evaluations of an individual's rates between pauses: some tenths of a second."""
 _JUST_AFTER = 1e-8
 """A stopped run is unknown from this share of the time later, so that its last output stands."""
+_JUST_BEFORE = 1e-10
+"""An output that is only this share of the time before an event shows the total after it."""
 
 
 @inner
@@ -121,23 +124,44 @@ def _write(plan: Plan, population: Population, total: float, values: Any) -> Non
 
 
 @inlined
+def _totals(population: Population, watch: Watch) -> tuple[float, float]:
+    """Of the stages that count, and of all."""
+    total = held = 0.0
+    for index in range(len(population.stages) - 1):
+        total += population.stages[index].count * watch.counted[index]
+        held += population.stages[index].count
+    return total, held
+
+
+@inlined
+def _write_passed(
+    plan: Plan, population: Population, watch: Watch, runs: Runs, replicate: int
+) -> None:
+    """The outputs within the step just taken, in which the total stood still."""
+    state = population.state[0]
+    while plan.times[state.written] < state.time * (1 - _JUST_BEFORE):
+        if state.scale == 1:
+            runs.values[state.written, 0, replicate] = _totals(population, watch)[0]
+        state.written += 1
+
+
+@inlined
 def _census(
     plan: Plan, population: Population, watch: Watch, runs: Runs, replicate: int, stream: Any
 ) -> bool:
     """Note the total, write any output, and end, stop or thin the run. Gives whether it thinned."""
     state = population.state[0]
-    total = held = 0.0
-    for index in range(len(population.stages) - 1):
-        total += population.stages[index].count * watch.counted[index]
-        held += population.stages[index].count
+    total, held = _totals(population, watch)
     is_sample = state.scale > 1
-    runs.least[replicate] = min(runs.least[replicate], total * state.scale if total else 0.0)
+    if is_sample:
+        runs.least[replicate] = min(runs.least[replicate], total * state.scale if total else 0.0)
     if total <= watch.threshold and is_sample:
         runs.unknown_from[replicate] = state.time
         state.status = Status.DONE
         return False
-    if total <= watch.threshold:
-        runs.extinct_at[replicate] = min(runs.extinct_at[replicate], state.time)
+    if not is_sample:
+        note_total(runs, replicate, state.time, total, watch.threshold)
+        note_emptiness(runs, replicate, state.time, held == 0 and state.hazard == 0)
     if plan.times[state.written] <= state.time:
         if not is_sample:
             _write(plan, population, total, runs.values[state.written, :, replicate])
@@ -156,10 +180,12 @@ def _census(
 
 
 @inlined
-def _next_stop(plan: Plan, state: Any) -> float:
+def _next_stop(plan: Plan, watch: Watch, state: Any) -> float:
+    """The total alone needs no stop at an output, so the output times cannot affect the risk."""
     while plan.breaks[state.next_break] <= state.time:
         state.next_break += 1
-    return min(plan.times[state.written], plan.breaks[state.next_break])
+    output = plan.times[state.written] if watch.series else plan.times[-1]
+    return min(output, plan.breaks[state.next_break])
 
 
 @kernel
@@ -203,7 +229,8 @@ def simulate_run(
             continue
         before = state.time
         state.least_step = max(state.least_step, LEAST_STEP * before)
-        event_is_due = advance(plan, population, _next_stop(plan, state), stream)
+        event_is_due = advance(plan, population, _next_stop(plan, watch, state), stream)
+        _write_passed(plan, population, watch, runs, replicate)
         if state.time > before + 2 * state.least_step:
             state.stalled = 0
     if state.status == Status.TOO_MANY:
