@@ -7,6 +7,7 @@ from scipy.optimize import brentq
 
 from instar import simulate, viability
 from instar.continuous.individuals import expected
+from instar.continuous.individuals.crossings import Crossings, Samples
 
 
 def risk(stages, words=None, /, **options):
@@ -33,6 +34,19 @@ def test_a_seasonal_dip_is_found(until, every, threshold):
     assert result.extinction_probability == 1
     assert result.time_to_extinction.median == close(first_fall(threshold), 1e-4)
     assert result.expected_minimum_abundance == close(YEARLY_LOW, 1e-5)
+
+
+@pytest.mark.parametrize("cells", range(7, 80, 6))
+def test_a_grazing_dip_is_found_from_any_first_samples(cells):
+    threshold = YEARLY_LOW + 0.001
+    samples = Samples.between(np.zeros(0), 3.0, cells)
+    for _ in range(10):
+        counts = 100 * np.exp((np.cos(2 * np.pi * samples.times[None]) - 1) / (2 * np.pi))
+        found = Crossings(samples, counts, np.array([True]), threshold, 1e-6)
+        samples = samples.divided(found.parts())
+    assert found.parts().max() == 1
+    assert found.extinct_at == close(first_fall(threshold), abs=1e-4)
+    assert found.least == close(YEARLY_LOW, 2e-6)
 
 
 def test_a_dip_that_just_misses_is_no_extinction():
@@ -117,6 +131,14 @@ def test_each_course_of_random_weather_has_its_own_crossing():
 def test_a_failure_is_dated_by_the_end_of_the_last_cohort():
     result = risk({"n": {"duration": 3.21, "initial": 5}}, until=20, threshold=10)
     assert (result.failed_to_establish, result.time_to_extinction.median) == (1, 3.21)
+
+
+def test_the_error_of_the_solver_establishes_nothing():
+    young = {"duration": "gamma(mean=3, sd=1)", "next": "adult", "initial": 10}
+    maturing = risk({"young": young, "adult": {"mortality": 0.5}}, until=12, stages="adult")
+    assert maturing.extinction_probability == 0
+    logistic = {"mortality": "n / 50", "produces": {"n": 1}, "initial": 10}
+    assert risk({"n": logistic}, until=200, threshold=50).failed_to_establish == 1
 
 
 def test_underflow_is_not_extinction():

@@ -30,6 +30,8 @@ _CELLS_PER_CHANGE = 20
 """The solution is taken to need this many of the first cells to change by its own size."""
 _PARTS = 64
 """The most into which a cell is divided at once."""
+_NOISE = 1e-9
+"""A stage that holds under this share of the population may be empty but for rounding."""
 _BISECTIONS = 50
 _FLOAT_DIGITS = 17
 
@@ -101,15 +103,20 @@ class Crossings:
         self._start, self._rise = total[:-1], np.diff(total)
         self._scale = np.maximum(total[:-1], total[1:])
 
+        self._clear = _clearly_above(threshold, total, counts.sum(axis=0), rtol)
+
         bulges, doubts = _bulges(samples, np.vstack([total, counts]))
         # A brief dip or peak may leave no trace in the total. It does in the stage that feeds it,
         # whose doubt is scaled down if that stage is the more numerous.
-        self._level = level = np.maximum(self._scale, threshold)
+        self._level = level = np.maximum(self._scale, self._clear[1:])
         sizes = np.maximum(np.maximum(counts[:, :-1], counts[:, 1:]), level)
         shares = np.divide(level, sizes, out=np.zeros_like(sizes), where=sizes > 0)
         self._doubt = np.maximum(doubts[0], (doubts[1:] * shares).max(axis=0))
         self._is_smooth = doubts[0] <= rtol * self._scale
+        # A doubtful parabola may overshoot, as it does beside a jump, so the chord stands for it.
         self._bulge = np.where(self._is_smooth, bulges[0], 0.0)
+        self._reach = _REACH * self._doubt + np.abs(bulges[0] - self._bulge)
+        """How far the solution may be from what is taken for it."""
         narrowest = np.maximum(rtol * np.minimum(times[1:], samples.pace), _SAME_TIME * times[-1])
         self._useful_parts = np.ceil(np.diff(times) / narrowest).astype(np.intp)
 
@@ -124,7 +131,9 @@ class Crossings:
         self._points[1::2] = np.where(turning > 0, turning, self._start)
 
         is_above = self._points > threshold
-        self._first_above = _first(is_above, 0)
+        self._first_above = _first(self._points > np.repeat(self._clear, 2)[1:], 0)
+        if self._is_established:  # from the crossing that led there
+            self._first_above -= _first(~is_above[: self._first_above][::-1], 0)
         self._first_fallen = _first(~is_above, self._first_above)
         occupied = np.flatnonzero(counts.any(axis=0))
         self._first_empty = occupied[-1] + 1 if len(occupied) else 0
@@ -184,12 +193,12 @@ class Crossings:
     def parts(self) -> Ints:
         """Into how many each cell is to be divided. If all are 1, the answers are accurate."""
         legs = np.array([self._points[:-1:2], self._points[1::2], self._points[2::2]])
-        lowest = legs.min(axis=0) - _REACH * self._doubt
-        highest = legs.max(axis=0) + _REACH * self._doubt
+        lowest = legs.min(axis=0) - self._reach
+        highest = legs.max(axis=0) + self._reach
         cell = np.arange(len(lowest))
         rising = (self._first_above - 1) // 2
         falling = (self._first_fallen - 1) // 2
-        may_rise = (cell <= rising) & (highest > self._threshold)
+        may_rise = (cell <= rising) & (highest > self._clear[1:])
         may_fall = (cell >= rising) & (cell <= falling) & (lowest <= self._threshold)
         may_be_least = lowest < self.least * (1 - self._rtol)
         if self._is_established:
@@ -203,6 +212,17 @@ class Crossings:
         if not self._is_established and 0 < self._first_empty < len(self._times):
             is_open[self._first_empty - 1] = True
         return np.where(is_open, np.clip(self._useful_parts, 1, _PARTS), 1)
+
+
+def _clearly_above(threshold: float, total: Floats, everyone: Floats, rtol: float) -> Floats:
+    """By time: what the total must pass to be established, lest the solver's error take it above
+    the threshold and back. The start has no such error."""
+    if threshold > 0:
+        clear = np.full(len(total), threshold * (1 + rtol))
+    else:
+        clear = _NOISE * np.minimum(everyone, total.max())
+    clear[0] = threshold
+    return clear
 
 
 def _roundest(start: float, end: float) -> float:

@@ -103,6 +103,9 @@ class WeatherReplicates:
         """For the trials that set up the search. It is the same whichever replicate comes first."""
         return self._courses.tables(0, 1)[0]
 
+    def _trial(self, times: Floats) -> Trajectory:
+        return integrate(self._model, times, _TRIAL_RTOL, self._method, self._trial_weather)
+
     @cached_property
     def _horizon(self) -> float:
         """The end of the run, or an earlier time if the numbers would overflow before then. It is
@@ -110,9 +113,7 @@ class WeatherReplicates:
         until = float(self._times[-1])
         for end in until / 2.0 ** np.arange(_DOUBLINGS, 0, -1):
             try:
-                trial = integrate(
-                    self._model, np.array([0, end]), _TRIAL_RTOL, self._method, self._trial_weather
-                )
+                trial = self._trial(np.array([0, end]))
             except InstarError:  # if the fault is real, the replicates will meet it
                 break
             if self._counts(trial).max() > _RUNAWAY:
@@ -157,7 +158,11 @@ class WeatherReplicates:
         known = parameter_values(model) | inputs.tables(model, end)
         breaks = time_breaks(model, _in_time(model), self._courses.delays, end, known)
         # The solver's own detailed view of half a run shows how fine a view the model needs.
-        detailed, _ = self._solve(output_times(model, end, None), self._trial_weather).late()
+        times = output_times(model, end, None)
+        try:
+            detailed, _ = self._trial(times).late()
+        except InstarError:  # a rough run may fail where the model does not
+            detailed, _ = self._solve(times, self._trial_weather).late()
         cells = len(detailed) // (_FEWER_IF_RANDOM if self._is_random else 1)
         return Samples.between(breaks, end, cells)
 
