@@ -19,6 +19,7 @@ from instar.continuous.renewal.cohort import Cohort
 from instar.continuous.renewal.ladder import Ladder
 from instar.continuous.renewal.maturity import maturity
 from instar.continuous.renewal.solution import Renewal
+from instar.discrete.demography.structure import slow_tail_notice
 from instar.errors import Notice, Undefined
 from instar.evaluation.evaluate import parameter_leaf, parameter_values
 from instar.lifecycle.rarity import Rare
@@ -43,16 +44,33 @@ class ContinuousAnalysis(Analysis):
         super().__init__([model], options)
         self._notices += self._rare.notices
         self._estimates: dict[str, Any] = {}
-        with contextlib.suppress(Undefined):
+        with contextlib.suppress(Undefined), np.errstate(all="ignore"):
             self._notices += self._ladder.notices
-            if len(self._finest.growth.roots) > 1 and not self._finest.network.meshes:
+            self._notices += self._decline_notices()
+            if not self._finest.network.meshes:
                 self._notices += self._reducibility()
         if options.get("target") is not None:
             self.target  # noqa: B018  (a bad name is reported now, not on first use)
 
+    def _decline_notices(self) -> list[Notice]:
+        finest = self._finest
+        if not all(rung.decline for rung in self._ladder.rungs):
+            return []
+        rate, error = self._ladder.limit(lambda rung: rung.r)
+        breeding, _ = self._ladder.limit(lambda rung: rung.decline and rung.decline.breeding_rate())
+        where = finest.network.stages_of(np.flatnonzero(finest.slowest))
+        if -math.inf < breeding < rate - error:
+            messages = [slow_tail_notice(where, "r", breeding).message]
+        elif finest.tail and (math.isfinite(breeding) or rate == 0):
+            messages = [f"In the long run r is set by the few who linger longest in {where}."]
+        else:
+            return []
+        if rate == 0 and not finest.immortal.any():
+            messages.append("Numbers do fall, but more slowly than any exponential.")
+        return [Notice("slow_tail", " ".join(messages))]
+
     def _reducibility(self) -> list[Notice]:
-        growth = self._finest.growth
-        if len(growth.dominant) == 1 and growth.graph.leading_to(growth.in_dominant).all():
+        if not self._finest.depends_on_start:
             return []
         message = (
             "The life cycle is reducible: these results are for its fastest-growing part, and the "
@@ -131,6 +149,8 @@ class ContinuousAnalysis(Analysis):
             return time
         if rate * math.log(net) <= 0:
             raise Undefined("r is set by survival alone")
+        if self._finest.tail:
+            self._needs("reproductive_value")  # which exists if the decline is simply exponential
         time = math.log(net) / rate
         error_of_log = self._estimates["R0"] / net
         self._estimates[key] = (error_of_log + time * self._estimates["r"]) / abs(rate)
@@ -266,6 +286,8 @@ class ContinuousAnalysis(Analysis):
         left, right = (
             list(self._needs(key).values()) for key in ("reproductive_value", "stable_distribution")
         )
+        if None in left + right:
+            raise Undefined("it is beyond the range of floating point")
         return np.outer(left, right)
 
     @quantity

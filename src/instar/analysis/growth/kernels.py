@@ -14,7 +14,7 @@ from instar.analysis.growth.matrices import DiscreteAnalysis
 from instar.analysis.result import flattened, quantity
 from instar.arrays import Floats
 from instar.backends import DEFAULT_RTOL
-from instar.discrete.demography import sensitivity
+from instar.discrete.demography import kernel_decline, sensitivity
 from instar.discrete.demography.structure import periodic_notice
 from instar.discrete.kernels.mesh_choice import MeshChoice
 from instar.discrete.kernels.mesh_transitions import MeshLayout, MeshTransitions, eviction_notices
@@ -25,7 +25,6 @@ from instar.discrete.stepping.stepper import initial_vector
 from instar.errors import InputError, Notice, Undefined
 from instar.expressions.trees import leaf
 from instar.model.model import Model
-from instar.numerics.linear.operators import spectrum_of
 from instar.numerics.linear.spectrum import require_dense
 from instar.numerics.tolerances import TINY
 from instar.records import Record
@@ -75,7 +74,7 @@ class KernelAnalysis(DiscreteAnalysis):
             rates = choice.rates(self._level, self._options.get("at"))
             rates.point = point
             try:
-                vars(self)["_growth"] = growth = spectrum_of(rates.projection.matrix)
+                vars(self)["_growth"] = growth = kernel_decline.kernel_growth(rates)
             except Undefined:
                 return rates
             change = abs(growth.root - earlier) / (growth.root or 1)
@@ -84,6 +83,10 @@ class KernelAnalysis(DiscreteAnalysis):
             earlier = growth.root
             point = rates.point
             self._level += 1
+
+    @cached_property
+    def _growth(self) -> Any:
+        return kernel_decline.kernel_growth(self._rates)
 
     def _structure_notices(self) -> list[Notice]:
         self._growth  # noqa: B018  (undefined if there is no growth rate)
@@ -97,6 +100,8 @@ class KernelAnalysis(DiscreteAnalysis):
         found = self._lifetime_notices()
         if (period := self.imprimitivity or 1) > 1:
             found.append(periodic_notice(period))
+        with contextlib.suppress(Undefined):
+            found += kernel_decline.decline_notices(self._growth, self._rates)
         found += eviction_notices(self._model, self.eviction or {})
         error = self.error.get("lambda", 0)
         wanted = self._options.get("rtol", DEFAULT_RTOL)
@@ -155,6 +160,12 @@ class KernelAnalysis(DiscreteAnalysis):
             "nobody is born or starts in that stage, so its state is unknown",
             "Give it an initial.",
         )
+
+    @quantity
+    def reproductive_value(self) -> dict[str, float]:
+        if stage := kernel_decline.sorting_stage(self._growth, self._rates):
+            raise Undefined(f"those who linger in {stage} do not settle to one exponential decline")
+        return DiscreteAnalysis.reproductive_value.compute(self)
 
     @quantity
     def irreducible(self) -> bool:

@@ -52,7 +52,8 @@ class DiscreteAnalysis(Analysis):
         return self._layout.on_entry(self._newborn_shares())
 
     def _structure_notices(self) -> list[Notice]:
-        return structure.structure_notices(self._growth, self._layout)
+        found = structure.structure_notices(self._growth, self._layout)
+        return found + structure.decline_notices(self._growth, self._rates.projection)
 
     def _early_notices(self) -> list[Notice]:
         """Those that are cheap enough to look for at once."""

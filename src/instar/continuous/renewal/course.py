@@ -8,12 +8,14 @@ condition changes and starts afresh, so that a jump or a corner costs no accurac
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from instar.arrays import Floats
-from instar.errors import Undefined
+from instar.errors import InputError, Undefined
 from instar.evaluation import switches
 from instar.evaluation.evaluate import Known, Program
 from instar.evaluation.thresholds import flanks
@@ -26,8 +28,10 @@ LAST_AGE = 1e12
 """Nobody is followed for longer."""
 _LAST_HAZARD = 600.0
 """Survival to this hazard is near the smallest floating-point number."""
-_MOST_PIECES = 2_000
-_MOST_STEPS = 50_000
+EXTINCT = 40
+"""The chance of surviving this hazard is too small to change any sum."""
+_LARGEST_TRAIT = 1e250
+"""Once nobody is left, a course ends at this, and does not overflow."""
 _SEARCHED_FOR_PEAKS = 200
 """How much of an endless range is searched for narrow peaks in the rates."""
 _SMALL_TRAIT = 1e-3
@@ -40,6 +44,18 @@ _STALLED = 1e-5
 """A trait has stalled if, at its speed, the stay so far would cover this much of its range."""
 _OVERSHOOT = 1e-6
 """A stalled trait may pass the end of its range by this share: it has not left, but rounded."""
+
+
+class _Limits(NamedTuple):
+    hazard: float
+    pieces: int
+    steps: int
+    """In each piece."""
+
+
+_WHILE_ALIVE = _Limits(_LAST_HAZARD, pieces=2_000, steps=50_000)
+_INTO_THE_TAIL = _Limits(1e12, pieces=100, steps=3_000)
+"""Beyond this hazard, its rounding would show in the discounted chance of survival."""
 
 
 class _Piece(NamedTuple):
@@ -61,6 +77,13 @@ class Course(NamedTuple):
     def steps(self) -> Floats:
         return np.unique(np.concatenate([[0.0], *(piece.steps for piece in self.pieces)]))
 
+    def until(self, age: float) -> Course:
+        """Cut short, at an age above 0."""
+        pieces = [piece for piece in self.pieces if piece.steps[0] < age]
+        steps = pieces[-1].steps
+        pieces[-1] = pieces[-1]._replace(steps=np.append(steps[steps < age], age))
+        return Course(self.start, pieces, exits=False)
+
     @property
     def last_age(self) -> float:
         return float(self.pieces[-1].steps[-1]) if self.pieces else 0.0
@@ -77,21 +100,44 @@ class Course(NamedTuple):
 
 def integrate(life: Life, start: Floats, ranges: Floats, known: Known, tolerance: float) -> Course:
     """Until a trait leaves its row of `ranges`, nobody is left, or `LAST_AGE`."""
+    at_once = Course(start, [], exits=True)
+    if np.any(ranges[:, 0] == ranges[:, 1]):
+        return at_once
+    *_, whole = at_once, *_longer(at_once, life, ranges, known, tolerance, _WHILE_ALIVE)
+    return whole
+
+
+def into_the_tail(
+    course: Course, life: Life, ranges: Floats, known: Known, tolerance: float
+) -> Course:
+    """A course that ended because nobody was left, continued for as long as it can be."""
+    if course.exits or course.last_age >= LAST_AGE:
+        return course
+    longest = course
+    with contextlib.suppress(Undefined, InputError):
+        for longer in _longer(course, life, ranges, known, tolerance, _INTO_THE_TAIL):
+            longest = longer
+    return longest
+
+
+def _longer(
+    course: Course, life: Life, ranges: Floats, known: Known, tolerance: float, limits: _Limits
+) -> Iterator[Course]:
+    """The course with one more piece each time."""
     lows, highs = ranges.T
-    if np.any(lows == highs):
-        return Course(start, [], exits=True)
+    start = course.start
     leaves = [trait.leaf for trait in life.traits]
     held = _with_conditions_held(life, ranges, known)
     conditions = Program(held.modes, known)
-    pieces: list[_Piece] = []
-    age = 0.0
-    values = np.append(start, 0.0)
+    pieces = course.pieces
+    age = course.last_age
+    values = np.append(*course.at(np.array([age])))
     ahead = values
-    while len(pieces) < _MOST_PIECES:
+    for _ in range(limits.pieces):
         modes = conditions(_traits(leaves, ahead))
         fixed = {**known, **{leaf("mode", k): mode for k, mode in enumerate(modes)}}
         slopes = Program(held.roots[: len(values)], fixed)
-        equations = _SmoothEquations(leaves, slopes, Program(held.guards, fixed), ranges)
+        equations = _SmoothEquations(leaves, slopes, Program(held.guards, fixed), ranges, limits)
         slope = equations.slope(age, values)
         if not np.isfinite(slope).all():
             check_rates(life, {**known, **_traits(leaves, values)})
@@ -99,11 +145,12 @@ def integrate(life: Life, start: Floats, ranges: Floats, known: Known, tolerance
         speeds = slope[:-1]
         is_leaving = (start >= highs) & (speeds > 0) | (start <= lows) & (speeds < 0)
         if not pieces and is_leaving.any():
-            return Course(start, [], exits=True)
+            return
         piece, margin = equations.solve(age, values, tolerance)
-        pieces.append(piece)
+        pieces = [*pieces, piece]
+        yield Course(start, pieces, exits=margin < equations.hazard_margin)
         if margin <= equations.hazard_margin:
-            return Course(start, pieces, exits=margin < equations.hazard_margin)
+            return
         age = piece.steps[-1]
         values = piece.values_at(age)
         ahead = values + equations.slope(age, values) * _LOOK_AHEAD * (age + _EARLY_AGE)
@@ -130,8 +177,9 @@ class _SmoothEquations:
     """The equations between two breaks. They hold while all their margins are positive."""
 
     def __init__(
-        self, leaves: list[Expr], slopes: Program, guards: Program, ranges: Floats
+        self, leaves: list[Expr], slopes: Program, guards: Program, ranges: Floats, limits: _Limits
     ) -> None:
+        self._limits = limits
         self._leaves = leaves
         self._slopes = slopes
         self._guards = guards
@@ -152,7 +200,9 @@ class _SmoothEquations:
             has_stalled = speeds * age < _STALLED * self._scales
             inside += np.where(has_stalled, _OVERSHOOT * self._scales, 0)
         guards = self._guards(_traits(self._leaves, values))
-        return np.nan_to_num([*inside, _LAST_HAZARD - hazard, *guards], nan=1)
+        is_overflowing = hazard > EXTINCT and np.abs(traits).max() > _LARGEST_TRAIT
+        to_last = -1 if is_overflowing else self._limits.hazard - hazard
+        return np.nan_to_num([*inside, to_last, *guards], nan=1)
 
     def solve(self, age: float, values: Floats, tolerance: float) -> tuple[_Piece, int]:
         """As far as the first margin that is used up, and which that is."""
@@ -163,7 +213,7 @@ class _SmoothEquations:
         ages = [age]
         steps: list[Any] = []
         margin = self.hazard_margin
-        while solver.status == "running" and len(steps) < _MOST_STEPS:
+        while solver.status == "running" and len(steps) < self._limits.steps:
             solver.step()
             if solver.status == "failed" or not np.isfinite(solver.y).all():
                 raise Undefined(f"a rate becomes infinite {solver.t:.6g} time units into a stage")

@@ -17,11 +17,13 @@ import numpy as np
 
 from instar.arrays import Floats, Ints, Mask, accumulate
 from instar.continuous import meshes
-from instar.continuous.renewal.life_path import follow, trait_ranges
+from instar.continuous.renewal import endless, tails
+from instar.continuous.renewal.life_path import trait_ranges
 from instar.continuous.renewal.network import (
     Cells,
     Entrance,
     Entrances,
+    Lingering,
     Mesh,
     Network,
     births_of,
@@ -29,25 +31,21 @@ from instar.continuous.renewal.network import (
     moves_of,
 )
 from instar.environment import laws
-from instar.errors import Undefined
 from instar.evaluation.evaluate import Known, Program, evaluate
 from instar.evaluation.thresholds import edges_through, thresholds
-from instar.expressions.trees import Expr, find
+from instar.expressions.distributions import arrival_parts
+from instar.expressions.trees import ZERO, Expr, find
 from instar.lifecycle import durations
 from instar.lifecycle.fates import Life, Lives
 from instar.lifecycle.validity import check_rates
-from instar.numerics.tolerances import TINY
 
 _SHORTEST_CHOICE = 3e-9
 """As a share of the longest, it stands for a choice of zero. A nearer edge would be merged."""
 _CLOSE_TO_END = 0.0187
 """As a share of the range, about half a cell of the meshes that are extrapolated."""
-_LOG_SURVIVAL_AT_CUT = -25
-"""An endless range is cut where this is the log of the share that gets further."""
-_TRIAL_STARTS = (0.02, 0.5, 0.98)
-"""As shares of the finite ranges: where individuals are started, to see how far they get."""
-_ODD_OFFSET = 0.137
-"""Keeps round numbers from sitting where a small change alters the rounded reach."""
+_SETTLED = 1e-3
+"""A tail is exponential if its loss would add under this hazard, over the far range, to its
+limit."""
 
 
 def cells_per_rung(lives: Lives) -> list[int]:
@@ -61,7 +59,7 @@ def cells_per_rung(lives: Lives) -> list[int]:
     return [32, 64, 128, 256, 512] if is_dense else [32, 64, 128, 256, 512, 1024, 2048]
 
 
-def cell_network(lives: Lives, known: Known, cells_per_trait: int) -> Network:
+def cell_network(lives: Lives, known: Known, cells_per_trait: int, far: bool = False) -> Network:
     hubs: dict[Entrance, int] = {}
     stages: dict[str, _StageMesh] = {}
     stage_of: list[int] = []
@@ -70,7 +68,7 @@ def cell_network(lives: Lives, known: Known, cells_per_trait: int) -> Network:
         for arrival in arrivals:
             hubs[life.name, arrival] = len(stage_of)
             stage_of.append(position)
-        stages[life.name] = _StageMesh(life, arrivals, known, cells_per_trait, len(stage_of))
+        stages[life.name] = _StageMesh(life, arrivals, known, cells_per_trait, len(stage_of), far)
         stage_of += [position] * len(stages[life.name].nodes)
     size = len(stage_of)
     by_name = {name: stage.mesh for name, stage in stages.items() if stage.life.traits}
@@ -82,11 +80,13 @@ def cell_network(lives: Lives, known: Known, cells_per_trait: int) -> Network:
         nodes, _, shares = by_name[name].destinations(arrival, known, origins=1)
         jumps.append((nodes, np.full(len(nodes), hub), shares))
     loss = np.full(size, np.inf)
+    is_exit = np.zeros(size, dtype=bool)
     all_cells = []
     for stage in stages.values():
         motion = stage.motion()
         cells = Cells(stage.life, stage.nodes, stage.known, motion.ending, stage.is_instant())
         loss[cells.nodes] = cells.values(stage.life.loss)[0] + motion.jumping + motion.ending
+        is_exit[cells.nodes] = motion.is_exit
         jumps += motion.jumps
         all_cells.append(cells)
     all_jumps = collected(size, jumps)
@@ -100,6 +100,9 @@ def cell_network(lives: Lives, known: Known, cells_per_trait: int) -> Network:
         jumps=all_jumps,
         moves=all_jumps + entrances.rates(all_cells, moves_of),
         births=entrances.rates(all_cells, births_of),
+        is_exit=is_exit,
+        lingering=[cells for stage in stages.values() for cells in stage.lingering()],
+        starts=[node for stage in stages.values() if far for node in stage.starts(known)],
     )
 
 
@@ -117,6 +120,8 @@ class _Motion(NamedTuple):
     """By cell, the sum of those rates."""
     ending: Floats
     """By cell, the rate of reaching the end of the stage."""
+    is_exit: Mask
+    """The cells from which that is done by growth."""
 
 
 class _StageMesh:
@@ -129,12 +134,15 @@ class _StageMesh:
         known: Known,
         cells_per_trait: int,
         first_node: int,
+        far: bool,
     ) -> None:
         self.life = life
         self._arrivals = arrivals
         self._law: Any = life.drawn_duration and durations.duration_law(life, known)
         self._choices = _choices(self._law)
-        edges = self._edges(known, cells_per_trait)
+        self._closed: dict[int, float] = {}
+        """The axes whose last cell holds all who get further, and how much it overstates loss."""
+        edges = self._edges(known, cells_per_trait, far)
         self._shape = tuple(len(own) - 1 for own in edges)
         self._ending_shares: Floats = np.zeros(0)
         """By cell of age, the share of those who pass its upper edge that end the stage there."""
@@ -146,25 +154,76 @@ class _StageMesh:
         self.known = {**known, **dict(zip(leaves, meshes.cell_states(edges), strict=True))}
         check_rates(life, self.known)
 
-    def _edges(self, known: Known, cells: int) -> tuple[Floats, ...]:
+    def _edges(self, known: Known, cells: int, far: bool) -> tuple[Floats, ...]:
         """They land on each trait's thresholds, and doubling `cells` halves every cell."""
         life = self.life
         ranges = trait_ranges(life, known)
+        is_cut = np.isinf(ranges[:, 1])
         breaks: list[list[float]] = [[] for _ in life.traits]
         if self._choices:
             breaks[0] = list(self._choices.values)
             ranges[0, 1] = max(self._choices.values)
+            is_cut[0] = False
         elif self._law:
+            is_cut[0] = np.isinf(self._law.support()[1])
             breaks[0] = list(self._law.support())
             ranges[0, 1] = durations.oldest_age(life, known, meshes.DURATION_TAIL)
         if (is_endless := np.isinf(ranges[:, 1])).any():
-            ranges[is_endless, 1] = ranges[is_endless, 0] + _reach(life, ranges, known)
+            reach, has_immortals = endless.reach_of(life, ranges, known)
+            ranges[is_endless, 1] = ranges[is_endless, 0] + reach
+            far = far or has_immortals
         found = []
         for axis, (low, high) in enumerate(ranges):
             own = breaks[axis] + self._close_arrivals(axis, [low, high, *breaks[axis]], known)
             own += thresholds(life.rates(), life.traits[axis].leaf, low, high, known)
             found.append(edges_through(low, max(high, low + meshes.LEAST_WIDTH), own, cells))
+        for axis in np.flatnonzero(is_cut & far).tolist():
+            is_timed = axis == 0 and self._law
+            must_end = bool(is_timed) and tails.final_hazard(self._law) == math.inf
+            found[axis], overstated = endless.continued(life, found, axis, known, cells, must_end)
+            if overstated is not None:
+                self._closed[axis] = overstated
         return tuple(found)
+
+    def lingering(self) -> list[Lingering]:
+        """Where the stage's survivors gather, if that is not one state with a constant loss: at
+        great ages, or in the safest values of a trait that never changes."""
+        life = self.life
+        still = [own.leaf for own in life.traits if own.growth is ZERO and own.diffusion is ZERO]
+        if not self._closed:
+            is_alike = not find([life.loss], "trait") and len(still) == len(life.traits)
+            return [Lingering(self.nodes, is_alike=is_alike)] if still else []
+        axis, overstated = next(iter(self._closed.items()))
+        index = self._index(axis)
+        is_last = index == index.max()
+        loss = evaluate(life.loss, self.known) + np.zeros(len(index))
+        overstated_ending = 0.0
+        if self._law and axis == 0:
+            hazards = self._duration_hazards()
+            overstated_ending = hazards[-1] - tails.final_hazard(self._law)
+            loss += hazards[index]
+        change = np.abs(loss[is_last] - loss[index == index.max() - 1]).max()
+        edges = self.mesh.edges[axis]
+        if change * np.ptp(edges) * len(edges) < _SETTLED and not still:
+            return []
+        return [Lingering(self.nodes[is_last], overstated, overstated_ending)]
+
+    def starts(self, known: Known) -> Ints:
+        """The cells in which founders start: all of them if that is not known before a run, or if
+        arrivals have tails, whose shares round to 0 far out."""
+        life = self.life
+        arrivals = [founders.arrival for founders in life.founders]
+        parts = [part for arrival in arrivals for part in arrival_parts(arrival)]
+        if not life.traits or life.densities or Program(parts, known).needs:
+            return self.nodes
+        for arrival in self._arrivals if life.state else ():
+            drawn = [laws.law(value, known) for value in arrival[-len(life.state) :]]
+            if all(
+                not isinstance(law, laws.Points) and law.support()[1] == np.inf for law in drawn
+            ):
+                return self.nodes
+        landed = [self.mesh.destinations(arrival, known, origins=1)[0] for arrival in arrivals]
+        return np.concatenate([self.nodes[:0], *landed])
 
     def _close_arrivals(self, axis: int, ends: list[float], known: Known) -> list[float]:
         """The points of arrival beside any of these ends, of which the first two are the range's.
@@ -201,9 +260,19 @@ class _StageMesh:
                 jumping += onward
                 origins = self.nodes[~is_outermost]
                 jumps.append((origins + direction * stride, origins, onward[~is_outermost]))
+        is_exit = ending > 0
         if self._law and not self._choices:
-            ending += meshes.ending_rates(self.life, self.mesh.edges[0], self.known)[self._index(0)]
-        return _Motion(jumps, jumping, ending)
+            ending += self._duration_hazards()[self._index(0)]
+        return _Motion(jumps, jumping, ending, is_exit)
+
+    def _duration_hazards(self) -> Floats:
+        """By cell of age."""
+        ages = self.mesh.edges[0]
+        if 0 not in self._closed:
+            return meshes.ending_rates(self.life, ages, self.known)
+        found = -np.diff(tails.log_lasting(self._law, ages)) / np.diff(ages)
+        found[-1] = max(found[-1], tails.final_hazard(self._law))
+        return found
 
     def _crossing(self, axis: int, direction: int) -> tuple[Floats, Mask]:
         """The rate of crossing each cell's upper or lower edge, and whether that ends the range."""
@@ -224,6 +293,8 @@ class _StageMesh:
         # Nothing leaves by diffusion, nor by growth that comes to a halt at the end.
         growth_at_end = evaluate(trait.growth, {**self.known, trait.leaf: end})
         outer = np.maximum(direction * growth_at_end, 0) / widths
+        if direction > 0 and axis in self._closed:
+            outer = 0
         return np.where(is_outermost, outer, inner), is_outermost
 
 
@@ -249,22 +320,3 @@ def _land_on_choices(ages: Floats, choices: laws.Points) -> Floats:
     ending = accumulate(nearest, np.array(choices.weights), len(ages))
     reaching = np.cumsum(ending[::-1])[::-1]
     return (ending / reaching)[1:]
-
-
-def _reach(life: Life, ranges: Floats, known: Known) -> float:
-    """How far an endless trait gets before hardly anyone is left."""
-    lows, highs = ranges.T
-    is_endless = np.isinf(highs)
-    reach = 0.0
-    for share in _TRIAL_STARTS:
-        start = lows + np.where(is_endless, 0, share * (highs - lows))
-        way = follow(life, start, known, fineness=0)
-        if way.immortal:
-            raise Undefined(
-                f"some individuals in {life.name} never die, so its endless range cannot be cut"
-            )
-        states, log_staying = way.at(way.lived.ages)
-        gained = states[:, log_staying > _LOG_SURVIVAL_AT_CUT] - lows[:, None]
-        reach = max(reach, gained[is_endless].max(initial=0))
-    # Rounded up to a power of root 2, so that a small change in a parameter leaves the mesh alone.
-    return float(2.0 ** (np.ceil(2 * np.log2(reach + TINY) + _ODD_OFFSET) / 2))

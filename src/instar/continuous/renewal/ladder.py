@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -53,30 +54,50 @@ class Ladder:
         self.notices: list[Notice] = []
         self._newborn = newborn
         self._rtol = rtol
-        self._levels = _FINENESSES if self.by_paths else cells_per_rung(lives)
+        self._levels: Sequence[int] = _FINENESSES if self.by_paths else cells_per_rung(lives)
+        self._far = False
+        """Whether stages are followed into their tails, which only a decline needs."""
         self._further: dict[int, Renewal] = {}
         self._nudged: dict[tuple[int, Expr, int, int], Network | None] = {}
-        shortfall = self._climb()
+        with np.errstate(all="ignore"):
+            shortfall = self._climb()
         if shortfall > (max(rtol, _PATH_ERROR_TO_REPORT) if self.by_paths else rtol):
             message = f"The finest mesh reaches a relative error of {shortfall:.1g}, not {rtol:g}."
             self.notices.append(Notice("accuracy", message))
 
     def _network(self, known: Known, level: int) -> Network:
         build = path_network if self.by_paths else cell_network
-        return build(self.lives, known, level)
+        return build(self.lives, known, level, self._far)
 
     def _climb(self) -> float:
         """Add rungs, and give the relative error that is left."""
         least = len(_FINENESSES) if self.by_paths else _LEAST_MESHES
         shortfall = np.inf
+        guess = None
         for level in self._levels:
-            guess = self.rungs[-1].r if self.rungs and not self.by_paths else None
-            self.rungs.append(Renewal(self._network(self.known, level), self._newborn, guess))
+            rung = Renewal(self._network(self.known, level), self._newborn, guess)
+            if not self._far and self._needs_tails(rung):
+                self._far = True
+                self.rungs.clear()
+                return self._climb()
+            self.rungs.append(rung)
+            with contextlib.suppress(Undefined):
+                guess = None if self.by_paths else rung.r
+                if rung.is_too_coarse and len(self._levels) > least:
+                    self._levels = self._levels[1:]
+                    del self.rungs[0]
             if len(self.rungs) >= least:
                 shortfall = self._shortfall()
             if shortfall <= self._rtol:
                 break
         return shortfall
+
+    def _needs_tails(self, rung: Renewal) -> bool:
+        has_traits = any(life.traits for life in self.lives.values())
+        try:
+            return has_traits and rung.decline is not None
+        except Undefined:
+            return False
 
     def _shortfall(self) -> float:
         """The worst relative error among the main results."""

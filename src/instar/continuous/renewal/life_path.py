@@ -6,6 +6,7 @@ taken by Gauss-Legendre panels, which end at every step of the course and so spa
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,9 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from instar.arrays import Floats
-from instar.continuous.renewal.course import Course, integrate
+from instar.continuous.renewal import tails
+from instar.continuous.renewal.course import EXTINCT, Course, integrate, into_the_tail
 from instar.environment import laws
-from instar.evaluation.evaluate import Known, evaluate
+from instar.evaluation.evaluate import Known, Program, evaluate
 from instar.expressions.trees import Expr
 from instar.lifecycle.durations import duration_law
 from instar.lifecycle.fates import Life
@@ -38,12 +40,13 @@ _GRADING = 0.7
 _GRADED_PANELS = 39
 _LONG_COURSE = 1e6
 _GRADED_PANELS_IF_LONG = 99
-_EXTINCT = -40
-"""The log of a chance of survival that is too small to change any sum."""
 _LARGEST_LOG = 600
 """Keeps a weight finite while a very negative growth rate is tried."""
 _POINTS_BETWEEN_NODES = 4
 """Enough for the short stretch from one node of the rule to the next."""
+_LEVEL_HAZARD = 1e4
+_LEVEL_CHANGE = 1e-3
+"""A tail is exponential if, around that hazard, its level changes by under this share."""
 
 
 class Quadrature(NamedTuple):
@@ -60,6 +63,8 @@ class Quadrature(NamedTuple):
 
 class _Duration:
     """The time left in a stage. This base class is for one whose end is reached, and not drawn."""
+
+    final_hazard = 0.0
 
     def landmarks(self) -> Floats:
         """The ages at which panels should end."""
@@ -100,12 +105,13 @@ class _SpreadDuration(_Duration):
         self._law = law
         self._entry = age_on_entry
         self._log_reaching = law.logsf(age_on_entry)
+        self.final_hazard = tails.final_hazard(law)
 
     def landmarks(self) -> Floats:
         return laws.graded_quantiles(self._law) - self._entry
 
     def log_staying(self, ages: Floats) -> Floats:
-        return self._law.logsf(ages + self._entry) - self._log_reaching
+        return tails.log_lasting(self._law, ages + self._entry) - self._log_reaching
 
     def endings(self, nodes: Floats, weights: Floats, last: float) -> tuple[Floats, Floats]:
         return nodes, np.log(weights) + self._law.logpdf(nodes + self._entry) - self._log_reaching
@@ -153,7 +159,28 @@ class LifePath:
     def immortal(self) -> bool:
         """Whether some stay for ever."""
         last = np.array([self.course.last_age])
-        return not self.course.exits and bool(self._at(last)[1][0] > _EXTINCT)
+        return not self.course.exits and bool(self._at(last)[1][0] > -EXTINCT)
+
+    @cached_property
+    def final_rate(self) -> float:
+        """The rate at which the last survivors leave. It is infinite if none can stay for long."""
+        if self.course.exits:
+            return math.inf
+        ages = self.course.last_age / np.array([8, 4, 2, 1])
+        _, hazards = self.course.at(ages)
+        losses = np.diff(hazards) / np.diff(ages)
+        return tails.final_loss(*losses.tolist()) + self.duration.final_hazard
+
+    @property
+    def final_level(self) -> float | None:
+        """The limit of S(a) e^(final_rate a), if it has one that is above 0."""
+        if self.final_rate == 0:
+            return None
+        # Each rule reads it at its own age, so that their difference shows the error.
+        age = min(self.points * _LEVEL_HAZARD / self.final_rate, self.course.last_age)
+        ages = np.array([age / 4, age])
+        earlier, later = self._at(ages)[1] + self.final_rate * ages
+        return float(np.exp(later)) if abs(later - earlier) < _LEVEL_CHANGE else None
 
     def _at(self, ages: Floats) -> tuple[Floats, Floats]:
         states, hazards = self.course.at(ages)
@@ -197,8 +224,9 @@ def trait_ranges(life: Life, known: Known) -> Floats:
     return np.array(ranges).reshape(-1, 2)
 
 
-def follow(life: Life, arrival: Floats, known: Known, fineness: int) -> LifePath:
-    """Whoever would arrive outside a range, or after the longest duration, is put at its end."""
+def follow(life: Life, arrival: Floats, known: Known, fineness: int, far: bool = False) -> LifePath:
+    """Whoever would arrive outside a range, or after the longest duration, is put at its end. With
+    `far` the path goes on after hardly anyone is left."""
     precision = PRECISIONS[fineness]
     ranges = trait_ranges(life, known)
     duration = _Duration()
@@ -209,7 +237,33 @@ def follow(life: Life, arrival: Floats, known: Known, fineness: int) -> LifePath
     edges = _panel_edges(course, duration.landmarks())
     path = LifePath(life, known, course, duration, edges, precision.points)
     check_rates(life, path.known_at(path.lived.states))
+    if far:
+        longer = into_the_tail(course, life, ranges, known, precision.tolerance)
+        if longer.last_age > course.last_age:
+            longer = _while_valid(path, longer)
+            beyond = _tail_edges(longer, course.last_age)
+            return replace(path, course=longer, edges=np.union1d(edges, beyond))
     return path
+
+
+def _while_valid(path: LifePath, longer: Course) -> Course:
+    """Rates need not make sense where nobody gets, so a tail ends before they overflow."""
+    ages = _tail_edges(longer, path.course.last_age)
+    states, _ = longer.at(ages)
+    rates = [path.life.loss, *(route.rate for route in path.life.routes)]
+    is_valid = np.ones(len(ages), dtype=bool)
+    for values in Program(rates, path.known_at(states))({}):
+        if np.any(values < 0):
+            return path.course
+        is_valid &= values < tails.LARGEST
+    return longer if is_valid.all() else longer.until(ages[max(int(is_valid.argmin()) - 1, 0)])
+
+
+def _tail_edges(course: Course, first: float) -> Floats:
+    """Discounted survival changes ever more slowly in a tail, so its panels grow."""
+    count = math.ceil(math.log(first / course.last_age, _GRADING))
+    steps = course.steps
+    return np.union1d(steps[steps >= first], first / _GRADING ** np.arange(count))
 
 
 def _time_left(law: Any, age_on_entry: float) -> tuple[_Duration, float]:

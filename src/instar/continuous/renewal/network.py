@@ -25,6 +25,7 @@ import numpy as np
 from instar.arrays import Floats, Ints, Mask, accumulate
 from instar.continuous import meshes
 from instar.continuous.renewal.life_path import LifePath, Quadrature
+from instar.continuous.renewal.tails import LARGEST
 from instar.errors import listing
 from instar.evaluation.evaluate import Known, Program
 from instar.expressions.trees import Expr
@@ -85,6 +86,17 @@ class Cells(NamedTuple):
 
     def values(self, *rates: Expr) -> list[Floats]:
         return [value + np.zeros(len(self.nodes)) for value in Program(rates, self.known)({})]
+
+
+class Lingering(NamedTuple):
+    """Cells in which the survivors of a stage gather, without settling to one rate of loss."""
+
+    nodes: Ints
+    overstated_loss: float = 0
+    overstated_ending: float = 0
+    """By how much these rates exceed their limits at great ages."""
+    is_alike: bool = False
+    """Whether the cells are only copies of a plain stage."""
 
 
 class Schedule(NamedTuple):
@@ -163,6 +175,11 @@ class Network:
     moves: Entries
     """All the moves out of memoryless nodes and hubs."""
     births: Entries
+    is_exit: Mask
+    """The cells from which growth leads out of the stage."""
+    lingering: Sequence[Lingering] = ()
+    starts: Sequence[int] = ()
+    """Cells in which someone can be, although no move may lead there."""
 
     @property
     def size(self) -> int:
@@ -171,6 +188,23 @@ class Network:
     @property
     def meshes(self) -> Mapping[str, Mesh]:
         return self.entrances.meshes
+
+    @property
+    def is_meshed(self) -> Mask:
+        """The cells of the stages that have traits."""
+        has_mesh = np.array([stage in self.meshes for stage in self.stages])
+        return has_mesh[self.stage_of] & np.isfinite(self.loss)
+
+    def links(self, only_births: bool = False) -> Entries:
+        """Above 0 wherever one node leads to another, however few get far enough along a path."""
+        along_paths = [
+            (target, node, 1.0)
+            for node, path in self.paths.items()
+            for route, target, _, rates in path.schedules
+            if rates.any() and (route.is_birth or not only_births)
+        ]
+        found = self.births + self._matrix(along_paths)
+        return found if only_births else found + self.moves
 
     @cached_property
     def memoryless(self) -> Ints:
@@ -252,6 +286,13 @@ class Network:
         ]
         from_cells = self.entrances.rates(self.cells, routes).columns_scaled(self.stays())
         return from_cells + self._matrix(along_paths)
+
+    def without_births(self) -> Network:
+        return replace(self, births=Entries.collect(self.size))
+
+    def emptied(self, cells: Mask) -> Network:
+        """With these cells left at once, for nowhere."""
+        return replace(self, loss=np.where(cells, LARGEST, self.loss))
 
     def until(self, age: float) -> Network:
         """With every path cut off at this time since entry."""

@@ -28,8 +28,11 @@ def has_paths(lives: Lives) -> bool:
     return not diffuses and not find(arrivals, "draw", "trait")
 
 
-def path_network(lives: Lives, known: Known, fineness: int) -> Network:
-    listed = [entrance for life in lives.values() for entrance in _entrances(life, lives)]
+def path_network(lives: Lives, known: Known, fineness: int, far: bool = False) -> Network:
+    """With `far`, paths go on into their tails, and founders have paths of their own."""
+    listed = [
+        entrance for life in lives.values() for entrance in _entrances(life, lives, known, far)
+    ]
     nodes = {entrance: node for node, entrance in enumerate(listed)}
     entrances = Entrances(len(nodes), nodes, meshes={})
     loss = np.zeros(len(nodes))
@@ -39,7 +42,8 @@ def path_network(lives: Lives, known: Known, fineness: int) -> Network:
         life = lives[stage]
         local = known
         if life.traits:
-            way = follow(life, np.array(Program(arrival, known)({}), dtype=float), known, fineness)
+            start = np.array(Program(arrival, known)({}), dtype=float)
+            way = follow(life, start, known, fineness, far)
             # An endless path along which nothing changes is no different from a plain stage.
             if not way.immortal or find(life.rates(), "trait"):
                 paths[node] = entrances.path(way, life.routes)
@@ -60,10 +64,11 @@ def path_network(lives: Lives, known: Known, fineness: int) -> Network:
         jumps=Entries.collect(len(nodes)),
         moves=entrances.rates(cells, moves_of),
         births=entrances.rates(cells, births_of),
+        is_exit=np.zeros(len(nodes), dtype=bool),
     )
 
 
-def _entrances(life: Life, lives: Lives) -> list[Entrance]:
+def _entrances(life: Life, lives: Lives, known: Known, with_founders: bool) -> list[Entrance]:
     """A stage that no route leads to starts as its founders or immigrants do, or else at the low
     end of its traits."""
     routes = [route for origin in lives.values() for route in origin.routes]
@@ -72,4 +77,7 @@ def _entrances(life: Life, lives: Lives) -> list[Entrance]:
         outsiders = [outcome.arrival for outcome in (*life.founders, *life.immigrants)]
         lowest = tuple(trait.low for trait in life.traits)
         arrivals = [next((one for one in outsiders if not find(one, "draw")), lowest)]
+    if with_founders:
+        points = [one.arrival for one in life.founders if not find(one.arrival, "draw")]
+        arrivals += [point for point in points if not Program(point, known).needs]
     return [(life.name, arrival) for arrival in dict.fromkeys(arrivals)]

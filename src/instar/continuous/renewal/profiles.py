@@ -37,6 +37,8 @@ def by_state(ladder: Ladder) -> tuple[dict[str, Record], float]:
     found = {}
     worst = 0.0
     network = ladder.rungs[-1].network
+    if network.paths or network.meshes:
+        ladder.rungs[-1].growth  # noqa: B018  (undefined if the stable population never stops ageing)
     for name, life in ladder.lives.items():
         nodes = [node for node, path in network.paths.items() if path.way.life is life]
         if name in network.meshes:

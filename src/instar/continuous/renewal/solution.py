@@ -13,6 +13,7 @@ import numpy as np
 
 from instar.arrays import Floats, Mask, accumulate
 from instar.continuous.renewal import growth_rate
+from instar.continuous.renewal.decline import Decline
 from instar.continuous.renewal.network import Kernel, Network, Path
 from instar.errors import Undefined
 from instar.numerics.linear.absorbing import AbsorbingChain
@@ -20,10 +21,16 @@ from instar.numerics.linear.graph import Graph
 from instar.numerics.linear.spectrum import Spectrum
 from instar.numerics.tolerances import TINY
 
+_LEAST_GROWTH = 1e-11
+"""A smaller r may be the rounding of 0."""
 _NO_GROWTH = 1e-8
 """At a smaller r immortals pile up, and there is no stable structure."""
 _NO_BREEDING = 1e-18
 """A smaller rate adds next to nothing even over the longest path that is followed."""
+_FROM_ROOT = 1e-6
+"""If the spectral radius of K(r) is this far above 1, some cells decay more slowly than r."""
+_BY_SURVIVAL = "growth is set by survival alone, in stages whose offspring never return"
+_TOO_COARSE = "the decline is too fast for the finest mesh to follow"
 
 
 class Renewal:
@@ -42,30 +49,100 @@ class Renewal:
         return Renewal(self.network.until(age), self._newborn)
 
     @cached_property
+    def _rate_of_growth(self) -> float:
+        """This is r if that is above 0, and otherwise 0."""
+        network = self.network
+        nodes = np.arange(network.size)
+        if not network.meshes:
+            moves, births, _ = self.undiscounted
+            is_replaced = Spectrum(moves + births).root >= 1
+            return growth_rate.by_bracketing(network, nodes) if is_replaced else 0.0
+        is_expected = self._guess is not None and self._guess > _NO_GROWTH
+        if not is_expected and growth_rate.is_above_r(network, _LEAST_GROWTH):
+            return 0.0
+        return max(growth_rate.by_inverse_iteration(network, nodes, self._guess), 0)
+
+    @cached_property
+    def decline(self) -> Decline | None:
+        """None if the population grows."""
+        return None if self._rate_of_growth > _LEAST_GROWTH else Decline(self.network, self._guess)
+
+    @cached_property
     def r(self) -> float:
-        if self.network.meshes:
-            return growth_rate.by_inverse_iteration(self.network, self._guess)
-        return growth_rate.by_bracketing(self.network)
+        if not self.decline:
+            return self._rate_of_growth
+        is_rounding = abs(self.decline.r) < _LEAST_GROWTH and self.network.meshes
+        return 0.0 if is_rounding else self.decline.r
+
+    @property
+    def tail(self) -> Decline | None:
+        """The decline, if its rate is set by those who linger to ever greater ages."""
+        if self.network.endless.any() and self.r <= _NO_GROWTH:
+            raise Undefined(self.why_infinite)
+        return self.decline if self.decline and len(self.decline.lingering) else None
+
+    @cached_property
+    def _occupied(self) -> Network:
+        """Without the cells that nobody reaches, if they would outlast the population."""
+        if not self.decline:
+            return self.network
+        is_slow = self.network.loss + self.r <= _FROM_ROOT * abs(self.r)
+        return self.network.emptied(is_slow & ~self.decline.reached)
+
+    @property
+    def is_too_coarse(self) -> bool:
+        """Whether individuals take so long to pass some cell that they outlast the population."""
+        if not self.decline or self.decline.lasting.all() or self.tail:
+            return False
+        loss = self._occupied.loss[self.network.memoryless]
+        is_slow = loss + self.r < -_FROM_ROOT * abs(self.r)
+        return bool(is_slow.any()) or self._spectrum.root > 1 + _FROM_ROOT
+
+    @cached_property
+    def _spectrum(self) -> Spectrum:
+        return Spectrum(self._discounted.moves + self._discounted.births, expected=1)
 
     @cached_property
     def growth(self) -> Spectrum:
+        if self.tail:
+            stages = self.network.stages_of(self.tail.lingering)
+            raise Undefined(f"the decline is set by the few who linger longest in {stages}")
+        if self.is_too_coarse:
+            raise Undefined(_TOO_COARSE)
+        return self._spectrum
+
+    @property
+    def slowest(self) -> Mask:
+        """The nodes that set r."""
         if self.network.endless.any() and self.r <= _NO_GROWTH:
-            raise Undefined(self.why_infinite)
-        return growth_rate.spectrum_at(self.network, self.r, expected=1)
+            return self.network.endless
+        if self.tail:
+            return np.isin(np.arange(self.network.size), self.tail.lingering)
+        return self.growth.in_dominant
+
+    @property
+    def depends_on_start(self) -> bool:
+        """Whether some starts never lead to the part that sets r, or several parts tie."""
+        if self.tail:
+            return not self.tail.graph.leading_to(self.slowest).all()
+        growth = self.growth
+        return len(growth.dominant) > 1 or not growth.graph.leading_to(growth.in_dominant).all()
 
     @cached_property
     def _discounted(self) -> Kernel:
-        return self.network.kernel(self.r)
+        return self._occupied.kernel(self.r)
 
     @cached_property
     def worth(self) -> Floats:
         """The total reproductive value held in each node, in the units of `growth`'s vectors."""
-        by_age = self.network.kernel(self.r, power=1)
+        by_age = self._occupied.kernel(self.r, power=1)
         return (by_age.moves + by_age.births).left(self.growth.left) * self.growth.right
 
     @cached_property
     def numbers(self) -> Floats:
         """Of the stable population in each node, in the same units."""
+        if self.tail:
+            return self.tail.numbers()
         return self._discounted.time * self.growth.right
 
     def stable_distribution(self) -> Floats:
@@ -74,19 +151,20 @@ class Renewal:
     @cached_property
     def entry_value(self) -> Floats:
         """The reproductive value of an entrant to each node."""
+        if self.tail:
+            return self.tail.entry_values() * self.numbers.sum()
         return self.growth.left * self.numbers.sum() / self.worth.sum()
 
     def reproductive_value(self) -> Floats:
         shares = self.stable_distribution()
-        means = self.network.by_stage(self.worth) / self.worth.sum() / shares
+        worth = self.slowest * 1.0 if self.tail else self.worth  # nobody else has any
+        means = self.network.by_stage(worth) / worth.sum() / shares
         return np.where(shares > TINY, means, self.entry_value[self.network.first_nodes])
 
     def parent_age(self) -> float:
         renewal = self.growth.left @ (self._discounted.births @ self.growth.right)
         if renewal == 0:
-            raise Undefined(
-                "growth is set by survival alone, in stages whose offspring never return"
-            )
+            raise Undefined(_BY_SURVIVAL)
         return float(self.worth.sum() / renewal)
 
     @cached_property
@@ -181,6 +259,8 @@ class Renewal:
 
     def change_in_r(self, other: Network) -> float:
         """To first order, for a network that differs slightly."""
+        if self.tail:
+            return Decline(other, self.r).r - self.r
         kernel = other.kernel(self.r)
         entries = self.growth.right
         gap = kernel.moves @ entries + kernel.births @ entries - self.growth.matrix @ entries

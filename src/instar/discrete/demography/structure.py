@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from instar.discrete.projection.layout import Layout
+from instar.discrete.projection.matrix import Projection
 from instar.errors import Notice, Undefined, listing
 from instar.numerics.linear.spectrum import NO_LOOP, Spectrum
+from instar.numerics.tolerances import TIE
 from instar.records import Record
 
 _MOST_COMPONENTS = 200
@@ -23,6 +25,27 @@ def structure_notices(growth: Spectrum, layout: Layout) -> list[Notice]:
     if growth.period > 1:
         notices.append(periodic_notice(growth.period))
     return notices
+
+
+def slow_tail_notice(where: str, key: str, breeding: float) -> Notice:
+    """`breeding` is the value of `key`, r or lambda, for the part of the life cycle that breeds."""
+    message = (
+        f"In the long run {key} is set by survival in {where}, and not by breeding. The part that "
+        f"breeds declines faster, with {key} = {breeding:.4g}."
+    )
+    return Notice("slow_tail", message)
+
+
+def decline_notices(growth: Spectrum, projection: Projection) -> list[Notice]:
+    if growth.irreducible or not 0 < growth.root <= 1 + TIE or not projection.is_split:
+        return []
+    births = projection.births
+    parts = growth.labels[births.columns]
+    breeding = growth.roots[parts[parts == growth.labels[births.rows]]]
+    if not len(breeding) or breeding.max() > growth.root * (1 - TIE):
+        return []
+    where = listing(map(projection.layout.label, np.flatnonzero(growth.in_dominant)), 5)
+    return [slow_tail_notice(where, "lambda", breeding.max())]
 
 
 def periodic_notice(period: int) -> Notice:

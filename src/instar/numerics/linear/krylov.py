@@ -39,13 +39,13 @@ def leading(apply: Apply, start: Floats) -> tuple[float, Floats]:
         for k in range(BASIS_SIZE):
             size = k + 1
             image = apply(basis[k])
-            length = np.sqrt(image @ image)
+            length = _length(image)
             hessenberg[:size, k] = 0
             for _ in range(2):  # Gram-Schmidt twice, since once loses orthogonality
                 overlap = basis[:size] @ image
                 image = image - overlap @ basis[:size]
                 hessenberg[:size, k] += overlap
-            remainder = hessenberg[size, k] = np.sqrt(image @ image)
+            remainder = hessenberg[size, k] = _length(image)
             is_exhausted = remainder <= ROUNDING * length
             if is_exhausted or size in (EARLY_CHECK, BASIS_SIZE):
                 roots, vectors = np.linalg.eig(hessenberg[:size, :size])
@@ -59,6 +59,21 @@ def leading(apply: Apply, start: Floats) -> tuple[float, Floats]:
     raise ComputationError(
         "the model", "its growth rate does not converge", "Check for stages that hardly mix."
     )
+
+
+def leading_if_found(apply: Apply, start: Floats) -> tuple[float, Floats]:
+    """The same for a side figure, which is withheld if it does not converge."""
+    try:
+        return leading(apply, start)
+    except ComputationError:
+        raise Undefined("its eigenvector does not converge, as some states hardly mix") from None
+
+
+def _length(vector: Floats) -> float:
+    """Scaled first, since the squares of very large or small elements are out of range."""
+    largest = np.abs(vector).max() or 1
+    scaled = vector / largest
+    return float(largest * np.sqrt(scaled @ scaled))
 
 
 def _polished(apply: Apply, root: float, vector: Floats) -> tuple[float, Floats]:
@@ -103,7 +118,7 @@ class Leading:
     def __init__(self, apply: Apply, apply_left: Apply, size: int) -> None:
         self._apply_left = apply_left
         self._size = size
-        root, self._right = leading(apply, np.ones(size))
+        root, self._right = leading_if_found(apply, np.ones(size))
         self.root = max(root, 0)
 
     @property
@@ -114,5 +129,5 @@ class Leading:
 
     @cached_property
     def left(self) -> Floats:
-        vector = leading(self._apply_left, np.ones(self._size))[1]
+        vector = leading_if_found(self._apply_left, np.ones(self._size))[1]
         return vector / (vector @ self.right)

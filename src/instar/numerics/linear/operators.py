@@ -18,7 +18,7 @@ from instar.arrays import Floats
 from instar.errors import Undefined
 from instar.model.entries import Entries
 from instar.numerics.linear.blocks import Blocks, Operator, is_sparse
-from instar.numerics.linear.krylov import Apply, by_powers, leading
+from instar.numerics.linear.krylov import Apply, by_powers, leading, leading_if_found
 from instar.numerics.linear.resolvent import Resolvent
 from instar.numerics.linear.spectrum import NEGLIGIBLE_ROOT, NO_LOOP, Spectrum
 from instar.numerics.tolerances import TINY
@@ -185,7 +185,8 @@ class KernelSpectrum:
 
     @cached_property
     def left(self) -> Floats:
-        vector = self._leading(self._inverse.solve_left if self._inverse else self._apply_left)[1]
+        apply = self._inverse.solve_left if self._inverse else self._apply_left
+        _, vector = leading_if_found(apply, np.ones(self.matrix.size))
         if vector @ self.right < TINY:
             raise Undefined("lambda is a repeated eigenvalue")
         return vector / (vector @ self.right)
