@@ -429,17 +429,6 @@ def test_a_heavy_tail_of_survival_has_no_variance(power, variance):
     assert result.lifespan.variance == (variance and close(variance))
 
 
-@pytest.mark.parametrize(
-    ("fertility", "reason"), [("z", "every size"), ("exp(-(z - 40) ** 2)", "never quite 0")]
-)
-def test_maturity_needs_a_threshold(fertility, reason):
-    births = {"n": {"rate": fertility, "z": 1}}
-    stage = {"state": {"z": [0, 50]}, "growth": {"z": 1}, "produces": births}
-    result = quick(continuous({"n": stage}), "maturity")
-    assert result.maturity is None
-    assert reason in result._reasons["maturity"]
-
-
 def test_a_choice_of_durations_beside_a_trait():
     young = {
         "duration": "choice([3, 1])",

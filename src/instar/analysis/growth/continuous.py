@@ -16,6 +16,7 @@ from instar.analysis.result import quantity
 from instar.arrays import Floats, Mask
 from instar.continuous.renewal import lifetimes, profiles
 from instar.continuous.renewal.cohort import Cohort
+from instar.continuous.renewal.fading import check_onset
 from instar.continuous.renewal.ladder import Ladder
 from instar.continuous.renewal.maturity import maturity
 from instar.continuous.renewal.solution import Renewal
@@ -221,7 +222,9 @@ class ContinuousAnalysis(Analysis):
     @quantity
     def maturity(self) -> Record:
         """The `chance` that a newborn reaches a state with a birth rate above 0, or has an event
-        with births; and for those who do the mean `age` then, and its variance."""
+        with births; and for those who do the mean `age` then, and its variance. It is withheld if
+        fertility fades in."""
+        check_onset(self._finest, self._ladder.lives)
         (chance, age, variance), errors = self._ladder.side_limit(
             maturity, sizes=lambda found: np.array([found[0], found[1], found[2] + found[1] ** 2])
         )

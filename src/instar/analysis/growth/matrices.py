@@ -16,7 +16,7 @@ from instar.analysis.result import quantity
 from instar.arrays import Floats, Mask
 from instar.discrete.demography import sensitivity, structure, transients
 from instar.discrete.demography.age_schedules import Cohort, demetrius_entropy
-from instar.discrete.demography.breeding import before_breeding, litter_moments
+from instar.discrete.demography.breeding import before_breeding, check_onset, litter_moments
 from instar.discrete.demography.lifetime import Lifetime
 from instar.discrete.projection.matrix import SteadyRates
 from instar.discrete.stepping.stepper import initial_vector
@@ -201,11 +201,7 @@ class DiscreteAnalysis(Analysis):
         `age` at first breeding and its variance. The first census interval is age 1."""
         life = self._life
         breeding, quiet = before_breeding(self._rates)
-        if self._rates.projection.is_mesh and breeding @ life.newborn > 1 - 1e-9:
-            raise Undefined(
-                "newborns of every size have some offspring; write breeding as an event, or give "
-                "it a threshold"
-            )
+        check_onset(self._rates, life, breeding, quiet)
         chance, age, variance = life.maturity(breeding, quiet)
 
         def of_those_who_do(value: float) -> float:

@@ -20,21 +20,14 @@ from instar.continuous.renewal.life_path import LifePath
 from instar.continuous.renewal.lifetimes import converged, with_variance
 from instar.continuous.renewal.network import Network
 from instar.continuous.renewal.solution import Renewal
-from instar.errors import Undefined
 from instar.expressions.trees import ONE, ZERO, Expr, add_up, call, times
+from instar.lifecycle import onset
 from instar.lifecycle.fates import Fate, Kind, Life, Route, Trigger
 from instar.model.entries import Entries
 from instar.numerics.linear.absorbing import AbsorbingChain
 
-_UNDERFLOW = 1e-200
-"""A rate that starts below this was never truly 0 before, only too small for floating point."""
-_NO_THRESHOLD = (
-    "the birth rate is never quite 0, only too small to compute; write breeding as an event, or "
-    "give it a threshold"
-)
 _ONSET_ERROR = 1e-13
 """The share of itself to which the age of the first fertility is found."""
-_CERTAIN = 1 - 1e-9
 
 
 def maturity(rung: Renewal) -> Floats:
@@ -46,58 +39,46 @@ def maturity(rung: Renewal) -> Floats:
 
 
 def _moments(rung: Renewal) -> Floats:
-    immature = _Immature(rung.network)
+    immature = Immature(rung.network)
     network = immature.network
-    has_sizes = any(life.state for life in _lives(network))
-    fertile_at_entry = np.where(immature.onset_age == 0, immature.onset_chance, 0)
-    through_hubs = network.moves.left(fertile_at_entry) * np.isinf(network.loss)
-    if has_sizes and rung.at_birth(fertile_at_entry + through_hubs) > _CERTAIN:
-        raise Undefined(
-            "newborns of every size have some offspring; write breeding as an event, or give it a "
-            "threshold"
-        )
     kernels = [network.kernel(0, power) for power in range(3)]
-    chain = AbsorbingChain(kernels[0].moves, kernels[0].births, None, network.stages_of, False)
     moments: list[Floats] = []
     for k, kernel in enumerate(kernels):
         reward = kernel.births.column_sums() + immature.onset_chance * immature.onset_age**k
         for j in range(1, k + 1):
             reward += math.comb(k, j) * kernels[j].moves.left(moments[k - j])
-        moments.append(chain.accrued(reward))
+        moments.append(immature.chain.accrued(reward))
     return np.array([rung.at_birth(moment) for moment in moments])
 
 
-def _lives(network: Network) -> list[Life]:
-    in_cells = [cells.life for cells in network.cells]
-    return in_cells + [path.way.life for path in network.paths.values()]
-
-
-class _Immature:
+class Immature:
     """Life until maturity. The only births of its `network` are first breeding events. The others
-    who mature do so `onset_age` after entering a node, which happens with `onset_chance`."""
+    who mature do so `onset_age` after entering a node, which happens with `onset_chance`, at the
+    plain birth rate `onset_rate`. A rate counts only if it is above `least`."""
 
-    def __init__(self, whole: Network) -> None:
+    def __init__(self, whole: Network, least: float = 0) -> None:
+        self._least = least
         self._kind = Kind.BIRTH
-        if not whole.per_visit(self._all_births).any():
+        if not whole.per_visit(self.all_births).any():
             self._kind = Kind.CLONE
         self.onset_chance = np.zeros(whole.size)
         self.onset_age = np.zeros(whole.size)
+        self.onset_rate = np.zeros(whole.size)
         self.network = self._with_paths_cut(self._with_cells_cut(whole))
+        moves, births, self.time = self.network.kernel(0)
+        self.chain = AbsorbingChain(moves, births, None, whole.stages_of, False)
 
     def _with_cells_cut(self, network: Network) -> Network:
         fertility = np.zeros(network.size)
         events = np.zeros(network.size)
         for cells in network.cells:
             life = cells.life
-            plain, events[cells.nodes] = cells.values(self._plain_births(life), self._events(life))
+            plain, events[cells.nodes] = cells.values(self.plain_births(life), self._events(life))
             fertility[cells.nodes] = np.where(cells.is_instant, 0, plain)
-        is_fertile = fertility > 0
+        is_fertile = fertility > self._least
+        self.onset_rate[:] = fertility
         self.onset_chance[is_fertile] = 1
         moves = network.jumps + network.entrances.rates(network.cells, self._quiet_moves)
-        is_barren = np.isfinite(network.loss) & ~is_fertile
-        is_onset = is_fertile & (network.jumps @ is_barren.astype(float) > 0)
-        if np.any(fertility[is_onset] < _UNDERFLOW):
-            raise Undefined(_NO_THRESHOLD)
         waiting = np.flatnonzero(~is_fertile)
         return replace(
             network,
@@ -110,12 +91,13 @@ class _Immature:
         paths = {}
         for node, (way, _) in network.paths.items():
             life = way.life
-            onset = _onset(way, self._plain_births(life))
-            if onset is not None:
-                _, log_staying = way.at(np.array([onset]))
+            age = _onset(way, self.plain_births(life) - self._least)
+            if age is not None:
+                states, log_staying = way.at(np.array([age]))
                 self.onset_chance[node] = np.exp(log_staying[0])
-                self.onset_age[node] = onset
-                way = way.until(onset)
+                self.onset_age[node] = age
+                self.onset_rate[node] = way.values(self.plain_births(life), states)[0]
+                way = way.until(age)
             events = [
                 Route.of(fate.births[0]._replace(amount=ONE), fate.rate * self._breeds(fate))
                 for fate in life.fates
@@ -124,20 +106,22 @@ class _Immature:
             paths[node] = network.entrances.path(way, [*self._quiet_moves(life), *events])
         return replace(network, paths=paths)
 
-    def _litter(self, fate: Fate) -> Expr:
-        return add_up(birth.amount for birth in fate.births if birth.kind is self._kind)
+    def litter(self, fate: Fate) -> Expr:
+        litters = [birth.amount for birth in fate.births if birth.kind is self._kind]
+        return onset.without_underflow(add_up(litters))
 
     def _breeds(self, fate: Fate) -> Expr:
         """1 where the fate has births, even if a litter may turn out empty, and otherwise 0."""
-        litter = self._litter(fate)
+        litter = self.litter(fate)
         return ZERO if litter is ZERO else call("gt", litter, 0)
 
-    def _all_births(self, life: Life) -> Expr:
-        return add_up(times(fate.rate, self._litter(fate)) for fate in life.fates)
+    def all_births(self, life: Life) -> Expr:
+        return add_up(times(fate.rate, self.litter(fate)) for fate in life.fates)
 
-    def _plain_births(self, life: Life) -> Expr:
+    def plain_births(self, life: Life) -> Expr:
         plain = [fate for fate in life.fates if fate.parent_goes_on]
-        return add_up(times(fate.rate, self._litter(fate)) for fate in plain)
+        rates = [times(fate.rate, self.litter(fate)) for fate in plain]
+        return onset.without_underflow(add_up(rates))
 
     def _events(self, life: Life) -> Expr:
         """The rate of those that have births."""
@@ -172,7 +156,5 @@ def _onset(way: LifePath, fertility: Expr) -> float | None:
             after = middle
         else:
             before = middle
-    if rate_at(after) < _UNDERFLOW:
-        raise Undefined(_NO_THRESHOLD)
     # A little late, so that those whose duration ends at that very age have surely left.
     return float(after * (1 + _ONSET_ERROR))

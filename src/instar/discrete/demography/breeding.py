@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from instar.arrays import Floats
+from instar.discrete.demography.lifetime import Lifetime
 from instar.discrete.projection.matrix import SteadyRates
-from instar.expressions.trees import add_up
+from instar.expressions.trees import ONE, Expr, add_up
+from instar.lifecycle import onset
 from instar.lifecycle.fates import Fate, Kind, Life, Outcome, Trigger
 from instar.model.entries import Entries
 
@@ -69,11 +71,20 @@ def _share_kept(rates: SteadyRates, life: Life, birth: Outcome) -> Any:
     return landed[rates.layout.span(life.name)]
 
 
+def _kind_that_counts(rates: SteadyRates) -> Kind:
+    return Kind.BIRTH if rates.projection.parts[Kind.BIRTH] else Kind.CLONE
+
+
+def _litter(fates: list[Fate], kind: Kind) -> Expr:
+    births = [birth for fate in fates for birth in fate.births if birth.kind is kind]
+    return onset.without_underflow(add_up(birth.amount for birth in births))
+
+
 def before_breeding(rates: SteadyRates) -> tuple[Floats, Any]:
     """The chance of breeding in each class, and survival without breeding. Births that come with
     an event count only when it happens; any others make the whole class mature."""
     transitions, projection, layout = rates.transitions, rates.projection, rates.layout
-    kind = Kind.BIRTH if projection.parts[Kind.BIRTH] else Kind.CLONE
+    kind = _kind_that_counts(rates)
     if transitions.given_parts is not None:
         breeds = projection.parts[kind].column_sums() > 0
         return breeds * 1.0, projection.survival.columns_scaled(~breeds * 1.0)
@@ -82,8 +93,7 @@ def before_breeding(rates: SteadyRates) -> tuple[Floats, Any]:
     always = np.zeros(layout.size, dtype=bool)
     fertile_in: dict[str, Any] = {}
     for life, fate in _fates(rates):
-        litters = [birth.amount for birth in fate.births if birth.kind is kind]
-        rate, litter = rates.evaluate([fate.rate, add_up(litters)], None)
+        rate, litter = rates.evaluate([fate.rate, _litter([fate], kind)], None)
         if fate.trigger is Trigger.EACH_STEP:
             always[layout.span(life.name)] |= litter > 0
         else:
@@ -98,3 +108,50 @@ def before_breeding(rates: SteadyRates) -> tuple[Floats, Any]:
     ]
     quiet = transitions.matrix(moves, barren, rates.evaluate)
     return np.where(always, 1, chance), quiet.columns_scaled(~always * 1.0)
+
+
+class _Source(NamedTuple):
+    """One of a stage's events with births, or all its other births together."""
+
+    stage: str
+    is_event: bool
+    chance: Expr
+    litter: Expr
+
+
+def _sources(rates: SteadyRates) -> Iterator[_Source]:
+    kind = _kind_that_counts(rates)
+    for life in rates.transitions.lives.values():
+        yield _Source(life.name, False, ONE, _litter(life.triggered_by(Trigger.EACH_STEP), kind))
+        for fate in life.triggered_by(Trigger.CHANCE):
+            if fate.births:
+                yield _Source(life.name, True, fate.rate, _litter([fate], kind))
+
+
+def check_onset(rates: SteadyRates, life: Lifetime, breeding: Floats, quiet: Any) -> None:
+    """Raise `Undefined` if fertility fades in. The last two arguments are from
+    `before_breeding`."""
+    sources = list(_sources(rates))
+    curves = [source for source in sources if onset.is_curve(source.litter)]
+    if not curves:
+        return
+    lived = life.presence()
+    waited = life.visits_until_breeding(breeding, quiet)
+
+    def litters(source: _Source, visits: Floats) -> tuple[Floats, Floats]:
+        """By class of the stage, their size and number."""
+        chance, litter = rates.evaluate([source.chance, source.litter], None)
+        own = visits[rates.layout.span(source.stage)]
+        return litter + np.zeros(len(own)), own * chance
+
+    in_events = [litters(source, lived) for source in sources if source.is_event]
+    typical_litter = onset.typical((size, size * number) for size, number in in_events)
+    typical_rate = onset.typical([(life.offspring_per_step, life.offspring_per_step * lived)])
+    faint = dict.fromkeys((source.stage for source in curves), 0.0)
+    for source in curves:
+        typical = typical_litter if source.is_event else typical_rate
+        sizes, numbers = litters(source, waited)
+        faint[source.stage] += onset.faint_litters(
+            source.litter, sizes, numbers, typical, source.is_event
+        )
+    onset.refuse_if_faint(faint, float(waited @ breeding))

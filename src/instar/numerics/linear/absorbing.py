@@ -84,6 +84,10 @@ class AbsorbingChain:
         found[self._passing] = self._fundamental.solve(start[self._passing])
         return found
 
+    def presence(self) -> Floats:
+        """A newborn's visits, where a class in which nobody dies counts as one."""
+        return self.visits(self.newborn) + self._trapped
+
     def accrued(self, reward: Floats) -> Floats:
         """From each class on, the expected sum of a reward that is paid at every census."""
         found = np.zeros(len(reward))
@@ -179,18 +183,27 @@ class AbsorbingChain:
             raise Undefined("a newborn never reproduces")
         return float(self.offspring @ self.visits(self.newborn) / total)
 
+    def _waiting(self, chance: Floats, quiet: Operator) -> tuple[Ints, Resolvent | Inverse]:
+        """The classes that can lead to breeding, and the inverse of I - `quiet` over them."""
+        if not isinstance(quiet, Entries):
+            return self._passing, self._summing(quiet)
+        graph = Graph(quiet)
+        young = np.flatnonzero(graph.leading_to(chance > 0))
+        if closed_loops(graph)[young].any():
+            raise Undefined(self.never_die)
+        return young, Resolvent(quiet.block(young), 1)
+
+    def visits_until_breeding(self, chance: Floats, quiet: Operator) -> Floats:
+        """A newborn's expected censuses in each class, up to the one at which it first breeds."""
+        young, waiting = self._waiting(chance, quiet)
+        found = np.zeros(self.size)
+        found[young] = waiting.solve(self.newborn[young])
+        return found
+
     def maturity(self, chance: Floats, quiet: Operator) -> tuple[float, float, float]:
         """The chance of ever breeding, and the mean and variance of the age at which that first
         happens, from each class's chance of breeding and its survival without doing so."""
-        if isinstance(quiet, Entries):
-            graph = Graph(quiet)
-            young = np.flatnonzero(graph.leading_to(chance > 0))
-            if closed_loops(graph)[young].any():
-                raise Undefined(self.never_die)
-            waiting: Resolvent | Inverse = Resolvent(quiet.block(young), 1)
-        else:
-            young = self._passing
-            waiting = self._summing(quiet)
+        young, waiting = self._waiting(chance, quiet)
         # At age k, these are the chance of breeding, E[k] and E[k (k + 1) / 2].
         moments = [chance[young]]
         for _ in range(3):
