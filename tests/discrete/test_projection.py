@@ -7,7 +7,7 @@ from hypothesis import given
 
 import instar
 from instar import InputError, simulate
-from instar.numerics.cycles import describe_cycle
+from instar.numerics.cycles.description import describe_cycle
 
 
 def test_blowflies():

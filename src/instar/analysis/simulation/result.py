@@ -14,7 +14,7 @@ from instar.analysis.result import Result, Table, columns_to_table, quantity
 from instar.arrays import Floats
 from instar.errors import Notice, Undefined
 from instar.model.model import Model
-from instar.numerics.cycles import STEADY, describe_cycle
+from instar.numerics.cycles.description import STEADY, describe_cycle
 from instar.numerics.tolerances import TINY
 from instar.numerics.trajectory import StateCourse, Trajectory
 from instar.records import ByName, Record
