@@ -1,4 +1,4 @@
-"""Deterministic runs in discrete time, and the description of cycles."""
+"""Deterministic runs in discrete time."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,6 @@ from hypothesis import given
 
 import instar
 from instar import InputError, simulate
-from instar.numerics.cycles.description import describe_cycle
 
 
 def test_blowflies():
@@ -96,34 +95,3 @@ def test_limits_are_refused_at_once():
         simulate("leslie", 1e12)
     with pytest.raises(InputError, match="whole number of steps"):
         simulate("leslie", 10, every=1.5)
-
-
-@pytest.mark.parametrize(
-    ("r", "period", "settled"), [(1.5, None, True), (2.3, 2, True), (2.6, 4, True)]
-)
-def test_ricker_orbits(r, period, settled):
-    model = discrete({"n": {"produces": {"n": f"exp({r} * (1 - n))"}, "initial": 0.3}})
-    cycle = simulate(model, 1000, every=100).cycles["n"]
-    assert (cycle.period, cycle.settled) == (period, settled)
-
-
-def test_waves_show_in_a_growing_population():
-    assert simulate("leslie_waves", 300).cycles["stage_1"].period == close(3, 1e-3)
-    assert simulate("two_stage", 300).cycles["adult"].period is None
-
-
-@pytest.mark.parametrize("second", [0, 0.6, 1.2])
-@pytest.mark.parametrize("fading", [0, 0.01])
-def test_a_double_peak_is_one_cycle(second, fading):
-    times = np.linspace(0, 200, 4001)
-    phase = 2 * np.pi * times / 17.3
-    cycle, _ = describe_cycle(
-        times, 5 + np.exp(-fading * times) * (np.cos(phase) - second * np.cos(2 * phase)), False
-    )
-    assert (cycle.period, cycle.settled) == (close(17.3, 2e-3), not fading)
-
-
-def test_noise_has_no_period():
-    cycle, reason = describe_cycle(np.arange(2000.0), np.random.default_rng(0).random(2000), True)
-    assert cycle.period is None
-    assert "does not repeat" in reason

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
@@ -13,7 +14,13 @@ from instar.environment import inputs
 from instar.errors import InputError
 from instar.evaluation.evaluate import Known, check_distributions, parameter_values
 from instar.model.model import Model, scope_of
-from instar.numerics.trajectory import Trajectory, check_output_size
+from instar.numerics.trajectory import (
+    EARLY_TIMES,
+    SecondHalf,
+    Trajectory,
+    check_output_size,
+    times_for_cycles,
+)
 
 _FEWEST_INTERVALS = 200
 _ROUNDING = 1e-12
@@ -81,16 +88,22 @@ def _by_delays(model: Model, known: Known, times: Floats, rtol: float) -> Trajec
     tolerance = min(max(rtol, _FINEST), _COARSEST)
     solution = solve_delays(model, known, times, tolerance)
 
-    def late() -> tuple[Floats, dict[str, Floats]]:
+    if tolerance >= _LEAST_ROOM * _FINEST:
+        other = max(tolerance / _CHECK_TIGHTER, _FINEST)
+    else:
+        other = tolerance * _CHECK_LOOSER
+
+    @functools.cache
+    def second_half(accuracy: float) -> SecondHalf:
         count = min(max(_LATE_PER_STEP * solution.steps, _FEWEST_LATE), _MOST_LATE)
-        fine = np.linspace(times[-1] / 2, times[-1], count + 1)
-        return fine, solve_delays(model, known, fine, tolerance).series
+        fine = times_for_cycles(times[-1], count)
+        series = solve_delays(model, known, fine, accuracy).series
+        return SecondHalf.of(fine, series, EARLY_TIMES, is_discrete=False)
+
+    def late() -> SecondHalf:
+        return second_half(tolerance)._replace(rtol=rtol, again=lambda: second_half(other))
 
     def errors() -> dict[str, Floats]:
-        if tolerance >= _LEAST_ROOM * _FINEST:
-            other = max(tolerance / _CHECK_TIGHTER, _FINEST)
-        else:
-            other = tolerance * _CHECK_LOOSER
         check = solve_delays(model, known, times, other).series
         return {
             name: _ERROR_SAFETY * np.abs(values - check[name]) + _ERROR_FLOOR * np.abs(values)

@@ -31,6 +31,8 @@ _REPLICATES = 200
 _CYCLES = 12
 """A run lasts this many cycles or generations by default."""
 _CYCLES_IF_SLOW = 4
+_FEWEST_CYCLES = 4.5
+"""A period is found only if the second half of the run holds two cycles."""
 _RTOL_IF_SLOW = 1e-2
 """Traits in continuous time are slow to follow, and a figure needs few digits."""
 _STEPS_PER_GENERATION = 8
@@ -88,8 +90,6 @@ class Report(Result):
             return None
         assert isinstance(verdict, Paragraph)
         finding = verdict.text.removeprefix(f"{self._model.name}. ")
-        if "replicates" in given:
-            finding += " That is the mean over the runs."
         self._sections[title] = Section(command, given, result, finding)
         return result
 
@@ -149,6 +149,8 @@ def _horizon(model: Model, growth: Any, steady: Any, cycles: int) -> float:
     if any(map(is_random, model.inputs.values())) and is_discrete(model):
         span = _RANDOM_STEPS * model.step
     span = float(f"{span:.1g}")  # a round number
+    if period and not steady.stable:
+        span = max(span, float(f"{_FEWEST_CYCLES * period:.2g}"))
     if not is_discrete(model):
         return span
     steps = min(max(math.ceil(span / model.step), _FEWEST_STEPS), _MOST_STEPS)

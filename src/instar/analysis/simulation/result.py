@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from instar import backends
 from instar.analysis.result import Result, Table, columns_to_table, quantity
 from instar.arrays import Floats
-from instar.errors import Notice, Undefined
+from instar.errors import ComputationError, Notice, Undefined
 from instar.model.model import Model
-from instar.numerics.cycles.description import STEADY, describe_cycle
+from instar.numerics.cycles.description import Cycle, describe, find_cycle
 from instar.numerics.tolerances import TINY
-from instar.numerics.trajectory import StateCourse, Trajectory
+from instar.numerics.trajectory import SecondHalf, StateCourse, Trajectory
 from instar.records import ByName, Record
 
 if TYPE_CHECKING:
@@ -56,21 +55,26 @@ class Simulation(Result):
 
     @quantity
     def cycles(self) -> dict[str, Record | None]:
-        """Each series's `period`, `min` and `max` over the `window` of the run's second half, and
-        whether it has `settled`. They do not depend on the spacing of the output."""
+        """Each series's `min` and `max` over the `window` of the run's second half, and whether it
+        has `settled`. If it visibly oscillates about its trend there, it has a `kind` (lasting,
+        fading, growing or irregular) and usually a `period`. Neither depends on `every`."""
         found: dict[str, Record | None] = {}
-        times, series = self._run.late()
-        is_discrete = backends.census_step(self._model) is not None
-        steady = max(self._run.rtol or 0, STEADY)
-        for name, values in series.items():
+        late = self._run.late()
+        for name, values in late.series.items():
             if not np.isfinite(values).all():
                 found[name] = None
                 self._reasons[f"cycles.{name}"] = "the series is not finite"
                 continue
-            found[name], reason = describe_cycle(times, values, is_discrete, steady)
-            if reason:
-                self._reasons[f"cycles.{name}.period"] = reason
+            cycle = self._cycle(late, name)
+            found[name] = describe(late, name, cycle)
+            if cycle.reason:
+                self._reasons[f"cycles.{name}.period"] = cycle.reason
+                if cycle.kind is None:
+                    self._reasons[f"cycles.{name}.kind"] = cycle.reason
         return found
+
+    def _cycle(self, late: SecondHalf, name: str) -> Cycle:
+        return find_cycle(late, name)
 
     @quantity
     def replicates(self) -> int:
@@ -110,12 +114,14 @@ class Simulation(Result):
         """For each series, the largest error at any output time."""
         if self._run.errors is None:
             return {}
-        with np.errstate(all="ignore"):
-            return {
-                "series": {
-                    name: float(np.nanmax(e, initial=0)) for name, e in self._run.errors().items()
-                }
-            }
+        try:
+            with np.errstate(all="ignore"):
+                errors = self._run.errors()
+        except ComputationError as failure:
+            message = f"The error is unknown, as the run to measure it failed: {failure}"
+            self._notices.append(Notice("accuracy", message))
+            return {}
+        return {"series": {name: float(np.nanmax(e, initial=0)) for name, e in errors.items()}}
 
     def _details(self) -> Record:
         return Record(states=self._states)
@@ -144,5 +150,5 @@ class Simulation(Result):
         return xr.Dataset(data, coordinates)
 
 
-def _nothing_late() -> tuple[Floats, dict[str, Floats]]:
-    return np.empty(0), {}
+def _nothing_late() -> SecondHalf:
+    return SecondHalf(np.empty(0), {}, {}, is_discrete=False)

@@ -160,9 +160,9 @@ class WeatherReplicates:
         # The solver's own detailed view of half a run shows how fine a view the model needs.
         times = output_times(model, end, None)
         try:
-            detailed, _ = self._trial(times).late()
+            detailed = self._trial(times).late().times
         except InstarError:  # a rough run may fail where the model does not
-            detailed, _ = self._solve(times, self._trial_weather).late()
+            detailed = self._solve(times, self._trial_weather).late().times
         cells = len(detailed) // (_FEWER_IF_RANDOM if self._is_random else 1)
         return Samples.between(breaks, end, cells)
 

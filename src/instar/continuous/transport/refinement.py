@@ -17,7 +17,7 @@ from instar.evaluation.evaluate import Known
 from instar.model.model import Model
 from instar.numerics.extrapolation import romberg
 from instar.numerics.tolerances import TINY
-from instar.numerics.trajectory import Trajectory
+from instar.numerics.trajectory import EARLY_TIMES, SecondHalf, Trajectory, times_for_cycles
 from instar.progress import progress
 
 _ORDER = {Method.EBT: 2, Method.GRID: 2, Method.LESLIE: 1}
@@ -83,7 +83,7 @@ def refine(
     return Trajectory(
         time=times,
         series=dict(zip(names, best, strict=True)),
-        late=functools.partial(_second_half, problem, times[-1], finest.level, steps),
+        late=functools.partial(_second_half, problem, times[-1], finest.level, steps, rtol),
         states=functools.partial(state_courses, finest),
         errors=functools.partial(dict, list(zip(names, error, strict=True))),
         method=problem.method.name.lower(),
@@ -113,11 +113,14 @@ def _extrapolated(results: list[Floats], run: Run, rtol: float) -> tuple[Floats,
     return best, error, not np.any(error > rtol * scale)
 
 
-def _second_half(
-    problem: Problem, until: float, level: int, steps: int
-) -> tuple[Floats, dict[str, Floats]]:
+def _second_half(problem: Problem, until: float, level: int, steps: int, rtol: float) -> SecondHalf:
     """With about one output for each of the `steps` that fall in it."""
-    times = np.linspace(until / 2, until, int(np.clip(steps / 2, *_LATE_INTERVALS)) + 1)
-    series = Run(problem, times, level).solve(lambda _: None)
-    assert series is not None  # it has no budget
-    return times, series
+    times = times_for_cycles(until, int(np.clip(steps / 2, *_LATE_INTERVALS)))
+
+    @functools.cache
+    def at_level(level: int) -> SecondHalf:
+        series = Run(problem, times, level).solve(lambda _: None)
+        assert series is not None  # it has no budget
+        return SecondHalf.of(times, series, EARLY_TIMES, is_discrete=False)
+
+    return at_level(level)._replace(rtol=rtol, again=lambda: at_level(level - 1))

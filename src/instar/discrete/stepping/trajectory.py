@@ -19,7 +19,13 @@ from instar.errors import InputError, Notice
 from instar.lifecycle.interpret import has_state
 from instar.model.matrix import MatrixStages
 from instar.model.model import Model
-from instar.numerics.trajectory import StateCourse, Trajectory, check_output_size
+from instar.numerics.trajectory import (
+    EARLY_TIMES,
+    SecondHalf,
+    StateCourse,
+    Trajectory,
+    check_output_size,
+)
 from instar.progress import progress
 
 _FLOOR = 1e-6
@@ -91,8 +97,10 @@ def project(model: Model, until: float, every: float | None, rtol: float, mesh: 
     if not choice.fixed:
         while not is_settled(level) and choice.is_affordable(level + 2, until / model.step):
             level += 1
+    run = at_level(0 if choice.fixed else level + 1)
     return replace(
-        at_level(0 if choice.fixed else level + 1),
+        run,
+        late=lambda: run.late()._replace(rtol=0 if choice.fixed else rtol),
         errors=lambda: gaps(level),
         rtol=None if choice.fixed else rtol,
     )
@@ -108,18 +116,22 @@ def _run(stepper: Stepper, until: float, every: float | None) -> Trajectory:
     output, late = (
         np.full((rows, len(names)), np.nan) for rows in (len(shown), steps + 1 - first_late)
     )
+    early_steps = range(0, first_late, max(first_late // EARLY_TIMES, 1))
+    early = np.full((len(early_steps), len(names)), np.nan)
     structured = [name for name in stepper.transitions.lives if layout.axes(name)]
     keeps_state = structured and len(shown) * layout.size <= limits.OUTPUT_VALUES
     states = np.full((len(shown), layout.size if keeps_state else 0), np.nan)
     row = step = 0
     with progress("Simulating", steps) as advance:
         for step, census in enumerate(stepper.run(steps, vector)):
-            if step == shown[row] or step >= first_late:
+            if step == shown[row] or step >= first_late or step in early_steps:
                 values = np.concatenate(
                     [layout.totals(census.vector), census.variables, census.defines]
                 )
                 if step >= first_late:
                     late[step - first_late] = values
+                elif step in early_steps:
+                    early[step // early_steps.step] = values
                 if step == shown[row]:
                     output[row], states[row] = values, census.vector[: states.shape[1]]
                     row += 1
@@ -132,9 +144,11 @@ def _run(stepper: Stepper, until: float, every: float | None) -> Trajectory:
     if isinstance(stepper.movement, KernelMovement):
         notices += eviction_notices(model, layout.by_stage(stepper.movement.most_evicted))
 
-    def second_half() -> tuple[Floats, dict[str, Floats]]:
+    def second_half() -> SecondHalf:
         times = census_times(np.arange(first_late, steps + 1.0), model.step)
-        return times, dict(zip(names, late.T, strict=True))
+        series = dict(zip(names, late.T, strict=True))
+        earlier = dict(zip(names, early.T, strict=True))
+        return SecondHalf(times, series, earlier, is_discrete=True)
 
     def distributions() -> dict[str, StateCourse]:
         if not keeps_state:

@@ -1,114 +1,126 @@
-"""The period and range of a series, judged from the second half of a run."""
+"""The range, period and kind of cycle of each series, judged from the second half of a run."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from instar.arrays import Floats
-from instar.errors import Undefined
+from instar.errors import InstarError, Undefined
+from instar.numerics.cycles.oscillation import Kind, find_oscillation
+from instar.numerics.tolerances import TINY
+from instar.numerics.trajectory import SecondHalf
 from instar.records import Record
 
-STEADY = 1e-9
-"""A series whose range is below this share of its size is steady."""
-SETTLED = 0.01
+_STEADY = 1e-9
+"""A series whose range is below this share of its size is steady, however exact the run."""
+_NEARLY_STEADY = 1e-6
+"""One that has no period has settled if its range is below this share of its size."""
+_SETTLED = 0.01
 """A cycle has settled if its range repeats to within this share of its amplitude."""
-_SHORT_ORBIT = 32
+_FEWEST_VALUES = 5
+_ABOVE_RIPPLE = 0.1
+"""No solver's ripple is this share of a series's largest value."""
+_SAME_PERIOD = 0.15
+"""Two runs agree on a period if they differ by less than this share."""
+_MAJORITY = 0.8
+"""The share of random runs that must agree."""
 
 
-def describe_cycle(
-    times: Floats, values: Floats, discrete: bool, steady: float = STEADY
-) -> tuple[Record, str | None]:
-    """The record for evenly spaced values, and the reason if it has no period."""
-    low = float(values.min())
-    high = float(values.max())
-    record = Record(
-        period=None, min=low, max=high, window=[float(times[0]), float(times[-1])], settled=False
-    )
-    size = max(abs(low), abs(high))
-    if high - low <= steady * size or size < 1e-300:
-        return Record(record | {"settled": len(values) > 1}), "the series is steady"
-    values = values / size
-    try:
-        period = _period(values, discrete)
-    except Undefined as reason:
-        return Record(record | {"settled": high - low <= 1e-6 * size}), str(reason)
-    half = len(values) // 2
-    drift = max(abs(pick(values[:half]) - pick(values[half:])) for pick in (np.min, np.max))
-    settled = bool(drift <= SETTLED * np.ptp(values))
+class Cycle(NamedTuple):
+    kind: Kind | None = None
+    period: float | None = None
+    """In time units."""
+    reason: str | None = None
+    """Why there is no period."""
+
+
+def describe(run: SecondHalf, name: str, cycle: Cycle) -> Record:
+    """The record of one series, whose values are finite."""
+    values = run.series[name]
+    if _is_steady(values, run.rtol):
+        settled = len(values) > 1
+    elif cycle.period is None:
+        settled = _is_steady(values, _NEARLY_STEADY)
+    else:
+        first, second = np.array_split(values, 2)
+        drift = max(abs(first.min() - second.min()), abs(first.max() - second.max()))
+        settled = bool(drift <= _SETTLED * np.ptp(values))
     return Record(
-        record | {"period": float(period * (times[1] - times[0])), "settled": settled}
-    ), None
+        period=cycle.period,
+        kind=cycle.kind,
+        min=float(values.min()),
+        max=float(values.max()),
+        window=[float(run.times[0]), float(run.times[-1])],
+        settled=settled,
+    )
 
 
-def _period(values: Floats, discrete: bool) -> float:
-    """In samples. Peaks are never counted, so a double peak is one cycle."""
-    if len(values) < 6:
-        raise Undefined("the run is too short to show a cycle")
-    if discrete and (orbit := _exact_orbit(values)):
-        return orbit
-    wave = _without_trend(values)
-    mismatch = _mismatch(wave)
-    if discrete and (orbit := _exact_orbit(wave)):
-        return orbit
-    inner = mismatch[1:-1]
-    dips = np.flatnonzero((inner <= mismatch[:-2]) & (inner < mismatch[2:])) + 1
-    dips = dips[np.maximum.accumulate(mismatch)[dips] > 1]
-    lags, depths = np.array([_vertex(mismatch, dip) for dip in dips.tolist()]).reshape(-1, 2).T
-    if not len(dips) or depths.min() > 0.5:
-        raise Undefined("the series does not repeat within the second half of the run")
-    period = lags[np.argmax(depths <= depths.min() + 0.25)]
-    # A later repeat gives the same period more precisely. Doubling keeps count of the cycles.
-    count = 2
-    while True:
-        near = np.flatnonzero(np.abs(lags - count * period) < period / 4)
-        if not len(near) or depths[near].min() > 1:
-            return float(period)
-        period = lags[near[depths[near].argmin()]] / count
-        count *= 2
+def find_cycle(run: SecondHalf, name: str) -> Cycle:
+    """In a run without chance. A small oscillation might be the solver's, so it counts only if a
+    run at another accuracy has it too."""
+    cycle = _cycle_in(run, name, is_random=False)
+    if cycle.kind is None or run.again is None:
+        return cycle
+    values = run.series[name]
+    largest = np.nanmax(np.abs(np.append(run.earlier[name], values)))
+    # The trend is no evidence, so only what goes both up and down is measured.
+    rise = np.max(values - np.minimum.accumulate(values))
+    fall = np.max(np.maximum.accumulate(values) - values)
+    if min(rise, fall) >= _ABOVE_RIPPLE * largest:
+        return cycle
+    try:
+        other = _cycle_in(run.again(), name, is_random=False)
+    except InstarError:
+        return Cycle(reason="the oscillation is small, and the run to check it failed")
+    if other.kind and _is_same_period(cycle.period, other.period):
+        return cycle
+    return Cycle(reason="the oscillation is within the numerical error")
 
 
-def _exact_orbit(values: Floats) -> int | None:
-    """A short orbit that repeats exactly, such as a four-year cycle."""
-    for lag in range(2, min(_SHORT_ORBIT, len(values) // 2) + 1):
-        if np.abs(values[lag:] - values[:-lag]).max() <= 1e-6 * np.ptp(values):
-            turns = np.count_nonzero(np.diff(np.sign(np.diff(values[: lag + 2]))) < 0)
-            return lag if turns <= 1 or lag & (lag - 1) == 0 else None
-    return None
+def shared_cycle(runs: Sequence[SecondHalf], name: str) -> Cycle:
+    """What most of these random runs agree on. Their mean would be no guide: cycles that drift out
+    of step cancel in it, and its sampling error wanders like a cycle."""
+    cycles = [_cycle_in(run, name, is_random=True) for run in runs]
+    periods = [cycle.period for cycle in cycles if cycle.period]
+    if not periods:
+        return cycles[0]
+    typical = float(np.median(periods))
+    agreeing = [cycle for cycle in cycles if _is_same_period(cycle.period, typical)]
+    if len(agreeing) < _MAJORITY * len(runs):
+        return Cycle(reason="the random runs do not agree on a period")
+    kinds = [cycle.kind for cycle in agreeing]
+    commonest = max(kinds, key=kinds.count)
+    return Cycle(commonest if kinds.count(commonest) > len(runs) / 2 else "irregular", typical)
 
 
-def _without_trend(values: Floats) -> Floats:
-    """Waves in a growing or declining population show against its exponential trend."""
-    position = np.linspace(-1, 1, len(values))
-    positive = values > 0
-    quarter = max(len(values) // 4, 1)
-    first = values[:quarter].max()
-    last = values[-quarter:].max()
-    if (
-        values.min() >= 0
-        and positive.sum() > 2
-        and not 2 / 3 < (last + 1e-300) / (first + 1e-300) < 1.5
-    ):
-        slope = np.polyfit(position[positive], np.log(values[positive]), 1)[0]
-        values = values * np.exp(np.clip(-slope * position, -300, 300))
-        values = values / values.max()
-    wave = values - np.polyval(np.polyfit(position, values, 1), position)
-    if np.ptp(wave) <= 1e-7 * np.abs(values).max():
-        raise Undefined("the series grows or declines without cycling")
-    return wave if abs(np.ptp(wave) / np.ptp(values) - 1) > 0.25 else values - values.mean()
+def _cycle_in(run: SecondHalf, name: str, is_random: bool) -> Cycle:
+    values = run.series[name]
+    if not np.isfinite(values).all():
+        return Cycle(reason="the series is not finite")
+    if len(values) < _FEWEST_VALUES:
+        return Cycle(reason="the run is too short to show a cycle")
+    if _is_steady(values, run.rtol):
+        return Cycle(reason="the series is steady")
+    rtol = max(run.rtol, _STEADY)
+    try:
+        found = find_oscillation(values, run.earlier[name], rtol, run.is_discrete, is_random)
+    except Undefined as reason:
+        return Cycle(reason=str(reason))
+    if found.period is None:
+        return Cycle(found.kind, reason="the series does not repeat in the second half of the run")
+    spacing = (run.times[-1] - run.times[0]) / (len(values) - 1)
+    return Cycle(found.kind, float(found.period * spacing))
 
 
-def _mismatch(wave: Floats) -> Floats:
-    """One minus the correlation of the series with itself, by lag."""
-    size = len(wave)
-    spectrum = np.fft.rfft(wave, 2 * size)
-    lags = np.arange(min(int(size * 0.55) + 2, size - 1))
-    products = np.fft.irfft(spectrum * spectrum.conj())[lags]
-    head, tail = (np.cumsum(part**2)[size - 1 - lags] for part in (wave, wave[::-1]))
-    return 1 - products / np.sqrt(np.maximum(head * tail, 1e-300))
+def _is_steady(values: Floats, rtol: float) -> bool:
+    size = np.abs(values).max()
+    return bool(np.ptp(values) <= max(rtol, _STEADY) * size or size < TINY)
 
 
-def _vertex(curve: Floats, at: int) -> tuple[float, float]:
-    """The lowest point of the parabola through a dip and its neighbours."""
-    before, here, after = curve[at - 1 : at + 2]
-    shift = (before - after) / (2 * (before - 2 * here + after))
-    return at + shift, max(here - (before - after) * shift / 4, 0)
+def _is_same_period(first: float | None, second: float | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return abs(first - second) <= _SAME_PERIOD * second

@@ -27,6 +27,12 @@ if TYPE_CHECKING:
 _MOST_SERIES = 7
 _INTERVALS = 10
 """A table over time shows about this many."""
+_OSCILLATIONS = {
+    "lasting": "a lasting cycle",
+    "fading": "a fading oscillation",
+    "growing": "a growing oscillation",
+    "irregular": "irregular swings",
+}
 
 
 def _course(result: Simulation) -> str:
@@ -40,11 +46,21 @@ def _course(result: Simulation) -> str:
         f"In {figure(float(result.time[-1]))} {units(model)} the {subject} goes from "
         f"{figure(first)} to {end}."
     )
+    is_mean = result.context.seed is not None and result.context.options["replicates"] > 1
+    if is_mean:
+        verdict += " That is the mean over the runs."
     cycles: dict[str, Any] = result.cycles or {}
-    cycling = [cycle for name in counted if (cycle := cycles.get(name)) and cycle.period]
+    cycling = [cycle for name in counted if (cycle := cycles.get(name)) and cycle.kind]
     if cycling:
-        state = "It cycles" if cycling[-1].settled else "It has not settled, and oscillates"
-        verdict += f" {state} with a period of {figure(cycling[-1].period, 4)} {units(model)}."
+        with_period = [cycle for cycle in cycling if cycle.period]
+        cycle = (with_period or cycling)[-1]
+        verdict += f" {'A typical run' if is_mean else 'It'} shows {_OSCILLATIONS[cycle.kind]}"
+        if cycle.period is None:
+            verdict += ", with no clear period."
+        elif cycle.kind == "irregular":
+            verdict += f" with a period of about {figure(cycle.period, 2)} {units(model)}."
+        else:
+            verdict += f" with a period of {figure(cycle.period, 4)} {units(model)}."
     return named(model, verdict)
 
 
@@ -75,9 +91,13 @@ def simulation(result: Simulation) -> Iterator[Block]:
     cycles = {name: cycle for name, cycle in (result.cycles or {}).items() if cycle}
     if cycles:
         start, stop = next(iter(cycles.values())).window
-        rows = [[name, own.min, own.max, own.period, own.settled] for name, own in cycles.items()]
+        rows = [
+            [name, own.min, own.max, own.period, own.kind, own.settled]
+            for name, own in cycles.items()
+        ]
         yield Heading(f"From {unit(model)} {figure(start)} to {figure(stop)}")
-        yield Grid([["series", "lowest", "highest", f"period ({units(model)})", "settled"], *rows])
+        headings = ["series", "lowest", "highest", f"period ({units(model)})", "cycle", "settled"]
+        yield Grid([headings, *rows])
 
 
 def _chance(result: Any) -> str:
