@@ -7,6 +7,7 @@ job starts quickly.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from enum import Enum
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -16,7 +17,7 @@ import numpy as np
 from instar.arrays import Floats
 from instar.discrete.projection.matrix import SteadyRates
 from instar.discrete.projection.transitions import transitions_of
-from instar.errors import InputError, Notice, Undefined
+from instar.errors import InputError, Notice, Undefined, Unsettled
 from instar.expressions.trees import find
 from instar.lifecycle.interpret import all_roots, has_state, life_cycle
 from instar.lifecycle.validity import check_constant_rates
@@ -29,12 +30,16 @@ if TYPE_CHECKING:
     from instar.continuous.periodic import PeriodicRun
     from instar.discrete.demography.periodic import PeriodicProduct
     from instar.numerics.continuation.dynamics import Dynamics
+    from instar.numerics.log_growth import Measured, Schedule
     from instar.numerics.runs import Engine, Watch
     from instar.numerics.trajectory import Trajectory
+    from instar.records import Record
 
 DEFAULT_RTOL = 1e-6
 CYCLE_MIDPOINTS = 300
 """The mesh of a kernel with one trait over a cycle."""
+_REPLICATES_FOR_SURFACES = 4
+Groups = Sequence[Sequence[str]]
 INDIVIDUAL_METHODS = ("exact", "leap")
 
 
@@ -154,11 +159,21 @@ def periodic_growth(
         from instar.continuous.periodic import PeriodicRun
 
         return PeriodicRun(model, period, rtol)
-    from instar.discrete.demography.periodic import PeriodicProduct
+    from instar.discrete.demography.periodic import PeriodicProduct, with_variables_in_season
+    from instar.lifecycle.held import in_average_seasons
+    from instar.lifecycle.rarity import PROPORTIONS, rarity
+    from instar.lifecycle.time_scales import longest_lag
 
+    if not rarity(model).is_linear:
+        raise Unsettled(PROPORTIONS)
+    rare = with_variables_in_season(in_average_seasons(model), period)
     has_two_traits = any(len(life.state) > 1 for life in life_cycle(model).lives.values())
     midpoints = mesh or (None if has_two_traits else CYCLE_MIDPOINTS)
-    return PeriodicProduct(model, period, start, lambda time: steady_rates(model, time, midpoints))
+    # A lag finds a whole cycle behind it only once the run is under way.
+    lead = period * math.ceil(longest_lag(rare) / period)
+    return PeriodicProduct(
+        model, period, start, lambda time: steady_rates(rare, time + lead, midpoints)
+    )
 
 
 def dynamics_of(model: Model, at: float | None = None, mesh: Any = None) -> Dynamics:
@@ -226,6 +241,60 @@ def affordable_rtol(model: Model) -> float:
     if kind_of(model) is not Kind.CONTINUOUS:
         return DEFAULT_RTOL
     return 1e-3 if has_state(model) else 1e-8
+
+
+# Long runs of a rare population
+
+
+class Effort(NamedTuple):
+    """What the model's engine can afford. The lengths are those of a quarter of a run."""
+
+    replicates: int
+    generations: float
+    spells: float
+    """Of the weather, or steps."""
+    most_steps: float
+    """In a whole run. In continuous time they are the changes of the weather."""
+    step: float = 0.0
+
+    @property
+    def is_slow(self) -> bool:
+        return self.replicates <= 8
+
+
+def effort_of_runs(model: Model) -> Effort:
+    if kind_of(model) is Kind.CONTINUOUS:
+        from instar.continuous.trajectory import is_for_delays
+
+        return Effort(32, 10, 100, 20_000) if is_for_delays(model) else Effort(8, 4, 20, 1_000)
+    from instar.discrete.stochastic.rare_runs import has_changing_kernel
+
+    if has_changing_kernel(model):
+        return Effort(8, 5, 100, 3_000, model.step)
+    return Effort(64, 10, 300, 30_000, model.step)
+
+
+def rare_runs(
+    models: Sequence[Model], groups: Groups, schedule: Schedule, seed: int, width: int, mesh: Any
+) -> Measured:
+    """The growth of each rare group in each of the models, which differ only in parameters."""
+    if kind_of(models[0]) is Kind.CONTINUOUS:
+        from instar.continuous import rare_runs as in_time
+
+        return in_time.measure(models, groups, schedule, seed, width)
+    from instar.discrete.stochastic import rare_runs as in_steps
+
+    return in_steps.measure(models, groups, schedule, seed, width, mesh)
+
+
+def stochastic_surfaces(
+    model: Model, part: Sequence[str], schedule: Schedule, seed: int, width: int
+) -> Record:
+    if kind_of(model) is Kind.CONTINUOUS:
+        raise Undefined("they are worked out in discrete time; see parameters")
+    from instar.discrete.stochastic.rare_runs import surfaces
+
+    return surfaces(model, part, schedule, seed, min(width, _REPLICATES_FOR_SURFACES))
 
 
 # Random runs

@@ -31,6 +31,10 @@ class Undefined(Exception):
     """Raised with the reason when a quantity does not exist. Results turn it into None."""
 
 
+class Unsettled(Undefined):
+    """There is no steady or repeating state, though there may be a long-run average."""
+
+
 @dataclass(frozen=True)
 class Notice:
     """A warning: a stable `code` for programs and a `message` for people."""

@@ -267,8 +267,8 @@ def test_two_traits_and_refusals():
     model = continuous({"N": stage}, parameters={"a": 1, "b": 1})
     (best,) = instar.evolve(model, {"a": (0.2, 1.6), "b": (0, 1.2)}).strategies
     assert (best.value, best.kind) == (close({"a": 1, "b": 0.5}, 1e-5), "continuously stable")
-    with pytest.raises(InputError, match="does not settle"):
-        instar.evolve("blowfly", "q=5:9")
+    with pytest.raises(InputError, match="equilibrium is unstable"):
+        instar.evolve("blowfly", "q=5:9", average_year=True)
     with pytest.raises(InputError, match="low:high"):
         bifurcate("blowfly", "q=1")
 

@@ -151,7 +151,7 @@ def test_ages_carry_over_between_stages():
     [
         ("2 * exp(-n)", 2), ("2 * (1 - exp(-0.01 * n)) / (0.01 * n)", 2), ("2 * n / n", 2),
         ("2 if n > 0 else 0", 2), ("2 * n / (1 + n)", 0), ("2 / (1 + sqrt(n))", 2),
-        ("n ** -0.3", None), ("lag(n, 2) / n", None),
+        ("n ** -0.3", None), ("8 * lag(n, 2) / n", 2),
 
         ("2 if t > 50 else 1", 2), ("2 * t / (1 + t)", 2), ("2 + exp(-t) * sin(t)", 2),
         ("2 + lag(n, 3)", 2),
@@ -171,11 +171,6 @@ def test_lasting_forcing_needs_a_time(rate, growth):
     with pytest.raises(InputError, match="--at"):
         analyze(model)
     assert analyze(model, at=7).lambda_ == close(growth)
-
-
-def test_frequency_dependence_has_no_low_density_growth_rate():
-    model = discrete({"a": {"produces": {"a": "a / (a + b)", "b": 1}}, "b": {}})
-    assert "proportions" in analyze(model).undefined["lambda"]
 
 
 @given(split_matrices())

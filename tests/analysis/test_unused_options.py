@@ -146,7 +146,7 @@ ALWAYS_USED_OR_REFUSED = {
         environments uncertainty scheduler""",
     "equilibrium": "mesh",
     "bifurcate": "points mesh",
-    "evolve": "stages mesh",
+    "evolve": "stages mesh average_year",
     "compare": "design method by",
     "sweep": "analysis options measure design scenarios seed checkpoint scheduler",
     "convert": "to merge step classes",

@@ -30,7 +30,17 @@ def is_random(case):
 
 def can_repeat(case):
     """With the period of the season."""
-    return is_steady(case) and not case.says(r'\bt\b|"inputs"|"heat"')
+    return is_steady(case) and not case.says(r'\bt\b|"inputs"')
+
+
+def has_steady_variables(case):
+    """`analyze` holds them at their initial values, which a run does not."""
+    return not case.says('"heat"')
+
+
+def is_quick_to_run(case):
+    """For dozens of generations, with a second life cycle beside it."""
+    return is_discrete(case) or not (questions.has_two_axes(case) or case.says(r"self\."))
 
 
 def has_events(case):
@@ -74,6 +84,9 @@ QUESTIONS = {
     "check": Question(questions.check),
     "growth": Question(questions.growth, (lasts,)),
     "cycle": Question(questions.cycle, (lasts, is_typical, can_repeat)),
+    "proportions": Question(
+        questions.proportions, (lasts, is_typical, can_repeat, has_steady_variables)
+    ),
     "generations": Question(questions.generations, (lasts,)),
     "lives": Question(questions.lives, (lasts,)),
     "maturity": Question(questions.maturity, (lasts,)),
@@ -91,6 +104,9 @@ QUESTIONS = {
     "equilibrium": Question(questions.equilibrium, (lasts,)),
     "root": Question(questions.root, (lasts, is_typical)),
     "invasion": Question(questions.invasion, (lasts, is_typical)),
+    "seasonal invasion": Question(
+        questions.invasion_in_seasons, (lasts, is_typical, can_repeat, is_quick_to_run)
+    ),
     "bifurcate": Question(questions.bifurcate, (lasts, is_typical)),
     "evolve": Question(questions.evolve, (lasts, is_typical)),
     "convert": Question(questions.convert, (is_continuous,)),

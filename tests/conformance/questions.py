@@ -21,7 +21,9 @@ AGREEMENT = 2e-4
 ROUNDING = 1e-6  # where there is no mesh; the reference's variances are good to about 1e-8
 ADMITTED = 0.01  # the most that a result may be out by, if it warns that it is not accurate
 MUTANT_FERTILITY = 2.5
-PERIOD, SEASON = 2, "(0.65 + 0.35 * cos(pi * t))"
+SHARE = "(young + adult / 2) / (young + adult)"
+SETTLING = 2e-6  # the reference stops a run when its growth changes by less
+PERIOD, SEASON = 2, "(0.8 + 0.2 * cos(pi * t))"
 
 
 def agreement(case):
@@ -72,21 +74,42 @@ def growth(case):
     analyze(case, "r$|stable_distribution|reproductive_value")
 
 
-def cycle(case):
-    """Births follow a season. Whatever else depends on the population vanishes with its area."""
-    seasonal, rare = case.crowded(), case.in_area(1)
-    for table in (seasonal, rare):
-        table["define"]["births"] += f" * {SEASON}"
-    rare = json.loads(json.dumps(rare).replace("/ area", "* 0"))
-    for stage in rare["stages"].values():
+def with_births_times(table, factor):
+    table["define"]["births"] += f" * {factor}"
+    return table
+
+
+def uncrowded(table):
+    """Whatever else depends on the population is divided by the area, and so can be taken out."""
+    table = json.loads(json.dumps(table).replace("/ area", "* 0"))
+    for stage in table["stages"].values():
         stage.pop("immigration", None)
-    expected = answers.periodic_growth(rare, PERIOD)["r"]
+    return table
+
+
+def close_or_admitted(label, value, error, expected, case):
+    assert value is not None, f"{label} is withheld"
+    assert error < ADMITTED
+    close(label, value, expected, agreement(case) + error + SETTLING, scale=1)
+
+
+def cycle(case):
+    expected = answers.periodic_growth(
+        uncrowded(with_births_times(case.in_area(1), SEASON)), PERIOD
+    )
     options = {"rtol": RTOL_ON_TWO_AXES / MARGIN} if case.time == "continuous" else {}
-    result = instar.analyze(model(seasonal), cycle=PERIOD, **options)
-    assert result.r is not None, result.undefined["r"]
-    admitted = result.error.get("r", 0)
-    assert admitted < ADMITTED
-    close("r", result.r, expected, agreement(case) + admitted, scale=1)
+    seasonal = model(with_births_times(case.crowded(), SEASON))
+    result = instar.analyze(seasonal, cycle=PERIOD, **options)
+    close_or_admitted("r", result.r, result.error.get("r", 0), expected, case)
+
+
+def proportions(case):
+    """Births depend on the share of the young, however few there are."""
+    expected = answers.periodic_growth(uncrowded(with_births_times(case.in_area(1), SHARE)), PERIOD)
+    result = instar.analyze(model(with_births_times(case.crowded(), SHARE)), **accuracy(case))
+    if result.r is None:
+        raise instar.InputError("r", result.undefined["r"])
+    close_or_admitted("r", result.r, result.error.get("r", 0), expected, case)
 
 
 def generations(case):
@@ -151,16 +174,43 @@ def with_invader(table):
 def invasion(case):
     table = case.crowded()
     invader = ["rare_young", "rare_adult"]
-    result = instar.analyze(model(with_invader(table)), invader=invader, **accuracy(case))
+    result = instar.analyze(
+        model(with_invader(table)), invader=invader, average_year=True, **accuracy(case)
+    )
     expected = answers.invasion(table, {"fertility": MUTANT_FERTILITY})
     close("r", result.r, expected["r"], agreement(case), scale=1)
     if not case.says("contributes"):
         close("R0", result.R0, expected["R0"], agreement(case))
 
 
+def invasion_in_seasons(case):
+    """An invader's stages, and a mutant, grow alike along the resident's own course."""
+    table = with_births_times(case.crowded(), "(1 + 0.25 * cos(pi * t))")
+    invaded = with_invader(table)
+    founded = copy.deepcopy(invaded)
+    founded["stages"]["rare_adult"]["initial"] = table["stages"]["adult"]["initial"]
+    result = instar.analyze(model(invaded), invader=["rare_young", "rare_adult"])
+    if result.r is None:
+        raise instar.InputError("r", result.undefined["r"])
+    expected = answers.periodic_growth(founded, PERIOD, ["rare_young", "rare_adult"])
+    close_or_admitted("r", result.r, result.error.get("r", 0), expected, case)
+    if not case.says("immigration") and not has_traits_in_time(case):
+        fitness = instar.evolve(model(table), {"fertility": (1.9, 2.1)}).fitness(
+            2, MUTANT_FERTILITY
+        )
+        close_or_admitted("fitness", fitness, result.error.r, expected, case)
+
+
+def has_traits_in_time(case):
+    """A scan of such residents is slow."""
+    return case.time == "continuous" and case.says(
+        r'"state"|\b(age|progress|density)\b|"duration": "(logn|unif|beta)'
+    )
+
+
 def evolve(case):
     table = case.crowded()
-    result = instar.evolve(model(table), {"fertility": (1.9, 2.1)})
+    result = instar.evolve(model(table), {"fertility": (1.9, 2.1)}, average_year=True)
     expected = answers.invasion(table, {"fertility": MUTANT_FERTILITY})["r"]
     close("fitness", result.fitness(2, MUTANT_FERTILITY), expected, agreement(case), scale=1)
     assert not result.strategies, "more fertility is always better"

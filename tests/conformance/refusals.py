@@ -41,7 +41,8 @@ REFUSALS = [
     ),
     Refusal(
         "discrete",
-        "simulate, weather, individuals, viability, equilibrium, root, invasion, bifurcate, evolve",
+        "simulate, weather, individuals, viability, equilibrium, root, invasion, "
+        "seasonal invasion, bifurcate, evolve",
         [FLOWS_IN_A_RATE],
         "entries|deaths",
         "The flows of a step follow from its rates. Use the flows of the step before, with `lag`.",

@@ -21,14 +21,15 @@ from their list.
 | no (3) | it is refused, for the reason of that number under [Refusals](#refusals) |
 | blank | not tried: founders do not bear on the long run, and some slow pairs are left out |
 
-"Analyze" is r, the stable distribution and reproductive value. "Lives" are R0, generation times,
+"Analyze" is r, the stable distribution and reproductive value, also with births that depend on
+proportions. "Lives" are R0, generation times,
 lifespan, lifetime offspring and maturity. "Cycle" is `analyze --cycle`, with seasonal births.
-"Invasion" is `analyze --invader`, and "steps" is `convert --step`.
+"Invasion" is `analyze --invader`, steady and in seasons, and "steps" is `convert --step`.
 `simulate` and `viability` choose their own method. A model with several words is
 refused wherever one of them is.
 """
 FIRST = {
-    "analyze": ["growth"],
+    "analyze": ["growth", "proportions"],
     "cycle": ["cycle"],
     "lives": ["generations", "lives", "maturity"],
     "simulate": ["simulate", "weather"],
@@ -36,7 +37,7 @@ FIRST = {
 LAST = {
     "viability": ["viability", "stochastic growth"],
     "equilibrium": ["equilibrium", "root"],
-    "invasion": ["invasion"],
+    "invasion": ["invasion", "seasonal invasion"],
     "bifurcate": ["bifurcate"],
     "evolve": ["evolve"],
 }

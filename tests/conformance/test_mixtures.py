@@ -11,7 +11,7 @@ from conformance.questions import has_two_axes
 MIXTURES = 8  # in each kind of time; raise it to search more widely
 QUICK = {"growth", "simulate", "equilibrium"}  # of the first mixture
 # These are slow, and rest on the same equations as `equilibrium` and `weather`.
-LEFT_OUT = {"bifurcate", "evolve", "stochastic growth"}
+LEFT_OUT = {"bifurcate", "evolve", "stochastic growth", "seasonal invasion"}
 
 
 def can_be_mixed(word):

@@ -24,7 +24,7 @@ QUICK_WORDS = {
     "continuous: growth",
     "continuous: diffusion alone",
 }
-SLOW_QUESTIONS = {"bifurcate", "evolve", "cycle", "root"}
+SLOW_QUESTIONS = {"bifurcate", "evolve", "cycle", "root", "proportions", "seasonal invasion"}
 QUICK_PAIRS = {
     ("discrete: next shares", "bifurcate"),
     ("discrete: next shares", "evolve"),

@@ -68,6 +68,10 @@ def _has_no_weather(call: Call) -> bool:
     return not any(is_random(source) for model in call.models for source in model.inputs.values())
 
 
+def _has_no_random_course(call: Call) -> bool:
+    return _has_no_weather(call) or "at" in call.given or "average_year" in call.given
+
+
 def _has_no_individuals(call: Call) -> bool:
     """`viability` counts whole individuals wherever it can, unless it is told not to."""
     return not call.given.get("individuals", any(map(backends.is_split, call.models)))
@@ -113,6 +117,7 @@ _NO_MESH = Rule("rtol", "this model needs no mesh to refine", _has_no_mesh)
 _NO_LEAPS = Rule(
     "step", "it is the length of a leap, with method leap", _other_than("method", "leap")
 )
+_NO_COURSE = Rule("seed", _NOT_RANDOM, _has_no_random_course)
 _ON_CLUSTER = Rule("threads", "the scheduler decides where work is done", _with("scheduler"))
 _DATA_FILE = (
     Rule("sheet decimal encoding", "the data are not read from a file", _has_no_data_file),
@@ -128,8 +133,13 @@ RULES: dict[str, Sequence[Rule]] = {
         Rule("rtol", "over a cycle the mesh is fixed", _with("cycle"), [Kind.KERNEL]),
         _NO_MESH._replace(when=_both(_has_no_mesh, _without("cycle"))),
         Rule("newborn", "lifetimes are not worked out over a cycle", _with("cycle")),
-        Rule("draws seed scheduler", "no uncertainty is given", _without("uncertainty")),
-        Rule("seed", "the draws come from a table", _has_table_of_draws),
+        Rule("draws scheduler", "no uncertainty is given", _without("uncertainty")),
+        Rule("seed", "no uncertainty is given", _without("uncertainty", "invader")),
+        Rule(
+            "seed", "the draws come from a table", _both(_with("uncertainty"), _has_table_of_draws)
+        ),
+        _NO_COURSE._replace(when=_both(_with("invader"), _has_no_random_course)),
+        Rule("average_year", "it is for an invader", _without("invader")),
         Rule(
             "initial",
             "the long run does not depend on the start",
@@ -171,7 +181,7 @@ RULES: dict[str, Sequence[Rule]] = {
     ),
     "equilibrium": (_AT, _MATRIX_RTOL, _FIXED_MESH, _NO_MESH),
     "bifurcate": (_AT, Rule("set", "that parameter is varied", _sets_only("vary"))),
-    "evolve": (_AT, Rule("set", "that parameter evolves", _sets_only("trait"))),
+    "evolve": (_AT, _NO_COURSE, Rule("set", "that parameter evolves", _sets_only("trait"))),
     "compare": (
         _AT,
         Rule("order", "only the exact method has interactions", _other_than("method", "exact")),
@@ -198,6 +208,8 @@ def unused_options(
     given = {name: value for name, value in options.items() if value is not None}
     if not given.get("set"):
         given.pop("set", None)
+    if not given.get("average_year"):
+        given.pop("average_year", None)
     call = Call(given, models)
     found: dict[str, str] = {}
     for rule in RULES.get(command, ()):

@@ -11,6 +11,7 @@ import instar
 from instar.cli.app import MODEL, MODELS, app, command, loaded
 from instar.cli.options import (
     AT,
+    AVERAGE_YEAR,
     CHANCE,
     EVERY,
     MERGE,
@@ -107,7 +108,12 @@ def check(model: tuple[str, ...], **options: Any) -> Any:
     option(
         "--newborn", "STAGE", "Where life starts: a stage, or a=0.5,b=0.5.", parse=stage_or_amounts
     ),
-    option("--invader", "A,B", "These are rare, and the rest at their own equilibrium."),
+    option(
+        "--invader",
+        "A,B",
+        "These are rare, and the rest at their equilibrium or on their own course.",
+    ),
+    AVERAGE_YEAR,
     option("--target", "LAMBDA", "A lambda to reach by changing --vary.", float),
     option("--vary", "NAME", "A parameter, 'from->to', survival or reproduction."),
     MERGE,
@@ -224,6 +230,8 @@ def bifurcate(model: tuple[str, ...], **options: Any) -> Any:
         required=True,
     ),
     option("--stages", "A,B", "The life cycle that evolves, if the trait acts on several."),
+    AVERAGE_YEAR,
+    SEED,
     AT,
     MESH,
 )

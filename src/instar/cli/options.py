@@ -103,6 +103,9 @@ MESH = option(
 THREADS = option("--threads", "N", "How many threads to use.", int)
 SCHEDULER = option("--scheduler", "ADDRESS", "Run on this Dask scheduler.")
 SEED = option("--seed", "S", "Fixes the random numbers.", int)
+AVERAGE_YEAR = option(
+    "--average-year", None, "Hold the inputs still, and the residents at equilibrium."
+)
 UNTIL = option("--until", "T", "The end of the run, in time units.", float, required=True)
 EVERY = option("--every", "DT", "The spacing of the output.", float)
 CHANCE = [

@@ -6,9 +6,16 @@ import math
 
 import numpy as np
 
+from instar.arrays import Floats
 from instar.continuous.trajectory import integrate
-from instar.errors import InputError, Notice, Undefined
-from instar.lifecycle.rarity import Rare, when_rare
+from instar.errors import InputError, Notice, Undefined, Unsettled
+from instar.evaluation.evaluate import Program
+from instar.expressions.trees import TIME
+from instar.lifecycle import steady
+from instar.lifecycle.held import in_average_seasons
+from instar.lifecycle.interpret import life_cycle
+from instar.lifecycle.rarity import deciding_rates
+from instar.lifecycle.reach import founded, without_unreached
 from instar.model.environment import is_random
 from instar.model.model import Model
 from instar.records import Record
@@ -20,16 +27,22 @@ PROBES = np.linspace(0.01234, 0.98765, 41)
 LARGEST_LOG = 250
 """A longer run would leave the range of floating point."""
 UNSETTLED = 1e-2
-"""Growth is withheld if its log still varies by more than this from cycle to cycle."""
+"""Growth must be averaged if its log still varies by more than this from cycle to cycle."""
 NO_MATRICES = "a cycle in continuous time has no steps, and so no matrices"
 
 
 class PeriodicRun:
     """`error` is that of the growth rate."""
 
+    is_for_any_start = False
+
     def __init__(self, model: Model, period: float, rtol: float | None) -> None:
-        _check_period(model, period)
-        rare = when_rare(model)
+        if any(map(is_random, model.inputs.values())):
+            remedy = "Use viability for its stochastic growth."
+            raise InputError("cycle", "the model has random inputs", remedy)
+        rare = founded(in_average_seasons(model), list(model.stages))
+        _check_period(rare, period)
+        rare = without_unreached(rare)
         for cycles in RUN_LENGTHS:
             run = integrate(rare, period * np.arange(cycles + 1.0), rtol, None)
             counts = np.array([run.series[name] for name in rare.stages])
@@ -46,9 +59,7 @@ class PeriodicRun:
             if spread <= max(noise, run.rtol or 0) or abs(math.log(totals[-1])) > LARGEST_LOG:
                 break
         if spread > UNSETTLED:
-            raise Undefined(
-                "growth per cycle does not settle, as when generations take several cycles"
-            )
+            raise Unsettled("growth differs from cycle to cycle")
         self.error = (spread + noise) / period
         self.notices: list[Notice] = []
         self._rate = float(growth[-1]) / period
@@ -69,14 +80,15 @@ class PeriodicRun:
         raise Undefined(NO_MATRICES)
 
 
-def _check_period(model: Model, period: float) -> None:
-    if any(map(is_random, model.inputs.values())):
-        remedy = "Use viability for its stochastic growth."
-        raise InputError("cycle", "the model has random inputs", remedy)
-    rare = Rare(model, 0)
+def _check_period(rare: Model, period: float) -> None:
+    rates = steady.held(rare, deciding_rates(life_cycle(rare)), 0)
+    program = Program(rates, steady.across_traits(rare))
+
+    def sample(time: float) -> Floats:
+        given = dict.fromkeys(program.needs, steady.PROBES) | {TIME: np.float64(time)}
+        return np.hstack([np.ravel(value) for value in program(given)])
+
     for time in period * PROBES:
-        now = rare.sample(time)
-        later = rare.sample(time + period)
-        if not np.allclose(now, later, rtol=1e-7, atol=1e-12, equal_nan=True):
+        if not np.allclose(sample(time), sample(time + period), 1e-7, 1e-12, equal_nan=True):
             cause = f"the rates do not repeat after {period:g}"
             raise InputError("cycle", cause, "Give their period.")

@@ -69,7 +69,7 @@ def integrate(
     """`draws` has the tables of the random inputs."""
     check_distributions(model)
     known = {**parameter_values(model), **inputs.tables(model, times[-1]), **(draws or {})}
-    obstacle = scope_of(model).remember(why_not_uniform, model) or why_no_phases(model, known)
+    obstacle = _why_not_delays(model, known)
     if method in (None, "delay") and not obstacle:
         return _by_delays(model, known, times, rtol or _DEFAULT_RTOL)
     if method == "delay":
@@ -78,6 +78,15 @@ def integrate(
     from instar.continuous.transport.refinement import refine
 
     return refine(model, known, times, rtol, method)
+
+
+def _why_not_delays(model: Model, known: Known) -> str:
+    return scope_of(model).remember(why_not_uniform, model) or why_no_phases(model, known)
+
+
+def is_for_delays(model: Model) -> bool:
+    """Whether the quick solver for delay equations can take it."""
+    return not _why_not_delays(model, parameter_values(model))
 
 
 def _by_delays(model: Model, known: Known, times: Floats, rtol: float) -> Trajectory:

@@ -12,12 +12,13 @@ is known as NORTA, "normal to anything".
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from instar.arrays import Floats
+from instar.arrays import Floats, Ints
 from instar.environment import inputs, laws
 from instar.errors import InputError
 from instar.evaluation.evaluate import constant, evaluate, parameter_values
@@ -80,6 +81,39 @@ class Climate:
             return True
         sources = self.model.inputs.values()
         return any(isinstance(source, Chain) or not is_random(source) for source in sources)
+
+    def joint_chance(self, names: Sequence[str], ago: Ints, picks: Sequence[int]) -> float:
+        """That inputs with a few values took the picked ones, each so many periods ago."""
+        chance = 1.0
+        for name in dict.fromkeys(names):
+            if name not in self.linked:
+                own = [(k, p) for n, k, p in zip(names, ago, picks, strict=True) if n == name]
+                chance *= self._chance_of_path(name, sorted(own, reverse=True))
+        linked = [k for k, name in enumerate(names) if name in self.linked]
+        if not linked:
+            return chance
+        from scipy.special import ndtri
+        from scipy.stats import multivariate_normal
+
+        which = np.array([self.linked.index(names[k]) for k in linked])
+        later_by = ago[linked][None, :] - ago[linked][:, None]
+        decay = self.memory[which][:, None] ** np.maximum(later_by, 0)
+        covariance = (self.start @ self.start)[np.ix_(which, which)] * decay * decay.T
+        below = [np.cumsum([0, *self.points[names[k]][1]])[picks[k] :][:2] for k in linked]
+        low, high = ndtri(np.clip(below, 0, 1)).T
+        law = multivariate_normal(cov=covariance, allow_singular=True, seed=0)
+        return chance * float(law.cdf(high, lower_limit=low))
+
+    def _chance_of_path(self, name: str, path: Sequence[tuple[int, int]]) -> float:
+        """Each point is a number of periods ago, and a pick. The earliest comes first."""
+        source, shares = self.model.inputs[name], self.points[name][1]
+        steps = np.array(source.transitions) if isinstance(source, Chain) else None
+        if steps is None:
+            steps = np.outer(shares, np.ones(len(shares)))
+        chance = shares[path[0][1]]
+        for (earlier, before), (later, after) in itertools.pairwise(path):
+            chance *= np.linalg.matrix_power(steps, earlier - later)[after, before]
+        return float(chance)
 
     def _margin(self, name: str, family: str, given: dict[str, Any]) -> Margin:
         if family == "normal":

@@ -115,6 +115,7 @@ class Outcome(NamedTuple):
 
 class Fate(NamedTuple):
     place: str
+    """Empty for a loss that an engine adds for its own ends, which may be negative."""
     trigger: Trigger
     rate: Expr
     parent_goes_on: bool
@@ -261,3 +262,10 @@ class LifeCycle(NamedTuple):
     """Each one's rate of change, or in discrete time its next value."""
     defines: Mapping[str, Expr]
     """Those that are one number for the whole population."""
+
+    def rewritten(self, change: Rewrite) -> LifeCycle:
+        return LifeCycle(
+            {name: life.rewritten(change) for name, life in self.lives.items()},
+            {name: change(rule) for name, rule in self.variables.items()},
+            {name: change(value) for name, value in self.defines.items()},
+        )

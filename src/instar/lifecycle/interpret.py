@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 from instar.errors import InputError, located
@@ -13,7 +13,7 @@ from instar.lifecycle.arrivals import AGE, Option, looked_up
 from instar.lifecycle.fates import Fate, Kind, Life, LifeCycle, Litter, Outcome, Trait, Trigger
 from instar.model import rules
 from instar.model.flows import Event, Flow, Group
-from instar.model.model import Model, scope_of
+from instar.model.model import Model, scope_of, with_scope, with_values_of
 from instar.model.stage import Stage
 
 _BIRTHS = {"produces": Kind.BIRTH, "clones": Kind.CLONE}
@@ -32,6 +32,35 @@ def as_written(model: Model) -> LifeCycle:
 def all_roots(model: Model) -> list[Expr]:
     """Every expression of the model, bound."""
     return scope_of(model).remember(_all_roots, model)
+
+
+def reinterpreted(model: Model, cycle: LifeCycle) -> Model:
+    """A model that engines take to have this life cycle, such as that of its rare population.
+    Its words are as they were, so it is not for printing, saving or pickling."""
+    roots = [*cycle.variables.values(), *cycle.defines.values()]
+
+    def note(root: Expr) -> Expr:
+        roots.append(root)
+        return root
+
+    for life in cycle.lives.values():
+        life.rewritten(note)
+        roots += [life.duration or ZERO, *(trait.high for trait in life.traits)]
+    results: dict[Callable[[Model], object], object] = {
+        _bound: cycle._replace(lives=_with_late_entries(dict(cycle.lives))),
+        _all_roots: list(dict.fromkeys(roots)),
+        _itself: origin_of(model),
+    }
+    return with_scope(model, scope_of(model).remembering(results))
+
+
+def origin_of(model: Model) -> Model:
+    """The model before it was `reinterpreted`."""
+    return with_values_of(scope_of(model).remember(_itself, model), model)
+
+
+def _itself(model: Model) -> Model:
+    return model
 
 
 def _all_roots(model: Model) -> list[Expr]:

@@ -1,103 +1,216 @@
-"""The life cycle of a rare population in an unchanging environment."""
+"""What "when rare" means, for every question: the limit as a population's numbers fall to 0.
+
+In that limit the population has no effect on variables or on other stages, and its own rates feel
+at most its proportions. The result is a model like any other, which the engines can analyse or run
+at any abundance.
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from instar.arrays import Floats
-from instar.evaluation.evaluate import (
-    Program,
-    check_distributions,
-    parameter_values,
-)
-from instar.expressions.trees import (
-    ONE,
-    TIME,
-    ZERO,
-    Expr,
-    find,
-    fold,
-    leaf,
-    number,
-    substitute,
-)
+from instar.errors import Notice, Undefined, listing
+from instar.evaluation.evaluate import Program, parameter_values
+from instar.evaluation.operations import Value
+from instar.expressions.trees import ONE, ZERO, Expr, find, fold, times, walk
 from instar.expressions.vocabulary import POPULATION
 from instar.lifecycle import steady
-from instar.lifecycle.fates import Kind, Life
-from instar.lifecycle.interpret import as_written, life_cycle
-from instar.lifecycle.validity import check_constant_rates, trait_range
+from instar.lifecycle.categories import in_average_year
+from instar.lifecycle.expansion import GUARD
+from instar.lifecycle.fates import Fate, Kind, Life, LifeCycle, Litter, Outcome, Trigger
+from instar.lifecycle.interpret import life_cycle, origin_of, reinterpreted
+from instar.lifecycle.limit import Limits
+from instar.lifecycle.series import INFINITY, is_reading
 from instar.model import rules
-from instar.model.flows import Group
-from instar.model.model import Model, rebuilt, scope_of
-from instar.model.rewriting import mapped
-from instar.model.scope import as_parsed
-from instar.model.stage import altered
+from instar.model.model import Model, scope_of, with_values_of
 
-_FAINT = 1e-6
-"""A density that is low, but at which no rate is 0 / 0."""
-_PROBES = np.linspace(0.03, 0.97, 9)
-_FURTHEST_PROBE = 1e3
+NO_LIMIT = "a rate has no finite limit as density vanishes; use simulate"
+PROPORTIONS = "at vanishing density the rates depend on the proportions of the stages"
 
 
-class Rare:
-    """A continuous model's `lives`, with rates that depend only on parameters and own traits."""
+class Rarity(NamedTuple):
+    model: Model
+    is_linear: bool
+    """Whether the rare population's growth is free of its own proportions."""
+    ignored_guard: bool = False
 
-    def __init__(self, model: Model, at: float | None = None) -> None:
-        check_distributions(model)
-        check_constant_rates(model)
-        self.model = model
-        self._at = at
-        self._written = life_cycle(model).lives
-        rates = [rate for life in self._written.values() for rate in life.rates()]
-        self._is_crowded = bool(find(rates, *POPULATION))
-        self.notices = steady.low_density_assumptions(model, rates, at)
-        self._readings: dict[Expr, Expr] = {}
-        """A numbered leaf for each way in which the rates read the population."""
-        self._rates = [self._held(rate) for rate in rates]
 
-    def _held(self, root: Expr) -> Expr:
-        def visit(node: Expr, args: list[Expr]) -> Expr:
-            if node.op in POPULATION:
-                return self._readings.setdefault(node, leaf("reading", len(self._readings)))
-            return Expr(node.op, args, node.value) if args else node
+def rarity(model: Model, invaders: Collection[str] | None = None) -> Rarity:
+    """With these stages and variables rare; by default, all the stages. Those keep any immigration
+    in the model, for the caller to leave out."""
+    kept = scope_of(model).remember(_kept, model)
+    key = None if invaders is None else frozenset(invaders)
+    if key is None and not scope_of(model).remember(_reads_population, model):
+        return Rarity(model, is_linear=True)
+    decisions, found = kept.get(key, ({}, None))
+    if found is None or not _still_hold(decisions, model):
+        rare = set(model.stages if key is None else key)
+        limits, cycle = Limits(model, rare), life_cycle(model)
+        cycle = _all_rare(cycle, limits) if key is None else _Invading(model, rare, limits).cycle
+        is_linear = _is_linear(cycle, rare, with_immigration=key is not None)
+        found = Rarity(reinterpreted(model, cycle), is_linear, limits.ignored_guard)
+        kept[key] = limits.decisions, found
+    return found._replace(model=with_values_of(found.model, model))
 
-        (root,) = steady.held(self.model, [root], self._at)
-        return fold([root], visit, opaque=("total",))[root]
 
-    @cached_property
-    def _across_traits(self) -> Program:
-        known = parameter_values(self.model)
-        for life in self._written.values():
-            for position, trait in enumerate(life.traits):
-                low, high = trait_range(life, position, known)
-                known[trait.leaf] = low + min(high - low, _FURTHEST_PROBE) * _PROBES
-        return Program(self._rates, known)
+def rare_in_average_year(model: Model) -> Rarity:
+    """For a rare population's long run in an environment that is held still. Variables stay at
+    their initial values, so whatever their rules read has no effect."""
+    found = rarity(model)
+    is_linear = found.is_linear or not find(_rates_of(found.model), *POPULATION)
+    return found._replace(model=in_average_year(found.model), is_linear=is_linear)
 
-    def _surroundings(self, time: float, density: float, mix: int) -> dict[Expr, float]:
-        """With a `mix` of 1 the readings differ, in proportions that no model would single out."""
-        readings = {
-            own: density * (1 + mix * math.sqrt(own.value)) for own in self._readings.values()
-        }
-        return {TIME: time, steady.MIX: mix, **readings}
 
-    def sample(self, time: float, density: float = _FAINT, mix: int = 0) -> Floats:
-        """All the rates, at a few values of the traits."""
-        given = {n: np.float64(x) for n, x in self._surroundings(time, density, mix).items()}
-        return np.concatenate([np.ravel(value) for value in self._across_traits(given)])
+def _rates_of(model: Model) -> list[Expr]:
+    return [rate for life in life_cycle(model).lives.values() for rate in individual_rates(life)]
 
-    def lives(self) -> dict[str, Life]:
-        time, density = steady.limit_point(self._rates, self.sample, self._at, self._is_crowded)
 
-        def fixed(root: Expr) -> Expr:
-            held = self._held(root)
-            values = self._surroundings(time, density, mix=0)
-            return substitute(held, {node: number(value) for node, value in values.items()})
+def _kept(_: Model) -> dict[frozenset[str] | None, tuple[dict[Expr, float], Rarity]]:
+    """A place for the latest limits, which copies of a model share."""
+    return {}
 
-        return {name: life.rewritten(fixed) for name, life in self._written.items()}
+
+def _still_hold(decisions: dict[Expr, float], model: Model) -> bool:
+    values = Program(decisions, parameter_values(model))({})
+    return all(map(np.array_equal, values, decisions.values()))
+
+
+def _reads_population(model: Model) -> bool:
+    return bool(find(deciding_rates(life_cycle(model)), *POPULATION))
+
+
+def individual_rates(life: Life) -> list[Expr]:
+    """All that decides what becomes of an individual."""
+    outcomes = [outcome for fate in life.fates for outcome in fate.outcomes]
+    densities = [value for own in outcomes for value in own.arrival if value.op == "draw"]
+    return [
+        *life.rates(),
+        *(fate.rate for fate in life.fates),
+        *(outcome.dispersion for outcome in outcomes),
+        *densities,
+    ]
+
+
+def deciding_rates(cycle: LifeCycle) -> list[Expr]:
+    """The rates of individuals, and the rules of the variables that they rest on."""
+    roots = [rate for life in cycle.lives.values() for rate in individual_rates(life)]
+    return [*roots, *(cycle.variables[name] for name in _variables_behind(cycle, roots))]
+
+
+def _variables_behind(cycle: LifeCycle, roots: Sequence[Expr]) -> list[str]:
+    found = [node.value for node in find(roots, "variable")]
+    for name in found:  # which grows as we go
+        read = [node.value for node in find([cycle.variables[name]], "variable")]
+        found += [other for other in read if other not in found]
+    return found
+
+
+def _all_rare(cycle: LifeCycle, limits: Limits) -> LifeCycle:
+    """Variables that no individual feels stand still, and nothing is reported."""
+    lives = {name: life.rewritten(limits.value) for name, life in cycle.lives.items()}
+    rules = {name: limits.value(rule) for name, rule in cycle.variables.items()}
+    roots = [rate for life in lives.values() for rate in individual_rates(life)]
+    felt = _variables_behind(cycle._replace(variables=rules), roots)
+    rules = {name: rule if name in felt else ZERO for name, rule in rules.items()}
+    return LifeCycle(lives, rules, dict.fromkeys(cycle.defines, ZERO))
+
+
+class _Invading:
+    """Residents live as they would alone. What they send to the invader, as hosts do to a disease,
+    is proportional to it, and is no loss to them. What it sends to them is nothing."""
+
+    def __init__(self, model: Model, rare: Collection[str], limits: Limits) -> None:
+        self._rare = rare
+        self._limits = limits
+        self._model = model
+        cycle = life_cycle(model)
+        self.cycle = LifeCycle(
+            {name: self._life(life) for name, life in cycle.lives.items()},
+            {
+                name: limits.flow(rule) if name in rare else limits.value(rule)
+                for name, rule in cycle.variables.items()
+            },
+            dict.fromkeys(cycle.defines, ZERO),
+        )
+
+    def _life(self, life: Life) -> Life:
+        is_rare = life.name in self._rare
+        among_own = [
+            fate._replace(
+                outcomes=tuple(o for o in fate.outcomes if (o.target in self._rare) == is_rare)
+            )
+            for fate in life.fates
+        ]
+        found = replace(life, fates=tuple(among_own)).rewritten(self._limits.value)
+        if is_rare:
+            return replace(found, immigrants=tuple(self._sent(ONE, life.immigrants)))
+        return sending(self._model, found, [self._sent(f.rate, f.outcomes) for f in life.fates])
+
+    def _sent(self, rate: Expr, outcomes: Sequence[Outcome]) -> Iterator[Outcome]:
+        for outcome in outcomes:
+            if outcome.target in self._rare:
+                amount = self._limits.flow(times(rate, outcome.amount))
+                own = outcome._replace(amount=ONE).rewritten(self._limits.value)
+                yield own._replace(amount=amount)
+
+
+def sending(model: Model, life: Life, sent: Sequence[Iterable[Outcome]]) -> Life:
+    """With further outcomes for each of its first fates, as births that cost it nothing. Their
+    amounts take in the fate's rate."""
+    trigger = Trigger.EACH_STEP if model.time == "discrete" else Trigger.RATE
+    fates = list(life.fates)
+    for position, (fate, outcomes) in enumerate(zip(life.fates, sent, strict=False)):
+        births = tuple(o._replace(kind=Kind.BIRTH, litter=Litter.POISSON) for o in outcomes)
+        if fate.trigger is Trigger.ENDING:
+            fates[position] = fate._replace(outcomes=fate.outcomes + births)
+        elif births:
+            fates.append(Fate(fate.place, trigger, ONE, True, births))
+    return replace(life, fates=tuple(fates))
+
+
+def _is_linear(cycle: LifeCycle, rare: Collection[str], with_immigration: bool) -> bool:
+    per_capita, flows = [], []
+    for name, life in cycle.lives.items():
+        if name in rare:
+            per_capita += individual_rates(life)
+        else:
+            flows += [route.rate for route in life.routes]
+        if with_immigration:
+            flows += [route.rate for route in life.immigration]
+    for name, rule in cycle.variables.items():
+        (flows if name in rare else per_capita).append(rule)
+    degrees = _degrees([*per_capita, *flows], rare)
+    return all(degrees[rate] == 0 for rate in per_capita) and all(degrees[f] <= 1 for f in flows)
+
+
+def _degrees(roots: Sequence[Expr], rare: Collection[str]) -> dict[Expr, int]:
+    """0 for what is free of the rare population, 1 for what is linear in it, and more otherwise."""
+
+    def visit(node: Expr, args: list[int]) -> int:
+        if is_reading(node, rare):
+            return 1 + sum(args)
+        if node.op in ("add", "sub", "neg", "lag", "total"):
+            return max(args)
+        if node.op in ("mul", "times"):
+            return sum(args)
+        if node.op == "div":
+            return args[0] + 2 * args[1]
+        if node.op == "if":
+            return max(2 * args[0], *args[1:])
+        return 2 * any(args)
+
+    return fold(roots, visit)
+
+
+def require_limit(rates: Sequence[Expr], values: Sequence[Value]) -> None:
+    """A rate that is infinite for a rare population need not be a fault of the model."""
+    for rate, value in zip(rates, values, strict=True):
+        if not np.isfinite(value).all() and {INFINITY, -INFINITY} & set(walk([rate])):
+            raise Undefined(NO_LIMIT)
 
 
 def is_linear(model: Model) -> bool:
@@ -107,40 +220,20 @@ def is_linear(model: Model) -> bool:
     return not find(roots, *POPULATION, "variable")
 
 
-def when_rare(model: Model) -> Model:
-    """The linear model of a rare population: no crowding or immigration, and variables held. If it
-    would start empty, it starts with one newborn."""
-    held = {as_parsed(name): ZERO for name in model.stages}
-    held |= {as_parsed(name): variable.initial for name, variable in model.variables.items()}
-
-    def visit(node: Expr, args: list[Expr]) -> Expr:
-        if node.op in ("total", "density", "entries", "deaths"):
-            return ZERO
-        if node.op == "lag" and args[0].op != "name":
-            return args[0]
-        return held.get(node.value, node) if node.op == "name" else Expr(node.op, args, node.value)
-
-    stages = {
-        name: altered(mapped(stage, visit), immigration=None)
-        for name, stage in model.stages.items()
-    }
-    if not any(stage.initial for stage in stages.values()):
-        for name, newcomers in _first_arrivals(model).items():
-            stages[name] = altered(stages[name], initial=(Group(ONE, mapped(newcomers, visit)),))
-    return rebuilt(model, stages=stages, define=mapped(model.define, visit), variables={})
-
-
-def _first_arrivals(model: Model) -> dict[str, Mapping[str, Expr]]:
-    """For each stage that has them, the state of its immigrants, or else of its newborns."""
-    lives = as_written(model).lives
-    outcomes = [outcome for life in lives.values() for outcome in life.immigrants]
-    for life in lives.values():
-        outcomes += [o for fate in life.fates for o in fate.outcomes if o.kind is Kind.BIRTH]
-    found: dict[str, Mapping[str, Expr]] = {}
-    for outcome in outcomes:
-        names = [trait.name for trait in lives[outcome.target].traits]
-        state = dict(zip(names, outcome.arrival, strict=True))
-        if "progress" in state:
-            state.pop("age", None)  # a start is given by one or the other
-        found.setdefault(outcome.target, state)
-    return found
+def assumptions(model: Model, at: float | None) -> list[Notice]:
+    """What was left out or held fixed to give a rare population's rates a long run."""
+    model = origin_of(model)
+    roots = _rates_of(model)
+    notices = []
+    if find(roots, *POPULATION):
+        message = "The model is density dependent: these results hold at vanishing density."
+        if rarity(model).ignored_guard:
+            message += f" A constant of {GUARD:g} or less in a divisor is taken for 0."
+        notices.append(Notice("low_density", message))
+    if names := [node.value for node in find(roots, "variable")]:
+        message = f"Variables are held at their initial values ({listing(names)})."
+        notices.append(Notice("variables_fixed", message))
+    notices += steady.assumptions(model, roots, at)
+    if any(life.immigrants for life in life_cycle(model).lives.values()):
+        notices.append(Notice("no_immigration", "Immigration is left out."))
+    return notices

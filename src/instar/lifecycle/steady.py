@@ -10,28 +10,30 @@ import numpy as np
 
 from instar.arrays import Floats
 from instar.environment import inputs
-from instar.errors import InputError, Notice, Undefined, listing
-from instar.evaluation.evaluate import Program, check_distributions, parameter_values
+from instar.errors import InputError, Notice, listing
+from instar.evaluation.evaluate import Known, Program, check_distributions, parameter_values
 from instar.evaluation.operations import Value
 from instar.expressions.trees import TIME, Expr, call, find, fold, leaf, number, substitute, walk
 from instar.expressions.vocabulary import CHANGING, POPULATION
 from instar.lifecycle.interpret import all_roots, life_cycle
-from instar.model.environment import is_random
+from instar.lifecycle.validity import trait_range
+from instar.model.environment import is_category, is_random
 from instar.model.model import Model, scope_of
-
-MIX = leaf("mix")
-"""0 in one of the two mixtures in which vanishing density is approached, and 1 in the other."""
-
 
 _LATE, _LATER = 1e30, 1e60
 """Times that stand for infinity."""
+PROBES = np.linspace(0.03, 0.97, 9)
+"""The shares of a range at which rates are looked at."""
+_FURTHEST_PROBE = 1e3
 _FAINT = 1e-6
 """A density that is low, but at which no rate is 0 / 0."""
-_FALLING_DENSITIES = 10.0 ** -np.concatenate([np.arange(3, 30), np.arange(30, 150, 10)])
 
 
-def steady(model: Model, roots: Sequence[Expr], at: float | None) -> list[Expr]:
-    """Bound expressions without lags or inputs, which leaves `time` as the only outside leaf."""
+def steady(
+    model: Model, roots: Sequence[Expr], at: float | None, keeps_past: bool = False
+) -> list[Expr]:
+    """Bound expressions without lags or inputs, which leaves `time` as the only outside leaf. If it
+    `keeps_past`, the lags of the population and of variables stay."""
 
     def is_averaged(node: Expr) -> bool:
         return node.op == "input" and (at is None or is_random(model.inputs[node.value]))
@@ -43,7 +45,7 @@ def steady(model: Model, roots: Sequence[Expr], at: float | None) -> list[Expr]:
             return inputs.mean_element(model, node.args[1].value, args[0])
         if node.op == "input":
             return Expr("python", [TIME], _Course(model, node.value))
-        if node.op == "lag":
+        if node.op == "lag" and not (keeps_past and find(args[:1], *POPULATION, "variable")):
             return _earlier(args[0], None if at is None else args[1] * model.step)
         return Expr(node.op, args, node.value)
 
@@ -52,18 +54,17 @@ def steady(model: Model, roots: Sequence[Expr], at: float | None) -> list[Expr]:
 
 
 def _earlier(value: Expr, delay: Expr | None) -> Expr:
-    # In a growing population the past is not in the same proportion as the present.
-    changes = {reading: reading * (MIX / 2 + 1) for reading in find([value], *POPULATION)}
-    value = substitute(value, changes)
     return value if delay is None else substitute(value, {TIME: call("max", TIME - delay, 0)})
 
 
-def held(model: Model, roots: Sequence[Expr], at: float | None) -> list[Expr]:
+def held(
+    model: Model, roots: Sequence[Expr], at: float | None, keeps_past: bool = False
+) -> list[Expr]:
     """The same, with the variables at their initial values."""
     bind = scope_of(model).bind
     variables = {leaf("variable", name): bind(own.initial) for name, own in model.variables.items()}
-    found = steady(model, roots, at)
-    return [substitute(root, variables) for root in found] if variables else found
+    roots = [substitute(root, variables) for root in roots] if variables else roots
+    return steady(model, roots, at, keeps_past)
 
 
 class _Course:
@@ -79,7 +80,7 @@ class _Course:
 def roughly(model: Model, roots: Sequence[Expr]) -> list[Expr]:
     """For sizing a mesh: at the start, with inputs at their means and hardly anyone present."""
     found = held(model, roots, 0)
-    small = dict.fromkeys([*find(found, *POPULATION), TIME, MIX], number(_FAINT))
+    small = dict.fromkeys([*find(found, *POPULATION), TIME], number(_FAINT))
     return [substitute(root, small) for root in found]
 
 
@@ -103,57 +104,25 @@ def late_time(roots: Sequence[Expr], sample: Callable[[float], Floats]) -> float
     return _LATE
 
 
+def time_of(roots: Sequence[Expr], known: Known, at: float | None) -> float:
+    """When to take these held rates: `at`, or late enough for them to have their limit."""
+    if at is not None or not _uses_time(tuple(roots)):
+        return at or 0.0
+    program = Program(roots, known)
+
+    def sample(time: float) -> Floats:
+        return np.hstack([np.ravel(value) for value in program({TIME: np.float64(time)})])
+
+    return late_time(roots, sample)
+
+
 @functools.lru_cache(maxsize=256)
-def uses_time(roots: tuple[Expr, ...]) -> bool:
+def _uses_time(roots: tuple[Expr, ...]) -> bool:
     return bool(find(roots, "time"))
-
-
-def limit_point(
-    roots: Sequence[Expr],
-    sample: Callable[[float, float, int], Floats],
-    at: float | None,
-    crowded: bool,
-) -> tuple[float, float]:
-    """The time and the density at which to take rates. `sample` is of (time, density, mix)."""
-    time = at or 0.0
-    if at is None and uses_time(tuple(roots)):
-        time = late_time(roots, lambda t: sample(t, _FAINT, 0))
-    if not crowded or _is_continuous_at_zero(lambda density: sample(time, density, 1)):
-        return time, 0.0
-    if not np.isfinite(sample(time, 1.0, 0)).all():
-        return time, 0.0  # a fault of the rates themselves, which is reported from there
-    return time, vanishing_density(lambda density, mix: sample(time, density, mix))
 
 
 def agree(a: Floats, b: Floats, tolerance: float = 1e-10) -> bool:
     return bool(np.allclose(a, b, rtol=tolerance, atol=1e-25, equal_nan=True))
-
-
-def _is_continuous_at_zero(sample: Callable[[float], Floats]) -> bool:
-    empty = sample(0.0)
-    with np.errstate(all="ignore"):
-        near = np.abs(empty - sample(1e-150)) <= 1e-10 * np.abs(empty) + 1e-12
-    return bool(near.all() and np.isfinite(empty).all())
-
-
-def vanishing_density(sample: Callable[[float, int], Floats]) -> float:
-    """The density at which rates that are like 0/0 at zero have all but reached their limit.
-
-    `sample(density, mix)` gives all rates with the stages in one of two different proportions.
-    """
-    # Go down only until the rates settle: further on, cancellation would spoil them.
-    previous = sample(_FALLING_DENSITIES[0], 0)
-    for density in _FALLING_DENSITIES[1:]:
-        current = sample(density, 0)
-        if np.isfinite(current).all() and np.allclose(current, previous, rtol=3e-7, atol=1e-12):
-            if np.allclose(current, sample(density, 1), rtol=1e-6, atol=1e-11):
-                return float(density)
-            raise Undefined(
-                "at vanishing density the rates depend on the proportions of the stages, now or "
-                "earlier, so there is no single low-density growth rate; use simulate"
-            )
-        previous = current
-    raise Undefined("a rate has no finite limit as density vanishes; use simulate")
 
 
 def assumptions(model: Model, roots: Sequence[Expr], at: float | None) -> list[Notice]:
@@ -161,12 +130,14 @@ def assumptions(model: Model, roots: Sequence[Expr], at: float | None) -> list[N
     notices = []
     if names := [node.value for node in find(roots, "input")]:
         averaged = [name for name in names if at is None or is_random(model.inputs[name])]
-        if averaged:
-            message = (
-                f"Inputs are held at their means ({listing(averaged)}). Growth in a varying "
-                "environment differs, and is usually lower."
-            )
-            notices.append(Notice("mean_inputs", message))
+        categories = [name for name in averaged if is_category(model.inputs[name])]
+        others = [name for name in averaged if name not in categories]
+        held = [f"Inputs are held at their means ({listing(others)})."] if others else []
+        if categories:
+            held.append(f"Rates are averaged over the categories of {listing(categories)}.")
+        if held:
+            held.append("Growth in a varying environment differs, and is usually lower.")
+            notices.append(Notice("mean_inputs", " ".join(held)))
     if at is not None:
         notices.append(Notice("fixed_time", f"Rates are held at their values for t = {at:g}."))
     elif find(roots, "time"):
@@ -176,19 +147,18 @@ def assumptions(model: Model, roots: Sequence[Expr], at: float | None) -> list[N
     return notices
 
 
-def low_density_assumptions(model: Model, roots: Sequence[Expr], at: float | None) -> list[Notice]:
-    """The same, and what was left out to make the population rare."""
-    notices = []
-    if find(roots, *POPULATION):
-        message = "The model is density dependent: these results hold at vanishing density."
-        notices.append(Notice("low_density", message))
-    if names := [node.value for node in find(roots, "variable")]:
-        message = f"Variables are held at their initial values ({listing(names)})."
-        notices.append(Notice("variables_fixed", message))
-    notices += assumptions(model, roots, at)
-    if any(life.immigrants for life in life_cycle(model).lives.values()):
-        notices.append(Notice("no_immigration", "Immigration is left out."))
-    return notices
+def across_traits(model: Model) -> dict[Expr, Value]:
+    """The parameters, and a few values of every trait."""
+    known = parameter_values(model)
+    for life in life_cycle(model).lives.values():
+        for position, trait in enumerate(life.traits):
+            low, high = trait_range(life, position, known)
+            values = low + min(high - low, _FURTHEST_PROBE) * PROBES
+            if trait.is_clock and model.time == "discrete":
+                values = np.rint(values)
+                known[leaf("trait", (life.name, "progress"))] = values / (high + 1)
+            known[trait.leaf] = values
+    return known
 
 
 def held_values(model: Model, at: float | None) -> dict[Expr, Value]:
@@ -218,8 +188,4 @@ def _forcing(model: Model) -> list[Expr]:
 
 
 def _late(model: Model, known: dict[Expr, Value]) -> float:
-    forcing = scope_of(model).remember(_forcing, model)
-    if not forcing:
-        return 0.0
-    program = Program(forcing, known)
-    return late_time(forcing, lambda t: np.hstack(program({TIME: np.float64(t)})))
+    return time_of(scope_of(model).remember(_forcing, model), known, None)

@@ -107,7 +107,8 @@ def limits_of(life: Life) -> tuple[Limit, ...]:
 
 
 def _fate_limits(fate: Fate) -> Iterator[Limit]:
-    yield Limit(fate.place, fate.rate)
+    if fate.place:
+        yield Limit(fate.place, fate.rate)
     for birth in fate.births:
         most = 1 if birth.litter is Litter.BERNOULLI else math.inf
         yield Limit(birth.place, birth.amount, most=most, excess=Excess.BERNOULLI)

@@ -71,6 +71,13 @@ def is_random(source: Input) -> bool:
     return isinstance(source, Drawn | Chain) or source.order == "resample"
 
 
+def is_category(source: Input) -> bool:
+    """Whether it picks among a few values, and so may never take its mean."""
+    if isinstance(source, Drawn):
+        return source.distribution.value[0] == "choice"
+    return isinstance(source, Chain)
+
+
 def to_dict(item: Variable | Input) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         if isinstance(value, Mapping):

@@ -208,6 +208,16 @@ def split_element(model: Model, key: str) -> tuple[str, int | None]:
     return name, int(position)
 
 
+def with_values_of(derived: Model, model: Model) -> Model:
+    """A model that was derived from a copy of this one, with this one's parameters and warnings."""
+    parameters = Frozen({**derived.parameters, **model.parameters})
+    return _altered(derived, parameters=parameters, warnings=model.warnings)
+
+
+def with_scope(model: Model, scope: Scope) -> Model:
+    return _altered(model, _scope=scope)
+
+
 def with_warnings(model: Model, *notices: Notice) -> Model:
     return _altered(model, warnings=tuple(dict.fromkeys((*model.warnings, *notices))))
 

@@ -8,6 +8,7 @@ state), `trait` (of the individual in question) and `own` (self.z inside a total
 from __future__ import annotations
 
 import contextlib
+import copy
 import functools
 import graphlib
 import math
@@ -63,7 +64,7 @@ class Scope:
             for name in names
         }
         self._bound: dict[tuple[Expr, _Where], Expr] = {}
-        self._remembered: dict[object, Any] = {}
+        self._remembered: dict[Callable[[Any], Any], Any] = {}
         self._refuse_circles()
 
     def bind(self, expression: Expr, stage: str | None = None) -> Expr:
@@ -84,6 +85,12 @@ class Scope:
         if work not in self._remembered:
             self._remembered[work] = work(model)
         return self._remembered[work]
+
+    def remembering(self, results: Mapping[Callable[[Any], Any], Any]) -> Scope:
+        """A copy for which these are the results of some work, and all the rest is to be done."""
+        other = copy.copy(self)
+        other._remembered = dict(results)
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_remembered": {}}

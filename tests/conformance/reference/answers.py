@@ -15,6 +15,7 @@ from conformance.reference.chain import Chain, ChainCensus
 from conformance.reference.demography import Demography
 from conformance.reference.equilibria import leading_root, settle
 from conformance.reference.individuals import Simulation
+from conformance.reference.inputs import in_average_year
 
 
 class Estimate(NamedTuple):
@@ -78,7 +79,7 @@ def when_rare(table):
         demography = Demography(projection.when_rare(chain))
         return demography.growth() | demography.lives() | demography.maturity()
 
-    return extrapolate(chains(table), question)
+    return extrapolate(chains(in_average_year(table)), question)
 
 
 @remembered
@@ -109,7 +110,7 @@ def individuals(table, names, times, replicates):
 
 @remembered
 def settled(table):
-    return [(size, settle(chain)) for size, chain in chains(table)]
+    return [(size, settle(chain)) for size, chain in chains(in_average_year(table))]
 
 
 def equilibrium(table):
@@ -118,12 +119,14 @@ def equilibrium(table):
 
 
 def root(table):
-    levels = chains(table, coarse=True)
+    levels = chains(in_average_year(table), coarse=True)
     return extrapolate(levels, lambda chain: {"root": leading_root(settle(chain))})["root"]
 
 
-def periodic_growth(table, period):
-    return extrapolate(chains(table, coarse=True), lambda x: projection.periodic_growth(x, period))
+@remembered
+def periodic_growth(table, period, stages=("young", "adult")):
+    levels = chains(table, coarse=True)
+    return extrapolate(levels, lambda chain: projection.periodic_growth(chain, period, stages))["r"]
 
 
 def invasion(table, changes):

@@ -1,5 +1,7 @@
 """The environment: the inputs' means, and their paths through time."""
 
+import ast
+import copy
 import csv
 from pathlib import Path
 
@@ -46,6 +48,28 @@ def calm(model):
         else:
             result[name] = np.mean(entry["values"])
     return lambda time: result
+
+
+def in_average_year(table):
+    """With `boost` averaged over any categories of the weather. In the catalogue the
+    categories act through `boost` alone, to which births are proportional, so that averages the
+    rates."""
+    table = copy.deepcopy(table)
+    for name, entry in table.get("inputs", {}).items():
+        entry = written_out(entry)
+        if "transitions" in entry:
+            values, chances = entry["values"], stationary(entry["transitions"])
+        elif entry.get("distribution", "").startswith("choice"):
+            values, chances = ast.literal_eval(entry["distribution"].removeprefix("choice"))
+        else:
+            continue
+        boost = table["define"]["boost"]
+        terms = [
+            f"{chance / sum(chances)} * ({boost.replace(name, f'({value})')})"
+            for value, chance in zip(values, chances, strict=True)
+        ]
+        table["define"]["boost"] = " + ".join(terms)
+    return table
 
 
 def between_scores(model, entries, wanted):

@@ -66,13 +66,13 @@ def when_rare(chain):
     return ChainCensus(chain, nobody(chain), FAR_FUTURE, variables, inputs.calm(chain.model), [])
 
 
-def periodic_growth(chain, period):
-    """A model without crowding is run until every cycle multiplies it by the same factor."""
+def periodic_growth(chain, period, stages):
+    """Stages that feel no crowding are run until every cycle multiplies them by one factor."""
     steps = round(period / chain.step)
     weather = inputs.Weather(chain.model, MOST_CYCLES * period)
     logarithms = []
     for census in itertools.islice(run(chain, weather), 0, MOST_CYCLES * steps, steps):
-        logarithms.append(np.log(sum(numbers.sum() for numbers in census.numbers.values())))
+        logarithms.append(np.log(sum(census.numbers[name].sum() for name in stages)))
         growth = np.diff(logarithms[-4:])
         if len(growth) == 3 and np.ptp(growth) < 1e-6:
             return {"r": growth[-1] / period}

@@ -1,5 +1,6 @@
 """`evolve`: singular strategies, by adaptive dynamics.
 
-Start with `fitness.py`, the growth of a rare mutant among residents at equilibrium. `result.py`
-finds where its gradient is zero, and classifies those points.
+Fitness is the growth of a rare mutant: among residents at equilibrium in `fitness.py`, and along
+the course of residents that never settle in `by_runs.py`. `strategies.py` finds where its gradient
+is zero at equilibria. Start with `result.py`, which chooses between them and classifies the points.
 """

@@ -7,6 +7,7 @@ from typing import Unpack
 from instar.analysis.command import Mesh, Names, command
 from instar.analysis.evolution.result import Evolution
 from instar.analysis.ranges import Ranges, read_ranges
+from instar.analysis.stability.rare_among import course_options
 from instar.analysis.stability.shared import steady_options
 from instar.errors import InputError
 from instar.expressions.trees import find
@@ -24,13 +25,18 @@ def evolve(
     stages: Names | None = None,
     at: float | None = None,
     mesh: Mesh | None = None,
+    average_year: bool = False,
+    seed: int | None = None,
     **reading: Unpack[Reading],
 ) -> Evolution:
-    """Singular strategies, from the growth of rare mutants among residents at equilibrium.
+    """Singular strategies, from the long-run growth of rare mutants among residents.
 
     trait: "b=-35:-15" or {"b": (-35, -15)}; several evolve together.
     stages: the life cycle that evolves, if the trait acts on more than one.
     at, mesh: as for `equilibrium`.
+    average_year: hold the inputs still and the residents at equilibrium. Otherwise mutants follow
+        the residents' own course through any weather, seasons or cycles.
+    seed: of that weather (default 0).
     """
     model = load(model, **reading)
     if not model.variables and not find(all_roots(model), *POPULATION):
@@ -42,5 +48,6 @@ def evolve(
     return Evolution(
         model,
         steady_options(model, at, None, mesh)
+        | course_options(average_year, seed)
         | {"trait": read_ranges(model, trait, "trait"), "stages": stages},
     )

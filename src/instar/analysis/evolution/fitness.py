@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from instar.analysis.stability.invasion import chosen_units
-from instar.arrays import Floats, Mask
+from instar.analysis.stability.rare_among import rare_among
+from instar.arrays import Floats
 from instar.backends import dynamics_of
-from instar.errors import InputError, InstarError, Undefined, listing
-from instar.expressions.trees import walk
+from instar.errors import InstarError, Undefined, Unsettled
+from instar.lifecycle.mutants import Evolving, Mutants
 from instar.model.model import Model
-from instar.numerics.continuation.dynamics import Dynamics
 from instar.numerics.continuation.jacobians import perron
 from instar.numerics.continuation.steady_search import Community
-from instar.numerics.continuation.steady_state import SteadyState
+from instar.numerics.continuation.steady_state import SteadyState, parameter_value
+
+_VANISHED = 1e-6
+"""A resident that shrinks to this share has slid to extinction, and is looked for afresh."""
 
 
 class Landscape:
@@ -26,7 +28,7 @@ class Landscape:
         self,
         model: Model,
         ranges: Mapping[str, tuple[float, float]],
-        stages: Any,
+        who: Evolving,
         at: float | None,
         mesh: Any,
     ) -> None:
@@ -37,14 +39,9 @@ class Landscape:
         self._at = at
         self._mesh = mesh
         system = dynamics_of(self._with((self.low + self.high) / 2), at, mesh)
-        self.units = (
-            _evolving(system, self.keys)
-            if stages is None
-            else chosen_units(system, stages, "stages")
-        )
-        if self.units[len(model.stages) :].any():
-            raise InputError("stages", "a variable cannot evolve", "Write it as a stage.")
-        self._known: dict[tuple[float, ...], SteadyState | str] = {}
+        self.units = np.isin(system.names, who.stages)
+        self._strains = Mutants(model, who, self.keys, 1) if who.is_infection else None
+        self._known: dict[tuple[float, ...], SteadyState | Undefined] = {}
 
     def _with(self, traits: Floats) -> Model:
         return self._model.with_parameters(dict(zip(self.keys, traits.tolist(), strict=True)))
@@ -53,21 +50,25 @@ class Landscape:
         """Its stable equilibrium, or the reason why it has none."""
         if (key := tuple(traits.tolist())) not in self._known:
             self._known[key] = self._settle(traits)
-        if isinstance(found := self._known[key], str):
-            raise Undefined(found)
+        if isinstance(found := self._known[key], Undefined):
+            raise found
         return found
 
-    def _settle(self, traits: Floats) -> SteadyState | str:
+    def _settle(self, traits: Floats) -> SteadyState | Undefined:
         settled = [
             (np.abs((key - traits) / self.width).max(), s)
             for key, s in self._known.items()
-            if not isinstance(s, str)
+            if isinstance(s, SteadyState)
         ]
         if settled:
             nearest = min(settled, key=lambda pair: pair[0])[1]
             try:
                 moved = nearest.moved(dict(zip(self.keys, traits.tolist(), strict=True)))
-                if Community(moved.system).is_real(moved) and moved.growth < 0:
+                before, after = (
+                    own.system.totals(own.state)[self.units].sum() for own in (nearest, moved)
+                )
+                has_vanished = after < _VANISHED * before
+                if not has_vanished and Community(moved.system).is_real(moved) and moved.growth < 0:
                     return moved
             except (Undefined, InstarError):
                 pass
@@ -77,18 +78,27 @@ class Landscape:
             if (s.present & self.units).any()
         ]
         if not found:
-            return "the resident has no equilibrium but extinction"
+            return Undefined("the resident has no equilibrium but extinction")
         stable = [state for state in found if state.growth < 0]
-        return stable[0] if stable else "the resident does not settle: its equilibrium is unstable"
+        return stable[0] if stable else Unsettled("the resident's equilibrium is unstable")
 
     def fitness(self, resident: SteadyState, mutant: Floats) -> float:
         """Per time unit. A resident's twin has 0."""
+        if self._strains:
+            return self._of_strain(self._strains, resident, mutant)
         system = resident.system.moved(self._with(mutant))
         classes = self.units[system.unit_of]
         roots = np.linalg.eigvals(
             system.life_among(resident.system, resident.state)[np.ix_(classes, classes)]
         )
         return float(system.growth(roots[perron(roots)]))
+
+    def _of_strain(self, strains: Mutants, resident: SteadyState, mutant: Floats) -> float:
+        """Its births come from the resident's hosts, so both are in one system."""
+        own = [parameter_value(resident.system.model, key) for key in self.keys]
+        model = strains.model.with_parameters(strains.values(own, [mutant.tolist()]))
+        rare = rare_among(resident, model, strains.groups[0], is_linear=True)
+        return float(rare.system.growth(np.array(rare.linear_growth().root)))
 
     def gradient(self, traits: Floats, finer: int = 0) -> Floats:
         resident = self.refined(traits, finer)
@@ -128,37 +138,3 @@ class Landscape:
             for h in steps
         ]
         return hessian, np.array(changes).T / (2 * share)
-
-
-def _evolving(system: Dynamics, keys: Sequence[str]) -> Mask:
-    """The one life cycle on which the traits act."""
-    lives = system.lives()
-    names = {key.partition("[")[0] for key in keys}
-    reach = {name: set(targets) for name, (targets, _) in lives.items()}
-    for middle in lives:
-        for own in reach.values():
-            own |= reach[middle] if middle in own else set()
-    touched = [
-        name
-        for name, (_, roots) in lives.items()
-        if any(
-            n.op in ("parameter", "array") and n.value in names
-            for n in walk(roots, opaque=("total", "lag"))
-        )
-    ]
-    cycles = {
-        frozenset(other for other in reach[name] if name in reach[other]) for name in touched
-    } - {frozenset()}
-    if not cycles:
-        raise InputError(
-            "trait",
-            "it does not act on the life cycle of any stage",
-            "Choose a parameter in a stage's rates.",
-        )
-    if len(cycles) > 1:
-        raise InputError(
-            "trait",
-            f"it acts on several populations ({listing(touched)})",
-            "Choose the one that evolves with --stages.",
-        )
-    return np.isin(system.names, list(cycles.pop()))

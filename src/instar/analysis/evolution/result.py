@@ -3,34 +3,37 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from instar.analysis.evolution.by_runs import NO_RESIDENT, Gradients, Selection, brackets
 from instar.analysis.evolution.fitness import Landscape
+from instar.analysis.evolution.strategies import Strategy, between, of_several
+from instar.analysis.long_run.growth import withholding
 from instar.analysis.result import Result, Table, columns_to_table, quantity
+from instar.analysis.stability.invasion import chosen_names
+from instar.analysis.stability.rare_among import SEED, has_varying_environment, may_follow_course
 from instar.analysis.stability.shared import held_notices
 from instar.arrays import Floats
-from instar.errors import InputError, InstarError, Notice, Undefined
+from instar.backends import effort_of_runs
+from instar.errors import InputError, InstarError, Notice, Undefined, Unsettled, listing
+from instar.lifecycle.interpret import life_cycle
+from instar.lifecycle.mutants import evolving
+from instar.lifecycle.time_scales import has_weather
 from instar.model.model import Model
 from instar.progress import progress
 from instar.records import Record
 
 _SCAN = 21
 """The values of a single trait at which the selection gradient is taken."""
+_SCAN_OF_SLOW_RUNS = 9
 _SCAN_OF_SEVERAL = 5
-
-
-class _Strategy(NamedTuple):
-    traits: Floats
-    error: Floats
-    hessian: Floats
-    """Of fitness in the mutant's traits, which decides evolutionary stability."""
-    jacobian: Floats
-    """Of the selection gradient, which decides convergence stability."""
+_STARTS_OF_SEVERAL = 2
+_DISTINCT = 3
+"""Strategies that are within this many errors of each other are one."""
 
 
 class Evolution(Result):
@@ -41,48 +44,87 @@ class Evolution(Result):
 
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
         super().__init__([model], options)
-        land = self._land
-        self._notices += held_notices(model, options.get("at"))
-        self._scan = np.linspace(
-            land.low, land.high, _SCAN if len(land.keys) == 1 else _SCAN_OF_SEVERAL
-        )
-        self._slopes = np.full(self._scan.shape, np.nan)
-        reasons: dict[str, list[float]] = {}
-        with (
-            progress("Finding selection gradients", len(self._scan)) as advance,
-            np.errstate(all="ignore"),
-        ):
-            for k, traits in enumerate(self._scan):
-                try:
-                    self._check_twin(traits)
-                    self._slopes[k] = land.gradient(traits)
-                except Undefined as reason:
-                    reasons.setdefault(str(reason), []).append(traits[0])
-                advance(k)
-        if np.isnan(self._slopes).all():
-            raise InputError(
-                "trait",
-                f"over its whole range {' or '.join(reasons)}",
-                "Evolution needs a resident held steady by density dependence. Try another "
-                "range, and see bifurcate.",
-            )
-        for why, values in reasons.items():
-            self._notices.append(
-                Notice(
-                    "no_resident",
-                    f"Left out, at {len(values)} values of {land.keys[0]} from {values[0]:g} to "
-                    f"{values[-1]:g}: {why}.",
-                )
-            )
+        self._keys_of_traits = list(options["trait"])
+        chosen = options["stages"] and chosen_names(model, options["stages"], "stages")
+        if set(chosen or ()) & set(model.variables):
+            raise InputError("stages", "a variable cannot evolve", "Write it as a stage.")
+        self._who = evolving(model, self._keys_of_traits, chosen)
+        self._may_run = may_follow_course(model, options)
+        self._is_varying = self._may_run and has_varying_environment(model)
+        if self._is_varying and has_weather(model):
+            self._seed = options.get("seed", SEED)
+        if not self._is_varying:
+            self._notices += held_notices(model, options.get("at"))
+        if self._who.is_infection and chosen is None:
+            message = f"The trait is taken to be the infection's ({listing(self._who.stages)})."
+            self._notices.append(Notice("infection", f"{message} For the host's, give --stages."))
+        low, high = np.array(list(options["trait"].values())).T
+        self._width = high - low
+        self._scan = np.linspace(low, high, self._scan_size())
+        self._is_run = np.full(len(self._scan), self._is_varying)
+        """By value of the scan: whether the resident never settles."""
         with np.errstate(all="ignore"):
-            self._found = [self._polished(guess) for guess in self._guesses()]
+            self._gradients = self._scanned()
+            self._found = list(self._strategies())
+
+    def _scan_size(self) -> int:
+        if len(self._width) > 1:
+            return _SCAN_OF_SEVERAL
+        is_slow = self._is_varying and effort_of_runs(self._model).is_slow
+        return _SCAN_OF_SLOW_RUNS if is_slow else _SCAN
 
     @cached_property
     def _land(self) -> Landscape:
         options = self._options
         return Landscape(
-            self._model, options["trait"], options["stages"], options.get("at"), options["mesh"]
+            self._model, options["trait"], self._who, options.get("at"), options["mesh"]
         )
+
+    @cached_property
+    def _selection(self) -> Selection:
+        options = self._options
+        return Selection(
+            self._model, options["trait"], self._who, self._seed or SEED, options["mesh"]
+        )
+
+    def _scanned(self) -> Gradients:
+        found = Gradients(np.full(self._scan.shape, np.nan), np.zeros(self._scan.shape))
+        reasons: dict[str, list[float]] = {}
+        with progress("Finding selection gradients", len(self._scan)) as advance:
+            for k in np.flatnonzero(~self._is_run).tolist():
+                try:
+                    self._check_twin(self._scan[k])
+                    found.values[k] = self._land.gradient(self._scan[k])
+                except Undefined as reason:
+                    self._is_run[k] = self._may_run and isinstance(reason, Unsettled)
+                    if not self._is_run[k]:
+                        reasons.setdefault(str(reason), []).append(self._scan[k, 0])
+                advance(k)
+        if self._is_run.any():
+            run = self._scan[self._is_run]
+            found.values[self._is_run], found.errors[self._is_run] = self._selection.gradients(run)
+            if len(lost := self._scan[self._is_run & np.isnan(found.values[:, 0]), 0]):
+                reasons[self._why_lost()] = list(lost)
+            why = "the environment varies" if self._is_varying else "it cycles"
+            message = f"Fitness is averaged along the resident's own course where {why}."
+            self._notices.append(Notice("long_run", message))
+        self._note_left_out(reasons, everywhere=bool(np.isnan(found.values).all()))
+        return found
+
+    def _why_lost(self) -> str:
+        lives = life_cycle(self._model).lives
+        if not self._who.is_infection and any(lives[n].immigrants for n in self._who.stages):
+            return "the resident is kept up by immigration"
+        return NO_RESIDENT
+
+    def _note_left_out(self, reasons: Mapping[str, list[float]], everywhere: bool) -> None:
+        if everywhere:
+            remedy = "Evolution needs a resident that crowding keeps in bounds. Try another range."
+            raise InputError("trait", f"over its whole range {' or '.join(reasons)}", remedy)
+        for why, values in reasons.items():
+            where = f"{self._keys_of_traits[0]} from {values[0]:g} to {values[-1]:g}"
+            message = f"Left out, at {len(values)} values of {where}: {why}."
+            self._notices.append(Notice("no_resident", message))
 
     def _check_twin(self, traits: Floats) -> None:
         if abs(twin := self._land.fitness(self._land.resident(traits), traits)) > 1e-6:
@@ -90,78 +132,61 @@ class Evolution(Result):
                 f"a resident's twin has fitness {twin:.3g}, not 0, so these stages do not renew "
                 "themselves alone"
             )
-            raise InputError(
-                "stages", cause, "Remove immigration, and write births as rates of the parents."
-            )
+            raise InputError("stages", cause, "Remove immigration, or name the whole life cycle.")
 
-    def _guesses(self) -> Iterable[Floats]:
-        """Where the selection gradient is zero on the coarsest mesh."""
-        if np.nanmax(np.abs(self._slopes) * self._land.width) < 1e-9:
+    def _strategies(self) -> Iterator[Strategy]:
+        size = np.nanmax(np.abs(self._gradients.values) * self._width)
+        if size < 1e-9:
             self._notices.append(Notice("neutral", "The trait makes no difference to fitness."))
-            return []
-        return self._sign_changes() if len(self._land.keys) == 1 else self._joint_zeros()
+            return
+        candidates = self._of_one() if len(self._width) == 1 else self._of_several(size)
+        found: list[Strategy] = []
+        for new in filter(None, candidates):
+            gaps = [np.abs(new.traits - old.traits) / (new.error + old.error) for old in found]
+            if all(gap.max() > _DISTINCT for gap in gaps):
+                found.append(new)
+                yield new
 
-    def _sign_changes(self) -> Iterator[Floats]:
-        from scipy.optimize import brentq
+    def _of_one(self) -> Iterator[Strategy | None]:
+        values, slopes = self._scan[:, 0], self._gradients.values[:, 0]
+        for first, last in brackets(self._gradients):
+            low, high, rise = values[first], values[last], slopes[last] - slopes[first]
+            is_run = bool(self._is_run[first : last + 1].any())
+            try:
+                if not is_run:
+                    yield between(self._land, low, high, rise)
+            except Undefined as reason:
+                is_run = self._may_run and isinstance(reason, Unsettled)
+            if is_run:
+                guess = low - slopes[first] * (high - low) / rise
+                found = self._selection.strategy(np.array([guess]))
+                if found is None:
+                    message = (
+                        f"Selection changes sign from {low:g} to {high:g}, but no zero was found."
+                    )
+                    self._notices.append(Notice("search_cut", message))
+                yield found
 
-        def gradient(value: float) -> float:
-            return self._land.gradient(np.array([value]))[0]
-
-        scan = zip(self._scan[:, 0], self._slopes[:, 0], strict=True)
-        for (low, before), (high, after) in itertools.pairwise(scan):
-            if (before > 0) != (after > 0) and np.isfinite(before + after):
-                with contextlib.suppress(Undefined):
-                    root = brentq(gradient, low, high, xtol=1e-7 * self._land.width[0])
-                    if abs(gradient(root)) < 1e-2 * abs(after - before):  # not a jump across 0
-                        yield np.array([root])
-
-    def _joint_zeros(self) -> Iterator[Floats]:
-        """By least squares from several starts, with each trait as a share of its range."""
-        from scipy.optimize import least_squares
-
-        land = self._land
-        size = np.nanmax(np.abs(self._slopes) * land.width)
-
-        def gradient(shares: Floats) -> Floats:
-            return land.gradient(land.low + shares * land.width) * land.width / size
-
-        scanned = np.clip((self._scan - land.low) / land.width, 0.05, 0.95)
-        scattered = np.random.default_rng(0).uniform(0.1, 0.9, (4, len(land.keys)))
-        found: list[Floats] = []
-        for start in (*scanned, *scattered):
-            with contextlib.suppress(Undefined, InstarError):
-                fit = least_squares(gradient, start, bounds=(0, 1), diff_step=1e-4, max_nfev=30)
-                is_new = all(np.abs(fit.x - old).max() > 1e-3 for old in found)
-                if is_new and np.abs(fit.fun).max() < 1e-6:
-                    found.append(fit.x)
-                    yield land.low + fit.x * land.width
-
-    def _polished(self, traits: Floats) -> _Strategy:
-        """By Newton's method, on a finer mesh at each step."""
-        land = self._land
-        hessian, jacobian = land.curvatures(traits, 0)
-        for finer in range(1, 5):
-            shift = -np.linalg.lstsq(
-                jacobian, land.gradient(traits, finer) * land.width, rcond=None
-            )[0]
-            traits = np.clip(traits + np.clip(shift, -0.05, 0.05) * land.width, land.low, land.high)
-            if np.abs(shift).max() < 1e-6:
-                break
-        if finer > 1:
-            hessian, jacobian = land.curvatures(traits, finer - 1)
-        return _Strategy(traits, (np.abs(shift) + 1e-6) * land.width, hessian, jacobian)
+    def _of_several(self, size: float) -> Iterator[Strategy | None]:
+        lasts = np.isfinite(self._gradients.values[:, 0])
+        if (lasts & ~self._is_run).any():
+            yield from of_several(self._land, self._scan, size)
+        steepness = np.abs(self._gradients.values * self._width).max(axis=1)
+        run = np.flatnonzero(lasts & self._is_run)
+        for k in run[np.argsort(steepness[run])][:_STARTS_OF_SEVERAL]:
+            yield self._selection.strategy(self._scan[k])
 
     @quantity
     def traits(self) -> list[str]:
-        return self._land.keys
+        return self._keys_of_traits
 
     @quantity
     def strategies(self) -> list[Record]:
         """Where the selection gradient is zero. `value` is a number, or for several traits an
         object."""
         found = []
-        for traits, _, hessian, jacobian in self._found:
-            doubt = 1e-3 * np.abs(jacobian).max()
+        for traits, _, hessian, jacobian, resident, sampling in self._found:
+            doubt = max(1e-3 * np.abs(jacobian).max(), sampling)
             top, pull = (np.linalg.eigvalsh(m + m.T).max() / 2 for m in (hessian, jacobian))
             stable = None if abs(top) < doubt else bool(top < 0)
             # With several traits, between these two cases it depends on their genetic variances.
@@ -176,7 +201,7 @@ class Evolution(Result):
                     evolutionarily_stable=stable,
                     convergence_stable=attracts,
                     kind=_KINDS.get((stable, attracts), "degenerate"),
-                    resident=self._land.refined(traits, 2).values,
+                    resident=resident,
                 )
             )
         return found
@@ -185,48 +210,64 @@ class Evolution(Result):
         return (
             float(values[0])
             if len(values) == 1
-            else dict(zip(self._land.keys, values.tolist(), strict=True))
+            else dict(zip(self._keys_of_traits, values.tolist(), strict=True))
         )
 
     def _single(self) -> Floats:
-        if len(self._land.keys) > 1:
+        if len(self._keys_of_traits) > 1:
             raise Undefined("it is given for one trait at a time")
         return self._scan[:, 0]
 
     @quantity
     def gradient(self) -> Record:
         """The selection `gradient` by the resident's `value`."""
-        return Record(value=self._single(), gradient=self._slopes[:, 0])
+        return Record(value=self._single(), gradient=self._gradients.values[:, 0])
 
     @quantity
     def invasibility(self) -> Record:
         """`fitness` by mutant (rows) and resident (columns), both at the same `value`s."""
         values = self._single()
-        land = self._land
         table = np.full((len(values),) * 2, np.nan)
-        for column in np.flatnonzero(np.isfinite(self._slopes[:, 0])):
+        lasts = np.isfinite(self._gradients.values[:, 0])
+        for column in np.flatnonzero(lasts & ~self._is_run):
+            resident = self._land.resident(self._scan[column])
             for row, mutant in enumerate(self._scan):
-                with contextlib.suppress(InstarError):
-                    table[row, column] = land.fitness(land.resident(self._scan[column]), mutant)
+                with contextlib.suppress(InstarError, Undefined):
+                    table[row, column] = self._land.fitness(resident, mutant)
+        if (run := lasts & self._is_run).any():
+            with withholding():
+                table[:, run] = self._selection.fitness(self._scan[run], self._scan, rough=True)
         return Record(value=values, fitness=table)
 
     def fitness(self, resident: float | Sequence[float], mutant: float | Sequence[float]) -> float:
-        """The mutant's growth rate per time unit, on a mesh finer than that of `invasibility`."""
+        """The mutant's growth rate per time unit, more accurately than in `invasibility`."""
         own, other = (
-            np.array(traits, dtype=float).reshape(len(self._land.keys))
+            np.array(traits, dtype=float).reshape(len(self._keys_of_traits))
             for traits in (resident, mutant)
         )
         try:
-            return self._land.fitness(self._land.resident(own).refined(1e-6)[0], other)
+            return self._fitness(own, other)
         except Undefined as reason:
             raise InputError("resident", str(reason), "Choose another value.") from None
 
+    def _fitness(self, resident: Floats, mutant: Floats) -> float:
+        try:
+            if not self._is_varying:
+                return self._land.fitness(self._land.resident(resident).refined(1e-6)[0], mutant)
+        except Unsettled:
+            if not self._may_run:
+                raise
+        return float(self._selection.fitness(resident[None], mutant[None], rough=False)[0, 0])
+
     def _errors(self) -> dict[str, Any]:
-        return {"strategies": [self._named(found.error) for found in self._found]}
+        errors: dict[str, Any] = {"strategies": [self._named(own.error) for own in self._found]}
+        if self._is_run.any() and len(self._width) == 1:
+            errors["gradient"] = self._gradients.errors[:, 0]
+        return errors
 
     def _details(self) -> Record:
         """The selection gradient of the first trait, along a scan of all their ranges."""
-        return Record(gradient=self._slopes[:, 0])
+        return Record(gradient=self._gradients.values[:, 0])
 
     def _tables(self) -> dict[str, Table]:
         rows = [
@@ -235,7 +276,7 @@ class Evolution(Result):
         ]
         tables = {
             "Strategies": [
-                ["kind", *self._land.keys, "evolutionarily stable", "convergence stable"],
+                ["kind", *self._keys_of_traits, "evolutionarily stable", "convergence stable"],
                 *rows,
             ]
         }

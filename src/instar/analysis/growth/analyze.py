@@ -14,6 +14,7 @@ from instar.discrete.demography.merge import Merge, merged
 from instar.errors import InputError
 from instar.io.load import load
 from instar.io.options import ModelLike, Reading
+from instar.lifecycle.rarity import rare_in_average_year
 from instar.model import fields
 from instar.model.from_matrices import Counts
 from instar.model.model import Model
@@ -54,6 +55,8 @@ def analyze(
     model: ModelLike,
     *,
     invader: Names,
+    average_year: bool = False,
+    seed: int | None = None,
     at: float | None = None,
     rtol: float | None = None,
     mesh: Mesh | None = None,
@@ -68,6 +71,7 @@ def analyze(
     rtol: float | None = None,
     mesh: Mesh | None = None,
     invader: Names | None = None,
+    average_year: bool = False,
     newborn: str | Counts | None = None,
     target: float | None = None,
     vary: str | None = None,
@@ -84,8 +88,9 @@ def analyze(
     cycle: the period of rates that repeat, for the growth over one period.
     rtol: the relative accuracy wanted, where there is a mesh (default 1e-6).
     mesh: a fixed number of midpoints for an integral projection model, or one for each stage.
-    invader: stages or variables that are rare, while the rest are at their own equilibrium. The
-        result is then an `Invasion`.
+    invader: stages or variables that are rare, while the rest are at their own equilibrium, or
+        on their own course through any weather, seasons or cycles. The result is an `Invasion`.
+    average_year: for an invader, hold the inputs still and the residents at equilibrium.
     newborn: the stage where life starts, or {stage: share}, in place of the model's own births.
     target, vary: find the value of a parameter, of an entry "from->to", or of a factor on all
         "survival" or "reproduction", that gives this lambda.
@@ -105,13 +110,18 @@ def analyze(
             "target", "it goes together with vary", "Give both, as in --target 1 --vary q."
         )
     if invader is not None:
-        from instar.analysis.stability.invasion import Invasion
+        from instar.analysis.stability.invasion_by_runs import invasion_of
+        from instar.analysis.stability.rare_among import course_options
 
         if any(x is not None for x in (cycle, newborn, target, merge or None, uncertainty)):
             raise InputError(
-                "invader", "it goes only with at, rtol and mesh", "Leave the others out."
+                "invader",
+                "it goes only with at, rtol, mesh, average_year and seed",
+                "Leave the others out.",
             )
-        return Invasion(model, options | {"invader": invader})
+        return invasion_of(
+            model, options | {"invader": invader} | course_options(average_year, seed)
+        )
     if not model.stages:
         raise InputError("stages", "the model has only variables", "Use simulate.")
     result = analysis_of(merged(model, merge, at) if merge else model, options)
@@ -137,6 +147,10 @@ def analysis_of(model: Model, options: Mapping[str, Any]) -> Analysis:
         from instar.analysis.growth.periodic import PeriodicAnalysis
 
         return PeriodicAnalysis(model, options)
+    if not rare_in_average_year(model).is_linear:
+        from instar.analysis.growth.proportions import ProportionalAnalysis
+
+        return ProportionalAnalysis(model, options, analysis_of)
     return _ANALYSES[backends.kind_of(model)](model, options)
 
 

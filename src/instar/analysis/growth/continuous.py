@@ -23,7 +23,7 @@ from instar.continuous.renewal.solution import Renewal
 from instar.discrete.demography.structure import slow_tail_notice
 from instar.errors import Notice, Undefined
 from instar.evaluation.evaluate import parameter_leaf, parameter_values
-from instar.lifecycle.rarity import Rare
+from instar.lifecycle.held import Rare
 from instar.model.model import Model
 from instar.numerics.linear.spectrum import require_dense
 from instar.records import Record
@@ -50,6 +50,7 @@ class ContinuousAnalysis(Analysis):
             self._notices += self._decline_notices()
             if not self._finest.network.meshes:
                 self._notices += self._reducibility()
+            self._notices += self._unreached_notices()
         if options.get("target") is not None:
             self.target  # noqa: B018  (a bad name is reported now, not on first use)
 

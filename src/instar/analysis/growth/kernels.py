@@ -19,11 +19,12 @@ from instar.discrete.demography.structure import periodic_notice
 from instar.discrete.kernels.mesh_choice import MeshChoice
 from instar.discrete.kernels.mesh_transitions import MeshLayout, MeshTransitions, eviction_notices
 from instar.discrete.projection.matrix import SteadyRates
-from instar.discrete.projection.transitions import transitions_of
+from instar.discrete.projection.transitions import Transitions, transitions_of
 from instar.discrete.stepping.movement import KernelMovement
 from instar.discrete.stepping.stepper import initial_vector
 from instar.errors import InputError, Notice, Undefined
 from instar.expressions.trees import leaf
+from instar.lifecycle.rarity import rare_in_average_year
 from instar.model.model import Model
 from instar.numerics.linear.spectrum import require_dense
 from instar.numerics.tolerances import TINY
@@ -34,6 +35,10 @@ _COMPARED = """lambda_ r R0 generation_time life_expectancy remaining_life stabl
 """The keys whose error is estimated."""
 _MOST_TO_REFINE = 5000
 """With more classes than this, errors are estimated from a coarser mesh."""
+
+
+def _transitions_when_rare(model: Model) -> Transitions:
+    return transitions_of(rare_in_average_year(model).model)
 
 
 class KernelAnalysis(DiscreteAnalysis):
@@ -51,7 +56,7 @@ class KernelAnalysis(DiscreteAnalysis):
     def _choice(self) -> MeshChoice:
         options = self._options
         return MeshChoice(
-            transitions_of(self._model), options.get("mesh"), options.get("breaks", ())
+            _transitions_when_rare(self._model), options.get("mesh"), options.get("breaks", ())
         )
 
     @cached_property
@@ -69,10 +74,8 @@ class KernelAnalysis(DiscreteAnalysis):
         power = 1.25 if choice.is_smooth else 1
         self._level = 0
         earlier = np.inf
-        point = None
         while True:
             rates = choice.rates(self._level, self._options.get("at"))
-            rates.point = point
             try:
                 vars(self)["_growth"] = growth = kernel_decline.kernel_growth(rates)
             except Undefined:
@@ -81,7 +84,6 @@ class KernelAnalysis(DiscreteAnalysis):
             if change**power <= rtol or not choice.is_affordable(self._level + 1):
                 return rates
             earlier = growth.root
-            point = rates.point
             self._level += 1
 
     @cached_property
@@ -97,7 +99,7 @@ class KernelAnalysis(DiscreteAnalysis):
 
     @cached_property
     def _late_notices(self) -> list[Notice]:
-        found = self._lifetime_notices()
+        found = self._lifetime_notices() + self._unreached_notices()
         if (period := self.imprimitivity or 1) > 1:
             found.append(periodic_notice(period))
         with contextlib.suppress(Undefined):
@@ -291,7 +293,7 @@ class KernelAnalysis(DiscreteAnalysis):
     def _with_parameters(self, changes: Mapping[str, Any]) -> SteadyRates:
         assert self._level is not None
         model = self._model.with_parameters(changes)
-        return self._choice.following(transitions_of(model)).rates(
+        return self._choice.following(_transitions_when_rare(model)).rates(
             self._level, self._options.get("at")
         )
 

@@ -5,21 +5,50 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
 from instar import backends
 from instar.analysis.growth.result import Analysis
 from instar.analysis.growth.target import Adjustable, adjustable_parameter
+from instar.analysis.long_run.growth import RunGrowth
 from instar.analysis.result import quantity
-from instar.errors import Notice, Undefined
+from instar.errors import Notice, Undefined, Unsettled
+from instar.lifecycle import time_scales
+from instar.lifecycle.held import in_average_seasons
+from instar.lifecycle.rarity import rarity
 from instar.model.model import Model
 from instar.records import Record
 
 if TYPE_CHECKING:
     from instar.continuous.periodic import PeriodicRun
     from instar.discrete.demography.periodic import PeriodicProduct
+
+
+class _Averaged:
+    """Growth over many cycles, where no one cycle shows it."""
+
+    is_for_any_start = False
+
+    def __init__(self, model: Model, reason: str) -> None:
+        rare = in_average_seasons(model)
+        pace = time_scales.lifetime(rare)
+        self._growth = RunGrowth(rare, rarity(model).is_linear, seed=0, pace=pace)
+        self._reason = reason
+        self.notices = [Notice("long_run", f"Growth is averaged over many cycles: {reason}.")]
+
+    @property
+    def error(self) -> float:
+        return self._growth.estimate[1]
+
+    def growth_rate(self) -> float:
+        return self._growth.estimate[0]
+
+    def _withhold(self, *_: object) -> NoReturn:
+        raise Undefined(self._reason)
+
+    stable_distribution = classes = phases = _withhold
 
 
 class PeriodicAnalysis(Analysis):
@@ -32,9 +61,11 @@ class PeriodicAnalysis(Analysis):
         self._notices.append(Notice("cycle", message))
         with contextlib.suppress(Undefined):  # but a cycle that does not fit is reported now
             self._notices += self._cycle.notices
+            if self._cycle.is_for_any_start:
+                self._notices += self._unreached_notices()
 
     @cached_property
-    def _outcome(self) -> PeriodicProduct | PeriodicRun | str:
+    def _outcome(self) -> PeriodicProduct | PeriodicRun | _Averaged | str:
         """Or why there is none, which is also costly to find."""
         options = self._options
         start = options.get("at", 0.0)
@@ -43,11 +74,13 @@ class PeriodicAnalysis(Analysis):
                 return backends.periodic_growth(
                     self._model, self._period, start, options.get("rtol"), options.get("mesh")
                 )
+        except Unsettled as reason:
+            return _Averaged(self._model, str(reason))
         except Undefined as reason:
             return str(reason)
 
     @property
-    def _cycle(self) -> PeriodicProduct | PeriodicRun:
+    def _cycle(self) -> PeriodicProduct | PeriodicRun | _Averaged:
         if isinstance(self._outcome, str):
             raise Undefined(self._outcome)
         return self._outcome

@@ -16,7 +16,8 @@ from instar.analysis.result import (
     quantity,
 )
 from instar.arrays import Floats
-from instar.errors import InputError, Undefined, located
+from instar.errors import InputError, Notice, Undefined, listing, located
+from instar.lifecycle import reach
 from instar.model import fields
 from instar.model.from_matrices import counts_by_stage
 from instar.records import Record
@@ -164,6 +165,18 @@ class Analysis(Result):
         """The `mean` and 95% `interval` of the main figures over the draws of uncertain
         parameters."""
         raise Undefined("no uncertainty was given")
+
+    def _unreached_notices(self) -> list[Notice]:
+        """For analyses that do not look at the graph of the classes themselves."""
+        if len(self._model.stages) < 2 or any(own.code == "reducible" for own in self._notices):
+            return []
+        if not (missed := reach.unreached(self._model)):
+            return []
+        message = (
+            f"The life cycle is reducible, and the start never reaches {listing(missed)}. These "
+            "results are for its fastest-growing part, so a run may grow more slowly."
+        )
+        return [Notice("reducible", message)]
 
     def _why_missing(self, usual: str) -> str:
         """The reason for a key that this kind of analysis does not work out."""

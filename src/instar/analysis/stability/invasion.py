@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from instar.analysis.command import Names, split_names
+from instar.analysis.growth.proportions import UNSETTLED, start_notices
 from instar.analysis.result import Result, Table, quantity
+from instar.analysis.stability.rare_among import rare_among
 from instar.analysis.stability.shared import (
     MOST_PARAMETERS,
     elements,
@@ -19,12 +21,13 @@ from instar.analysis.stability.shared import (
     none_found,
     slopes,
 )
-from instar.arrays import Floats, Mask
 from instar.backends import DEFAULT_RTOL, customary_root, dynamics_of
 from instar.errors import InputError, Notice, Undefined, listing, suggest
+from instar.lifecycle.rarity import rarity
 from instar.model.model import Model
 from instar.numerics.continuation.dynamics import Dynamics
 from instar.numerics.continuation.jacobians import perron
+from instar.numerics.continuation.proportions import Growth, RareSystem
 from instar.numerics.continuation.steady_search import Community
 from instar.numerics.continuation.steady_state import SteadyState, parameter_value
 from instar.records import Record
@@ -33,13 +36,12 @@ _NEUTRAL = 1e-9
 """Growth this near 0 is rounding error."""
 
 
-def chosen_units(system: Dynamics, names: Names, place: str) -> Mask:
-    listed = split_names(names)
+def chosen_names(model: Model, names: Names, place: str) -> list[str]:
+    listed, known = split_names(names), [*model.stages, *model.variables]
     for name in listed or [""]:
-        if name not in system.names:
-            remedy = suggest(name, system.names, "names")
-            raise InputError(place, f"there is no stage or variable {name!r}", remedy)
-    return np.isin(system.names, listed)
+        if name not in known:
+            raise InputError(place, f"there is no stage or variable {name!r}", suggest(name, known))
+    return list(dict.fromkeys(listed))
 
 
 class Invasion(Result):
@@ -52,7 +54,8 @@ class Invasion(Result):
         super().__init__([model], options)
         self._rtol = options.get("rtol", DEFAULT_RTOL)
         system = self._system
-        self._named = chosen_units(system, options["invader"], "invader")
+        self._names = chosen_names(model, options["invader"], "invader")
+        self._named = np.isin(system.names, self._names)
         resident = self._resident
         joined = Community(system).closure(resident.present | self._named)
         is_lag = np.arange(len(joined)) >= len(model.stages) + len(model.variables)
@@ -65,9 +68,21 @@ class Invasion(Result):
         if self._best.inner_growth > _NEUTRAL:
             message = (
                 "The residents' equilibrium is unstable, so they will not be found at it. "
-                "Growth among cycling residents differs: use simulate."
+                "Growth along their own course differs."
             )
             self._notices.append(Notice("unstable_resident", message))
+        if not self._rare.is_linear:
+            growth = self._rare.system.growth
+            rates = [own and float(growth(np.array(own.root))) for own in self._outcomes]
+            self._notices += start_notices(rates) if rates[0] is not None else ()
+
+    def _why_not_steady(self) -> str:
+        """If there is reason to follow the residents' course instead."""
+        if self._best.inner_growth > _NEUTRAL:
+            return "their equilibrium is unstable"
+        if not self._rare.is_linear and self._outcomes[0] is None:
+            return UNSETTLED
+        return ""
 
     @cached_property
     def _system(self) -> Dynamics:
@@ -115,16 +130,43 @@ class Invasion(Result):
                 cause = f"its life cycle also has {listing(missed)}"
                 raise InputError("invader", cause, "Name all its stages.")
 
+    def _rare_at(self, state: SteadyState) -> RareSystem:
+        model, is_linear, _ = rarity(state.system.model, self._names)
+        return rare_among(state, model, self._names, is_linear)
+
+    @cached_property
+    def _rare(self) -> RareSystem:
+        return self._rare_at(self._best)
+
+    @cached_property
+    def _outcomes(self) -> list[Growth | None]:
+        return [self._rare.linear_growth()] if self._rare.is_linear else self._rare.outcomes()
+
+    def _solved(self, state: SteadyState) -> tuple[RareSystem, Growth]:
+        """Among residents like the best ones."""
+        growth = self._outcomes[0]
+        if growth is None:
+            raise Undefined(UNSETTLED)
+        if state is self._best:
+            return self._rare, growth
+        rare = self._rare_at(state)
+        if rare.is_linear:
+            return rare, rare.linear_growth()
+        is_alike = len(rare.even) == len(growth.shares)
+        start = growth.shares if is_alike else rare.spread(self._rare.totals(growth.shares))
+        if found := rare.polished(start) or rare.settled(start, []):
+            return rare, found
+        raise Undefined(UNSETTLED)
+
     def _root(self, state: SteadyState) -> float:
-        roots = state.rare_roots(self._units)
-        return float(roots[perron(roots)].real)
+        return self._solved(state)[1].root
 
     def _rate(self, state: SteadyState) -> float:
         return float(state.system.growth(np.array(self._root(state))))
 
     @quantity
     def lambda_(self) -> float:
-        return math.exp(self._rate(self._best) * self._model.step)
+        return math.exp(self._needs("r") * self._model.step)
 
     @quantity
     def r(self) -> float:
@@ -139,12 +181,11 @@ class Invasion(Result):
         stages = [name for name, own in zip(self._model.stages, self._named, strict=False) if own]
         if len(stages) < self._named.sum():
             raise Undefined("a variable's births are not given apart from its deaths")
-        living = state.rare_jacobian(self._units, state.system.without_births(stages))
+        rare, growth = self._solved(state)
+        living = rare.like(rare.system.without_births(stages)).jacobian(growth.shares)
         if state.system.growth(np.linalg.eigvals(living)).max() > -1e-10:
             raise Undefined("some invaders never die")
-        roots = np.linalg.eigvals(
-            np.linalg.solve(-living, state.rare_jacobian(self._units) - living)
-        )
+        roots = np.linalg.eigvals(np.linalg.solve(-living, rare.jacobian(growth.shares) - living))
         return max(float(roots[perron(roots)].real), 0.0)
 
     @quantity
@@ -156,12 +197,9 @@ class Invasion(Result):
 
     @quantity
     def stable_distribution(self) -> dict[str, float]:
-        system = self._best.system
-        roots, shapes = np.linalg.eig(self._best.rare_jacobian(self._units))
-        members = system.members[self._units[system.unit_of]]
-        totals: Floats = (shapes[:, perron(roots)].real @ members)[self._named]
-        names = np.array(system.names)[self._named].tolist()
-        return dict(zip(names, (totals / totals.sum()).tolist(), strict=True))
+        rare, growth = self._solved(self._best)
+        totals = dict(zip(rare.system.names, rare.totals(growth.shares).tolist(), strict=True))
+        return {name: share for name, share in totals.items() if name in self._names}
 
     @quantity
     def resident(self) -> dict[str, float]:
@@ -173,8 +211,11 @@ class Invasion(Result):
         """Of lambda in discrete time and of r in continuous time, with the residents responding."""
         return {
             key: self._attempt(f"parameters.{key}", functools.partial(self._slope, key))
-            for key in elements(self._model)[:MOST_PARAMETERS]
+            for key in self._parameter_keys()[:MOST_PARAMETERS]
         }
+
+    def _parameter_keys(self) -> list[str]:
+        return elements(self._model)
 
     def _slope(self, key: str) -> Record:
         slope = float(slopes(self._model, lambda change: self._root(self._best.moved(change)), key))
@@ -185,11 +226,15 @@ class Invasion(Result):
         )
 
     def _errors(self) -> dict[str, Any]:
-        measures = {"r": self._rate} | ({} if self.R0 is None else {"R0": self._offspring})
+        measures = {"r": self._rate, "R0": self._offspring}
         return {
             key: abs(f(self._best) - f(self._previous)) + 1e-8 * abs(f(self._best))
             for key, f in measures.items()
+            if getattr(self, key) is not None
         }
+
+    def _details(self) -> Record:
+        return Record(invader=self._names)
 
     def _tables(self) -> dict[str, Table]:
         return {

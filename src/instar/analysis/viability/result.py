@@ -11,7 +11,7 @@ from instar.analysis import uncertainty as uncertain
 from instar.analysis.result import Result, Table, columns_to_table, labelled_matrix, quantity
 from instar.analysis.simulation.ensemble import LEVELS
 from instar.analysis.viability.risk import Risk
-from instar.analysis.viability.stochastic_growth import SimulatedGrowth, stochastic_growth
+from instar.analysis.viability.stochastic_growth import StochasticGrowth, stochastic_growth
 from instar.arrays import Floats
 from instar.backends import is_split
 from instar.errors import Notice, Undefined, located
@@ -64,8 +64,8 @@ class Viability(Result):
         return Notice(notice.code, f"Scenario {name}: {notice.message}")
 
     @cached_property
-    def _growth(self) -> SimulatedGrowth:
-        return stochastic_growth(self._model, self._options)
+    def _growth(self) -> StochasticGrowth:
+        return stochastic_growth(self._model, self._options["seed"])
 
     @quantity
     def extinction_probability(self) -> float:
@@ -127,6 +127,7 @@ class Viability(Result):
 
     @quantity
     def stochastic_growth_standard_error(self) -> float:
+        """From sampling, from what is left of the start, and from any mesh or time step."""
         return self._growth.estimate[1]
 
     @quantity
@@ -137,13 +138,12 @@ class Viability(Result):
 
     @quantity
     def stochastic_sensitivities(self) -> Record:
-        """The `sensitivity` and `elasticity` of log growth per step to the entries, over
-        `classes`."""
+        """The `sensitivity` and `elasticity` of that rate to the entries, over `classes`."""
         return self._growth.surfaces()
 
     @quantity
     def parameters(self) -> dict[str, Record | None]:
-        """The `sensitivity` of log growth per step to each parameter, and its `elasticity`."""
+        """The `sensitivity` of that rate to each parameter, with its `error` and `elasticity`."""
         return {
             n: self._attempt(f"parameters.{n}", functools.partial(self._slope, n))
             for n in self._model.parameters

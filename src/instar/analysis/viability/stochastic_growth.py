@@ -1,142 +1,183 @@
-"""The long-run growth of a rare population in a varying environment."""
+"""The long-run growth of a rare population in a varying environment, by the method that fits."""
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from instar import backends
 from instar.analysis.growth.analyze import analysis_of
-from instar.analysis.simulation.ensemble import Ensemble
+from instar.analysis.growth.result import Analysis
+from instar.analysis.long_run.growth import RunGrowth, fastest, withholding
+from instar.analysis.long_run.runs import Variant, lengthened, schedule_for, slope_by
 from instar.backends import Kind
-from instar.discrete.stochastic.matrix_products import NOBODY_LEFT, MatrixProducts
-from instar.environment import inputs
-from instar.errors import InputError, Undefined
+from instar.errors import InstarError, Undefined
+from instar.expressions.trees import find
+from instar.expressions.vocabulary import CHANGING
+from instar.lifecycle import reach, time_scales
 from instar.lifecycle.interpret import life_cycle
-from instar.lifecycle.rarity import is_linear, when_rare
-from instar.model.environment import is_random
+from instar.lifecycle.rarity import deciding_rates, rarity
 from instar.model.model import Model
-from instar.numerics.runs import Watch
-from instar.numerics.tolerances import HUGE, TINY
+from instar.numerics.log_growth import LogGrowth, Measured, Schedule
 from instar.records import Record
 
-_RUNS = 64
-_RTOL = 1e-3
-"""Far below the sampling error."""
-_GENERATIONS = 20
-"""The least length of a run, of which the first quarter is left out."""
-_MOST_LOG_GROWTH = 300
-"""No run is lengthened to where its numbers would leave the range of floats."""
+if TYPE_CHECKING:
+    from instar.discrete.stochastic.matrix_products import MatrixProducts
+
 _ROUGH = 1e-2
-_NUDGE = 0.01
-"""The relative change in a parameter, for its sensitivity."""
+_MOST_MIXING = 20
+"""In generations. A structure that converges more slowly is nearly periodic, and harmless."""
 
 
-def stochastic_growth(model: Model, options: Mapping[str, Any]) -> SimulatedGrowth:
-    has_immigrants = any(life.immigrants for life in life_cycle(model).lives.values())
-    rare = model if is_linear(model) and not has_immigrants else when_rare(model)
-    return _METHODS[backends.kind_of(model)](rare, options)
+class StochasticGrowth(Protocol):
+    """Rates, and their derivatives, are per time unit."""
 
-
-class SimulatedGrowth:
-    """For any model: the slope of log numbers over the later three quarters of some runs."""
-
-    def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
-        self.model = model
-        self._options = options
-
-    @cached_property
-    def _length(self) -> float:
-        """Of each run: `until`, but long enough for the start to be forgotten."""
-        until = self._options["until"]
-        try:
-            steady = analysis_of(self.model, {"at": 0.0, "rtol": _ROUGH})
-            times = steady.generation_time
-            generation = (times and times["parent_age"]) or steady.life_expectancy
-        except (InputError, Undefined):
-            return until
-        spacings = [inputs.spacing(self.model, name) for name in self.model.inputs]
-        needed = _GENERATIONS * max(generation or 0, *spacings, 0)
-        return max(until, min(needed, _MOST_LOG_GROWTH / (abs(steady.r or 0) + TINY)))
-
-    @cached_property
+    @property
     def estimate(self) -> tuple[float, float]:
-        """Per time unit, with its standard error."""
-        model = self.model
-        quarter = self._length / 4
-        if step := backends.census_step(model):
-            quarter = max(round(quarter / step), 1) * step
-        options = {
-            "until": 4 * quarter,
-            "every": quarter,
-            "individuals": False,
-            "replicates": _RUNS if any(map(is_random, model.inputs.values())) else 2,
-            "seed": self._options["seed"],
-            "rtol": _RTOL,
-        }
-        everyone = np.ones(len(model.stages), dtype=bool)
-        watch = Watch(everyone, threshold=0.0, ceiling=HUGE, series=False)
-        try:
-            kept = Ensemble(model, options, watch).kept
-        except InputError as error:
-            raise Undefined(f"at vanishing density, {error.place}: {error.cause}") from None
-        assert kept is not None
-        slopes = np.log(kept[4, 0] / kept[1, 0]) / (3 * quarter)
-        if not np.isfinite(slopes).all():
-            raise Undefined(NOBODY_LEFT)
-        return float(slopes.mean()), float(slopes.std(ddof=1) / math.sqrt(len(slopes)))
+        """With its error."""
+
+    def by_parameter(self, name: str) -> Record: ...
+
+    def small_noise(self) -> float: ...
+
+    def surfaces(self) -> Record: ...
+
+
+def stochastic_growth(model: Model, seed: int) -> StochasticGrowth:
+    with withholding():
+        rare, is_linear, _ = rarity(model)
+        if not is_linear:
+            return RunGrowth(rare, False, seed, time_scales.lifetime(rare))
+        return _LINEAR[backends.kind_of(model)](rare, seed)
+
+
+def _of_matrix(rare: Model, seed: int) -> StochasticGrowth:
+    return _MatrixGrowth(rare, seed, _pace(rare))
+
+
+def _of_any(rare: Model, seed: int) -> StochasticGrowth:
+    if _is_steady(rare):
+        return _SteadyGrowth(analysis_of(rare, {}), rare.step)
+    return RunGrowth(rare, True, seed, _pace(rare))
+
+
+_LINEAR = {Kind.MATRIX: _of_matrix, Kind.KERNEL: _of_any, Kind.CONTINUOUS: _of_any}
+
+
+def _pace(rare: Model) -> float:
+    """A generation, or longer if the structure is slow to converge."""
+    pace = time_scales.lifetime(rare)
+    with contextlib.suppress(InstarError, Undefined):
+        steady = analysis_of(rare, {"at": 0.0, "rtol": _ROUGH})
+        pace = max(pace, steady._needs("generation_time")["parent_age"] or 0)
+        if (steady.damping_ratio or 1) > 1:
+            mixing = rare.step / math.log(steady.damping_ratio or math.inf)
+            pace = max(pace, min(mixing, _MOST_MIXING * pace))
+    return pace
+
+
+def _is_steady(rare: Model) -> bool:
+    """Whether nothing changes, and the start reaches every stage."""
+    if find(deciding_rates(life_cycle(rare)), *CHANGING):
+        return False
+    return not reach.unreached(rare)
+
+
+class _SteadyGrowth:
+    """In an unchanging environment it is r."""
+
+    def __init__(self, analysis: Analysis, step: float) -> None:
+        self._analysis = analysis
+        self._step = step
+
+    @property
+    def estimate(self) -> tuple[float, float]:
+        return self._analysis._needs("r"), self._analysis.error.get("r", 0.0)
+
+    @property
+    def _to_rate(self) -> float:
+        """From a derivative of lambda, where `analyze` gives that, to one of r."""
+        if not backends.is_discrete(self._analysis._model):
+            return 1.0
+        return 1 / (self._analysis._needs("lambda_") * self._step)
 
     def by_parameter(self, name: str) -> Record:
-        """By differences on the same weather."""
-        value = self.model.parameters[name]
-        if isinstance(value, tuple):
-            raise Undefined("it is only worked out for single numbers")
-        self.estimate  # noqa: B018  (undefined if there is no rate, and sets the length of a run)
-        step = _NUDGE * (abs(value) or 1e-2)
-        try:
-            below, above = (self._with(name, value + d).estimate[0] for d in (-step, step))
-        except InputError:
-            raise Undefined("the model is not valid at nearby values") from None
-        slope = (above - below) / (2 * step) * self.model.step
-        return Record(sensitivity=slope, elasticity=slope * value)
-
-    def _with(self, name: str, value: float) -> SimulatedGrowth:
-        other = type(self)(self.model.with_parameters({name: value}), self._options)
-        if "_length" in vars(self):  # the same weather needs runs of the same length
-            other._length = self._length
-        return other
+        analysis = self._analysis
+        found = analysis._needs("parameters")[name]
+        if found.sensitivity is None:
+            raise Undefined(analysis._reasons[f"parameters.{name}.sensitivity"])
+        slope = found.sensitivity * self._to_rate
+        errors = analysis.error.get("parameters", {}).get(name, {})
+        error = np.max(errors.get("sensitivity", 0.0)) * self._to_rate
+        return Record(sensitivity=slope, elasticity=slope * found["value"], error=float(error))
 
     def small_noise(self) -> float:
         raise Undefined("it is worked out for matrices")
 
     def surfaces(self) -> Record:
-        raise Undefined("they are worked out for matrices; see parameters")
+        needs = self._analysis._needs
+        slopes = needs("sensitivity") * self._to_rate
+        return Record(
+            classes=needs("classes"), sensitivity=slopes, elasticity=slopes * needs("matrix")
+        )
 
 
-class MatrixGrowth(SimulatedGrowth):
-    """For matrices: from their products."""
+class _MatrixGrowth:
+    """From products of matrices, whose parts are known class by class."""
 
-    def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
-        super().__init__(model, options)
-        self._products = MatrixProducts(model, options["seed"])
+    def __init__(self, rare: Model, seed: int, pace: float) -> None:
+        self._model = rare
+        self._seed = seed
+        self._pace = pace
+
+    def _products(self, model: Model, schedule: Schedule) -> MatrixProducts:
+        from instar.discrete.stochastic.matrix_products import MatrixProducts
+
+        return MatrixProducts(model, schedule, self._seed)
 
     @cached_property
+    def _found(self) -> tuple[MatrixProducts, int, LogGrowth]:
+        """The products, the fastest part, and its growth."""
+        model = self._model
+        latest: list[MatrixProducts] = []
+
+        def measure(schedule: Schedule) -> Measured:
+            latest[:] = [self._products(model, schedule)]
+            return Measured(latest[0].growth, {})
+
+        with withholding():
+            _, found = lengthened(
+                model,
+                schedule_for(model, self._pace),
+                measure,
+                lambda found: fastest(found.growth)[1],
+                self._pace,
+            )
+        return latest[0], *fastest(found.growth)
+
+    @property
     def estimate(self) -> tuple[float, float]:
-        return self._products.estimate
+        _, _, growth = self._found
+        return float(growth.rate), float(growth.error)
+
+    def by_parameter(self, name: str) -> Record:
+        products, _, _ = self._found
+
+        def growth(variants: list[Variant]) -> LogGrowth:
+            models = map(self._model.with_parameters, variants)
+            found = [fastest(self._products(own, products.schedule).growth)[1] for own in models]
+            return LogGrowth(np.stack([own.by_quarter for own in found], axis=1))
+
+        return slope_by(self._model, name, growth)
 
     def small_noise(self) -> float:
-        return self._products.small_noise()
+        products, part, _ = self._found
+        return products.small_noise(part)
 
     def surfaces(self) -> Record:
-        return self._products.surfaces()
-
-
-_METHODS = {
-    Kind.MATRIX: MatrixGrowth,
-    Kind.KERNEL: SimulatedGrowth,
-    Kind.CONTINUOUS: SimulatedGrowth,
-}
+        products, part, _ = self._found
+        return products.surfaces(part)

@@ -23,6 +23,7 @@ from instar.evaluation.evaluate import evaluate
 from instar.evaluation.operations import Value
 from instar.evaluation.thresholds import CONDITIONS, may_peak
 from instar.expressions.trees import ZERO, Expr, find
+from instar.lifecycle.categories import in_average_year
 from instar.lifecycle.fates import Fate, Life, LifeCycle
 from instar.lifecycle.interpret import all_roots, life_cycle
 from instar.lifecycle.steady import held_values
@@ -49,23 +50,29 @@ class ContinuousDynamics(Dynamics):
     is taken from it."""
 
     def __init__(
-        self, model: Model, at: float | None, level: int = 0, like: ContinuousDynamics | None = None
+        self,
+        model: Model,
+        at: float | None,
+        level: int = 0,
+        like: ContinuousDynamics | None = None,
+        keeps_mesh: bool = False,
     ) -> None:
         check_constant_rates(model)
-        self.model = model
+        self.model = model = in_average_year(model)
         self._at = at
         self._level = level
         cycle = life_cycle(model)
         most_traits = max((len(life.traits) for life in cycle.lives.values()), default=0)
         self._orders = _ORDERS_WITH_TWO_TRAITS if most_traits > 1 else _ORDERS
-        self._equations: Equations = self._discretised(cycle, like)
-        lags = [f"lag {k + 1}" for k in range(len(self._equations.lags))]
+        self._equations: Equations = self._discretised(cycle, like, keeps_mesh)
+        self.lags = list(self._equations.lags)
+        lags = [f"lag {k + 1}" for k in range(len(self.lags))]
         self.names = [*model.stages, *model.variables, *lags]
         shapes = list(self._equations.shapes.values())
         self.even = np.concatenate(shapes)
         self.unit_of = np.repeat(np.arange(len(shapes)), [len(shape) for shape in shapes])
         self.has_mesh = bool(lags) or most_traits > 0
-        if level == 0:
+        if level == 0 and not keeps_mesh:
             check_size(len(self.even))
         if like is None:
             self._check_fixed_rates()
@@ -83,22 +90,25 @@ class ContinuousDynamics(Dynamics):
             value = np.minimum(value, HUGE)  # a rate that rises with age may overflow in the tail
         refuse_broken([limit], [value], when)
 
-    def _discretised(self, cycle: LifeCycle, like: ContinuousDynamics | None) -> Equations:
+    def _discretised(
+        self, cycle: LifeCycle, like: ContinuousDynamics | None, keeps_mesh: bool
+    ) -> Equations:
         known = held_values(self.model, self._at)
         roots = _all_rates(cycle)
         lags = {
             node: max(float(evaluate(node.args[1], known)), SHORTEST) for node in find(roots, "lag")
         }
         memory = elements((0.0, 1.0), _ORDERS[self._level])
-        if like and self._has_elements_of(like):
+        if like and not keeps_mesh and self._has_elements_of(like):
             equations = Equations(cycle, like._equations.stages, lags, memory, known)
             equations.landings = like._equations.landings
             return equations
         earlier = like._equations.stages if like else {}
-        stages = {
-            name: StageElements(life, roots, known, self._orders[self._level], earlier.get(name))
-            for name, life in cycle.lives.items()
-        }
+        stages = dict(earlier) if keeps_mesh else {}
+        for name, life in cycle.lives.items():
+            if name not in stages:
+                order = self._orders[self._level]
+                stages[name] = StageElements(life, roots, known, order, earlier.get(name))
         return Equations(cycle, stages, lags, memory, known)
 
     def _has_elements_of(self, other: ContinuousDynamics) -> bool:
@@ -146,6 +156,9 @@ class ContinuousDynamics(Dynamics):
             raise ComputationError("parameters", cause, "Split the range there.")
         return other
 
+    def on_same_mesh(self, model: Model) -> Self:
+        return type(self)(model, self._at, self._level, like=self, keeps_mesh=True)
+
     def finer(self, state: Floats) -> tuple[Self, Floats] | None:
         if not self.has_mesh or self._level + 1 == len(self._orders):
             return None
@@ -187,12 +200,6 @@ class ContinuousDynamics(Dynamics):
             surroundings = Rates(resident._equations, state[None])
             changes = Rates(self._equations, states, surroundings).change()
         return (changes[:-1] - changes[-1]).T
-
-    def lives(self) -> dict[str, tuple[list[str], list[Expr]]]:
-        return {
-            name: ([route.target for route in life.routes], [*life.rates(), *_ends(life)])
-            for name, life in self._equations.lives.items()
-        }
 
 
 def _all_rates(cycle: LifeCycle) -> list[Expr]:

@@ -11,7 +11,12 @@ import numpy as np
 from instar import limits
 from instar.arrays import Floats
 from instar.discrete.projection.matrix import SteadyRates
-from instar.errors import InputError, Undefined
+from instar.discrete.stepping.variables import with_own_dynamics
+from instar.environment import inputs
+from instar.errors import InputError, Undefined, Unsettled
+from instar.expressions.trees import TIME, Expr, call, find, leaf, number, substitute
+from instar.lifecycle.interpret import life_cycle, reinterpreted
+from instar.lifecycle.rarity import deciding_rates
 from instar.model.entries import Entries
 from instar.model.model import Model
 from instar.numerics.linear.krylov import Leading
@@ -19,11 +24,14 @@ from instar.numerics.linear.spectrum import NO_LOOP, Spectrum, require_dense
 from instar.records import Record
 
 MOST_PHASES = 5_000
+_STEPS_TO_SETTLE = (200, 2_000, 20_000)
+_REPEATS = 1e-10
 
 
 class PeriodicProduct:
     """The matrices of one cycle that begins at `start`. `rates_at` gives those of any time."""
 
+    is_for_any_start = True
     error = None
     """No time step is chosen, so there is no error to estimate."""
 
@@ -39,7 +47,11 @@ class PeriodicProduct:
         self._phases = [rates_at(time) for time in self._times]
         self._layout = self._phases[0].layout
         self._check_period(rates_at)
-        self.notices = [notice for notice in self._phases[0].notices if notice.code != "fixed_time"]
+        self.notices = [
+            notice
+            for notice in self._phases[0].notices
+            if notice.code not in ("fixed_time", "variables_fixed")
+        ]
 
     def _check_period(self, rates_at: Callable[[float], SteadyRates]) -> None:
         count = len(self._phases)
@@ -132,3 +144,26 @@ class PeriodicProduct:
                 )
             )
         return found
+
+
+def with_variables_in_season(rare: Model, period: float) -> Model:
+    """Each variable is replaced by its values through the cycle on which it settles."""
+    cycle, count = life_cycle(rare), round(period / rare.step)
+    if not find(deciding_rates(cycle), "variable") or not 0 < count <= MOST_PHASES:
+        return rare
+    names = [leaf("variable", name) for name in cycle.variables]
+    for steps in _STEPS_TO_SETTLE:
+        times = np.arange(count * max(steps // count, 3))[:, None] * rare.step
+        read = find(cycle.variables.values(), "input")
+        outside = {node: inputs.course(rare, node.value, times) for node in read}
+        courses = with_own_dynamics(rare, [], outside | {TIME: times})
+        values = np.array([courses[name].reshape(-1, count) for name in names])
+        late = values[:, values.shape[1] // 2 :]
+        if np.all(np.ptp(late, axis=1) <= _REPEATS * np.abs(values).max(axis=(1, 2))[:, None]):
+            break
+    else:
+        raise Unsettled("the variables do not repeat with the cycle")
+    phase = call("mod", call("round", TIME / rare.step), count)
+    tables = [call("index", Expr("list", map(number, own)), phase) for own in values[:, -1]]
+    seasonal = dict(zip(names, tables, strict=True))
+    return reinterpreted(rare, cycle.rewritten(lambda root: substitute(root, seasonal)))

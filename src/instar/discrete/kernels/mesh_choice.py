@@ -12,16 +12,18 @@ from instar.discrete.kernels import quadrature
 from instar.discrete.kernels.mesh_transitions import Meshes, MeshTransitions, arrival_law, is_pdf
 from instar.discrete.projection.matrix import SteadyRates
 from instar.discrete.projection.transitions import Transitions, transitions_of
+from instar.environment import inputs
 from instar.environment.laws import Points
 from instar.errors import InputError, located
 from instar.evaluation.derivative import CORNERS
 from instar.evaluation.evaluate import Known, Program
 from instar.evaluation.operations import Value
 from instar.evaluation.thresholds import CONDITIONS, jumps, may_peak, thresholds
-from instar.expressions.trees import Expr, find, leaf
+from instar.expressions.trees import ZERO, Expr, find, leaf
 from instar.lifecycle import steady
-from instar.lifecycle.interpret import all_roots, has_state
-from instar.model import fields, rules
+from instar.lifecycle.interpret import all_roots, has_state, life_cycle
+from instar.lifecycle.rarity import rare_in_average_year
+from instar.model import fields
 from instar.model.model import Model, scope_of
 
 _PROBES = np.linspace(0, 1, 13)
@@ -225,7 +227,8 @@ def steady_rates(
     """For any discrete model, on a mesh of this level if it needs one."""
     if not has_state(model):
         return SteadyRates(model, at)
-    return MeshChoice(transitions_of(model), mesh).rates(0 if mesh else level, at)
+    transitions = transitions_of(rare_in_average_year(model).model)
+    return MeshChoice(transitions, mesh).rates(0 if mesh else level, at)
 
 
 def _refuse_landing(
@@ -260,13 +263,20 @@ def _jumping(model: Model) -> list[Expr]:
     return [root for root in all_roots(model) if find([root], *CORNERS) or may_peak([root])]
 
 
+def shaping_parameters(model: Model) -> list[str]:
+    """Those that can move the classes, or where arrivals land."""
+    return scope_of(model).remember(_shaping_parameters, model)[0]
+
+
 def _shaping_parameters(model: Model) -> tuple[list[str], dict[Any, Any]]:
     """Those that can move a mesh, and a place to keep the axes for their latest values."""
-    scope = scope_of(model)
-    roots = [
-        scope.bind(use.expression, use.stage)
-        for use in rules.uses(scope)
-        if use.may_draw or use.constant
-    ]
-    read = find([*roots, *_jumping(model)], "parameter", "array")
+    roots = []
+    for life in life_cycle(model).lives.values():
+        outcomes = [outcome for fate in life.fates for outcome in fate.outcomes]
+        outcomes += [*life.immigrants, *life.founders]
+        roots += [life.duration or ZERO, *(value for own in outcomes for value in own.arrival)]
+    roots += [inputs.mean(model, node.value) for node in find(roots, "input")]
+    roots += [scope_of(model).bind(own.initial) for own in model.variables.values()]
+    jumping = [root for root in _jumping(model) if find([root], "trait")]
+    read = find([*roots, *jumping], "parameter", "array")
     return sorted({node.value for node in read}), {}

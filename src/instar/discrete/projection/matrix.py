@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from instar.arrays import Floats
 from instar.discrete.projection.layout import Layout
 from instar.discrete.projection.transitions import Transitions, transitions_of
 from instar.discrete.projection.validity import check_limits, check_survival
@@ -19,9 +18,9 @@ from instar.errors import Notice, Undefined
 from instar.evaluation.evaluate import Known, Program
 from instar.evaluation.operations import Value
 from instar.expressions.distributions import arrival_parts
-from instar.expressions.trees import TIME, ZERO, Expr, find, substitute
-from instar.expressions.vocabulary import POPULATION
-from instar.lifecycle import steady
+from instar.expressions.trees import TIME, Expr
+from instar.lifecycle import rarity, steady
+from instar.lifecycle.rarity import rare_in_average_year
 from instar.model.model import Model, scope_of
 from instar.model.scope import is_constant
 
@@ -65,26 +64,21 @@ class Projection:
 
 
 class SteadyRates:
-    """A discrete model's rates, held still. `known` gives every leaf of `rates` its value."""
+    """A discrete model's rates when it is rare and its environment is held still. Any `transitions`
+    are those of `rare_in_average_year`, on a mesh."""
 
     def __init__(
         self, model: Model, at: float | None = None, transitions: Transitions | None = None
     ) -> None:
-        self.model = model
+        self._rarity = rare_in_average_year(model)
+        self.model = model = self._rarity.model
         self.at = at
         self.transitions = transitions = transitions or transitions_of(model)
         self.layout = transitions.layout
-        self.point: tuple[float, float] | None = None
-        """The same rates on another mesh may be given this, to save finding it again."""
         self._memory = scope_of(model).remember(_memory, model).setdefault(at is None, {})
-        arrivals = [part for term in transitions.terms for part in arrival_parts(term.arrival)]
-        self._written = (*transitions.rates, *arrivals)
-        if (self._written, at) not in self._memory:
-            is_crowded = bool(find(self._written, *POPULATION))
-            notices = steady.low_density_assumptions(model, self._written, at)
-            self._memory[self._written, at] = is_crowded, notices
-        self._crowded, notices = self._memory[self._written, at]
-        self.notices: list[Notice] = list(notices)
+        if at not in self._memory:
+            self._memory[at] = rarity.assumptions(model, at)
+        self.notices: list[Notice] = list(self._memory[at])
 
     @property
     def is_mesh(self) -> bool:
@@ -99,49 +93,23 @@ class SteadyRates:
     def evaluate(self, roots: Sequence[Expr], extra: Known | None) -> list[Value]:
         return self.values(self.held(roots), extra)
 
-    def _given(self, program: Program, time: float, density: float, mix: int) -> Known:
-        given: dict[Expr, Value] = {}
-        if not program.needs:
-            return given
-        # With a `mix` of 1 the classes differ, in proportions that no model would single out.
-        vector = density * (1 + mix * np.sqrt(np.arange(self.layout.size)))
-        for node in program.needs:
-            if node in (TIME, steady.MIX):
-                given[node] = np.float64(time if node is TIME else mix)
-            elif node.op in ("entries", "deaths"):
-                given[node] = np.float64(density * (1 + mix / 3))
-            else:
-                given[node] = self.layout.population_value(node, vector)
-        return given
-
     @cached_property
-    def _point(self) -> tuple[float, float]:
-        """The time and the density at which the rates are taken."""
-        if self.point is not None:
-            return self.point
-        roots = self.held(self._written)
-        program = Program(roots, self.transitions.fixed)
-
-        def sample(time: float, density: float, mix: int) -> Floats:
-            values = program(self._given(program, time, density, mix))
-            return np.concatenate([np.ravel(value) for value in values])
-
-        self.point = steady.limit_point(roots, sample, self.at, self._crowded)
-        return self.point
+    def _time(self) -> dict[Expr, Value]:
+        if not self._rarity.is_linear:
+            raise Undefined(f"{rarity.PROPORTIONS}, so there is no one matrix; use analyze")
+        terms = self.transitions.terms
+        arrivals = [part for term in terms for part in arrival_parts(term.arrival)]
+        roots = self.held([*self.transitions.rates, *arrivals])
+        return {TIME: np.float64(steady.time_of(roots, self.transitions.fixed, self.at))}
 
     @cached_property
     def rates(self) -> list[Expr]:
-        """The rate of each term. At zero density every total is replaced by 0."""
-        rates = self.held(self.transitions.rates)
-        if self.is_mesh:
-            return rates
-        empty = dict.fromkeys(find(rates, "total"), ZERO) if self._point[1] == 0 else {}
-        return [substitute(rate, empty) for rate in rates] if empty else rates
+        """The rate of each term."""
+        return self.held(self.transitions.rates)
 
     def values(self, held: Sequence[Expr], changes: Known | None = None) -> list[Value]:
         """Evaluate held expressions, perhaps with other parameter values."""
-        program = Program(held, {**self.transitions.fixed, **(changes or {})})
-        return program(self._given(program, *self._point, 0))
+        return Program(held, {**self.transitions.fixed, **(changes or {})})(self._time)
 
     @cached_property
     def projection(self) -> Projection:
@@ -152,6 +120,7 @@ class SteadyRates:
             limits += [own for own in transitions.immigration_limits if is_constant(own.value)]
             count = len(limits)
             values = self.values([*self.held([limit.value for limit in limits]), *self.rates])
+            rarity.require_limit(self.rates, values[count:])
             self.notices += check_limits(self.layout, limits, values[:count])
             parts = transitions.parts(
                 [np.maximum(rate, 0) for rate in values[count:]], self.evaluate

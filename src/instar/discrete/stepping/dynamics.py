@@ -10,7 +10,8 @@ import numpy as np
 
 from instar.arrays import Floats
 from instar.discrete.kernels.mesh_choice import MeshChoice
-from instar.discrete.kernels.mesh_transitions import MeshTransitions, constant_evaluator
+from instar.discrete.kernels.mesh_transitions import MeshLayout, MeshTransitions, constant_evaluator
+from instar.discrete.projection.layout import Layout
 from instar.discrete.projection.transitions import Term, Transitions, transitions_of
 from instar.discrete.stepping.stepper import Step, Stepper, initial_vector
 from instar.errors import ComputationError, InputError, Notice, Undefined
@@ -18,6 +19,7 @@ from instar.evaluation.evaluate import Program
 from instar.evaluation.operations import Value
 from instar.expressions.distributions import arrival_parts
 from instar.expressions.trees import TIME, ZERO, Expr, find, leaf
+from instar.lifecycle.categories import in_average_year
 from instar.lifecycle.fates import Kind
 from instar.lifecycle.interpret import all_roots, has_state
 from instar.lifecycle.steady import held_values
@@ -32,6 +34,8 @@ _FEW_CLASSES = 30
 
 
 class DiscreteDynamics(Dynamics):
+    _layout: Layout
+
     def __init__(
         self,
         model: Model,
@@ -39,15 +43,20 @@ class DiscreteDynamics(Dynamics):
         mesh: Any = None,
         level: int = 0,
         like: DiscreteDynamics | None = None,
+        keeps_mesh: bool = False,
     ) -> None:
         """A system `like` another has a mesh of the same size, and needs no checks of size."""
-        self.model = model
+        self.model = model = in_average_year(model)
         self.has_mesh = has_state(model)
         self._at = at
         self._mesh = mesh
         self._level = level
         transitions = copy.copy(transitions_of(model))
-        if self.has_mesh:
+        if self.has_mesh and like and keeps_mesh:
+            assert isinstance(like._layout, MeshLayout)
+            meshes = {**MeshChoice(transitions, mesh).meshes(level), **like._layout.meshes}
+            transitions = MeshTransitions(transitions, meshes)
+        elif self.has_mesh:
             transitions = self._on_mesh(transitions, like)
         transitions.fixed = transitions.fixed | held_values(model, at)
         self._transitions = transitions
@@ -56,6 +65,7 @@ class DiscreteDynamics(Dynamics):
             check_size(self._layout.size)
         self._stepper = Stepper(transitions)
         lags = self._stepper.lags
+        self.lags = list(lags)
         sizes = [*self._layout.sizes, *[1] * len(model.variables), *lags.values()]
         if not like:
             check_size(sum(sizes))
@@ -150,6 +160,9 @@ class DiscreteDynamics(Dynamics):
             )
         return other
 
+    def on_same_mesh(self, model: Model) -> Self:
+        return type(self)(model, self._at, self._mesh, self._level, self, keeps_mesh=True)
+
     def finer(self, state: Floats) -> tuple[Self, Floats] | None:
         if not self.has_mesh or self._mesh:
             return None
@@ -187,7 +200,8 @@ class DiscreteDynamics(Dynamics):
 
     def life_among(self, resident: Self, state: Floats) -> Floats:
         transitions, prompt = self._transitions, self._stepper.prompt
-        roots = prompt([root for _, own in self.lives().values() for root in own])
+        arrivals = [part for term in transitions.terms for part in arrival_parts(term.arrival)]
+        roots = prompt([*transitions.rates, *arrivals])
         readings = find(roots, "total", "count", "density", "variable", "lag")
         selves = {node: z for node, z in transitions.fixed.items() if node.op == "own"}
         program = Program(readings, resident._transitions.fixed | selves)
@@ -207,12 +221,3 @@ class DiscreteDynamics(Dynamics):
         rates = [np.maximum(rate, 0) for rate in evaluate(transitions.rates, None)]
         matrix = sum(part.dense() for part in mutant.parts(rates, evaluate).values())
         return np.pad(matrix, (0, len(self.even) - self._layout.size)) - np.eye(len(self.even))
-
-    def lives(self) -> dict[str, tuple[list[str], list[Expr]]]:
-        found: dict[str, tuple[list[str], list[Expr]]] = {
-            name: ([], []) for name in self.model.stages
-        }
-        for term in self._transitions.terms:
-            found[term.origin][0].append(term.target)
-            found[term.origin][1].extend([term.rate, *arrival_parts(term.arrival)])
-        return found

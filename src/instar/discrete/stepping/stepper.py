@@ -225,10 +225,11 @@ class Stepper:
             self.notices += [notice for notice in found if notice not in self.notices]
         with np.errstate(all="ignore"):
             following = self.movement.move(vector, values[:terms], evaluate)
-        immigration = {}
+        immigration: dict[str, Floats] = {}
         for immigrants, number in zip(transitions.immigrants, values[terms:], strict=False):
-            immigration[immigrants.target] = number * transitions.entrants(immigrants, evaluate)
-            following += immigration[immigrants.target]
+            arriving = number * transitions.entrants(immigrants, evaluate)
+            immigration[immigrants.target] = immigration.get(immigrants.target, 0) + arriving
+            following += arriving
 
         needs = self._after.needs
         flows = {node: self._flow(node, vector, immigration) for node in needs if node.op in FLOWS}

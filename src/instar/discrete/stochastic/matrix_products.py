@@ -1,4 +1,9 @@
-"""The stochastic growth rate of a matrix model, and its sensitivities."""
+"""The stochastic growth rate of a matrix model, and its sensitivities.
+
+Random matrices are multiplied along many sequences at once (Tuljapurkar 1990). The exponent of a
+reducible product is the largest among its diagonal blocks, so each part that the start reaches is
+followed alone, from the stable structure of its mean matrix.
+"""
 
 from __future__ import annotations
 
@@ -6,183 +11,244 @@ import itertools
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from instar.arrays import Floats
+from instar.arrays import Floats, Ints, Mask
 from instar.discrete.projection.transitions import transitions_of
-from instar.discrete.stepping.stepper import Stepper
+from instar.discrete.stepping.stepper import Stepper, initial_vector
+from instar.discrete.stepping.variables import with_own_dynamics
 from instar.discrete.stochastic.replicates import input_stretches, plan_of
 from instar.environment.climate import Climate
 from instar.environment.weather import Weather
-from instar.errors import InputError, Undefined
+from instar.errors import Undefined
 from instar.evaluation.evaluate import Program
 from instar.expressions.trees import TIME, Expr, leaf
+from instar.lifecycle.rarity import NO_LIMIT
+from instar.lifecycle.time_scales import has_weather, season
 from instar.model.entries import Entries
 from instar.model.model import Model
-from instar.numerics.linear.spectrum import Spectrum, require_dense
+from instar.numerics.linear.graph import Graph
+from instar.numerics.linear.spectrum import NO_LOOP, Spectrum, require_dense
+from instar.numerics.log_growth import LogGrowth, Schedule
 from instar.records import Record
 
 _WORK = 3e7
 """Entries times steps times sequences."""
+_FEWEST_SEQUENCES, _MOST_SEQUENCES = 8, 512
 _MOST_ENVIRONMENTS = 4096
 """Up to this many are all listed, in place of a sample."""
-NOBODY_LEFT = "some course of the weather leaves nobody, so the growth rate is minus infinity"
+
+
+class _Part(NamedTuple):
+    """Classes that all lead to each other, with the spectrum of their mean matrix."""
+
+    classes: Ints
+    mean: Spectrum
 
 
 class MatrixProducts:
-    """Products of random matrices, for many sequences at once (Tuljapurkar 1990)."""
+    """For a model that is linear."""
 
-    def __init__(self, model: Model, seed: int) -> None:
+    def __init__(self, model: Model, schedule: Schedule, seed: int) -> None:
         self.model = model
+        self.schedule = schedule
         self._seed = seed
-        try:
-            self._stepper = Stepper(transitions_of(model))
-        except InputError as error:
-            raise Undefined(f"at vanishing density, {error.place}: {error.cause}") from None
+        self._stepper = Stepper(transitions_of(model))
         self._plan = plan_of(self._stepper)
         self._climate = Climate(model)
         self.size = self._stepper.layout.size
-        if not self._plan.entries or self._plan.lags:
-            raise Undefined("the model has no flows, or lags something other than a random input")
+        if not self._plan.entries:
+            raise Undefined(NO_LOOP)
         rows, columns, rates = zip(*self._plan.entries, strict=True)
         self._rows = np.array(rows)
         self._columns = np.array(columns)
         self._program = Program(rates, self._stepper.transitions.fixed)
-        self._width = int(np.clip(_WORK / 1000 / len(rates), 16, 256))
-        self._steps = int(np.clip(_WORK / self._width / len(rates), 400, 3000))
-        self._burn_in = self._steps // 5
+        self._steps = round(schedule.until / model.step)
+        self._burn_in = round(schedule.burn_in / model.step)
+        width = np.clip(_WORK / self._steps / len(rates), _FEWEST_SEQUENCES, _MOST_SEQUENCES)
+        self._width = int(width) if has_weather(model) else 1
 
     def _entries(self, given: Mapping[Expr, Any]) -> Floats:
         """By entry, and then as the inputs are shaped."""
-        known = {
-            leaf("lagged", node) if node.op == "lag" else node: values
-            for node, values in given.items()
-        }
-        values = np.array(
-            np.broadcast_arrays(*self._program(known), *given.values())[: len(self._rows)]
-        )
-        if not np.all((values >= -1e-12) & (values < np.inf)):
-            raise Undefined("at vanishing density a rate is negative or has no limit")
-        return values
+        known = {leaf("lagged", n) if n.op == "lag" else n: values for n, values in given.items()}
+        values = np.array(np.broadcast_arrays(*self._program(known), given[TIME])[:-1])
+        if not np.all(values < np.inf):
+            raise Undefined(NO_LIMIT)
+        if not np.all(values >= -1e-12):
+            raise Undefined("in a long run at vanishing density, a rate is negative")
+        return np.maximum(values, 0)
 
     @cached_property
     def _sequence(self) -> Floats:
         """By step, entry and sequence."""
         weather = Weather(self._climate, self._seed, 0, self._width)
-        parts = []
-        try:
-            for first, given in input_stretches(self._stepper, weather, self._steps):
-                count = min(512, self._steps + 1 - first)
-                times = (first + np.arange(count))[:, None] * self.model.step
-                parts.append(self._entries(given | {TIME: np.repeat(times, self._width, 1)}))
-        except InputError as error:
-            raise Undefined(f"it needs a long run, and {error.cause}") from None
-        return np.concatenate(parts, axis=1)[:, :-1].transpose(1, 0, 2)
+        stretches = [given for _, given in input_stretches(self._stepper, weather, self._steps)]
+        outside = {n: np.vstack([given[n] for given in stretches])[:-1] for n in stretches[0]}
+        times = np.arange(self._steps)[:, None] * self.model.step
+        outside[TIME] = np.repeat(times, self._width, axis=1)
+        given = with_own_dynamics(self.model, self._stepper.transitions.rates, outside)
+        return np.ascontiguousarray(self._entries(given).transpose(1, 0, 2))
+
+    @property
+    def _has_own_time(self) -> bool:
+        """Whether the entries rest on more than this step's inputs."""
+        return any(need.op != "input" for need in self._program.needs)
 
     @cached_property
     def _spread(self) -> tuple[Floats, Floats, bool]:
         """The entries in a sample of environments with their weights, and whether that is all of
         them."""
         points = self._climate.points
-        names = list(self.model.inputs)
-        finite = all(name in points for name in names) and not (
-            self._climate.linked or self._plan.draws or TIME in self._program.needs
-        )
-        lengths = [len(points[name][0]) for name in names] if finite else []
-        if (
-            finite
+        names = [need.value for need in self._program.needs if need.op == "input"]
+        lengths = [len(points[name][0]) for name in names if name in points]
+        is_listed = (
+            len(lengths) == len(names)
+            and not (self._climate.linked or self._has_own_time)
             and math.prod(lengths) <= _MOST_ENVIRONMENTS
-            and len(set(lengths)) == len(lengths)
-        ):
-            places = np.array(list(itertools.product(*map(range, lengths))), dtype=np.intp).reshape(
-                math.prod(lengths), -1
-            )
-            given = {
-                leaf("input", name): points[name][0][places[:, i]] for i, name in enumerate(names)
-            }
-            weights = np.prod(
-                [points[name][1][places[:, i]] for i, name in enumerate(names)], axis=0
-            ) + np.zeros(len(places))
-            return self._entries(given | {TIME: np.zeros(len(places))}), weights, True
-        sample = self._sequence.transpose(1, 0, 2).reshape(len(self._rows), -1)
-        return sample, np.full(sample.shape[1], 1 / sample.shape[1]), False
+            and len(set(lengths)) == len(lengths)  # records of one length are drawn together
+        )
+        if not is_listed:
+            sample = self._sequence[self._burn_in :].transpose(1, 0, 2).reshape(len(self._rows), -1)
+            return sample, np.full(sample.shape[1], 1 / sample.shape[1]), False
+        picks = np.array(list(itertools.product(*map(range, lengths))), dtype=np.intp)
+        given = {TIME: np.zeros(len(picks))}
+        weights = np.ones(len(picks))
+        for name, picked in zip(names, picks.T, strict=True):
+            values, chances = points[name]
+            given[leaf("input", name)] = values[picked]
+            weights *= chances[picked]
+        return self._entries(given), weights, True
+
+    def _matrix(self, values: Floats) -> Entries:
+        return Entries.collect(self.size, self._rows, self._columns, values)
 
     @cached_property
-    def _mean(self) -> Spectrum:
-        return Spectrum(
-            Entries.collect(self.size, self._rows, self._columns, self._spread[0] @ self._spread[1])
-        )
+    def _start(self) -> Mask:
+        """The classes of founders and immigrants; without any, all."""
+        transitions = self._stepper.transitions
+        found = initial_vector(transitions) > 0
+        for immigrants in transitions.immigrants:
+            program = Program([immigrants.amount], transitions.fixed)
+            if program.needs or program({})[0] > 0:
+                found[[row for row, _ in transitions.entering_ages(immigrants)]] = True
+        return found if found.any() else ~found
 
-    def _first_order(self, entries: Floats) -> Floats:
-        """The relative change in growth that these entries cause, to first order."""
-        mean = self._mean
-        return (mean.left[self._rows] * mean.right[self._columns] / mean.root) @ entries - 1
+    @cached_property
+    def _reached(self) -> Mask:
+        entries, weights, _ = self._spread
+        ever = self._sequence[: self._burn_in].max(axis=(0, 2)) + entries @ weights
+        return Graph(self._matrix(ever)).reached_from(self._start)
 
-    def _walk(self, backwards: bool) -> tuple[Floats, Floats]:
-        """Vectors that sum to 1, and each step's growth factor."""
+    @cached_property
+    def _parts(self) -> list[_Part]:
+        entries, weights, _ = self._spread
+        mean = self._matrix(entries @ weights)
+        labels = Graph(mean).components
+        looped = np.unique(labels[mean.rows[labels[mean.rows] == labels[mean.columns]]])
+        members = [np.flatnonzero(labels == label) for label in looped]
+        found = [_Part(own, Spectrum(mean.block(own))) for own in members if self._reached[own[0]]]
+        if not found:
+            raise Undefined(NO_LOOP)
+        return found
+
+    def _structure(self, part: _Part) -> Floats:
+        """Where a part starts. One that is periodic holds lines of descent that never meet, and
+        the luckiest of them would overstate the rate; so one is followed. In seasons they may
+        truly differ, and then those that the start has are followed."""
+        found = np.zeros(self.size)
+        found[part.classes] = part.mean.right
+        period = part.mean.period
+        if period > 1:
+            line = part.mean.graph.distances(np.array([0])) % period
+            kept = line[self._start[part.classes]] if season(self.model) else line[:1]
+            found[part.classes] *= np.isin(line, kept) if len(kept) else 1
+        return found
+
+    def _within(self, part: _Part) -> Mask:
+        """By entry."""
+        return np.isin(self._rows, part.classes) & np.isin(self._columns, part.classes)
+
+    def _first_order(self, part: _Part, entries: Floats) -> Floats:
+        """The relative change in the part's growth that these entries cause, to first order."""
+        left, right = np.zeros((2, self.size))
+        left[part.classes], right[part.classes] = part.mean.left, part.mean.right
+        return (left[self._rows] * right[self._columns] / part.mean.root) @ entries - 1
+
+    def _adding(self, targets: Ints, used: Mask) -> Any:
+        """The matrix that adds the flows of some entries into their classes."""
         from scipy.sparse import csr_array
 
+        places = np.flatnonzero(used)
+        shape = (self.size, len(targets))
+        return csr_array((np.ones(len(places)), (targets[places], places)), shape=shape)
+
+    @cached_property
+    def growth(self) -> LogGrowth:
+        """By part. Numbers are weighted by reproductive value, which removes most of the
+        transient. Where the mean matrix is known exactly, the first-order noise, whose mean is 0,
+        is taken out too."""
+        parts = self._parts
+        add = self._adding(self._rows, np.any([self._within(part) for part in parts], axis=0))
+        worth = np.zeros((len(parts), self.size))
+        part_of = np.zeros(self.size, dtype=np.intp)
+        for position, part in enumerate(parts):
+            worth[position, part.classes] = part.mean.left
+            part_of[part.classes] = position
+        vectors = np.sum([self._structure(part) for part in parts], axis=0)[:, None]
+        factors = np.ones((self._steps + 1, len(parts), self._width))
+        for step, entries in enumerate(self._sequence, 1):
+            vectors = add @ (entries * vectors[self._columns])
+            factors[step] = worth @ vectors
+            vectors /= np.where(factors[step] > 0, factors[step], 1)[part_of]
+        with np.errstate(divide="ignore"):
+            logs = np.cumsum(np.log(factors), axis=0)
+        found = self._slopes(logs)
+        if self._spread[2]:
+            noise = np.stack([self._first_order(part, self._sequence) for part in parts], axis=1)
+            logs[1:] -= np.cumsum(noise, axis=0)
+            calmer = self._slopes(logs)
+            is_better = calmer.sampling_error < found.sampling_error
+            found = LogGrowth(np.where(is_better[:, None], calmer.by_quarter, found.by_quarter))
+        is_ever_empty = (factors == 0).any(axis=(0, 2))
+        return LogGrowth(np.where(is_ever_empty[:, None], -np.inf, found.by_quarter))
+
+    def _slopes(self, logs: Floats) -> LogGrowth:
+        times, _ = self.schedule.samples()
+        return self.schedule.growth(logs[np.rint(times / self.model.step).astype(int)])
+
+    def small_noise(self, position: int) -> float:
+        if self._climate.has_memory or self._has_own_time:
+            raise Undefined("it holds only for environments that are independent from step to step")
+        part = self._parts[position]
+        entries, weights, _ = self._spread
+        variance = self._first_order(part, entries) ** 2 @ weights
+        return float(math.log(part.mean.root) - variance / 2) / self.model.step
+
+    def _walk(self, start: Floats, backwards: bool) -> Floats:
+        """By step, class and sequence: vectors that sum to 1, among the classes reached."""
         sources, targets = (self._rows, self._columns) if backwards else (self._columns, self._rows)
-        add = csr_array(
-            (np.ones(len(targets)), (targets, np.arange(len(targets)))),
-            shape=(self.size, len(targets)),
-        )
-        vectors = [np.full((self.size, self._width), 1 / self.size)]
-        factors = []
+        add = self._adding(targets, self._reached[self._columns])
+        vectors = [np.repeat(start[:, None] / start.sum(), self._width, axis=1)]
         for entries in self._sequence[:: -1 if backwards else 1]:
             following = add @ (entries * vectors[-1][sources])
-            factors.append(following.sum(axis=0))
-            vectors.append(following / factors[-1])
-        if not np.all(np.array(factors) > 0):
-            raise Undefined(NOBODY_LEFT)
-        return np.array(vectors)[:: -1 if backwards else 1], np.array(factors)
+            vectors.append(following / following.sum(axis=0))
+        return np.array(vectors)[:: -1 if backwards else 1]
 
-    @cached_property
-    def _forward(self) -> tuple[Floats, Floats]:
-        return self._walk(backwards=False)
-
-    @cached_property
-    def estimate(self) -> tuple[float, float]:
-        """Numbers are weighted by reproductive value, which removes most of the transient. Where
-        the mean matrix is known exactly, the first-order noise, whose mean is 0, is taken out
-        too."""
-        vectors, factors = self._forward
-        start = self._burn_in
-        growth = np.log(factors[start:]).sum(axis=0)
-        try:
-            growth += np.log((self._mean.left @ vectors[-1]) / (self._mean.left @ vectors[start]))
-            noise = self._first_order(self._sequence[start:]).sum(axis=0) if self._spread[2] else 0
-            growth = min(growth, growth - noise, key=np.std)
-        except Undefined:
-            pass
-        rates = growth / (self._steps - start) / self.model.step
-        return float(rates.mean()), float(rates.std(ddof=1) / math.sqrt(len(rates)))
-
-    def small_noise(self) -> float:
-        if self._climate.has_memory or self._plan.draws or TIME in self._program.needs:
-            raise Undefined("it holds only for environments that are independent from step to step")
-        entries, weights, _ = self._spread
-        return (
-            float(math.log(self._mean.root) - self._first_order(entries) ** 2 @ weights / 2)
-            / self.model.step
-        )
-
-    def surfaces(self) -> Record:
+    def surfaces(self, position: int) -> Record:
+        """With w(t) the structure and v(t) the reproductive value, the derivative by the entry
+        (i, j) is the mean of v_i(t + 1) w_j(t) / v(t + 1) A(t) w(t)."""
         require_dense(self.size * 6, "a stochastic sensitivity, which takes six times the room,")
-        rights, factors = self._forward
-        lefts, _ = self._walk(backwards=True)
-        edge = self._burn_in
-        now = slice(edge, self._steps - edge)
-        later = slice(edge + 1, self._steps - edge + 1)
-        scaled = lefts[later] / (factors[now] * (lefts[later] * rights[later]).sum(axis=1))[:, None]
-        count = scaled.shape[0] * self._width
-        elasticity = (
-            scaled[:, self._rows] * rights[now][:, self._columns] * self._sequence[now]
-        ).sum(axis=(0, 2)) / count
+        part = self._parts[position]
+        now = slice(self._burn_in, self._steps - self._burn_in // 2)
+        rights = self._walk(self._structure(part), backwards=False)[now]
+        lefts = self._walk(np.isin(range(self.size), part.classes) * 1.0, backwards=True)[1:][now]
+        flows = lefts[:, self._rows] * rights[:, self._columns] * self._sequence[now]
+        growth = flows.sum(axis=1, keepdims=True)
+        time = len(rights) * self._width * self.model.step
         return Record(
             classes=self._stepper.layout.labels(),
-            sensitivity=np.tensordot(scaled, rights[now], ([0, 2], [0, 2])) / count,
-            elasticity=Entries.collect(self.size, self._rows, self._columns, elasticity).dense(),
+            sensitivity=np.tensordot(lefts / growth, rights, ([0, 2], [0, 2])) / time,
+            elasticity=self._matrix((flows / growth).sum(axis=(0, 2)) / time).dense(),
         )

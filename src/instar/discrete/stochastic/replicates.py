@@ -23,7 +23,7 @@ from instar.expressions.trees import TIME, Expr, leaf
 from instar.numerics.runs import Runs, Watch
 from instar.progress import announce_compiling
 
-_STRETCH = 512
+STRETCH = 512
 """The weather is drawn for this many steps at a time."""
 _VALUES_PER_BLOCK = 4e6
 _TOTALS_PER_BLOCK = 2e7
@@ -39,8 +39,8 @@ def input_stretches(
     lagged = {n: k for n, k in stepper.lags.items() if inputs.is_lagged_draw(model, n)}
     lead = max(lagged.values(), default=0)
     recent = weather.draw(lead) if lead else {}
-    for first in range(0, steps + 1, _STRETCH):
-        count = min(_STRETCH, steps + 1 - first)
+    for first in range(0, steps + 1, STRETCH):
+        count = min(STRETCH, steps + 1 - first)
         drawn = weather.draw(count)
         if lead:
             recent = {
@@ -114,7 +114,7 @@ class ClassReplicates:
         runs = Runs.blank(self._slots[-1] + 1, self._series, width)
         weather = Weather(self._climate, self._seed, index, width)
         for first, given in input_stretches(self.stepper, weather, len(self._slots) - 1):
-            slots = self._slots[first : first + _STRETCH]
+            slots = self._slots[first : first + STRETCH]
             courses = np.array([given[node] for node in plan.inputs]).reshape(-1, len(slots), width)
             if first == 0:
                 self._first_lags(block, courses)

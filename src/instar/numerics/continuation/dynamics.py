@@ -41,6 +41,8 @@ class Dynamics:
     even: Floats
     """A state in which every unit's total is 1."""
     has_mesh: bool
+    lags: list[Expr]
+    """The last of the units."""
 
     def change(self, states: Floats) -> Floats:
         """For each row: the rate of change, or the next census less this one."""
@@ -62,6 +64,10 @@ class Dynamics:
         """With other parameter values, and as many classes."""
         raise NotImplementedError
 
+    def on_same_mesh(self, model: Model) -> Self:
+        """For a related model, in which the stages that both have keep their classes."""
+        raise NotImplementedError
+
     def finer(self, state: Floats) -> tuple[Self, Floats] | None:
         """At the next resolution, if there is one."""
         raise NotImplementedError
@@ -72,10 +78,6 @@ class Dynamics:
 
     def life_among(self, resident: Self, state: Floats) -> Floats:
         """The matrix of `change` for stages that live in the resident's totals and variables."""
-        raise NotImplementedError
-
-    def lives(self) -> dict[str, tuple[list[str], list[Expr]]]:
-        """By stage: the stages that it leads to, and all that decides a life in it."""
         raise NotImplementedError
 
     def directions(self, state: Floats, sizes: Floats) -> tuple[Floats, Floats, Floats] | None:
@@ -117,13 +119,18 @@ class Dynamics:
         variables = [constant(self.model, one.initial) for one in self.model.variables.values()]
         totals = np.zeros(len(self.names))
         totals[~self.is_lag] = [*self.founders(), *variables]
-        for lag in np.flatnonzero(self.is_lag):
+        return self.totals(self.with_steady_lags(self.spread(totals), self.is_lag))
+
+    def with_steady_lags(self, state: Floats, lags: Mask) -> Floats:
+        """With these lags remembering nothing but the present."""
+        for lag in np.flatnonzero(lags):
             # Its change is linear in itself, so two values show where that is zero.
-            trials = np.array([totals, totals])
-            trials[1, lag] = 1
-            at_zero, at_one = self._change_of_totals(trials)[:, lag]
-            totals[lag] = at_zero / (at_zero - at_one) if at_zero != at_one else 0
-        return totals
+            own = self.unit_of == lag
+            trials = np.array([np.where(own, level * self.even, state) for level in (0, 1)])
+            at_zero, at_one = self.totals(np.nan_to_num(self.change(trials)))[:, lag]
+            level = at_zero / (at_zero - at_one) if at_zero != at_one else 0
+            state = np.where(own, level * self.even, state)
+        return state
 
     @cached_property
     def conserved(self) -> Floats:

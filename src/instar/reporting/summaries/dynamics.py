@@ -78,7 +78,10 @@ def _elasticities(result: Any, names: list[str]) -> Iterator[Block]:
 
 
 def invasion(result: Any) -> Iterator[Block]:
-    invader = ", ".join(result.stable_distribution or ["the invader"])
+    invader = ", ".join(result.context.details().invader)
+    if result.r is None:
+        yield Paragraph(f"The growth of {invader} is withheld: {result.context.reasons['r']}.")
+        return
     yield Paragraph(f"When rare, {invader} {_INVASION[result.invades]}.")
     remark = "offspring, or new cases, from one"
     if result.R0 is None:
@@ -86,12 +89,18 @@ def invasion(result: Any) -> Iterator[Block]:
     yield Facts(
         [
             ("lambda", figure(result.lambda_), ""),
-            ("r", figure(result.r), f"per {unit(result.context.model)}"),
+            (
+                "r",
+                figure(result.r),
+                f"per {unit(result.context.model)}, with an error of {result.error.r:.1g}",
+            ),
             ("R0", figure(result.R0), remark),
         ]
     )
-    yield Heading("The residents' equilibrium")
-    yield _values(result.resident)
+    is_mean = any(notice.code == "long_run" for notice in result.warnings)
+    if result.resident:
+        yield Heading("The residents' means" if is_mean else "The residents' equilibrium")
+        yield _values(result.resident)
 
 
 def bifurcation(result: Any) -> Iterator[Block]:

@@ -1,0 +1,6 @@
+"""The long-run growth of a rare population where no eigenvalue gives it: in random weather, in
+seasons, or among residents that cycle.
+
+`runs.py` plans and makes the runs, for `viability`, `analyze --invader` and `evolve` alike.
+`growth.py` finds the top Lyapunov exponent of a whole model with them.
+"""
