@@ -1,4 +1,4 @@
-"""Files on which the engines once disagreed, through the command."""
+"""Files that once gave plausible wrong numbers, through the command."""
 
 import shlex
 from pathlib import Path
@@ -66,3 +66,38 @@ def test_lives_vary_in_continuous_time(ask):
     _, result, _ = ask("analyze lifespans.toml")
     assert result["lifespan"]["variance"] == close(4)  # exponential, with mean 2
     assert result["lifetime_offspring"]["variance"] == close(6)  # geometric, with mean 2
+
+
+LONG_RUNS = [
+    ("analyze two_sex_minimum.toml", "lambda", 0.9, 1e-9),
+    ("analyze fire_switch.toml", "lambda", 1.04, 1e-9),
+    ("analyze slow_tail.toml", "r", -0.06, 1e-9),
+    ("viability any_male.toml --until 20", "stochastic_growth_rate", np.log(1.2), 1e-9),
+    ("viability source_and_refuge.toml --until 9", "stochastic_growth_rate", np.log(1.03), 1e-9),
+    ("viability growth_until.toml --until 1", "stochastic_growth_rate", 0.01229, 0.002),
+    ("viability weather_variable.toml --until 9", "stochastic_growth_rate", 0.13709, 0.002),
+    ("viability reintroduction.toml --until 20", "extinction_probability", 0, 0.01),
+    ("viability quota_crash.toml --until 30", "extinction_probability", 0.27, 0.06),
+    (
+        "viability missed_dip.toml --until 200 --threshold 80 --no-individuals",
+        "expected_minimum_abundance",
+        100 * np.exp(-1 / np.pi),
+        0.01,
+    ),
+]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("line", "key", "expected", "tolerance"), LONG_RUNS)
+def test_the_long_run_is_the_long_run(run, monkeypatch, line, key, expected, tolerance):
+    monkeypatch.chdir(FILES.with_name("growth"))
+    seed = ["--seed", "1"] * line.startswith("viability")
+    assert run(*line.split(), *seed, "--json")[1][key] == close(expected, abs=tolerance)
+
+
+@pytest.mark.long
+def test_a_thistle_flowers_smaller_in_random_years(run, monkeypatch):
+    monkeypatch.chdir(FILES.with_name("growth"))
+    line = ["evolve", "ess_random_years.toml", "--trait", "f0=-22:-10", "--json"]
+    assert run(*line)[1]["strategies"][0]["value"] == close(-13.75, abs=1)
+    assert run(*line, "--average-year")[1]["strategies"][0]["value"] == close(-17.45, abs=0.01)
