@@ -8,6 +8,7 @@ nav:
   - Tasks:
       - tables.md
       - analyze.md
+      - rare.md
       - simulate.md
       - kernels.md
       - continuous.md
