@@ -160,9 +160,9 @@ def periodic_growth(
 
         return PeriodicRun(model, period, rtol)
     from instar.discrete.demography.periodic import PeriodicProduct, with_variables_in_season
-    from instar.lifecycle.held import in_average_seasons
-    from instar.lifecycle.rarity import PROPORTIONS, rarity
-    from instar.lifecycle.time_scales import longest_lag
+    from instar.lifecycle.long_run.held import in_average_seasons
+    from instar.lifecycle.long_run.rarity import PROPORTIONS, rarity
+    from instar.lifecycle.long_run.time_scales import longest_lag
 
     if not rarity(model).is_linear:
         raise Unsettled(PROPORTIONS)

@@ -13,7 +13,7 @@ from instar import analyze
 from instar.evaluation.evaluate import Program, parameter_values
 from instar.expressions.trees import leaf
 from instar.lifecycle.interpret import life_cycle
-from instar.lifecycle.rarity import rarity
+from instar.lifecycle.long_run.rarity import rarity
 
 PARAMETERS = {"k": 3.0, "zero": 0.0, "half": 0.5}
 

@@ -11,11 +11,11 @@ from instar.continuous.trajectory import integrate
 from instar.errors import InputError, Notice, Undefined, Unsettled
 from instar.evaluation.evaluate import Program
 from instar.expressions.trees import TIME
-from instar.lifecycle import steady
-from instar.lifecycle.held import in_average_seasons
 from instar.lifecycle.interpret import life_cycle
-from instar.lifecycle.rarity import deciding_rates
-from instar.lifecycle.reach import founded, without_unreached
+from instar.lifecycle.long_run import steady
+from instar.lifecycle.long_run.held import in_average_seasons
+from instar.lifecycle.long_run.rarity import deciding_rates
+from instar.lifecycle.long_run.reach import founded, without_unreached
 from instar.model.environment import is_random
 from instar.model.model import Model
 from instar.records import Record

@@ -20,8 +20,8 @@ from instar.evaluation.evaluate import Known
 from instar.expressions.trees import Expr, call, find, fold, leaf, walk
 from instar.lifecycle.fates import Fate, Trigger
 from instar.lifecycle.interpret import all_roots, life_cycle, reinterpreted
-from instar.lifecycle.series import is_reading
-from instar.lifecycle.time_scales import has_weather, last_change
+from instar.lifecycle.long_run.series import is_reading
+from instar.lifecycle.long_run.time_scales import has_weather, last_change
 from instar.model.model import Model, scope_of, with_values_of
 from instar.numerics.log_growth import Measured, Schedule
 from instar.numerics.trajectory import Trajectory

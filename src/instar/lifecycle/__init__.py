@@ -2,7 +2,7 @@
 
 `interpret.py` reads the words once, into the `fates.py` of each stage: what can happen to an
 individual, when, and who comes out of it. Start with those two. The rest is derived from the fates:
-`flows.py` has entries and deaths, `validity.py` the values that rates may take, `rarity.py` and
-`steady.py` the rates of a rare population in a still environment, `steps.py` the change to
-discrete time, and the two files of `equations` what `check` prints.
+`flows.py` has entries and deaths, `validity.py` the values that rates may take, `long_run/` the
+rates of a rare population, `steps.py` the change to discrete time, and the two files of `equations`
+what `check` prints.
 """

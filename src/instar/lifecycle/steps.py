@@ -21,7 +21,7 @@ from instar.lifecycle.arrivals import AGE, WHOLE_SLACK, Option, as_choice, optio
 from instar.lifecycle.fates import Fate, Kind, Life, Litter, Outcome, Trigger
 from instar.lifecycle.flows import with_flows_as_sums
 from instar.lifecycle.interpret import as_written, life_cycle
-from instar.lifecycle.steady import roughly
+from instar.lifecycle.long_run.steady import roughly
 from instar.lifecycle.validity import check_constant_rates
 from instar.model.environment import Record
 from instar.model.model import Model, rebuilt, with_warnings

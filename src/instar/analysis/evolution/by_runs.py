@@ -18,8 +18,8 @@ from instar.analysis.evolution.strategies import Strategy
 from instar.analysis.long_run.runs import LongRuns
 from instar.arrays import Floats, Mask
 from instar.errors import Undefined
-from instar.lifecycle import time_scales
-from instar.lifecycle.mutants import Evolving, Mutants
+from instar.lifecycle.long_run import time_scales
+from instar.lifecycle.long_run.mutants import Evolving, Mutants
 from instar.model.model import Model
 from instar.numerics.log_growth import LogGrowth, Measured
 

@@ -11,7 +11,7 @@ from instar.analysis.stability.rare_among import rare_among
 from instar.arrays import Floats
 from instar.backends import dynamics_of
 from instar.errors import InstarError, Undefined, Unsettled
-from instar.lifecycle.mutants import Evolving, Mutants
+from instar.lifecycle.long_run.mutants import Evolving, Mutants
 from instar.model.model import Model
 from instar.numerics.continuation.jacobians import perron
 from instar.numerics.continuation.steady_search import Community

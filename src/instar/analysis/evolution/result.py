@@ -21,8 +21,8 @@ from instar.arrays import Floats
 from instar.backends import effort_of_runs
 from instar.errors import InputError, InstarError, Notice, Undefined, Unsettled, listing
 from instar.lifecycle.interpret import life_cycle
-from instar.lifecycle.mutants import evolving
-from instar.lifecycle.time_scales import has_weather
+from instar.lifecycle.long_run.mutants import evolving
+from instar.lifecycle.long_run.time_scales import has_weather
 from instar.model.model import Model
 from instar.progress import progress
 from instar.records import Record

@@ -14,7 +14,7 @@ from instar.discrete.demography.merge import Merge, merged
 from instar.errors import InputError
 from instar.io.load import load
 from instar.io.options import ModelLike, Reading
-from instar.lifecycle.rarity import rare_in_average_year
+from instar.lifecycle.long_run.rarity import rare_in_average_year
 from instar.model import fields
 from instar.model.from_matrices import Counts
 from instar.model.model import Model

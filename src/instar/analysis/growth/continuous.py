@@ -23,7 +23,7 @@ from instar.continuous.renewal.solution import Renewal
 from instar.discrete.demography.structure import slow_tail_notice
 from instar.errors import Notice, Undefined
 from instar.evaluation.evaluate import parameter_leaf, parameter_values
-from instar.lifecycle.held import Rare
+from instar.lifecycle.long_run.held import Rare
 from instar.model.model import Model
 from instar.numerics.linear.spectrum import require_dense
 from instar.records import Record

@@ -24,7 +24,7 @@ from instar.discrete.stepping.movement import KernelMovement
 from instar.discrete.stepping.stepper import initial_vector
 from instar.errors import InputError, Notice, Undefined
 from instar.expressions.trees import leaf
-from instar.lifecycle.rarity import rare_in_average_year
+from instar.lifecycle.long_run.rarity import rare_in_average_year
 from instar.model.model import Model
 from instar.numerics.linear.spectrum import require_dense
 from instar.numerics.tolerances import TINY

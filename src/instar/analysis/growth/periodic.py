@@ -15,9 +15,9 @@ from instar.analysis.growth.target import Adjustable, adjustable_parameter
 from instar.analysis.long_run.growth import RunGrowth
 from instar.analysis.result import quantity
 from instar.errors import Notice, Undefined, Unsettled
-from instar.lifecycle import time_scales
-from instar.lifecycle.held import in_average_seasons
-from instar.lifecycle.rarity import rarity
+from instar.lifecycle.long_run import time_scales
+from instar.lifecycle.long_run.held import in_average_seasons
+from instar.lifecycle.long_run.rarity import rarity
 from instar.model.model import Model
 from instar.records import Record
 

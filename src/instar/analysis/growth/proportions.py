@@ -19,9 +19,9 @@ from instar.arrays import Floats
 from instar.errors import InputError, InstarError, Notice, Undefined
 from instar.expressions.trees import Expr, find, fold, number, walk
 from instar.expressions.vocabulary import POPULATION
-from instar.lifecycle import rarity, time_scales
-from instar.lifecycle.held import held_still
 from instar.lifecycle.interpret import all_roots, life_cycle, reinterpreted
+from instar.lifecycle.long_run import rarity, time_scales
+from instar.lifecycle.long_run.held import held_still
 from instar.model.model import Model
 from instar.numerics.continuation.dynamics import Dynamics
 from instar.numerics.continuation.proportions import Growth, RareSystem

@@ -17,7 +17,7 @@ from instar.analysis.result import (
 )
 from instar.arrays import Floats
 from instar.errors import InputError, Notice, Undefined, listing, located
-from instar.lifecycle import reach
+from instar.lifecycle.long_run import reach
 from instar.model import fields
 from instar.model.from_matrices import counts_by_stage
 from instar.records import Record

@@ -15,9 +15,9 @@ import numpy as np
 from instar import backends
 from instar.analysis.long_run.runs import LongRuns, Variant, schedule_for, slope_by
 from instar.errors import InstarError, Undefined
-from instar.lifecycle import reach, time_scales
 from instar.lifecycle.fates import Life
 from instar.lifecycle.interpret import life_cycle
+from instar.lifecycle.long_run import reach, time_scales
 from instar.model.model import Model
 from instar.numerics.log_growth import LogGrowth, Measured
 from instar.records import Record

@@ -9,7 +9,7 @@ import numpy as np
 
 from instar import backends
 from instar.errors import InstarError, Undefined
-from instar.lifecycle import time_scales
+from instar.lifecycle.long_run import time_scales
 from instar.model.model import Model
 from instar.numerics.log_growth import LogGrowth, Measured, Schedule
 from instar.records import Record

@@ -23,7 +23,7 @@ from instar.analysis.stability.shared import (
 )
 from instar.backends import DEFAULT_RTOL, customary_root, dynamics_of
 from instar.errors import InputError, Notice, Undefined, listing, suggest
-from instar.lifecycle.rarity import rarity
+from instar.lifecycle.long_run.rarity import rarity
 from instar.model.model import Model
 from instar.numerics.continuation.dynamics import Dynamics
 from instar.numerics.continuation.jacobians import perron

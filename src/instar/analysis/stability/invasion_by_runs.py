@@ -16,9 +16,9 @@ from instar.analysis.stability.rare_among import SEED, has_varying_environment, 
 from instar.backends import is_discrete
 from instar.errors import InputError, Notice, Undefined, listing
 from instar.expressions.trees import ONE
-from instar.lifecycle import reach, time_scales
 from instar.lifecycle.interpret import life_cycle
-from instar.lifecycle.rarity import rarity
+from instar.lifecycle.long_run import reach, time_scales
+from instar.lifecycle.long_run.rarity import rarity
 from instar.model.model import Model, rebuilt
 from instar.numerics.log_growth import LogGrowth, Measured
 from instar.records import Record

@@ -10,8 +10,8 @@ import numpy as np
 from instar.arrays import Floats
 from instar.errors import InputError
 from instar.expressions.trees import walk
-from instar.lifecycle import steady, time_scales
-from instar.lifecycle.series import is_reading
+from instar.lifecycle.long_run import steady, time_scales
+from instar.lifecycle.long_run.series import is_reading
 from instar.model import fields
 from instar.model.environment import Record, is_random
 from instar.model.model import Model

@@ -9,8 +9,8 @@ import numpy as np
 
 from instar import backends
 from instar.errors import ComputationError, InstarError, Notice, Undefined
-from instar.lifecycle import steady
 from instar.lifecycle.interpret import all_roots
+from instar.lifecycle.long_run import steady
 from instar.model import fields
 from instar.model.model import Model
 from instar.numerics.continuation.steady_state import parameter_value

@@ -15,7 +15,7 @@ from instar.analysis.viability.stochastic_growth import StochasticGrowth, stocha
 from instar.arrays import Floats
 from instar.backends import is_split
 from instar.errors import Notice, Undefined, located
-from instar.lifecycle.rarity import is_linear
+from instar.lifecycle.long_run.rarity import is_linear
 from instar.model import fields
 from instar.model.model import Model
 from instar.records import Record

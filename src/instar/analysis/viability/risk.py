@@ -23,8 +23,8 @@ from instar.analysis.simulation.simulate import simulate
 from instar.arrays import Floats, Mask
 from instar.backends import follows_individuals, is_discrete, is_split, way_to_follow_any_number
 from instar.errors import InputError, Notice, Undefined, located
-from instar.lifecycle.rarity import is_linear
-from instar.lifecycle.reach import bearing_on
+from instar.lifecycle.long_run.rarity import is_linear
+from instar.lifecycle.long_run.reach import bearing_on
 from instar.model import fields
 from instar.model.model import Model
 from instar.numerics.runs import SAMPLE_SLACK, Watch

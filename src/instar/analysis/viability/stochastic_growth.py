@@ -18,9 +18,9 @@ from instar.backends import Kind
 from instar.errors import InstarError, Undefined
 from instar.expressions.trees import find
 from instar.expressions.vocabulary import CHANGING
-from instar.lifecycle import reach, time_scales
 from instar.lifecycle.interpret import life_cycle
-from instar.lifecycle.rarity import deciding_rates, rarity
+from instar.lifecycle.long_run import reach, time_scales
+from instar.lifecycle.long_run.rarity import deciding_rates, rarity
 from instar.model.model import Model
 from instar.numerics.log_growth import LogGrowth, Measured, Schedule
 from instar.records import Record

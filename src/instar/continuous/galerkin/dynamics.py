@@ -23,10 +23,10 @@ from instar.evaluation.evaluate import evaluate
 from instar.evaluation.operations import Value
 from instar.evaluation.thresholds import CONDITIONS, may_peak
 from instar.expressions.trees import ZERO, Expr, find
-from instar.lifecycle.categories import in_average_year
 from instar.lifecycle.fates import Fate, Life, LifeCycle
 from instar.lifecycle.interpret import all_roots, life_cycle
-from instar.lifecycle.steady import held_values
+from instar.lifecycle.long_run.categories import in_average_year
+from instar.lifecycle.long_run.steady import held_values
 from instar.lifecycle.validity import (
     Limit,
     check_constant_rates,

@@ -16,7 +16,7 @@ from instar.environment import inputs
 from instar.errors import InputError, Undefined, Unsettled
 from instar.expressions.trees import TIME, Expr, call, find, leaf, number, substitute
 from instar.lifecycle.interpret import life_cycle, reinterpreted
-from instar.lifecycle.rarity import deciding_rates
+from instar.lifecycle.long_run.rarity import deciding_rates
 from instar.model.entries import Entries
 from instar.model.model import Model
 from instar.numerics.linear.krylov import Leading

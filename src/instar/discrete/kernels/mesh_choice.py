@@ -20,9 +20,9 @@ from instar.evaluation.evaluate import Known, Program
 from instar.evaluation.operations import Value
 from instar.evaluation.thresholds import CONDITIONS, jumps, may_peak, thresholds
 from instar.expressions.trees import ZERO, Expr, find, leaf
-from instar.lifecycle import steady
 from instar.lifecycle.interpret import all_roots, has_state, life_cycle
-from instar.lifecycle.rarity import rare_in_average_year
+from instar.lifecycle.long_run import steady
+from instar.lifecycle.long_run.rarity import rare_in_average_year
 from instar.model import fields
 from instar.model.model import Model, scope_of
 

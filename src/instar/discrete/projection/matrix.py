@@ -19,8 +19,8 @@ from instar.evaluation.evaluate import Known, Program
 from instar.evaluation.operations import Value
 from instar.expressions.distributions import arrival_parts
 from instar.expressions.trees import TIME, Expr
-from instar.lifecycle import rarity, steady
-from instar.lifecycle.rarity import rare_in_average_year
+from instar.lifecycle.long_run import rarity, steady
+from instar.lifecycle.long_run.rarity import rare_in_average_year
 from instar.model.model import Model, scope_of
 from instar.model.scope import is_constant
 

@@ -19,10 +19,10 @@ from instar.evaluation.evaluate import Program
 from instar.evaluation.operations import Value
 from instar.expressions.distributions import arrival_parts
 from instar.expressions.trees import TIME, ZERO, Expr, find, leaf
-from instar.lifecycle.categories import in_average_year
 from instar.lifecycle.fates import Kind
 from instar.lifecycle.interpret import all_roots, has_state
-from instar.lifecycle.steady import held_values
+from instar.lifecycle.long_run.categories import in_average_year
+from instar.lifecycle.long_run.steady import held_values
 from instar.model.model import Model
 from instar.numerics.continuation.dynamics import MOST_CLASSES, Dynamics, check_size, tensor
 

@@ -25,8 +25,8 @@ from instar.environment.weather import Weather
 from instar.errors import Undefined
 from instar.evaluation.evaluate import Program
 from instar.expressions.trees import TIME, Expr, leaf
-from instar.lifecycle.rarity import NO_LIMIT
-from instar.lifecycle.time_scales import has_weather, season
+from instar.lifecycle.long_run.rarity import NO_LIMIT
+from instar.lifecycle.long_run.time_scales import has_weather, season
 from instar.model.entries import Entries
 from instar.model.model import Model
 from instar.numerics.linear.graph import Graph

@@ -26,7 +26,7 @@ from instar.evaluation.evaluate import constant, parameter_leaf
 from instar.expressions.trees import TIME, Expr, find, leaf, walk
 from instar.expressions.vocabulary import CHANGING
 from instar.lifecycle.interpret import all_roots, has_state, life_cycle
-from instar.lifecycle.series import is_reading
+from instar.lifecycle.long_run.series import is_reading
 from instar.model.model import Model, scope_of
 from instar.numerics.linear.spectrum import require_dense
 from instar.numerics.log_growth import LogGrowth, Measured, Schedule

@@ -13,7 +13,7 @@ from instar.expressions.trees import ONE, TIME, Expr, call, find, times
 from instar.expressions.vocabulary import CHANGING
 from instar.lifecycle.fates import Fate, Kind, Life, Litter, Outcome
 from instar.lifecycle.interpret import life_cycle, reinterpreted
-from instar.lifecycle.limit import Limits
+from instar.lifecycle.long_run.limit import Limits
 from instar.model.fields import Frozen
 from instar.model.model import Model, rebuilt
 from instar.model.stage import Stage, altered

@@ -18,13 +18,13 @@ from instar.evaluation.evaluate import Program, parameter_values
 from instar.evaluation.operations import Value
 from instar.expressions.trees import ONE, ZERO, Expr, find, fold, times, walk
 from instar.expressions.vocabulary import POPULATION
-from instar.lifecycle import steady
-from instar.lifecycle.categories import in_average_year
-from instar.lifecycle.expansion import GUARD
 from instar.lifecycle.fates import Fate, Kind, Life, LifeCycle, Litter, Outcome, Trigger
 from instar.lifecycle.interpret import life_cycle, origin_of, reinterpreted
-from instar.lifecycle.limit import Limits
-from instar.lifecycle.series import INFINITY, is_reading
+from instar.lifecycle.long_run import steady
+from instar.lifecycle.long_run.categories import in_average_year
+from instar.lifecycle.long_run.expansion import GUARD
+from instar.lifecycle.long_run.limit import Limits
+from instar.lifecycle.long_run.series import INFINITY, is_reading
 from instar.model import rules
 from instar.model.model import Model, scope_of, with_values_of
 

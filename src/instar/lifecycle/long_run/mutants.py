@@ -19,9 +19,9 @@ from instar.errors import InputError, listing
 from instar.expressions.trees import ONE, ZERO, Expr, call, find, fold, leaf, times, walk
 from instar.lifecycle.fates import Life, Outcome, Route
 from instar.lifecycle.interpret import life_cycle, reinterpreted
-from instar.lifecycle.limit import Limits
-from instar.lifecycle.rarity import individual_rates, sending
-from instar.lifecycle.reach import arrows_of, founded, parts_of, with_outcomes
+from instar.lifecycle.long_run.limit import Limits
+from instar.lifecycle.long_run.rarity import individual_rates, sending
+from instar.lifecycle.long_run.reach import arrows_of, founded, parts_of, with_outcomes
 from instar.model.model import Model, rebuilt
 
 _MOST_CARRIERS = 4

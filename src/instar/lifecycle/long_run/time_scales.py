@@ -14,9 +14,10 @@ from instar.evaluation.evaluate import Known, Program, constant, parameter_value
 from instar.evaluation.thresholds import jumps
 from instar.expressions.trees import TIME, Expr, add_up, find, number, substitute, times, walk
 from instar.expressions.vocabulary import POPULATION
-from instar.lifecycle import durations, steady
+from instar.lifecycle import durations
 from instar.lifecycle.fates import Life, Trigger
 from instar.lifecycle.interpret import all_roots, life_cycle
+from instar.lifecycle.long_run import steady
 from instar.lifecycle.validity import trait_range
 from instar.model.environment import Chain, Drawn, Record, is_random
 from instar.model.model import Model

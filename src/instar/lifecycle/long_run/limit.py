@@ -14,9 +14,9 @@ from instar.arrays import Floats
 from instar.evaluation.evaluate import Program, parameter_values
 from instar.expressions.trees import Expr, add_up, find, fold, leaf, number, walk
 from instar.expressions.vocabulary import POPULATION
-from instar.lifecycle import steady
-from instar.lifecycle.expansion import Expander
-from instar.lifecycle.series import INFINITY, Algebra, NoExpansion, folded, is_reading
+from instar.lifecycle.long_run import steady
+from instar.lifecycle.long_run.expansion import Expander
+from instar.lifecycle.long_run.series import INFINITY, Algebra, NoExpansion, folded, is_reading
 from instar.model.environment import is_category
 from instar.model.model import Model
 

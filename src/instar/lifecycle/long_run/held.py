@@ -7,12 +7,12 @@ import numpy as np
 from instar.errors import Undefined
 from instar.evaluation.evaluate import Program, check_distributions
 from instar.expressions.trees import TIME, ZERO, Expr, leaf, number, substitute
-from instar.lifecycle import rarity, steady
-from instar.lifecycle.categories import in_average_year
 from instar.lifecycle.fates import Life
 from instar.lifecycle.interpret import life_cycle, reinterpreted
-from instar.lifecycle.reach import without_immigration
-from instar.lifecycle.time_scales import has_weather
+from instar.lifecycle.long_run import rarity, steady
+from instar.lifecycle.long_run.categories import in_average_year
+from instar.lifecycle.long_run.reach import without_immigration
+from instar.lifecycle.long_run.time_scales import has_weather
 from instar.lifecycle.validity import check_constant_rates
 from instar.model.model import Model
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 from instar.expressions.trees import ZERO, Expr, call, find, fold, number, times, walk
 from instar.expressions.vocabulary import CHANGING, COMPARISONS, FUNCTIONS
-from instar.lifecycle.series import Algebra, Expansion, NoExpansion, Series, folded, plain
+from instar.lifecycle.long_run.series import Algebra, Expansion, NoExpansion, Series, folded, plain
 
 GUARD = 1e-6
 """A constant up to this size beside a vanishing divisor is there only to avoid 0 / 0."""
