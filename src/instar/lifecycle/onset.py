@@ -15,7 +15,6 @@ import numpy as np
 from instar.arrays import Floats
 from instar.errors import Undefined
 from instar.expressions.trees import Expr, call, find, fold, walk
-from instar.numerics.tolerances import TINY
 
 FAINT_RATE = 1 / 3
 _FAINT_LITTER = 0.01
@@ -68,7 +67,7 @@ def typical(samples: Iterable[tuple[Floats, Floats]]) -> float:
         counts = (values > 0) & (offspring > 0)
         logs += float(offspring[counts] @ np.log(values[counts]))
         total += offspring[counts].sum()
-    return float(np.exp(logs / (total + TINY)))
+    return float(np.exp(logs / (total + np.finfo(float).tiny)))
 
 
 def faint_litters(
