@@ -46,6 +46,7 @@ def test_bet_hedging_is_cohen_s(good, share, kernel):
     assert strategy.kind == "continuously stable"
 
 
+@pytest.mark.long
 def test_the_average_year_is_an_option_and_the_weather_repeats():
     model = seed_bank({"inputs": GOOD})
     assert not evolve(model, "germination=0.1:0.95", average_year=True).strategies
@@ -80,7 +81,7 @@ def ricker_with(rival):
     }
 
 
-@pytest.mark.parametrize("r", [2.3, 2.6, 3.0])
+@pytest.mark.parametrize("r", [2.3, *(pytest.param(r, marks=pytest.mark.long) for r in (2.6, 3.0))])
 def test_an_invader_among_cycles_and_chaos(r):
     model = discrete(ricker_with("exp(7 - n ** 2)"), parameters={"r": r})
     expected = 7 - np.mean(simulate(model, 40_000).series.n[1001:] ** 2)
@@ -93,6 +94,7 @@ def test_an_invader_among_cycles_and_chaos(r):
     assert "unstable_resident" in codes(steady)
 
 
+@pytest.mark.long
 def test_evolution_where_the_resident_cycles():
     stage = {
         "produces": {
@@ -106,6 +108,7 @@ def test_evolution_where_the_resident_cycles():
     assert [strategy.value for strategy in result.strategies] == [close(expected, 1e-4)]
 
 
+@pytest.mark.long
 def test_an_invader_among_predators_and_prey():
     def change(t, state):
         prey, hunter, _ = state

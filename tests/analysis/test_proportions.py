@@ -16,6 +16,8 @@ MATINGS = {
     "lagged": "min(1, lag(male, 2) / female)",
 }
 SIZE = {"z": "normal(0, 1)"}
+KINDS = ["matrix", "plain", *(pytest.param(k, marks=pytest.mark.long) for k in ("kernel", "delay"))]
+LAGGED = pytest.param("lagged", marks=pytest.mark.long)
 
 
 def two_sexes(kind, mating, crowding="", **start):
@@ -46,8 +48,8 @@ def late_slope(model, until=120):
     return np.log(total[-1] / total[-2]) / (until / 4)
 
 
-@pytest.mark.parametrize("mating", MATINGS)
-@pytest.mark.parametrize("kind", ["matrix", "kernel", "plain", "delay"])
+@pytest.mark.parametrize("mating", ["minimum", "harem", "harmonic", "condition", LAGGED])
+@pytest.mark.parametrize("kind", KINDS)
 def test_growth_is_that_of_a_long_run(kind, mating):
     expected = late_slope(two_sexes(kind, MATINGS[mating]), until=400)
     crowded = two_sexes(kind, MATINGS[mating], crowding=" / (1 + female / 100)")
@@ -69,7 +71,7 @@ def test_the_scarcer_sex_sets_growth_and_has_all_the_value():
     assert "depends_on_start" not in codes(result)
 
 
-@pytest.mark.parametrize("kind", ["matrix", "kernel", "plain", "delay"])
+@pytest.mark.parametrize("kind", KINDS)
 def test_sensitivities_let_the_proportions_respond(kind):
     model = two_sexes(kind, HARMONIC)
     below, above = (late_slope(model.with_parameters(male_loss=x)) for x in (0.49, 0.51))
@@ -99,6 +101,7 @@ def test_growth_that_depends_on_the_start_says_so(males, growth):
     assert "depends_on_start" in codes(result)
 
 
+@pytest.mark.long
 def test_proportions_that_cycle_give_the_mean_growth():
     a = {"produces": {"a": "3 if a < b else 0.25"}, "initial": 2}
     b = {"produces": {"b": "0.5 if a < b else 1.5"}, "initial": 1}
@@ -108,14 +111,15 @@ def test_proportions_that_cycle_give_the_mean_growth():
     assert result.stable_distribution is None
 
 
+@pytest.mark.long
 def test_proportions_that_slide_along_a_jump():
     a = {"produces": {"a": "3 if a < b else 0"}, "mortality": 1, "initial": 2}
     b = {"produces": {"b": 0.3}, "initial": 1}
     assert analyze(continuous({"a": a, "b": b})).r == close(0.3, abs=1e-4)
 
 
-@pytest.mark.parametrize("kind", ["matrix", "plain"])
-@pytest.mark.parametrize("mating", ["minimum", "harem", "harmonic", "lagged"])
+@pytest.mark.parametrize("kind", ["matrix", pytest.param("plain", marks=pytest.mark.long)])
+@pytest.mark.parametrize("mating", ["minimum", "harem", "harmonic", LAGGED])
 def test_an_invader_is_rare_in_the_same_sense(kind, mating):
     alone = two_sexes(kind, MATINGS[mating])
     words = two_sexes(kind, MATINGS[mating], crowding=" * crowding").to_dict()

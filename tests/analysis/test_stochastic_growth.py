@@ -9,10 +9,8 @@ from instar import analyze, viability
 KINDS = [
     "matrix",
     "ages",
-    "kernel",
     "plain",
-    "delay",
-    pytest.param("sizes", marks=pytest.mark.long),
+    *(pytest.param(kind, marks=pytest.mark.long) for kind in ("kernel", "delay", "sizes")),
 ]
 LUCK = {"luck": "choice([1.5, 0.6])"}
 MEAN_LOG_LUCK = np.log(0.9) / 2
@@ -168,7 +166,9 @@ def test_a_part_that_some_weather_wipes_out_leaves_the_rest():
     assert "nobody left" in alone.undefined["stochastic_growth_rate"]
 
 
-@pytest.mark.parametrize("kind", ["matrix", "kernel", "plain"])
+@pytest.mark.parametrize(
+    "kind", ["matrix", pytest.param("kernel", marks=pytest.mark.long), "plain"]
+)
 def test_the_error_covers_a_start_that_is_never_quite_forgotten(kind):
     stages = patch(kind, "n", "(1.1 + 3 / (10 + t) ** 0.8)", initial=arriving(kind, "count", 1))
     result = result_of(model_of(kind, stages))

@@ -13,7 +13,7 @@ from helpers import codes
 import instar
 
 MODELS = 300
-QUICK = 6
+QUICK = 2
 REPLICATES = 24
 FACTORS = {
     "nothing": "1",
