@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
@@ -11,6 +10,14 @@ from typing import Any
 import numpy as np
 
 from instar.analysis.result import Result, Table, quantity
+from instar.analysis.stability.roots import (
+    as_pair,
+    is_stable,
+    leading_root,
+    listed_roots,
+    period_of,
+    root_error,
+)
 from instar.analysis.stability.shared import (
     MOST_PARAMETERS,
     elements,
@@ -18,7 +25,7 @@ from instar.analysis.stability.shared import (
     none_found,
     slopes,
 )
-from instar.backends import DEFAULT_RTOL, customary_root, dynamics_of
+from instar.backends import DEFAULT_RTOL, dynamics_of
 from instar.errors import InputError, Notice, Undefined, listing
 from instar.model.model import Model
 from instar.numerics.continuation.steady_search import MOST_EQUILIBRIA, Community
@@ -26,7 +33,6 @@ from instar.numerics.continuation.steady_state import SteadyState, parameter_val
 from instar.records import Record
 
 _ZERO_ROOT = 1e-8
-_ROOTS_SHOWN = 8
 _A_FEW = 1e-60
 """Enough to have their rates checked, and too few to change any."""
 
@@ -43,12 +49,6 @@ def accuracy_notices(best: SteadyState, previous: SteadyState, rtol: float) -> l
             )
         ]
     return []
-
-
-def as_pair(state: SteadyState, root: complex) -> list[float]:
-    """A multiplier in discrete time."""
-    root = customary_root(state.system.model, root)
-    return [float(root.real), float(abs(root.imag))]
 
 
 class Equilibrium(Result):
@@ -127,28 +127,22 @@ class Equilibrium(Result):
     @quantity
     def stable(self) -> bool:
         """Whether every small disturbance dies away, including the arrival of what is absent."""
-        return _verdict(self._best, self._previous)
+        return is_stable(self._best, self._previous)
 
     @quantity
     def leading_root(self) -> list[float]:
         """[real, imaginary]: of the characteristic equation, or a multiplier in discrete time."""
-        return as_pair(self._best, _leading(self._best, self._previous))
+        return as_pair(self._best, leading_root(self._best, self._previous))
 
     @quantity
     def period(self) -> float:
         """Of the oscillation with which a disturbance grows or dies away."""
-        return _period(self._best, self._previous)
+        return period_of(self._best, self._previous)
 
     @quantity
     def roots(self) -> list[list[float]]:
         """The leading few, one of each conjugate pair, as far as two meshes agree on them."""
-        roots = [root for root in _agreed(self._best, self._previous) if root.imag >= 0]
-        distinct = [
-            root
-            for k, root in enumerate(roots)
-            if not k or abs(root - roots[k - 1]) > 1e-7 * abs(root)
-        ]
-        return [as_pair(self._best, root) for root in distinct[:_ROOTS_SHOWN]]
+        return listed_roots(self._best, self._previous)
 
     @quantity
     def others(self) -> list[Record]:
@@ -161,9 +155,9 @@ class Equilibrium(Result):
         return self._record(
             f"others.{position}",
             values=lambda: best.values,
-            stable=lambda: _verdict(best, previous),
-            leading_root=lambda: as_pair(best, _leading(best, previous)),
-            period=lambda: _period(best, previous),
+            stable=lambda: is_stable(best, previous),
+            leading_root=lambda: as_pair(best, leading_root(best, previous)),
+            period=lambda: period_of(best, previous),
         )
 
     @quantity
@@ -201,8 +195,7 @@ class Equilibrium(Result):
             }
         }
         if self.leading_root:
-            root = _leading(best, previous)
-            errors["leading_root"] = np.abs(root - previous.roots).min() + 1e-8 * abs(root)
+            errors["leading_root"] = root_error(best, previous)
         return errors
 
     def _details(self) -> Record:
@@ -212,39 +205,3 @@ class Equilibrium(Result):
         states = [Record(values=self.values, stable=self.stable), *(self.others or ())]
         rows = [[k + 1, state.stable, *state["values"].values()] for k, state in enumerate(states)]
         return {"Equilibria": [["equilibrium", "stable", *self._needs("values")], *rows]}
-
-
-def _agreed(best: SteadyState, previous: SteadyState) -> list[complex]:
-    """Oscillations too fast for a mesh give roots that move when it is refined."""
-    return [
-        root
-        for root in best.roots[:200]
-        if np.abs(previous.roots - root).min() <= (1e-3 if root.imag else 0.1) * abs(root) + 1e-7
-    ]
-
-
-def _leading(best: SteadyState, previous: SteadyState) -> complex:
-    if not (roots := _agreed(best, previous)):
-        raise Undefined("no root is resolved")
-    return roots[0]
-
-
-def _verdict(best: SteadyState, previous: SteadyState) -> bool:
-    if not len(best.roots):
-        return True
-    root = _leading(best, previous)
-    growth, before = best.system.growth(
-        np.array([root, previous.roots[np.abs(previous.roots - root).argmin()]])
-    )
-    if abs(growth) <= abs(growth - before) + 1e-8 * np.abs(best.roots[:2]).max() + 1e-12:
-        raise Undefined("the leading root is neutral, to within its error")
-    if growth < 0 < best.growth:
-        raise Undefined("oscillations too fast for the finest mesh may grow")
-    return bool(growth < 0)
-
-
-def _period(best: SteadyState, previous: SteadyState) -> float:
-    frequency = best.system.frequency(root := _leading(best, previous))
-    if frequency <= 1e-5 * abs(root):
-        raise Undefined("a disturbance does not oscillate")
-    return 2 * math.pi / frequency

@@ -23,7 +23,8 @@ from instar.arrays import Floats, Mask
 from instar.errors import InputError, Undefined
 from instar.numerics.continuation.curves import LONGEST_STEP, Curve
 from instar.numerics.continuation.dynamics import ABSENT, NO_CHANGE, ROUNDING, Dynamics
-from instar.numerics.continuation.jacobians import jacobian, perron, scales
+from instar.numerics.continuation.founders import founders_among, growth_when_rare
+from instar.numerics.continuation.jacobians import jacobian
 from instar.numerics.continuation.newton import JACOBIANS, Point, SteadyEquations
 from instar.numerics.continuation.steady_state import SteadyState
 
@@ -60,15 +61,6 @@ class Population(NamedTuple):
     """The units that renew each other."""
     joined: Mask
     """All the units that would then be present."""
-
-
-class Founders(NamedTuple):
-    """A few newcomers in their stable structure, among the residents."""
-
-    state: Floats
-    growth: float
-    """Their rate of growth, which is the extra loss that holds them steady."""
-    growth_scale: float
 
 
 class Community:
@@ -199,7 +191,7 @@ class Community:
                 yield SteadyState(system, state, present)
 
     def _after_invasion(self, resident: SteadyState, invader: Population) -> Iterator[SteadyState]:
-        founders = self._founders(resident, invader)
+        founders = founders_among(resident, *invader)
         if founders is None:
             return
         core, joined = invader
@@ -215,7 +207,7 @@ class Community:
     ) -> Iterator[SteadyState]:
         """For a population that grows at any abundance: let another in where that can first grow,
         and raise it until no extra loss is needed to hold the first."""
-        growth = functools.partial(_growth_when_rare, curve, enemy.core)
+        growth = functools.partial(growth_when_rare, curve, enemy.core)
         signs = ((point, growth(point) > 0) for point in points)
         for (before, grew_before), (after, grows) in itertools.pairwise(signs):
             if grew_before or not grows:
@@ -224,40 +216,11 @@ class Community:
             if threshold is None:
                 continue
             resident = SteadyState(self.system, threshold.state, curve.present)
-            if founders := self._founders(resident, enemy):
+            if founders := founders_among(resident, *enemy):
                 both = Curve(self.system, enemy.joined, removed=removed, width=curve.width)
                 start = Point(founders.state, threshold.value)
                 yield from self._zeros(both, self._raised(both, start, enemy.core))
             return
-
-    def _founders(self, resident: SteadyState, population: Population) -> Founders | None:
-        system = self.system
-        classes = population.core[system.unit_of]
-        newcomers = system.spread(population.joined & ~resident.present)
-        smallest_resident = scales(system, resident.state)[resident.present].min(initial=1)
-        few = 1e-7 * min(system.typical.min(), smallest_resident)
-        for _ in range(4):  # fewer still, until their growth per head is independent of it to 1%
-            numbers = [few, few / 10]
-            changes = system.change(resident.state + np.outer(numbers, newcomers))
-            per_head, when_rarer = changes[:, classes].sum(axis=1) / numbers
-            if abs(per_head - when_rarer) <= 1e-2 * abs(per_head):
-                break
-            few /= 1e3
-
-        state = resident.state + newcomers * few
-        for _ in range(2):  # twice, since their rates may depend on their own structure
-            matrix = jacobian(system, state, classes)
-            if not np.isfinite(matrix).all():
-                return None
-            roots, vectors = np.linalg.eig(matrix)
-            leading = perron(roots)
-            structure = (vectors[:, leading] / vectors[:, leading].sum()).real
-            if system.model.time == "discrete":
-                structure = np.abs(structure)
-            state[classes] = few * structure
-        # A small share of their growth rate; the other roots keep it from being zero.
-        scale = 0.05 * min(abs(roots[leading]), 1) + 1e-3 * np.median(np.abs(roots)) + 1e-12
-        return Founders(state, roots[leading].real, scale)
 
     def _raised(self, curve: Curve, start: Point, core: Mask) -> list[Point]:
         """Points of the curve as `core` rises from its small abundance at `start`."""
@@ -319,12 +282,6 @@ def _may_reach_zero(loss: float, previous: float, first: float) -> bool:
     is_rising = loss > previous + 1e-3 * abs(previous)
     has_hardly_moved = abs(loss - first) < 0.1 * abs(first)
     return loss > 0 or is_rising or has_hardly_moved
-
-
-def _growth_when_rare(curve: Curve, units: Mask, point: Point) -> float:
-    matrix = SteadyState(curve.system, point.state, curve.present).rare_jacobian(units)
-    roots = np.linalg.eigvals(np.nan_to_num(matrix))
-    return float(roots[perron(roots)].real)
 
 
 def _has_negative_resource(candidate: SteadyState) -> bool:
