@@ -16,7 +16,7 @@ _DOUBTFUL_INPUT = """blank_is_dead census empty example initial left_out matrix_
 _IGNORED = "unused_columns unused_key unused_option unused_sheets"
 _ANOTHER_MEANING = "failed_to_establish"
 _NOT_THE_LONG_RUN = """conserved depends_on_start invadable invalid_if_present no_resident
-    not_isolated periodic proportions_cycle reducible several_residents slow_tail
+    not_isolated periodic proportions_cycle reducible several_residents sliding slow_tail
     unstable_resident"""
 _INCOMPLETE = """accuracy branch_cut eviction failed_points invalid_draws overflow poor_fit
     search_cut unknown_fates"""

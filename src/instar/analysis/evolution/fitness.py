@@ -14,6 +14,7 @@ from instar.errors import InstarError, Undefined, Unsettled
 from instar.lifecycle.long_run.mutants import Evolving, Mutants
 from instar.model.model import Model
 from instar.numerics.continuation.jacobians import perron
+from instar.numerics.continuation.search.routes import isolated_equilibria
 from instar.numerics.continuation.steady_search import Community
 from instar.numerics.continuation.steady_state import SteadyState, parameter_value
 
@@ -74,7 +75,7 @@ class Landscape:
                 pass
         found = [
             s
-            for s in Community(dynamics_of(self._with(traits), self._at, self._mesh)).equilibria()
+            for s in isolated_equilibria(dynamics_of(self._with(traits), self._at, self._mesh))
             if (s.present & self.units).any()
         ]
         if not found:

@@ -28,7 +28,11 @@ from instar.analysis.stability.shared import (
 from instar.backends import DEFAULT_RTOL, dynamics_of
 from instar.errors import InputError, Notice, Undefined, listing
 from instar.model.model import Model
-from instar.numerics.continuation.steady_search import MOST_EQUILIBRIA, Community
+from instar.numerics.continuation.dynamics import NO_CHANGE
+from instar.numerics.continuation.search.continua import OnContinuum
+from instar.numerics.continuation.search.routes import Search
+from instar.numerics.continuation.search.sliding import SlidingState
+from instar.numerics.continuation.steady_search import MOST_EQUILIBRIA
 from instar.numerics.continuation.steady_state import SteadyState, parameter_value
 from instar.records import Record
 
@@ -55,7 +59,17 @@ class Equilibrium(Result):
     """The equilibrium with the most stages and variables present, and the others."""
 
     _command = "equilibrium"
-    _before_pickling = ("values", "stable", "leading_root", "period", "roots", "others", "error")
+    _before_pickling = (
+        "values",
+        "stable",
+        "leading_root",
+        "period",
+        "roots",
+        "kind",
+        "reached",
+        "others",
+        "error",
+    )
 
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
         super().__init__([model], options)
@@ -68,11 +82,15 @@ class Equilibrium(Result):
         self._notices += self._caveats()
 
     @cached_property
+    def _search(self) -> Search:
+        at = self._options.get("at")
+        return Search(dynamics_of(self._model, at, self._options["mesh"]), follows_time=at is None)
+
+    @cached_property
     def _found(self) -> list[SteadyState]:
-        """On the coarsest mesh, with the fullest first."""
-        system = dynamics_of(self._model, self._options.get("at"), self._options["mesh"])
-        if not (found := Community(system).equilibria()):
-            raise none_found()
+        """On the coarsest mesh, in the order in which they are reported."""
+        if not (found := self._search.everything()):
+            raise none_found(self._search.why_unreached)
         return found
 
     @cached_property
@@ -106,18 +124,25 @@ class Equilibrium(Result):
             yield Notice("conserved", message)
         if len(self._found) >= MOST_EQUILIBRIA:
             yield Notice("search_cut", f"The search stopped at {len(self._found)} equilibria.")
-        if self.stable is None and np.abs(best.inner_roots[:3]).min(initial=1) < _ZERO_ROOT:
+        yield from self._not_ordinary()
+        if self.stable is False and self.kind == "isolated" and not best.inner_growth > 0:
+            message = "What is absent here would grow, but no equilibrium was found with it"
+            seen = self._search.why_unreached
+            yield Notice("invadable", f"{message}; {seen}." if seen else f"{message}.")
+
+    def _not_ordinary(self) -> Iterator[Notice]:
+        if self.kind == "continuum":
+            point = "that the model's start reaches" if self.reached else "that was found first"
+            message = f"There is a continuum of equilibria. This is the point {point}."
+            yield Notice("not_isolated", message)
+        elif self.kind == "sliding":
             yield Notice(
-                "not_isolated",
-                "A root is zero, so this may be one of a continuum of equilibria, and where a run "
-                "ends may depend on its start.",
+                "sliding",
+                "This state lies on a threshold, where a rate jumps. It is steady only with a "
+                "mixture of the rates on the two sides.",
             )
-        if self.stable is False and not best.inner_growth > 0:
-            yield Notice(
-                "invadable",
-                "What is absent here would grow, but no equilibrium was found with it. It may grow "
-                "without bound, or replace the rest.",
-            )
+        elif self.stable is None and _has_zero_root(self._best):
+            yield Notice("not_isolated", "A root is zero, as it is at a bifurcation.")
 
     @quantity
     def values(self) -> dict[str, float]:
@@ -127,26 +152,43 @@ class Equilibrium(Result):
     @quantity
     def stable(self) -> bool:
         """Whether every small disturbance dies away, including the arrival of what is absent."""
-        return is_stable(self._best, self._previous)
+        return _is_stable(self._best, self._previous)
 
     @quantity
     def leading_root(self) -> list[float]:
         """[real, imaginary]: of the characteristic equation, or a multiplier in discrete time."""
-        return as_pair(self._best, leading_root(self._best, self._previous))
+        return as_pair(self._best, leading_root(_smooth(self._best), self._previous))
 
     @quantity
     def period(self) -> float:
         """Of the oscillation with which a disturbance grows or dies away."""
-        return period_of(self._best, self._previous)
+        return period_of(_smooth(self._best), self._previous)
 
     @quantity
     def roots(self) -> list[list[float]]:
         """The leading few, one of each conjugate pair, as far as two meshes agree on them."""
-        return listed_roots(self._best, self._previous)
+        return listed_roots(_smooth(self._best), self._previous)
+
+    @quantity
+    def kind(self) -> str:
+        """One of "isolated", "continuum", and "sliding" for a state held on a threshold."""
+        return _kind(self._best)
+
+    @quantity
+    def reached(self) -> bool:
+        """Whether the model's own start leads here."""
+        return self._is_reached(0)
+
+    def _is_reached(self, position: int) -> bool:
+        state, search = self._found[position], self._search
+        if search.reached is None and search.may_yet_reach(state):
+            raise Undefined(str(search.why_unreached))
+        return state is search.reached
 
     @quantity
     def others(self) -> list[Record]:
-        """The other equilibria, each with its `values`, `stable`, `leading_root` and `period`."""
+        """The other equilibria, each with its `values`, `stable`, `leading_root`, `period`, `kind`
+        and `reached`."""
         return [
             self._other(k, *state.refined(self._rtol)) for k, state in enumerate(self._found[1:])
         ]
@@ -155,9 +197,11 @@ class Equilibrium(Result):
         return self._record(
             f"others.{position}",
             values=lambda: best.values,
-            stable=lambda: is_stable(best, previous),
-            leading_root=lambda: as_pair(best, leading_root(best, previous)),
-            period=lambda: period_of(best, previous),
+            stable=lambda: _is_stable(best, previous),
+            leading_root=lambda: as_pair(best, leading_root(_smooth(best), previous)),
+            period=lambda: period_of(_smooth(best), previous),
+            kind=lambda: _kind(best),
+            reached=lambda: self._is_reached(position + 1),
         )
 
     @quantity
@@ -187,11 +231,13 @@ class Equilibrium(Result):
     def _errors(self) -> dict[str, Any]:
         best = self._best
         previous = self._previous
+        own = best.errors if isinstance(best, OnContinuum | SlidingState) else {}
         if best is previous:
-            return {}
+            return {"values": own} if own else {}
         errors: dict[str, Any] = {
             "values": {
-                n: abs(v - previous.values[n]) + 1e-10 * abs(v) for n, v in best.values.items()
+                name: abs(value - previous.values[name]) + own.get(name, 1e-10 * abs(value))
+                for name, value in best.values.items()
             }
         }
         if self.leading_root:
@@ -202,6 +248,45 @@ class Equilibrium(Result):
         return Record(present=self._present)
 
     def _tables(self) -> dict[str, Table]:
-        states = [Record(values=self.values, stable=self.stable), *(self.others or ())]
-        rows = [[k + 1, state.stable, *state["values"].values()] for k, state in enumerate(states)]
-        return {"Equilibria": [["equilibrium", "stable", *self._needs("values")], *rows]}
+        own = Record(values=self.values, stable=self.stable, kind=self.kind, reached=self.reached)
+        rows = [
+            [k, state.stable, *state["values"].values(), state.kind, state.reached]
+            for k, state in enumerate([own, *(self.others or ())], 1)
+        ]
+        headings = ["equilibrium", "stable", *self._needs("values"), "kind", "reached"]
+        return {"Equilibria": [headings, *rows]}
+
+
+def _kind(state: SteadyState) -> str:
+    if isinstance(state, OnContinuum):
+        return "continuum"
+    return "sliding" if isinstance(state, SlidingState) else "isolated"
+
+
+def _smooth(state: SteadyState) -> SteadyState:
+    """The state, if its roots are the model's own."""
+    if isinstance(state, SlidingState):
+        raise Undefined("the rates have no derivative on a threshold")
+    system = state.system
+    losses = system.totals(system.change(state.state[None]))[0] < -NO_CHANGE
+    if (losses & system.is_stage & ~state.present).any():
+        raise Undefined("a rate of loss is infinite in a stage that is empty")
+    return state
+
+
+def _is_stable(best: SteadyState, previous: SteadyState) -> bool:
+    if isinstance(best, OnContinuum) and not best.growth > _ZERO_ROOT:
+        raise Undefined("a disturbance along the continuum neither grows nor dies away")
+    if isinstance(best, SlidingState):
+        # A steep ramp has fast roots, which no mesh resolves, so only their sign is compared.
+        if (best.growth < 0) != (previous.growth < 0) or abs(best.growth) < _ZERO_ROOT:
+            raise Undefined("the leading root on the threshold is neutral, to within its error")
+        return best.growth < 0
+    return is_stable(_smooth(best), previous)
+
+
+def _has_zero_root(state: SteadyState) -> bool:
+    try:
+        return bool(np.abs(state.inner_roots[:3]).min(initial=1) < _ZERO_ROOT)
+    except Undefined:
+        return False

@@ -28,6 +28,7 @@ from instar.model.model import Model
 from instar.numerics.continuation.dynamics import Dynamics
 from instar.numerics.continuation.jacobians import perron
 from instar.numerics.continuation.proportions import Growth, RareSystem
+from instar.numerics.continuation.search.routes import isolated_equilibria
 from instar.numerics.continuation.steady_search import Community
 from instar.numerics.continuation.steady_state import SteadyState, parameter_value
 from instar.records import Record
@@ -101,7 +102,7 @@ class Invasion(Result):
     def _resident(self) -> SteadyState:
         """The fullest equilibrium without the invader: a stable one, and nearest the start."""
         system = self._system
-        found = Community(system, self._named).equilibria()
+        found = isolated_equilibria(system, self._named)
         if not found:
             raise none_found()
 

@@ -30,12 +30,10 @@ def held_notices(model: Model, at: float | None) -> list[Notice]:
     return steady.assumptions(model, all_roots(model), at)
 
 
-def none_found() -> ComputationError:
-    return ComputationError(
-        "equilibrium",
-        "none was found",
-        "Look for something that grows without bound, with simulate.",
-    )
+def none_found(seen: str | None = None) -> ComputationError:
+    """`seen` is what a run did instead."""
+    cause = f"none was found, and {seen}" if seen else "none was found"
+    return ComputationError("equilibrium", cause, "See what the model does with simulate.")
 
 
 def slopes(model: Model, measure: Callable[[dict[str, float]], Any], key: str) -> Any:

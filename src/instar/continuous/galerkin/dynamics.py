@@ -141,13 +141,17 @@ class ContinuousDynamics(Dynamics):
 
     def founders(self) -> Floats:
         known = self._equations.known
-        totals = []
+        pieces = [np.zeros(0)]
         for name, life in self._equations.lives.items():
-            volumes = self._equations.stages[name].volumes
-            counted = sum(evaluate(founders.amount, known) for founders in life.founders)
-            spread = np.sum([evaluate(density, known) * volumes for density in life.densities])
-            totals.append(float(counted + spread))
-        return np.array(totals)
+            stage = self._equations.stages[name]
+            numbers = np.zeros(len(stage.volumes))
+            for density in life.densities:
+                numbers += evaluate(density, known) * stage.volumes
+            for founders in life.founders:
+                shares = stage.arrivals(founders.arrival, known)[0]
+                numbers += evaluate(founders.amount, known) * shares
+            pieces.append(numbers)
+        return np.concatenate(pieces)
 
     def moved(self, model: Model) -> Self:
         other = type(self)(model, self._at, self._level, like=self)

@@ -148,7 +148,7 @@ class DiscreteDynamics(Dynamics):
         return self._stepper.notices
 
     def founders(self) -> Floats:
-        return self._layout.totals(initial_vector(self._transitions))
+        return initial_vector(self._transitions)
 
     def moved(self, model: Model) -> Self:
         other = type(self)(model, self._at, self._mesh, self._level, self)

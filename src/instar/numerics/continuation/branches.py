@@ -29,6 +29,7 @@ from instar.numerics.continuation.curves import Curve
 from instar.numerics.continuation.dynamics import Dynamics
 from instar.numerics.continuation.jacobians import perron
 from instar.numerics.continuation.newton import Point
+from instar.numerics.continuation.search.routes import isolated_equilibria
 from instar.numerics.continuation.steady_search import Community
 from instar.numerics.continuation.steady_state import SteadyState
 from instar.numerics.tolerances import TINY
@@ -324,7 +325,7 @@ def diagram(
             if not branches:
                 raise
             continue
-        for state in community.equilibria():
+        for state in isolated_equilibria(community.system):
             if any(branch.holds(value, state) for branch in branches):
                 continue
             start = _on_mesh_to_follow(state)

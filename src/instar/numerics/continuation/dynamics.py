@@ -57,7 +57,7 @@ class Dynamics:
         raise NotImplementedError
 
     def founders(self) -> Floats:
-        """The initial total of each stage."""
+        """The initial numbers in the classes of the stages."""
         raise NotImplementedError
 
     def moved(self, model: Model) -> Self:
@@ -113,13 +113,17 @@ class Dynamics:
     def _change_of_totals(self, totals: Floats) -> Floats:
         return self.totals(np.nan_to_num(self.change(self.spread(totals))))
 
+    def start(self) -> Floats:
+        """The model's initial state. A lag starts with the initial value of what it follows."""
+        variables = [constant(self.model, one.initial) for one in self.model.variables.values()]
+        known = np.concatenate([self.founders(), variables])
+        state = np.append(known, np.zeros(len(self.even) - len(known)))
+        return self.with_steady_lags(state, self.is_lag)
+
     @cached_property
     def initial(self) -> Floats:
-        """By unit. A lag starts with the initial value of what it follows."""
-        variables = [constant(self.model, one.initial) for one in self.model.variables.values()]
-        totals = np.zeros(len(self.names))
-        totals[~self.is_lag] = [*self.founders(), *variables]
-        return self.totals(self.with_steady_lags(self.spread(totals), self.is_lag))
+        """By unit."""
+        return self.totals(self.start())
 
     def with_steady_lags(self, state: Floats, lags: Mask) -> Floats:
         """With these lags remembering nothing but the present."""

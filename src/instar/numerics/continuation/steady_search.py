@@ -20,11 +20,11 @@ from typing import NamedTuple
 import numpy as np
 
 from instar.arrays import Floats, Mask
-from instar.errors import InputError, Undefined
+from instar.errors import InputError
 from instar.numerics.continuation.curves import LONGEST_STEP, Curve
 from instar.numerics.continuation.dynamics import ABSENT, NO_CHANGE, ROUNDING, Dynamics
 from instar.numerics.continuation.founders import founders_among, growth_when_rare
-from instar.numerics.continuation.jacobians import jacobian
+from instar.numerics.continuation.jacobians import jacobian, scales
 from instar.numerics.continuation.newton import JACOBIANS, Point, SteadyEquations
 from instar.numerics.continuation.steady_state import SteadyState
 
@@ -40,7 +40,9 @@ JACOBIANS_FOR_BLIND_GUESS = 30
 NEGATIVE_TOLERANCE = 1e-7
 CONSERVATION_TOLERANCE = 1e-6
 EXTINCT = 1e-30
-"""A population under this share of the typical sizes is a solution that has slid to zero."""
+UNRESOLVED = 1e-17
+"""A unit under the first share of the typical sizes has slid to zero. So has a stage under the
+second share of the largest, where Newton's method can no longer tell it from none."""
 
 # When to stop raising a population's abundance.
 MOST_STEPS = 400
@@ -72,18 +74,23 @@ class Community:
         self._allowed = ~self.nobody if barred is None else ~barred
         self._fed: dict[bytes, Mask] = {}
 
-    def _state(self, present: Mask, totals: Floats) -> Floats:
+    def state(self, present: Mask, totals: Floats) -> Floats:
         return self.system.spread(np.where(present, totals, ABSENT))
 
     def _with_fed(self, present: Mask) -> Mask:
         """These units, and those that they feed directly."""
         key = present.tobytes()
         if key not in self._fed:
-            states = self._state(present, PROBE_LEVELS[:, None] * self.system.typical)
-            changes = np.nan_to_num(self.system.change(states), posinf=0, neginf=0)
-            is_fed = (self.system.totals(np.abs(changes)) > NO_CHANGE).any(axis=0)
-            self._fed[key] = present | (is_fed & self._allowed)
+            states = self.state(present, PROBE_LEVELS[:, None] * self.system.typical)
+            self._fed[key] = present | self._fed_at(states)
         return self._fed[key]
+
+    def _fed_at(self, states: Floats) -> Mask:
+        system = self.system
+        changes = np.nan_to_num(system.change(states), posinf=0, neginf=0)
+        # A stage must gain: a loss that is infinite at zero would take from an empty one.
+        gains, moves = system.totals(changes), system.totals(np.abs(changes))
+        return (np.where(system.is_stage, gains, moves) > NO_CHANGE).any(axis=0) & self._allowed
 
     def closure(self, present: Mask) -> Mask:
         """These units, and all that they give rise to."""
@@ -95,6 +102,10 @@ class Community:
     def base(self) -> Mask:
         """What is there whatever else is: supplies and immigrants."""
         return self.closure(self.nobody)
+
+    @property
+    def everyone(self) -> Mask:
+        return self._allowed
 
     def _joined_by(self, present: Mask, unit: np.intp) -> Mask:
         return self.closure(present | (np.arange(len(present)) == unit))
@@ -109,36 +120,70 @@ class Community:
         return [one for one in found.values() if (one.core & ~self.system.is_lag).any()]
 
     def equilibria(self) -> list[SteadyState]:
-        """The fullest first, and among those the stable."""
+        """Those that assembly reaches. `search/routes.py` adds the other routes."""
         found: list[SteadyState] = []
         with np.errstate(all="ignore"):
-            self._keep(found, self._without_populations())
-            for resident in found:  # which grows as we go
-                for population in self.populations(resident.present):
-                    self._keep(found, self._after_invasion(resident, population))
-            self._keep(found, self._from_guesses(found))
-        return sorted(found, key=_rank)
+            self.add(found, self._without_populations())
+        return found
+
+    def add(self, found: list[SteadyState], candidates: Iterator[SteadyState]) -> None:
+        """Those that are new, and whatever comes of invading them."""
+        invaded = len(found)
+        self._keep(found, candidates)
+        for resident in itertools.islice(found, invaded, None):  # which grows as we go
+            for population in self.populations(resident.present):
+                self._keep(found, self._after_invasion(resident, population))
 
     def _keep(self, found: list[SteadyState], candidates: Iterator[SteadyState]) -> None:
-        for new in candidates:
+        for candidate in candidates:
             if len(found) >= MOST_EQUILIBRIA:
                 return
-            if self.is_real(new) and not any(new.is_same(old) for old in found):
+            new = self._tidied(candidate)
+            if new and self.is_real(new) and not any(new.is_same(old) for old in found):
                 found.append(new)
+
+    def _resolved(self, candidate: SteadyState) -> Mask:
+        """The units that have not slid to zero."""
+        system = candidate.system
+        sizes = system.totals(np.abs(candidate.state))
+        largest = sizes[system.is_stage].max(initial=0)
+        fewest = np.maximum(EXTINCT * system.typical.min(), UNRESOLVED * largest * system.is_stage)
+        return candidate.present & (sizes > fewest)
+
+    def _belonging(self, candidate: SteadyState) -> Mask:
+        """Those, and all that they feed. Some are fed only at abundances that no probe had."""
+        resolved = self._resolved(candidate) & ~self.system.is_lag
+        return self.closure(resolved | (self._fed_at(candidate.state[None]) & ~candidate.present))
+
+    def _tidied(self, candidate: SteadyState) -> SteadyState | None:
+        """With just the units that belong to it, and with none in a stage that has next to none."""
+        system, present = self.system, self._belonging(candidate)
+        if not np.array_equal(present, candidate.present):
+            guess = np.where(present[system.unit_of], candidate.state, ABSENT * system.even)
+            if (solved := next(self.solved(present, guess), None)) is None:
+                return None
+            candidate = solved
+        is_empty = (system.is_stage & ~self._resolved(candidate))[system.unit_of]
+        return SteadyState(
+            system, np.where(is_empty, ABSENT * system.even, candidate.state), present
+        )
+
+    def has_negative_stage(self, state: Floats) -> bool:
+        stages = self.system.totals(state)[self.system.is_stage]
+        return bool((stages < -NEGATIVE_TOLERANCE * stages.max(initial=0)).any())
 
     def is_real(self, candidate: SteadyState) -> bool:
         """Whether a solution of the equations is a state that the model can be in."""
         system = candidate.system
         totals = system.totals(candidate.state)
-        stages = totals[system.is_stage]
-        if (stages < -NEGATIVE_TOLERANCE * stages.max(initial=0)).any():
+        if self.has_negative_stage(candidate.state) or _is_on_jump(candidate):
             return False
         if _has_negative_resource(candidate) or _breaks_conservation(system, totals):
             return False
-        fewest = EXTINCT * system.typical.min()
+        if not np.array_equal(candidate.present, self._belonging(candidate)):
+            return False
         for core, _ in self.populations(self.base):
-            own = core & candidate.present
-            if own.any() and not totals[own & ~system.is_lag].sum() > fewest:
+            if totals[core & ~system.is_lag].sum() < -UNRESOLVED * np.abs(totals).max():
                 return False
         try:
             system.check(candidate.state)
@@ -146,7 +191,7 @@ class Community:
             return False
         return True
 
-    def _solved(
+    def solved(
         self, present: Mask, guess: Floats, jacobians: int = JACOBIANS
     ) -> Iterator[SteadyState]:
         equations = SteadyEquations(self.system, present)
@@ -157,13 +202,13 @@ class Community:
         """The equilibria to start from, with only supplies, immigrants and conserved sums."""
         system = self.system
         base = self.base
-        typical = self._state(base, system.typical)
-        yield from self._solved(base, typical, JACOBIANS_FOR_BLIND_GUESS)
+        typical = self.state(base, system.typical)
+        yield from self.solved(base, typical, JACOBIANS_FOR_BLIND_GUESS)
         yield from self._initial_state_if_steady()
         for unit in np.flatnonzero(system.conserved.any(axis=0) & self._allowed):
             present = self._joined_by(base, unit)
-            shared_out = self._state(present, np.abs(system.initial).sum() / present.sum())
-            yield from self._solved(present, shared_out, JACOBIANS_FOR_BLIND_GUESS)
+            shared_out = self.state(present, np.abs(system.initial).sum() / present.sum())
+            yield from self.solved(present, shared_out, JACOBIANS_FOR_BLIND_GUESS)
 
         # Supplied units can have several equilibria. Start with a loss so heavy that it leaves
         # them nearly empty, where there is only one, and then ease it.
@@ -175,7 +220,7 @@ class Community:
             nearly_empty = Point(typical * 1e-3, 1e3 * rates.max() + 1e3)
             if first := curve.solve(nearly_empty, jacobians=JACOBIANS_FOR_BLIND_GUESS):
                 less_loss = np.append(self.nobody, -1.0)
-                yield from self._zeros(curve, self._sweep(curve, first, removed, less_loss))
+                yield from self.zeros(curve, self.sweep(curve, first, removed, less_loss))
 
     def _initial_state_if_steady(self) -> Iterator[SteadyState]:
         """A conserved sum can allow a continuum of equilibria. This is the one it starts at."""
@@ -186,7 +231,7 @@ class Community:
         totals = system.initial * self._allowed
         if law @ totals:
             present = totals != 0
-            state = self._state(present, totals * (law @ system.initial) / (law @ totals))
+            state = self.state(present, totals * (law @ system.initial) / (law @ totals))
             if np.abs(system.change(state[None])).max() < ROUNDING * np.abs(state).max():
                 yield SteadyState(system, state, present)
 
@@ -197,7 +242,7 @@ class Community:
         core, joined = invader
         curve = Curve(self.system, joined, removed=core, width=founders.growth_scale)
         points = self._raised(curve, Point(founders.state, founders.growth), core)
-        yield from self._zeros(curve, points)
+        yield from self.zeros(curve, points)
         if points and all(point.value > 0 for point in points):
             for enemy in self.populations(curve.present):
                 yield from self._limited_by(enemy, curve, points, core)
@@ -219,7 +264,7 @@ class Community:
             if founders := founders_among(resident, *enemy):
                 both = Curve(self.system, enemy.joined, removed=removed, width=curve.width)
                 start = Point(founders.state, threshold.value)
-                yield from self._zeros(both, self._raised(both, start, enemy.core))
+                yield from self.zeros(both, self._raised(both, start, enemy.core))
             return
 
     def _raised(self, curve: Curve, start: Point, core: Mask) -> list[Point]:
@@ -227,9 +272,9 @@ class Community:
         abundance = self.system.totals(start.state)[core].sum()
         upwards = np.append(core / abundance, 0)
         first = curve.solve(start, upwards, tolerance=1e-7, jacobians=JACOBIANS_FOR_ROUGH_GUESS)
-        return [] if first is None else self._sweep(curve, first, core, upwards)
+        return [] if first is None else self.sweep(curve, first, core, upwards)
 
-    def _sweep(self, curve: Curve, first: Point, core: Mask, normal: Floats) -> list[Point]:
+    def sweep(self, curve: Curve, first: Point, core: Mask, normal: Floats) -> list[Point]:
         """Follow the curve until the extra loss is well below zero and falling, since no more
         equilibria are then likely; or until some unit is dying out."""
         system = self.system
@@ -252,29 +297,13 @@ class Community:
                 break
         return points
 
-    def _zeros(self, curve: Curve, points: list[Point]) -> Iterator[SteadyState]:
+    def zeros(self, curve: Curve, points: list[Point]) -> Iterator[SteadyState]:
         """The equilibria where the extra loss changes sign: located roughly, and then solved."""
         for before, after in itertools.pairwise(points):
             if (before.value > 0) == (after.value > 0):
                 continue
             if zero := curve.zero(before, after, lambda point: point.value, tolerance=1e-4):
-                yield from self._solved(curve.present, zero.state)
-
-    def _from_guesses(self, found: list[SteadyState]) -> Iterator[SteadyState]:
-        """For populations that have no equilibrium without each other, such as mutualists."""
-        everyone = self.closure(self._allowed)
-        cores = [population.core for population in self.populations(self.base)]
-        missing = [core for core in cores if not any((core & one.present).any() for one in found)]
-        if len(missing) < 2:
-            return
-        stream = np.random.default_rng(0)
-        guesses = 24 if len(self.system.even) < 100 else 4  # each costs more in a large system
-        for log_spread in np.linspace(0, 6, guesses):
-            factors = np.ones(len(everyone))
-            for core in cores:
-                factors[core] = np.exp(log_spread * stream.normal() + log_spread / 2)
-            guess = self._state(everyone, self.system.typical * factors)
-            yield from self._solved(everyone, guess, JACOBIANS_FOR_ROUGH_GUESS)
+                yield from self.solved(curve.present, zero.state)
 
 
 def _may_reach_zero(loss: float, previous: float, first: float) -> bool:
@@ -282,6 +311,16 @@ def _may_reach_zero(loss: float, previous: float, first: float) -> bool:
     is_rising = loss > previous + 1e-3 * abs(previous)
     has_hardly_moved = abs(loss - first) < 0.1 * abs(first)
     return loss > 0 or is_rising or has_hardly_moved
+
+
+def _is_on_jump(candidate: SteadyState) -> bool:
+    """Across a jump a difference is so steep that Newton's steps vanish, although the change does
+    not. At a real equilibrium the change is far smaller than it is a little to either side."""
+    system, state = candidate.system, candidate.state
+    aside = 0.01 * state * np.random.default_rng(0).uniform(0.5, 1.5, len(state))
+    changes = system.totals(np.abs(system.change(np.array([state, state + aside, state - aside]))))
+    here, *beside = (changes / scales(system, state))[:, candidate.present].max(axis=1, initial=0)
+    return bool(here > 1e-2 * min(beside) + ROUNDING)
 
 
 def _has_negative_resource(candidate: SteadyState) -> bool:
@@ -303,14 +342,3 @@ def _breaks_conservation(system: Dynamics, totals: Floats) -> bool:
     sizes = np.abs(totals) + np.abs(system.initial) + 1e-80  # so that `ABSENT` counts as zero
     drift = np.abs(laws @ (totals - system.initial))
     return bool((drift > CONSERVATION_TOLERANCE * np.abs(laws) @ sizes).any())
-
-
-def _rank(equilibrium: SteadyState) -> tuple[int, bool, float]:
-    try:
-        is_unstable = equilibrium.growth >= 0
-    except Undefined:
-        is_unstable = True
-    system = equilibrium.system
-    totals = system.totals(equilibrium.state)
-    abundance = totals[system.is_stage].sum() if system.model.stages else totals.sum()
-    return -len(equilibrium.names), is_unstable, -float(abundance)

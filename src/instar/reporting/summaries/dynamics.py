@@ -44,11 +44,16 @@ def equilibrium(result: Any) -> Iterator[Block]:
         subject = f"The equilibrium, with {figure(total)} individuals in all,"
     else:
         subject = "The equilibrium"
-    verdict = f"{subject} {_STABILITY[result.stable]}."
+    if result.kind == "continuum":
+        verdict = f"{subject} is one of a continuum."
+    else:
+        verdict = f"{subject} {_STABILITY[result.stable]}."
+    if result.kind == "sliding":
+        verdict += " It lies on a threshold in the rates."
     if result.period:
         period = f"{figure(result.period, 4)} {units(model)}"
         verdict += f" Disturbances oscillate with a period of {period}."
-    yield Paragraph(named(model, verdict))
+    yield Paragraph(named(model, verdict + _where_the_start_leads(result)))
     yield _values(result.values)
 
     if result.leading_root:
@@ -60,9 +65,22 @@ def equilibrium(result: Any) -> Iterator[Block]:
             yield Facts([("leading root", root, f"per {unit(model)}")])
     if result.others:
         yield Heading("All equilibria found")
-        yield Grid([row[: 2 + _MOST_STAGES] for row in result.context.tables()["Equilibria"]])
+        rows = result.context.tables()["Equilibria"]
+        is_plain = all(row[-2] == "isolated" for row in rows[1:])
+        yield Grid([[*row[:-2][: 2 + _MOST_STAGES], *row[-2 + is_plain :]] for row in rows])
     if present:
         yield from _elasticities(result, present[:_MOST_STAGES])
+
+
+def _where_the_start_leads(result: Any) -> str:
+    if result.reached:
+        return " The model's start leads here."
+    for number, other in enumerate(result.others or (), 2):
+        if other.reached:
+            return f" The model's start leads to equilibrium {number}."
+    if result.reached is None:
+        return " It is not known whether the model's start leads here."
+    return " The model's start does not lead here."
 
 
 def _elasticities(result: Any, names: list[str]) -> Iterator[Block]:

@@ -1,0 +1,262 @@
+"""All the routes to equilibria, one after another, and the order in which they are reported."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from instar.arrays import Floats, Mask
+from instar.errors import Undefined
+from instar.lifecycle.long_run import jumps
+from instar.numerics.continuation.dynamics import Dynamics
+from instar.numerics.continuation.search import arrival, continua, sliding, starts
+from instar.numerics.continuation.search.course import Course, Stretch
+from instar.numerics.continuation.steady_search import Community
+from instar.numerics.continuation.steady_state import SteadyState
+
+_RUN_RTOL = 1e-3
+_MOST_EVALUATIONS, _FEWEST_EVALUATIONS = 4000, 300
+_WORK = 300_000
+"""A run works out the rates of about this many classes in all."""
+_STILL = 1e-4
+_CALM = 0.3
+"""Newton's method is tried from the end of a stretch whose totals vary by less than this share."""
+_DYING = 1e-3
+_ON_THRESHOLD = 3e-3
+"""A state on a narrow ramp that is further than this from every equilibrium is a sliding one."""
+_NEUTRAL = 1e-7
+
+
+def isolated_equilibria(system: Dynamics, barred: Mask | None = None) -> list[SteadyState]:
+    """Those with smooth rates, in order. The run is made only if none is stable without it."""
+    search = Search(system, barred)
+    if not any(arrival.attracts(state, search.community.everyone) for state in search.ordinary):
+        search.follow_start()
+    return ranked(search.ordinary)
+
+
+class Search:
+    """The `barred` units never appear. `follows_time` is as for a `Course`."""
+
+    def __init__(
+        self, system: Dynamics, barred: Mask | None = None, follows_time: bool = False
+    ) -> None:
+        self._follows_time = follows_time
+        self.system = system
+        self._barred = barred
+        self.community = Community(system, barred)
+        self._has_jumps = jumps.has_jumps(system.model)
+        self._may_slide = self._has_jumps and system.model.time == "continuous"
+        self._sliding: list[sliding.SlidingState] = []
+        self.reached: SteadyState | None = None
+        self.why_unreached: str | None = None
+        """What the run did instead."""
+        with np.errstate(all="ignore"):
+            self.ordinary = self._without_a_run(self.community)
+            self.community.add(
+                self.ordinary, starts.from_spread_guesses(self.community, self.ordinary)
+            )
+            if self._has_jumps:
+                self.community.add(self.ordinary, self._beside_jumps())
+
+    def everything(self) -> list[SteadyState]:
+        """In order, with sliding states, and with one point for each continuum."""
+        with np.errstate(all="ignore"):
+            if self._may_slide:
+                for state in self._without_a_run(Community(self._ramps.widest, self._barred)):
+                    self._try_sliding(state.state, state.present)
+            self.follow_start()
+            return ranked([*self._merged(), *self._sliding], self.reached)
+
+    @staticmethod
+    def _without_a_run(community: Community) -> list[SteadyState]:
+        found = community.equilibria()
+        community.add(found, starts.from_held_populations(community, found))
+        return found
+
+    # Jumps
+
+    def _beside_jumps(self) -> Iterator[SteadyState]:
+        """A regime's equilibrium is the model's, if it lies where that regime holds."""
+        for regime in sliding.regimes(self.system):
+            for state in self._without_a_run(Community(regime, self._barred)):
+                yield from self.community.solved(self.community.closure(state.present), state.state)
+
+    @cached_property
+    def _ramps(self) -> sliding.Ramps:
+        return sliding.Ramps(self.system)
+
+    def _try_sliding(self, guess: Floats, present: Mask) -> None:
+        found = self._ramps.narrowed(guess, present)
+        if found is None:
+            return
+        self.community.add(self.ordinary, self.community.solved(present, found.limit))
+        typical = self.system.typical
+        is_new = all(
+            arrival.distance(old, found.limit, typical) > _ON_THRESHOLD
+            for old in (*self.ordinary, *self._sliding)
+        )
+        if is_new and found.is_pushed_back and not self.community.has_negative_stage(found.state):
+            self._sliding.append(found)
+
+    # The run
+
+    @cached_property
+    def _course(self) -> Course:
+        return Course(self.community, self._follows_time)
+
+    def follow_start(self) -> None:
+        course = self._course
+        budget = int(np.clip(_WORK / len(self.system.even), _FEWEST_EVALUATIONS, _MOST_EVALUATIONS))
+        before = None
+        with np.errstate(all="ignore"):
+            for stretch in course.stretches(_RUN_RTOL, budget):
+                if end := self._end_of(before, stretch):
+                    self._note_end(end)
+                    return
+                is_cycle = before is not None and arrival.repeats(before, stretch)
+                before = stretch
+                if is_cycle and not self._has_attractor:
+                    break
+            if before:
+                for guess in (before, before._replace(state=before.average)):
+                    self._solve_from(guess)
+        self.why_unreached = course.why_unfaithful or arrival.unsettled(course, before)
+
+    def _note_end(self, end: SteadyState) -> None:
+        self.why_unreached = self._course.why_unfaithful
+        if not self.why_unreached:
+            self.reached = end
+        elif isinstance(end, continua.OnContinuum):
+            self.ordinary.append(SteadyState(end.system, end.state, end.present))
+
+    def may_yet_reach(self, state: SteadyState) -> bool:
+        """For a run that has not settled. It cannot end where it would be driven off."""
+        if self._course.why_unfaithful:
+            return True
+        awake = self._course.awake
+        return (
+            not (state.present & ~awake).any()
+            and not arrival.growth_in_run(state, awake) > _NEUTRAL
+        )
+
+    @property
+    def _has_attractor(self) -> bool:
+        states = (*self.ordinary, *self._sliding)
+        return any(arrival.attracts(state, self._course.awake) for state in states)
+
+    def _solve_from(self, stretch: Stretch) -> None:
+        """With all that the run has, and again without those that seem to be dying out."""
+        tried = []
+        for share in (0, _DYING):
+            state, present = continua.survivors(self._course, stretch, share)
+            if present.tobytes() not in tried:
+                tried.append(present.tobytes())
+                self.community.add(self.ordinary, self.community.solved(present, state))
+
+    def _end_of(self, before: Stretch | None, stretch: Stretch) -> SteadyState | None:
+        """Where the run ends, if this stretch shows that."""
+        is_still = before is not None and continua.is_still(stretch, _STILL)
+        near = arrival.nearest([*self.ordinary, *self._sliding], stretch)
+        if near is None and (is_still or continua.is_still(stretch, _CALM)):
+            self._solve_from(stretch)
+            if is_still and self._may_slide:
+                self._try_sliding(*continua.survivors(self._course, stretch, 0))
+            near = arrival.nearest([*self.ordinary, *self._sliding], stretch)
+        if near and before and arrival.attracts(near, self._course.awake):
+            earlier, now = (arrival.distance(near, s.state, s.peak) for s in (before, stretch))
+            return near if now < earlier or is_still else None
+        return self._at_rest(stretch, near) if is_still else None
+
+    def _at_rest(self, stretch: Stretch, near: SteadyState | None) -> SteadyState | None:
+        """For a run that has stopped where no equilibrium is known to attract it."""
+        course = self._course
+        state, present = continua.survivors(course, stretch, _STILL)
+        dying = course.awake & ~present
+        try:
+            rare = SteadyState(course.system, state, present).rare_roots(dying)
+            if self.system.growth(rare[:1]).max(initial=0) > _NEUTRAL and self._grows(
+                stretch, dying
+            ):
+                return None  # this is only a trough
+        except Undefined:
+            pass
+        if continua.has_steady_neighbours(course.system, state, present):
+            return continua.end_of_run(course)
+        if near and arrival.distance(near, state, stretch.peak) < _STILL:
+            return near
+        return None
+
+    def _grows(self, stretch: Stretch, units: Mask) -> bool:
+        """Whether any of these is left to come back. A crash can leave exactly none."""
+        return bool((np.abs(self.system.totals(stretch.state))[units] > 1e-80).any())
+
+    def _merged(self) -> list[SteadyState]:
+        """The ordinary equilibria, with each continuum in the place of those that lie on it."""
+        found = [self._as_continuum(state) for state in self.ordinary]
+        kept = [self.reached] if isinstance(self.reached, continua.OnContinuum) else []
+        for state in found:
+            if isinstance(state, continua.OnContinuum) and not any(c.holds(state) for c in kept):
+                kept.append(state)
+        rest = [s for s in found if not isinstance(s, continua.OnContinuum)]
+        return [*kept, *(s for s in rest if s is self.reached or not any(c.holds(s) for c in kept))]
+
+    def _as_continuum(self, state: SteadyState) -> SteadyState:
+        try:
+            if state is not self.reached and (point := continua.beside(state, self.community)):
+                return point
+        except Undefined:
+            pass
+        return state
+
+
+def ranked(states: Iterable[SteadyState], reached: SteadyState | None = None) -> list[SteadyState]:
+    """The fullest first; among those the stable, then any that is no saddle, then the largest.
+
+    A run leaves a saddle for good, but may circle any other state. So with none stable, saddles
+    come last. The end of a run on a continuum leads, since the model says no more than that.
+    """
+    states = list(states)
+    has_stable = any(map(_is_stable, states))
+
+    def rank(state: SteadyState) -> tuple[bool, bool, int, bool, bool, float]:
+        system = state.system
+        totals = system.totals(state.state)
+        abundance = totals[system.is_stage].sum() if system.model.stages else totals.sum()
+        is_saddle = _is_saddle(state)
+        return (
+            not (state is reached and isinstance(state, continua.OnContinuum)),
+            not has_stable and (is_saddle or not _circles(state)),
+            -len(state.names),
+            not _is_stable(state),
+            is_saddle,
+            -float(abundance),
+        )
+
+    return sorted(states, key=rank)
+
+
+def _is_stable(state: SteadyState) -> bool:
+    try:
+        return state.growth < 0
+    except Undefined:
+        return False
+
+
+def _is_saddle(state: SteadyState) -> bool:
+    """Whether those present can move steadily away from it, in an odd number of directions."""
+    try:
+        roots = state.inner_roots
+    except Undefined:
+        return False
+    return bool(((roots.imag == 0) & (roots.real > _NEUTRAL)).sum() % 2)
+
+
+def _circles(state: SteadyState) -> bool:
+    """Whether it is neutral or unstable in itself, and not merely open to invasion."""
+    try:
+        return state.inner_growth > -_NEUTRAL
+    except Undefined:
+        return True

@@ -1,0 +1,116 @@
+"""Equilibria on either side of a jump in a rate, and states that slide along its threshold.
+
+Pushed back from both sides, a state in continuous time stays on the threshold, with a mixture of
+the rates of the two (Filippov 1988). It is the limit of an ordinary equilibrium, as a ramp that
+stands for the jump is made narrower. Its distance from the threshold goes as the ramp's width.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from instar.arrays import Floats, Mask
+from instar.errors import Undefined
+from instar.lifecycle.long_run import jumps
+from instar.numerics.continuation.dynamics import Dynamics
+from instar.numerics.continuation.newton import Point, SteadyEquations
+from instar.numerics.continuation.steady_state import SteadyState
+
+WIDE = 0.02
+"""A ramp that continuation does not step over."""
+_WIDTHS = (WIDE, 0.015, 8e-3, 2e-3, 4e-4, 2e-4, 1e-4)
+_TO_NO_WIDTH = np.array([1, -6, 8]) / 3
+_TO_NO_WIDTH_ROUGHLY = np.array([0, -1, 2])
+"""The weights of the last three widths in a quadratic and in a linear extrapolation."""
+_MOST_REGIMES = 16
+
+
+def regimes(system: Dynamics) -> Iterator[Dynamics]:
+    """The system with its conditions held, in each combination. If there are too many, those that
+    are nearest to all false or to all true come first."""
+    found = jumps.conditions(system.model)
+    if not found:
+        return
+    flips = (
+        {node: (node in flipped) != usual for node in found}
+        for count in range(len(found) // 2 + 1)
+        for flipped in itertools.combinations(found, count)
+        for usual in (False, True)
+    )
+    for sides in itertools.islice(flips, min(2 ** len(found), _MOST_REGIMES)):
+        yield system.on_same_mesh(jumps.on_sides(system.model, sides))
+
+
+def with_ramps(system: Dynamics, width: float, keeps_ties: bool = False) -> Dynamics:
+    typical = float(system.typical.min())
+    return system.on_same_mesh(jumps.with_ramps(system.model, width, typical, keeps_ties))
+
+
+class SlidingState(SteadyState):
+    """Its system and roots are those of the narrowest of three ramps."""
+
+    def __init__(self, on_ramps: Sequence[SteadyState]) -> None:
+        narrowest = on_ramps[-1]
+        super().__init__(narrowest.system, narrowest.state, narrowest.present)
+        self._on_ramps = on_ramps
+        self.limit: Floats = _TO_NO_WIDTH @ np.array([one.state for one in on_ramps])
+
+    def _extrapolated(self, weights: Floats) -> dict[str, float]:
+        values = weights @ np.array([list(one.values.values()) for one in self._on_ramps])
+        return dict(zip(self._on_ramps[0].values, values.tolist(), strict=True))
+
+    @cached_property
+    def errors(self) -> dict[str, float]:
+        """Of the values, from the width of the ramps."""
+        close, rough = map(self._extrapolated, (_TO_NO_WIDTH, _TO_NO_WIDTH_ROUGHLY))
+        return {name: abs(close[name] - rough[name]) + 1e-9 * abs(close[name]) for name in close}
+
+    @cached_property
+    def values(self) -> dict[str, float]:
+        found = self._extrapolated(_TO_NO_WIDTH)
+        return {
+            name: value if abs(value) > self.errors[name] else 0.0 for name, value in found.items()
+        }
+
+    def moved(self, parameters: dict[str, float]) -> SlidingState:
+        return SlidingState([one.moved(parameters) for one in self._on_ramps])
+
+    @cached_property
+    def finer(self) -> SlidingState | None:
+        found = [one.finer for one in self._on_ramps if one.finer]
+        return SlidingState(found) if len(found) == len(self._on_ramps) else None
+
+    @property
+    def is_pushed_back(self) -> bool:
+        """If not, the threshold only divides those that go one way from those that go the other."""
+        try:
+            roots = self.inner_roots
+        except Undefined:
+            return False
+        return not ((roots.imag == 0) & (roots.real > 0)).any()
+
+
+class Ramps:
+    """The system with ever narrower ramps."""
+
+    def __init__(self, system: Dynamics) -> None:
+        self._systems = [with_ramps(system, width) for width in _WIDTHS]
+        self.widest = self._systems[0]
+
+    def narrowed(self, guess: Floats, present: Mask) -> SlidingState | None:
+        """From near an equilibrium on the widest. It may turn out to lie off the threshold."""
+        found: list[SteadyState] = []
+        for k, system in enumerate(self._systems):
+            if k > 1:
+                share = (_WIDTHS[k] - _WIDTHS[k - 1]) / (_WIDTHS[k - 1] - _WIDTHS[k - 2])
+                guess = guess + share * (guess - found[-2].state)
+            point = SteadyEquations(system, present).solve(Point(guess, 0.0))
+            if point is None:
+                return None
+            guess = point.state
+            found.append(SteadyState(system, guess, present))
+        return SlidingState(found[-3:])

@@ -1,0 +1,129 @@
+"""The steps of a run of the finite system, in which only the `awake` units move."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from instar.arrays import Floats, Mask
+from instar.numerics.continuation.dynamics import ABSENT, Dynamics
+from instar.numerics.continuation.search import exponential
+from instar.numerics.continuation.steady_search import Community
+
+Steps = Iterator[tuple[float, Floats]]
+"""Each time and state. They stop early if the budget of evaluations is spent, or the rates fail."""
+
+_EVALUATIONS_PER_STEP = 5
+_CLASSES_PER_EVALUATION = 40
+"""A step with this many classes spends about one more evaluation's time on its matrices."""
+_FIRST_MOVE = 0.01
+_JACOBIAN_STEP = 1e-7
+_LEAST_FACTOR, _MOST_FACTOR, _SAFETY = 0.2, 4, 0.85
+"""For the change in a step's length."""
+
+# A unit's error is judged against its size, so that it comes through a deep trough. But that size
+# is no less than these shares of:
+_SHARE_OF_KIN = 1e-3  # the largest stage that feeds it
+_SHARE_OF_PEAK = 1e-30  # its own largest size so far
+_SHARE_OF_PEAK_NEAR_ZERO = (
+    1e-6  # the same if it may pass through zero, or its typical size while empty
+)
+
+
+def censuses(system: Dynamics, state: Floats, awake: Mask, length: float, budget: int) -> Steps:
+    classes = awake[system.unit_of]
+    for step in range(1, round(min(length / system.model.step, budget)) + 1):
+        state = state + classes * system.change(state[None])[0]
+        if not np.isfinite(state).all():
+            return
+        # A crash to exactly zero would make some rates 0 / 0.
+        state = np.where(state == 0, ABSENT, state)
+        yield step * system.model.step, state
+
+
+def integrated(
+    system: Dynamics, state: Floats, awake: Mask, length: float, budget: int, rtol: float
+) -> Steps:
+    classes = awake[system.unit_of]
+    sizes = _Sizes(system)
+    cost = _EVALUATIONS_PER_STEP + (classes.sum() / _CLASSES_PER_EVALUATION) ** 3
+    time, step = 0.0, 0.0
+    about = None
+    for _ in range(int(budget / cost)):
+        about = about or _About(system, state, classes, sizes.of(state))
+        step = min(step or _FIRST_MOVE / about.speed, length - time)
+        move, error = exponential.step(about.slope, about.rates, about.matrix, step)
+        miss = np.nan_to_num(about.size_of(error) / rtol, nan=np.inf)
+        if miss <= 1:
+            time += step
+            state = about.moved(move)
+            about = None
+            yield time, state
+            if time >= length:
+                return
+        factor = _SAFETY * (miss + 1e-12) ** (-1 / exponential.ORDER)
+        step *= float(np.clip(factor, _LEAST_FACTOR, _MOST_FACTOR))
+
+
+class _About:
+    """The equations about one state, for moves of these classes as shares of their `sizes`."""
+
+    def __init__(self, system: Dynamics, state: Floats, classes: Mask, sizes: Floats) -> None:
+        self._system = system
+        self._state = state
+        self._classes = classes
+        self._sizes = sizes[classes]
+        self._is_count = system.is_stage[system.unit_of] & (system.even == 1)
+        # The ripples of a mesh can take a stage that it feeds below zero, and will give that back.
+        may_dip = system.has_mesh & system.is_supplied[system.unit_of]
+        self._least = np.where(self._is_count & ~may_dip, ABSENT, -np.inf)
+        moves = _JACOBIAN_STEP * np.eye(len(self._sizes) + 1, len(self._sizes))
+        rates = self.slope(moves)
+        self.rates: Floats = rates[-1]
+        self.matrix: Floats = (rates[:-1] - rates[-1]).T / _JACOBIAN_STEP
+        self.speed = (
+            float(np.abs(self.matrix).max(initial=0) + np.abs(self.rates).max(initial=0)) or 1.0
+        )
+
+    def moved(self, moves: Floats) -> Floats:
+        states = np.tile(self._state, (*moves.shape[:-1], 1))
+        states[..., self._classes] += moves * self._sizes
+        return np.maximum(states, self._least)
+
+    def slope(self, moves: Floats) -> Floats:
+        states = np.atleast_2d(self.moved(moves))
+        changes = self._system.change(states)
+        if not np.isfinite(changes).all():  # such as the root of a count that has dipped
+            changes = self._system.change(
+                np.where(self._is_count, np.maximum(states, ABSENT), states)
+            )
+        return changes[:, self._classes].reshape(moves.shape) / self._sizes
+
+    def size_of(self, error: Floats) -> float:
+        whole = np.zeros(len(self._state))
+        whole[self._classes] = np.abs(error)
+        return float(self._system.totals(whole).max())
+
+
+class _Sizes:
+    """Against which the error of each class is judged, as the run goes."""
+
+    def __init__(self, system: Dynamics) -> None:
+        community = Community(system)
+        self._system = system
+        self._peak = np.zeros(len(system.names))
+        base = community.base
+        feeds = np.array([community.closure(unit) for unit in np.eye(len(base), dtype=bool)])
+        is_kin = feeds.T & (base | ~base[:, None])
+        self._kin = is_kin & system.is_stage & system.is_stage[:, None]
+        self._may_be_zero = ~system.is_stage & system.is_supplied
+
+    def of(self, state: Floats) -> Floats:
+        own = self._system.totals(np.abs(state))
+        self._peak = np.maximum(self._peak, own)
+        floor = np.where(self._may_be_zero, _SHARE_OF_PEAK_NEAR_ZERO, _SHARE_OF_PEAK) * self._peak
+        empty = _SHARE_OF_PEAK_NEAR_ZERO * self._system.typical
+        floor = np.where(self._peak < empty, empty, floor)
+        kin = _SHARE_OF_KIN * (self._kin * own).max(axis=1)
+        return np.maximum(own, np.maximum(floor, kin))[self._system.unit_of]
