@@ -66,7 +66,7 @@ class Search:
         with np.errstate(all="ignore"):
             if self._may_slide:
                 for state in self._without_a_run(Community(self._ramps.widest, self._barred)):
-                    self._try_sliding(state.state, state.present)
+                    self._add_sliding(self._ramps.narrowed(state.state, state.present))
             self.follow_start()
             return ranked([*self._merged(), *self._sliding], self.reached)
 
@@ -88,11 +88,10 @@ class Search:
     def _ramps(self) -> sliding.Ramps:
         return sliding.Ramps(self.system)
 
-    def _try_sliding(self, guess: Floats, present: Mask) -> None:
-        found = self._ramps.narrowed(guess, present)
+    def _add_sliding(self, found: sliding.SlidingState | None) -> None:
         if found is None:
             return
-        self.community.add(self.ordinary, self.community.solved(present, found.limit))
+        self.community.add(self.ordinary, self.community.solved(found.present, found.limit))
         typical = self.system.typical
         is_new = all(
             arrival.distance(old, found.limit, typical) > _ON_THRESHOLD
@@ -163,7 +162,8 @@ class Search:
         if near is None and (is_still or continua.is_still(stretch, _CALM)):
             self._solve_from(stretch)
             if is_still and self._may_slide:
-                self._try_sliding(*continua.survivors(self._course, stretch, 0))
+                end = continua.survivors(self._course, stretch, 0)
+                self._add_sliding(self._ramps.widened(*end) or self._ramps.narrowed(*end))
             near = arrival.nearest([*self.ordinary, *self._sliding], stretch)
         if near and before and arrival.attracts(near, self._course.awake):
             earlier, now = (arrival.distance(near, s.state, s.peak) for s in (before, stretch))

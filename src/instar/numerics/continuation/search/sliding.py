@@ -7,9 +7,10 @@ stands for the jump is made narrower. Its distance from the threshold goes as th
 
 from __future__ import annotations
 
+import functools
+import math
 import itertools
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -22,10 +23,13 @@ from instar.numerics.continuation.steady_state import SteadyState
 
 WIDE = 0.02
 """A ramp that continuation does not step over."""
-_WIDTHS = (WIDE, 0.015, 8e-3, 2e-3, 4e-4, 2e-4, 1e-4)
+_NARROW = (4e-4, 2e-4, 1e-4)
+_NARROWING = (WIDE, 0.015, 8e-3, 2e-3, *_NARROW)
+_MOST_RETREATS = 6
+"""Where Newton's method fails, a width half way from the last is tried first."""
 _TO_NO_WIDTH = np.array([1, -6, 8]) / 3
 _TO_NO_WIDTH_ROUGHLY = np.array([0, -1, 2])
-"""The weights of the last three widths in a quadratic and in a linear extrapolation."""
+"""The weights of the narrow widths in a quadratic and in a linear extrapolation."""
 _MOST_REGIMES = 16
 
 
@@ -63,13 +67,13 @@ class SlidingState(SteadyState):
         values = weights @ np.array([list(one.values.values()) for one in self._on_ramps])
         return dict(zip(self._on_ramps[0].values, values.tolist(), strict=True))
 
-    @cached_property
+    @functools.cached_property
     def errors(self) -> dict[str, float]:
         """Of the values, from the width of the ramps."""
         close, rough = map(self._extrapolated, (_TO_NO_WIDTH, _TO_NO_WIDTH_ROUGHLY))
         return {name: abs(close[name] - rough[name]) + 1e-9 * abs(close[name]) for name in close}
 
-    @cached_property
+    @functools.cached_property
     def values(self) -> dict[str, float]:
         found = self._extrapolated(_TO_NO_WIDTH)
         return {
@@ -79,7 +83,7 @@ class SlidingState(SteadyState):
     def moved(self, parameters: dict[str, float]) -> SlidingState:
         return SlidingState([one.moved(parameters) for one in self._on_ramps])
 
-    @cached_property
+    @functools.cached_property
     def finer(self) -> SlidingState | None:
         found = [one.finer for one in self._on_ramps if one.finer]
         return SlidingState(found) if len(found) == len(self._on_ramps) else None
@@ -95,22 +99,42 @@ class SlidingState(SteadyState):
 
 
 class Ramps:
-    """The system with ever narrower ramps."""
+    """The system with ramps of any width."""
 
     def __init__(self, system: Dynamics) -> None:
-        self._systems = [with_ramps(system, width) for width in _WIDTHS]
-        self.widest = self._systems[0]
+        self._of_width = functools.cache(functools.partial(with_ramps, system))
+        self.widest = self._of_width(WIDE)
 
     def narrowed(self, guess: Floats, present: Mask) -> SlidingState | None:
         """From near an equilibrium on the widest. It may turn out to lie off the threshold."""
-        found: list[SteadyState] = []
-        for k, system in enumerate(self._systems):
-            if k > 1:
-                share = (_WIDTHS[k] - _WIDTHS[k - 1]) / (_WIDTHS[k - 1] - _WIDTHS[k - 2])
-                guess = guess + share * (guess - found[-2].state)
-            point = SteadyEquations(system, present).solve(Point(guess, 0.0))
-            if point is None:
+        return self._followed(_NARROWING, guess, present)
+
+    def widened(self, guess: Floats, present: Mask) -> SlidingState | None:
+        """From a state that is already on the threshold."""
+        return self._followed(_NARROW[::-1], guess, present)
+
+    def _followed(
+        self, widths: Sequence[float], guess: Floats, present: Mask
+    ) -> SlidingState | None:
+        waiting, retreats = list(widths), 0
+        found: dict[float, Floats] = {}
+        while waiting:
+            width = waiting[0]
+            start = Point(_predicted(found, width) if found else guess, 0.0)
+            if point := SteadyEquations(self._of_width(width), present).solve(start):
+                found[waiting.pop(0)] = point.state
+            elif found and retreats < _MOST_RETREATS:
+                retreats += 1
+                waiting.insert(0, math.sqrt(width * list(found)[-1]))
+            else:
                 return None
-            guess = point.state
-            found.append(SteadyState(system, guess, present))
-        return SlidingState(found[-3:])
+        return SlidingState([SteadyState(self._of_width(w), found[w], present) for w in _NARROW])
+
+
+def _predicted(states: dict[float, Floats], width: float) -> Floats:
+    """On the line through the last two."""
+    *earlier, last = states
+    if not earlier:
+        return states[last]
+    slope = (states[last] - states[earlier[-1]]) / (last - earlier[-1])
+    return states[last] + slope * (width - last)
