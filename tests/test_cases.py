@@ -101,3 +101,21 @@ def test_a_thistle_flowers_smaller_in_random_years(run, monkeypatch):
     line = ["evolve", "ess_random_years.toml", "--trait", "f0=-22:-10", "--json"]
     assert run(*line)[1]["strategies"][0]["value"] == close(-13.75, abs=1)
     assert run(*line, "--average-year")[1]["strategies"][0]["value"] == close(-17.45, abs=0.01)
+
+
+EQUILIBRIA = [
+    ("threshold_hidden", "adult", 150, True),
+    ("steady_supply", "eater", 2, True),
+    ("flea_starves", "F", 0.430992, False),
+    ("missed_coexistence", "wasp", 42.50025, True),
+    ("no_equilibrium", "adult", 1102.359, True),
+    ("epidemic_end", "S", 202.846, None),
+]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("name", "key", "expected", "stable"), EQUILIBRIA)
+def test_awkward_equilibria_are_found(run, name, key, expected, stable):
+    result = run("equilibrium", str(FILES.with_name("equilibria") / f"{name}.toml"), "--json")[1]
+    assert result["values"][key] == close(expected, rel=1e-5)
+    assert result["stable"] is stable
