@@ -2,22 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from instar.analysis.result import Result, Table, quantity
-from instar.analysis.stability.roots import (
-    as_pair,
-    is_stable,
-    leading_root,
-    listed_roots,
-    period_of,
-    root_error,
-)
+from instar.analysis.stability.roots import Roots
 from instar.analysis.stability.shared import (
     MOST_PARAMETERS,
     elements,
@@ -41,12 +35,14 @@ _A_FEW = 1e-60
 """Enough to have their rates checked, and too few to change any."""
 
 
-def accuracy_notices(best: SteadyState, previous: SteadyState, rtol: float) -> list[Notice]:
+def accuracy_notices(
+    best: SteadyState, previous: SteadyState, gap: float, rtol: float
+) -> list[Notice]:
     if best.system.has_mesh and best is previous:
         return [
             Notice("accuracy", "There is no finer mesh to compare with, so the error is unknown.")
         ]
-    if (gap := best.gap(previous)) > rtol:
+    if gap > rtol:
         return [
             Notice(
                 "accuracy", f"The finest mesh reaches a relative error of {gap:.1g}, not {rtol:g}."
@@ -78,7 +74,7 @@ class Equilibrium(Result):
         self._notices += held_notices(model, options.get("at"))
         self._notices += self._best.system.check(self._best.state)
         self._notices += self._rates_of_the_absent()
-        self._notices += accuracy_notices(self._best, self._previous, self._rtol)
+        self._notices += accuracy_notices(self._best, self._previous, self._gap(), self._rtol)
         self._notices += self._caveats()
 
     @cached_property
@@ -101,6 +97,18 @@ class Equilibrium(Result):
     def _previous(self) -> SteadyState:
         """On the mesh before that of `_best`, to judge its error."""
         return self._found[0].refined(self._rtol)[1]
+
+    @cached_property
+    def _roots(self) -> Roots:
+        return Roots(_smooth(self._best), self._previous, self._rtol)
+
+    def _gap(self) -> float:
+        """The largest relative error in a total, or in the leading root if that is given."""
+        gap = self._best.gap_in_totals(self._previous)
+        if self._best.system.has_mesh:
+            with contextlib.suppress(Undefined):
+                gap = max(gap, self._roots.relative_error())
+        return gap
 
     def _rates_of_the_absent(self) -> list[Notice]:
         """Whether they could invade rests on their rates. If nobody is present, so does all."""
@@ -125,7 +133,7 @@ class Equilibrium(Result):
         if len(self._found) >= MOST_EQUILIBRIA:
             yield Notice("search_cut", f"The search stopped at {len(self._found)} equilibria.")
         yield from self._not_ordinary()
-        if self.stable is False and self.kind == "isolated" and not best.inner_growth > 0:
+        if self.stable is False and self.kind == "isolated" and self._roots.only_the_absent_grow:
             message = "What is absent here would grow, but no equilibrium was found with it"
             seen = self._search.why_unreached
             yield Notice("invadable", f"{message}; {seen}." if seen else f"{message}.")
@@ -152,22 +160,22 @@ class Equilibrium(Result):
     @quantity
     def stable(self) -> bool:
         """Whether every small disturbance dies away, including the arrival of what is absent."""
-        return _is_stable(self._best, self._previous)
+        return _is_stable(self._best, self._previous, lambda: self._roots)
 
     @quantity
     def leading_root(self) -> list[float]:
         """[real, imaginary]: of the characteristic equation, or a multiplier in discrete time."""
-        return as_pair(self._best, leading_root(_smooth(self._best), self._previous))
+        return self._roots.leading()
 
     @quantity
     def period(self) -> float:
         """Of the oscillation with which a disturbance grows or dies away."""
-        return period_of(_smooth(self._best), self._previous)
+        return self._roots.period()
 
     @quantity
     def roots(self) -> list[list[float]]:
-        """The leading few, one of each conjugate pair, as far as two meshes agree on them."""
-        return listed_roots(_smooth(self._best), self._previous)
+        """The leading few, one of each conjugate pair, as far as none is missing."""
+        return self._roots.listed()
 
     @quantity
     def kind(self) -> str:
@@ -194,12 +202,13 @@ class Equilibrium(Result):
         ]
 
     def _other(self, position: int, best: SteadyState, previous: SteadyState) -> Record:
+        roots = functools.cache(lambda: Roots(_smooth(best), previous, self._rtol))
         return self._record(
             f"others.{position}",
             values=lambda: best.values,
-            stable=lambda: _is_stable(best, previous),
-            leading_root=lambda: as_pair(best, leading_root(_smooth(best), previous)),
-            period=lambda: period_of(_smooth(best), previous),
+            stable=lambda: _is_stable(best, previous, roots),
+            leading_root=lambda: roots().leading(),
+            period=lambda: roots().period(),
             kind=lambda: _kind(best),
             reached=lambda: self._is_reached(position + 1),
         )
@@ -241,7 +250,7 @@ class Equilibrium(Result):
             }
         }
         if self.leading_root:
-            errors["leading_root"] = root_error(best, previous)
+            errors["leading_root"] = self._roots.error()
         return errors
 
     def _details(self) -> Record:
@@ -274,7 +283,7 @@ def _smooth(state: SteadyState) -> SteadyState:
     return state
 
 
-def _is_stable(best: SteadyState, previous: SteadyState) -> bool:
+def _is_stable(best: SteadyState, previous: SteadyState, roots: Callable[[], Roots]) -> bool:
     if isinstance(best, OnContinuum) and not best.growth > _ZERO_ROOT:
         raise Undefined("a disturbance along the continuum neither grows nor dies away")
     if isinstance(best, SlidingState):
@@ -282,7 +291,7 @@ def _is_stable(best: SteadyState, previous: SteadyState) -> bool:
         if (best.growth < 0) != (previous.growth < 0) or abs(best.growth) < _ZERO_ROOT:
             raise Undefined("the leading root on the threshold is neutral, to within its error")
         return best.growth < 0
-    return is_stable(_smooth(best), previous)
+    return roots().is_stable()
 
 
 def _has_zero_root(state: SteadyState) -> bool:

@@ -7,7 +7,7 @@ Finer systems keep the edges and raise the order of the polynomials.
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -124,10 +124,17 @@ class ContinuousDynamics(Dynamics):
     def values(self, state: Floats) -> dict[str, float]:
         names = [*self.model.stages, *self.model.variables]
         found = dict(zip(names, self.totals(state).tolist(), strict=False))
+        defines = self._equations.cycle.defines
+        return found | dict(zip(defines, self.read(state, list(defines.values())), strict=True))
+
+    @property
+    def equations(self) -> Equations:
+        return self._equations
+
+    def read(self, state: Floats, expressions: Sequence[Expr]) -> list[float]:
+        """The values of expressions that are one number for the whole population."""
         rates = Rates(self._equations, state[None])
-        for name, definition in self._equations.cycle.defines.items():
-            found[name] = float(np.ravel(rates.of(definition))[0])
-        return found
+        return [float(np.ravel(rates.of(expression))[0]) for expression in expressions]
 
     def check(self, state: Floats) -> list[Notice]:
         rates = Rates(self._equations, state[None])

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from instar.arrays import Floats, Mask
+from instar.arrays import Mask
 from instar.errors import Undefined
 from instar.lifecycle.long_run import jumps
 from instar.numerics.continuation.dynamics import Dynamics

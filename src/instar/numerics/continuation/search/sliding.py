@@ -8,8 +8,8 @@ stands for the jump is made narrower. Its distance from the threshold goes as th
 from __future__ import annotations
 
 import functools
-import math
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
