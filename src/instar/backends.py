@@ -259,6 +259,11 @@ def affordable_rtol(model: Model) -> float:
 # Long runs of a rare population
 
 
+_MOST_SPELLS = 100_000
+"""Of weather, in all the replicates together."""
+_FEWEST_REPLICATES = 8
+
+
 class Effort(NamedTuple):
     """What the model's engine can afford. The lengths are those of a quarter of a run."""
 
@@ -273,6 +278,12 @@ class Effort(NamedTuple):
     @property
     def is_slow(self) -> bool:
         return self.replicates <= 8
+
+    def replicates_for(self, spells: float) -> int:
+        """In continuous time each is a run of its own, so long ones are fewer."""
+        if self.step:
+            return self.replicates
+        return int(np.clip(_MOST_SPELLS / spells, _FEWEST_REPLICATES, self.replicates))
 
 
 def effort_of_runs(model: Model) -> Effort:

@@ -166,12 +166,11 @@ def test_a_part_that_some_weather_wipes_out_leaves_the_rest():
     assert "nobody left" in alone.undefined["stochastic_growth_rate"]
 
 
-@pytest.mark.parametrize(
-    "kind", ["matrix", pytest.param("kernel", marks=pytest.mark.long), "plain"]
-)
+@pytest.mark.parametrize("kind", [pytest.param("matrix", marks=pytest.mark.long), "plain"])
 def test_the_error_covers_a_start_that_is_never_quite_forgotten(kind):
-    stages = patch(kind, "n", "(1.1 + 3 / (10 + t) ** 0.8)", initial=arriving(kind, "count", 1))
-    result = result_of(model_of(kind, stages))
+    stages = patch(kind, "n", "(1.1 + 3 * w ** 0.8)", initial=arriving(kind, "count", 1))
+    rule = {"change": "-w ** 2"} if kind == "plain" else {"update": "w / (1 + w)"}  # 1 / (10 + t)
+    result = result_of(model_of(kind, stages, variables={"w": {"initial": 0.1, **rule}}))
     gap = abs(result.stochastic_growth_rate - np.log(1.1))
     assert 1e-5 < gap < result.stochastic_growth_standard_error < 0.05
 

@@ -89,7 +89,7 @@ def test_a_limit_that_keeps_proportions(rate, at_one_to_four):
 def test_a_guard_against_dividing_by_zero_is_ignored_and_said_to_be():
     result = analyze(with_rate("2 * a / (a + 1e-9)"))
     assert result.lambda_ == 2
-    assert "taken for 0" in message(result, "low_density")
+    assert "for 0 (1e-09)" in message(result, "guard")
 
 
 @pytest.mark.parametrize("rate", ["k / a", "a ** -0.3", "exp(1 - half * log(a))", "b / a ** 2"])
@@ -152,3 +152,18 @@ def test_random_rates_have_the_limit_that_many_digits_show(seed):
             expected = precisely(rate, Decimal("1.3e-100"), Decimal("3.1e-100"))
         found = limit_at(with_rate(rate), 1.3, 3.1)
         assert found == (close(expected, abs=1e-6) if expected < 1e6 else math.inf), rate
+
+
+@pytest.mark.parametrize(
+    ("rate", "limit", "is_guarded"),
+    [
+        ("0.5 + a ^ 4 / (a ^ 4 + (half / 100) ^ 4)", 0.5, False),
+        ("2e-6 / (a + 1e-6)", 2, False),
+        ("2 if a > 1e-12 else 1", 2, True),
+        ("2 if a > 1e-3 else 1", 1, False),
+    ],
+)
+def test_only_a_plain_small_constant_is_a_guard(rate, limit, is_guarded):
+    result = analyze(with_rate(rate))
+    assert result.lambda_ == close(limit)
+    assert ("guard" in [notice.code for notice in result.warnings]) is is_guarded

@@ -16,10 +16,13 @@ from typing import NamedTuple
 import numpy as np
 
 from instar.arrays import Floats
+from instar.numerics.drift import Sampled
 
 MARKS = 5
 _SAMPLES = 257
 """About each mark, in continuous time."""
+_DELAYED_START, _DELAYED_SPAN = 2.5, 1.5
+"""A delayed run is measured from this multiple of the old end, for this multiple of the span."""
 _BIAS_PER_DRIFT = 1.5
 """Enough for a transient that fades only as a power of time."""
 _CHANCE_DRIFT = 2.5
@@ -49,6 +52,14 @@ class Schedule(NamedTuple):
         lengths = (self.burn_in * factor, quarter, self.smoothing * factor)
         burn_in, quarter, smoothing = (_whole(length, self.step) for length in lengths)
         return self._replace(burn_in=burn_in, quarter=quarter, smoothing=smoothing)
+
+    def delayed(self, longest: float) -> Schedule | None:
+        """With a far longer burn-in, or None if there is no room for one."""
+        later = self.scaled(_DELAYED_SPAN)
+        burn_in = min(_DELAYED_START * self.until, longest - (later.until - later.burn_in))
+        if burn_in < self.until:
+            return None
+        return later._replace(burn_in=_whole(burn_in, self.step))
 
     def samples(self) -> tuple[Floats, Floats]:
         """The times, by mark and sample, and the samples' weights."""
@@ -130,5 +141,7 @@ class Measured(NamedTuple):
     """By variant and group."""
     means: Mapping[str, Floats]
     """By stage or variable outside the groups, and by variant: its mean after the burn-in."""
+    background: Mapping[str, Sampled]
+    """The residents and variables that the groups feel."""
     numerical_error: float = 0.0
     """Of a rate, from the mesh or the time step."""

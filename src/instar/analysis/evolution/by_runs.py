@@ -18,7 +18,7 @@ from instar.analysis.evolution.strategies import Strategy
 from instar.analysis.long_run.runs import LongRuns
 from instar.arrays import Floats, Mask
 from instar.errors import Undefined
-from instar.lifecycle.long_run import time_scales
+from instar.lifecycle.long_run import time_scales, trends
 from instar.lifecycle.long_run.mutants import Evolving, Mutants
 from instar.model.model import Model
 from instar.numerics.log_growth import LogGrowth, Measured
@@ -67,7 +67,8 @@ class Selection:
         @functools.cache
         def with_mutants(count: int) -> tuple[Mutants, LongRuns]:
             mutants = Mutants(middle, who, self.keys, count)
-            return mutants, LongRuns(mutants.model, mutants.groups, seed, self._pace, mesh)
+            late = trends.after_trends(mutants.model)
+            return mutants, LongRuns(late, mutants.groups, seed, self._pace, mesh)
 
         self._with_mutants = with_mutants
 

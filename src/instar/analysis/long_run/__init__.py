@@ -2,5 +2,6 @@
 seasons, or among residents that cycle.
 
 `runs.py` plans and makes the runs, for `viability`, `analyze --invader` and `evolve` alike.
+`settling.py` waits for slow residents and variables, and `slopes.py` gives sensitivities.
 `growth.py` finds the top Lyapunov exponent of a whole model with them.
 """

@@ -13,11 +13,12 @@ from functools import cached_property
 import numpy as np
 
 from instar import backends
-from instar.analysis.long_run.runs import LongRuns, Variant, schedule_for, slope_by
+from instar.analysis.long_run.runs import LongRuns, Variant, schedule_for
+from instar.analysis.long_run.slopes import slope_by
 from instar.errors import InstarError, Undefined
 from instar.lifecycle.fates import Life
 from instar.lifecycle.interpret import life_cycle
-from instar.lifecycle.long_run import reach, time_scales
+from instar.lifecycle.long_run import reach, time_scales, trends
 from instar.model.model import Model
 from instar.numerics.log_growth import LogGrowth, Measured
 from instar.records import Record
@@ -58,6 +59,7 @@ class RunGrowth:
     def __init__(self, rare: Model, is_linear: bool, seed: int, pace: float) -> None:
         self._seed = seed
         self._is_linear = is_linear
+        rare = trends.after_trends(rare)
         lives = life_cycle(rare).lives
         if not any(life.immigrants for life in lives.values()):
             rare = reach.founded(rare, list(lives))
@@ -110,7 +112,7 @@ class RunGrowth:
         runs, (part, _) = self._runs, self._fastest(self._found)
         with withholding():
             return backends.stochastic_surfaces(
-                runs.model, runs.groups[part], runs.schedule, self._seed, runs.width
+                runs.model, runs.groups[part], runs.schedule, self._seed, runs.width(runs.schedule)
             )
 
 

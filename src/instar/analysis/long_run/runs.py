@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from instar import backends
-from instar.errors import InstarError, Undefined
+from instar.analysis.long_run.settling import Measure, Settling
 from instar.lifecycle.long_run import time_scales
 from instar.model.model import Model
 from instar.numerics.log_growth import LogGrowth, Measured, Schedule
-from instar.records import Record
 
 Variant = Mapping[str, Any]
 """Values of some parameters."""
@@ -20,8 +19,6 @@ Variant = Mapping[str, Any]
 _LENGTHENING, _MOST_LENGTHENINGS = 3.0, 3
 _CLOSE_ENOUGH, _CLOSE_ENOUGH_IF_SLOW = 1e-5, 1e-3
 """A bias under this much per generation is not worth a longer run."""
-_NUDGE = 0.01
-"""The relative change in a parameter. A smaller one would seldom change a draw from choice()."""
 
 
 def schedule_for(model: Model, pace: float) -> Schedule:
@@ -41,26 +38,31 @@ def _longest(model: Model) -> float:
     return effort.most_steps * (effort.step or time_scales.shortest_spell(model))
 
 
+def settling_for(model: Model, pace: float) -> Settling:
+    return Settling(model, schedule_for(model, pace), _longest(model))
+
+
 def lengthened(
-    model: Model,
-    schedule: Schedule,
-    measure: Callable[[Schedule], Measured],
-    judged: Callable[[Measured], LogGrowth],
-    pace: float,
-) -> tuple[Schedule, Measured]:
+    settling: Settling, measure: Measure, judged: Callable[[Measured], LogGrowth], pace: float
+) -> Measured:
     """The run is made again, longer, for as long as its bias is the larger part of its error."""
+    model = settling.model
     enough = _CLOSE_ENOUGH_IF_SLOW if backends.effort_of_runs(model).is_slow else _CLOSE_ENOUGH
     for attempt in range(_MOST_LENGTHENINGS + 1):
-        found = measure(schedule)
+        found = settling.measured(measure)
         growth = judged(found)
         allowed = np.maximum(growth.sampling_error, enough / pace) + found.numerical_error
         if attempt == _MOST_LENGTHENINGS or not np.any(growth.bias > allowed):
             break
-        factor = min(_LENGTHENING, _longest(model) / schedule.until)
+        factor = min(_LENGTHENING, _longest(model) / settling.schedule.until)
         if factor < _LENGTHENING / 2:
             break
-        schedule = schedule.scaled(factor)
-    return schedule, found
+        settling.schedule = settling.schedule.scaled(factor)
+    if not settling.has_waited:
+        return found
+    # The later a run is measured, the less of a slowly fading bias shows between its quarters.
+    unseen = np.max(growth.bias) * settling.schedule.burn_in / settling.schedule.quarter / 2
+    return found._replace(numerical_error=found.numerical_error + float(unseen))
 
 
 class LongRuns:
@@ -74,59 +76,42 @@ class LongRuns:
         pace: float,
         mesh: Any = None,
     ) -> None:
-        self.model = model
+        self._settling = settling_for(model, pace)
         self.groups = groups
         self.seed = seed
         self._pace = pace
         self.mesh = mesh
-        self.schedule = schedule_for(model, pace)
-        is_random = time_scales.has_weather(model)
-        self.width = backends.effort_of_runs(model).replicates if is_random else 1
 
-    def measure(
-        self, variants: Sequence[Variant], fewer: bool = False, schedule: Schedule | None = None
-    ) -> Measured:
+    @property
+    def model(self) -> Model:
+        return self._settling.model
+
+    @property
+    def schedule(self) -> Schedule:
+        return self._settling.schedule
+
+    def width(self, schedule: Schedule) -> int:
+        """The number of replicates."""
+        if not time_scales.has_weather(self.model):
+            return 1
+        spells = schedule.until / time_scales.shortest_spell(self.model)
+        return backends.effort_of_runs(self.model).replicates_for(spells)
+
+    def _measure_of(self, variants: Sequence[Variant], fewer: bool) -> Measure:
+        def measure(model: Model, schedule: Schedule) -> Measured:
+            models = [model.with_parameters(variant) for variant in variants]
+            width = self.width(schedule)
+            width = max(width // 4, min(width, 2)) if fewer else width
+            return backends.rare_runs(models, self.groups, schedule, self.seed, width, self.mesh)
+
+        return measure
+
+    def measure(self, variants: Sequence[Variant], fewer: bool = False) -> Measured:
         """`fewer` replicates will do for a difference, in which most of the weather cancels."""
-        models = [self.model.with_parameters(variant) for variant in variants]
-        width = max(self.width // 4, min(self.width, 2)) if fewer else self.width
-        schedule = schedule or self.schedule
-        return backends.rare_runs(models, self.groups, schedule, self.seed, width, self.mesh)
+        return self._settling.measured(self._measure_of(variants, fewer))
 
     def settled(
         self, variants: Sequence[Variant], judged: Callable[[Measured], LogGrowth]
     ) -> Measured:
         """The same, with the schedule lengthened from now on if what is `judged` still drifts."""
-        self.schedule, found = lengthened(
-            self.model,
-            self.schedule,
-            lambda schedule: self.measure(variants, schedule=schedule),
-            judged,
-            self._pace,
-        )
-        return found
-
-
-def slope_by(model: Model, name: str, growth: Callable[[list[Variant]], LogGrowth]) -> Record:
-    """The derivative of a rate by a parameter, from its variants on the same weather. It is
-    one-sided at the edge of the valid values."""
-    value = model.parameters[name]
-    if isinstance(value, tuple):
-        raise Undefined("it is only worked out for single numbers")
-    step = _NUDGE * (abs(value) or 1e-2)
-    for steps, weights in _STENCILS:
-        try:
-            found = growth([{name: value + k * step} for k in steps])
-        except (InstarError, Undefined):
-            continue
-        slope = found.combined(np.array(weights) / step)
-        if np.isfinite(slope.rate):
-            rate = float(slope.rate)
-            return Record(sensitivity=rate, elasticity=rate * value, error=float(slope.error))
-    raise Undefined("the model is not valid at nearby values")
-
-
-_STENCILS = (
-    ((-1, 1), (-0.5, 0.5)),
-    ((0, 1, 2), (-1.5, 2, -0.5)),
-    ((0, -1, -2), (1.5, -2, 0.5)),
-)
+        return lengthened(self._settling, self._measure_of(variants, False), judged, self._pace)

@@ -23,7 +23,7 @@ from instar.analysis.stability.shared import (
 )
 from instar.backends import DEFAULT_RTOL, customary_root, dynamics_of
 from instar.errors import InputError, Notice, Undefined, listing, suggest
-from instar.lifecycle.long_run.rarity import rarity
+from instar.lifecycle.long_run.rarity import guard_notices, rarity
 from instar.model.model import Model
 from instar.numerics.continuation.dynamics import Dynamics
 from instar.numerics.continuation.jacobians import perron
@@ -62,6 +62,7 @@ class Invasion(Result):
         is_lag = np.arange(len(joined)) >= len(model.stages) + len(model.variables)
         self._units = self._named | (joined & ~resident.present & is_lag)
         self._notices += held_notices(model, options.get("at"))
+        self._notices += guard_notices(model, self._names)
         self._require_whole_life_cycle(system, resident)
         if not resident.names:
             message = "The residents have no equilibrium but extinction, which is what is invaded."

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from instar.analysis.long_run.growth import fastest, withholding
-from instar.analysis.long_run.runs import LongRuns, slope_by
+from instar.analysis.long_run.runs import LongRuns
+from instar.analysis.long_run.slopes import slope_by
 from instar.analysis.result import Result, quantity
 from instar.analysis.stability.invasion import Invasion, chosen_names
 from instar.analysis.stability.rare_among import SEED, has_varying_environment, may_follow_course
@@ -17,8 +18,8 @@ from instar.backends import is_discrete
 from instar.errors import InputError, Notice, Undefined, listing
 from instar.expressions.trees import ONE
 from instar.lifecycle.interpret import life_cycle
-from instar.lifecycle.long_run import reach, time_scales
-from instar.lifecycle.long_run.rarity import rarity
+from instar.lifecycle.long_run import reach, time_scales, trends
+from instar.lifecycle.long_run.rarity import guard_notices, rarity
 from instar.model.model import Model, rebuilt
 from instar.numerics.log_growth import LogGrowth, Measured
 from instar.records import Record
@@ -53,7 +54,9 @@ class InvasionByRuns(Invasion):
             self._seed = options.get("seed", SEED)
         message = f"Growth is averaged along the residents' own course, since {reason}."
         self._notices.append(Notice("long_run", message))
-        self._runs  # noqa: B018  (a life cycle that is named in part is reported now)
+        self._require_whole_invader()
+        self._notices += guard_notices(model, self._names)
+        self._notices += trends.notices(model)
 
     @cached_property
     def _runs(self) -> LongRuns:
@@ -66,13 +69,13 @@ class InvasionByRuns(Invasion):
             model = rebuilt(model, variables=seeded)
         residents = [name for name in model.stages if name not in names]
         model = reach.founded(rarity(model, names).model, names)
-        self._require_whole_invader()
         is_supplied = any(life_cycle(model).lives[name].immigrants for name in residents)
         if not is_supplied:
             model = reach.founded(model, residents)
         reached = reach.reached_from(reach.arrows_of(model), reach.started(model))
         model = reach.founded(model, set(self._present) - reached, always=True)
         pace = time_scales.lifetime(model)
+        model = trends.after_trends(model)
         return LongRuns(model, [names], self._seed or SEED, pace, self._options["mesh"])
 
     def _require_whole_invader(self) -> None:

@@ -11,11 +11,14 @@ from instar.analysis import uncertainty as uncertain
 from instar.analysis.result import Result, Table, columns_to_table, labelled_matrix, quantity
 from instar.analysis.simulation.ensemble import LEVELS
 from instar.analysis.viability.risk import Risk
-from instar.analysis.viability.stochastic_growth import StochasticGrowth, stochastic_growth
+from instar.analysis.viability.stochastic_growth import (
+    StochasticGrowth,
+    assumptions,
+    stochastic_growth,
+)
 from instar.arrays import Floats
 from instar.backends import is_split
 from instar.errors import Notice, Undefined, located
-from instar.lifecycle.long_run.rarity import is_linear
 from instar.model import fields
 from instar.model.model import Model
 from instar.records import Record
@@ -43,10 +46,7 @@ class Viability(Result):
         self.individuals: bool = options.get("individuals", is_split(self._model))
         for name, risk in self._risks.items():
             self._notices += [self._of_scenario(name, notice) for notice in risk.notices]
-        if not is_linear(self._model):
-            self._notices.append(
-                Notice("low_density", "The stochastic growth rate is that at vanishing density.")
-            )
+        self._notices += assumptions(self._model)
         local = {**options, "scheduler": None}
         for risk in self._risks.values():
             risk._options["scheduler"] = None  # the runs are done, and a client cannot be pickled

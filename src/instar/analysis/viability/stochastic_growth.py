@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
-from functools import cached_property
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -13,14 +13,15 @@ from instar import backends
 from instar.analysis.growth.analyze import analysis_of
 from instar.analysis.growth.result import Analysis
 from instar.analysis.long_run.growth import RunGrowth, fastest, withholding
-from instar.analysis.long_run.runs import Variant, lengthened, schedule_for, slope_by
+from instar.analysis.long_run.runs import Variant, lengthened, settling_for
+from instar.analysis.long_run.slopes import slope_by
 from instar.backends import Kind
-from instar.errors import InstarError, Undefined
+from instar.errors import InstarError, Notice, Undefined
 from instar.expressions.trees import find
 from instar.expressions.vocabulary import CHANGING
 from instar.lifecycle.interpret import life_cycle
-from instar.lifecycle.long_run import reach, time_scales
-from instar.lifecycle.long_run.rarity import deciding_rates, rarity
+from instar.lifecycle.long_run import reach, time_scales, trends
+from instar.lifecycle.long_run.rarity import deciding_rates, guard_notices, is_linear, rarity
 from instar.model.model import Model
 from instar.numerics.log_growth import LogGrowth, Measured, Schedule
 from instar.records import Record
@@ -28,6 +29,10 @@ from instar.records import Record
 if TYPE_CHECKING:
     from instar.discrete.stochastic.matrix_products import MatrixProducts
 
+_FROM_OWN_START = (
+    "The stochastic growth rate depends on the proportions of the stages. It is for the model's "
+    "own start, to which analyze adds a trace of every stage."
+)
 _ROUGH = 1e-2
 _MOST_MIXING = 20
 """In generations. A structure that converges more slowly is nearly periodic, and harmless."""
@@ -49,14 +54,29 @@ class StochasticGrowth(Protocol):
 
 def stochastic_growth(model: Model, seed: int) -> StochasticGrowth:
     with withholding():
-        rare, is_linear, _ = rarity(model)
-        if not is_linear:
-            return RunGrowth(rare, False, seed, time_scales.lifetime(rare))
-        return _LINEAR[backends.kind_of(model)](rare, seed)
+        rare = rarity(model)
+        if not rare.is_linear:
+            return RunGrowth(rare.model, False, seed, time_scales.lifetime(rare.model))
+        return _LINEAR[backends.kind_of(model)](rare.model, seed)
+
+
+def assumptions(model: Model) -> list[Notice]:
+    """What the growth rate rests on, unlike the risk."""
+    notices = trends.notices(model)
+    if is_linear(model):
+        return notices
+    notices.append(
+        Notice("low_density", "The stochastic growth rate is that at vanishing density.")
+    )
+    with contextlib.suppress(InstarError, Undefined):  # it is then withheld, with the reason
+        notices += guard_notices(model)
+        if not rarity(model).is_linear:
+            notices.append(Notice("proportions", _FROM_OWN_START))
+    return notices
 
 
 def _of_matrix(rare: Model, seed: int) -> StochasticGrowth:
-    return _MatrixGrowth(rare, seed, _pace(rare))
+    return _MatrixGrowth(trends.after_trends(rare), seed, _pace(rare))
 
 
 def _of_any(rare: Model, seed: int) -> StochasticGrowth:
@@ -139,45 +159,43 @@ class _MatrixGrowth:
 
         return MatrixProducts(model, schedule, self._seed)
 
-    @cached_property
-    def _found(self) -> tuple[MatrixProducts, int, LogGrowth]:
-        """The products, the fastest part, and its growth."""
-        model = self._model
-        latest: list[MatrixProducts] = []
+    @functools.cached_property
+    def _found(self) -> tuple[MatrixProducts, Measured]:
+        @functools.lru_cache(maxsize=1)
+        def made(model: Model, schedule: Schedule) -> MatrixProducts:
+            return self._products(model, schedule)
 
-        def measure(schedule: Schedule) -> Measured:
-            latest[:] = [self._products(model, schedule)]
-            return Measured(latest[0].growth, {})
+        def measure(model: Model, schedule: Schedule) -> Measured:
+            products = made(model, schedule)
+            return Measured(products.growth, {}, products.background)
 
+        settling = settling_for(self._model, self._pace)
         with withholding():
-            _, found = lengthened(
-                model,
-                schedule_for(model, self._pace),
-                measure,
-                lambda found: fastest(found.growth)[1],
-                self._pace,
-            )
-        return latest[0], *fastest(found.growth)
+            found = lengthened(settling, measure, lambda own: fastest(own.growth)[1], self._pace)
+        return made(settling.model, settling.schedule), found
 
     @property
     def estimate(self) -> tuple[float, float]:
-        _, _, growth = self._found
-        return float(growth.rate), float(growth.error)
+        _, found = self._found
+        _, growth = fastest(found.growth)
+        return float(growth.rate), float(np.hypot(growth.error, found.numerical_error))
 
     def by_parameter(self, name: str) -> Record:
-        products, _, _ = self._found
+        products, _ = self._found
 
         def growth(variants: list[Variant]) -> LogGrowth:
-            models = map(self._model.with_parameters, variants)
+            models = map(products.model.with_parameters, variants)
             found = [fastest(self._products(own, products.schedule).growth)[1] for own in models]
             return LogGrowth(np.stack([own.by_quarter for own in found], axis=1))
 
         return slope_by(self._model, name, growth)
 
     def small_noise(self) -> float:
-        products, part, _ = self._found
+        products, found = self._found
+        part, _ = fastest(found.growth)
         return products.small_noise(part)
 
     def surfaces(self) -> Record:
-        products, part, _ = self._found
+        products, found = self._found
+        part, _ = fastest(found.growth)
         return products.surfaces(part)

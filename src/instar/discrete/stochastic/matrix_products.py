@@ -25,10 +25,12 @@ from instar.environment.weather import Weather
 from instar.errors import Undefined
 from instar.evaluation.evaluate import Program
 from instar.expressions.trees import TIME, Expr, leaf
+from instar.lifecycle.long_run.background import background_of
 from instar.lifecycle.long_run.rarity import NO_LIMIT
 from instar.lifecycle.long_run.time_scales import has_weather, season
 from instar.model.entries import Entries
 from instar.model.model import Model
+from instar.numerics.drift import Sampled
 from instar.numerics.linear.graph import Graph
 from instar.numerics.linear.spectrum import NO_LOOP, Spectrum, require_dense
 from instar.numerics.log_growth import LogGrowth, Schedule
@@ -89,7 +91,21 @@ class MatrixProducts:
         times = np.arange(self._steps)[:, None] * self.model.step
         outside[TIME] = np.repeat(times, self._width, axis=1)
         given = with_own_dynamics(self.model, self._stepper.transitions.rates, outside)
+        self._background = self._sampled(given)
         return np.ascontiguousarray(self._entries(given).transpose(1, 0, 2))
+
+    def _sampled(self, given: Mapping[Expr, Floats]) -> dict[str, Sampled]:
+        times, _ = self.schedule.samples()
+        steps = np.minimum(np.rint(times / self.model.step).astype(int), self._steps - 1)
+        felt = background_of(self.model, [list(self.model.stages)])
+        courses = {name: given[leaf("variable", name)] for name in felt}
+        return {name: Sampled(own[0, :1], own[steps][:, :, None]) for name, own in courses.items()}
+
+    @property
+    def background(self) -> dict[str, Sampled]:
+        """The variables that the rates feel."""
+        self._sequence  # noqa: B018  (their courses are too large to keep, so it samples them)
+        return self._background
 
     @property
     def _has_own_time(self) -> bool:

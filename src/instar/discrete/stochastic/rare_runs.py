@@ -26,8 +26,10 @@ from instar.evaluation.evaluate import constant, parameter_leaf
 from instar.expressions.trees import TIME, Expr, find, leaf, walk
 from instar.expressions.vocabulary import CHANGING
 from instar.lifecycle.interpret import all_roots, has_state, life_cycle
+from instar.lifecycle.long_run.background import background_of
 from instar.lifecycle.long_run.series import is_reading
 from instar.model.model import Model, scope_of
+from instar.numerics.drift import Sampled
 from instar.numerics.linear.spectrum import require_dense
 from instar.numerics.log_growth import LogGrowth, Measured, Schedule
 from instar.progress import progress
@@ -84,11 +86,19 @@ class Run:
         self.unit_of = self.unit_of.astype(np.intp)
         is_member = np.array([[name in group for group in groups] for name in self.names])
         self._members = is_member.reshape(len(self.names), -1)[self.unit_of] * 1.0
+        self.felt = background_of(model, groups)
+        units = [self.names.index(name) for name in self.felt]
+        self._in_felt = (self.unit_of[:, None] == units) * 1.0
         self.logs = np.zeros((len(self.state), len(groups)))
         """By row and group: the log of its total."""
 
     def _column(self, by_variant: Sequence[Any]) -> Floats:
         return np.repeat(by_variant, self.width)[:, None]
+
+    @property
+    def felt_totals(self) -> Floats:
+        """By name, variant and replicate."""
+        return (self.state @ self._in_felt).T.reshape(len(self.felt), self._repeats, self.width)
 
     def _rescale(self, scale: Floats) -> None:
         totals = np.abs(self.state) @ self._members
@@ -169,16 +179,21 @@ def measure(
     found = [_measured(Run(own, groups, seed, width, mesh, 0), schedule) for own in together]
     growth = LogGrowth(np.concatenate([own.growth.by_quarter for own in found], axis=1))
     means = {name: np.hstack([own.means[name] for own in found]) for name in found[0].means}
+    background = {n: _joined([own.background[n] for own in found]) for n in found[0].background}
     if not has_state(models[0]) or mesh or len(models) > 1:
-        return Measured(growth, means)
+        return Measured(growth, means, background)
     short = schedule.scaled(_SHARE_FOR_MESH_ERROR)
     coarse, fine = (
         _measured(Run(models, groups, seed, 1, None, own), short).growth.rate for own in (0, 1)
     )
     is_known = np.isfinite(coarse) & np.isfinite(fine)
-    return Measured(
-        growth, means, 2 * float(np.abs(coarse[is_known] - fine[is_known]).max(initial=0))
-    )
+    error = 2 * float(np.abs(coarse[is_known] - fine[is_known]).max(initial=0))
+    return Measured(growth, means, background, error)
+
+
+def _joined(by_variants: Sequence[Sampled]) -> Sampled:
+    starts, values = zip(*by_variants, strict=True)
+    return Sampled(np.concatenate(starts), np.concatenate(values, axis=2))
 
 
 def _can_run_together(models: Sequence[Model]) -> bool:
@@ -197,12 +212,15 @@ def _measured(run: Run, schedule: Schedule) -> Measured:
     times, _ = schedule.samples()
     wanted = np.rint(times / run.stepper.model.step).astype(int)
     logs = dict.fromkeys(wanted.ravel().tolist(), run.logs)
+    start = run.felt_totals
+    felt = dict.fromkeys(logs, start)
     sums = np.zeros_like(run.state)
     first, last = wanted[0, 0], wanted[-1, 0]
     with progress("Following the long run", wanted.max()) as advance, np.errstate(all="ignore"):
         for step, _moment in enumerate(run.moments(wanted.max())):
             if step in logs:
                 logs[step] = run.logs
+                felt[step] = run.felt_totals
             if first <= step < last:
                 sums += run.state
             advance(step)
@@ -210,7 +228,9 @@ def _measured(run: Run, schedule: Schedule) -> Measured:
     found = found.reshape(*wanted.shape, -1, run.width, found.shape[-1]).swapaxes(-1, -2)
     means = sums.reshape(-1, run.width, sums.shape[1]).mean(axis=1) / (last - first)
     by_name = {name: means[:, run.unit_of == k].sum(axis=1) for k, name in enumerate(run.names)}
-    return Measured(schedule.growth(found), by_name)
+    courses = np.array([[felt[step] for step in mark] for mark in wanted.tolist()])
+    background = {n: Sampled(start[k, :, 0], courses[:, :, k]) for k, n in enumerate(run.felt)}
+    return Measured(schedule.growth(found), by_name, background)
 
 
 def surfaces(

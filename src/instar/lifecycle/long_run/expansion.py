@@ -10,19 +10,22 @@ from instar.expressions.vocabulary import CHANGING, COMPARISONS, FUNCTIONS
 from instar.lifecycle.long_run.series import Algebra, Expansion, NoExpansion, Series, folded, plain
 
 GUARD = 1e-6
-"""A constant up to this size beside a vanishing divisor is there only to avoid 0 / 0."""
+"""A plain number or parameter up to this size, beside what vanishes, is there to avoid 0 / 0. One
+that is worked out, such as h^4, is small only by accident."""
 _NOT_SMOOTH = ("abs", "floor", "ceil", "round")
 
 
 class Expander:
     """It keeps the series of every node, since the rates of a model share many."""
 
-    def __init__(self, algebra: Algebra) -> None:
+    def __init__(self, algebra: Algebra, drops_guards: bool) -> None:
         self._algebra = algebra
+        self._drops_guards = drops_guards
         self._found: dict[Expr, Expansion] = {}
         self._fixed: set[Expr] = set()
         """The nodes that do not read the rare population."""
-        self.ignored_guard = False
+        self.guards: dict[Expr, Expr] = {}
+        """Those that were dropped, by the node that held each."""
 
     def limit(self, root: Expr, power: float) -> Expr:
         """The limit of root / e^power, less any constant term. It may be infinite."""
@@ -86,7 +89,7 @@ class Expander:
         algebra = self._algebra
         match node.op:
             case op if op in COMPARISONS:
-                return plain(algebra.truth(op, *args))
+                return plain(algebra.truth(op, *self._without_guard(node, args)))
             case "and" | "or" | "not":
                 return plain(folded(node, [algebra.condition(arg) for arg in args]))
             case "if":
@@ -116,15 +119,31 @@ class Expander:
         value = found[divisor]
         if not isinstance(value, Series) or value.lowest != 0 or not value.terms:
             return value
-        if algebra.decided(call("le", call("abs", value.terms[0.0]), GUARD)) != 1:
+        constant = value.terms[0.0]
+        is_max = divisor.op == "max" and divisor not in self._fixed
+        if not (is_max or (divisor.op == "add" and len(value.terms) > 1)):
             return value
-        if divisor.op == "max" and divisor not in self._fixed:
-            self.ignored_guard = True
+        if not algebra.is_null(constant):
+            if not self._is_guard(constant):
+                return value
+            self.guards[divisor] = constant
+        if is_max:
             return next(found[arg] for arg in divisor.args if arg not in self._fixed)
-        if divisor.op == "add" and len(value.terms) > 1:
-            self.ignored_guard |= not algebra.is_null(value.terms[0.0])
-            return Series({p: own for p, own in value.terms.items() if p}, value.order)
-        return value
+        return Series({p: own for p, own in value.terms.items() if p}, value.order)
+
+    def _without_guard(self, comparison: Expr, sides: list[Expansion]) -> list[Expansion]:
+        """N > 1e-12 means N > 0."""
+        for position, (node, other) in enumerate(zip(comparison.args, sides[::-1], strict=True)):
+            vanishes = isinstance(other, Series) and other.terms and other.lowest > 0
+            if vanishes and self._is_guard(node) and not self._algebra.is_null(node):
+                self.guards[comparison] = node
+                return [plain(ZERO) if k == position else own for k, own in enumerate(sides)]
+        return sides
+
+    def _is_guard(self, constant: Expr) -> bool:
+        if not self._drops_guards or constant.op not in ("number", "parameter"):
+            return False
+        return self._algebra.decided(call("le", call("abs", constant), GUARD)) == 1
 
     def _lagged(self, root: Expr, delay: Expr) -> Expr:
         """Readings are lagged one by one, so that each lag grows as the population does."""

@@ -42,11 +42,10 @@ class Limits:
         switches = {leaf("input", n) for n, own in model.inputs.items() if is_category(own)}
         algebras = [Algebra(rare, self._known, switches, n, self.decisions) for n in _TERMS]
         self.is_null = algebras[0].is_null
-        self._expanders = [Expander(algebra) for algebra in algebras]
-
-    @property
-    def ignored_guard(self) -> bool:
-        return any(expander.ignored_guard for expander in self._expanders)
+        self._expanders = [Expander(algebra, drops_guards=True) for algebra in algebras]
+        self._literal = [Expander(algebra, drops_guards=False) for algebra in algebras]
+        self.guards: dict[Expr, None] = {}
+        """The small constants that were taken for 0."""
 
     def reads(self, root: Expr) -> bool:
         return any(is_reading(node, self._rare) for node in walk([root]))
@@ -64,11 +63,16 @@ class Limits:
         return self._coefficient(root, 1)
 
     def _coefficient(self, root: Expr, power: int) -> Expr:
-        for expander in self._expanders:
+        for expander, literal in zip(self._expanders, self._literal, strict=True):
             try:
-                return expander.limit(root, power)
+                found = expander.limit(root, power)
+                guards = [expander.guards[n] for n in walk([root]) if n in expander.guards]
+                if guards and {INFINITY, -INFINITY} & set(walk([found])):
+                    return literal.limit(root, power)  # there was no 0 / 0 to guard against
             except NoExpansion:
                 continue
+            self.guards |= dict.fromkeys(guards)
+            return found
         return self._by_evaluation(root, power)
 
     def _by_evaluation(self, root: Expr, power: int) -> Expr:

@@ -22,7 +22,6 @@ from instar.lifecycle.fates import Fate, Kind, Life, LifeCycle, Litter, Outcome,
 from instar.lifecycle.interpret import life_cycle, origin_of, reinterpreted
 from instar.lifecycle.long_run import steady
 from instar.lifecycle.long_run.categories import in_average_year
-from instar.lifecycle.long_run.expansion import GUARD
 from instar.lifecycle.long_run.limit import Limits
 from instar.lifecycle.long_run.series import INFINITY, is_reading
 from instar.model import rules
@@ -36,7 +35,8 @@ class Rarity(NamedTuple):
     model: Model
     is_linear: bool
     """Whether the rare population's growth is free of its own proportions."""
-    ignored_guard: bool = False
+    guards: tuple[Expr, ...] = ()
+    """The small constants that were taken for 0."""
 
 
 def rarity(model: Model, invaders: Collection[str] | None = None) -> Rarity:
@@ -52,7 +52,7 @@ def rarity(model: Model, invaders: Collection[str] | None = None) -> Rarity:
         limits, cycle = Limits(model, rare), life_cycle(model)
         cycle = _all_rare(cycle, limits) if key is None else _Invading(model, rare, limits).cycle
         is_linear = _is_linear(cycle, rare, with_immigration=key is not None)
-        found = Rarity(reinterpreted(model, cycle), is_linear, limits.ignored_guard)
+        found = Rarity(reinterpreted(model, cycle), is_linear, tuple(limits.guards))
         kept[key] = limits.decisions, found
     return found._replace(model=with_values_of(found.model, model))
 
@@ -220,6 +220,16 @@ def is_linear(model: Model) -> bool:
     return not find(roots, *POPULATION, "variable")
 
 
+def guard_notices(model: Model, invaders: Collection[str] | None = None) -> list[Notice]:
+    guards = rarity(model, invaders).guards
+    names = [own.value if own.op == "parameter" else f"{own.value:g}" for own in guards]
+    message = (
+        f"In growth when rare, a small constant is taken for a guard against 0 / 0, and for 0 "
+        f"({listing(names)}). If it is a real scale, write the rate in terms of n / that scale."
+    )
+    return [Notice("guard", message)] if names else []
+
+
 def assumptions(model: Model, at: float | None) -> list[Notice]:
     """What was left out or held fixed to give a rare population's rates a long run."""
     model = origin_of(model)
@@ -227,9 +237,7 @@ def assumptions(model: Model, at: float | None) -> list[Notice]:
     notices = []
     if find(roots, *POPULATION):
         message = "The model is density dependent: these results hold at vanishing density."
-        if rarity(model).ignored_guard:
-            message += f" A constant of {GUARD:g} or less in a divisor is taken for 0."
-        notices.append(Notice("low_density", message))
+        notices += [Notice("low_density", message), *guard_notices(model)]
     if names := [node.value for node in find(roots, "variable")]:
         message = f"Variables are held at their initial values ({listing(names)})."
         notices.append(Notice("variables_fixed", message))

@@ -20,7 +20,7 @@ from instar.lifecycle.validity import trait_range
 from instar.model.environment import is_category, is_random
 from instar.model.model import Model, scope_of
 
-_LATE, _LATER = 1e30, 1e60
+LATE, LATER = 1e30, 1e60
 """Times that stand for infinity."""
 PROBES = np.linspace(0.03, 0.97, 9)
 """The shares of a range at which rates are looked at."""
@@ -87,21 +87,21 @@ def roughly(model: Model, roots: Sequence[Expr]) -> list[Expr]:
 def late_time(roots: Sequence[Expr], sample: Callable[[float], Floats]) -> float:
     """A time at which the rates, as `sample` gives them, have their limit."""
     # At t = inf a periodic function is NaN, which spreads to any rate that depends on it.
-    far, at_infinity = sample(_LATE), sample(math.inf)
+    far, at_infinity = sample(LATE), sample(math.inf)
     periodic = any(find([n], "time") for n in find(roots, "sin", "cos", "tan", "mod", "python"))
     if agree(far, at_infinity):
-        return _LATE
+        return LATE
     if periodic:
         # Forcing that dies away, such as exp(-t) * sin(t), cannot be told apart at infinity.
         # So look at two years of days, and at times that are in step with no period.
         times = 1e9 + np.concatenate([np.arange(740), np.sqrt(np.arange(2, 60))])
         settles = all(agree(far, sample(time)) for time in times)
     else:
-        settles = agree(far, sample(_LATER))
+        settles = agree(far, sample(LATER))
     if not settles:
         remedy = "Choose a moment with --at T, or the growth over a period with --cycle T."
         raise InputError("t", "the rates keep changing with time", remedy)
-    return _LATE
+    return LATE
 
 
 def time_of(roots: Sequence[Expr], known: Known, at: float | None) -> float:

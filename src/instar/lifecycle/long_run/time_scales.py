@@ -12,7 +12,7 @@ from instar.environment import inputs
 from instar.evaluation.derivative import derivatives
 from instar.evaluation.evaluate import Known, Program, constant, parameter_values
 from instar.evaluation.thresholds import jumps
-from instar.expressions.trees import TIME, Expr, add_up, find, number, substitute, times, walk
+from instar.expressions.trees import TIME, Expr, add_up, find, fold, number, substitute, times, walk
 from instar.expressions.vocabulary import POPULATION
 from instar.lifecycle import durations
 from instar.lifecycle.fates import Life, Trigger
@@ -23,6 +23,7 @@ from instar.model.environment import Chain, Drawn, Record, is_random
 from instar.model.model import Model
 
 _REPEATING = ("sin", "cos", "tan", "mod", "floor")
+ROUNDINGS = ("floor", "ceil", "round", "floordiv")
 _MOST_SEASONS = 12
 """Periods are taken to have a common one if it is up to this many of the longest."""
 _LATEST_CHANGE = 1e4
@@ -78,7 +79,7 @@ def _stay(model: Model, life: Life, known: Known) -> float:
 
 def season(model: Model) -> float:
     """The time after which all that repeats does so, or failing that the longest period; or 0."""
-    periods = [*_periods_of_time(model), *_periods_of_records(model)]
+    periods = all_periods(model)
     if not periods:
         return 0.0
     longest = max(periods)
@@ -89,24 +90,32 @@ def season(model: Model) -> float:
     return longest * count if count <= _MOST_SEASONS else longest
 
 
+def all_periods(model: Model) -> list[float]:
+    return [*_periods_of_time(model), *_periods_of_records(model)]
+
+
 def _periods_of_time(model: Model) -> list[float]:
     known, found = parameter_values(model), []
     for node in find(all_roots(model), *_REPEATING):
         if TIME not in walk([node]):
             continue
         length = node.args[1] if node.op == "mod" else 1.0 if node.op == "floor" else 2 * math.pi
-        (speed,) = derivatives([_without_rounding(node.args[0])], TIME)
+        (speed,) = derivatives([without_rounding(node.args[0])], TIME)
         program = Program([(speed / length) ** -1], known)
         if not program.needs and np.isfinite(period := abs(float(program({})[0]))):
             found.append(period)
     return found
 
 
-def _without_rounding(root: Expr) -> Expr:
+def without_rounding(root: Expr) -> Expr:
     """A year's number, t // 365, grows as t / 365 does."""
-    if root.op in ("floor", "ceil", "round"):
-        return root.args[0]
-    return root.args[0] / root.args[1] if root.op == "floordiv" else root
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        if node.op in ROUNDINGS:
+            return args[0] / args[1] if node.op == "floordiv" else args[0]
+        return Expr(node.op, args, node.value) if args else node
+
+    return fold([root], visit)[root]
 
 
 def _periods_of_records(model: Model) -> list[float]:
