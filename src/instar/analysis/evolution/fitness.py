@@ -13,7 +13,6 @@ from instar.backends import dynamics_of
 from instar.errors import InstarError, Undefined, Unsettled
 from instar.lifecycle.long_run.mutants import Evolving, Mutants
 from instar.model.model import Model
-from instar.numerics.continuation.jacobians import perron
 from instar.numerics.continuation.search.routes import isolated_equilibria
 from instar.numerics.continuation.steady_search import Community
 from instar.numerics.continuation.steady_state import SteadyState, parameter_value
@@ -89,10 +88,8 @@ class Landscape:
             return self._of_strain(self._strains, resident, mutant)
         system = resident.system.moved(self._with(mutant))
         classes = self.units[system.unit_of]
-        roots = np.linalg.eigvals(
-            system.life_among(resident.system, resident.state)[np.ix_(classes, classes)]
-        )
-        return float(system.growth(roots[perron(roots)]))
+        root = system.mutant_growth(resident.system, resident.state, classes)
+        return float(system.growth(np.array(root)))
 
     def _of_strain(self, strains: Mutants, resident: SteadyState, mutant: Floats) -> float:
         """Its births come from the resident's hosts, so both are in one system."""

@@ -280,6 +280,8 @@ def _smooth(state: SteadyState) -> SteadyState:
     losses = system.totals(system.change(state.state[None]))[0] < -NO_CHANGE
     if (losses & system.is_stage & ~state.present).any():
         raise Undefined("a rate of loss is infinite in a stage that is empty")
+    if state.has_boundless_gains:
+        raise Undefined("gains per head are infinite in a stage that is empty")
     return state
 
 
@@ -291,6 +293,8 @@ def _is_stable(best: SteadyState, previous: SteadyState, roots: Callable[[], Roo
         if (best.growth < 0) != (previous.growth < 0) or abs(best.growth) < _ZERO_ROOT:
             raise Undefined("the leading root on the threshold is neutral, to within its error")
         return best.growth < 0
+    if best.has_boundless_gains and best.growth > 0:
+        return False
     return roots().is_stable()
 
 

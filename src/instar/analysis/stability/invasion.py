@@ -26,7 +26,6 @@ from instar.errors import InputError, Notice, Undefined, listing, suggest
 from instar.lifecycle.long_run.rarity import guard_notices, rarity
 from instar.model.model import Model
 from instar.numerics.continuation.dynamics import Dynamics
-from instar.numerics.continuation.jacobians import perron
 from instar.numerics.continuation.proportions import Growth, RareSystem
 from instar.numerics.continuation.search.routes import isolated_equilibria
 from instar.numerics.continuation.steady_search import Community
@@ -184,11 +183,7 @@ class Invasion(Result):
         if len(stages) < self._named.sum():
             raise Undefined("a variable's births are not given apart from its deaths")
         rare, growth = self._solved(state)
-        living = rare.like(rare.system.without_births(stages)).jacobian(growth.shares)
-        if state.system.growth(np.linalg.eigvals(living)).max() > -1e-10:
-            raise Undefined("some invaders never die")
-        roots = np.linalg.eigvals(np.linalg.solve(-living, rare.jacobian(growth.shares) - living))
-        return max(float(roots[perron(roots)].real), 0.0)
+        return rare.offspring(growth, stages)
 
     @quantity
     def invades(self) -> bool:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Collection
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from instar.arrays import Floats
+from instar.arrays import Floats, Mask
 from instar.discrete.kernels.mesh_choice import MeshChoice
 from instar.discrete.kernels.mesh_transitions import MeshLayout, MeshTransitions, constant_evaluator
 from instar.discrete.projection.layout import Layout
@@ -23,14 +24,22 @@ from instar.lifecycle.fates import Kind
 from instar.lifecycle.interpret import all_roots, has_state
 from instar.lifecycle.long_run.categories import in_average_year
 from instar.lifecycle.long_run.steady import held_values
+from instar.model.entries import Entries
 from instar.model.model import Model
-from instar.numerics.continuation.dynamics import MOST_CLASSES, Dynamics, check_size, tensor
+from instar.numerics.continuation.dynamics import MOST_CLASSES, Dynamics, Split, check_size
+from instar.numerics.continuation.jacobians import is_large
+from instar.numerics.continuation.large.jacobian import among
+from instar.numerics.continuation.large.roots import perron_root
+from instar.numerics.linear.blocks import Block, Blocks, Operator
+from instar.numerics.linear.operators import spectrum_of
 
 _SEARCHED = 250
 """With more classes than this, the search starts on a coarser mesh."""
 _COARSEST = -3
-_FEW_CLASSES = 30
-"""With fewer than this, the plain Jacobian is as quick as the short cut."""
+_MOST_ON_MESH, _MOST_AGES = 200_000, 50_000
+_FINEST_SMOOTH, _FINEST_ROUGH = 3, 2
+"""The last levels of refinement, for meshes of over `MOST_CLASSES`. A smooth kernel has converged
+by then if it ever will, and a rough one gains a digit for every tenfold cost."""
 
 
 class DiscreteDynamics(Dynamics):
@@ -62,13 +71,13 @@ class DiscreteDynamics(Dynamics):
         self._transitions = transitions
         self._layout = transitions.layout
         if not like:
-            check_size(self._layout.size)
+            self._check_size(self._layout.size)
         self._stepper = Stepper(transitions)
         lags = self._stepper.lags
         self.lags = list(lags)
         sizes = [*self._layout.sizes, *[1] * len(model.variables), *lags.values()]
         if not like:
-            check_size(sum(sizes))
+            self._check_size(sum(sizes))
         self.names = [*model.stages, *model.variables, *(f"lag {k + 1}" for k in range(len(lags)))]
         self.unit_of = np.repeat(np.arange(len(sizes)), sizes)
         self.even = 1 / np.array(sizes, dtype=float)[self.unit_of]
@@ -78,6 +87,22 @@ class DiscreteDynamics(Dynamics):
         leaves = [*(leaf("variable", name) for name in model.variables), *lags]
         self._read_at = dict(zip(leaves, (ends - 1).tolist(), strict=True))
         self._written_at = ends - np.array(sizes)[len(model.stages) :]
+
+    @cached_property
+    def _reads_self(self) -> bool:
+        """Then each class feels a sum of its own, and one step costs as much as a full matrix."""
+        return bool(find(all_roots(self.model), "own"))
+
+    @property
+    def _most_classes(self) -> int:
+        if self._reads_self:
+            return MOST_CLASSES
+        return _MOST_ON_MESH if self.has_mesh else _MOST_AGES
+
+    def _check_size(self, size: int) -> None:
+        check_size(len(self.model.stages), counted="stages")
+        counted = "classes that read self" if self._reads_self else "classes"
+        check_size(size, self._most_classes, counted)
 
     def _on_mesh(self, base: Transitions, like: DiscreteDynamics | None) -> Transitions:
         self._choice: MeshChoice = (
@@ -107,35 +132,38 @@ class DiscreteDynamics(Dynamics):
                 row[:] = np.nan
         return following - states
 
-    def directions(self, state: Floats, sizes: Floats) -> tuple[Floats, Floats, Floats] | None:
-        roots = self._stepper.prompt(all_roots(self.model))
-        if (
-            len(state) < _FEW_CLASSES
-            or find(roots, "own", "density", "entries", "deaths")
-            or self._transitions.given_parts
-        ):
-            return None
-        totals = find(roots, "total")
+    @cached_property
+    def _roots(self) -> list[Expr]:
+        return self._stepper.prompt(all_roots(self.model))
+
+    @cached_property
+    def _weights(self) -> tuple[list[str], Program]:
+        """Of each total that is one number: its stage, and what gives the weights."""
+        totals = [node for node in find(self._roots, "total") if not find([node], "own")]
         program = Program([node.args[0] for node in totals], self._transitions.fixed)
-        weights = program(
-            self._stepper.given(program.needs, self._known(state), state[: self._layout.size])
-        )
-        spread = np.sqrt(np.abs(state) / sizes + 1e-12 * self.even)
-        bases = [np.eye(len(state))[self._layout.size :]]
-        for name in self.model.stages:
-            own = [1.0, *(w for node, w in zip(totals, weights, strict=True) if node.value == name)]
-            rows, span = np.zeros((len(own), len(state))), self._layout.span(name)
-            rows[:, span] = [np.nan_to_num(w) * spread[span] for w in own]
-            _, singular, vectors = np.linalg.svd(
-                rows / (np.abs(rows).max(axis=1, keepdims=True) + 1e-300), full_matrices=False
-            )
-            bases.append(np.where(rows[0] > 0, vectors[singular > 1e-12], 0))
-        basis = np.vstack(bases)
-        spread[self._layout.size :] = 1
+        return [node.value for node in totals], program
+
+    def split(self, state: Floats) -> Split | None:
+        layout = self._layout
         try:
-            return self.life_among(self, state), basis * spread * sizes, basis / spread / sizes
+            by_term = self._terms_among(self, state)
         except InputError:
             return None
+        stages, program = self._weights
+        given = self._stepper.given(program.needs, self._known(state), state[: layout.size])
+        weights: dict[str, list[Value]] = {name: [np.float64(1)] for name in self.model.stages}
+        for name, own in zip(stages, program(given), strict=True):
+            weights[name].append(own)
+        if find(self._roots, "entries", "deaths"):  # these add up what the terms move
+            for term, matrix in zip(self._transitions.terms, by_term, strict=True):
+                weights[term.origin].append(matrix.column_sums()[layout.span(term.origin)])
+        sums = [
+            (layout.span(name), np.array([self._transitions.spread(name, own) for own in rows]))
+            for name, rows in weights.items()
+        ]
+        sums += [(slice(place, place + 1), np.ones((1, 1))) for place in self._read_at.values()]
+        is_whole = not find(self._roots, "own", "density")
+        return Split(self._life(by_term), sums, is_whole)
 
     def values(self, state: Floats) -> dict[str, float]:
         names = [*self.model.stages, *self.model.variables]
@@ -167,19 +195,22 @@ class DiscreteDynamics(Dynamics):
         if not self.has_mesh or self._mesh:
             return None
         fine = type(self)(self.model, self._at, None, self._level + 1, self)
-        if len(fine.even) > MOST_CLASSES:
+        if len(fine.even) > MOST_CLASSES and not fine._is_worth_its_size:
             return None
         pieces = []
         for name in self.model.stages:
-            pairs = zip(
-                self._layout.axes(name).values(), fine._layout.axes(name).values(), strict=True
-            )
-            lines = (
-                np.array([np.interp(old, new, row) for row in np.eye(len(new))])
-                for old, new in pairs
-            )
-            pieces.append(tensor(lines) @ state[self._layout.span(name)])
+            old, new = (list(own._layout.axes(name).values()) for own in (self, fine))
+            numbers = state[self._layout.span(name)].reshape([len(nodes) for nodes in old])
+            for axis, nodes in enumerate(zip(old, new, strict=True)):
+                numbers = _shared_out(numbers.swapaxes(0, axis), *nodes).swapaxes(0, axis)
+            pieces.append(numbers.ravel())
         return fine, np.concatenate([*pieces, state[self._layout.size :]])
+
+    @property
+    def _is_worth_its_size(self) -> bool:
+        finest = _FINEST_SMOOTH if self._choice.is_smooth else _FINEST_ROUGH
+        is_allowed = len(self.even) <= self._most_classes and self._level <= finest
+        return is_allowed and self._choice.is_affordable(self._level)
 
     def without_births(self, stages: Collection[str]) -> Self:
         transitions = copy.copy(self._transitions)
@@ -192,6 +223,7 @@ class DiscreteDynamics(Dynamics):
 
         transitions.terms = [t._replace(rate=ZERO) if is_birth(t) else t for t in transitions.terms]
         other = copy.copy(self)
+        other._transitions = transitions
         other._stepper = Stepper(transitions)
         # The state keeps its lags, even those that only births read.
         other._stepper.lags = self._stepper.lags
@@ -199,6 +231,30 @@ class DiscreteDynamics(Dynamics):
         return other
 
     def life_among(self, resident: Self, state: Floats) -> Floats:
+        return self._life(self._terms_among(resident, state)).dense() - np.eye(len(self.even))
+
+    def mutant_growth(self, resident: Self, state: Floats, classes: Mask) -> float:
+        life = among(self._life(self._terms_among(resident, state)), classes)
+        if is_large(self, classes):
+            return spectrum_of(life).root - 1
+        return perron_root(life.dense() - np.eye(life.size))
+
+    def _life(self, by_term: list[Operator]) -> Operator:
+        """Over the whole state, in which each lag is shifted along."""
+        size = len(self.even)
+        [places] = np.nonzero(self.is_lag[self.unit_of[1:]] & (np.diff(self.unit_of) == 0))
+        ones = np.ones(len(places))
+        if self.has_mesh:
+            blocks = [block for own in by_term if isinstance(own, Blocks) for block in own.blocks]
+            shifts = [Block(places[:, None], ones[:, None], places + 1, ())] if len(places) else []
+            return Blocks(size, [*blocks, *shifts])
+        parts = [*by_term, *(self._transitions.given_parts or {}).values()]
+        pieces = [(own.rows, own.columns, own.values) for own in parts if isinstance(own, Entries)]
+        arrays = zip((places + 1, places, ones), *pieces, strict=True)
+        return Entries.collect(size, *map(np.concatenate, arrays))
+
+    def _terms_among(self, resident: Self, state: Floats) -> list[Operator]:
+        """The matrix of each term, in the resident's totals and variables."""
         transitions, prompt = self._transitions, self._stepper.prompt
         arrivals = [part for term in transitions.terms for part in arrival_parts(term.arrival)]
         roots = prompt([*transitions.rates, *arrivals])
@@ -216,8 +272,17 @@ class DiscreteDynamics(Dynamics):
         def evaluate(roots: Any, extra: Any) -> list[Value]:
             return constant_evaluator(frozen)(prompt(roots), extra)
 
-        mutant = copy.copy(transitions)
-        vars(mutant)["_landings"] = {}
         rates = [np.maximum(rate, 0) for rate in evaluate(transitions.rates, None)]
-        matrix = sum(part.dense() for part in mutant.parts(rates, evaluate).values())
-        return np.pad(matrix, (0, len(self.even) - self._layout.size)) - np.eye(len(self.even))
+        pairs = zip(transitions.terms, rates, strict=True)
+        return [transitions.matrix([term], [rate], evaluate) for term, rate in pairs]
+
+
+def _shared_out(numbers: Floats, old: Floats, new: Floats) -> Floats:
+    """Those at each old node go to the new nodes on either side, so as to keep their mean."""
+    places = np.interp(old, new, np.arange(len(new)))
+    below = places.astype(np.intp)
+    upper = ((places - below) * numbers.T).T
+    found = np.zeros((len(new) + 1, *numbers.shape[1:]))
+    np.add.at(found, below, numbers - upper)
+    np.add.at(found, below + 1, upper)
+    return found[:-1]

@@ -74,7 +74,7 @@ class Curve(SteadyEquations):
         value = float(np.sign(normal[-1]))
         if self.classes.any():
             linear = self.last_linearisation if reuse else self.linearise(point, normal)
-            direction = linear.inverse[:, -1]
+            direction = linear.along_curve()
             state[self.classes] = direction[: len(linear.class_scales)] * linear.class_scales
             value = direction[-1] * linear.parameter_scale
         length = np.abs(self._coordinates(Point(state, value)) * self._weights(point)).max()

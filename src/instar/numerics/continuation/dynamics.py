@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -13,9 +13,12 @@ from instar.errors import InputError, Notice
 from instar.evaluation.evaluate import constant
 from instar.expressions.trees import Expr
 from instar.model.model import Model
+from instar.numerics.continuation.large.roots import perron_root
+from instar.numerics.linear.blocks import Operator
 from instar.numerics.tolerances import TINY
 
 MOST_CLASSES = 1_500
+"""Where the Jacobian is a full matrix."""
 ABSENT = 1e-100
 """Stands for none, so that a rate that is 0/0 there has a value."""
 NO_CHANGE = 1e-30
@@ -25,6 +28,17 @@ ROUNDING = 1e-13
 NULL_SINGULAR_VALUE = 1e-9
 NULL_WEIGHT = 1e-7
 """In finding conserved sums, where all entries are of order 1, smaller ones count as zero."""
+
+
+class Split(NamedTuple):
+    """A step in discrete time, as a life cycle and the sums of the state that its rates feel."""
+
+    life: Operator
+    """From one census to the next, with those sums held still."""
+    sums: list[tuple[slice, Floats]]
+    """Some classes of one unit, and a row of weights on them for each sum."""
+    is_whole: bool
+    """Whether the rates feel nothing else of the state."""
 
 
 class Dynamics:
@@ -80,9 +94,12 @@ class Dynamics:
         """The matrix of `change` for stages that live in the resident's totals and variables."""
         raise NotImplementedError
 
-    def directions(self, state: Floats, sizes: Floats) -> tuple[Floats, Floats, Floats] | None:
-        """A short cut to the Jacobian, where rates feel only a few sums of the state: the matrix
-        with those sums held, the directions that change them, and the duals of the directions."""
+    def mutant_growth(self, resident: Self, state: Floats, classes: Mask) -> float:
+        """The largest real root of `life_among`, within these classes."""
+        return perron_root(self.life_among(resident, state)[np.ix_(classes, classes)])
+
+    def split(self, state: Floats) -> Split | None:
+        """A short cut to the Jacobian, if there is one."""
         return None
 
     @cached_property
@@ -204,7 +221,7 @@ def tensor(factors: Iterable[Floats]) -> Floats:
     return product
 
 
-def check_size(size: int) -> None:
-    if size > MOST_CLASSES:
-        cause = f"it needs {size:,} classes, and equilibria are found for up to {MOST_CLASSES:,}"
+def check_size(size: int, most: int = MOST_CLASSES, counted: str = "classes") -> None:
+    if size > most:
+        cause = f"it needs {size:,} {counted}, and equilibria are found for up to {most:,}"
         raise InputError("model", cause, "Use fewer ages or a coarser mesh, or use simulate.")

@@ -7,8 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from instar.arrays import Floats, Mask
+from instar.errors import Undefined
 from instar.numerics.continuation.curves import Curve
-from instar.numerics.continuation.jacobians import jacobian, perron, scales
+from instar.numerics.continuation.jacobians import linearised, scales
+from instar.numerics.continuation.large.jacobian import LargeJacobian
+from instar.numerics.continuation.large.roots import is_finite, perron_pair, perron_root
 from instar.numerics.continuation.newton import Point
 from instar.numerics.continuation.steady_state import SteadyState
 
@@ -38,21 +41,22 @@ def founders_among(resident: SteadyState, core: Mask, joined: Mask) -> Founders 
 
     state = resident.state + newcomers * few
     for _ in range(2):  # twice, since their rates may depend on their own structure
-        matrix = jacobian(system, state, classes)
-        if not np.isfinite(matrix).all():
+        try:
+            matrix = linearised(system, state, classes)
+            if not is_finite(matrix):
+                return None
+            root, vector, typical_root = perron_pair(matrix)
+        except Undefined:
             return None
-        roots, vectors = np.linalg.eig(matrix)
-        leading = perron(roots)
-        structure = (vectors[:, leading] / vectors[:, leading].sum()).real
+        structure = vector / vector.sum()
         if system.model.time == "discrete":
             structure = np.abs(structure)
         state[classes] = few * structure
     # A small share of their growth rate; the other roots keep it from being zero.
-    scale = 0.05 * min(abs(roots[leading]), 1) + 1e-3 * np.median(np.abs(roots)) + 1e-12
-    return Founders(state, roots[leading].real, scale)
+    scale = 0.05 * min(abs(root), 1) + 1e-3 * typical_root + 1e-12
+    return Founders(state, root, scale)
 
 
 def growth_when_rare(curve: Curve, units: Mask, point: Point) -> float:
     matrix = SteadyState(curve.system, point.state, curve.present).rare_jacobian(units)
-    roots = np.linalg.eigvals(np.nan_to_num(matrix))
-    return float(roots[perron(roots)].real)
+    return perron_root(matrix if isinstance(matrix, LargeJacobian) else np.nan_to_num(matrix))

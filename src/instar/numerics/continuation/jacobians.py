@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from instar.arrays import Floats, Mask
-from instar.numerics.continuation.dynamics import Dynamics
+from instar.errors import Undefined
+from instar.numerics.continuation import feedbacks
+from instar.numerics.continuation.dynamics import MOST_CLASSES, Dynamics
+from instar.numerics.continuation.large.jacobian import Jacobian, LargeJacobian
+from instar.numerics.continuation.large.roots import NO_DERIVATIVE, is_finite, perron_pair
+from instar.numerics.continuation.large.roots import perron as perron
+
+FEW_CLASSES = 30
+"""With fewer than this, differences class by class are as quick as the short cut."""
+MOST_DENSE = 300
+"""With more classes than this, a Jacobian in discrete time is not formed."""
 
 # Relative steps, near the cube root and the square root of the rounding error.
 CENTRAL_STEP = 2e-6
@@ -18,15 +26,13 @@ SHARE_OF_CLASSES = 1e-3  # the sizes of its classes, which may cancel in the tot
 SHARE_OF_LARGEST_STAGE = 1e-12
 SHARE_OF_TYPICAL = 1e-9  # its typical size, for a variable that may pass through zero
 
-REAL_ROOT = 1e-9
-"""A root is real if its imaginary part is within this share of its size."""
-
 # For units that are absent.
-LINEAR = 1e-3
-"""The relative curvature that is tolerated over a step."""
 ADDITIVE = 1e-2
 """The classes act apart if their effect together is within this share of the sum of their own."""
 STRUCTURE_ROUNDS = 6
+SAME_STRUCTURE = 1e-9
+TRACE = 1e-9
+"""This share of a structure is spread evenly, so that no class is empty."""
 
 
 def scales(system: Dynamics, state: Floats) -> Floats:
@@ -44,34 +50,57 @@ def scales(system: Dynamics, state: Floats) -> Floats:
 
 
 def jacobian(system: Dynamics, state: Floats, classes: Mask, central: bool = True) -> Floats:
-    """Of `change`, among these classes."""
+    """Of `change`, among these classes, as a full matrix."""
+    found = linearised(system, state, classes, central)
+    return found.dense() if isinstance(found, LargeJacobian) else found
+
+
+def is_large(system: Dynamics, classes: Mask) -> bool:
+    return system.model.time == "discrete" and classes.sum() > MOST_DENSE
+
+
+def linearised(
+    system: Dynamics, state: Floats, classes: Mask, central: bool = True, step: float = CENTRAL_STEP
+) -> Jacobian:
+    """The same in whichever form suits its size. `step` is for the short cut."""
     sizes = scales(system, state)[system.unit_of]
-    if short_cut := system.directions(state, sizes):
-        held, directions, duals = short_cut
-        used = directions[:, classes].any(axis=1)
-        ahead = system.change(state + CENTRAL_STEP * directions[used])
-        behind = system.change(state - CENTRAL_STEP * directions[used])
-        feedback = (ahead - behind) / (2 * CENTRAL_STEP) - directions[used] @ held.T
-        return (held + feedback.T @ duals[used])[np.ix_(classes, classes)]
+    split = system.split(state) if classes.sum() >= FEW_CLASSES else None
+    if is_large(system, classes):
+        if split is None:
+            raise Undefined(NO_DERIVATIVE)
+        return feedbacks.with_feedbacks(system, split, state, sizes, classes, step)
+    if split and split.is_whole:
+        return feedbacks.with_feedbacks(system, split, state, sizes, classes, step).dense()
 
     # A narrow class stands for a high density, so it takes a smaller step.
     steps = (CENTRAL_STEP if central else FORWARD_STEP) * (sizes * np.sqrt(system.even))[classes]
-    forward = np.eye(len(state))[classes] * steps[:, None]
+    forward = _each_alone(classes) * steps[:, None]
     backward = -forward if central else np.zeros(len(state))
     changes = system.change(state + np.vstack([forward, backward]))[:, classes]
     slopes = (changes[: len(steps)] - changes[len(steps) :]) / steps[:, None]
     return slopes.T / 2 if central else slopes.T
 
 
-def jacobian_when_rare(system: Dynamics, state: Floats, present: Mask, units: Mask) -> Floats:
+def _each_alone(classes: Mask) -> Floats:
+    """Their rows of the identity matrix."""
+    return (np.flatnonzero(classes)[:, None] == np.arange(len(classes))).astype(float)
+
+
+def jacobian_when_rare(system: Dynamics, state: Floats, present: Mask, units: Mask) -> Jacobian:
     """Among absent units. They cannot go below zero, so differences are one-sided, of order 2."""
     classes = units[system.unit_of]
     few = _few_beside(system, state, present)
+    split = system.split(state) if classes.sum() >= FEW_CLASSES else None
+    if split and (found := feedbacks.when_rare(system, split, state, classes, few)):
+        return found if is_large(system, classes) else found.dense()
+    if (split and split.is_whole) or classes.sum() > MOST_CLASSES:
+        return _jacobian_at_own_structure(system, state, classes, few)
+
     for step in (few, 1e-4 * few, 1e-8 * few):  # until the response is as good as linear
-        moves = np.eye(len(state))[classes] * step
+        moves = _each_alone(classes) * step
         changes = system.change(state + np.vstack([moves, 2 * moves, np.zeros(len(state))]))
         near, far = np.split(changes[:-1, classes] - changes[-1, classes], 2)
-        if np.abs(2 * near - far).max(initial=0) <= LINEAR * np.abs(near).max(initial=0):
+        if np.abs(2 * near - far).max(initial=0) <= feedbacks.LINEAR * np.abs(near).max(initial=0):
             break
 
     with_all, without = system.change(state + np.array([[step], [0]]) * classes * system.even)
@@ -97,22 +126,18 @@ def _few_beside(system: Dynamics, state: Floats, present: Mask) -> float:
 
 def _jacobian_at_own_structure(
     system: Dynamics, resident: Floats, classes: Mask, few: float
-) -> Floats:
+) -> Jacobian:
     """For rates that are not linear even when rare, as with mating or a power law. A few are let
     in, and moved towards the stable structure that their own Jacobian gives."""
     state = resident + classes * system.even * few
     for _ in range(STRUCTURE_ROUNDS):
-        matrix = jacobian(system, state, classes)
-        if not np.isfinite(matrix).all():
+        matrix = linearised(system, state, classes)
+        if not is_finite(matrix):
             break
-        roots, vectors = np.linalg.eig(matrix)
-        structure = np.abs(vectors[:, perron(roots)]) + 1e-9  # so that no class is empty
+        structure = np.abs(perron_pair(matrix)[1])
+        structure = structure / structure.sum() + TRACE * system.even[classes]
+        earlier = state[classes]
         state[classes] = few * structure / structure.sum()
+        if np.abs(state[classes] - earlier).sum() < SAME_STRUCTURE * few:
+            break
     return matrix
-
-
-def perron(roots: Any) -> int:
-    """The position of the largest real root. It leads where numbers stay positive, and any complex
-    root ahead of it comes from the mesh."""
-    is_real = np.abs(roots.imag) <= REAL_ROOT * np.abs(roots)
-    return int(np.where(is_real, roots.real, -np.inf).argmax())

@@ -20,9 +20,11 @@ from typing import NamedTuple
 import numpy as np
 
 from instar.arrays import Floats, Mask
-from instar.errors import InstarError
+from instar.errors import InstarError, Undefined
 from instar.numerics.continuation.dynamics import Dynamics
-from instar.numerics.continuation.jacobians import jacobian, scales
+from instar.numerics.continuation.jacobians import is_large, linearised, scales
+from instar.numerics.continuation.large.jacobian import LargeJacobian
+from instar.numerics.continuation.large.solving import Border, Solver
 from instar.numerics.tolerances import TINY
 
 # The sizes of steps are relative to the scale of each unknown.
@@ -51,10 +53,16 @@ class Point(NamedTuple):
 
 
 class Linearisation(NamedTuple):
-    inverse: Floats
-    """Of the bordered Jacobian. Its rows are the classes, the sources and last the parameter."""
+    solve: Callable[[Floats], Floats]
+    """With the bordered Jacobian. It gives the classes, the sources and last the parameter, each
+    as a share of its scale."""
+    size: int
     class_scales: Floats
     parameter_scale: float
+
+    def along_curve(self) -> Floats:
+        """The move that changes only the last equation."""
+        return self.solve(np.append(np.zeros(self.size - 1), 1))
 
 
 class SteadyEquations:
@@ -114,25 +122,33 @@ class SteadyEquations:
         parameter_scale = self.parameter_scale(point)
         laws = self._laws[:, system.unit_of]
         count = len(class_scales)
-        size = count + len(laws) + 1
+        extra = len(laws) + 1
 
-        matrix = np.zeros((size, size))
-        own = jacobian(system, point.state, classes, central=False)
-        extra_loss = np.diag(point.value * self._removed[classes])
-        matrix[:count, :count] = (own - extra_loss) * class_scales
+        border = Border(
+            np.zeros((count, extra)), np.zeros((extra, count)), np.zeros((extra, extra))
+        )
         # What the extra loss takes from a conserved sum is given back elsewhere.
-        matrix[:count, count:-1] = (laws * system.even * ~self._removed)[:, classes].T
-        matrix[count:-1, :count] = laws[:, classes] * class_scales
+        border.columns[:, :-1] = (laws * system.even * ~self._removed)[:, classes].T
+        border.rows[:-1] = laws[:, classes]
         if normal is None:
-            matrix[-1, -1] = 1
+            border.corner[-1, -1] = 1
         else:
-            matrix[-1, :count] = normal[system.unit_of][classes] * class_scales
-            matrix[-1, -1] = normal[-1] * parameter_scale
-            matrix[:-1, -1] = self._derivative_by_parameter(point) * parameter_scale
+            border.rows[-1] = normal[system.unit_of][classes]
+            border.corner[-1, -1] = normal[-1] * parameter_scale
+            by_parameter = self._derivative_by_parameter(point) * parameter_scale
+            border.columns[:, -1], border.corner[:-1, -1] = np.split(by_parameter, [count])
 
-        row_sizes = np.abs(matrix).max(axis=1)
-        inverse = np.linalg.inv(matrix / row_sizes[:, None]) / row_sizes
-        return Linearisation(inverse, class_scales, parameter_scale)
+        try:
+            own = linearised(system, point.state, classes, central=False)
+        except Undefined as reason:
+            raise np.linalg.LinAlgError(str(reason)) from None
+        loss = point.value * self._removed[classes]
+        unknowns = np.append(class_scales, np.ones(extra))
+        if isinstance(own, LargeJacobian):
+            solve = _iterative(own, loss, border, unknowns)
+        else:
+            solve = _direct(own, loss, border, unknowns)
+        return Linearisation(solve, count + extra, class_scales, parameter_scale)
 
     def solve(
         self,
@@ -141,31 +157,37 @@ class SteadyEquations:
         *,
         tolerance: float = CONVERGED,
         jacobians: int = JACOBIANS,
+        nearby: Linearisation | None = None,
     ) -> Point | None:
         """With the parameter held, or in the plane with this normal (by unit, then parameter).
 
-        None if it has not converged by the time that it has used so many Jacobians.
+        None if it has not converged by the time that it has used so many Jacobians. It starts
+        with a `nearby` one, if that is given.
         """
         if not self.classes.any():
             return guess
         try:
             with np.errstate(all="ignore"):
-                return self._iterate(guess, normal, tolerance, jacobians)
+                return self._iterate(guess, normal, tolerance, jacobians, nearby)
         except (np.linalg.LinAlgError, InstarError):
             return None
 
     def _iterate(
-        self, point: Point, normal: Floats | None, tolerance: float, jacobians: int
+        self,
+        point: Point,
+        normal: Floats | None,
+        tolerance: float,
+        jacobians: int,
+        linear: Linearisation | None,
     ) -> Point | None:
         last_size = np.inf
-        can_reuse = False
         while jacobians > 0:
-            if not can_reuse:
+            if linear is None:
                 linear = self.last_linearisation = self.linearise(point, normal)
                 jacobians -= 1
-            step = -linear.inverse[:, :-1] @ self._residual(*point)
+            step = -linear.solve(np.append(self._residual(*point), 0))
             class_steps = step[: len(linear.class_scales)]
-            size = max(np.abs(class_steps).max(), abs(step[-1]))
+            size = max(self._size_of(class_steps), abs(step[-1]))
             if not np.isfinite(size):
                 return None
 
@@ -179,9 +201,16 @@ class SteadyEquations:
 
             if size < tolerance or last_size / 2 < size < NOISE:
                 return point
-            can_reuse = size < min(REUSE_CONTRACTION * last_size, REUSE_BELOW)
+            if not size < min(REUSE_CONTRACTION * last_size, REUSE_BELOW):
+                linear = None
             last_size = size
         return None
+
+    def _size_of(self, class_steps: Floats) -> float:
+        """Among very many classes, each has a tiny share of any step, so their steps are added."""
+        if is_large(self.system, self.classes):
+            return float(np.bincount(self.system.unit_of[self.classes], np.abs(class_steps)).max())
+        return float(np.abs(class_steps).max())
 
     def moved(self, state: Floats, move: Floats) -> Floats:
         """In discrete time no class is negative; on finite elements, one may be."""
@@ -198,3 +227,20 @@ class SteadyEquations:
         matters = totals > NEGLIGIBLE_STAGE * totals.max(initial=0)
         worst_loss = (-changes / totals)[matters].max(initial=0)
         return float(min(1.0, LARGEST_LOSS / max(worst_loss, TINY)))
+
+
+def _direct(
+    own: Floats, loss: Floats, border: Border, unknowns: Floats
+) -> Callable[[Floats], Floats]:
+    top = np.hstack([own - np.diag(loss), border.columns])
+    matrix = np.vstack([top, np.hstack([border.rows, border.corner])]) * unknowns
+    row_sizes = np.abs(matrix).max(axis=1)
+    inverse = np.linalg.inv(matrix / row_sizes[:, None]) / row_sizes
+    return inverse.__matmul__
+
+
+def _iterative(
+    own: LargeJacobian, loss: Floats, border: Border, unknowns: Floats
+) -> Callable[[Floats], Floats]:
+    solver = Solver(own, loss, border)
+    return lambda right: solver(right) / unknowns

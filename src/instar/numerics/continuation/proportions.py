@@ -18,10 +18,17 @@ import numpy as np
 
 from instar.arrays import Floats, Mask
 from instar.errors import Undefined
-from instar.numerics.continuation.dynamics import Dynamics
-from instar.numerics.continuation.jacobians import perron
+from instar.numerics.continuation.dynamics import MOST_CLASSES, Dynamics
+from instar.numerics.continuation.jacobians import is_large, linearised
+from instar.numerics.continuation.large.jacobian import Jacobian, LargeJacobian
+from instar.numerics.continuation.large.roots import is_finite, perron_pair, perron_root, roots_of
+from instar.numerics.continuation.large.solving import Border, Solver
+from instar.numerics.linear.krylov import leading_if_found
 
 _STEP, _LEAST_STEP = 1e-6, 1e-9
+_LINEAR_STEP = 1e-3
+"""A difference of a linear change has no error but rounding, so its step can be long."""
+_DYING = -1e-10
 _RESIDUAL = 1e-12
 _NEWTON_ROUNDS = 12
 _NEAR = 0.02
@@ -60,6 +67,7 @@ class RareSystem:
         self._counted = ~system.is_lag[system.unit_of][self._classes]
         self.even = system.even[self._classes]
         self._is_discrete = system.model.time == "discrete"
+        self._is_large = is_large(system, self._classes)
 
     def like(self, system: Dynamics) -> RareSystem:
         """The same in a variant of the system."""
@@ -110,6 +118,21 @@ class RareSystem:
         rises = self.change(shares + np.diag(ahead)) - self.change(shares - np.diag(behind))
         return rises.T / (ahead + behind)
 
+    @cached_property
+    def _large_matrix(self) -> Jacobian:
+        return linearised(self.system, self.state(self.even), self._classes, step=_LINEAR_STEP)
+
+    def _linearised(self, shares: Floats) -> Jacobian:
+        """The Jacobian, in whichever form suits its size."""
+        if not self._is_large:
+            return self.jacobian(shares)
+        with np.errstate(all="ignore"):
+            if self.is_linear:
+                return self._large_matrix
+            return linearised(
+                self.system, self.state(shares + _TRACE**2 * self.even), self._classes
+            )
+
     def has_corner(self, shares: Floats) -> bool:
         above, below = self.jacobian(shares, 1), self.jacobian(shares, -1)
         return not np.abs(above - below).max() <= _CORNER * np.abs(above).max()
@@ -118,12 +141,31 @@ class RareSystem:
         return shares / shares[self._counted].sum()
 
     def linear_growth(self) -> Growth:
-        if not np.isfinite(self._matrix).all():
+        matrix = self._linearised(self.even)
+        if not is_finite(matrix):
             raise Undefined("a rate has no finite limit as density vanishes")
-        roots, vectors = np.linalg.eig(self._matrix)
-        leading = perron(roots)
+        root, vector, _ = perron_pair(matrix)
         with np.errstate(all="ignore"):
-            return Growth(float(roots[leading].real), self._unit(vectors[:, leading].real))
+            return Growth(root, self._unit(vector))
+
+    def offspring(self, growth: Growth, stages: list[str]) -> float:
+        """R0, from the next-generation matrix. Births are entries to the `stages`."""
+        whole = self._linearised(growth.shares)
+        living = self.like(self.system.without_births(stages))._linearised(growth.shares)
+        if self.system.growth(roots_of(living, wanted=1)).max() > _DYING:
+            raise Undefined("some invaders never die")
+        if isinstance(living, np.ndarray) and isinstance(whole, np.ndarray):
+            return max(perron_root(np.linalg.solve(-living, whole - living)), 0.0)
+        assert isinstance(living, LargeJacobian)
+        lifetimes = Solver(living, 0.0, Border.none(len(living)))
+
+        def next_generation(parents: Floats) -> Floats:
+            return lifetimes(living @ parents - whole @ parents, _RESIDUAL)
+
+        try:
+            return max(leading_if_found(next_generation, self.even)[0], 0.0)
+        except np.linalg.LinAlgError:
+            raise Undefined("the invaders' lifetimes do not converge") from None
 
     def starts(self) -> list[Floats]:
         """The model's own with a trace of every class, then as it is, and then spread-out ones."""
@@ -212,19 +254,32 @@ class RareSystem:
                 return found if self.totals(shares).min() > -_LEAST_STEP else None
             change = self.change(shares)[0]
             root = change[self._counted].sum()
-            shifted = self.jacobian(shares) - root * np.eye(len(shares))
-            bordered = np.block([[shifted, -shares[:, None]], [self._counted * 1.0, 0]])
-            if not np.isfinite(bordered).all():
+            step = self._newton_step(shares, root, np.append(root * shares - change, 0))
+            if step is None:
                 return None
-            step = np.linalg.lstsq(bordered, np.append(root * shares - change, 0), rcond=1e-12)[0]
             shares = shares + step[:-1]
             if self._is_discrete:
                 shares = self._unit(np.maximum(shares, 0))
         return None
 
+    def _newton_step(self, shares: Floats, root: float, residual: Floats) -> Floats | None:
+        border = Border(-shares[:, None], self._counted[None] * 1.0, np.zeros((1, 1)))
+        matrix = self._linearised(shares)
+        if not (is_finite(matrix) and np.isfinite(residual).all()):
+            return None
+        if isinstance(matrix, np.ndarray):
+            shifted = matrix - root * np.eye(len(shares))
+            bordered = np.block([[shifted, border.columns], [border.rows, border.corner]])
+            return np.linalg.lstsq(bordered, residual, rcond=1e-12)[0]
+        try:
+            return Solver(matrix, root, border)(residual)
+        except np.linalg.LinAlgError:
+            return None
+
     def other_roots(self, growth: Growth) -> Any:
         """Of the Jacobian, with the fastest first."""
-        roots = np.linalg.eigvals(np.nan_to_num(self.jacobian(growth.shares)))
+        matrix = self._linearised(growth.shares)
+        roots = roots_of(np.nan_to_num(matrix) if isinstance(matrix, np.ndarray) else matrix)
         others = np.delete(roots, np.abs(roots - growth.root).argmin())
         return others[np.argsort(-self.system.growth(others))]
 
@@ -234,6 +289,8 @@ class RareSystem:
 
     def worth(self, growth: Growth) -> Floats:
         """The reproductive value by class, with a mean of 1 in the stable population."""
+        if len(self.even) > MOST_CLASSES:
+            raise Undefined(f"with proportions it is worked out for up to {MOST_CLASSES:,} classes")
         if self.has_corner(growth.shares):
             raise Undefined("a rate has a corner at exactly the stable proportions")
         roots, vectors = np.linalg.eig(self.jacobian(growth.shares).T)

@@ -24,7 +24,7 @@ from instar.errors import InputError
 from instar.numerics.continuation.curves import LONGEST_STEP, Curve
 from instar.numerics.continuation.dynamics import ABSENT, NO_CHANGE, ROUNDING, Dynamics
 from instar.numerics.continuation.founders import founders_among, growth_when_rare
-from instar.numerics.continuation.jacobians import jacobian, scales
+from instar.numerics.continuation.jacobians import is_large, jacobian, scales
 from instar.numerics.continuation.newton import JACOBIANS, Point, SteadyEquations
 from instar.numerics.continuation.steady_state import SteadyState
 
@@ -214,7 +214,10 @@ class Community:
         # them nearly empty, where there is only one, and then ease it.
         removed = base & ~system.is_lag
         if removed.any() and not len(system.conserved_among(base)):
-            rates = np.abs(np.nan_to_num(np.diag(jacobian(system, typical, base[system.unit_of]))))
+            classes = base[system.unit_of]
+            rates = np.ones(1)  # among very many classes, nearly all leave their own at each step
+            if not is_large(system, classes):
+                rates = np.abs(np.nan_to_num(np.diag(jacobian(system, typical, classes))))
             slowest = float(rates[rates > 0].min(initial=1))
             curve = Curve(system, base, removed=removed, width=0.1 * slowest)
             nearly_empty = Point(typical * 1e-3, 1e3 * rates.max() + 1e3)

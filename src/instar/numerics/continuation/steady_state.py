@@ -3,6 +3,7 @@
 Roots are the eigenvalues of the Jacobian of the system's `change`, the leading one first. Absent
 units stay absent whatever the others do, so the Jacobian is block triangular. Its roots are the
 *inner* ones, among those present, and the *rare* ones, which say whether the others could invade.
+Of a large system only the leading roots are listed, with none missing between them.
 """
 
 from __future__ import annotations
@@ -16,8 +17,10 @@ from instar.arrays import Floats, Mask
 from instar.errors import Undefined
 from instar.model.model import Model, split_element
 from instar.numerics.continuation.dynamics import ABSENT, Dynamics
-from instar.numerics.continuation.jacobians import jacobian, jacobian_when_rare, perron, scales
-from instar.numerics.continuation.newton import Point, SteadyEquations
+from instar.numerics.continuation.jacobians import is_large, jacobian_when_rare, linearised, scales
+from instar.numerics.continuation.large.jacobian import Jacobian
+from instar.numerics.continuation.large.roots import perron, roots_of
+from instar.numerics.continuation.newton import Linearisation, Point, SteadyEquations
 from instar.numerics.tolerances import TINY
 
 REPORTED_AS_ZERO = 1e-45
@@ -27,6 +30,10 @@ SPLIT_DOUBLE_ROOT = 1e-7
 GROWTH_DECIMALS = 9
 """Roots whose growth rates agree this far are ordered by their real, then imaginary, parts."""
 SAME_TOTALS = 1e-5
+CONSERVED_ROOT = 1e-7
+RARE_LEVELS = np.array([1e-30, 1e-60])
+STILL_RISING = 1.1
+"""Gains per head have no limit if they rise by this factor from the first level to the second."""
 
 
 def parameter_value(model: Model, key: str) -> float:
@@ -62,12 +69,16 @@ class SteadyState:
     def inner_roots(self) -> Any:
         """For disturbances among those present, which leave conserved sums alone."""
         classes = self.present[self.system.unit_of]
-        matrix = jacobian(self.system, self.state, classes) if classes.any() else np.zeros((0, 0))
-        roots = _eigenvalues(matrix)
+        matrix = linearised(self.system, self.state, classes) if classes.any() else np.zeros((0, 0))
+        roots = _eigenvalues(matrix, all_unstable=True)
         zeros = len(self.system.conserved_among(self.present))  # each conserved sum gives one
+        if len(roots) < len(matrix):  # then the list may stop short of them, or at them
+            zeros = min(zeros, (np.abs(roots) < CONSERVED_ROOT).sum())
+            if zeros == len(roots):
+                raise Undefined("no root could be found besides those of the conserved sums")
         return self._ordered(roots[np.argsort(np.abs(roots))[zeros:]])
 
-    def rare_jacobian(self, units: Mask, system: Dynamics | None = None) -> Floats:
+    def rare_jacobian(self, units: Mask, system: Dynamics | None = None) -> Jacobian:
         """Among these absent units, in our own system or in a variant of it."""
         return jacobian_when_rare(system or self.system, self.state, self.present, units)
 
@@ -82,7 +93,26 @@ class SteadyState:
 
     @cached_property
     def roots(self) -> Any:
-        return self._ordered(np.concatenate([self.inner_roots, self.rare_roots(~self.present)]))
+        parts = ((self.present, self.inner_roots), (~self.present, self.rare_roots(~self.present)))
+        roots = self._ordered(np.concatenate([own for _, own in parts]))
+        for units, own in parts:
+            if is_large(self.system, units[self.system.unit_of]):
+                # Past the end of a list that is cut short, some would be missing.
+                roots = roots[: np.flatnonzero(roots == own[-1])[-1] + 1]
+        return roots
+
+    @cached_property
+    def has_boundless_gains(self) -> bool:
+        """Whether what is absent gains ever more per head as it gets rarer, as with a power law.
+        Its roots then hold only for the few with which they were worked out."""
+        system = self.system
+        absent = system.is_stage & ~self.present
+        if not absent.any():
+            return False
+        with np.errstate(all="ignore"):
+            changes = system.change(self.state + np.outer(RARE_LEVELS, system.spread(absent)))
+        rare, rarer = np.maximum(system.totals(changes)[:, absent], 0).sum(axis=1) / RARE_LEVELS
+        return bool(rarer > STILL_RISING * rare > STILL_RISING)
 
     @property
     def growth(self) -> float:
@@ -93,16 +123,33 @@ class SteadyState:
     def inner_growth(self) -> float:
         return float(self.system.growth(self.inner_roots[:1]).max(initial=-np.inf))
 
-    def _in_system(self, system: Dynamics, guess: Floats) -> SteadyState | None:
+    def _in_system(
+        self, system: Dynamics, guess: Floats, nearby: Linearisation | None = None
+    ) -> SteadyState | None:
         """The same equilibrium in a slightly different system."""
         guess = np.where(self.present[system.unit_of], guess, ABSENT * system.even)
-        found = SteadyEquations(system, self.present).solve(Point(guess, 0.0))
+        found = SteadyEquations(system, self.present).solve(Point(guess, 0.0), nearby=nearby)
         return None if found is None else SteadyState(system, found.state, self.present)
+
+    @cached_property
+    def _linearisation(self) -> Linearisation | None:
+        """Of a large system, whose solver gets quicker with each use."""
+        if not is_large(self.system, self.present[self.system.unit_of]):
+            return None
+        try:
+            with np.errstate(all="ignore"):
+                return SteadyEquations(self.system, self.present).linearise(
+                    Point(self.state, 0.0), None
+                )
+        except np.linalg.LinAlgError:
+            return None
 
     def moved(self, parameters: dict[str, float]) -> SteadyState:
         """After a small change in the parameters."""
         system = self.system.moved(self.system.model.with_parameters(parameters))
-        found = self._in_system(system, self.state)
+        found = self._in_system(system, self.state, self._linearisation)
+        if found is None and self._linearisation:
+            found = self._in_system(system, self.state)
         if found is None:
             raise Undefined("the equilibrium does not survive a small change")
         return found
@@ -124,6 +171,8 @@ class SteadyState:
     def gap(self, other: SteadyState) -> float:
         """The largest relative difference in a total or in the leading root."""
         gap = self.gap_in_totals(other)
+        if self.has_boundless_gains:
+            return gap
         try:
             shift = np.abs(self.roots[:1] - other.roots[:1])
         except Undefined:
@@ -148,8 +197,6 @@ class SteadyState:
         return bool(is_close[self.present].all())
 
 
-def _eigenvalues(matrix: Floats) -> Any:
-    if not np.isfinite(matrix).all():
-        raise Undefined("the rates have no derivative at this equilibrium")
-    roots = np.linalg.eigvals(matrix).astype(complex)
+def _eigenvalues(matrix: Jacobian, all_unstable: bool = False) -> Any:
+    roots = roots_of(matrix, all_unstable=all_unstable)
     return np.where(np.abs(roots.imag) < SPLIT_DOUBLE_ROOT * np.abs(roots), roots.real, roots)

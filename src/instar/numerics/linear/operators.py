@@ -38,7 +38,7 @@ EMPTY_GROUP = 1e-14
 """As a share of the stable population."""
 
 
-def _is_banded(operator: Blocks) -> bool:
+def is_banded(operator: Blocks) -> bool:
     """A sparse block means small moves, which mix slowly but factorise cheaply."""
     if any(len(block.factors) > 1 for block in operator.blocks):
         return False
@@ -47,7 +47,7 @@ def _is_banded(operator: Blocks) -> bool:
     return has_small_moves and len(operator) < MOST_BANDED_ENTRIES
 
 
-def _with_hubs(operator: Blocks) -> Entries:
+def with_hubs(operator: Blocks) -> Entries:
     """As entries, except that each pooled block passes through one more class of its own. That
     takes a row and a column, where the block itself would be dense."""
     size = operator.size
@@ -74,8 +74,8 @@ class Inverse:
         self._banded: Resolvent | None = None
         self._dense: Floats | None = None
         self.exists = True  # GMRES finds out only when it is used
-        if _is_banded(operator):
-            entries = _with_hubs(operator.scaled(1 / shift))
+        if is_banded(operator):
+            entries = with_hubs(operator.scaled(1 / shift))
             self._hubs = entries.size - operator.size
             self._banded = Resolvent(entries, 1)
             self.exists = bool(np.all(self._banded.pivots > SMALLEST_PIVOT))
@@ -130,7 +130,7 @@ class KernelSpectrum:
             self._apply_left = dense.T.__matmul__
             if operator.size < POWER_METHOD_BELOW:
                 found = by_powers(dense)
-        if found is None and _is_banded(operator):
+        if found is None and is_banded(operator):
             self._inverse = self._near_inverse()
         if self._inverse:
             # The inverse has the same eigenvectors, and its eigenvalues are much further apart.

@@ -1,0 +1,108 @@
+"""The leading roots of a Jacobian of either form. None is given without all that lead it."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+import numpy as np
+
+from instar.arrays import Floats
+from instar.errors import Undefined
+from instar.model.entries import Entries
+from instar.numerics.continuation.large.arnoldi import largest_eigenvalues
+from instar.numerics.continuation.large.characteristic import MOST_LOOPS, Characteristic
+from instar.numerics.continuation.large.jacobian import Jacobian, LargeJacobian
+from instar.numerics.continuation.large.solving import Border, Solver
+from instar.numerics.continuation.large.zeros import smallest_zeros
+
+WANTED = 12
+MOST_FOR_ALL_ROOTS = 2_000
+"""If the quick methods prove nothing, a matrix of up to this size is formed after all."""
+STABLE = 1 - 1e-7
+"""A multiplier under this is neither unstable nor neutral."""
+REAL_ROOT = 1e-9
+"""A root is real if its imaginary part is within this share of its size."""
+VECTOR_RESIDUAL = 1e-12
+SLOPE_RESIDUAL = 1e-3
+LARGEST_CORRECTION = 1e-7
+NO_DERIVATIVE = "the rates have no derivative at this equilibrium"
+
+
+def is_finite(jacobian: Jacobian) -> bool:
+    if isinstance(jacobian, LargeJacobian):
+        return jacobian.is_finite
+    return bool(np.isfinite(jacobian).all())
+
+
+def perron(roots: Any) -> int:
+    """The position of the largest real root. It leads where numbers stay positive, and any complex
+    root ahead of it comes from the mesh."""
+    is_real = np.abs(roots.imag) <= REAL_ROOT * np.abs(roots)
+    return int(np.where(is_real, roots.real, -np.inf).argmax())
+
+
+def roots_of(jacobian: Jacobian, wanted: int = WANTED, all_unstable: bool = False) -> Any:
+    """All the roots of a matrix. Of a large Jacobian, all that grow faster than some rate."""
+    if not is_finite(jacobian):
+        raise Undefined(NO_DERIVATIVE)
+    if not isinstance(jacobian, LargeJacobian):
+        return np.linalg.eigvals(jacobian).astype(complex)
+    with np.errstate(all="ignore"):
+        multipliers = _multipliers(jacobian, wanted, STABLE if all_unstable else np.inf)
+    if multipliers is not None:
+        return multipliers - 1
+    if len(jacobian) > MOST_FOR_ALL_ROOTS:
+        raise Undefined("too many roots have nearly the same modulus to tell which one leads")
+    return roots_of(jacobian.dense())
+
+
+def _multipliers(jacobian: LargeJacobian, wanted: int, down_to: float) -> Any | None:
+    if isinstance(jacobian.life, Entries) and not jacobian.by_differences:
+        polynomial = Characteristic(jacobian.life, jacobian.effects, jacobian.duals)
+        if not polynomial.loops:
+            return np.zeros(1, dtype=complex)
+        if polynomial.loops <= MOST_LOOPS:
+            zeros = smallest_zeros(polynomial, wanted, 1 / down_to)
+            if zeros is not None:
+                return 1 / zeros if len(zeros) else np.zeros(1, dtype=complex)
+    sizes = jacobian.balanced_sizes()
+
+    def step(vector: Floats) -> Floats:
+        return vector + jacobian @ (vector * sizes) / sizes
+
+    return largest_eigenvalues(step, len(jacobian), wanted, down_to)
+
+
+def perron_root(jacobian: Jacobian) -> float:
+    roots = roots_of(jacobian, wanted=1)
+    root = roots[perron(roots)]
+    if isinstance(jacobian, LargeJacobian) and not (
+        abs(root.imag) <= REAL_ROOT * abs(root) and root.real >= -1
+    ):
+        raise Undefined("numbers do not grow steadily when rare")
+    return float(root.real)
+
+
+def perron_pair(jacobian: Jacobian) -> tuple[float, Floats, float]:
+    """The largest real root; its vector, at any scale; and the size of a typical root."""
+    if not isinstance(jacobian, LargeJacobian):
+        roots, vectors = np.linalg.eig(jacobian)
+        leading = perron(roots)
+        return float(roots[leading].real), vectors[:, leading].real, float(np.median(np.abs(roots)))
+    root = perron_root(jacobian)
+    # (J - root) x + source = 0 holds with no source at an exact root, and x is then its vector.
+    size = len(jacobian)
+    border = Border(jacobian.sizes[:, None], np.ones((1, size)), np.zeros((1, 1)))
+    try:
+        with np.errstate(all="ignore"):
+            solve = Solver(jacobian, root, border)
+            found = solve(np.append(np.zeros(size), 1), VECTOR_RESIDUAL)
+    except np.linalg.LinAlgError:
+        raise Undefined("the stable structure of a rare population does not converge") from None
+    # One Newton step on the source gives the last digits, unless the root is repeated.
+    with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        slopes = solve(np.append(found[:-1], 0), SLOPE_RESIDUAL)
+        if abs(correction := found[-1] / slopes[-1]) < LARGEST_CORRECTION * (1 + root):
+            root -= float(correction)
+    return root, found[:-1], 1.0  # most multipliers are near 0, so most roots are near -1

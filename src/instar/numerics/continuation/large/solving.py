@@ -1,0 +1,168 @@
+"""Linear systems with a large Jacobian J, an extra loss, and a border of a few rows and columns:
+
+    [ J - diag(loss)   columns ] [x]
+    [ rows             corner  ] [y]  =  b
+
+The method is the generalised conjugate residual (Eisenstat, Elman and Schultz 1983). It has the
+iterates of GMRES, but unlike SciPy's it keeps its directions from one right-hand side to the next,
+so later systems cost a few products. A broad kernel needs no preconditioner. Ageing and slow
+growth would take a product for every step of a life, so they are inverted exactly.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from instar.arrays import Floats
+from instar.model.entries import Entries
+from instar.numerics.continuation.large.jacobian import LargeJacobian
+from instar.numerics.linear.blocks import Blocks, Operator
+from instar.numerics.linear.krylov import Apply
+from instar.numerics.linear.operators import is_banded, with_hubs
+from instar.numerics.linear.resolvent import Resolvent
+
+RESIDUAL = 1e-9
+"""As a share of the right-hand side. Newton's next step corrects what is left."""
+MOST_DIRECTIONS = 400
+MOST_STORED = 2e7
+"""Numbers, in all the directions."""
+DEPENDENT = 1e-13
+"""A direction adds nothing if only this share of its image is new."""
+STALLED = 1e-3
+"""A step that takes less than this share of the residual has all but stalled."""
+
+OFF_SINGULAR = 1e-5
+"""At an equilibrium the life cycle has the root 1, so it is inverted a little way from that."""
+LEAST_DIAGONAL = 1e-3
+FEW_RETURNS = 12
+"""Each class that is entered from a later one costs a product, unless it is inverted as well."""
+FEW_AGES = 6
+
+
+class Border(NamedTuple):
+    columns: Floats
+    rows: Floats
+    corner: Floats
+
+    @classmethod
+    def none(cls, size: int) -> Border:
+        return cls(np.zeros((size, 0)), np.zeros((0, size)), np.zeros((0, 0)))
+
+
+class Solver:
+    """It raises NumPy's `LinAlgError` for a system that it cannot solve."""
+
+    def __init__(self, jacobian: LargeJacobian, loss: Floats | float, border: Border) -> None:
+        self._jacobian = jacobian
+        self._loss = loss
+        self._border = border
+        count = len(jacobian)
+        self._diagonal = np.maximum(1 + OFF_SINGULAR + loss, LEAST_DIAGONAL) + np.zeros(count)
+        self._lifetimes = _rough_inverse(jacobian.life.columns_scaled(1 / self._diagonal))
+
+        # Scale the border's unknowns, and then its equations, to be like the classes'.
+        sizes = jacobian.sizes
+        lengths = np.linalg.norm(border.columns / sizes[:, None], axis=0)
+        self._extra_sizes = 1 / np.where(lengths > 0, lengths, 1)
+        rows = np.hstack([border.rows * sizes, border.corner * self._extra_sizes])
+        self._row_sizes = np.append(sizes, np.linalg.norm(rows, axis=1))
+
+        size = len(self._row_sizes)
+        room = int(min(MOST_DIRECTIONS, MOST_STORED / size))
+        self._directions = np.empty((room, size))
+        self._images = np.empty((room, size))
+        """Of the directions. They are orthonormal."""
+        self._used = 0
+
+    def _image(self, direction: Floats) -> Floats:
+        own, extra = np.split(direction, [len(self._jacobian)])
+        columns, rows, corner = self._border
+        top = self._jacobian @ own - self._loss * own + columns @ extra
+        return np.append(top, rows @ own + corner @ extra) / self._row_sizes
+
+    def _direction(self, residual: Floats) -> Floats:
+        own, extra = np.split(residual, [len(self._jacobian)])
+        moved = -self._lifetimes(own * self._jacobian.sizes) / self._diagonal
+        return np.append(moved, extra * self._extra_sizes)
+
+    def __call__(self, right: Floats, tolerance: float = RESIDUAL) -> Floats:
+        residual: Floats = right / self._row_sizes
+        goal = tolerance * np.linalg.norm(residual)
+        weights = self._images[: self._used] @ residual
+        solution = weights @ self._directions[: self._used]
+        residual = residual - weights @ self._images[: self._used]
+        source: Floats = residual
+        for _ in range(MOST_DIRECTIONS):
+            length = np.linalg.norm(residual)
+            if length <= goal:
+                return solution
+            if not np.isfinite(length):
+                break
+            direction, image = self._extended(source)
+            weight = image @ residual
+            solution = solution + weight * direction
+            residual = residual - weight * image
+            # A residual that has not moved would give the same direction again.
+            source = image if abs(weight) < STALLED * length else residual
+        raise np.linalg.LinAlgError("the iteration does not converge")
+
+    def _extended(self, source: Floats) -> tuple[Floats, Floats]:
+        """One more direction, and its image."""
+        if self._used == len(self._images):
+            self._used = 0
+        direction = self._direction(source)
+        image = self._image(direction)
+        whole = np.linalg.norm(image)
+        for _ in range(2):  # Gram-Schmidt twice, since once loses orthogonality
+            overlap = self._images[: self._used] @ image
+            image = image - overlap @ self._images[: self._used]
+            direction = direction - overlap @ self._directions[: self._used]
+        length = np.linalg.norm(image)
+        if not length > DEPENDENT * whole:
+            raise np.linalg.LinAlgError("the system is singular")
+        self._directions[self._used] = direction / length
+        self._images[self._used] = image / length
+        self._used += 1
+        return direction / length, image / length
+
+
+def _rough_inverse(life: Operator) -> Apply:
+    """Of I - life."""
+    if isinstance(life, Blocks):
+        return _factorised(with_hubs(life), life.size) if is_banded(life) else _through_ages(life)
+    is_return = life.rows < life.columns
+    if len(np.unique(life.rows[is_return])) <= FEW_RETURNS:
+        return _factorised(life.select(~is_return), life.size, is_triangular=True)
+    return _factorised(life, life.size)
+
+
+def _factorised(life: Entries, size: int, is_triangular: bool = False) -> Apply:
+    """Classes past `size` are only there to keep the entries few."""
+    resolvent = Resolvent(life, 1.0, np.arange(life.size) if is_triangular else None)
+    if not (np.isfinite(resolvent.pivots).all() and resolvent.pivots.all()):
+        raise np.linalg.LinAlgError("the life cycle is singular")
+    padding = np.zeros(life.size - size)
+    return lambda vector: resolvent.solve(np.append(vector, padding))[:size]
+
+
+def _through_ages(life: Blocks) -> Apply:
+    """By forward substitution, with only the flows that lead to later classes."""
+    onward = [
+        (slice(columns[0], columns[-1] + 1), rates[None], slice(start, start + block.cells), block)
+        for block in life.blocks
+        for columns, rates, start in block.groups()
+        if start > columns[-1]
+    ]
+    if len(onward) <= FEW_AGES:
+        return lambda vector: vector
+    onward.sort(key=lambda flow: flow[0].start)
+
+    def solve(vector: Floats) -> Floats:
+        found = vector.copy()
+        for origins, rates, targets, block in onward:
+            found[targets] += block.land(rates * found[origins])[0]
+        return found
+
+    return solve
