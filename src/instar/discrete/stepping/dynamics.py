@@ -27,7 +27,7 @@ from instar.lifecycle.long_run.steady import held_values
 from instar.model.entries import Entries
 from instar.model.model import Model
 from instar.numerics.continuation.dynamics import MOST_CLASSES, Dynamics, Split, check_size
-from instar.numerics.continuation.jacobians import is_large
+from instar.numerics.continuation.jacobians import CENTRAL_STEP, is_large
 from instar.numerics.continuation.large.jacobian import among
 from instar.numerics.continuation.large.roots import perron_root
 from instar.numerics.linear.blocks import Block, Blocks, Operator
@@ -143,10 +143,19 @@ class DiscreteDynamics(Dynamics):
         program = Program([node.args[0] for node in totals], self._transitions.fixed)
         return [node.value for node in totals], program
 
+    @cached_property
+    def _has_only_own_crowding(self) -> bool:
+        """Whether density() is read, but only by the very age that it counts. That feedback can
+        then be a part of the life cycle."""
+        densities = find(self._roots, "density")
+        if self.has_mesh or self._reads_self or find(find(self._roots, "total"), "density"):
+            return False
+        return bool(densities) and all(node.value[0] == node.value[1] for node in densities)
+
     def split(self, state: Floats) -> Split | None:
         layout = self._layout
         try:
-            by_term = self._terms_among(self, state)
+            by_term = self._terms_among(self, state, self._has_only_own_crowding)
         except InputError:
             return None
         stages, program = self._weights
@@ -162,7 +171,7 @@ class DiscreteDynamics(Dynamics):
             for name, rows in weights.items()
         ]
         sums += [(slice(place, place + 1), np.ones((1, 1))) for place in self._read_at.values()]
-        is_whole = not find(self._roots, "own", "density")
+        is_whole = self._has_only_own_crowding or not find(self._roots, "own", "density")
         return Split(self._life(by_term), sums, is_whole)
 
     def values(self, state: Floats) -> dict[str, float]:
@@ -197,14 +206,26 @@ class DiscreteDynamics(Dynamics):
         fine = type(self)(self.model, self._at, None, self._level + 1, self)
         if len(fine.even) > MOST_CLASSES and not fine._is_worth_its_size:
             return None
+        return fine, fine.carried(self, state)
+
+    def for_search(self) -> Self | None:
+        if not (self._mesh and len(self.even) > MOST_CLASSES):
+            return None
+        try:
+            coarse = type(self)(self.model, self._at)
+        except InputError:
+            return None
+        return coarse if len(coarse.even) < len(self.even) / 2 else None
+
+    def carried(self, other: Self, state: Floats) -> Floats:
         pieces = []
         for name in self.model.stages:
-            old, new = (list(own._layout.axes(name).values()) for own in (self, fine))
-            numbers = state[self._layout.span(name)].reshape([len(nodes) for nodes in old])
+            old, new = (list(own._layout.axes(name).values()) for own in (other, self))
+            numbers = state[other._layout.span(name)].reshape([len(nodes) for nodes in old])
             for axis, nodes in enumerate(zip(old, new, strict=True)):
                 numbers = _shared_out(numbers.swapaxes(0, axis), *nodes).swapaxes(0, axis)
             pieces.append(numbers.ravel())
-        return fine, np.concatenate([*pieces, state[self._layout.size :]])
+        return np.concatenate([*pieces, state[other._layout.size :]])
 
     @property
     def _is_worth_its_size(self) -> bool:
@@ -253,8 +274,9 @@ class DiscreteDynamics(Dynamics):
         arrays = zip((places + 1, places, ones), *pieces, strict=True)
         return Entries.collect(size, *map(np.concatenate, arrays))
 
-    def _terms_among(self, resident: Self, state: Floats) -> list[Operator]:
-        """The matrix of each term, in the resident's totals and variables."""
+    def _terms_among(self, resident: Self, state: Floats, with_crowding: bool = False) -> list[Operator]:
+        """The matrix of each term, in the resident's totals and variables. `with_crowding` adds
+        what one more in a class does to the rates of the others there."""
         transitions, prompt = self._transitions, self._stepper.prompt
         arrivals = [part for term in transitions.terms for part in arrival_parts(term.arrival)]
         roots = prompt([*transitions.rates, *arrivals])
@@ -272,7 +294,14 @@ class DiscreteDynamics(Dynamics):
         def evaluate(roots: Any, extra: Any) -> list[Value]:
             return constant_evaluator(frozen)(prompt(roots), extra)
 
-        rates = [np.maximum(rate, 0) for rate in evaluate(transitions.rates, None)]
+        def rates_at(crowding: float) -> list[Value]:
+            densities = {node: crowding * frozen[node] for node in readings if node.op == "density"}
+            return [np.maximum(rate, 0) for rate in evaluate(transitions.rates, densities)]
+
+        rates = rates_at(1)
+        if with_crowding:
+            sides = zip(rates, rates_at(1 + CENTRAL_STEP), rates_at(1 - CENTRAL_STEP), strict=True)
+            rates = [rate + (more - fewer) / (2 * CENTRAL_STEP) for rate, more, fewer in sides]
         pairs = zip(transitions.terms, rates, strict=True)
         return [transitions.matrix([term], [rate], evaluate) for term, rate in pairs]
 

@@ -86,6 +86,14 @@ class Dynamics:
         """At the next resolution, if there is one."""
         raise NotImplementedError
 
+    def for_search(self) -> Self | None:
+        """On a coarser mesh, if this one was asked for and is too fine to search on."""
+        return None
+
+    def carried(self, other: Self, state: Floats) -> Floats:
+        """A state of the `other` system, which is on a coarser mesh."""
+        raise NotImplementedError
+
     def without_births(self, stages: Collection[str]) -> Self:
         """Nobody is born into these stages, or enters them from another."""
         raise NotImplementedError

@@ -7,7 +7,7 @@ import numpy as np
 from instar.arrays import Floats, Mask
 from instar.errors import Undefined
 from instar.numerics.continuation import feedbacks
-from instar.numerics.continuation.dynamics import MOST_CLASSES, Dynamics
+from instar.numerics.continuation.dynamics import MOST_CLASSES, Dynamics, Split
 from instar.numerics.continuation.large.jacobian import Jacobian, LargeJacobian
 from instar.numerics.continuation.large.roots import NO_DERIVATIVE, is_finite, perron_pair
 from instar.numerics.continuation.large.roots import perron as perron
@@ -56,7 +56,11 @@ def jacobian(system: Dynamics, state: Floats, classes: Mask, central: bool = Tru
 
 
 def is_large(system: Dynamics, classes: Mask) -> bool:
-    return system.model.time == "discrete" and classes.sum() > MOST_DENSE
+    return system.model.time == "discrete" and np.count_nonzero(classes) > MOST_DENSE
+
+
+def _split(system: Dynamics, state: Floats, classes: Mask) -> Split | None:
+    return system.split(state) if np.count_nonzero(classes) >= FEW_CLASSES else None
 
 
 def linearised(
@@ -64,7 +68,7 @@ def linearised(
 ) -> Jacobian:
     """The same in whichever form suits its size. `step` is for the short cut."""
     sizes = scales(system, state)[system.unit_of]
-    split = system.split(state) if classes.sum() >= FEW_CLASSES else None
+    split = _split(system, state, classes)
     if is_large(system, classes):
         if split is None:
             raise Undefined(NO_DERIVATIVE)
@@ -83,14 +87,17 @@ def linearised(
 
 def _each_alone(classes: Mask) -> Floats:
     """Their rows of the identity matrix."""
-    return (np.flatnonzero(classes)[:, None] == np.arange(len(classes))).astype(float)
+    [places] = classes.nonzero()
+    rows = np.zeros((len(places), len(classes)))
+    rows[np.arange(len(places)), places] = 1
+    return rows
 
 
 def jacobian_when_rare(system: Dynamics, state: Floats, present: Mask, units: Mask) -> Jacobian:
     """Among absent units. They cannot go below zero, so differences are one-sided, of order 2."""
     classes = units[system.unit_of]
     few = _few_beside(system, state, present)
-    split = system.split(state) if classes.sum() >= FEW_CLASSES else None
+    split = _split(system, state, classes)
     if split and (found := feedbacks.when_rare(system, split, state, classes, few)):
         return found if is_large(system, classes) else found.dense()
     if (split and split.is_whole) or classes.sum() > MOST_CLASSES:

@@ -35,6 +35,8 @@ REUSE_BELOW = 0.1
 REUSE_CONTRACTION = 0.3
 """The Jacobian is kept after a step under `REUSE_BELOW` and under this share of the last."""
 JACOBIANS = 12
+STEP_RESIDUAL = 1e-6
+"""An iterative solver may leave this share of the residual, which the next step corrects."""
 PARAMETER_STEP = 1e-7
 """For the derivative by the parameter."""
 
@@ -54,15 +56,12 @@ class Point(NamedTuple):
 
 class Linearisation(NamedTuple):
     solve: Callable[[Floats], Floats]
-    """With the bordered Jacobian. It gives the classes, the sources and last the parameter, each
-    as a share of its scale."""
-    size: int
+    """With the bordered Jacobian, for a right-hand side without its last element, which is 0. It
+    gives the classes, the sources and last the parameter, each as a share of its scale."""
+    along_curve: Callable[[], Floats]
+    """The same for a right-hand side that has only its last element, which is 1."""
     class_scales: Floats
     parameter_scale: float
-
-    def along_curve(self) -> Floats:
-        """The move that changes only the last equation."""
-        return self.solve(np.append(np.zeros(self.size - 1), 1))
 
 
 class SteadyEquations:
@@ -89,6 +88,7 @@ class SteadyEquations:
         self.system_at = functools.lru_cache(8)(system_at) if system_at else lambda _: system
         self._removed = (np.zeros_like(present) if removed is None else removed)[system.unit_of]
         self._laws = system.conserved_among(present)
+        self._is_large = is_large(system, self.classes)
 
     def parameter_scale(self, point: Point) -> float:
         """An extra loss ranges over many powers of ten, so its scale grows with it."""
@@ -128,27 +128,26 @@ class SteadyEquations:
             np.zeros((count, extra)), np.zeros((extra, count)), np.zeros((extra, extra))
         )
         # What the extra loss takes from a conserved sum is given back elsewhere.
-        border.columns[:, :-1] = (laws * system.even * ~self._removed)[:, classes].T
-        border.rows[:-1] = laws[:, classes]
+        if len(laws):
+            border.columns[:, :-1] = (laws * system.even * ~self._removed)[:, classes].T
+            border.rows[:-1] = laws[:, classes]
         if normal is None:
             border.corner[-1, -1] = 1
         else:
             border.rows[-1] = normal[system.unit_of][classes]
             border.corner[-1, -1] = normal[-1] * parameter_scale
             by_parameter = self._derivative_by_parameter(point) * parameter_scale
-            border.columns[:, -1], border.corner[:-1, -1] = np.split(by_parameter, [count])
+            border.columns[:, -1] = by_parameter[:count]
+            border.corner[:-1, -1] = by_parameter[count:]
 
         try:
             own = linearised(system, point.state, classes, central=False)
         except Undefined as reason:
             raise np.linalg.LinAlgError(str(reason)) from None
         loss = point.value * self._removed[classes]
-        unknowns = np.append(class_scales, np.ones(extra))
         if isinstance(own, LargeJacobian):
-            solve = _iterative(own, loss, border, unknowns)
-        else:
-            solve = _direct(own, loss, border, unknowns)
-        return Linearisation(solve, count + extra, class_scales, parameter_scale)
+            return _iterative(own, loss, border, class_scales, parameter_scale)
+        return _direct(own, loss, border, class_scales, parameter_scale)
 
     def solve(
         self,
@@ -185,7 +184,7 @@ class SteadyEquations:
             if linear is None:
                 linear = self.last_linearisation = self.linearise(point, normal)
                 jacobians -= 1
-            step = -linear.solve(np.append(self._residual(*point), 0))
+            step = -linear.solve(self._residual(*point))
             class_steps = step[: len(linear.class_scales)]
             size = max(self._size_of(class_steps), abs(step[-1]))
             if not np.isfinite(size):
@@ -208,7 +207,7 @@ class SteadyEquations:
 
     def _size_of(self, class_steps: Floats) -> float:
         """Among very many classes, each has a tiny share of any step, so their steps are added."""
-        if is_large(self.system, self.classes):
+        if self._is_large:
             return float(np.bincount(self.system.unit_of[self.classes], np.abs(class_steps)).max())
         return float(np.abs(class_steps).max())
 
@@ -230,17 +229,29 @@ class SteadyEquations:
 
 
 def _direct(
-    own: Floats, loss: Floats, border: Border, unknowns: Floats
-) -> Callable[[Floats], Floats]:
-    top = np.hstack([own - np.diag(loss), border.columns])
-    matrix = np.vstack([top, np.hstack([border.rows, border.corner])]) * unknowns
+    own: Floats, loss: Floats, border: Border, class_scales: Floats, parameter_scale: float
+) -> Linearisation:
+    count = len(own)
+    matrix = np.empty((count + len(border.corner),) * 2)
+    matrix[:count, :count] = (own - np.diag(loss)) * class_scales
+    matrix[:count, count:] = border.columns
+    matrix[count:, :count] = border.rows * class_scales
+    matrix[count:, count:] = border.corner
     row_sizes = np.abs(matrix).max(axis=1)
     inverse = np.linalg.inv(matrix / row_sizes[:, None]) / row_sizes
-    return inverse.__matmul__
+    return Linearisation(
+        inverse[:, :-1].__matmul__, lambda: inverse[:, -1], class_scales, parameter_scale
+    )
 
 
 def _iterative(
-    own: LargeJacobian, loss: Floats, border: Border, unknowns: Floats
-) -> Callable[[Floats], Floats]:
+    own: LargeJacobian, loss: Floats, border: Border, class_scales: Floats, parameter_scale: float
+) -> Linearisation:
     solver = Solver(own, loss, border)
-    return lambda right: solver(right) / unknowns
+    unknowns = np.append(class_scales, np.ones(len(border.corner)))
+
+    def solve(right: Floats, last: float = 0.0) -> Floats:
+        return solver(np.append(right, last), STEP_RESIDUAL) / unknowns
+
+    nothing = np.zeros(len(unknowns) - 1)
+    return Linearisation(solve, lambda: solve(nothing, 1.0), class_scales, parameter_scale)

@@ -13,9 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from instar.arrays import Floats, Ints
+from instar.arrays import Floats, Ints, accumulate
 from instar.model.entries import Entries
 
+MANY_GROUPS = 16
+"""With more, one scatter is quicker than a loop over them."""
 NEGLIGIBLE_SHARE = 1e-30
 """Smaller shares, from the far tails of a distribution, are left out of explicit entries."""
 
@@ -120,6 +122,10 @@ class Blocks:
         found = np.zeros(self.size)
         for block in self.blocks:
             arrivals = block.land(block.rates * vector[block.columns])
+            if len(arrivals) > MANY_GROUPS:
+                targets = block.starts[:, None] + np.arange(block.cells)
+                found += accumulate(targets.ravel(), arrivals.ravel(), self.size)
+                continue
             for start, row in zip(block.starts.tolist(), arrivals, strict=True):
                 found[start : start + len(row)] += row
         return found

@@ -11,7 +11,7 @@ the sums, and the same row of `effects` is what that does to the next census.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -53,11 +53,14 @@ class LargeJacobian:
         reproductive value."""
         if self.by_differences:  # their error is small only beside `sizes`
             return self.sizes
+        life = self.life
+        if isinstance(life, Entries):
+            life = replace(life, values=np.abs(life.values))
         effects, duals = np.abs(self.effects), np.abs(self.duals)
         shares, values = self.sizes, 1 / self.sizes
         for _ in range(BALANCING_STEPS):
-            later = self.life @ shares + (duals @ shares) @ effects
-            earlier = self.life.left(values) + (effects @ values) @ duals
+            later = life @ shares + (duals @ shares) @ effects
+            earlier = life.left(values) + (effects @ values) @ duals
             growth = (values @ later) / (values @ shares) or 1
             shares = KEPT * shares + later / growth
             values = KEPT * values + earlier / growth

@@ -24,7 +24,7 @@ from instar.numerics.linear.operators import is_banded, with_hubs
 from instar.numerics.linear.resolvent import Resolvent
 
 RESIDUAL = 1e-9
-"""As a share of the right-hand side. Newton's next step corrects what is left."""
+"""As a share of the right-hand side."""
 MOST_DIRECTIONS = 400
 MOST_STORED = 2e7
 """Numbers, in all the directions."""

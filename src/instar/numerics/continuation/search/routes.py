@@ -54,6 +54,9 @@ class Search:
         self.why_unreached: str | None = None
         """What the run did instead."""
         with np.errstate(all="ignore"):
+            self.ordinary = self._from_coarser_mesh()
+            if self.ordinary:
+                return
             self.ordinary = self._without_a_run(self.community)
             self.community.add(
                 self.ordinary, starts.from_spread_guesses(self.community, self.ordinary)
@@ -69,6 +72,18 @@ class Search:
                     self._add_sliding(self._ramps.narrowed(state.state, state.present))
             self.follow_start()
             return ranked([*self._merged(), *self._sliding], self.reached)
+
+    def _from_coarser_mesh(self) -> list[SteadyState]:
+        """None of them, unless every one that is found there holds on our own mesh too."""
+        coarse = self.system.for_search()
+        found: list[SteadyState] = []
+        for rough in Search(coarse, self._barred).ordinary if coarse else ():
+            guess = self.system.carried(rough.system, rough.state)
+            state = next(self.community.solved(rough.present, guess), None)
+            if not (state and self.community.is_real(state)) or any(map(state.is_same, found)):
+                return []
+            found.append(state)
+        return found
 
     @staticmethod
     def _without_a_run(community: Community) -> list[SteadyState]:
