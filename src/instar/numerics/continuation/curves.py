@@ -26,6 +26,9 @@ SHORTEST_STEP = 1e-6
 LONGEST_STEP = 30
 STEP_AT_FOLD = 0.05
 """A fold is rounded in steps no longer than this, so as not to pass two nearby solutions unseen."""
+CREEPING, MOST_CREEPING = 1e-4, 10
+"""A large system is given up after so many steps in a row that are this short. They show that its
+equations are too ill conditioned for an iterative solver."""
 SHRINK = 2.5
 """A step that fails is divided by this."""
 MOST_GROWTH = 4
@@ -102,7 +105,8 @@ class Curve(SteadyEquations):
         low, high = bounds
         tolerance = REPORTED_TOLERANCE if self.varies_model else SEARCH_TOLERANCE
         step = min(FIRST_STEP, longest)
-        while step > SHORTEST_STEP:
+        creeping = 0
+        while step > SHORTEST_STEP and creeping < MOST_CREEPING:
             slopes = self._coordinates(tangent) * self._weights(point)
             parameter_slope = abs(slopes[-1])
             step = self._limited(step, point, slopes, longest)
@@ -133,6 +137,7 @@ class Curve(SteadyEquations):
             yield found
             if is_last:
                 return
+            creeping = creeping + 1 if self._is_large and step < CREEPING else 0
             point = found
             tangent = onward
             # The miss goes as the square of the step.

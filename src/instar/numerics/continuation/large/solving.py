@@ -18,7 +18,7 @@ import numpy as np
 from instar.arrays import Floats
 from instar.model.entries import Entries
 from instar.numerics.continuation.large.jacobian import LargeJacobian
-from instar.numerics.linear.blocks import Blocks, Operator
+from instar.numerics.linear.blocks import Block, Blocks, Operator
 from instar.numerics.linear.krylov import Apply
 from instar.numerics.linear.operators import is_banded, with_hubs
 from instar.numerics.linear.resolvent import Resolvent
@@ -58,14 +58,15 @@ class Solver:
         self._jacobian = jacobian
         self._loss = loss
         self._border = border
-        count = len(jacobian)
-        self._diagonal = np.maximum(1 + OFF_SINGULAR + loss, LEAST_DIAGONAL) + np.zeros(count)
-        self._lifetimes = _rough_inverse(jacobian.life.columns_scaled(1 / self._diagonal))
+        self._count = len(jacobian)
+        diagonal = np.maximum(1 + OFF_SINGULAR + loss, LEAST_DIAGONAL) + np.zeros(self._count)
+        self._diagonal = diagonal
+        self._rough = _preconditioners(jacobian.life.columns_scaled(1 / diagonal))
 
         # Scale the border's unknowns, and then its equations, to be like the classes'.
         sizes = jacobian.sizes
-        lengths = np.linalg.norm(border.columns / sizes[:, None], axis=0)
-        self._extra_sizes = 1 / np.where(lengths > 0, lengths, 1)
+        lengths = [np.linalg.norm(self._rough.left(own) / sizes) for own in border.columns.T]
+        self._extra_sizes = np.array([1 / (length or 1) for length in lengths])
         rows = np.hstack([border.rows * sizes, border.corner * self._extra_sizes])
         self._row_sizes = np.append(sizes, np.linalg.norm(rows, axis=1))
 
@@ -76,19 +77,23 @@ class Solver:
         """Of the directions. They are orthonormal."""
         self._used = 0
 
+    def _weighed(self, own: Floats, extra: Floats) -> Floats:
+        """A right-hand side, in the terms in which its length is judged."""
+        return np.concatenate([self._rough.left(own), extra]) / self._row_sizes
+
     def _image(self, direction: Floats) -> Floats:
-        own, extra = np.split(direction, [len(self._jacobian)])
+        own, extra = direction[: self._count], direction[self._count :]
         columns, rows, corner = self._border
         top = self._jacobian @ own - self._loss * own + columns @ extra
-        return np.append(top, rows @ own + corner @ extra) / self._row_sizes
+        return self._weighed(top, rows @ own + corner @ extra)
 
     def _direction(self, residual: Floats) -> Floats:
-        own, extra = np.split(residual, [len(self._jacobian)])
-        moved = -self._lifetimes(own * self._jacobian.sizes) / self._diagonal
-        return np.append(moved, extra * self._extra_sizes)
+        own, extra = residual[: self._count], residual[self._count :]
+        moved = -self._rough.right(own * self._jacobian.sizes) / self._diagonal
+        return np.concatenate([moved, extra * self._extra_sizes])
 
     def __call__(self, right: Floats, tolerance: float = RESIDUAL) -> Floats:
-        residual: Floats = right / self._row_sizes
+        residual = self._weighed(right[: self._count], right[self._count :])
         goal = tolerance * np.linalg.norm(residual)
         weights = self._images[: self._used] @ residual
         solution = weights @ self._directions[: self._used]
@@ -128,14 +133,30 @@ class Solver:
         return direction / length, image / length
 
 
-def _rough_inverse(life: Operator) -> Apply:
-    """Of I - life."""
+def _unchanged(vector: Floats) -> Floats:
+    return vector
+
+
+class _Preconditioners(NamedTuple):
+    """Ageing is inverted on the left, so that an error in a few newborns is judged by all that
+    they will become. A whole life cycle is nearly singular, and there it would hide other errors."""
+
+    left: Apply = _unchanged
+    right: Apply = _unchanged
+
+
+def _preconditioners(life: Operator) -> _Preconditioners:
+    """Rough inverses of I - life."""
     if isinstance(life, Blocks):
-        return _factorised(with_hubs(life), life.size) if is_banded(life) else _through_ages(life)
-    is_return = life.rows < life.columns
-    if len(np.unique(life.rows[is_return])) <= FEW_RETURNS:
-        return _factorised(life.select(~is_return), life.size, is_triangular=True)
-    return _factorised(life, life.size)
+        if is_banded(life):
+            return _Preconditioners(right=_factorised(with_hubs(life), life.size))
+        return _Preconditioners(left=_through_ages(life))
+    if len(np.unique(life.rows[life.rows < life.columns])) > FEW_RETURNS:
+        return _Preconditioners(right=_factorised(life, life.size))
+    # Staying in a class is one more return, unless many classes have it.
+    stays = np.count_nonzero(life.rows == life.columns) > FEW_RETURNS
+    onward = life.select(life.rows >= life.columns if stays else life.rows > life.columns)
+    return _Preconditioners(left=_factorised(onward, life.size, is_triangular=True))
 
 
 def _factorised(life: Entries, size: int, is_triangular: bool = False) -> Apply:
@@ -149,20 +170,29 @@ def _factorised(life: Entries, size: int, is_triangular: bool = False) -> Apply:
 
 def _through_ages(life: Blocks) -> Apply:
     """By forward substitution, with only the flows that lead to later classes."""
-    onward = [
-        (slice(columns[0], columns[-1] + 1), rates[None], slice(start, start + block.cells), block)
-        for block in life.blocks
-        for columns, rates, start in block.groups()
-        if start > columns[-1]
-    ]
+    onward: list[tuple[slice, Floats, slice, Apply]] = []
+    for block in life.blocks:
+        is_onward = block.starts > block.columns[:, -1]
+        land = _landing(block)
+        firsts, starts = block.columns[is_onward, 0].tolist(), block.starts[is_onward].tolist()
+        width, cells = block.columns.shape[1], block.cells
+        for first, rates, start in zip(firsts, block.rates[is_onward], starts, strict=True):
+            onward.append((slice(first, first + width), rates, slice(start, start + cells), land))
     if len(onward) <= FEW_AGES:
-        return lambda vector: vector
+        return _unchanged
     onward.sort(key=lambda flow: flow[0].start)
 
     def solve(vector: Floats) -> Floats:
         found = vector.copy()
-        for origins, rates, targets, block in onward:
-            found[targets] += block.land(rates * found[origins])[0]
+        for origins, rates, targets, land in onward:
+            found[targets] += land(rates * found[origins])
         return found
 
     return solve
+
+
+def _landing(block: Block) -> Apply:
+    """For the flows of one group."""
+    if len(block.factors) == 1 and not block.is_pooled:
+        return block.factors[0].dot
+    return lambda flows: block.land(flows[None])[0]
