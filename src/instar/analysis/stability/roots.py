@@ -16,6 +16,7 @@ import numpy as np
 from instar.backends import characteristic_matrices, customary_root
 from instar.errors import Undefined
 from instar.numerics.characteristic import ACCURACY, RootSearch
+from instar.numerics.continuation.jacobians import is_large
 from instar.numerics.continuation.steady_state import GROWTH_DECIMALS, SteadyState
 from instar.numerics.tolerances import TINY
 
@@ -81,6 +82,10 @@ class _Part:
             for state in (best, previous)
         )
         self._on_meshes = _on_meshes(best, roots, before)
+        units = ~best.present if rare else best.present
+        if is_large(best.system, units[best.system.unit_of]):  # its list is cut short
+            last = float(best.system.growth(roots[-1]))
+            self._on_meshes = self._on_meshes._replace(bound=max(self._on_meshes.bound, last))
         self._search: RootSearch | None = None
         if not len(roots) or not best.system.has_mesh:
             return

@@ -8,6 +8,7 @@ Of a large system only the leading roots are listed, with none missing between t
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -47,7 +48,7 @@ class SteadyState:
         self.system = system
         self.state = state
         self.present = present
-        self._rare_roots: dict[bytes, Any] = {}
+        self._known_roots: dict[bytes, Any] = {}
 
     @cached_property
     def values(self) -> dict[str, float]:
@@ -65,9 +66,24 @@ class SteadyState:
         growth = np.round(self.system.growth(roots), GROWTH_DECIMALS)
         return roots[np.lexsort((-roots.imag, -roots.real, -growth))]
 
+    def _remembered(self, units: Mask, find: Callable[[], Any]) -> Any:
+        """A failure is remembered too, since it is the slowest of outcomes."""
+        key = units.tobytes()
+        if key not in self._known_roots:
+            try:
+                self._known_roots[key] = find()
+            except Undefined as reason:
+                self._known_roots[key] = reason
+        if isinstance(found := self._known_roots[key], Undefined):
+            raise found
+        return found
+
     @cached_property
     def inner_roots(self) -> Any:
         """For disturbances among those present, which leave conserved sums alone."""
+        return self._remembered(self.present, self._find_inner_roots)
+
+    def _find_inner_roots(self) -> Any:
         classes = self.present[self.system.unit_of]
         matrix = linearised(self.system, self.state, classes) if classes.any() else np.zeros((0, 0))
         roots = _eigenvalues(matrix, all_unstable=True)
@@ -85,11 +101,8 @@ class SteadyState:
     def rare_roots(self, units: Mask) -> Any:
         if not units.any():
             return np.zeros(0, dtype=complex)
-        key = units.tobytes()
-        if key not in self._rare_roots:
-            roots = self._ordered(_eigenvalues(self.rare_jacobian(units)))
-            self._rare_roots[key] = roots[perron(roots) :] if self.system.has_mesh else roots
-        return self._rare_roots[key]
+        roots = self._remembered(units, lambda: self._ordered(_eigenvalues(self.rare_jacobian(units))))
+        return roots[perron(roots) :] if self.system.has_mesh else roots
 
     @cached_property
     def roots(self) -> Any:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from instar.arrays import Floats, Ints, accumulate
+from instar.arrays import Floats, Ints, Mask, accumulate
 from instar.model.entries import Entries
 
 MANY_GROUPS = 16
@@ -48,6 +48,14 @@ class Block(NamedTuple):
     def is_pooled(self) -> bool:
         """Whether all origins land alike."""
         return all(factor.shape[1] == 1 for factor in self.factors)
+
+    @property
+    def is_onward(self) -> Mask:
+        """By group: whether its flows lead to later classes, as in ageing."""
+        return self.starts > self.columns[:, -1]
+
+    def of_groups(self, kept: Mask) -> Block:
+        return Block(self.columns[kept], self.rates[kept], self.starts[kept], self.factors)
 
     def land(self, flows: Floats) -> Floats:
         """From flows by group and origin to arrivals by group and cell."""

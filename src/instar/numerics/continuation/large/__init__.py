@@ -2,5 +2,6 @@
 
 Start at `jacobian.py`, which holds a Jacobian as a life cycle plus a few feedbacks. `solving.py`
 solves linear systems with it, by a Krylov method. `roots.py` gives its leading roots, and shows
-that none was missed: from `characteristic.py` and `zeros.py` for ages, or else from `arnoldi.py`.
+that none was missed: for ages from the characteristic polynomial (`loops.py`, `characteristic.py`
+and `zeros.py`), or else from `arnoldi.py`.
 """

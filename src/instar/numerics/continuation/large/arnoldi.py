@@ -19,8 +19,8 @@ from instar.numerics.linear.krylov import Apply
 
 UNLUCKY = 1e-8
 BASIS_SIZES = (20, 32, 48, 72, 110, 170, 260, 400, 600)
-MOST_STORED = 4e7
-"""Numbers, in the basis."""
+MOST_WORK = 2e9
+"""The classes, times the square of the size of the basis."""
 CHECKS_PER_VECTOR = 8
 """The check may take this many products for each one that the basis took."""
 EXHAUSTED = 1e-13
@@ -66,7 +66,7 @@ def largest_eigenvalues(apply: Apply, size: int, wanted: int, down_to: float) ->
 
 def _bases(apply: Apply, size: int, stream: np.random.Generator) -> Iterator[tuple[Floats, Floats]]:
     """Ever larger orthonormal bases, in rows, each with its Hessenberg matrix of one more row."""
-    most = int(min(BASIS_SIZES[-1], MOST_STORED / size, size - 1))
+    most = int(min(BASIS_SIZES[-1], (MOST_WORK / size) ** 0.5, size - 1))
     basis = np.empty((most + 1, size))
     hessenberg = np.zeros((most + 1, most))
     start = stream.normal(size=size)

@@ -9,10 +9,10 @@ import numpy as np
 
 from instar.arrays import Floats
 from instar.errors import Undefined
-from instar.model.entries import Entries
 from instar.numerics.continuation.large.arnoldi import largest_eigenvalues
-from instar.numerics.continuation.large.characteristic import MOST_LOOPS, Characteristic
+from instar.numerics.continuation.large.characteristic import Characteristic
 from instar.numerics.continuation.large.jacobian import Jacobian, LargeJacobian
+from instar.numerics.continuation.large.loops import loops_of
 from instar.numerics.continuation.large.solving import Border, Solver
 from instar.numerics.continuation.large.zeros import smallest_zeros
 
@@ -58,14 +58,10 @@ def roots_of(jacobian: Jacobian, wanted: int = WANTED, all_unstable: bool = Fals
 
 
 def _multipliers(jacobian: LargeJacobian, wanted: int, down_to: float) -> Any | None:
-    if isinstance(jacobian.life, Entries) and not jacobian.by_differences:
-        polynomial = Characteristic(jacobian.life, jacobian.effects, jacobian.duals)
-        if not polynomial.loops:
-            return np.zeros(1, dtype=complex)
-        if polynomial.loops <= MOST_LOOPS:
-            zeros = smallest_zeros(polynomial, wanted, 1 / down_to)
-            if zeros is not None:
-                return 1 / zeros if len(zeros) else np.zeros(1, dtype=complex)
+    if loops := loops_of(jacobian):
+        zeros = smallest_zeros(Characteristic(loops), wanted, 1 / down_to) if loops.count else []
+        if zeros is not None:
+            return 1 / np.array(zeros) if len(zeros) else np.zeros(1, dtype=complex)
     sizes = jacobian.balanced_sizes()
 
     def step(vector: Floats) -> Floats:

@@ -172,7 +172,7 @@ def _through_ages(life: Blocks) -> Apply:
     """By forward substitution, with only the flows that lead to later classes."""
     onward: list[tuple[slice, Floats, slice, Apply]] = []
     for block in life.blocks:
-        is_onward = block.starts > block.columns[:, -1]
+        is_onward = block.is_onward
         land = _landing(block)
         firsts, starts = block.columns[is_onward, 0].tolist(), block.starts[is_onward].tolist()
         width, cells = block.columns.shape[1], block.cells
