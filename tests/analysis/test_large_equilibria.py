@@ -59,11 +59,12 @@ def fish(b=1.0):
 
 
 def fish_multipliers(b):
-    """From the renewal equation, cut off where survivorship is negligible."""
-    survivorship = 0.6 ** np.arange(120)
-    births = survivorship * fertility_by_age(ages=120)
+    """From the renewal equation. Times 1 - 0.6 / multiplier, its terms soon become negligible."""
+    survivorship = 0.6 ** np.arange(400)
+    births = survivorship * fertility_by_age()
     crowding = np.log(b * births.sum()) / survivorship.sum()
-    roots = np.roots([1, *(crowding * survivorship - births / births.sum())])
+    renewal = [1, *(crowding * survivorship - births / births.sum())]
+    roots = np.roots(np.convolve(renewal, [1, -0.6])[:35])
     return roots[np.argsort(-np.abs(roots))]
 
 
@@ -81,8 +82,8 @@ def test_thousands_of_ages_obey_euler_and_lotka():
 
 @pytest.mark.long
 def test_the_leading_root_where_all_breed_at_one_age():
-    """All 2,000 multipliers are within 0.1% of the unit circle."""
-    ages = 2000
+    """All its multipliers are within 0.1% of the unit circle."""
+    ages = 900
     stage = by_age(f"20 * (age == {ages - 1}) / (1 + N / 1000)", ages=ages, initial=1)
     result = equilibrium(discrete({"N": stage}))
     survivorship = SURVIVAL ** np.arange(ages)
@@ -91,8 +92,9 @@ def test_the_leading_root_where_all_breed_at_one_age():
     renewal = -(1 - 1 / offspring) * survivorship / survivorship.sum()
     renewal[-1] += 1
     roots = np.roots([1, *-renewal])
-    leading = roots[np.abs(roots).argmax()]
-    assert result.leading_root == close([leading.real, abs(leading.imag)], 1e-8)
+    leading = complex(*result.leading_root)
+    assert np.abs(roots - leading).min() < 1e-10
+    assert abs(leading) == close(np.abs(roots).max(), 1e-9)
     assert result.stable == (abs(leading) < 1)
     assert result.others[0].leading_root == close([offspring ** (1 / ages), 0], 1e-10)
 

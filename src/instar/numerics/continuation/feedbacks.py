@@ -31,7 +31,8 @@ def _directions(
     """Moves of the state that span all changes in the sums, and their duals. They move each class
     by about the root of its share, so that none goes far below zero."""
     spread = np.sqrt(np.abs(state) / sizes + LEAST_SHARE * system.even)
-    spread[~system.is_stage[system.unit_of]] = 1
+    # Only one place of a lag is read, and its scale is that of all its places together.
+    spread = np.where(system.is_stage[system.unit_of], spread, system.even)
     bases = [np.zeros((0, len(state)))]
     for span, weights in split.sums:
         if not classes[span.start]:
