@@ -76,7 +76,9 @@ def test_thousands_of_ages_obey_euler_and_lotka():
     assert len(result.roots) > 3
     for root in result.roots:
         assert abs(lotka(complex(*root), 0.01)) < 1e-7
-    growth = brentq(lambda m: 0.01 * (SURVIVORSHIP * m ** -np.arange(1.0, AGES + 1)) @ IS_MATURE - 1, 1, 2)
+    growth = brentq(
+        lambda m: 0.01 * (SURVIVORSHIP * m ** -np.arange(1.0, AGES + 1)) @ IS_MATURE - 1, 1, 2
+    )
     assert result.others[0].leading_root == close([growth, 0], 1e-10)
 
 
@@ -121,7 +123,9 @@ def test_two_traits(mesh):
     leading = fish_multipliers(1.0)[0]
     assert result.leading_root == close([leading.real, abs(leading.imag)])
     assert result.stable
-    assert result.parameters["s"].sensitivity["N"] == close(1000 * (ages @ births) / 0.6 / births.sum())
+    assert result.parameters["s"].sensitivity["N"] == close(
+        1000 * (ages @ births) / 0.6 / births.sum()
+    )
 
 
 @pytest.mark.long
@@ -143,7 +147,10 @@ def test_an_invader_with_two_traits():
 def test_an_infection_of_thousands_of_ages():
     """Its births are a feedback, as they come from the hosts."""
     stages = {
-        "S": {"immigration": 10, "becomes": {"S": "0.9 * exp(-I / 1e4)", "I": "0.9 * (1 - exp(-I / 1e4))"}},
+        "S": {
+            "immigration": 10,
+            "becomes": {"S": "0.9 * exp(-I / 1e4)", "I": "0.9 * (1 - exp(-I / 1e4))"},
+        },
         "I": {"ages": [0, 1999], "becomes": {"I": 0.995}},
     }
     model = discrete(stages)
@@ -193,12 +200,18 @@ def test_bifurcations_with_two_traits():
 
 @pytest.mark.long
 def test_a_cycle_starts_among_thousands_of_ages():
-    stage = by_age(f"b * (age >= {MATURITY}) * exp(-total(N, age >= {MATURITY}) / 1000)", initial=100)
-    [point] = bifurcate(discrete({"N": stage}, parameters={"b": 0.1}), "b=0.02:0.4", points=8).points
+    stage = by_age(
+        f"b * (age >= {MATURITY}) * exp(-total(N, age >= {MATURITY}) / 1000)", initial=100
+    )
+    [point] = bifurcate(
+        discrete({"N": stage}, parameters={"b": 0.1}), "b=0.02:0.4", points=8
+    ).points
     assert point.kind == "neimark-sacker"
     births = SURVIVORSHIP * IS_MATURE
     turns = np.exp(-2j * np.pi / point.period * np.arange(1, AGES + 1))
-    assert (1 - np.log(point.value * births.sum())) * (births @ turns) / births.sum() == close(1, 1e-5)
+    assert (1 - np.log(point.value * births.sum())) * (births @ turns) / births.sum() == close(
+        1, 1e-5
+    )
 
 
 @pytest.mark.long
@@ -209,7 +222,12 @@ def test_age_by_size_against_a_long_run(open_ended):
         "ages": [0, 59],
         "open_ended": open_ended,
         "state": {"z": [-3, 5]},
-        "becomes": {"N": {"rate": "0.97 * logistic(3 + z)", "z": "normal(0.8 * z + 0.3 / (1 + N / 5000), 0.3)"}},
+        "becomes": {
+            "N": {
+                "rate": "0.97 * logistic(3 + z)",
+                "z": "normal(0.8 * z + 0.3 / (1 + N / 5000), 0.3)",
+            }
+        },
         "produces": {"N": {"rate": "0.3 * (age >= 10) * exp(0.5 * z - N / 1000)", **newborn}},
         "initial": {"count": 10, **newborn},
     }
@@ -225,7 +243,9 @@ def test_age_by_size_against_a_long_run(open_ended):
 
 @pytest.mark.long
 def test_crowding_within_each_of_thousands_of_ages():
-    stage = by_age(f"0.02 * (age >= {MATURITY})", f"{SURVIVAL} / (1 + density(N) / 1000)", initial=1)
+    stage = by_age(
+        f"0.02 * (age >= {MATURITY})", f"{SURVIVAL} / (1 + density(N) / 1000)", initial=1
+    )
 
     def cohort(newborn):
         return SURVIVORSHIP / (1 / newborn + (1 - SURVIVORSHIP) / (1 - SURVIVAL) / 1000)
@@ -234,7 +254,9 @@ def test_crowding_within_each_of_thousands_of_ages():
     result = equilibrium(discrete({"N": stage}))
     assert result.values["N"] == close(cohort(newborn).sum(), 1e-9)
     slopes = (cohort(newborn) / newborn) ** 2 / SURVIVORSHIP
-    growth = brentq(lambda m: 0.02 * (slopes * m ** -np.arange(1.0, AGES + 1)) @ IS_MATURE - 1, 0.99, 1)
+    growth = brentq(
+        lambda m: 0.02 * (slopes * m ** -np.arange(1.0, AGES + 1)) @ IS_MATURE - 1, 0.99, 1
+    )
     assert result.leading_root == close([growth, 0], 1e-9)
 
 

@@ -109,6 +109,19 @@ def test_bordered_systems(seed):
         assert solve(right) == close(exact, abs=1e-6 * np.abs(exact).max())
 
 
+@pytest.mark.parametrize("first", ["0.5 * x", "0.5 * y", "0", "x / total(N, 1 + y)"])
+@pytest.mark.parametrize("second", ["0.3 * x + 0.5 * y", "0"])
+def test_products_with_two_traits(first, second):
+    """They take a short cut if the first trait does not depend on the second."""
+    moves = {"rate": "0.5 + x / 4", "x": f"normal({first}, 0.3)", "y": f"normal({second}, 0.3)"}
+    stage = {"ages": [0, 2], "state": {"x": [0, 1], "y": [0, 2]}, "becomes": {"N": moves}}
+    system = dynamics_of(discrete({"N": stage}), mesh=5)
+    state = np.random.default_rng(0).random(len(system.even))
+    life = system.split(state).life
+    assert life @ state == close(life.dense() @ state, 1e-12)
+    assert life.left(state) == close(state @ life.dense(), 1e-12)
+
+
 @pytest.mark.parametrize(
     "survival",
     [

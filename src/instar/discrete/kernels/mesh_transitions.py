@@ -22,7 +22,7 @@ from instar.errors import InputError, Notice
 from instar.evaluation.evaluate import Program
 from instar.evaluation.operations import Value
 from instar.expressions import distributions
-from instar.expressions.trees import Expr, find, leaf
+from instar.expressions.trees import Expr, find, leaf, walk
 from instar.lifecycle.fates import Outcome
 from instar.model.model import Model
 from instar.model.scope import is_constant
@@ -167,10 +167,21 @@ class MeshTransitions(Transitions):
         for group, age in groups:
             landings = self._land(term.outcome, slice(age * cells, (age + 1) * cells), evaluate)
             factors = [landing.shares for landing in landings]
+            alike = 1
             if len(factors) == 2:
                 factors = _equally_wide(factors)
+                alike = self._origins_alike(term) if factors[0].shape[1] > 1 else 1
             kept: Any = math.prod(1 - landing.evicted for landing in landings)
-            yield Block(columns[group], rates[group], starts[group], tuple(factors)), 1 - kept
+            block = Block(columns[group], rates[group], starts[group], tuple(factors), alike)
+            yield block, 1 - kept
+
+    def _origins_alike(self, term: Term) -> int:
+        """How many consecutive origins give the first trait the same distribution."""
+        meshes = self.layout.meshes.get(term.origin, {})
+        if len(meshes) < 2:
+            return 1
+        second, mesh = list(meshes.items())[1]
+        return 1 if _reads_trait(term.arrival[0], second) else len(mesh.nodes)
 
     def matrix(self, terms: Sequence[Term], values: Sequence[Value], evaluate: Evaluate) -> Blocks:
         pairs = zip(terms, values, strict=True)
@@ -205,6 +216,14 @@ def _part(value: Value, window: slice) -> Value:
     if isinstance(value, tuple):
         return tuple(_part(item, window) for item in value)
     return value[window] if np.ndim(value) and len(value) >= window.stop > 1 else value
+
+
+@functools.lru_cache(maxsize=256)
+def _reads_trait(value: Expr, trait: str) -> bool:
+    """Of the individual itself, and not only of those in a total."""
+    own = [node for node in walk([value], opaque=("total",)) if node.op == "trait"]
+    selves = find([value], "own")
+    return any(node.value[1] == trait for node in (*own, *selves)) or bool(find([value], "density"))
 
 
 def _varies_with_age(term: Term) -> bool:

@@ -274,7 +274,9 @@ class DiscreteDynamics(Dynamics):
         arrays = zip((places + 1, places, ones), *pieces, strict=True)
         return Entries.collect(size, *map(np.concatenate, arrays))
 
-    def _terms_among(self, resident: Self, state: Floats, with_crowding: bool = False) -> list[Operator]:
+    def _terms_among(
+        self, resident: Self, state: Floats, with_crowding: bool = False
+    ) -> list[Operator]:
         """The matrix of each term, in the resident's totals and variables. `with_crowding` adds
         what one more in a class does to the rates of the others there."""
         transitions, prompt = self._transitions, self._stepper.prompt

@@ -56,7 +56,7 @@ def jacobian(system: Dynamics, state: Floats, classes: Mask, central: bool = Tru
 
 
 def is_large(system: Dynamics, classes: Mask) -> bool:
-    return system.model.time == "discrete" and np.count_nonzero(classes) > MOST_DENSE
+    return system.model.time == "discrete" and int(np.count_nonzero(classes)) > MOST_DENSE
 
 
 def _split(system: Dynamics, state: Floats, classes: Mask) -> Split | None:

@@ -101,7 +101,9 @@ class SteadyState:
     def rare_roots(self, units: Mask) -> Any:
         if not units.any():
             return np.zeros(0, dtype=complex)
-        roots = self._remembered(units, lambda: self._ordered(_eigenvalues(self.rare_jacobian(units))))
+        roots = self._remembered(
+            units, lambda: self._ordered(_eigenvalues(self.rare_jacobian(units)))
+        )
         return roots[perron(roots) :] if self.system.has_mesh else roots
 
     @cached_property

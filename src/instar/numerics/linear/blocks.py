@@ -39,6 +39,9 @@ class Block(NamedTuple):
     factors: tuple[Any, ...]
     """For each trait, the shares by node and origin; with one column if the origin makes no
     difference. There are none if the flows land on a single class."""
+    alike: int = 1
+    """The first of two factors is the same for runs of this many origins. That is so if the first
+    trait does not depend on the second, and it saves a power of the number of nodes."""
 
     @property
     def cells(self) -> int:
@@ -55,7 +58,7 @@ class Block(NamedTuple):
         return self.starts > self.columns[:, -1]
 
     def of_groups(self, kept: Mask) -> Block:
-        return Block(self.columns[kept], self.rates[kept], self.starts[kept], self.factors)
+        return self._replace(columns=self.columns[kept], rates=self.rates[kept], starts=self.starts[kept])
 
     def land(self, flows: Floats) -> Floats:
         """From flows by group and origin to arrivals by group and cell."""
@@ -65,6 +68,10 @@ class Block(NamedTuple):
             return flows
         if len(self.factors) == 1:
             return (self.factors[0] @ flows.T).T
+        if self.alike > 1:
+            by_run, within = self._by_runs()
+            sums = within @ flows.T.reshape(len(within), self.alike, -1)
+            return (by_run @ sums.transpose(2, 0, 1)).reshape(len(flows), -1)
         first, second = self.factors
         return np.array([((first * row) @ second.T).ravel() for row in flows])
 
@@ -74,10 +81,20 @@ class Block(NamedTuple):
             return values
         if len(self.factors) == 1:
             return (self.factors[0].T @ values.T).T
+        if self.alike > 1:
+            by_run, within = self._by_runs()
+            means = by_run.T @ values.reshape(len(values), len(by_run), -1)
+            return (means.swapaxes(0, 1) @ within).swapaxes(0, 1).reshape(len(values), -1)
         first, second = self.factors
         return np.array(
             [((row.reshape(len(first), -1) @ second) * first).sum(axis=0) for row in values]
         )
+
+    def _by_runs(self) -> tuple[Floats, Floats]:
+        """The first factor by node and run, and the second by run, node and origin in the run."""
+        first, second = self.factors
+        within = second.reshape(len(second), -1, self.alike).swapaxes(0, 1)
+        return np.ascontiguousarray(first[:, :: self.alike]), within
 
     def groups(self) -> Iterable[tuple[Ints, Floats, int]]:
         """Each group's columns, rates and start."""

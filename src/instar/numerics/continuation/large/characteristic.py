@@ -35,7 +35,9 @@ class Coefficients(NamedTuple):
 class Characteristic:
     def __init__(self, loops: Loops) -> None:
         self.degree = loops.degree
-        self._terms = functools.lru_cache(4)(lambda level: loops.terms(math.exp(level / self.degree)))
+        self._terms = functools.lru_cache(4)(
+            lambda level: loops.terms(math.exp(level / self.degree))
+        )
         self._determinant = functools.lru_cache(8)(self._determinant_at)
 
     def on_circle(self, log_radius: float) -> Coefficients | None:

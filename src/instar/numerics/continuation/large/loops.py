@@ -43,7 +43,7 @@ class Loops:
         if isinstance(self._ageing, Entries):
             return self._by_leaps(self._ageing, radius)
         cohorts = radius * self._entering
-        terms = []
+        terms: list[Floats] = []
         while len(terms) < self._steps and cohorts.any():
             terms.append(self._leaving @ cohorts.T)
             cohorts = _flushed(radius * np.array([self._ageing @ own for own in cohorts]))

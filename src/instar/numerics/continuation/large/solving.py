@@ -139,7 +139,7 @@ def _unchanged(vector: Floats) -> Floats:
 
 class _Preconditioners(NamedTuple):
     """Ageing is inverted on the left, so that an error in a few newborns is judged by all that
-    they will become. A whole life cycle is nearly singular, and there it would hide other errors."""
+    they will become. A whole life cycle is nearly singular, and would hide other errors."""
 
     left: Apply = _unchanged
     right: Apply = _unchanged
