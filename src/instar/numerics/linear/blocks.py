@@ -58,7 +58,9 @@ class Block(NamedTuple):
         return self.starts > self.columns[:, -1]
 
     def of_groups(self, kept: Mask) -> Block:
-        return self._replace(columns=self.columns[kept], rates=self.rates[kept], starts=self.starts[kept])
+        return self._replace(
+            columns=self.columns[kept], rates=self.rates[kept], starts=self.starts[kept]
+        )
 
     def land(self, flows: Floats) -> Floats:
         """From flows by group and origin to arrivals by group and cell."""
