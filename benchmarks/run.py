@@ -3,7 +3,7 @@
 import importlib
 import sys
 
-SUITES = ("matrices", "delays", "kernels", "chance", "equilibria", "estimation", "scale")
+SUITES = ("matrices", "delays", "kernels", "chance", "equilibria", "large", "estimation", "scale")
 
 if __name__ == "__main__":
     print("| measure | ratio | target | | the two figures (s) |\n|---|---|---|---|---|")

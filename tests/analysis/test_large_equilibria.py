@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import close, discrete
+from helpers import close, continuous, discrete
 from scipy.optimize import brentq
 
 from instar import InputError, Model, analyze, bifurcate, equilibrium, evolve, simulate
@@ -260,6 +260,36 @@ def test_crowding_within_each_of_thousands_of_ages():
     assert result.leading_root == close([growth, 0], 1e-9)
 
 
+@pytest.mark.long
+def test_an_allee_threshold_among_thousands_of_ages():
+    stage = by_age(f"0.02 * (age >= {MATURITY}) * N / (N + 500) * exp(-N / 3000)")
+    result = equilibrium(discrete({"N": stage}))
+
+    def excess(n):
+        return 0.02 * SURVIVORSHIP @ IS_MATURE * n / (n + 500) * np.exp(-n / 3000) - 1
+
+    threshold, extinct = result.others
+    assert result.values["N"] == close(brentq(excess, 1000, 1e5), 1e-9)
+    assert threshold["values"]["N"] == close(brentq(excess, 1, 1000), 1e-9)
+    assert [result.stable, threshold.stable, extinct.stable] == [True, False, True]
+    assert extinct.leading_root == [0, 0]  # nobody breeds, so a disturbance ends within one life
+
+
+@pytest.mark.long
+def test_a_conserved_sum_with_a_long_duration():
+    stages = {
+        "S": {"becomes": {"S": "exp(-I / 1e5)", "I": "1 - exp(-I / 1e5)"}, "initial": 990},
+        "I": {"duration": 2000, "becomes": {"I": 1}, "next": "S", "initial": 10},
+    }
+    result = equilibrium(discrete(stages))
+    ill = brentq(lambda i: 2000 * (1000 - i) * -np.expm1(-i / 1e5) - i, 1, 1000)
+    assert result.values == close({"S": 1000 - ill, "I": ill}, 1e-9)
+    assert result.stable
+    root, escape = complex(*result.leading_root), np.exp(-ill / 1e5)
+    slope = (1000 - ill) * escape / 1e5 - (1 - escape)
+    assert slope * (root ** -np.arange(1, 2001)).sum() == close(1)
+
+
 def test_a_power_law_has_no_root_at_extinction():
     [extinct] = equilibrium("platte_thistle").others
     assert (extinct.stable, extinct.leading_root) == (False, None)
@@ -271,6 +301,7 @@ def test_a_power_law_has_no_root_at_extinction():
         (discrete({"N": by_age("1 / (1 + N)", ages=60_000)}), "60,000 classes"),
         (discrete({"N": by_age("1 / (1 + total(N, age > self.age))")}), "that read self"),
         (Model(time="discrete", stages={f"s{k}": {} for k in range(1501)}), "1,501 stages"),
+        (continuous({f"s{k}": {"duration": 1} for k in range(130)}), "1,560 classes"),
     ],
 )
 def test_what_is_still_too_large_is_refused(model, words):

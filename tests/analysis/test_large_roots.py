@@ -47,6 +47,15 @@ def test_the_characteristic_polynomial_misses_no_root(seed):
     assert_leading(found, jacobian.dense() + np.eye(SIZE))
 
 
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("factor", [1, 0.1])
+def test_the_growth_of_a_life_cycle(seed, factor):
+    """The smaller factor puts it beyond the reach of the renewal equation."""
+    life = leslie(seed).life
+    exact = np.abs(np.linalg.eigvals(life.dense())).max()
+    assert roots.leading_multiplier(life.scaled(factor)) == close(factor * exact, 1e-10)
+
+
 def test_twins_have_every_root_twice():
     single = leslie(2).life.dense()
     matrix = np.kron(np.eye(2), single)

@@ -29,9 +29,8 @@ from instar.model.model import Model
 from instar.numerics.continuation.dynamics import MOST_CLASSES, Dynamics, Split, check_size
 from instar.numerics.continuation.jacobians import CENTRAL_STEP, is_large
 from instar.numerics.continuation.large.jacobian import among
-from instar.numerics.continuation.large.roots import perron_root
+from instar.numerics.continuation.large.roots import leading_multiplier, perron_root
 from instar.numerics.linear.blocks import Block, Blocks, Operator
-from instar.numerics.linear.operators import spectrum_of
 
 _SEARCHED = 250
 """With more classes than this, the search starts on a coarser mesh."""
@@ -257,7 +256,7 @@ class DiscreteDynamics(Dynamics):
     def mutant_growth(self, resident: Self, state: Floats, classes: Mask) -> float:
         life = among(self._life(self._terms_among(resident, state)), classes)
         if is_large(self, classes):
-            return spectrum_of(life).root - 1
+            return leading_multiplier(life) - 1
         return perron_root(life.dense() - np.eye(life.size))
 
     def _life(self, by_term: list[Operator]) -> Operator:

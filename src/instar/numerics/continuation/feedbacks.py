@@ -7,8 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from instar.arrays import Floats, Mask
-from instar.numerics.continuation.dynamics import Dynamics, Split
+from instar.model.entries import Entries
+from instar.numerics.continuation.dynamics import NO_CHANGE, Dynamics, Split
 from instar.numerics.continuation.large.jacobian import LargeJacobian, among
+from instar.numerics.linear.blocks import Blocks, Operator
 from instar.numerics.tolerances import TINY
 
 LEAST_SHARE = 1e-12
@@ -92,7 +94,7 @@ def when_rare(
     """
     even = system.even * classes
     ones = np.ones(len(state))
-    held = _life_alone(split, np.sqrt(system.even), classes)
+    held = _life_alone(split._replace(life=_at_limit(split.life)), np.sqrt(system.even), classes)
     directions, duals = _directions(system, split, even, ones, classes)
     # Each direction is added to an even spread, and is shortened so that no class is negative.
     lengths = np.abs(directions / system.even).max(axis=1, keepdims=True)
@@ -112,6 +114,15 @@ def when_rare(
     found = replace(held, effects=(effects * lengths)[acts], duals=duals[acts][:, classes])
     misses = np.abs(images - _products(found, moves)).sum(axis=1)
     return found if (misses <= PREDICTED * scale).all() else None
+
+
+def _at_limit(life: Operator) -> Operator:
+    """Without the rates that vanish with the population, as births do for want of mates. Over a
+    thousand ages, even these would make a root near 1."""
+    if isinstance(life, Entries):
+        return life.select(~(np.abs(life.values) < NO_CHANGE))
+    blocks = [own._replace(rates=np.where(own.rates < NO_CHANGE, 0, own.rates)) for own in life.blocks]
+    return Blocks(life.size, blocks)
 
 
 def _lopsided(system: Dynamics, classes: Mask) -> Floats:

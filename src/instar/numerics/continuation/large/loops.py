@@ -15,6 +15,7 @@ from instar.arrays import Floats
 from instar.model.entries import Entries
 from instar.numerics.continuation.large.jacobian import LargeJacobian
 from instar.numerics.linear.blocks import Blocks, Operator
+from instar.numerics.tolerances import TINY
 
 MOST_LOOPS = 16
 MOST_ENTRIES_PER_CLASS = 200
@@ -23,6 +24,8 @@ FEWEST_AGES = 40
 """With fewer on a mesh, Arnoldi's method is quicker."""
 VANISHED = 1e-140
 """Smaller terms are dropped, since their products would be slow denormal numbers."""
+LARGEST_DISCOUNT = 200
+"""The log of a factor that leaves such terms negligible."""
 
 
 class Loops:
@@ -48,6 +51,25 @@ class Loops:
             terms.append(self._leaving @ cohorts.T)
             cohorts = _flushed(radius * np.array([self._ageing @ own for own in cohorts]))
         return np.array(terms)
+
+    def growth(self) -> float | None:
+        """The leading multiplier, if no term is negative: the discount at which a generation just
+        replaces itself. None if it is so far from 1 that dropped terms might matter."""
+        from scipy.optimize import brentq
+
+        terms = self.terms(1.0) if self.count else None
+        if terms is None or not np.isfinite(terms).all():
+            return None
+        ages = np.arange(1, len(terms) + 1)
+
+        def log_replacement(rate: float) -> float:
+            generation = np.tensordot(np.exp(-rate * ages), terms, 1)
+            return math.log(np.abs(np.linalg.eigvals(generation)).max() + TINY)
+
+        widest = LARGEST_DISCOUNT / self._steps
+        if not log_replacement(-widest) > 0 > log_replacement(widest):
+            return None
+        return math.exp(brentq(log_replacement, -widest, widest, xtol=1e-16))
 
     def _by_leaps(self, entries: Entries, radius: float) -> Floats | None:
         """With j = a B + b they are (V S^(a B)) (S^b U). A power of a chain is as sparse as the

@@ -15,6 +15,8 @@ from instar.numerics.continuation.large.jacobian import Jacobian, LargeJacobian
 from instar.numerics.continuation.large.loops import loops_of
 from instar.numerics.continuation.large.solving import Border, Solver
 from instar.numerics.continuation.large.zeros import smallest_zeros
+from instar.numerics.linear.blocks import Operator
+from instar.numerics.linear.operators import spectrum_of
 
 WANTED = 12
 MOST_FOR_ALL_ROOTS = 2_000
@@ -68,6 +70,13 @@ def _multipliers(jacobian: LargeJacobian, wanted: int, down_to: float) -> Any | 
         return vector + jacobian @ (vector * sizes) / sizes
 
     return largest_eigenvalues(step, len(jacobian), wanted, down_to)
+
+
+def leading_multiplier(life: Operator) -> float:
+    """Of a large life cycle alone, which has no negative entry."""
+    none = np.zeros((0, life.size))
+    loops = loops_of(LargeJacobian(life, none, none, np.ones(life.size)))
+    return (loops and loops.growth()) or spectrum_of(life).root
 
 
 def perron_root(jacobian: Jacobian) -> float:
