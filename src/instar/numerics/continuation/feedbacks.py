@@ -121,7 +121,9 @@ def _at_limit(life: Operator) -> Operator:
     thousand ages, even these would make a root near 1."""
     if isinstance(life, Entries):
         return life.select(~(np.abs(life.values) < NO_CHANGE))
-    blocks = [own._replace(rates=np.where(own.rates < NO_CHANGE, 0, own.rates)) for own in life.blocks]
+    blocks = [
+        own._replace(rates=np.where(own.rates < NO_CHANGE, 0, own.rates)) for own in life.blocks
+    ]
     return Blocks(life.size, blocks)
 
 
