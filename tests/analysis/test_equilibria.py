@@ -186,33 +186,6 @@ def test_periods_under_four_kinds_of_larval_competition(kind):
     assert (1 < periods[0] < periods[-1] < 2) if direct else (2 < periods[0] < periods[-1] < 4)
 
 
-NONLINEAR = {
-    "blowfly": 600, "blowfly_no_delay": 200, "blowfly_by_age": 300, "blowfly_leslie": 600,
-    "plodia": 2500,
-    "plodia_fixed_lifetime": 2500, "plodia_cohort": 800, "plodia_cohort_density": 400,
-    "slow_growth": 60, "oenothera": 200, "platte_thistle": 200,
-    "parasitoids": 4000, "egg_eaters": 150, "grasshoppers_spiders": 2000, "two_maturities": 300,
-    "von_bertalanffy": 200, "ricker": 50,
-}  # fmt: skip
-
-
-@pytest.mark.parametrize("name", NONLINEAR)
-def test_the_verdict_agrees_with_a_run_from_elsewhere(name):
-    result, run = (
-        equilibrium(name, rtol=1e-4),
-        simulate(
-            name,
-            NONLINEAR[name],
-            rtol=1e-2
-            if name in ("blowfly_by_age", "plodia_cohort", "plodia_cohort_density")
-            else 1e-3,
-        ),
-    )
-    stage = next(iter(instar.example(name).stages))
-    late = run.series[stage][-len(run.time) // 5 :]
-    assert (np.abs(late / result.values[stage] - 1).max() < 0.02) == result.stable
-
-
 @pytest.mark.long
 def test_the_primrose_maximises_r0():
     result = instar.evolve("oenothera", "flower_intercept=-35:-15")

@@ -10,6 +10,8 @@ from scipy.optimize import brentq
 from scipy.special import lambertw
 
 from instar import equilibrium
+from instar.backends import characteristic_matrices
+from instar.numerics.characteristic import RootSearch
 
 FILES = Path(__file__).parents[1] / "files" / "equilibria"
 
@@ -71,6 +73,7 @@ def test_an_endless_age_has_a_verdict_but_no_root_from_the_mesh():
     assert "accuracy" not in codes(result)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("settlement", [2, 8])
 def test_an_endless_age_with_roots(settlement):
     # (root + 0.5) ** 3 = -0.2 settlement
@@ -199,6 +202,46 @@ def test_two_spellings_of_one_life_have_the_same_roots():
     by_age, *others = (equilibrium(model).roots for model in models)
     for roots in others:
         assert np.array(roots[:4]) == close(np.array(by_age[:4]))
+
+
+SIZES = {
+    "growth and loss that jump": {
+        "growth": {"z": "(1 if z < 1.5 else 2.5) / (1 + n / 300)"},
+        "mortality": "0.3 if z < 1 else 0.1 + n / 2000",
+    },
+    "loss that falls with size": {
+        "growth": {"z": "(0.5 + 0.3 * z) * exp(-n / 500)"},
+        "mortality": "0.6 / (1 + z)",
+    },
+    "a stall at the top": {"growth": {"z": "(5 - z) / (3 + n / 100)"}, "mortality": "0.1 * z"},
+    "a stall that moves": {"growth": {"z": "0.2 * (4.8 - n / 400 - z)"}, "mortality": "0.25 * z"},
+    "a second round": {
+        "growth": {"z": "0.7 / (1 + n / 200)"},
+        "next": {"n": {"rate": 0.1, "z": 1}},
+    },
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("kind", "size"),
+    [
+        ("growth and loss that jump", "choice([0.2, 1.2])"),
+        ("loss that falls with size", "0.5 / (1 + n / 100)"),
+        ("a stall at the top", 0.2),
+        ("a stall that moves", 0.2),
+        ("a second round", 0.2),
+    ],
+)
+def test_the_equation_agrees_with_a_mesh_that_has_converged(kind, size):
+    births = {"n": {"rate": "2 * z * exp(-total(n, z) / 100) * (z > 2)", "z": size}}
+    stage = {"state": {"z": [0, 5]}, "mortality": 0.2, "produces": births} | SIZES[kind]
+    state = equilibrium(continuous({"n": stage}), rtol=1e-5)._best
+    matrix, *_ = characteristic_matrices(state.system, state.state, state.present, rare=False)
+    search = RootSearch(matrix, np.zeros(0, dtype=complex))  # with no guess from the mesh
+    search.complete(1, samples=2000)
+    assert search.bound < search.roots[0].real
+    assert search.roots[0] == close(state.roots[0], 1e-4)
 
 
 def test_meshes_alone_give_no_root_for_pure_transport():

@@ -33,6 +33,9 @@ _LARGEST_EXPONENT = 200
 """Keeps exp(-root delay) from overflowing."""
 _FIRST_DEPTH = 3
 """With no root to go by, the line is this many times 1 / delay to the left of zero."""
+_LAST_DEPTH = 12
+"""It moves left until a root appears, but not to where the past outweighs the precision."""
+_SAMPLES_IN_DEPTH = 1000
 
 _WEAK = 0.6
 """A gain round the delayed loops that is safely under 1, given that it is only sampled."""
@@ -90,6 +93,7 @@ class RootSearch:
         self._floor = max(matrix.floor, -_LARGEST_EXPONENT / self._memory)
         self.roots = np.zeros(0, dtype=complex)
         self.bound = np.inf
+        self._depth = _FIRST_DEPTH
         with np.errstate(all="ignore"):
             self._add(guesses)
 
@@ -106,6 +110,12 @@ class RootSearch:
 
     def complete(self, wanted: int, samples: int) -> None:
         """Move the bound left of so many roots, or as far as so many samples of a line allow."""
+        self._search(wanted, samples)
+        while not len(self.roots) and self._depth < _LAST_DEPTH:
+            self._depth *= 2
+            self._search(wanted, min(samples, _SAMPLES_IN_DEPTH))
+
+    def _search(self, wanted: int, samples: int) -> None:
         with np.errstate(all="ignore"):
             for _ in range(_MOST_SEARCHES):
                 if not self._finds_more(wanted, samples):
@@ -129,7 +139,7 @@ class RootSearch:
         lines = (leading.real - _MARGIN * self._pace)[:: -max(len(leading) // 3, 1)].tolist()
         lines += [root.real - _MARGIN * self._pace for root in leading[:1]]
         if not lines:
-            lines.append(-_FIRST_DEPTH / self._memory)
+            lines.append(-self._depth / self._memory)
         lines += [-share * self._pace for share in (1, 0.1, _MARGIN)]
         lines += [self._pace * 4.0**power for power in range(-1, 6)]
         return sorted({max(line, self._floor) for line in lines if line >= lines[0]})
