@@ -139,7 +139,8 @@ class RootSearch:
         lines = (leading.real - _MARGIN * self._pace)[:: -max(len(leading) // 3, 1)].tolist()
         lines += [root.real - _MARGIN * self._pace for root in leading[:1]]
         if not lines:
-            lines.append(-self._depth / self._memory)
+            # A chain of ever faster roots may block the line, so bisect back to the last depth.
+            lines += [-self._depth / self._memory * (1 + 0.5**k) / 2 for k in range(5)]
         lines += [-share * self._pace for share in (1, 0.1, _MARGIN)]
         lines += [self._pace * 4.0**power for power in range(-1, 6)]
         return sorted({max(line, self._floor) for line in lines if line >= lines[0]})
