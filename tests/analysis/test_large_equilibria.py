@@ -193,7 +193,8 @@ def test_evolution_with_thousands_of_ages():
 
 @pytest.mark.long
 def test_bifurcations_with_two_traits():
-    invasion, loss = bifurcate(fish(), "b=0.1:60", points=8).points
+    """On the mesh that is followed, the flip lies in the step before its true one."""
+    invasion, loss = bifurcate(fish(), "b=0.1:40", points=12).points
     assert invasion.value == close(1 / (0.6 ** np.arange(400) @ fertility_by_age()))
     assert loss.value == close(brentq(lambda b: abs(fish_multipliers(b)[0]) - 1, 1, 40))
 

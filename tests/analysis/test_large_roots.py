@@ -56,6 +56,30 @@ def test_the_growth_of_a_life_cycle(seed, factor):
     assert roots.leading_multiplier(life.scaled(factor)) == close(factor * exact, 1e-10)
 
 
+@pytest.mark.parametrize("factor", [0.01, 5])
+def test_roots_far_from_the_unit_circle(factor):
+    """At the smaller factor, survivorship is beyond the range of floating point."""
+    usual = leslie(5)
+    scaled = LargeJacobian(
+        usual.life.scaled(factor), factor * usual.effects, usual.duals, usual.sizes
+    )
+    assert_leading((roots.roots_of(scaled) + 1) / factor, usual.dense() + np.eye(SIZE))
+
+
+def test_the_characteristic_polynomial_of_age_by_size():
+    stage = {
+        "ages": [0, 44],
+        "state": {"z": [0, 3]},
+        "becomes": {"N": {"rate": "0.99 / (1 + N / 1e4)", "z": "normal(0.3 + 0.8 * z, 0.4)"}},
+        "produces": {"N": {"rate": "z * (age > 30) / (1 + total(N, z))", "z": "normal(1, 0.5)"}},
+    }
+    system = dynamics_of(discrete({"N": stage}), mesh=7)
+    jacobian = jacobians.linearised(system, system.even, system.even > 0)
+    with np.errstate(all="ignore"):
+        found = 1 / zeros.smallest_zeros(Characteristic(loops_of(jacobian)), 12, 1.0)
+    assert_leading(found, jacobian.dense() + np.eye(len(jacobian)))
+
+
 def test_twins_have_every_root_twice():
     single = leslie(2).life.dense()
     matrix = np.kron(np.eye(2), single)

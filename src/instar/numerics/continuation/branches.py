@@ -211,7 +211,7 @@ class Branch:
         before, after = self.states[k : k + 2]
         counts = [_unstable_roots(before), _unstable_roots(after)]
         for rank in range(min(counts), max(counts)):
-            if before.inner_roots[rank].imag < 0 and after.inner_roots[rank].imag < 0:
+            if _inner_root(before, rank).imag < 0 and _inner_root(after, rank).imag < 0:
                 continue  # its conjugate stands for it
             crossing = self._crossing(k, functools.partial(_inner_growth, rank))
             if crossing is None or _is_artefact_of_mesh(crossing, rank):
@@ -226,6 +226,11 @@ class Branch:
             yield Special(
                 kind, crossing.value, crossing.state, period, [], changes_stability, crossing.error
             )
+
+    def _beyond(self, end: Point, other: Point) -> Point:
+        """One more step past the `end`, if the branch goes on."""
+        value = float(np.clip(2 * end.value - other.value, *self.bounds))
+        return self.curve.solve(Point(end.state, value)) or end
 
     def _zero(self, a: Point, b: Point, measure: Measure) -> Point | None:
         return self.curve.zero(a, b, lambda point: measure(self.state(point)))
@@ -251,6 +256,9 @@ class Branch:
             a = Point(finer_a.state, a.value)
             b = Point(finer_b.state, b.value)
             again = branch._zero(a, b, measure)
+            if again is None and state.system.model.time == "discrete":
+                # A kernel's mesh makes no roots of its own, so it has only moved past a or b.
+                again = branch._zero(branch._beyond(a, b), branch._beyond(b, a), measure)
             if again is None:
                 finer_without_it = finer_a
                 error = abs(b.value - a.value)
@@ -268,7 +276,12 @@ def _rare_growth(units: Mask, state: SteadyState) -> float:
 
 
 def _inner_growth(rank: int, state: SteadyState) -> float:
-    return float(state.system.growth(state.inner_roots[rank]))
+    return float(state.system.growth(_inner_root(state, rank)))
+
+
+def _inner_root(state: SteadyState, rank: int) -> complex:
+    """The list of a large system may end at its last unstable root. Any stable one stands in."""
+    return state.inner_roots[rank] if rank < len(state.inner_roots) else complex(-0.5)
 
 
 def _unstable_roots(state: SteadyState) -> int:
