@@ -291,6 +291,7 @@ def test_a_conserved_sum_with_a_long_duration():
     assert slope * (root ** -np.arange(1, 2001)).sum() == close(1)
 
 
+@pytest.mark.long
 def test_a_power_law_has_no_root_at_extinction():
     [extinct] = equilibrium("platte_thistle").others
     assert (extinct.stable, extinct.leading_root) == (False, None)

@@ -15,7 +15,7 @@ from instar.numerics.continuation.large.loops import loops_of
 from instar.numerics.continuation.large.solving import Border, Solver
 
 SIZE = 210
-SEEDS = [*range(4), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(4, 40))]
+SEEDS = [*range(2), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(2, 40))]
 
 
 def leslie(seed):
@@ -47,7 +47,7 @@ def test_the_characteristic_polynomial_misses_no_root(seed):
     assert_leading(found, jacobian.dense() + np.eye(SIZE))
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", SEEDS[1:6])
 @pytest.mark.parametrize("factor", [1, 0.1])
 def test_the_growth_of_a_life_cycle(seed, factor):
     """The smaller factor puts it beyond the reach of the renewal equation."""
@@ -95,7 +95,7 @@ def test_a_zero_that_newton_overlooks_is_noticed(monkeypatch):
         assert zeros.smallest_zeros(Characteristic(loops_of(leslie(3))), 12, 1.0) is None
 
 
-@pytest.mark.parametrize("seed", SEEDS[2:12])
+@pytest.mark.parametrize("seed", SEEDS[1:12])
 def test_arnoldi_is_right_or_gives_nothing(seed):
     matrix = leslie(seed).dense() + np.eye(SIZE)
     found = arnoldi.largest_eigenvalues(matrix.__matmul__, SIZE, 12, 1.0)
@@ -129,7 +129,7 @@ def test_roots_that_cannot_be_told_apart_are_withheld(monkeypatch):
         roots.roots_of(opaque)
 
 
-@pytest.mark.parametrize("seed", range(9))
+@pytest.mark.parametrize("seed", SEEDS[:9])
 def test_bordered_systems(seed):
     jacobian, stream = leslie(seed), np.random.default_rng(seed)
     border = Border(stream.random((SIZE, 2)), stream.random((2, SIZE)), stream.random((2, 2)))

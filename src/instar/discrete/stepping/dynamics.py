@@ -151,6 +151,23 @@ class DiscreteDynamics(Dynamics):
             return False
         return bool(densities) and all(node.value[0] == node.value[1] for node in densities)
 
+    @cached_property
+    def _reads_flows(self) -> bool:
+        return bool(find(self._roots, "entries", "deaths"))
+
+    @cached_property
+    def _feels_only_sums(self) -> bool:
+        return self._has_only_own_crowding or not find(self._roots, "own", "density")
+
+    @cached_property
+    def _rate_roots(self) -> tuple[list[Expr], list[Expr], list[Expr]]:
+        """The rates; what they and the arrivals read of the state; and the numbers in totals."""
+        transitions, prompt = self._transitions, self._stepper.prompt
+        arrivals = [part for term in transitions.terms for part in arrival_parts(term.arrival)]
+        roots = prompt([*transitions.rates, *arrivals])
+        readings = find(roots, "total", "count", "density", "variable", "lag")
+        return roots[: len(transitions.terms)], readings, find(roots, "numbers")
+
     def split(self, state: Floats) -> Split | None:
         layout = self._layout
         try:
@@ -162,7 +179,7 @@ class DiscreteDynamics(Dynamics):
         weights: dict[str, list[Value]] = {name: [np.float64(1)] for name in self.model.stages}
         for name, own in zip(stages, program(given), strict=True):
             weights[name].append(own)
-        if find(self._roots, "entries", "deaths"):  # these add up what the terms move
+        if self._reads_flows:  # these add up what the terms move
             for term, matrix in zip(self._transitions.terms, by_term, strict=True):
                 weights[term.origin].append(matrix.column_sums()[layout.span(term.origin)])
         sums = [
@@ -170,8 +187,7 @@ class DiscreteDynamics(Dynamics):
             for name, rows in weights.items()
         ]
         sums += [(slice(place, place + 1), np.ones((1, 1))) for place in self._read_at.values()]
-        is_whole = self._has_only_own_crowding or not find(self._roots, "own", "density")
-        return Split(self._life(by_term), sums, is_whole)
+        return Split(self._life(by_term), sums, self._feels_only_sums)
 
     def values(self, state: Floats) -> dict[str, float]:
         names = [*self.model.stages, *self.model.variables]
@@ -243,6 +259,7 @@ class DiscreteDynamics(Dynamics):
 
         transitions.terms = [t._replace(rate=ZERO) if is_birth(t) else t for t in transitions.terms]
         other = copy.copy(self)
+        vars(other).pop("_rate_roots", None)
         other._transitions = transitions
         other._stepper = Stepper(transitions)
         # The state keeps its lags, even those that only births read.
@@ -279,9 +296,7 @@ class DiscreteDynamics(Dynamics):
         """The matrix of each term, in the resident's totals and variables. `with_crowding` adds
         what one more in a class does to the rates of the others there."""
         transitions, prompt = self._transitions, self._stepper.prompt
-        arrivals = [part for term in transitions.terms for part in arrival_parts(term.arrival)]
-        roots = prompt([*transitions.rates, *arrivals])
-        readings = find(roots, "total", "count", "density", "variable", "lag")
+        rate_roots, readings, numbers = self._rate_roots
         selves = {node: z for node, z in transitions.fixed.items() if node.op == "own"}
         program = Program(readings, resident._transitions.fixed | selves)
         given = resident._stepper.given(
@@ -289,7 +304,7 @@ class DiscreteDynamics(Dynamics):
         )
         frozen = transitions.fixed | dict(zip(readings, program(given), strict=True))
         frozen |= {
-            node: np.zeros(self._layout.size_of(node.value)) for node in find(roots, "numbers")
+            node: np.zeros(self._layout.size_of(node.value)) for node in numbers
         }
 
         def evaluate(roots: Any, extra: Any) -> list[Value]:
@@ -297,7 +312,8 @@ class DiscreteDynamics(Dynamics):
 
         def rates_at(crowding: float) -> list[Value]:
             densities = {node: crowding * frozen[node] for node in readings if node.op == "density"}
-            return [np.maximum(rate, 0) for rate in evaluate(transitions.rates, densities)]
+            values = constant_evaluator(frozen)(rate_roots, densities)
+            return [np.maximum(rate, 0) for rate in values]
 
         rates = rates_at(1)
         if with_crowding:

@@ -31,13 +31,20 @@ def founders_among(resident: SteadyState, core: Mask, joined: Mask) -> Founders 
     newcomers = system.spread(joined & ~resident.present)
     smallest_resident = scales(system, resident.state)[resident.present].min(initial=1)
     few = 1e-7 * min(system.typical.min(), smallest_resident)
+    first = few
+    rates: list[float] = []
     for _ in range(4):  # fewer still, until their growth per head is independent of it to 1%
         numbers = [few, few / 10]
         changes = system.change(resident.state + np.outer(numbers, newcomers))
         per_head, when_rarer = changes[:, classes].sum(axis=1) / numbers
         if abs(per_head - when_rarer) <= 1e-2 * abs(per_head):
             break
+        rates += [per_head, when_rarer]
         few /= 1e3
+    else:
+        # With a power law they only grow ever faster, so no equilibrium lies that low.
+        if rates[0] > 0 and (np.diff(rates) > 0).all():
+            few = first
 
     state = resident.state + newcomers * few
     for _ in range(2):  # twice, since their rates may depend on their own structure
