@@ -303,9 +303,7 @@ class DiscreteDynamics(Dynamics):
             program.needs, resident._known(state), state[: resident._layout.size]
         )
         frozen = transitions.fixed | dict(zip(readings, program(given), strict=True))
-        frozen |= {
-            node: np.zeros(self._layout.size_of(node.value)) for node in numbers
-        }
+        frozen |= {node: np.zeros(self._layout.size_of(node.value)) for node in numbers}
 
         def evaluate(roots: Any, extra: Any) -> list[Value]:
             return constant_evaluator(frozen)(prompt(roots), extra)
