@@ -13,5 +13,6 @@ taken by Radau IIA collocation (Hairer and Wanner 1996, Solving Ordinary Differe
 Start with `solver.py`. It takes R and D from `balance.py` and the stages' `compartments.py`, puts
 them in the records of `workspace.py`, and calls the compiled loop in `marching.py`. For each step,
 `collocation.py` finds `polynomials.py` that fit the `slopes.py`, with help from `newton.py`;
-`accuracy.py` judges them; and `history.py` keeps them. `breaks.py` finds where steps must end.
+`accuracy.py` judges them; and `history.py` keeps them. `breaks.py` finds where steps must end,
+with the orders from `smoothing.py`.
 """

@@ -2,7 +2,7 @@
 
 A polynomial cannot follow a jump or a corner, so a step must end on each. A condition in the rates
 is held fixed as a *mode* until its *guard* falls below 0. Each break is recorded in the history,
-and comes back one delay later and one derivative smoother, until it is too smooth to matter (the
+and comes back one delay later, to be passed on as `smoothing.py` says until it is too smooth (the
 breaking points of Bellen and Zennaro 2003, Numerical Methods for Delay Differential Equations).
 A pulse of individuals, such as the founders, leaves a queue all at once and is sent on as a pulse.
 """
@@ -10,6 +10,8 @@ A pulse of individuals, such as the founders, leaves a queue all at once and is 
 from __future__ import annotations
 
 import math
+
+import numpy as np
 
 from instar.arrays import Floats
 from instar.continuous.delay import history
@@ -29,10 +31,8 @@ _JUMP = 0
 """The order of a break at which the counts jump."""
 _CORNER = 1
 """The order of a break at which the rates jump."""
-_HIGHEST_ORDER = 5
-_MOST_EXTRA_ORDERS = 3
-"""Breaks are followed for one order more for each queue, up to this many: a flow that passes
-straight from one delay into the next gets no smoother."""
+_HIGHEST_ORDER = 6
+"""A smoother break spoils a polynomial of degree 7 too little to be worth a step of its own."""
 _SAMPLES = 48
 """A guard is searched for a change of sign at this many points of a step."""
 _CLOCK_ROUNDING = 2e-15
@@ -78,8 +78,7 @@ def gather_now(system: System, past: History, time: float) -> None:
 
 
 @inner
-def choose_modes(system: System) -> bool:
-    """Decide each condition from the inputs at the first node. Says whether any changed."""
+def _choose_modes(system: System, past: History, marks_breaks: bool) -> bool:
     # The outputs are borrowed, since the rates are worked out afresh before they are next used.
     call_rates(system.compiled_modes, 1, system.modes, system.inputs, system.outputs)
     changed = False
@@ -88,28 +87,50 @@ def choose_modes(system: System) -> bool:
         new = system.outputs[index, 0]
         if new != old and not (math.isnan(new) and math.isnan(old)):
             changed = True
+            if marks_breaks:
+                _spread_break(system, past, len(system.states) + index, _CORNER)
         system.modes[index] = new
     return changed
 
 
 @inner
-def _mark_break(past: History, queues: Table[Queue], order: int) -> None:
-    """Record a break at the present time, unless it is too smooth to matter."""
-    if order > _HIGHEST_ORDER + min(len(queues), _MOST_EXTRA_ORDERS):
-        return
-    now = past.present.segment
-    segment = past.segments[now]
-    segment.break_order = min(segment.break_order, order)
-    for queue in queues:
-        if queue.front_segment < now:
-            queue.next_break = min(queue.next_break, now)
+def choose_modes(system: System, past: History) -> bool:
+    """Decide each condition from the inputs at the first node. Says whether any changed."""
+    return _choose_modes(system, past, np.bool_(False))
 
 
 @inner
 def switch_modes(system: System, past: History) -> None:
     """After a step that ended where a guard fell below zero."""
-    if choose_modes(system):
-        _mark_break(past, system.queues, _CORNER)
+    _choose_modes(system, past, np.bool_(True))
+
+
+@inner
+def _mark_break(past: History, queue: Queue, order: int) -> None:
+    """Record a break at the present time."""
+    now = past.present.segment
+    cohort = past.cohorts[now, queue.index]
+    cohort.break_order = min(cohort.break_order, order)
+    if queue.front_segment < now:
+        queue.next_break = min(queue.next_break, now)
+
+
+@inner
+def _spread_break(system: System, past: History, source: int, order: int) -> None:
+    """From an exit or a mode, to each queue in which it is not too smooth to matter."""
+    for queue in system.queues:
+        own = order + system.orders_gained[source, queue.unit]
+        if own <= _HIGHEST_ORDER:
+            _mark_break(past, queue, own)
+
+
+@inner
+def _mark_pulse(system: System, past: History, unit: int) -> None:
+    """Every queue has a break at a segment of no width, even if the pulse passes it by."""
+    for queue in system.queues:
+        _mark_break(
+            past, queue, min(_JUMP + system.orders_gained[unit, queue.unit], _HIGHEST_ORDER)
+        )
 
 
 @inner
@@ -152,13 +173,13 @@ def _is_pulse(queue: Queue, number: float) -> bool:
 
 
 @inner
-def _probe_rates(system: System, unit: int) -> None:
+def _probe_rates(system: System, past: History, unit: int) -> None:
     """Work out the rates with a huge exit from this unit at node 1, twice that at node 2, and four
     times at node 3. Conditions on the exit, as in min(entries(adult), 1), are decided for it."""
     exits = system.states[unit].exit
     usual = exits[0]
     exits[0] = _PULSE
-    choose_modes(system)
+    choose_modes(system, past)
     exits[0] = usual
     exits[1] = _PULSE
     exits[2] = 2 * _PULSE
@@ -189,7 +210,7 @@ def _unit_overwhelmed(system: System) -> int:
 
 
 @inner
-def _send_pulse(system: System, past: History, number: float) -> None:
+def _send_pulse(system: System, past: History, unit: int, number: float) -> None:
     """Send on individuals who finish a stage all at once. Each unit gets the part of its probed
     inflow that is proportional to that stage's exit."""
     for index in range(len(system.compartments)):
@@ -200,7 +221,7 @@ def _send_pulse(system: System, past: History, number: float) -> None:
 
     # Those who enter a queue make a segment of no width, with a break on either side.
     now = past.present.segment
-    _mark_break(past, system.queues, _JUMP)
+    _mark_pulse(system, past, unit)
     past.segments[now].width = 0.0
     for queue in system.queues:
         cohort = past.cohorts[now, queue.index]
@@ -215,7 +236,7 @@ def _send_pulse(system: System, past: History, number: float) -> None:
             queue.front_share = past.segments[now - 1].end
             queue.next_break = now
     history.close_segment(past, system.queues, 1.0)
-    _mark_break(past, system.queues, _JUMP)
+    _mark_pulse(system, past, unit)
 
 
 @inner
@@ -238,18 +259,18 @@ def queue_at_break(past: History, queues: Table[Queue]) -> int:
 def pass_break(system: System, past: History, run: Run, queue: Queue) -> bool:
     """Move a queue past the break at its front. Gives False if that releases a pulse which the
     rates of some unit cannot take; the unit is noted in `run`."""
-    order = past.segments[queue.next_break].break_order
+    order = past.cohorts[queue.next_break, queue.index].break_order
     leaving = _move_front_past_break(past, queue)
-    _mark_break(past, system.queues, order + 1)
+    _spread_break(system, past, queue.unit, max(order, _CORNER))
     if _is_pulse(queue, leaving):
         gather_now(system, past, run.time)
-        _probe_rates(system, queue.unit)
+        _probe_rates(system, past, queue.unit)
         overwhelmed = _unit_overwhelmed(system)
         if overwhelmed != NO_UNIT:
             run.unit_at_fault = overwhelmed
             return False
-        _send_pulse(system, past, leaving)
+        _send_pulse(system, past, queue.unit, leaving)
     if len(system.modes) > 0:
         gather_now(system, past, run.time)
-        choose_modes(system)
+        choose_modes(system, past)
     return True

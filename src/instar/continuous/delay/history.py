@@ -20,11 +20,10 @@ from numpy.polynomial import legendre
 
 from instar.continuous.delay.compartments import Founders, Timing
 from instar.continuous.delay.polynomials import RISING, crossing, value_at
+from instar.continuous.delay.smoothing import SMOOTH
 from instar.continuous.delay.workspace import Powers, Queue, Table, record, table
 from instar.evaluation.calling import inner
 
-SMOOTH = 99
-"""The `break_order` of a segment that starts without a break."""
 BEFORE_START = 0
 """The segment that stands for all time before t = 0."""
 _NO_PIVOT = -1
@@ -45,13 +44,13 @@ class Segment:
     width: float
     end: float
     """The share of the width that was kept. A switch in the rates cuts a step short."""
-    break_order: int
-    """The lowest derivative of the counts that may jump at its start."""
 
 
 class Cohort:
     """Those who entered one queue during one segment."""
 
+    break_order: int
+    """The lowest derivative of the counts that may jump when the first of them leave."""
     inflow: Powers
     hazard: Powers
     clock: Powers
@@ -224,6 +223,18 @@ def surviving_inflow(past: History, queue: Queue, entered: Moment, hazard: float
 
 
 @inner
+def largest_surviving_inflow(past: History, queue: Queue, entered: Moment) -> float:
+    """A bound on the same at the start of the step, over the whole segment of entry. It sets the
+    rounding error of an inflow that is read where it is far smaller, as in a generation's tail."""
+    cohort = past.cohorts[entered.segment, queue.index]
+    size = 0.0
+    for power in cohort.inflow:
+        size += abs(power)
+    since = _hazard_since(past, queue, entered.segment) - value_at(cohort.hazard, entered.share)
+    return size * math.exp(-max(since, 0.0))
+
+
+@inner
 def moment_of_entry(past: History, queue: Queue, theta: float) -> Moment:
     """When those who leave at `theta` of the present step entered. It never passes the next break,
     since the step ends when that reaches the front."""
@@ -257,7 +268,9 @@ def moment_of_entry(past: History, queue: Queue, theta: float) -> Moment:
 def clock_to_break(past: History, queue: Queue) -> float:
     """How far the queue's clock has to run until the next break reaches its front."""
     now = past.present.segment
-    while queue.next_break <= now and past.segments[queue.next_break].break_order == SMOOTH:
+    while queue.next_break <= now:
+        if past.cohorts[queue.next_break, queue.index].break_order != SMOOTH:
+            break
         queue.next_break += 1
     if queue.next_break > now:
         return math.inf
@@ -271,7 +284,6 @@ def close_segment(past: History, queues: Table[Queue], theta: float) -> None:
     now = past.present.segment
     width = past.segments[now].width
     past.segments[now].end = theta
-    past.segments[now + 1].break_order = SMOOTH
     for queue in queues:
         cohort = past.cohorts[now, queue.index]
         hazard = 0.0
@@ -283,6 +295,7 @@ def close_segment(past: History, queues: Table[Queue], theta: float) -> None:
                 advance = max(value_at(cohort.clock, theta), 0.0)
         queue.recent = queue.recent * math.exp(-hazard) + cohort.survivors
         following = past.cohorts[now + 1, queue.index]
+        following.break_order = SMOOTH
         following.hazard_before = cohort.hazard_before + hazard
         following.clock_before = cohort.clock_before + advance
     past.present.segment = now + 1

@@ -32,11 +32,14 @@ class Status(IntEnum):
     PAUSED = 2
     """So that Python can show progress, and notice an interruption."""
     HISTORY_FULL = 3
-    BLOWN_UP = 4
+    STUCK = 4
+    """The steps have shrunk to nothing."""
     BAD_RATE = 5
     CHATTER = 6
     """A condition in the rates switches back and forth without time passing."""
-    BAD_PULSE = 7
+    RINGING = 7
+    """The same with ever smaller swings, as when the threshold acts through another stage."""
+    BAD_PULSE = 8
     """Individuals finish a stage all at once, and a rate that reads their flow cannot take it."""
 
 
@@ -84,6 +87,7 @@ _STALL_PER_BREAK = 0.1
 _QUICK_SWITCH = 1e-5
 _MOST_QUICK_SWITCHES = 60
 """So many switches in a row, each within that share of a step, are chatter."""
+_MOST_SLIGHT_SWITCHES = 200
 
 
 @inner
@@ -205,7 +209,7 @@ def _retreat(system: System, past: History, newton: Newton, run: Run) -> Status:
     run.time += _SLIVER * _shortest(run)
     run.next_width = _SLIVER * _SLIVER * _shortest(run)
     breaks.gather_now(system, past, run.time)
-    return Status.RUNNING if breaks.choose_modes(system) else Status.BLOWN_UP
+    return Status.RUNNING if breaks.choose_modes(system, past) else Status.STUCK
 
 
 @inner
@@ -218,14 +222,24 @@ def _plan_next_step(newton: Newton, run: Run, factor: float) -> None:
     else:
         run.next_width = max(run.width * factor, shortest)
 
-    if run.width < _SLIVER * shortest:
-        run.stalls += 1
-    else:
+    if run.width >= _SLIVER * shortest:
         run.stalls = max(run.stalls - 1, 0.0)
+    elif not was_cut_short:
+        run.stalls += 1
 
     run.failures *= _FAILURE_MEMORY
     if run.is_stiff and run.failures < _FAILURES_IF_CALM:
         run.is_stiff = not fastest_rate(newton) * run.next_width < _MILD_STEP
+
+
+@inner
+def _is_near_threshold(system: System, run: Run, theta: float) -> bool:
+    """Whether the guard that switched last is within the tolerance of 0, up to `theta`."""
+    guard = system.guards[run.guard_at_fault]
+    for node in range(NODES):
+        if THETA[node] <= theta and guard.value[node] > run.tolerance * guard.value_size[node]:
+            return False
+    return True
 
 
 @inner
@@ -238,12 +252,17 @@ def _finish(system: System, past: History, run: Run, output: Output) -> Status:
             if THETA[node] <= theta and system.outputs[MARGIN_ROW, node] < -ROUNDOFF:
                 run.node_at_fault = node
                 return Status.BAD_RATE
+    if run.slight_switches > 0 and not _is_near_threshold(system, run, theta):
+        run.slight_switches = 0
     _accept(system, past, run, output, theta)
     if guard != breaks.NO_GUARD:
         run.quick_switches = run.quick_switches + 1 if theta < _QUICK_SWITCH else 0
+        run.slight_switches = run.slight_switches + 1 if guard == run.guard_at_fault else 1
+        run.guard_at_fault = guard
         if run.quick_switches > _MOST_QUICK_SWITCHES:
-            run.guard_at_fault = guard
             return Status.CHATTER
+        if run.slight_switches > _MOST_SLIGHT_SWITCHES:
+            return Status.RINGING
         breaks.switch_modes(system, past)
     return Status.RUNNING
 
@@ -276,7 +295,7 @@ def _begin(system: System, past: History) -> None:
     """Before t = 0 a lagged quantity has its initial value, which may rest on other lags."""
     for _ in range(1 + len(system.queues)):
         breaks.gather_now(system, past, 0.0)
-        breaks.choose_modes(system)
+        breaks.choose_modes(system, past)
         call_rates(system.compiled_rates, 1, system.modes, system.inputs, system.outputs)
         for queue in system.queues:
             if queue.timing == Timing.LAG:
@@ -307,5 +326,5 @@ def march(system: System, past: History, newton: Newton, run: Run, output: Outpu
             if status != Status.RUNNING:
                 return status
         if run.stalls > _MOST_STALLS:
-            return Status.BLOWN_UP
+            return Status.STUCK
     return Status.PAUSED

@@ -16,7 +16,7 @@ import math
 from instar.continuous.delay import history
 from instar.continuous.delay.compartments import NO_SOURCE, Timing
 from instar.continuous.delay.history import History
-from instar.continuous.delay.polynomials import LAST, NODES, SLOPE, THETA, fit, size_of
+from instar.continuous.delay.polynomials import LAST, NODES, SLOPE, THETA, fit, size_of, value_at
 from instar.continuous.delay.workspace import Queue, System, Table, Unknown
 from instar.evaluation.calling import call_rates, inner
 
@@ -84,6 +84,20 @@ def _magnification(past: History, queue: Queue, unknowns: Table[Unknown]) -> flo
 
 
 @inner
+def _size_at_entry(system: System, past: History, queue: Queue) -> float:
+    """Of the polynomial from which the exits are read, as an exit."""
+    front = history.Moment(queue.front_segment, queue.front_share)
+    size = history.largest_surviving_inflow(past, queue, front)
+    if queue.timing != Timing.DEVELOPING or size == 0:
+        return size
+    # Those who entered over one stretch of development leave over as long a stretch of it.
+    segment = past.segments[front.segment]
+    then = value_at(past.cohorts[front.segment, queue.index].clock, segment.end)
+    speed = abs(system.rates[queue.unit].speed[0])
+    return size * segment.end * segment.width * speed / then if then > _LEAST_ADVANCE else 0.0
+
+
+@inner
 def gather(system: System, past: History) -> None:
     """Fill what the rates read, apart from the time, from the present values of the unknowns."""
     for state in system.states:
@@ -106,6 +120,7 @@ def gather(system: System, past: History) -> None:
         fit_cohort(past, queue, system.unknowns)
         _read_queue(system, past, queue)
         size = size_of(queue.exits) * _magnification(past, queue, system.unknowns)
+        size += _size_at_entry(system, past, queue)
         state = system.states[queue.unit]
         for node in range(NODES):
             state.exit[node] += queue.exits[node]

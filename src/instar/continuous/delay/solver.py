@@ -12,15 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from instar.arrays import Floats
+from instar.arrays import Floats, Ints
 from instar.continuous.delay import history, workspace
 from instar.continuous.delay.balance import Balance
 from instar.continuous.delay.collocation import LOOSEST_TOLERANCE
 from instar.continuous.delay.compartments import Layout
 from instar.continuous.delay.marching import Status, march
 from instar.continuous.delay.newton import newton_arrays
+from instar.continuous.delay.smoothing import orders_gained
 from instar.continuous.delay.workspace import TIME_ROW, Output, Run, Scratch, System, record
-from instar.continuous.failures import blow_up
+from instar.continuous.failures import blow_up, stuck
 from instar.errors import ComputationError, InstarError, Notice
 from instar.evaluation import native, switches
 from instar.evaluation.calling import Rates
@@ -34,6 +35,9 @@ from instar.progress import announce_compiling, progress
 
 _RAMP = 1e-7
 """The relative width of the ramp that stands for a jump, where the state slides along it."""
+_RINGING_RAMP = 2
+"""The same in tolerances, where it rings about the threshold. The ramp must take in the swings."""
+_WIDEST_RAMP = 1e-3
 _MOST_RAMPS = 20
 _MOST_COHORTS = 1_250_000
 """In the history at once. With room for as many again, they take over half a gigabyte."""
@@ -42,6 +46,8 @@ _FIRST_STEP = 1e-3
 _FEWEST_STEPS = 10
 _RUNAWAY = 1e50
 """If anything is this large, a rate that is no number is a result of blowing up, not its cause."""
+_TOO_FAST = 1e9
+"""A relative rate times the time."""
 
 
 class Solution(NamedTuple):
@@ -55,8 +61,12 @@ class Solution(NamedTuple):
 class Equations:
     """A balance compiled. Copies of a model with other parameter values share it."""
 
-    def __init__(self, balance: Balance, ramps: frozenset[Expr] = frozenset()) -> None:
+    def __init__(
+        self, balance: Balance, ramps: frozenset[Expr] = frozenset(), width: float = _RAMP
+    ) -> None:
         """`ramps` are the conditions that change gradually instead of switching."""
+        self.width = width
+        self._orders: dict[tuple[frozenset[int], ...], Ints] = {}
         self.balance = balance
         self.ramps = ramps
         # The order of the inputs and outputs is that of the records in workspace.py.
@@ -66,7 +76,7 @@ class Equations:
         rates = [*balance.inflow, *balance.loss, *balance.speed]
         rates, _ = switches.in_basic_terms(rates, self.inputs)
         self.timed = [rate for rate in rates if TIME in walk([rate])]
-        self.switched = switches.switched(switches.softened(rates, ramps, _RAMP), self.inputs)
+        self.switched = switches.switched(switches.softened(rates, ramps, width), self.inputs)
 
         modes = tuple(leaf("mode", k) for k in range(len(self.switched.modes)))
         self.rates = native.compiled(self._outputs(), modes, self.inputs)
@@ -91,12 +101,22 @@ class Equations:
             outputs += [guard, size[guard]]
         return tuple(outputs)
 
-    def with_ramp(self, guard: int) -> Equations | None:
+    def orders_gained(self, layout: Layout) -> Ints:
+        queued = frozenset(own.unit for own in layout.delays)
+        phased = frozenset(own.unit for own in layout.compartments)
+        if not queued:
+            return np.zeros((0, 0), dtype=np.intp)
+        if (queued, phased) not in self._orders:
+            found = orders_gained(self.balance.names, self.switched, queued, phased)
+            self._orders[queued, phased] = found
+        return self._orders[queued, phased]
+
+    def with_ramp(self, guard: int, width: float) -> Equations | None:
         """With the condition that this guard watches made gradual, if it can be."""
         condition = self.switched.modes[self.switched.owners[guard]]
         if not switches.is_ordering(condition) or len(self.ramps) > _MOST_RAMPS:
             return None
-        return Equations(self.balance, self.ramps | {condition})
+        return Equations(self.balance, self.ramps | {condition}, max(width, self.width))
 
 
 def _equations_of(model: Model) -> Equations:
@@ -118,13 +138,19 @@ def solve_delays(
         status = solver.solve()
         if status == Status.DONE:
             return Solution(solver.series(), notices, int(run.steps), solver.most_segments)
-        gentler = equations.with_ramp(run.guard_at_fault) if status == Status.CHATTER else None
+        widths = {
+            Status.CHATTER: _RAMP,
+            Status.RINGING: _RINGING_RAMP * min(tolerance, _WIDEST_RAMP),
+        }
+        gentler = (
+            equations.with_ramp(run.guard_at_fault, widths[status]) if status in widths else None
+        )
         if gentler is None:
             raise solver.failure(status)
         equations = gentler
         message = (
             f"From t = {run.time:.6g} the rates push the state onto a threshold from both sides. "
-            f"It slides along it, with the jump made a ramp of relative width {_RAMP:g}."
+            f"It slides along it, with the jump made a ramp of relative width {equations.width:g}."
         )
         notices.append(Notice("sliding", message))
 
@@ -156,6 +182,7 @@ def _new_system(equations: Equations, layout: Layout, known: Known) -> System:
         compartments=workspace.compartment_table(layout),
         queues=workspace.queue_table(layout, balance.is_counted),
         unknowns=workspace.unknown_table(layout),
+        orders_gained=equations.orders_gained(layout),
         scratch=record(Scratch),
     )
 
@@ -232,10 +259,20 @@ class _Solver:
             is_out_of_range = np.isfinite(rate) and not limit.holds(rate)
             if (status == Status.BAD_RATE and is_out_of_range) or (is_calm and np.isnan(rate)):
                 return limit.refusal(float(rate), f" at t = {inputs[TIME_ROW]:.6g}")
-        if status == Status.CHATTER:
+        if status in (Status.CHATTER, Status.RINGING):
             cause = "a rounded quantity keeps jumping back and forth"
             return ComputationError(f"t = {self.run.time:.6g}", cause, "Smooth the rate.")
-        return blow_up(self.model, name, self.run.time)
+        if self._has_run_away():
+            return blow_up(self.model, name, self.run.time)
+        return stuck(self.model, name, self.run.time)
+
+    def _has_run_away(self) -> bool:
+        """Whether a number is huge, or changes too fast for any step, or is no number."""
+        rates = np.asarray(self.system.rates)
+        counts = np.abs(np.asarray(self.system.states)["count"])
+        with np.errstate(all="ignore"):
+            speeds = np.abs([rates["inflow"] / (counts + 1), rates["loss"], rates["speed"]])
+            return not (counts.max() < _RUNAWAY and speeds.max() * self.run.time < _TOO_FAST)
 
 
 def _pulse_refusal(model: Model, name: str, time: float) -> ComputationError:

@@ -14,7 +14,7 @@ from typing import Annotated, Any, NamedTuple, Protocol, TypeVar, get_type_hints
 
 import numpy as np
 
-from instar.arrays import Floats, Mask
+from instar.arrays import Floats, Ints, Mask
 from instar.continuous.delay.compartments import Compartment, Delay, Layout
 from instar.continuous.delay.polynomials import NODES
 from instar.evaluation.calling import Rates
@@ -168,6 +168,8 @@ class System(NamedTuple):
     queues: Table[Queue]
     unknowns: Table[Unknown]
     """The counts come first, so that a compartment and its count have the same index."""
+    orders_gained: Ints
+    """As `smoothing.py` gives them."""
     scratch: Scratch
 
 
@@ -193,6 +195,8 @@ class Run:
     """Steps of almost no width, less the other steps since."""
     quick_switches: int
     """Switches in a row that came at the very start of a step."""
+    slight_switches: int
+    """Switches in a row of one condition, with the state within the tolerance of its threshold."""
     unit_at_fault: int
     guard_at_fault: int
     node_at_fault: int
