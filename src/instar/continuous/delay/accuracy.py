@@ -4,7 +4,8 @@
 
 Later steps read each polynomial between its nodes, so the whole polynomial is judged, in place of
 the embedded estimate at the step's end that Hairer and Wanner (1996, section IV.8) use. The
-tolerance is relative, so that a population in a deep trough keeps its digits.
+tolerance is relative, so that a population in a deep trough keeps its digits. Only the edges
+of a generation, which fall to 0 ever more steeply, are left once they are rounding beside its peak.
 """
 
 from __future__ import annotations
@@ -36,6 +37,8 @@ _FEW_SEGMENTS = 4
 """A step's nodes cannot miss a pulse if it reads fewer segments of the past than this."""
 _STEEP_HAZARD = 3
 """With more hazard in a step, the quadrature in `_missed_exits` is itself too rough."""
+_FORGETTING = 20
+"""The log of the factor by which a peak is forgotten, in the time it takes to pass every queue."""
 
 
 @inner
@@ -57,7 +60,7 @@ def allowance(system: System, unknown: Unknown, width: float, tolerance: float) 
         terms = size_of(rates.speed_size) * width
     else:
         scale = size_of(unknown.values)
-        terms = size_of(rates.inflow_size)
+        terms = size_of(rates.inflow_size) + system.queues[unknown.owner].peak_inflow
     rounding = NOISE * terms if math.isfinite(terms) else 0.0
     return tolerance * (scale + unknown.floor) + rounding + _LEAST_ALLOWANCE
 
@@ -119,3 +122,19 @@ def step_error(system: System, past: History, run: Run) -> float:
         if largest < error < math.inf:
             largest = error
     return largest
+
+
+@inner
+def remember_peaks(system: System) -> None:
+    """After a good step."""
+    steps_to_pass = 0.0
+    for queue in system.queues:
+        steps_to_pass += queue.span / (size_of(system.unknowns[queue.clock].values) + TINY)
+    for queue in system.queues:
+        hazard = max(system.unknowns[queue.hazard].values[LAST], 0.0)
+        kept = math.exp(-_FORGETTING / (steps_to_pass + TINY) - hazard)
+        # A flow may be all but infinite for an instant, which is no guide to the rest.
+        weight = _flow_weight(queue, system.unknowns[queue.clock])
+        inflow = size_of(system.unknowns[queue.inflow].values)
+        queue.peak_inflow = max(kept * queue.peak_inflow, weight * inflow)
+        queue.peak_exit = max(kept * queue.peak_exit, weight * size_of(queue.exits))

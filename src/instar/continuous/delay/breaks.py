@@ -134,6 +134,14 @@ def _mark_pulse(system: System, past: History, unit: int) -> None:
 
 
 @inner
+def _has_survivors(past: History, queue: Queue, first: int, stop: int) -> bool:
+    for segment in range(first, stop):  # noqa: SIM110  (Numba has no generators)
+        if past.cohorts[segment, queue.index].survivors != 0:
+            return True
+    return False
+
+
+@inner
 def _move_front_past_break(past: History, queue: Queue) -> float:
     """Gives the number who leave all at once: those who entered all at once, or while development
     stood still."""
@@ -157,8 +165,8 @@ def _move_front_past_break(past: History, queue: Queue) -> float:
         # The step ended exactly on the break, so anyone still ahead of it is rounding error.
         queue.front_segment = first
         queue.front_share = 0.0
-    elif last == first and not is_pulse:
-        return 0.0
+    elif not _has_survivors(past, queue, first, last + is_pulse):
+        return 0.0  # whoever is still ahead of the break leaves in the next step, and is no pulse
     front = Moment(last, 1.0 if is_pulse else 0.0)
     leaving = history.ahead_of(past, queue, front, 0.0)
     queue.front_segment = front.segment

@@ -11,10 +11,11 @@ polynomials, so the output times have no effect on the steps.
 
 from __future__ import annotations
 
+import math
 from enum import IntEnum
 
 from instar.continuous.delay import breaks, history
-from instar.continuous.delay.accuracy import step_error
+from instar.continuous.delay.accuracy import remember_peaks, step_error
 from instar.continuous.delay.collocation import solve_step
 from instar.continuous.delay.compartments import Timing
 from instar.continuous.delay.history import History
@@ -68,6 +69,11 @@ _FINAL_STEP = 1e-9
 """As a share of the run. Output at its very end comes from the start of one more step."""
 _SAME_TIME = 1e-12
 """An output time within this share of a step's end waits for the next, to show any jump there."""
+_PAST_BREAK = 1.3
+"""A step aims this far past a break in development, since a short trial shows best where it is."""
+_BRIEF = 1e-10
+"""As a share of the time. Those who entered as development stopped leave at an infinite rate, which
+no step can follow. But a step conserves them, so one this brief is taken whatever its error."""
 _MOST_SHORTENINGS = 8
 _OVERSHOOT_SHARE = 1e-13
 _OVERSHOOT_AMOUNT = 1e-15
@@ -149,6 +155,7 @@ def _accept(system: System, past: History, run: Run, output: Output, theta: floa
     for queue in system.queues:
         fit_cohort(past, queue, system.unknowns)
     _report(system, past, run, output, end)
+    remember_peaks(system)
     for queue in system.queues:
         front = history.moment_of_entry(past, queue, theta)
         queue.front_segment = front.segment
@@ -166,12 +173,25 @@ def _shortest(run: Run) -> float:
 
 
 @inner
+def _least_judged(system: System, run: Run) -> float:
+    """A step up to this width is accepted whatever its error."""
+    for queue in system.queues:
+        if queue.timing == Timing.DEVELOPING:
+            return max(_BRIEF * run.time, _shortest(run))
+    return _shortest(run)
+
+
+@inner
 def _first_width(system: System, past: History, run: Run) -> float:
-    """The width to try first. It passes no break of a fixed delay."""
+    """The width to try first. It passes no break of a fixed delay, and others by little."""
     width = min(run.longest, max(run.until - run.time, _FINAL_STEP * run.until))
     for queue in system.queues:
+        left = history.clock_to_break(past, queue)
+        speed = system.rates[queue.unit].speed[LAST]
         if queue.timing != Timing.DEVELOPING:
-            width = min(width, history.clock_to_break(past, queue))
+            width = min(width, left)
+        elif 0 < speed < math.inf:
+            width = min(width, max(_PAST_BREAK * left / speed, _BRIEF * run.time))
     width = max(min(run.next_width, width), _shortest(run) / _SLIVER)
     return (run.time + width) - run.time  # rounded, so that the widths add up to the time
 
@@ -283,10 +303,12 @@ def _try_step(system: System, past: History, newton: Newton, run: Run, output: O
     error = step_error(system, past, run)
     factor = _SAFETY * (error + _LEAST_ERROR) ** (-1 / LAST)
     factor = min(max(factor, _MOST_SHRINKING), _MOST_GROWTH)
-    if error > 1 and run.width > shortest:
-        run.next_width = max(run.width * factor, shortest * _JUST_UNDER)
+    least = _least_judged(system, run)
+    if error > 1 and run.width > least:
+        run.next_width = max(run.width * factor, least * _JUST_UNDER)
         return Status.RUNNING
     _plan_next_step(newton, run, factor)
+    run.next_width = max(run.next_width, least * _JUST_UNDER if error > 1 else 0.0)
     return _finish(system, past, run, output)
 
 

@@ -120,7 +120,7 @@ def gather(system: System, past: History) -> None:
         fit_cohort(past, queue, system.unknowns)
         _read_queue(system, past, queue)
         size = size_of(queue.exits) * _magnification(past, queue, system.unknowns)
-        size += _size_at_entry(system, past, queue)
+        size += _size_at_entry(system, past, queue) + queue.peak_exit
         state = system.states[queue.unit]
         for node in range(NODES):
             state.exit[node] += queue.exits[node]

@@ -133,6 +133,9 @@ class Queue(Delay):
     exits: AtNodes
     finished: AtNodes
     """With development: those who have left during the step, times their survival as if inside."""
+    peak_inflow: float
+    peak_exit: float
+    """The largest of late. Flows that are lost in the rounding of these are not followed."""
     front_segment: int
     front_share: float
     """Those who leave now entered in this segment of the history, at this share of it."""
