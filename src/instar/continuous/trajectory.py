@@ -37,8 +37,6 @@ _CHECK_LOOSER = 10
 """The run that measures the error is this much tighter, or looser if there is no room for that."""
 _LEAST_ROOM = 30
 _ERROR_SAFETY = 2
-_ERROR_FLOOR = 1e-14
-"""The relative error that rounding leaves, even if the two runs agree."""
 
 _LATE_PER_STEP = 20
 _FEWEST_LATE = 4_000
@@ -114,8 +112,10 @@ def _by_delays(model: Model, known: Known, times: Floats, rtol: float) -> Trajec
 
     def errors() -> dict[str, Floats]:
         check = solve_delays(model, known, times, other).series
+        # Where breaks set the steps, the two runs agree better than either is right.
+        floor = min(other, tolerance)
         return {
-            name: _ERROR_SAFETY * np.abs(values - check[name]) + _ERROR_FLOOR * np.abs(values)
+            name: _ERROR_SAFETY * np.abs(values - check[name]) + floor * np.abs(values)
             for name, values in solution.series.items()
         }
 

@@ -71,6 +71,8 @@ _SAME_TIME = 1e-12
 """An output time within this share of a step's end waits for the next, to show any jump there."""
 _PAST_BREAK = 1.3
 """A step aims this far past a break in development, since a short trial shows best where it is."""
+_PAST_SWITCH = 1e-7
+"""And this share past a switch, so that its guard is seen to fall."""
 _BRIEF = 1e-10
 """As a share of the time. Those who entered as development stopped leave at an infinite rate, which
 no step can follow. But a step conserves them, so one this brief is taken whatever its error."""
@@ -158,6 +160,9 @@ def _accept(system: System, past: History, run: Run, output: Output, theta: floa
     remember_peaks(system)
     for queue in system.queues:
         front = history.moment_of_entry(past, queue, theta)
+        if queue.timing == Timing.DEVELOPING and theta == 1:
+            # Exactly those who were sent on. Where many are bunched, a hair's difference counts.
+            front = history.Moment(queue.finished_segment, queue.finished_share)
         queue.front_segment = front.segment
         queue.front_share = front.share
     history.close_segment(past, system.queues, theta)
@@ -208,6 +213,19 @@ def _share_before_break(system: System, past: History) -> float:
                 fit(clock, system.scratch.powers)
                 share = min(share, crossing(system.scratch.powers, left, 0.0, 1.0, RISING))
     return share
+
+
+@inner
+def _share_before_reversal(system: System) -> float:
+    """The share of the step up to a switch that stops development, or 1. Past it the rate that was
+    held runs the clock backwards, which hides those who finished just before."""
+    for queue in system.queues:
+        for speed in system.rates[queue.unit].speed:
+            if speed < 0:
+                theta, _ = breaks.first_switch(system)
+                is_far = _QUICK_SWITCH < theta < 1 - 2 * _PAST_SWITCH
+                return theta * (1 + _PAST_SWITCH) if is_far else 1.0
+    return 1.0
 
 
 @inner
@@ -295,7 +313,7 @@ def _try_step(system: System, past: History, newton: Newton, run: Run, output: O
     for shortenings in range(_MOST_SHORTENINGS + 1):
         if not solve_step(system, past, newton, run):
             return _retreat(system, past, newton, run)
-        share = _share_before_break(system, past)
+        share = min(_share_before_break(system, past), _share_before_reversal(system))
         if share == 1 or run.width <= shortest or shortenings == _MOST_SHORTENINGS:
             break
         run.width = max(run.width * share, shortest)

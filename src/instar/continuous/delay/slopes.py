@@ -16,7 +16,7 @@ import math
 from instar.continuous.delay import history
 from instar.continuous.delay.compartments import NO_SOURCE, Timing
 from instar.continuous.delay.history import History
-from instar.continuous.delay.polynomials import LAST, NODES, SLOPE, THETA, fit, size_of, value_at
+from instar.continuous.delay.polynomials import LAST, NODES, SLOPE, THETA, fit, size_of
 from instar.continuous.delay.workspace import Queue, System, Table, Unknown
 from instar.evaluation.calling import call_rates, inner
 
@@ -24,8 +24,8 @@ INSTANT = 1e-100
 """The width of a step in which no time passes. A width of 0 would mean a pulse of entrants."""
 _SLOPE_ROUNDING = 100
 """About how much the matrix `SLOPE` magnifies rounding error."""
-_LEAST_ADVANCE = 1e-30
-"""Stands in for the advance of a clock that has stopped."""
+_LEAST_ADVANCE = 1e-14
+"""As a share of the clock. With less, the exits are all rounding, but no more than all."""
 
 
 @inner
@@ -50,6 +50,8 @@ def _read_queue(system: System, past: History, queue: Queue) -> None:
             queue.exits[node] = history.surviving_inflow(past, queue, entered, hazard[node])
         elif node > 0:
             queue.finished[node] = history.ahead_of(past, queue, entered, hazard[node])
+            queue.finished_segment = entered.segment
+            queue.finished_share = entered.share
     if queue.timing != Timing.DEVELOPING:
         return
 
@@ -75,7 +77,7 @@ def _magnification(past: History, queue: Queue, unknowns: Table[Unknown]) -> flo
     if queue.timing == Timing.DEVELOPING and width > INSTANT:
         # The moment of entry is as coarse as the whole clock, but the slope spans only one step.
         clock = abs(past.cohorts[now, queue.index].clock_before)
-        advance = max(size_of(unknowns[queue.clock].values), _LEAST_ADVANCE)
+        advance = max(size_of(unknowns[queue.clock].values), _LEAST_ADVANCE * (1 + clock))
         return 1 + _SLOPE_ROUNDING * (1 + clock) / advance
     if queue.timing != Timing.DEVELOPING and queue.span < width:
         # Survival through a brief delay comes from the difference of two much larger hazards.
@@ -84,17 +86,15 @@ def _magnification(past: History, queue: Queue, unknowns: Table[Unknown]) -> flo
 
 
 @inner
-def _size_at_entry(system: System, past: History, queue: Queue) -> float:
+def _size_at_entry(past: History, queue: Queue) -> float:
     """Of the polynomial from which the exits are read, as an exit."""
     front = history.Moment(queue.front_segment, queue.front_share)
     size = history.largest_surviving_inflow(past, queue, front)
     if queue.timing != Timing.DEVELOPING or size == 0:
         return size
-    # Those who entered over one stretch of development leave over as long a stretch of it.
-    segment = past.segments[front.segment]
-    then = value_at(past.cohorts[front.segment, queue.index].clock, segment.end)
-    speed = abs(system.rates[queue.unit].speed[0])
-    return size * segment.end * segment.width * speed / then if then > _LEAST_ADVANCE else 0.0
+    # These exits come from the number who have finished, spread over the step.
+    width = past.segments[past.present.segment].width
+    return size * past.segments[front.segment].width / width if width > INSTANT else 0.0
 
 
 @inner
@@ -120,7 +120,7 @@ def gather(system: System, past: History) -> None:
         fit_cohort(past, queue, system.unknowns)
         _read_queue(system, past, queue)
         size = size_of(queue.exits) * _magnification(past, queue, system.unknowns)
-        size += _size_at_entry(system, past, queue) + queue.peak_exit
+        size += _size_at_entry(past, queue) + queue.peak_exit
         state = system.states[queue.unit]
         for node in range(NODES):
             state.exit[node] += queue.exits[node]

@@ -133,6 +133,9 @@ class Queue(Delay):
     exits: AtNodes
     finished: AtNodes
     """With development: those who have left during the step, times their survival as if inside."""
+    finished_segment: int
+    finished_share: float
+    """When the last of those entered."""
     peak_inflow: float
     peak_exit: float
     """The largest of late. Flows that are lost in the rounding of these are not followed."""
