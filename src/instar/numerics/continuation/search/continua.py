@@ -188,6 +188,8 @@ class _Nearby:
             if np.abs(residual).max() < _STEADY / 100:
                 return state
             matrix = self._matrix(state) / self._row_sizes[:, None]
+            if not np.isfinite(matrix).all():
+                return None  # LAPACK would print a complaint among the results
             step = np.linalg.lstsq(matrix, -residual, rcond=_NULL)[0]
             state[self._classes] += step * self._scales
         return None
