@@ -145,7 +145,7 @@ ALWAYS_USED_OR_REFUSED = {
     "viability": """until threshold stages replicates every individuals method scenario
         environments uncertainty scheduler""",
     "equilibrium": "mesh",
-    "bifurcate": "points mesh",
+    "bifurcate": "points attractors mesh",
     "evolve": "stages mesh average_year",
     "compare": "design method by",
     "sweep": "analysis options measure design scenarios seed checkpoint scheduler",

@@ -18,8 +18,8 @@ _ANOTHER_MEANING = "failed_to_establish"
 _NOT_THE_LONG_RUN = """conserved depends_on_start invadable invalid_if_present no_resident
     not_isolated periodic proportions_cycle reducible several_residents sliding slow_tail
     unstable_resident"""
-_INCOMPLETE = """accuracy branch_cut eviction failed_points invalid_draws overflow poor_fit
-    search_cut unknown_fates"""
+_INCOMPLETE = """accuracy attractor_cut branch_cut eviction failed_points invalid_draws overflow
+    poor_fit search_cut unknown_fates"""
 _DOUBTFUL_INTERVALS = "at_bound autocorrelation overdispersed unidentifiable"
 
 WARNING_CODES = frozenset(

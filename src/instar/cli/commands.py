@@ -212,6 +212,7 @@ def equilibrium(model: tuple[str, ...], **options: Any) -> Any:
         required=True,
     ),
     option("--points", "N", "The least number of points across the range.", int),
+    option("--attractors", "WORK", "Work for attractors, times the usual. 0 skips them.", float),
     AT,
     MESH,
 )

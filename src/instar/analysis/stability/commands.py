@@ -43,14 +43,16 @@ def bifurcate(
     vary: Ranges,
     *,
     points: int = 60,
+    attractors: float = 1,
     at: float | None = None,
     mesh: Mesh | None = None,
     **reading: Unpack[Reading],
 ) -> Bifurcation:
     """Follow every equilibrium along a parameter, and locate invasions, folds and cycles' onsets.
 
-    vary: "q=1:10" or {"q": (1, 10)}. A second range gives `boundaries` in the plane of the two.
+    vary: "q=1:10" or {"q": (1, 10)}. A second range gives `curves` in the plane of the two.
     points: the least number of points across the range.
+    attractors: the work allowed for `attractor`, as a multiple of the usual. 0 skips it.
     at, mesh: as for `equilibrium`.
 
     >>> round(bifurcate("blowfly", "q=1:4").points[0].value, 5)
@@ -62,4 +64,14 @@ def bifurcate(
     count = fields.read_keys({"points": points}, {"points": fields.counting})
     if not 5 <= points <= 10_000:
         raise InputError("points", f"it is {points}", "Give from 5 to 10,000.")
-    return Bifurcation(model, steady_options(model, at, None, mesh) | count | {"vary": ranges})
+    work = fields.read_keys({"attractors": attractors}, {"attractors": _multiple})
+    options = steady_options(model, at, None, mesh) | {"attractors": 1.0} | count | work
+    return Bifurcation(model, options | {"vary": ranges})
+
+
+def _multiple(value: object) -> float:
+    """True and False stand for 1 and 0."""
+    multiple = float(value) if isinstance(value, bool) else fields.real(value)
+    if multiple < 0:
+        raise InputError("", f"it is {multiple:g}", "Give 0 to skip them, or more.")
+    return multiple

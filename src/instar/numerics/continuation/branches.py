@@ -24,27 +24,21 @@ from typing import NamedTuple
 import numpy as np
 
 from instar.arrays import Mask
-from instar.errors import InstarError, Undefined
+from instar.errors import Undefined
+from instar.numerics.continuation.artefacts import WithoutArtefacts, has_growing_artefact
 from instar.numerics.continuation.curves import Curve
 from instar.numerics.continuation.dynamics import Dynamics
 from instar.numerics.continuation.jacobians import perron
 from instar.numerics.continuation.newton import Point
-from instar.numerics.continuation.search.routes import isolated_equilibria
 from instar.numerics.continuation.steady_search import Community
 from instar.numerics.continuation.steady_state import SteadyState
 from instar.numerics.tolerances import TINY
 
-# Where to search for equilibria, and on which mesh to follow them.
-OFF_CENTRE = 0.5137
-"""The first search is near the middle of the range, but off any round value, which might be a
-bifurcation itself."""
-MOST_SEARCHES = 12
+# On which mesh to follow a branch.
 MESH_RTOL = 1e-4
 MOST_CLASSES_FOLLOWED = 400
 SAME_BRANCH = 1e-2
 """Totals this close are on one branch. It is loose, since they may come from different meshes."""
-SAME_VALUE = 1e-6
-"""As a share of the parameter's range."""
 
 # Where a branch ends.
 STEPS_PER_POINT = 40
@@ -64,8 +58,11 @@ SLOW = 1e-4
 # Relative errors in the parameter's value at a bifurcation.
 LOCATION_RTOL = 1e-7
 LEAST_ERROR = 1e-8
+ASIDE = 1e-8
+"""A share of a step that is just past where Brent's method stops."""
 
 Measure = Callable[[SteadyState], float]
+InForce = Callable[[SteadyState], bool]
 
 
 class Special(NamedTuple):
@@ -78,6 +75,13 @@ class Special(NamedTuple):
     invader: list[str]
     changes_stability: bool
     error: float
+    on_branch: SteadyState
+    """The same on the branch's own mesh, which may be coarser."""
+    root: complex = 0j
+    """The inner root that crosses."""
+    invaders: Mask | None = None
+    is_in_force: InForce | None = None
+    """As for its branch."""
 
 
 class Crossing(NamedTuple):
@@ -89,10 +93,15 @@ class Crossing(NamedTuple):
     """Of the value. NaN if no finer mesh could be tried."""
     finer_without_it: SteadyState | None
     """A nearby equilibrium on a finer mesh, if the crossing was not found again there."""
+    on_branch: SteadyState
+    point: Point
+    """These two are on the branch's own mesh."""
 
 
 class Branch:
-    """`points` and `states` run along it. It `is_cut` if it could not be followed to its end."""
+    """`points` and `states` run along it. It could not be followed past the values in `cut_at`,
+    and a population all but vanishes at those in `dwindles_at`. If it is the branch of one regime
+    of the model, `is_in_force` says whether a state lies in that regime."""
 
     def __init__(
         self, system: Dynamics, present: Mask, key: str, bounds: tuple[float, float]
@@ -105,10 +114,14 @@ class Branch:
         self.curve = Curve(system, present, system_at=system_at, width=bounds[1] - bounds[0])
         self.points: list[Point] = []
         self.states: list[SteadyState] = []
-        self.is_cut = False
+        self.cut_at: list[float] = []
+        self.dwindles_at: list[float] = []
+        self.is_in_force: InForce | None = None
+        self.has_artefacts = False
 
     def state(self, point: Point) -> SteadyState:
-        return SteadyState(self.curve.system_at(point.value), point.state, self.curve.present)
+        state = SteadyState(self.curve.system_at(point.value), point.state, self.curve.present)
+        return WithoutArtefacts(state) if self.has_artefacts else state
 
     def mesh_error(self) -> float:
         """How far a finer mesh moves the totals, relatively, where they are largest."""
@@ -124,6 +137,17 @@ class Branch:
         for point, state in [*reversed(backward), (start, self.state(start)), *forward]:
             self.points.append(point)
             self.states.append(state)
+        if any(map(has_growing_artefact, self._landmarks())):
+            self.has_artefacts = True
+            self.states = [WithoutArtefacts(state) for state in self.states]
+
+    def _landmarks(self) -> Iterator[SteadyState]:
+        """The ends, and both sides of each change in the number of unstable roots."""
+        yield from (self.states[0], self.states[-1])
+        for before, after in itertools.pairwise(self.states):
+            with contextlib.suppress(Undefined):
+                if _unstable_roots(before) != _unstable_roots(after):
+                    yield from (before, after)
 
     def _one_way(
         self, start: Point, side: int, count: int, community: Community
@@ -138,31 +162,35 @@ class Branch:
         members = np.array(present, dtype=float).reshape(-1, len(system.names))
         abundances = largest = members @ system.totals(start.state)
 
-        point = start
+        last = start
         points = self.curve.follow(start, np.append(community.nobody, side), 1 / count, self.bounds)
         for steps, point in enumerate(itertools.islice(points, STEPS_PER_POINT * count)):
             abundances = members @ system.totals(point.state)
             largest = np.maximum(largest, abundances)
             if (abundances < VANISHED * largest).any():
-                return
+                break
+            last = point
             yield point, self.state(point)
             # A closed loop has come back to well within a step of its start.
             if steps > 10 and self.curve.distance(point, start) < 0.3 / count:
                 return
-        if point.value not in self.bounds and not (abundances < DWINDLING * largest).any():
-            self.is_cut = True
+        if last.value not in self.bounds:
+            dwindles = (abundances < DWINDLING * largest).any()
+            (self.dwindles_at if dwindles else self.cut_at).append(last.value)
+
+    def states_at(self, value: float) -> Iterator[SteadyState]:
+        """Each equilibrium at this value of the parameter. A folded branch has several."""
+        for a, b in itertools.pairwise(self.points):
+            if a.value != b.value and min(a.value, b.value) <= value <= max(a.value, b.value):
+                guess = a.state + (b.state - a.state) * (value - a.value) / (b.value - a.value)
+                if found := self.curve.solve(Point(guess, value)):
+                    yield self.state(found)
 
     def holds(self, value: float, other: SteadyState) -> bool:
         """Whether an equilibrium at this value of the parameter lies on the branch."""
         if not np.array_equal(other.present, self.curve.present):
             return False
-        for a, b in itertools.pairwise(self.points):
-            if a.value != b.value and min(a.value, b.value) <= value <= max(a.value, b.value):
-                guess = a.state + (b.state - a.state) * (value - a.value) / (b.value - a.value)
-                found = self.curve.solve(Point(guess, value))
-                if found and self.state(found).is_same(other, SAME_BRANCH):
-                    return True
-        return False
+        return any(state.is_same(other, SAME_BRANCH) for state in self.states_at(value))
 
     def specials(self, community: Community) -> Iterator[Special]:
         system = self.curve.system
@@ -182,7 +210,8 @@ class Branch:
 
         def changes_sign(units: Mask) -> bool:
             before, after = (_rare_growth(units, state) for state in self.states[k : k + 2])
-            return (before > 0) != (after > 0)
+            # On the edge of a continuum the rate is zero throughout, and its sign is noise.
+            return (before > 0) != (after > 0) and abs(after - before) > UNSTABLE
 
         any_alone = False
         for units in invaders:
@@ -194,7 +223,8 @@ class Branch:
             yield from self._invasion(k, ~self.curve.present)
 
     def _invasion(self, k: int, units: Mask) -> Iterator[Special]:
-        if crossing := self._crossing(k, functools.partial(_rare_growth, units)):
+        growth = functools.partial(_rare_growth, units)
+        if crossing := self.crossing(k, growth):
             yield Special(
                 kind="invasion",
                 value=crossing.value,
@@ -202,8 +232,22 @@ class Branch:
                 period=None,
                 invader=crossing.state.system.names_among(units),
                 changes_stability=_is_otherwise_stable(crossing.state),
-                error=crossing.error,
+                error=crossing.error + self._noise(k, crossing.point, growth),
+                on_branch=crossing.on_branch,
+                invaders=units,
+                is_in_force=self.is_in_force,
             )
+
+    def _noise(self, k: int, zero: Point, growth: Measure) -> float:
+        """In the parameter's value. Rounding makes a staircase of a rate that is 0/0 without the
+        invader, and then the zero is only the place of one step."""
+        run = self.points[k + 1].value - self.points[k].value
+        rise = growth(self.states[k + 1]) - growth(self.states[k])
+        sides = [
+            self.curve.solve(zero._replace(value=zero.value + s * ASIDE * run)) for s in (1, -1)
+        ]
+        rates = [growth(self.state(point)) for point in sides if point]
+        return abs(np.ptp(rates or [0]) * run / rise)
 
     def _inner_bifurcations(self, k: int) -> Iterator[Special]:
         """Between the points k and k + 1. Roots are in order of growth, so those that cross have
@@ -213,7 +257,7 @@ class Branch:
         for rank in range(min(counts), max(counts)):
             if _inner_root(before, rank).imag < 0 and _inner_root(after, rank).imag < 0:
                 continue  # its conjugate stands for it
-            crossing = self._crossing(k, functools.partial(_inner_growth, rank))
+            crossing = self.crossing(k, functools.partial(_inner_growth, rank))
             if crossing is None or _is_artefact_of_mesh(crossing, rank):
                 continue
             changes_stability = _is_otherwise_stable(crossing.state)
@@ -223,8 +267,19 @@ class Branch:
             a, b = self.points[k : k + 2]
             turns_back = (crossing.value - a.value) * (b.value - crossing.value) <= 0
             kind, period = _classify(crossing.state.system, root, turns_back)
+            if kind == "border" and self.has_artefacts and crossing.finer_without_it:
+                continue  # a root has only come to be taken for an artefact
             yield Special(
-                kind, crossing.value, crossing.state, period, [], changes_stability, crossing.error
+                kind=kind,
+                value=crossing.value,
+                state=crossing.state,
+                period=period,
+                invader=[],
+                changes_stability=changes_stability,
+                error=crossing.error,
+                on_branch=crossing.on_branch,
+                root=root,
+                is_in_force=self.is_in_force,
             )
 
     def _beyond(self, end: Point, other: Point) -> Point:
@@ -235,26 +290,30 @@ class Branch:
     def _zero(self, a: Point, b: Point, measure: Measure) -> Point | None:
         return self.curve.zero(a, b, lambda point: measure(self.state(point)))
 
-    def _crossing(self, k: int, measure: Measure) -> Crossing | None:
+    def crossing(self, k: int, measure: Measure) -> Crossing | None:
         """Where `measure` is zero between the points k and k + 1, on finer meshes until it stays
         put."""
         a, b = self.points[k : k + 2]
         found = self._zero(a, b, measure)
         if found is None:
             return None
-        branch = self
-        state = self.state(found)
+        ends = self.states[k : k + 2]
+        point = found
+        state = on_branch = self.state(found)
         error = 0.0  # until two meshes have been compared
         finer_without_it = None
         while state.system.has_mesh and (error == 0 or error > LOCATION_RTOL * abs(found.value)):
-            finer_a = branch.state(a).finer
-            finer_b = branch.state(b).finer
-            if finer_a is None or finer_b is None:
+            finer_a = ends[0].finer
+            finer_b = ends[1].finer
+            # Artefacts are told by a still finer mesh.
+            if finer_a is None or finer_b is None or (self.has_artefacts and not finer_a.finer):
                 error = error or math.nan
                 break
             branch = Branch(finer_a.system, self.curve.present, self.key, self.bounds)
             a = Point(finer_a.state, a.value)
             b = Point(finer_b.state, b.value)
+            ends = [finer_a, finer_b]
+            branch.has_artefacts = self.has_artefacts
             again = branch._zero(a, b, measure)
             if again is None and state.system.model.time == "discrete":
                 # A kernel's mesh makes no roots of its own, so it has only moved past a or b.
@@ -267,7 +326,7 @@ class Branch:
             found = again
             state = branch.state(found)
         error += LEAST_ERROR * abs(found.value)
-        return Crossing(found.value, state, error, finer_without_it)
+        return Crossing(found.value, state, error, finer_without_it, on_branch, point)
 
 
 def _rare_growth(units: Mask, state: SteadyState) -> float:
@@ -317,55 +376,3 @@ def _classify(system: Dynamics, root: complex, turns_back: bool) -> tuple[str, f
     else:
         return ("fold" if turns_back else "branch"), None
     return kind, 2 * math.pi / system.frequency(root)
-
-
-def diagram(
-    system: Dynamics, key: str, bounds: tuple[float, float], count: int
-) -> tuple[list[Branch], list[Special]]:
-    """Equilibria are searched for at a few values, and between the invasions that turn up."""
-    low, high = bounds
-    resolution = SAME_VALUE * (high - low)
-    branches: list[Branch] = []
-    specials: list[Special] = []
-    waiting = [low + OFF_CENTRE * (high - low), high, low]
-    searched: set[float] = set()
-    while waiting:
-        value = waiting.pop(0)
-        searched.add(value)
-        try:
-            community = Community(system.moved(system.model.with_parameters({key: value})))
-        except InstarError:
-            if not branches:
-                raise
-            continue
-        for state in isolated_equilibria(community.system):
-            if any(branch.holds(value, state) for branch in branches):
-                continue
-            start = _on_mesh_to_follow(state)
-            branch = Branch(start.system, start.present, key, bounds)
-            branch.trace(Point(start.state, value), count, community)
-            branches.append(branch)
-            specials += [
-                new
-                for new in branch.specials(community)
-                if not any(_is_same(new, old, resolution) for old in specials)
-            ]
-        if not waiting and len(searched) < MOST_SEARCHES:
-            invasions = sorted(point.value for point in specials if point.kind == "invasion")
-            waiting = [
-                (a + b) / 2
-                for a, b in itertools.pairwise(invasions)
-                if b - a > resolution and not any(a < done < b for done in searched)
-            ]
-    return branches, sorted(specials, key=lambda point: point.value)
-
-
-def _on_mesh_to_follow(state: SteadyState) -> SteadyState:
-    """On the coarsest mesh that is accurate enough, unless that would be too slow."""
-    _, accurate = state.refined(MESH_RTOL)
-    return accurate if len(accurate.state) < MOST_CLASSES_FOLLOWED else state
-
-
-def _is_same(new: Special, old: Special, resolution: float) -> bool:
-    same = (new.kind, new.invader, new.state.names) == (old.kind, old.invader, old.state.names)
-    return same and abs(new.value - old.value) < resolution

@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 
 from instar.backends import is_discrete
 from instar.errors import Undefined
-from instar.reporting.plots.style import BLUE, RED, legend, literal
+from instar.reporting.document import units
+from instar.reporting.plots.style import BLUE, COLOURS, RED, legend, literal
 from instar.reporting.reading import needed
 
 
@@ -30,6 +31,8 @@ def roots(result: Any, axes: Axes) -> None:
 
 def branches(result: Any, axes: Axes) -> None:
     """Of the last stage or variable on the branch that has the most."""
+    if not result.branches:
+        raise Undefined("there is no equilibrium at the model's own value of the second parameter")
     fullest = max((branch.present for branch in result.branches), key=len)
     name = (fullest or list(result.branches[0]["values"]))[-1]
     for branch in result.branches:
@@ -58,20 +61,40 @@ def branches(result: Any, axes: Axes) -> None:
 
 
 def boundaries(result: Any, axes: Axes) -> None:
-    if not result.boundaries:
+    """Thick where stability changes. Dots are the points on the slices."""
+    if not result.boundaries and not result.curves:
         raise Undefined("it needs a second parameter, and a bifurcation in the range")
-    by_kind: dict[str, list[tuple[float, float]]] = {}
+    kinds = dict.fromkeys(one.kind for one in [*result.curves, *result.boundaries])
+    colours = dict(zip(kinds, COLOURS, strict=False))
+    keys = {kind: axes.plot([], "-", color=colour)[0] for kind, colour in colours.items()}
+    for curve in result.curves:
+        colour = colours[curve.kind]
+        changes = np.array(curve.changes_stability, dtype=bool)
+        axes.plot(curve.value, curve.second, "--", color=colour, linewidth=1)
+        axes.plot(curve.value, np.where(changes, curve.second, np.nan), "-", color=colour, lw=2.2)
+        if not changes.all():
+            keys["unstable on both sides"] = axes.plot([], "--", color="grey", linewidth=1)[0]
     for point in result.boundaries:
-        if point.changes_stability:
-            by_kind.setdefault(point.kind, []).append((point.value, point.second))
-    lines = [axes.plot(*np.transpose(points), "o")[0] for points in by_kind.values()]
-    legend(axes, lines, list(by_kind))
-    ranges = result.context.options["vary"]
+        axes.plot(point.value, point.second, ".", color=colours[point.kind])
+    legend(axes, list(keys.values()), list(keys))
+    (first, across), (second, up) = result.context.options["vary"].items()
     axes.set(
-        title="Where stability changes",
-        xlabel=literal(result.parameter),
-        ylabel=literal(list(ranges)[1]),
-        xlim=ranges[result.parameter],
+        title="Boundaries", xlabel=literal(first), ylabel=literal(second), xlim=across, ylim=up
+    )
+
+
+def periods(result: Any, axes: Axes) -> None:
+    cycling = [curve for curve in result.curves or () if curve.kind in ("hopf", "neimark-sacker")]
+    if not cycling:
+        raise Undefined("it needs a second parameter, and a boundary at which cycles start")
+    for curve in cycling:
+        changes = np.array(curve.changes_stability, dtype=bool)
+        axes.plot(curve.second, curve.period, "--", color=BLUE, linewidth=1)
+        axes.plot(curve.second, np.where(changes, curve.period, np.nan), "-", color=BLUE, lw=2.2)
+    axes.set(
+        title="The period of cycles at their onset",
+        xlabel=literal(list(result.context.options["vary"])[1]),
+        ylabel=f"period ({units(result.context.model)})",
     )
 
 

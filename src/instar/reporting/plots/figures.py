@@ -49,6 +49,7 @@ _PAINTERS: dict[str, dict[str, Painter]] = {
     "Bifurcation": {
         "branches": dynamics.branches,
         "boundaries": dynamics.boundaries,
+        "periods": dynamics.periods,
         "lyapunov": dynamics.lyapunov,
     },
     "Equilibrium": {"roots": dynamics.roots},

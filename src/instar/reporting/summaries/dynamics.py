@@ -140,6 +140,9 @@ def bifurcation(result: Any) -> Iterator[Block]:
                 [point.kind, value, point.period, point.changes_stability, present, invader]
             )
         yield Grid(rows)
+    if result.curves:
+        yield Heading("Curves")
+        yield Grid(_curve_rows(result.curves, list(ranges)), _MOST_ROWS)
     if result.boundaries:
         second = list(ranges)[1]
         rows = [
@@ -149,6 +152,18 @@ def bifurcation(result: Any) -> Iterator[Block]:
         ]
         yield Heading("Boundaries of stability")
         yield Grid([[second, "kind", result.parameter, "period"], *rows], _MOST_ROWS)
+
+
+def _curve_rows(curves: list[Any], keys: list[str]) -> list[list[Any]]:
+    """A row for each end of each curve."""
+    rows = [["curve", "kind", "changes stability", *keys, "period", "end"]]
+    for number, curve in enumerate(curves, 1):
+        changes = curve.changes_stability
+        verdict = "yes" if all(changes) else "in part" if any(changes) else "no"
+        headings = ([str(number), curve.kind, verdict], ["", "", ""])
+        for heading, k, end in zip(headings, (0, -1), curve.ends, strict=True):
+            rows.append([*heading, curve.value[k], curve.second[k], curve.period[k], end])
+    return rows
 
 
 def evolution(result: Any) -> Iterator[Block]:
