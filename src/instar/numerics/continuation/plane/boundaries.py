@@ -41,8 +41,12 @@ SHARE_OF_LARGEST = 0.2
 it reaches zero in a few steps."""
 DWINDLING = 1e-2
 """Where a boundary stops, a total under this share of its largest is vanishing."""
+VANISHED = 2e-3
+LEAST_KEPT = 0.02
+"""In one step. A boundary must stop short of zero, where the invasion boundary has a zero root too,
+and would be followed in its place."""
 SLOWING = 0.1
-"""The same for the imaginary part of a root, which falls only as a square root."""
+"""As `DWINDLING`, for the imaginary part of a root, which falls only as a square root."""
 
 
 class Seed(NamedTuple):
@@ -116,6 +120,8 @@ class Boundary:
                 continue
             found.sizes = np.maximum(node.sizes, SHARE_OF_LARGEST * np.abs(node.coordinates[:-2]))
             nodes.append(_on_fine_enough_mesh(found))
+            if _is_vanishing(nodes, VANISHED):
+                return nodes[1:], "extinction"
             heading = move
             # The miss, as a share of the step, is in proportion to the step.
             growth = AIMED_MISS / max(miss, AIMED_MISS / MOST_GROWTH)
@@ -211,10 +217,11 @@ def _room(node: Node, side: int) -> tuple[float, int, float]:
 
 
 def _is_allowed(node: Node, previous: Node) -> bool:
-    """Whether it is in the box, and no population has passed through zero on the way."""
+    """Whether it is in the box, and no population has reached zero on the way."""
     surface = node.surface
     outside = np.maximum(surface.low - node.place[-2:], node.place[-2:] - surface.high)
-    has_crossed = node.coordinates[:-2] * previous.coordinates[:-2] <= 0
+    before = previous.coordinates[:-2]
+    has_crossed = node.coordinates[:-2] * before <= LEAST_KEPT * before**2
     return (
         not (outside > ON_EDGE * surface.widths).any()
         and not (has_crossed & _populations(surface)).any()
@@ -227,14 +234,20 @@ def _populations(surface: Surface) -> Mask:
     return surface.present & ~system.is_lag & (system.is_stage | ~system.is_supplied)
 
 
-def _why_stopped(nodes: list[Node]) -> str:
+def _is_vanishing(nodes: list[Node], share: float) -> bool:
+    """Whether a population is under this share of its largest, and would be gone within this
+    share of the box. One that falls exponentially gets small too, but is never about to go."""
     last = nodes[-1]
     totals = np.abs([node.coordinates[:-2] for node in nodes])
     slopes = np.abs(last.surface.coordinates(last.tangent.place))
-    # A total that only falls exponentially is small too, but is never about to reach zero.
-    is_near_zero = totals[-1] * (slopes[-2:] / last.surface.widths).max() < DWINDLING * slopes[:-2]
-    is_small = totals[-1] < DWINDLING * totals.max(axis=0)
-    if (_populations(last.surface) & is_small & is_near_zero).any():
+    is_near_zero = totals[-1] * (slopes[-2:] / last.surface.widths).max() < share * slopes[:-2]
+    is_small = totals[-1] < share * totals.max(axis=0)
+    return bool((_populations(last.surface) & is_small & is_near_zero).any())
+
+
+def _why_stopped(nodes: list[Node]) -> str:
+    last = nodes[-1]
+    if _is_vanishing(nodes, DWINDLING):
         return "extinction"
     fastest = max(node.root.imag for node in nodes)
     if last.problem.condition.kind in OSCILLATIONS and last.root.imag < SLOWING * fastest:
