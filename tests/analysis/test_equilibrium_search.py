@@ -201,3 +201,15 @@ def test_an_invader_meets_a_resident_that_needs_its_supply():
         {"old": eater("old", 0.5), "rival": eater("rival", 0.3)}, variables={"food": food}
     )
     assert instar.analyze(model, invader="rival").r == close(0.2)
+
+
+@pytest.mark.parametrize(("births", "root"), [(0.45, -0.05), (0.6, 0.1)])
+def test_extinction_with_ratios_is_judged_by_what_can_grow_together(births, root):
+    # Among many prey the hunter would grow at 0.4, but it cannot outlast them.
+    share = "/ (prey + hunter)"
+    prey = {"produces": {"prey": births}, "mortality": f"0.5 + prey / 100 + 0.2 * hunter {share}"}
+    hunter = {"produces": {"hunter": f"0.6 * prey {share}"}, "mortality": 0.2, "initial": 3}
+    result = instar.equilibrium(continuous({"prey": prey | {"initial": 9}, "hunter": hunter}))
+    [empty] = [one for one in (result.to_dict(), *result.others) if not one["values"]["prey"]]
+    assert empty["leading_root"] == close([root, 0], abs=1e-7)
+    assert (empty["stable"], empty["reached"]) == (root < 0, True)

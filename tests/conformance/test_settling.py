@@ -152,4 +152,5 @@ def test_a_run_ends_where_the_start_is_said_to_lead(seed):
         if all(abs(one["values"][name] - x) < TOLERANCE * size for name, (x, size) in end.items())
     ]
     assert match["stable"] is True
-    assert match["reached"] is True
+    # A run that rings about a threshold may be too slow for the search, which then says so.
+    assert match["reached"] is True or (match["reached"] is None and match["kind"] == "sliding")

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from instar.analysis.stability.ratios import fastest_return, has_ratios
 from instar.backends import characteristic_matrices, customary_root
 from instar.errors import Undefined
 from instar.numerics.characteristic import ACCURACY, RootSearch
@@ -126,6 +127,21 @@ class _Part:
         return _Known(roots + [root for root in behind if root not in doubted], bound, may_grow)
 
 
+class _WithRatios:
+    """In place of the roots among the rare, where they have none."""
+
+    def __init__(self, state: SteadyState) -> None:
+        root, error, is_complete = fastest_return(state)
+        roots = []
+        if root is not None:
+            roots.append(_Root(complex(root), float(state.system.growth(np.array(root))), error))
+        bound = roots[0].growth if is_complete else np.inf
+        self.leading = _Known(roots, bound, may_grow=not is_complete)
+
+    def known(self, wanted: int) -> _Known:
+        return self.leading
+
+
 def _is_among(root: _Root, roots: list[_Root]) -> bool:
     upper = complex(root.value.real, abs(root.value.imag))
     near = _DRIFT * root.error + _AGREED * abs(upper)
@@ -146,7 +162,11 @@ class Roots:
     def __init__(self, best: SteadyState, previous: SteadyState, rtol: float) -> None:
         self._system = best.system
         self._inner = _Part(best, previous, rare=False, rtol=rtol)
-        self._rare = _Part(best, previous, rare=True, rtol=rtol)
+        self._rare: _Part | _WithRatios
+        if has_ratios(best):
+            self._rare = _WithRatios(previous)
+        else:
+            self._rare = _Part(best, previous, rare=True, rtol=rtol)
         self._known = _merged([self._inner.leading, self._rare.leading])
 
     def is_stable(self) -> bool:

@@ -12,6 +12,7 @@ from instar.errors import Undefined
 from instar.lifecycle.long_run import jumps
 from instar.numerics.continuation.dynamics import Dynamics
 from instar.numerics.continuation.search import arrival, continua, sliding, starts
+from instar.numerics.continuation.search.continua import NEUTRAL
 from instar.numerics.continuation.search.course import Course, Stretch
 from instar.numerics.continuation.steady_search import Community
 from instar.numerics.continuation.steady_state import SteadyState
@@ -26,7 +27,8 @@ _CALM = 0.3
 _DYING = 1e-3
 _ON_THRESHOLD = 3e-3
 """A state on a narrow ramp that is further than this from every equilibrium is a sliding one."""
-_NEUTRAL = 1e-7
+_OVERDUE = 1000
+"""Growth times time. What has not come back from any depth by then is not growing after all."""
 
 
 def isolated_equilibria(system: Dynamics, barred: Mask | None = None) -> list[SteadyState]:
@@ -152,8 +154,7 @@ class Search:
             return True
         awake = self._course.awake
         return (
-            not (state.present & ~awake).any()
-            and not arrival.growth_in_run(state, awake) > _NEUTRAL
+            not (state.present & ~awake).any() and not arrival.growth_in_run(state, awake) > NEUTRAL
         )
 
     @property
@@ -192,9 +193,9 @@ class Search:
         dying = course.awake & ~present
         try:
             rare = SteadyState(course.system, state, present).rare_roots(dying)
-            if self.system.growth(rare[:1]).max(initial=0) > _NEUTRAL and self._grows(
-                stretch, dying
-            ):
+            growth = self.system.growth(rare[:1]).max(initial=0)
+            may_return = growth > NEUTRAL and growth * stretch.time < _OVERDUE
+            if may_return and self._grows(stretch, dying):
                 return None  # this is only a trough
         except Undefined:
             pass
@@ -266,12 +267,12 @@ def _is_saddle(state: SteadyState) -> bool:
         roots = state.inner_roots
     except Undefined:
         return False
-    return bool(((roots.imag == 0) & (roots.real > _NEUTRAL)).sum() % 2)
+    return bool(((roots.imag == 0) & (roots.real > NEUTRAL)).sum() % 2)
 
 
 def _circles(state: SteadyState) -> bool:
     """Whether it is neutral or unstable in itself, and not merely open to invasion."""
     try:
-        return state.inner_growth > -_NEUTRAL
+        return state.inner_growth > -NEUTRAL
     except Undefined:
         return True

@@ -1,0 +1,61 @@
+"""The return of absent stages whose rates depend on their proportions, however few they are.
+
+No Jacobian describes that. A predator with a ratio-dependent response would grow among many prey,
+for instance, and yet die out with them. So steady growth is sought from many proportions, with each
+population alone and with all together, and the fastest stands for the leading root.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from instar.analysis.stability.rare_among import rare_among
+from instar.lifecycle.long_run.rarity import rarity
+from instar.numerics.continuation.dynamics import ABSENT
+from instar.numerics.continuation.proportions import RareSystem
+from instar.numerics.continuation.steady_search import Community
+from instar.numerics.continuation.steady_state import SteadyState
+
+_ROUNDING = 1e-9
+
+
+class Fastest(NamedTuple):
+    root: float | None
+    """None if the proportions never settle."""
+    error: float
+    is_complete: bool
+    """Whether they settle from every start."""
+
+
+def has_ratios(state: SteadyState) -> bool:
+    absent = state.system.names_among(~state.present)
+    return bool(absent) and not rarity(state.system.model, absent).is_linear
+
+
+def fastest_return(state: SteadyState) -> Fastest:
+    """On the next mesh, if there is one, with the difference from this one as its error."""
+    outcomes = [(rare, growth) for rare in _rare_systems(state) for growth in rare.outcomes()]
+    settled = [(rare, growth) for rare, growth in outcomes if growth]
+    if not settled:
+        return Fastest(None, np.inf, is_complete=False)
+    rare, growth = max(settled, key=lambda pair: pair[1].root)
+    _, finer = rare.finer(growth) or (rare, growth)
+    error = abs(finer.root - growth.root) + _ROUNDING
+    return Fastest(finer.root, error, is_complete=len(settled) == len(outcomes))
+
+
+def _rare_systems(state: SteadyState) -> Iterator[RareSystem]:
+    own = state.system
+    absent = own.names_among(~state.present)
+    together = rare_among(state, rarity(own.model, absent).model, absent, is_linear=False)
+    yield together
+    system = together.system
+    empty = together.state(ABSENT * together.even)
+    for _, joined in Community(own).populations(state.present):
+        names = own.names_among(joined & ~state.present)
+        if names != absent:
+            units = together.units & (system.is_lag | np.isin(system.names, names))
+            yield RareSystem(system, empty, units, is_linear=False)
