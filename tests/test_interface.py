@@ -129,7 +129,7 @@ def test_a_copy_can_be_drawn(name):
 def test_a_copy_of_a_run_or_a_search_does_not_repeat_it(monkeypatch):
     results = [RESULTS[name][1]() for name in ("equilibrium", "run")]
     copies = pickle.loads(pickle.dumps(results))
-    monkeypatch.setattr("instar.analysis.stability.equilibrium.Community", None)
+    monkeypatch.setattr("instar.analysis.stability.equilibrium.Search", None)
     monkeypatch.setattr("instar.backends.run", None)
     assert copies[0].values == results[0].values
     assert copies[1].to_xarray().equals(results[1].to_xarray())

@@ -37,7 +37,7 @@ def has_ratios(state: SteadyState) -> bool:
 
 def fastest_return(state: SteadyState) -> Fastest:
     """On the next mesh, if there is one, with the difference from this one as its error."""
-    outcomes = [(rare, growth) for rare in _rare_systems(state) for growth in rare.outcomes()]
+    outcomes = [(rare, one) for rare in _rare_systems(state) for one in rare.rough_outcomes()]
     settled = [(rare, growth) for rare, growth in outcomes if growth]
     if not settled:
         return Fastest(None, np.inf, is_complete=False)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from instar.analysis.stability.ratios import fastest_return, has_ratios
-from instar.backends import characteristic_matrices, customary_root
+from instar.backends import characteristic_matrices, customary_root, is_discrete
 from instar.errors import Undefined
 from instar.numerics.characteristic import ACCURACY, RootSearch
 from instar.numerics.continuation.jacobians import is_large
@@ -194,7 +194,7 @@ class Roots:
             return roots[0]
         if roots and roots[0].growth > 0:
             raise Undefined("a root that could not be resolved may lie further right")
-        if bound < 0 and not self._known.may_grow and self._system.model.time == "continuous":
+        if bound < 0 and not self._known.may_grow and not is_discrete(self._system.model):
             raise Undefined(f"no root was found right of {bound:.2g}, and none is resolved beyond")
         raise Undefined("the rightmost root could not be resolved")
 

@@ -185,13 +185,16 @@ class Rates:
         self, target: StageElements, arrival: Sequence[Expr], flow: Floats
     ) -> Floats:
         leaves = [node for node in walk(arrival) if node.op == "reading"]
+        readings = [self._reading(node.value) for node in leaves]
+        shares: dict[bytes, Floats] = {}  # most rows of a Jacobian leave the readings alone
         found = []
         for row, own in enumerate(flow):
-            known = dict(self._equations.known)
-            for node in leaves:
-                reading = self._reading(node.value)
-                known[node] = reading[0 if self._resident else row]
-            found.append(_shared_out(own, target.arrivals(arrival, known)))
+            values = [reading[0 if self._resident else row] for reading in readings]
+            key = b"".join(np.asarray(value).tobytes() for value in values)
+            if key not in shares:
+                known = {**self._equations.known, **dict(zip(leaves, values, strict=True))}
+                shares[key] = target.arrivals(arrival, known)
+            found.append(_shared_out(own, shares[key]))
         return np.array(found)
 
 

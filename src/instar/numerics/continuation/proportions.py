@@ -37,6 +37,8 @@ _SAME = 1e-3
 _FIRST_STRETCH, _STRETCHES = 16, 8
 """In steps, or in the population's own time scale. Each stretch is twice the last."""
 _MOST_EVALUATIONS = 4000
+_MOST_IMPLICIT_STEPS, _LONGEST_IMPLICIT_STEP = 64, 4
+"""In a stretch, and in time scales."""
 _CORNER = 1e-3
 _TRACE = 1e-9
 """The share of the first start that is spread over all classes, since every class is taken to be
@@ -52,7 +54,7 @@ class Growth(NamedTuple):
 
 
 class _Stalled(Exception):
-    """The proportions slide along a jump in a rate."""
+    """The proportions slide along a jump in a rate, or a mesh ripples."""
 
 
 class RareSystem:
@@ -67,6 +69,7 @@ class RareSystem:
         self._counted = ~system.is_lag[system.unit_of][self._classes]
         self.even = system.even[self._classes]
         self._is_discrete = system.model.time == "discrete"
+        self._has_stalled = False
         self._is_large = is_large(system, self._classes)
 
     def like(self, system: Dynamics) -> RareSystem:
@@ -169,15 +172,19 @@ class RareSystem:
 
     def starts(self) -> list[Floats]:
         """The model's own with a trace of every class, then as it is, and then spread-out ones."""
-        system, stream = self.system, np.random.default_rng(0)
+        system = self.system
         own = system.spread(np.nan_to_num(system.initial))[self._classes]
         size = own[self._counted].sum()
         found = [own + _TRACE * size * self.even, own] if size > 0 else []
+        return [*map(self._unit, found), *self._spread_starts()]
+
+    def _spread_starts(self) -> list[Floats]:
+        system, stream = self.system, np.random.default_rng(0)
         stages = np.flatnonzero(self.units & ~system.is_lag)[:_MOST_STARTS_BY_STAGE]
         levels = [np.ones(len(self.units))]
         levels += [np.where(np.arange(len(self.units)) == k, _DOMINANT, 1) for k in stages]
         levels += list(stream.lognormal(0, 2, (_RANDOM_STARTS, len(self.units))))
-        return [self._unit(x) for x in (*found, *system.spread(np.array(levels))[:, self._classes])]
+        return [self._unit(x) for x in system.spread(np.array(levels))[:, self._classes]]
 
     def settled(self, start: Floats, known: list[Growth]) -> Growth | None:
         """Where this start leads, which may be one of those `known`. None if it does not settle."""
@@ -186,13 +193,17 @@ class RareSystem:
             try:
                 shares = self._followed(shares, int(stretch))
             except _Stalled:
-                return None
+                if not self.system.has_mesh:
+                    return None
+                self._has_stalled = True
+                shares = self._followed(shares, int(stretch))
             if not np.isfinite(shares).all():
                 return None
             for old in known:
                 if self._distance(old.shares, shares) < _SAME and self._is_like(old, shares):
                     return old
-            if found := self._steady(shares):
+            # Implicit steps can settle where the true proportions would go on cycling.
+            if (found := self._steady(shares)) and (not self._has_stalled or self._attracts(found)):
                 return found
             found = self.polished(shares)
             if found and self._distance(found.shares, shares) < _NEAR and self._attracts(found):
@@ -207,6 +218,8 @@ class RareSystem:
         return bool(abs(root - old.root) <= _NEAR * (abs(old.root) + _NEAR))
 
     def _followed(self, shares: Floats, stretch: int) -> Floats:
+        if self._has_stalled:
+            return self._stepped_implicitly(shares, stretch)
         if not self._is_discrete:
             return self._integrated(shares, stretch * self._time_scale)
         for _ in range(stretch):
@@ -234,6 +247,19 @@ class RareSystem:
 
         run = solve_ivp(slope, (0, length), shares, "BDF", rtol=1e-4, atol=1e-12, vectorized=True)
         return self._unit(run.y[:, -1])
+
+    def _stepped_implicitly(self, shares: Floats, stretch: int) -> Floats:
+        """By linearly implicit Euler steps, which damp the ripples of a mesh that stall BDF."""
+        steps = min(stretch, _MOST_IMPLICIT_STEPS)
+        length = self._time_scale * min(stretch / steps, _LONGEST_IMPLICIT_STEP)
+        for _ in range(steps):
+            change, matrix = self.change(shares)[0], self.jacobian(shares)
+            if not np.isfinite(matrix).all():
+                return shares * np.nan
+            root = change[self._counted].sum()
+            implicit = (1 / length + max(root, 0)) * np.eye(len(shares)) - matrix
+            shares = self._unit(shares + np.linalg.solve(implicit, change))
+        return shares
 
     def _steady(self, shares: Floats) -> Growth | None:
         change = self.change(shares)[0]
@@ -299,6 +325,15 @@ class RareSystem:
             raise Undefined("the growth rate is a repeated eigenvalue")
         left = vectors[:, nearest[0]].real
         return left / (left @ growth.shares)
+
+    def rough_outcomes(self) -> list[Growth | None]:
+        """For the starts with even numbers and with each stage in the lead, which need no faithful
+        path to where they end."""
+        self._has_stalled = self.system.has_mesh and not self._is_discrete
+        found: list[Growth | None] = []
+        for start in self._spread_starts()[:-_RANDOM_STARTS]:
+            found.append(self.settled(start, [one for one in found if one]))
+        return found
 
     def outcomes(self) -> list[Growth | None]:
         """For each of the `starts`."""
