@@ -213,3 +213,72 @@ def test_extinction_with_ratios_is_judged_by_what_can_grow_together(births, root
     [empty] = [one for one in (result.to_dict(), *result.others) if not one["values"]["prey"]]
     assert empty["leading_root"] == close([root, 0], abs=1e-7)
     assert (empty["stable"], empty["reached"]) == (root < 0, True)
+
+
+def variables(time, **rules):
+    key = "change" if time == "continuous" else "update"
+    given = {name: {"initial": start, key: rule} for name, (start, rule) in rules.items()}
+    return instar.Model(time=time, variables=given)
+
+
+@pytest.mark.parametrize(
+    ("early", "expected"),
+    [({"immigration": "100 * (t < 5)"}, [500, 1000]), ({"mortality": "t < 1"}, [1000 / np.e, 0])],
+)
+def test_a_sum_that_changes_early_is_not_held_at_its_start(early, expected):
+    hosts = {"becomes": {"I": "0.002 * I"}, "initial": 990} | early
+    infected = {"becomes": {"S": 1}, "initial": 10, "mortality": early.get("mortality", 0)}
+    result = instar.equilibrium(continuous({"S": hosts, "I": infected}))
+    assert list(result.values.values()) == close(expected, rel=1e-5)
+    assert result.reached
+
+
+@long
+def test_a_second_wave_follows_a_long_lockdown():
+    hosts = {"becomes": {"I": "(0.5 if 2 < t < 60 else 3) * I"}, "initial": 0.999}
+    model = continuous({"S": hosts, "I": {"becomes": {"R": 1}, "initial": 0.001}, "R": {}})
+    assert instar.equilibrium(model).values["S"] == close(0.078717, rel=1e-4)  # SciPy, in log I
+
+
+def test_a_population_comes_back_from_a_deep_cull():
+    result = instar.equilibrium(one_stage(1, "n + 5 * (1 < t < 20)", 1))
+    assert listed(result, "n") == [(0, False, False), (close(1), True, True)]
+
+
+@long
+def test_a_variable_does_not_dip_through_zero():
+    rules = {"S": (1, "4e-5 * (1 - S) - 2 * S * I"), "I": (1e-6, "2 * S * I - 0.2 * I")}
+    result = instar.equilibrium(variables("continuous", **rules))
+    assert "grown" not in str(result.undefined)
+    assert result.reached is not False
+
+
+@pytest.mark.parametrize("start", [900, 400])
+def test_a_harvest_at_the_maximum_yield_has_no_verdict(start):
+    model = variables("continuous", x=(start, "0.4 * x * (1 - x / 1000) - 100"))
+    result = instar.equilibrium(model)
+    assert (result.values["x"], result.stable) == (close(500), None)
+
+
+@pytest.mark.parametrize(
+    ("time", "rule", "stable"),
+    [
+        ("discrete", "1 - (0.2 if x > 1 else 2.5) * (x - 1)", None),
+        ("continuous", "1 - x - 4 * max(0, x - 1)", True),
+    ],
+)
+def test_a_corner_has_no_roots(time, rule, stable):
+    result = instar.equilibrium(variables(time, x=(1.1, rule)))
+    assert (result.values["x"], result.stable, result.leading_root) == (close(1), stable, None)
+
+
+def test_a_multiplier_of_zero_has_no_period():
+    assert instar.equilibrium(variables("discrete", x=(1, "min(3 * x, 100)"))).period is None
+
+
+@pytest.mark.parametrize("supply", ["a", "max(a - 1, 0)"])
+def test_a_branch_ends_where_what_it_lacks_has_a_supply(supply):
+    model = continuous({"n": {"immigration": supply, "mortality": 0.5}}, parameters={"a": 1.5})
+    for branch in instar.bifurcate(model, "a=0:2", attractors=0).branches:
+        wanted = 2 * np.maximum(np.array(branch["value"]) - (supply != "a"), 0)
+        assert list(branch["values"]["n"]) == close(list(wanted), abs=1e-6)

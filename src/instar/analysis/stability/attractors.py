@@ -42,6 +42,8 @@ _LEAST_STEPS = 1000
 _E_FOLDINGS = 20
 """A full run is long enough for a disturbance to grow by e this many times."""
 
+_CHAOTIC = 0.01
+"""A larger Lyapunov exponent per step is more than the error of a run."""
 _AGREEMENT = 0.03
 """Two resolutions agree if they differ by under this share of each range, or of a period."""
 _NEGLIGIBLE_RANGE = 1e-2
@@ -132,6 +134,8 @@ class Attractor:
             exponent = lyapunov(self._state.system, self._state.state, round(until / self._step))
             budget.spend(exponent.changes * self._change_work)
             self.record["lyapunov"] = exponent.value
+            if (exponent.value or 0) * self._step > _CHAOTIC:
+                self.record["settled"] = dict.fromkeys(self.record["settled"], False)
 
     def _run(self, until: float, budget: Budget) -> SecondHalf:
         if not self._step:

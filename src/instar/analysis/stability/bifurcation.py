@@ -16,7 +16,7 @@ from instar.analysis.stability.boundary_records import (
     curve_record,
     place,
 )
-from instar.analysis.stability.shared import held_notices, none_found
+from instar.analysis.stability.shared import early_sum_notices, held_notices, none_found
 from instar.backends import census_step, dynamics_of
 from instar.errors import ComputationError, InstarError, Notice, Undefined
 from instar.model.model import Model
@@ -128,6 +128,8 @@ class Bifurcation(Result):
         bounds = self._options["vary"][key]
         middle = model.with_parameters({key: sum(bounds) / 2})
         system = dynamics_of(middle, self._options.get("at"), self._options["mesh"])
+        notices = early_sum_notices(system, self._options.get("at"))
+        self._notices += [notice for notice in notices if notice not in self._notices]
         diagram = Diagram(system, key, bounds, count, is_thorough)
         with np.errstate(all="ignore"):
             diagram.trace(parameter_value(model, key))

@@ -18,6 +18,7 @@ from instar.analysis.stability.shared import (
     held_notices,
     none_found,
     slopes,
+    sum_changes_early,
 )
 from instar.backends import DEFAULT_RTOL, dynamics_of
 from instar.errors import InputError, Notice, Undefined, listing
@@ -31,6 +32,8 @@ from instar.numerics.continuation.steady_state import SteadyState, parameter_val
 from instar.records import Record
 
 _ZERO_ROOT = 1e-8
+_SLOW_CONVERGENCE = 3
+"""Meshes that never agree to `rtol` may be this many times further from the truth than apart."""
 _A_FEW = 1e-60
 """Enough to have their rates checked, and too few to change any."""
 
@@ -80,7 +83,10 @@ class Equilibrium(Result):
     @cached_property
     def _search(self) -> Search:
         at = self._options.get("at")
-        return Search(dynamics_of(self._model, at, self._options["mesh"]), follows_time=at is None)
+        system = dynamics_of(self._model, at, self._options["mesh"])
+        if at is None and sum_changes_early(system):
+            system.conserved = system.conserved[:0]  # so only a run shows which state is reached
+        return Search(system, follows_time=at is None)
 
     @cached_property
     def _found(self) -> list[SteadyState]:
@@ -125,7 +131,7 @@ class Equilibrium(Result):
 
     def _caveats(self) -> Iterator[Notice]:
         best = self._best
-        if len(best.system.conserved):
+        if len(self._search.system.conserved):
             weights = np.abs(best.system.conserved).sum(axis=0)
             names = [name for name, own in zip(best.system.names, weights, strict=True) if own]
             message = f"A sum of {listing(names)} never changes, and is held at its initial value."
@@ -141,6 +147,8 @@ class Equilibrium(Result):
     def _not_ordinary(self) -> Iterator[Notice]:
         if self.kind == "continuum":
             point = "that the model's start reaches" if self.reached else "that was found first"
+            if seen := self._search.why_unreached:
+                point += f"; {seen}"
             message = f"There is a continuum of equilibria. This is the point {point}."
             yield Notice("not_isolated", message)
         elif self.kind == "sliding":
@@ -243,9 +251,11 @@ class Equilibrium(Result):
         own = best.errors if isinstance(best, OnContinuum | SlidingState) else {}
         if best is previous:
             return {"values": own} if own else {}
+        safety = 1 if best.gap_in_totals(previous) <= self._rtol else _SLOW_CONVERGENCE
         errors: dict[str, Any] = {
             "values": {
-                name: abs(value - previous.values[name]) + own.get(name, 1e-10 * abs(value))
+                name: safety * abs(value - previous.values[name])
+                + own.get(name, 1e-10 * abs(value))
                 for name, value in best.values.items()
             }
         }

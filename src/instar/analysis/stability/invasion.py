@@ -16,6 +16,7 @@ from instar.analysis.result import Result, Table, quantity
 from instar.analysis.stability.rare_among import rare_among
 from instar.analysis.stability.shared import (
     MOST_PARAMETERS,
+    early_sum_notices,
     elements,
     held_notices,
     none_found,
@@ -61,6 +62,7 @@ class Invasion(Result):
         is_lag = np.arange(len(joined)) >= len(model.stages) + len(model.variables)
         self._units = self._named | (joined & ~resident.present & is_lag)
         self._notices += held_notices(model, options.get("at"))
+        self._notices += early_sum_notices(system, options.get("at"))
         self._notices += guard_notices(model, self._names)
         self._require_whole_life_cycle(system, resident)
         if not resident.names:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from instar.analysis.stability.ratios import fastest_return, has_ratios
+from instar.analysis.stability.sides import sides_of
 from instar.backends import characteristic_matrices, customary_root, is_discrete
 from instar.errors import Undefined
 from instar.numerics.characteristic import ACCURACY, RootSearch
@@ -161,6 +162,7 @@ class Roots:
 
     def __init__(self, best: SteadyState, previous: SteadyState, rtol: float) -> None:
         self._system = best.system
+        self._sides = sides_of(previous)
         self._inner = _Part(best, previous, rare=False, rtol=rtol)
         self._rare: _Part | _WithRatios
         if has_ratios(best):
@@ -171,6 +173,10 @@ class Roots:
 
     def is_stable(self) -> bool:
         roots = self._known.roots
+        if self._sides.differ_in_verdict:
+            roots = self._rare.leading.roots
+            if not any(root.growth > self._error_in_growth(root) for root in roots):
+                raise Undefined("disturbances grow on one side of it, and die away on the other")
         if any(root.growth > self._error_in_growth(root) for root in roots):
             return False
         if roots and roots[0].growth >= -self._error_in_growth(roots[0]):
@@ -189,6 +195,8 @@ class Roots:
         return not any(root.growth > 0 for root in self._inner.leading.roots)
 
     def _leading(self) -> _Root:
+        if self._sides.has_corner:
+            raise Undefined("a rate has a corner or a jump at this equilibrium")
         roots, bound, _ = self._known
         if roots and roots[0].growth >= bound - roots[0].error:
             return roots[0]
@@ -213,7 +221,10 @@ class Roots:
     def period(self) -> float:
         root = self._leading().value
         frequency = self._system.frequency(root)
-        if frequency <= _NO_OSCILLATION * abs(root):
+        is_forgotten = abs(customary_root(self._system.model, root)) < _SAME  # a multiplier of 0
+        if frequency <= _NO_OSCILLATION * abs(root) or (
+            is_forgotten and is_discrete(self._system.model)
+        ):
             raise Undefined("a disturbance does not oscillate")
         return 2 * math.pi / frequency
 

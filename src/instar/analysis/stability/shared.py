@@ -9,14 +9,18 @@ import numpy as np
 
 from instar import backends
 from instar.errors import ComputationError, InstarError, Notice, Undefined
+from instar.expressions.trees import find
 from instar.lifecycle.interpret import all_roots
 from instar.lifecycle.long_run import steady
+from instar.lifecycle.long_run.phases import at_time, early_phases
 from instar.model import fields
 from instar.model.model import Model
+from instar.numerics.continuation.dynamics import Dynamics
 from instar.numerics.continuation.steady_state import parameter_value
 
 MOST_PARAMETERS = 100
 """Each sensitivity takes two more equilibria."""
+_EARLY_TIMES = (0, 0.3, 1, 3, 10, 30, 100, 1000)
 
 
 def steady_options(model: Model, at: Any, rtol: Any, mesh: Any) -> dict[str, Any]:
@@ -28,6 +32,23 @@ def steady_options(model: Model, at: Any, rtol: Any, mesh: Any) -> dict[str, Any
 
 def held_notices(model: Model, at: float | None) -> list[Notice]:
     return steady.assumptions(model, all_roots(model), at)
+
+
+def sum_changes_early(system: Dynamics) -> bool:
+    """Whether a sum that is conserved in the end is not at first, as with an early release."""
+    model = system.model
+    if not find(all_roots(model), "time") or not len(system.conserved):
+        return False
+    try:
+        early = [phase.model for phase in early_phases(model)]
+    except Undefined:
+        early = [at_time(model, time * model.step) for time in _EARLY_TIMES]
+    return any(len(system.on_same_mesh(own).conserved) < len(system.conserved) for own in early)
+
+
+def early_sum_notices(system: Dynamics, at: float | None) -> list[Notice]:
+    message = "A sum that changes early in a run, and not later, is held at its initial value."
+    return [Notice("conserved", message)] if at is None and sum_changes_early(system) else []
 
 
 def none_found(seen: str | None = None) -> ComputationError:

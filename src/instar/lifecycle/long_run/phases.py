@@ -47,13 +47,13 @@ def early_phases(model: Model) -> list[Phase]:
     if len(ends) > _MOST_PHASES or not is_over:
         raise Undefined("rates go on changing for long, so see simulate for where the start leads")
     return [
-        Phase(end - start, _at(model, start if model.time == "discrete" else (start + end) / 2))
+        Phase(end - start, at_time(model, start if model.time == "discrete" else (start + end) / 2))
         for start, end in itertools.pairwise([0, *ends])
         if end > start
     ]
 
 
-def _at(model: Model, time: float) -> Model:
+def at_time(model: Model, time: float) -> Model:
     def fixed(root: Expr) -> Expr:
         return substitute(root, {TIME: number(time)})
 

@@ -43,6 +43,8 @@ SAME_BRANCH = 1e-2
 # Where a branch ends.
 STEPS_PER_POINT = 40
 """The most steps, for each point that was asked for. Folds take many."""
+AT_BOUND = 1e-12
+"""A share of the range. What vanishes with its supply only ever comes nearer to the bound."""
 VANISHED = 1e-5
 NEARLY_VANISHED = 1e-4
 DWINDLING = 1e-2
@@ -169,12 +171,15 @@ class Branch:
             largest = np.maximum(largest, abundances)
             if (abundances < VANISHED * largest).any():
                 break
+            state = self.state(point)
+            if (Community(state.system).fed_at(point.state[None]) & ~state.present).any():
+                return  # what was absent has a supply here
             last = point
-            yield point, self.state(point)
+            yield point, state
             # A closed loop has come back to well within a step of its start.
             if steps > 10 and self.curve.distance(point, start) < 0.3 / count:
                 return
-        if last.value not in self.bounds:
+        if min(last.value - low, high - last.value) > AT_BOUND * (high - low):
             dwindles = (abundances < DWINDLING * largest).any()
             (self.dwindles_at if dwindles else self.cut_at).append(last.value)
 

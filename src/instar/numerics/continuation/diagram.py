@@ -133,7 +133,8 @@ class Diagram:
         if branch.has_artefacts and (finest := _finest_to_follow(state)) is not start:
             branch = self._traced(value, finest, community)
         # A start that is very near an invasion lies past the last point of its own branch.
-        if not self._has(branch):
+        is_one_value = len(branch.points) == 1 and not (branch.cut_at or branch.dwindles_at)
+        if not is_one_value and not self._has(branch):
             self._add(branch, community)
 
     def _traced(self, value: float, start: SteadyState, community: Community) -> Branch:

@@ -82,10 +82,11 @@ class Community:
         key = present.tobytes()
         if key not in self._fed:
             states = self.state(present, PROBE_LEVELS[:, None] * self.system.typical)
-            self._fed[key] = present | self._fed_at(states)
+            self._fed[key] = present | self.fed_at(states)
         return self._fed[key]
 
-    def _fed_at(self, states: Floats) -> Mask:
+    def fed_at(self, states: Floats) -> Mask:
+        """The units that gain in any of these states."""
         system = self.system
         changes = np.nan_to_num(system.change(states), posinf=0, neginf=0)
         # A stage must gain: a loss that is infinite at zero would take from an empty one.
@@ -153,7 +154,7 @@ class Community:
     def _belonging(self, candidate: SteadyState) -> Mask:
         """Those, and all that they feed. Some are fed only at abundances that no probe had."""
         resolved = self._resolved(candidate) & ~self.system.is_lag
-        return self.closure(resolved | (self._fed_at(candidate.state[None]) & ~candidate.present))
+        return self.closure(resolved | (self.fed_at(candidate.state[None]) & ~candidate.present))
 
     def _tidied(self, candidate: SteadyState) -> SteadyState | None:
         """With just the units that belong to it, and with none in a stage that has next to none."""

@@ -121,7 +121,7 @@ class SteadyState:
         """Whether what is absent gains ever more per head as it gets rarer, as with a power law.
         Its roots then hold only for the few with which they were worked out."""
         system = self.system
-        absent = system.is_stage & ~self.present
+        absent = ~system.is_lag & ~self.present
         if not absent.any():
             return False
         with np.errstate(all="ignore"):

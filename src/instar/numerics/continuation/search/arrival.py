@@ -78,8 +78,9 @@ def unsettled(course: Course, last: Stretch | None) -> str:
     sizes = np.abs(system.totals(last.state))
     is_growing = (sizes > _GROWN * system.typical.max()) & (sizes >= last.peak)
     if names := system.names_among(is_growing):
+        extreme = max(system.totals(last.state)[is_growing], key=abs)
         return (
-            f"in a run from the model's start, {listing(names)} had grown to "
-            f"{sizes[is_growing].max():.0e} by t = {last.time:.3g}"
+            f"in a run from the model's start, {listing(names)} had "
+            f"{'grown' if extreme > 0 else 'fallen'} to {extreme:.0e} by t = {last.time:.3g}"
         )
     return f"a run from the model's start had not settled by t = {last.time:.3g}"

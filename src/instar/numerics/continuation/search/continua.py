@@ -13,6 +13,7 @@ import numpy as np
 
 from instar.arrays import Floats, Mask
 from instar.errors import Undefined
+from instar.lifecycle.long_run.rarity import rarity
 from instar.numerics.continuation.dynamics import ABSENT, Dynamics
 from instar.numerics.continuation.jacobians import jacobian, scales
 from instar.numerics.continuation.search.course import Course, Stretch
@@ -30,7 +31,13 @@ _ASIDE = 0.01
 _ROUNDS = 8
 _RTOL, _ROUGHER_RTOL = 1e-7, 1e-6
 _AT_REST = 1e-9
+_ERROR_OF_RAMPS = 5e-4
+"""Relative. A ramp moves its threshold by about a quarter of this."""
 _BUDGET = 20_000
+_EXACTLY_NONE = 1e-80
+"""A crash in discrete time can leave nobody, which is kept as `ABSENT`."""
+_OVERDUE = 1000
+"""Growth times time. With ratios, what has not come back by then is not growing after all."""
 
 
 class OnContinuum(SteadyState):
@@ -80,7 +87,8 @@ class EndOfRun(OnContinuum):
     def errors(self) -> dict[str, float]:
         """Of the values, from the run's steps and from where it stopped."""
         rough = end_of_run(self._course, _ROUGHER_RTOL) or self
-        return {n: abs(x - rough.values[n]) + 1e-9 * abs(x) for n, x in self.values.items()}
+        least = _ERROR_OF_RAMPS if self._course.has_ramps else _AT_REST
+        return {n: abs(x - rough.values[n]) + least * abs(x) for n, x in self.values.items()}
 
 
 def vanishing(stretch: Stretch, share: float) -> Mask:
@@ -100,11 +108,32 @@ def survivors(course: Course, stretch: Stretch, share: float) -> tuple[Floats, M
     return np.where(present[system.unit_of], stretch.state, ABSENT * system.even), present
 
 
+def is_trough(course: Course, stretch: Stretch, share: float) -> bool:
+    """Whether any that seem to have died out will come back."""
+    system = course.system
+    state, present = survivors(course, stretch, share)
+    dying = course.awake & ~present
+    left = np.abs(system.totals(stretch.state))[dying]
+    if system.model.time == "discrete" and not (left > _EXACTLY_NONE).any():
+        return False
+    try:
+        roots = SteadyState(system, state, present).rare_roots(dying)
+    except Undefined:
+        return False
+    growth = system.growth(roots[:1]).max(initial=0)
+    if not growth > NEUTRAL:
+        return False
+    return (
+        growth * stretch.time < _OVERDUE
+        or rarity(system.model, system.names_among(dying)).is_linear
+    )
+
+
 def end_of_run(course: Course, rtol: float = _RTOL) -> EndOfRun | None:
     """None if it does not come to rest."""
     with np.errstate(all="ignore"):
         for stretch in course.stretches(rtol, _BUDGET):
-            if is_still(stretch, _AT_REST):
+            if is_still(stretch, _AT_REST) and not is_trough(course, stretch, _AT_REST):
                 state, present = survivors(course, stretch, _AT_REST)
                 is_gone = vanishing(stretch, _AT_REST)[course.system.unit_of]
                 return EndOfRun(course, np.where(is_gone, ABSENT, state), present)

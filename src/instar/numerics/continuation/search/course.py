@@ -72,6 +72,7 @@ class Course:
         self.awake = (system.initial != 0) & community.everyone
         """The units that are there at the start, and all that they can feed."""
         self._start = np.where(self.awake[system.unit_of], system.start(), ABSENT * system.even)
+        self.has_ramps = False
         self._legs: list[_Leg] = []
         for length, model in phases:
             self._add_leg(length, system.on_same_mesh(model))
@@ -83,6 +84,7 @@ class Course:
             probed = with_ramps(system, 1.0)  # so wide that every side of every jump has a share
             if system.model.time == "continuous":
                 system = with_ramps(system, _RAMP, keeps_ties=True)
+                self.has_ramps = True
         self.awake = Community(probed, ~self.community.everyone).closure(self.awake)
         self._legs.append(_Leg(length, system, self.awake))
 

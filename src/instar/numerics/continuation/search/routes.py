@@ -11,6 +11,7 @@ from instar.arrays import Mask
 from instar.errors import Undefined
 from instar.lifecycle.long_run import jumps
 from instar.numerics.continuation.dynamics import Dynamics
+from instar.numerics.continuation.jacobians import scales
 from instar.numerics.continuation.search import arrival, continua, sliding, starts
 from instar.numerics.continuation.search.continua import NEUTRAL
 from instar.numerics.continuation.search.course import Course, Stretch
@@ -25,10 +26,9 @@ _STILL = 1e-4
 _CALM = 0.3
 """Newton's method is tried from the end of a stretch whose totals vary by less than this share."""
 _DYING = 1e-3
+_STEADY = 1e-10
 _ON_THRESHOLD = 3e-3
 """A state on a narrow ramp that is further than this from every equilibrium is a sliding one."""
-_OVERDUE = 1000
-"""Growth times time. What has not come back from any depth by then is not growing after all."""
 
 
 def isolated_equilibria(system: Dynamics, barred: Mask | None = None) -> list[SteadyState]:
@@ -114,8 +114,15 @@ class Search:
             arrival.distance(old, found.limit, typical) > _ON_THRESHOLD
             for old in (*self.ordinary, *self._sliding)
         )
-        if is_new and found.is_pushed_back and not self.community.has_negative_stage(found.state):
+        is_real = found.is_pushed_back and not self.community.has_negative_stage(found.state)
+        if is_new and is_real and not self._is_steady_unaided(found):
             self._sliding.append(found)
+
+    def _is_steady_unaided(self, found: SteadyState) -> bool:
+        """Without a mixture of rates, as a point of a continuum is."""
+        system = self.system
+        change = system.totals(np.abs(system.change(found.state[None])[0]))
+        return bool((change < _STEADY * scales(system, found.state))[found.present].all())
 
     # The run
 
@@ -190,24 +197,13 @@ class Search:
         """For a run that has stopped where no equilibrium is known to attract it."""
         course = self._course
         state, present = continua.survivors(course, stretch, _STILL)
-        dying = course.awake & ~present
-        try:
-            rare = SteadyState(course.system, state, present).rare_roots(dying)
-            growth = self.system.growth(rare[:1]).max(initial=0)
-            may_return = growth > NEUTRAL and growth * stretch.time < _OVERDUE
-            if may_return and self._grows(stretch, dying):
-                return None  # this is only a trough
-        except Undefined:
-            pass
+        if continua.is_trough(course, stretch, _STILL):
+            return None
         if continua.has_steady_neighbours(course.system, state, present):
             return continua.end_of_run(course)
         if near and arrival.distance(near, state, stretch.peak) < _STILL:
             return near
         return None
-
-    def _grows(self, stretch: Stretch, units: Mask) -> bool:
-        """Whether any of these is left to come back. A crash can leave exactly none."""
-        return bool((np.abs(self.system.totals(stretch.state))[units] > 1e-80).any())
 
     def _merged(self) -> list[SteadyState]:
         """The ordinary equilibria, with each continuum in the place of those that lie on it."""

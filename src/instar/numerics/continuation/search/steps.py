@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from instar.arrays import Floats, Mask
-from instar.numerics.continuation.dynamics import ABSENT, Dynamics
+from instar.numerics.continuation.dynamics import ABSENT, NO_CHANGE, Dynamics
 from instar.numerics.continuation.search import exponential
 from instar.numerics.continuation.steady_search import Community
 
@@ -57,13 +57,23 @@ def integrated(
         miss = np.nan_to_num(about.size_of(error) / rtol, nan=np.inf)
         if miss <= 1:
             time += step
-            state = about.moved(move)
+            state = _kept_positive(system, state, about.moved(move))
             about = None
             yield time, state
             if time >= length:
                 return
         factor = _SAFETY * (miss + 1e-12) ** (-1 / exponential.ORDER)
         step *= float(np.clip(factor, _LEAST_FACTOR, _MOST_FACTOR))
+
+
+def _kept_positive(system: Dynamics, before: Floats, after: Floats) -> Floats:
+    """A variable whose losses vanish with it cannot pass through zero, however deep its trough."""
+    is_variable = (~system.is_stage & ~system.is_lag)[system.unit_of]
+    has_crossed = is_variable & (before > 0) & (after <= 0)
+    if not has_crossed.any():
+        return after
+    at_zero = np.where(has_crossed, ABSENT, after)
+    return np.where(system.change(at_zero[None])[0] > -NO_CHANGE, at_zero, after)
 
 
 class _About:
