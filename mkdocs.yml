@@ -24,4 +24,5 @@ nav:
       - gallery.md
       - from-r.md
       - benchmarks.md
+      - compiled.md
       - architecture.md

@@ -44,7 +44,7 @@ def main():
         report(f"`instar {line}` / importing NumPy", *times)
     for line in COMMANDS[2:4]:
         with tempfile.TemporaryDirectory() as cache:
-            run = process(COMMAND, *line.split(), NUMBA_CACHE_DIR=cache)
+            run = process(COMMAND, *line.split(), INSTAR_CACHE=cache)
             report(
                 f"`instar {line}`: first run ever / second", *best(run, run, repeats=1, warm=False)
             )

@@ -152,7 +152,7 @@ def test_two_processes_compile_at_once_in_an_install_that_cannot_be_written(tmp_
     for folder in (tmp_path / "instar").rglob("__init__.py"):
         (folder.parent / "__pycache__").touch()  # in the way even of the superuser
     place = {**os.environ, "PYTHONPATH": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path / "cache")}
-    place.pop("NUMBA_CACHE_DIR", None)
+    place.pop("INSTAR_CACHE", None)
     arguments = ("viability", "two_stage", "--until", 5, "--seed", 1, "--json")
     first, second = [command(*arguments, env=place) for _ in range(2)]
     outputs = [

@@ -44,6 +44,6 @@ def progress(
 
 
 def announce_compiling(kernel: Any, what: str) -> None:
-    """Say so if calling a cached Numba function is about to compile it."""
-    if getattr(kernel, "signatures", None) == [] and not kernel._cache._cache_file._load_index():
-        print(f"Compiling {what}. This happens once, and can take half a minute.", file=sys.stderr)
+    """Say so if calling a solver is about to compile it."""
+    if kernel.needs_compiling():
+        print(f"Compiling {what}. This happens once, and takes some seconds.", file=sys.stderr)

@@ -3,14 +3,11 @@
 import ctypes
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import discrete
 
-import instar
-from instar.evaluation.calling import sources_of
 from instar.evaluation.evaluate import Program, parameter_values
 from instar.evaluation.native import Native
 from instar.expressions.syntax import parse
@@ -50,20 +47,6 @@ def test_native_code_matches_numpy(text):
         function(len(POINTS), len(POINTS), *(array.ctypes.data for array in arrays))
         (expected,) = Program([bound], known)({x: POINTS, y: shared[0]})
         np.testing.assert_allclose(out, expected, rtol=1e-13, atol=1e-15)
-
-
-@pytest.mark.parametrize(
-    ("entry", "used"),
-    [
-        ("continuous/delay/marching.py", "continuous/delay/polynomials.py"),
-        ("continuous/delay/marching.py", "numerics/tolerances.py"),
-        ("continuous/transport/marching.py", "continuous/points/field.py"),
-        ("discrete/stochastic/replicate_kernel.py", "numerics/runs.py"),
-    ],
-)
-def test_a_solver_is_stamped_with_its_helpers_constants_and_records(entry, used):
-    package = Path(instar.__file__).parent
-    assert package / used in sources_of(package / entry)
 
 
 def test_code_caught_in_a_reference_cycle_is_freed_safely():

@@ -1,62 +1,112 @@
-"""What compiled solvers need in order to call a model's rates by address."""
+"""How solvers are marked for compiling, how Python calls them, and how they call a model's rates.
+
+Nothing here imports Numba. `machine_code/` does, and only when a solver has to be compiled.
+"""
 
 from __future__ import annotations
 
-import re
-import zlib
+import ctypes
+import functools
+import struct
+import threading
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any, NamedTuple
-
-from llvmlite import ir
-from numba import njit, types
-from numba.extending import intrinsic
+from typing import Any, ClassVar, NamedTuple
 
 from instar.arrays import Floats
+from instar.evaluation.machine_code import arguments, keys, loading, store
+from instar.evaluation.machine_code.arguments import Signature
+from instar.evaluation.machine_code.marked import Marked, call_address
 
-# Solvers allocate nothing, so they do without reference counts, which would triple their time.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
-_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-inner = njit(**_OPTIONS, **_NO_WRAPPERS)
-"""For functions that only compiled code calls."""
-inlined = njit(**_OPTIONS, **_NO_WRAPPERS, forceinline=True)
-summing = njit(**_OPTIONS, fastmath={"reassoc"})
-"""For sums, which vectorise only if they may be reordered."""
+_LOCK = threading.RLock()
+"""Threads that want the same solver wait for the first to compile it."""
 
-_PACKAGE = Path(__file__).parents[1]
-_IMPORT = re.compile(r"^from instar\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
+
+class Kernel(Marked):
+    """A solver's entry point. It has machine code for each signature that it is called with, and
+    other threads run during a call. It returns None, or a number of the type it is annotated with.
+    """
+
+    every: ClassVar[list[Kernel]] = []
+
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        super().__init__(function, **options)
+        self.entries: dict[Signature, tuple[loading.Entry, struct.Struct]] = {}
+        self.every.append(self)
+
+    def __call__(self, *given: Any) -> Any:
+        signature, words = arguments.flattened(given)
+        entry, layout = self.entries.get(signature) or self._prepare(signature)
+        block = ctypes.create_string_buffer(layout.size)
+        layout.pack_into(block, 0, 0, *words)
+        if entry(block):
+            raise RuntimeError(f"the compiled function {self.name} raised an exception")
+        if self.returns is None:
+            return None
+        return self.returns(layout.unpack_from(block)[0])
+
+    def needs_compiling(self) -> bool:
+        """Whether there is no machine code for it yet, for any signature."""
+        if self.entries:
+            return False
+        return not any(store.holds(folder, stem) for folder, stem in self._places)
+
+    @functools.cached_property
+    def _places(self) -> list[tuple[store.Folder, str]]:
+        """Where its files may be, and how their names start there."""
+        places = [(store.cache_folder(), keys.cached_stem(self))]
+        if store.SHIPPED.is_dir():
+            places.append((store.SHIPPED, keys.shipped_stem(self)))
+        return places
+
+    def _prepare(self, signature: Signature) -> tuple[loading.Entry, struct.Struct]:
+        with _LOCK:
+            if signature not in self.entries:
+                entry = self._stored(signature) or self._compiled(signature)
+                self.entries[signature] = entry, arguments.layout(signature, self.returns)
+        return self.entries[signature]
+
+    def _stored(self, signature: Signature) -> loading.Entry | None:
+        for folder, stem in self._places:
+            code = store.read(folder, keys.file_name(stem, signature))
+            if code and not loading.missing_symbols(code):
+                return loading.load(code)
+        return None
+
+    def _compiled(self, signature: Signature) -> loading.Entry:
+        from instar.evaluation.machine_code.compiler import compile_kernel
+
+        code = compile_kernel(self, signature, loading.host())
+        if missing := loading.missing_symbols(code):  # LLVM would end the process
+            raise RuntimeError(f"{self.name} needs {', '.join(missing)}, which cannot be found")
+        folder, stem = self._places[0]
+        store.keep(folder, keys.file_name(stem, signature), code)
+        return loading.load(code)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """A solver's entry point, cached on disk. Numba would notice changes only in its own file, so
-    the cache is stamped with every source that goes into it."""
-    compiled: Any = njit(cache=True, **_OPTIONS)(function)
-    if hasattr(compiled, "_cache"):
-        sources = sources_of(Path(function.__code__.co_filename))
-        stamp = zlib.crc32("".join(text for _, text in sorted(sources.items())).encode())
-        compiled._cache._cache_file._source_stamp = stamp
-    return compiled
+    """For functions that Python calls."""
+    return Kernel(function)
 
 
-def sources_of(entry: Path) -> dict[Path, str]:
-    """The text of each file of compiled code that an entry point reaches, and of each file that one
-    of those imports from, since their constants and records are compiled in too."""
-    found: dict[Path, str] = {}
-    waiting = [entry]
-    while waiting:
-        path = waiting.pop()
-        if path in found or not path.is_file():
-            continue
-        text = found[path] = path.read_text(encoding="utf-8")
-        if "from instar.evaluation.calling import" not in text:
-            continue
-        for module, names in _IMPORT.findall(text):
-            place = _PACKAGE.joinpath(*module.split("."))
-            if place.is_dir():
-                waiting += [place / f"{name}.py" for name in re.findall(r"\w+", names)]
-            else:
-                waiting.append(place.with_suffix(".py"))
-    return found
+def inner(function: Callable[..., Any]) -> Any:
+    """For functions that only compiled code calls."""
+    return Marked(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """The same, for small ones in hot loops, which LLVM is asked to copy into their callers."""
+    return Marked(function, forceinline=True)
+
+
+def summing(function: Callable[..., Any]) -> Any:
+    """For sums, which vectorise only if they may be reordered."""
+    return Kernel(function, fastmath=("reassoc",))
+
+
+def allocating(function: Callable[..., Any]) -> Any:
+    """For functions that make arrays. The others do without reference counts, which would triple
+    their time."""
+    return Kernel(function, _nrt=True)
 
 
 class Rates(NamedTuple):
@@ -66,32 +116,7 @@ class Rates(NamedTuple):
     constants: Floats
 
 
-@intrinsic
-def _call(
-    _: Any,
-    address: Any,
-    count: Any,
-    stride: Any,
-    constants: Any,
-    shared: Any,
-    columns: Any,
-    out: Any,
-) -> Any:
-    arrays = (constants, shared, columns, out)
-
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        data = [
-            context.make_array(kind)(context, builder, value).data
-            for kind, value in zip(arrays, args[3:], strict=True)
-        ]
-        kind = ir.FunctionType(ir.VoidType(), [value.type for value in (*args[1:3], *data)])
-        builder.call(builder.inttoptr(args[0], kind.as_pointer()), [*args[1:3], *data])
-        return context.get_dummy_value()
-
-    return types.void(types.int64, types.int64, types.int64, *arrays), emit
-
-
 @inner
 def call_rates(rates: Rates, count: int, shared: Floats, columns: Floats, out: Floats) -> None:
     """Fill the first `count` columns of `out`, which must be as wide as `columns`."""
-    _call(rates.address, count, columns.shape[1], rates.constants, shared, columns, out)
+    call_address(rates.address, count, columns.shape[1], rates.constants, shared, columns, out)

@@ -41,6 +41,8 @@ _WORK = 3e7
 _FEWEST_SEQUENCES, _MOST_SEQUENCES = 8, 512
 _MOST_ENVIRONMENTS = 4096
 """Up to this many are all listed, in place of a sample."""
+_MOST_DENSE = 1000
+"""Classes times entries. Up to here a dense product costs less than importing SciPy."""
 
 
 class _Part(NamedTuple):
@@ -194,6 +196,8 @@ class MatrixProducts:
 
     def _adding(self, targets: Ints, used: Mask) -> Any:
         """The matrix that adds the flows of some entries into their classes."""
+        if self.size * len(targets) <= _MOST_DENSE:
+            return 1.0 * (used & (targets == np.arange(self.size)[:, None]))
         from scipy.sparse import csr_array
 
         places = np.flatnonzero(used)

@@ -19,9 +19,9 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from instar.arrays import Floats, Ints, Mask
+from instar.evaluation.calling import allocating
 from instar.numerics.tolerances import TIE
 
 COLUMNS = (
@@ -46,8 +46,6 @@ SHIFT_MARGIN = 1e-13
 """With a shift this near the root, a few steps of inverse iteration give the eigenvectors."""
 INVERSE_ITERATIONS = 4
 
-compiled = njit(cache=True, nogil=True, error_model="numpy")
-
 
 class Dominant(NamedTuple):
     """What sets a matrix's long-run growth."""
@@ -69,7 +67,7 @@ class Mortality(NamedTuple):
     leads_to_endless_births: Mask
 
 
-@compiled
+@allocating
 def _dot(a: Floats, b: Floats) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -77,7 +75,7 @@ def _dot(a: Floats, b: Floats) -> float:
     return total
 
 
-@compiled
+@allocating
 def _sum(vector: Floats) -> float:
     total = 0.0
     for value in vector:
@@ -85,7 +83,7 @@ def _sum(vector: Floats) -> float:
     return total
 
 
-@compiled
+@allocating
 def _apply(matrix: Floats, vector: Floats) -> Floats:
     image = np.empty(len(matrix))
     for i in range(len(matrix)):
@@ -93,7 +91,7 @@ def _apply(matrix: Floats, vector: Floats) -> Floats:
     return image
 
 
-@compiled
+@allocating
 def _normalise(vector: Floats) -> Floats:
     total = _sum(vector)
     for i in range(len(vector)):
@@ -101,7 +99,7 @@ def _normalise(vector: Floats) -> Floats:
     return vector
 
 
-@compiled
+@allocating
 def _where(mask: Mask) -> Ints:
     positions = np.empty(len(mask), dtype=np.intp)
     count = 0
@@ -112,7 +110,7 @@ def _where(mask: Mask) -> Ints:
     return positions[:count]
 
 
-@compiled
+@allocating
 def _reachability(matrix: Floats) -> Mask:
     """Warshall's algorithm."""
     size = len(matrix)
@@ -128,7 +126,7 @@ def _reachability(matrix: Floats) -> Mask:
     return reaches
 
 
-@compiled
+@allocating
 def _component(reaches: Mask, member: int) -> Ints:
     """The classes that both lead to this one and are reached from it."""
     is_member = np.empty(len(reaches), dtype=np.bool_)
@@ -137,7 +135,7 @@ def _component(reaches: Mask, member: int) -> Ints:
     return _where(is_member)
 
 
-@compiled
+@allocating
 def _factorise(matrix: Floats, members: Ints, shift: float, factors: Floats) -> bool:
     """Fill in the LU factors of shift * I - A over the members. False unless the shift exceeds
     A's root, which is when all the pivots are positive."""
@@ -156,7 +154,7 @@ def _factorise(matrix: Floats, members: Ints, shift: float, factors: Floats) -> 
     return True
 
 
-@compiled
+@allocating
 def _solve(factors: Floats, members: Ints, vector: Floats) -> Floats:
     """The inverse times the members' part of a vector; the rest of the answer is 0."""
     size = len(members)
@@ -174,7 +172,7 @@ def _solve(factors: Floats, members: Ints, vector: Floats) -> Floats:
     return answer
 
 
-@compiled
+@allocating
 def _solve_left(factors: Floats, members: Ints, vector: Floats) -> Floats:
     """The same for a row vector times the inverse."""
     size = len(members)
@@ -192,7 +190,7 @@ def _solve_left(factors: Floats, members: Ints, vector: Floats) -> Floats:
     return answer
 
 
-@compiled
+@allocating
 def _component_root(matrix: Floats, members: Ints, factors: Floats) -> float:
     """Noda's iteration, with a bisection whenever it fails to halve the bracket."""
     if len(members) == 1:
@@ -227,7 +225,7 @@ def _component_root(matrix: Floats, members: Ints, factors: Floats) -> float:
     return high
 
 
-@compiled
+@allocating
 def _dominant(matrix: Floats, wants_vectors: bool) -> Dominant:
     """The eigenvectors are left as NaN if the dominant eigenvalue is 0 or repeated."""
     size = len(matrix)
@@ -263,7 +261,7 @@ def _dominant(matrix: Floats, wants_vectors: bool) -> Dominant:
     return Dominant(root, roots, reaches, right, left)
 
 
-@compiled
+@allocating
 def _period(matrix: Floats, reaches: Mask, start: int) -> int:
     """The greatest common divisor of the loop lengths in the component that holds `start`, from
     the depths in a breadth-first search."""
@@ -287,7 +285,7 @@ def _period(matrix: Floats, reaches: Mask, start: int) -> int:
     return period
 
 
-@compiled
+@allocating
 def _fill_growth(matrix: Floats, growth: Dominant, row: Any) -> None:
     persists = growth.root > 0
     row["lambda"] = growth.root
@@ -301,7 +299,7 @@ def _fill_growth(matrix: Floats, growth: Dominant, row: Any) -> None:
     row["imprimitivity"] = period if persists else np.nan
 
 
-@compiled
+@allocating
 def _mortality(survival: Floats, births: Floats) -> Mortality:
     size = len(survival)
     loops = _dominant(survival, False)
@@ -323,7 +321,7 @@ def _mortality(survival: Floats, births: Floats) -> Mortality:
     return mortality
 
 
-@compiled
+@allocating
 def _fill_lifetime(survival: Floats, births: Floats, row: Any) -> None:
     """Whatever is infinite is left as NaN."""
     size = len(survival)
@@ -366,7 +364,7 @@ def _fill_lifetime(survival: Floats, births: Floats, row: Any) -> None:
     row["life_expectancy"] = _dot(life_remaining, newborn)
 
 
-@compiled
+@allocating
 def analyze_stack(
     whole: Floats, survival: Floats, births: Floats, split: Mask, out: Floats
 ) -> None:
