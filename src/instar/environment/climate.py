@@ -12,11 +12,13 @@ is known as NORTA, "normal to anything".
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermevander
 
 from instar.arrays import Floats, Ints
 from instar.environment import inputs, laws
@@ -32,6 +34,10 @@ Margin = Callable[[Floats], Floats]
 QUANTILE_GRID = np.linspace(-8, 8, 16_001)
 """Latent values at which quantiles are tabulated, since SciPy's are slow."""
 QUADRATURE_GRID = np.linspace(-6, 6, 401)
+_HERMITE_GRID = np.linspace(-8, 8, 401)
+_HERMITE_TERMS = 12
+_LEFT_OUT = 1e-8
+"""The share of an input's variance that its series may miss."""
 CORRELATION_TOLERANCE = 1e-6
 SAME_CORRELATION = 1e-3
 """How well the quadrature agrees with itself when a pair is taken the other way round."""
@@ -120,18 +126,15 @@ class Climate:
             return lambda z: given["mean"] + given["sd"] * z
         if family == "lognormal":
             return lambda z: np.exp(given["meanlog"] + given["sdlog"] * z)
-        from scipy.special import ndtr, ndtri
+        from scipy.special import ndtri
 
         law = laws.law_from(family, given)
         if isinstance(law, laws.Points):
             values, weights = self.points[name] = np.array(law.values), np.array(law.weights)
             cuts = ndtri(np.minimum(np.cumsum(weights)[:-1], 1))
             return lambda z: values[cuts.searchsorted(z)]
-        # Each tail is taken from its own end, where its chances keep their digits.
-        lower = law.ppf(ndtr(QUANTILE_GRID))
-        upper = law.isf(ndtr(-QUANTILE_GRID))
-        quantiles = np.where(QUANTILE_GRID < 0, lower, upper)
-        return lambda z: np.asarray(np.interp(z, QUANTILE_GRID, quantiles))
+        key = tuple((name, float(value)) for name, value in given.items())
+        return functools.partial(_interpolated, _quantiles(family, key))
 
     def _latent_correlations(self) -> tuple[Floats, Floats]:
         """Of each z with its own last value, and with the others."""
@@ -161,8 +164,13 @@ class Climate:
         if wanted == 0 or any(np.ptp(margin(QUADRATURE_GRID)) == 0 for margin in margins):
             return 0.0
 
+        first_series, second_series = map(_hermite_series, margins)
+
         def excess(latent: float) -> float:
-            return _correlation(*margins, latent) - wanted
+            if first_series is None or second_series is None:
+                return _correlation(*margins, latent) - wanted
+            powers = latent ** np.arange(1, _HERMITE_TERMS + 1)
+            return float(first_series * second_series @ powers) - wanted  # Mehler's formula
 
         least, most = excess(-1), excess(1)
         if least > CORRELATION_TOLERANCE or most < -CORRELATION_TOLERANCE:
@@ -175,6 +183,42 @@ class Climate:
         if most <= 0:
             return 1.0
         return float(brentq(excess, -1, 1, xtol=1e-7))
+
+
+@functools.lru_cache(maxsize=64)
+def _quantiles(family: str, given: tuple[tuple[str, float], ...]) -> Floats:
+    """Each tail is taken from its own end, where its chances keep their digits."""
+    from scipy.special import ndtr
+
+    law: Any = laws.law_from(family, dict(given))
+    lower = law.ppf(ndtr(QUANTILE_GRID[QUANTILE_GRID < 0]))
+    return np.append(lower, law.isf(ndtr(-QUANTILE_GRID[len(lower) :])))
+
+
+def _interpolated(quantiles: Floats, latent: Floats) -> Floats:
+    """The grid is even, so that no search is needed."""
+    cells = len(QUANTILE_GRID) - 1
+    place = np.clip((latent - QUANTILE_GRID[0]) * (cells / np.ptp(QUANTILE_GRID)), 0, cells)
+    cell = np.minimum(place.astype(np.intp), cells - 1)
+    below = quantiles[cell]
+    return below + (place - cell) * (quantiles[cell + 1] - below)
+
+
+@functools.cache
+def _hermite_basis() -> tuple[Floats, Floats]:
+    """The weights of the quadrature, and the orthonormal polynomials from degree 1."""
+    weights = np.exp(-(_HERMITE_GRID**2) / 2)
+    norms = np.cumprod(np.sqrt(np.arange(1, _HERMITE_TERMS + 1)))
+    return weights / weights.sum(), hermevander(_HERMITE_GRID, _HERMITE_TERMS)[:, 1:] / norms
+
+
+def _hermite_series(margin: Margin) -> Floats | None:
+    """Of the standardised input. None if it is too rough for a short series, as a count is."""
+    weights, basis = _hermite_basis()
+    values = margin(_HERMITE_GRID)
+    values = values - weights @ values
+    series = (weights * values) @ basis / np.sqrt(weights @ values**2)
+    return series if abs(series @ series - 1) < _LEFT_OUT else None
 
 
 def _correlation(first: Margin, second: Margin, latent: float) -> float:

@@ -153,11 +153,12 @@ class _MatrixGrowth:
         self._model = rare
         self._seed = seed
         self._pace = pace
+        self._variants: dict[Model, LogGrowth] = {}
 
-    def _products(self, model: Model, schedule: Schedule) -> MatrixProducts:
+    def _products(self, model: Model, schedule: Schedule, fewer: bool = False) -> MatrixProducts:
         from instar.discrete.stochastic.matrix_products import MatrixProducts
 
-        return MatrixProducts(model, schedule, self._seed)
+        return MatrixProducts(model, schedule, self._seed, fewer)
 
     @functools.cached_property
     def _found(self) -> tuple[MatrixProducts, Measured]:
@@ -185,10 +186,16 @@ class _MatrixGrowth:
 
         def growth(variants: list[Variant]) -> LogGrowth:
             models = map(products.model.with_parameters, variants)
-            found = [fastest(self._products(own, products.schedule).growth)[1] for own in models]
+            found = [self._of_variant(own, products.schedule) for own in models]
             return LogGrowth(np.stack([own.by_quarter for own in found], axis=1))
 
         return slope_by(self._model, name, growth)
+
+    def _of_variant(self, model: Model, schedule: Schedule) -> LogGrowth:
+        """They are kept, since all the parameters share the model itself."""
+        if model not in self._variants:
+            self._variants[model] = fastest(self._products(model, schedule, fewer=True).growth)[1]
+        return self._variants[model]
 
     def small_noise(self) -> float:
         products, found = self._found

@@ -26,7 +26,7 @@ from instar.expressions.trees import Expr, find, leaf, walk
 from instar.lifecycle.fates import Outcome
 from instar.model.model import Model
 from instar.model.scope import is_constant
-from instar.numerics.linear.blocks import Block, Blocks
+from instar.numerics.linear.blocks import Block, Blocks, is_sparse
 
 Meshes = Mapping[str, Mapping[str, Mesh]]
 """By stage and trait."""
@@ -169,8 +169,9 @@ class MeshTransitions(Transitions):
             factors = [landing.shares for landing in landings]
             alike = 1
             if len(factors) == 2:
-                factors = _equally_wide(factors)
-                alike = self._origins_alike(term) if factors[0].shape[1] > 1 else 1
+                is_wide = max(factor.shape[1] for factor in factors) > 1
+                alike = self._origins_alike(term) if is_wide else 1
+                factors = _equally_wide(factors, may_be_sparse=alike == 1)
             kept: Any = math.prod(1 - landing.evicted for landing in landings)
             block = Block(columns[group], rates[group], starts[group], tuple(factors), alike)
             yield block, 1 - kept
@@ -205,11 +206,19 @@ def is_pdf(value: Expr) -> bool:
     return value.op == "draw" and value.value[0] == "pdf"
 
 
-def _equally_wide(factors: list[Any]) -> list[Floats]:
-    """Dense, and with a column for each origin if either has."""
+def _equally_wide(factors: list[Any], may_be_sparse: bool) -> list[Any]:
+    """With a column for each origin if either has. A trait that changes without chance, or not at
+    all, lands on few nodes, and one such may stay sparse."""
     width = max(factor.shape[1] for factor in factors)
-    dense = [factor.toarray() if hasattr(factor, "toarray") else factor for factor in factors]
-    return [np.broadcast_to(factor, (len(factor), width)) for factor in dense]
+    found = []
+    for factor in factors:
+        if may_be_sparse and is_sparse(factor) and factor.shape[1] == width > 1:
+            found.append(factor)
+            may_be_sparse = False
+        else:
+            dense = factor.toarray() if is_sparse(factor) else factor
+            found.append(np.broadcast_to(dense, (len(dense), width)))
+    return found
 
 
 def _part(value: Value, window: slice) -> Value:

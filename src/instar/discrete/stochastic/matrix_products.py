@@ -39,6 +39,7 @@ from instar.records import Record
 _WORK = 3e7
 """Entries times steps times sequences."""
 _FEWEST_SEQUENCES, _MOST_SEQUENCES = 8, 512
+_FEWER = 8
 _MOST_ENVIRONMENTS = 4096
 """Up to this many are all listed, in place of a sample."""
 _MOST_DENSE = 1000
@@ -53,9 +54,10 @@ class _Part(NamedTuple):
 
 
 class MatrixProducts:
-    """For a model that is linear."""
+    """For a model that is linear. `fewer` sequences will do for a difference, in which most of the
+    weather cancels."""
 
-    def __init__(self, model: Model, schedule: Schedule, seed: int) -> None:
+    def __init__(self, model: Model, schedule: Schedule, seed: int, fewer: bool = False) -> None:
         self.model = model
         self.schedule = schedule
         self._seed = seed
@@ -72,6 +74,7 @@ class MatrixProducts:
         self._steps = round(schedule.until / model.step)
         self._burn_in = round(schedule.burn_in / model.step)
         width = np.clip(_WORK / self._steps / len(rates), _FEWEST_SEQUENCES, _MOST_SEQUENCES)
+        width = max(width / _FEWER, _FEWEST_SEQUENCES) if fewer else width
         self._width = int(width) if has_weather(model) else 1
 
     def _entries(self, given: Mapping[Expr, Any]) -> Floats:

@@ -75,6 +75,10 @@ class Block(NamedTuple):
             sums = within @ flows.T.reshape(len(within), self.alike, -1)
             return (by_run @ sums.transpose(2, 0, 1)).reshape(len(flows), -1)
         first, second = self.factors
+        if is_sparse(first):
+            return np.array([(first.multiply(row) @ second.T).ravel() for row in flows])
+        if is_sparse(second):
+            return np.array([(second.multiply(row) @ first.T).T.ravel() for row in flows])
         return np.array([((first * row) @ second.T).ravel() for row in flows])
 
     def gather(self, values: Floats) -> Floats:
@@ -88,9 +92,10 @@ class Block(NamedTuple):
             means = by_run.T @ values.reshape(len(values), len(by_run), -1)
             return (means.swapaxes(0, 1) @ within).swapaxes(0, 1).reshape(len(values), -1)
         first, second = self.factors
-        return np.array(
-            [((row.reshape(len(first), -1) @ second) * first).sum(axis=0) for row in values]
-        )
+        tables = values.reshape(len(values), first.shape[0], -1)
+        if is_sparse(first):
+            return np.array([np.einsum("ob,bo->o", first.T @ own, second) for own in tables])
+        return np.array([np.einsum("oa,ao->o", second.T @ own.T, first) for own in tables])
 
     def _by_runs(self) -> tuple[Floats, Floats]:
         """The first factor by node and run, and the second by run, node and origin in the run."""
@@ -106,7 +111,8 @@ class Block(NamedTuple):
         """By cell and origin."""
         shares: Any = self.factors[0] if self.factors else np.ones((1, 1))
         if len(self.factors) == 2:
-            shares = (shares[:, None] * self.factors[1][None]).reshape(self.cells, -1)
+            first, second = (own.toarray() if is_sparse(own) else own for own in self.factors)
+            shares = (first[:, None] * second[None]).reshape(self.cells, -1)
         if not self.is_pooled:
             return shares
         column = shares.toarray() if is_sparse(shares) else shares
