@@ -19,6 +19,8 @@ _GOLDEN = (5**0.5 - 1) / 2
 def background_of(model: Model, groups: Sequence[Collection[str]]) -> list[str]:
     """All outside the rare `groups` that bears on them, directly or through others."""
     cycle = life_cycle(model)
+    if not cycle.lives:  # it was given as matrices, or has only variables
+        groups = [[name for name in group if name in cycle.variables] for group in groups]
     names = [*cycle.lives, *cycle.variables]
     found = [name for group in groups for name in group]
     rare = len(found)
