@@ -59,6 +59,7 @@ def test_files_names_and_order_change_nothing(tmp_path_factory, seed, time):
 
 @settings(max_examples=20)
 @given(SEEDS, TIMES)
+@pytest.mark.long
 def test_independent_methods_agree(seed, time):
     model = life_cycle(seed, time)
     steady, rare = equilibrium(model), analyze(model, invader=list(model.stages))

@@ -81,7 +81,8 @@ def ricker_with(rival):
     }
 
 
-@pytest.mark.parametrize("r", [2.3, *(pytest.param(r, marks=pytest.mark.long) for r in (2.6, 3.0))])
+@pytest.mark.parametrize("r", [2.3, 2.6, 3.0])
+@pytest.mark.long
 def test_an_invader_among_cycles_and_chaos(r):
     model = discrete(ricker_with("exp(7 - n ** 2)"), parameters={"r": r})
     expected = 7 - np.mean(simulate(model, 40_000).series.n[1001:] ** 2)

@@ -35,6 +35,7 @@ def logistic(births):
     return continuous({"N": stage}, parameters={"p": 1})
 
 
+@pytest.mark.long
 def test_a_branch_that_meets_a_ceiling_slides_along_it():
     result = bifurcate(logistic("p if N < 20 else 0.2"), "p=0.3:1", points=8)
     assert points(result) == [("invasion", close(0.5), True), ("border", close(0.7), False)]

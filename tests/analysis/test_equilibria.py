@@ -145,6 +145,7 @@ def test_blowfly_bifurcations():
     assert last["min"]["adult"] < 600 * np.log(5 / 0.296703297) < last["max"]["adult"]
 
 
+@pytest.mark.long
 def test_flip_and_chaos():
     result = bifurcate("ricker", "r=1:3")
     assert [(p.kind, p.value, p.period) for p in result.points] == [("flip", close(2), close(2))]
@@ -203,6 +204,7 @@ def test_the_primrose_maximises_r0():
     assert result.invasibility.fitness[5, 12] == close(result.fitness(-23, -30), 1e-3)
 
 
+@pytest.mark.long
 def test_crowded_deaths_select_for_r_not_r0():
     crowded = "0.1 + 0.01 * (J + A)"
     stages = {
@@ -231,6 +233,7 @@ def test_a_consumer_of_two_resources(power, kind):
     assert [(s.value, s.kind) for s in found] == [(close(0.5, 1e-5), kind)]
 
 
+@pytest.mark.long
 def test_two_traits_and_refusals():
     stage = {
         "produces": {"N": "3 * exp(-(a - 1) ** 2 - (b - a / 2) ** 2 - N)"},

@@ -49,6 +49,7 @@ def test_a_fixed_mesh_repeats_a_published_calculation():
     assert analyze(instar.Model(**document), mesh=40).matrix == close(survival + births, 1e-12)
 
 
+@pytest.mark.long
 def test_the_life_of_a_primrose():
     z, flower, survival, births = primrose_by_hand(400)
     result, matrix = (
