@@ -77,15 +77,21 @@ class MatrixProducts:
         width = max(width / _FEWER, _FEWEST_SEQUENCES) if fewer else width
         self._width = int(width) if has_weather(model) else 1
 
-    def _entries(self, given: Mapping[Expr, Any]) -> Floats:
-        """By entry, and then as the inputs are shaped."""
+    def _entries(self, given: Mapping[Expr, Any], axis: int = 0) -> Floats:
+        """As the inputs are shaped, with a new axis for the entry. It can be hundreds of megabytes,
+        so it is written only once."""
         known = {leaf("lagged", n) if n.op == "lag" else n: values for n, values in given.items()}
-        values = np.array(np.broadcast_arrays(*self._program(known), given[TIME])[:-1])
-        if not np.all(values < np.inf):
+        rates = self._program(known)
+        if not all(np.all(rate < np.inf) for rate in rates):
             raise Undefined(NO_LIMIT)
-        if not np.all(values >= -1e-12):
+        if not all(np.all(rate >= -1e-12) for rate in rates):
             raise Undefined("in a long run at vanishing density, a rate is negative")
-        return np.maximum(values, 0)
+        shape = list(np.broadcast_shapes(*map(np.shape, rates), given[TIME].shape))
+        shape.insert(axis, len(rates))
+        values = np.empty(shape)
+        for rate, own in zip(rates, np.moveaxis(values, axis, 0), strict=True):
+            np.maximum(rate, 0, out=own)
+        return values
 
     @cached_property
     def _sequence(self) -> Floats:
@@ -97,7 +103,7 @@ class MatrixProducts:
         outside[TIME] = np.repeat(times, self._width, axis=1)
         given = with_own_dynamics(self.model, self._stepper.transitions.rates, outside)
         self._background = self._sampled(given)
-        return np.ascontiguousarray(self._entries(given).transpose(1, 0, 2))
+        return self._entries(given, axis=1)
 
     def _sampled(self, given: Mapping[Expr, Floats]) -> dict[str, Sampled]:
         times, _ = self.schedule.samples()
