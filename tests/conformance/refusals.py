@@ -16,7 +16,6 @@ DURATION_WITHOUT_PHASES = r'"duration": "(lognormal|uniform|beta)'
 SPREAD_FOUNDERS = r'"initial": \{"density"|"progress": "uniform'
 SPREAD_PROGRESS = '"progress": "uniform'
 AGED_FOUNDERS_IN_A_DISTRIBUTION = r'"duration": "\w+\(.*"initial": \{[^}]*"age"'
-ARRIVAL_IN_A_DISTRIBUTION = r'"young": \{"z": "[a-z_]+\('
 ARRIVAL_FROM_THE_INDIVIDUAL = r'"z": "z /|"adult": \{"state"'
 INPUT_IN_PERIODS = r'"inputs": (?!\{"rain": \{[^}]*"time")'
 
@@ -75,9 +74,9 @@ REFUSALS = [
     Refusal(
         "continuous",
         "ebt, leslie",
-        [DIFFUSION, ARRIVAL_IN_A_DISTRIBUTION, ARRIVAL_FROM_THE_INDIVIDUAL],
+        [DIFFUSION, ARRIVAL_FROM_THE_INDIVIDUAL],
         r"diffusion|stages\.\S+ arrives in",
-        "A cohort has one state, so all its members must arrive in the same one and stay alike.",
+        "A cohort has one state, so its members must stay alike, whoever their parents are.",
     ),
     Refusal(
         "continuous",

@@ -10,14 +10,14 @@ from scipy.integrate import dblquad, quad, solve_ivp
 import instar
 from instar import InputError, analyze, simulate
 from instar.continuous.transport.problem import problem_of
-from instar.continuous.transport.run import Run
+from instar.continuous.transport.run import Resolution, Run
 from instar.evaluation.evaluate import parameter_values
 
 
 def runs(model, until, method, levels):
     problem = problem_of(model, parameter_values(model), until, method)
     for level in levels:
-        run = Run(problem, np.linspace(0, until, 5), level)
+        run = Run(problem, np.linspace(0, until, 5), Resolution.at(level))
         yield run.solve(lambda _: None), run
 
 

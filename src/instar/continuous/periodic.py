@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from instar.arrays import Floats
-from instar.continuous.trajectory import integrate
+from instar.continuous.trajectory import integrate, is_for_delays
+from instar.environment import inputs
 from instar.errors import InputError, Notice, Undefined, Unsettled
-from instar.evaluation.evaluate import Program
+from instar.evaluation.evaluate import Program, check_distributions, parameter_values
 from instar.expressions.trees import TIME
 from instar.lifecycle.interpret import life_cycle
 from instar.lifecycle.long_run import steady
@@ -18,6 +20,7 @@ from instar.lifecycle.long_run.rarity import deciding_rates
 from instar.lifecycle.long_run.reach import founded, without_unreached
 from instar.model.environment import is_random
 from instar.model.model import Model
+from instar.numerics.tolerances import TINY
 from instar.records import Record
 
 RUN_LENGTHS = (4, 8, 16, 32, 64, 128, 256)
@@ -28,7 +31,84 @@ LARGEST_LOG = 250
 """A longer run would leave the range of floating point."""
 UNSETTLED = 1e-2
 """Growth must be averaged if its log still varies by more than this from cycle to cycle."""
+RESOLVED = 0.1
+"""A run with a larger error in the log of growth says nothing of how soon growth settles."""
 NO_MATRICES = "a cycle in continuous time has no steps, and so no matrices"
+
+
+class _LastCycles(NamedTuple):
+    growth: Floats
+    """The log of the growth in each."""
+    shares: Floats
+    total: float
+    """Both at the end."""
+    noise: float
+    """The solver's error in `growth`."""
+    rtol: float
+
+    @property
+    def spread(self) -> float:
+        return float(np.ptp(self.growth))
+
+    @property
+    def is_settled(self) -> bool:
+        return self.spread <= max(self.noise, self.rtol)
+
+
+def _late_growth(counts: Floats) -> Floats:
+    """Its log, in each of the last quarter of the cycles. `counts` are by stage and cycle."""
+    growth = np.diff(np.log(np.maximum(counts.sum(axis=0), TINY)))
+    return growth[-max(len(growth) // 4, 2) :]
+
+
+def _last_shares(counts: Floats) -> Floats:
+    return np.asarray(counts[:, -1] / max(counts[:, -1].sum(), TINY))
+
+
+def _by_delays(rare: Model, times: Floats, rtol: float | None) -> _LastCycles:
+    run = integrate(rare, times, rtol, None)
+    counts = np.array([run.series[name] for name in rare.stages])
+    total = counts[:, -1].sum()
+    noise = 0.0
+    if total > 0:
+        assert run.errors is not None
+        errors = run.errors()
+        noise = sum(errors[name][-1] for name in rare.stages) / total / (len(times) - 1) * 2
+    return _LastCycles(_late_growth(counts), _last_shares(counts), total, noise, run.rtol or 0)
+
+
+def _by_refinement(rare: Model, times: Floats, rtol: float | None) -> _LastCycles:
+    """It is growth and the shares that are refined, since the error of the numbers themselves adds
+    up from cycle to cycle. A run that is too short to settle is given up as soon as that shows."""
+    from instar.continuous.transport.ladder import FEWEST_RUNS, USUAL_RTOL, Ladder
+    from instar.continuous.transport.problem import problem_of
+    from instar.continuous.transport.refinement import TROUGH
+
+    check_distributions(rare)
+    known = {**parameter_values(rare), **inputs.tables(rare, times[-1])}
+    problem = problem_of(rare, known, float(times[-1]), None)
+    rtol = rtol or USUAL_RTOL[problem.method]
+    ladder = Ladder(problem, times, rtol)
+    for run in ladder:
+        counts = [result[: len(rare.stages)] for result in ladder.results]
+        growths = [_late_growth(own) for own in counts]
+        growth = ladder.limit(run, growths, np.ones_like(growths[-1]))
+        scale = np.maximum(_last_shares(counts[-1]), TROUGH)
+        shares = ladder.limit(run, [_last_shares(own) for own in counts], scale)
+        total = counts[-1][:, -1].sum()
+        noise = float(growth.errors.max())
+        end = _LastCycles(growth.values, np.maximum(shares.values, 0), total, noise, rtol)
+        if len(counts) < FEWEST_RUNS:
+            continue
+        if max(noise, shares.relative_error(scale)) <= rtol:
+            break
+        can_be_longer = len(times) <= RUN_LENGTHS[-1] and abs(np.log(total + TINY)) < LARGEST_LOG
+        unsure = np.ptp(growths[-1] - growths[-2])
+        if can_be_longer and noise < RESOLVED and np.ptp(growths[-1]) > rtol + unsure:
+            return end._replace(growth=growths[-1], noise=0.0)
+    if ladder.failure:
+        raise ladder.failure
+    return end
 
 
 class PeriodicRun:
@@ -43,27 +123,21 @@ class PeriodicRun:
         rare = founded(in_average_seasons(model), list(model.stages))
         _check_period(rare, period)
         rare = without_unreached(rare)
+        run_cycles = _by_delays if is_for_delays(rare) else _by_refinement
         for cycles in RUN_LENGTHS:
-            run = integrate(rare, period * np.arange(cycles + 1.0), rtol, None)
-            counts = np.array([run.series[name] for name in rare.stages])
-            totals = counts.sum(axis=0)
-            if not totals[-1] > 0:
+            end = run_cycles(rare, period * np.arange(cycles + 1.0), rtol)
+            if not end.total > 0:
                 raise Undefined(
                     "the population dies out altogether; give it an initial population that breeds"
                 )
-            growth = np.diff(np.log(np.maximum(totals, 1e-300)))
-            assert run.errors is not None
-            errors = run.errors()
-            noise = sum(errors[name][-1] for name in rare.stages) / totals[-1] / cycles * 2
-            spread = float(np.ptp(growth[-max(cycles // 4, 2) :]))
-            if spread <= max(noise, run.rtol or 0) or abs(math.log(totals[-1])) > LARGEST_LOG:
+            if end.is_settled or abs(math.log(end.total)) > LARGEST_LOG:
                 break
-        if spread > UNSETTLED:
+        if end.spread > UNSETTLED:
             raise Unsettled("growth differs from cycle to cycle")
-        self.error = (spread + noise) / period
+        self.error = (end.spread + end.noise) / period
         self.notices: list[Notice] = []
-        self._rate = float(growth[-1]) / period
-        self._shares = dict(zip(rare.stages, (counts[:, -1] / totals[-1]).tolist(), strict=True))
+        self._rate = float(end.growth[-1]) / period
+        self._shares = dict(zip(rare.stages, end.shares.tolist(), strict=True))
 
     def growth_rate(self) -> float:
         """Per time unit."""

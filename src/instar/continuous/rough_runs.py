@@ -59,7 +59,7 @@ def _by_cohorts(
     model: Model, times: Floats, period: float, level: int, budget: Budget
 ) -> dict[str, Floats]:
     from instar.continuous.transport.problem import problem_of
-    from instar.continuous.transport.run import Run
+    from instar.continuous.transport.run import Resolution, Run
 
     class LimitedRun(Run):
         """It looks at the budget whenever the solver returns, also with an output."""
@@ -75,7 +75,7 @@ def _by_cohorts(
 
     problem = problem_of(model, parameter_values(model), float(times[-1]), None)
     problem = problem._replace(interval=min(problem.interval, period / _STEPS_PER_PERIOD))
-    run = LimitedRun(problem, times, _FIRST_LEVEL + level)
+    run = LimitedRun(problem, times, Resolution.at(_FIRST_LEVEL + level))
     try:
         series = run.solve(lambda _: None)
     finally:

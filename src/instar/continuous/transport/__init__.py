@@ -5,7 +5,8 @@
 for the density n of each stage over up to two traits z, with growth g, diffusion D and loss m.
 
 Start with `refinement.py`, which poses a `problem.py` with its `plan.py` of rates, and repeats a
-`run.py` at finer resolutions. A run is set up by `layout.py` and drawn by `snapshots.py`. The rest
-is compiled: the time loop in `marching.py` takes the steps of `runge_kutta.py` on the arrays of
-`solver.py`, with slopes from `cohorts.py` and `cohort_upkeep.py`, or else from `grid.py`.
+`run.py` up a `ladder.py` of resolutions. A run is set up by `layout.py` and drawn by
+`snapshots.py`. The rest is compiled: the time loop in `marching.py` takes the steps of
+`runge_kutta.py` on the arrays of `solver.py`, with slopes from `cohorts.py` and `cohort_upkeep.py`,
+or else from `grid.py`.
 """

@@ -1,4 +1,4 @@
-"""What happens to cohorts between steps: leaving the stage, closing, merging and being dropped."""
+"""What happens to cohorts between steps: leaving the stage, arriving in the next, and closing."""
 
 from __future__ import annotations
 
@@ -6,30 +6,16 @@ import math
 
 from instar.arrays import Floats
 from instar.continuous.points.field import TRAITS, Field, Row, Shared, take_sums
-from instar.continuous.transport.cohorts import COHORT_ROWS, PULSE, Cohort, Train, part_inside
-from instar.continuous.transport.plan import INFLOW_ROWS
+from instar.continuous.transport.cohorts import PULSE, Cohort, Train, arriving_state, part_inside
 from instar.evaluation.calling import inner
-from instar.numerics.tolerances import TINY
 
-NEVER_MERGED = -1.0
-"""As the extent up to which cohorts are merged."""
 _INSTANT = 1e100
 """A number of leavers is sent through the model's rates as a flow this many times as large. Beside
 it the ordinary flows are lost in round-off, so dividing by it gives the number who arrive."""
 _LEAST_INSTANT = math.sqrt(_INSTANT)
 """A flow above this comes from such leavers."""
-_NEGLIGIBLE = 1e-15
-"""A cohort is dropped below this share both of its stage and of its own first number."""
 _SPECK = 1e-9
 """A pulse of less than this share of its stage is round-off."""
-_SPARSE = 1e-4
-"""Below this share of survivors a cohort may be wider, as the fourth root of the shortfall."""
-_MOST_WIDENING = 8.0
-_NEARLY_GONE = 1e-10
-"""Below this share of survivors, cohorts are merged whatever their densities."""
-_UNLIKE_WIDTH = 1e-4
-"""Cohorts of unlike density merge only within this share of the usual extent, so that a front in
-the density stays sharp."""
 _NOTABLE = 0.03
 """Steps are shortened for a cohort that holds at least this share of its stage."""
 _NARROW = 3
@@ -167,11 +153,11 @@ def _new_cohort(
 @inner
 def _follow_gate(field: Field, train: Train, stage: int, gate: int, values: Floats) -> None:
     """Note a gate's present state, if it has one. An open cohort that is empty starts there."""
-    row = train.gate_row[stage] + INFLOW_ROWS * gate
-    is_known = field.whole[row, 0] > 0 or not train.is_carried[stage, gate]
+    note = train.gate_notes[stage, gate]
+    is_known = field.whole[note.row, 0] > 0 or not note.is_carried
     for trait in range(TRAITS):
         if is_known:
-            train.gate_state[stage, gate, trait] = field.whole[row + 1 + trait, 0]
+            train.gate_state[stage, gate, trait] = arriving_state(field, note, trait)
         if values[Cohort.NUMBER, gate] == 0:
             values[Cohort.MEAN + trait, gate] = 0.0
             values[Cohort.REACH + trait, gate] = train.gate_state[stage, gate, trait]
@@ -181,6 +167,23 @@ def _follow_gate(field: Field, train: Train, stage: int, gate: int, values: Floa
 def _arrived(flow: float) -> float:
     """The number that a flow brings from the leavers."""
     return flow / _INSTANT if abs(flow) > _LEAST_INSTANT else 0.0
+
+
+@inner
+def _add_pulse(
+    field: Field, train: Train, stage: int, gate: int, values: Floats, number: float
+) -> None:
+    """A cohort with one gate's share of those who arrive all at once."""
+    note = train.gate_notes[stage, gate]
+    if note.pulse_share == 0:
+        return
+    source = gate if note.reach > 0 else PULSE
+    time = field.shared[Shared.TIME]
+    i = _new_cohort(train, stage, values, source, time, number * note.pulse_share)
+    for trait in range(TRAITS):
+        values[Cohort.MEAN + trait, i] = field.whole[note.row + 1 + trait, 0]
+    values[Cohort.MEAN + note.trait, i] += note.pulse_value
+    values[Cohort.REACH + note.trait, i] = 2 * note.reach
 
 
 @inner
@@ -194,25 +197,24 @@ def deliver_leavers(
     for stage in range(len(train.counts)):
         own = values[stage]
         for gate in range(train.gates[stage]):
-            row = train.gate_row[stage] + INFLOW_ROWS * gate
-            number = _arrived(field.whole[row, 0])
+            note = train.gate_notes[stage, gate]
+            number = _arrived(field.whole[note.row, 0])
             if points and number > 0 and _has_traits(train, stage):
-                i = _new_cohort(train, stage, own, PULSE, field.shared[Shared.TIME], number)
-                for trait in range(TRAITS):
-                    own[Cohort.MEAN + trait, i] = field.whole[row + 1 + trait, 0]
+                _add_pulse(field, train, stage, gate, own, number)
             else:
-                if train.is_carried[stage, gate] and own[Cohort.NUMBER, gate] == 0:
+                if note.is_carried and own[Cohort.NUMBER, gate] == 0:
                     _follow_gate(field, train, stage, gate, own)
+                number *= note.share
                 own[Cohort.NUMBER, gate] += number
                 for trait in range(TRAITS):
-                    own[Cohort.MEAN + trait, gate] += number * field.whole[row + 1 + trait, 0]
+                    own[Cohort.MEAN + trait, gate] += number * arriving_state(field, note, trait)
 
 
 @inner
 def follow_gates(field: Field, train: Train, values: Floats, only_carried: bool) -> None:
     for stage in range(len(train.counts)):
         for gate in range(train.gates[stage]):
-            if train.is_carried[stage, gate] or not only_carried:
+            if train.gate_notes[stage, gate].is_carried or not only_carried:
                 _follow_gate(field, train, stage, gate, values[stage])
 
 
@@ -233,85 +235,15 @@ def close_cohorts(field: Field, train: Train, values: Floats, evenly: bool) -> N
                 front = own[Cohort.REACH + trait, gate]
                 mean = (front + state) / 2 if evenly else own[Cohort.MEAN + trait, gate] / number
                 mean = min(max(mean, min(front, state)), max(front, state))
-                # This keeps both Gauss points above the low end of the range.
-                widest = max(mean - train.bounds[stage, trait, 0], 0.0) * 1.5
-                reach = min(abs(front - state) / 2, widest)
+                reach = abs(front - state) / 2
+                exit_speed = train.exit_speeds[stage, trait, gate]
+                if exit_speed >= 0:  # keep both Gauss points above the low end of the range
+                    reach = min(reach, max(mean - train.bounds[stage, trait, 0], 0.0) * 1.5)
+                train.exit_speeds[stage, trait, i] = exit_speed  # some may be past the end already
                 own[Cohort.MEAN + trait, i] = mean
                 own[Cohort.REACH + trait, i] = math.copysign(reach, front - state)
                 own[Cohort.MEAN + trait, gate] = 0.0
                 own[Cohort.REACH + trait, gate] = state
-
-
-@inner
-def _may_merge(values: Floats, first: int, second: int, alive: float, extents: Floats) -> bool:
-    """Whether two cohorts are narrow enough together, given the share of them that is `alive`."""
-    widening = 1.0
-    if alive < _SPARSE:
-        widening = min(math.sqrt(math.sqrt(_SPARSE / alive)), _MOST_WIDENING)
-    widest = 0.0
-    first_reach = 0.0
-    second_reach = 0.0
-    for trait in range(TRAITS):
-        gap = abs(values[Cohort.MEAN + trait, first] - values[Cohort.MEAN + trait, second])
-        mine = abs(values[Cohort.REACH + trait, first])
-        theirs = abs(values[Cohort.REACH + trait, second])
-        widest = max(widest, (gap + mine + theirs) / (widening * extents[trait] + TINY))
-        first_reach += mine
-        second_reach += theirs
-    # The two densities, both times the product of the reaches, either of which may be 0.
-    mine = values[Cohort.NUMBER, first] * second_reach
-    theirs = values[Cohort.NUMBER, second] * first_reach
-    are_alike = mine < 2 * theirs and theirs < 2 * mine
-    return not widest > (1.0 if are_alike or alive < _NEARLY_GONE else _UNLIKE_WIDTH)
-
-
-@inner
-def _merge(values: Floats, into: int, other: int) -> None:
-    """Keeping the number, the mean and the variance, which is a third of the reach squared."""
-    a = values[Cohort.NUMBER, into]
-    b = values[Cohort.NUMBER, other]
-    size = a + b
-    values[Cohort.NUMBER, into] = size
-    for trait in range(TRAITS):
-        gap = values[Cohort.MEAN + trait, into] - values[Cohort.MEAN + trait, other]
-        mine = values[Cohort.REACH + trait, into]
-        theirs = values[Cohort.REACH + trait, other]
-        squared = (a * mine**2 + b * theirs**2) / size + 3 * (a / size) * (b / size) * gap**2
-        values[Cohort.MEAN + trait, into] -= gap * b / size
-        values[Cohort.REACH + trait, into] = math.copysign(math.sqrt(squared), mine + theirs + gap)
-
-
-@inner
-def thin(train: Train, stage: int, values: Floats, extents: Floats) -> None:
-    """Drop the cohorts that no longer count, and merge those that have drawn together."""
-    notes = train.notes[stage]
-    gates = train.gates[stage]
-    total = 0.0
-    for i in range(train.counts[stage]):
-        total += values[Cohort.NUMBER, i]
-    kept = gates
-    for i in range(gates, train.counts[stage]):
-        note = notes[i]
-        if values[Cohort.NUMBER, i] <= _NEGLIGIBLE * min(total, note.first_number):
-            continue
-        # The gates take turns, so the last cohort from the same one is at most that far back.
-        elder = kept - 1
-        while elder >= max(gates, kept - gates) and notes[elder].source != note.source:
-            elder -= 1
-        if extents[0] != NEVER_MERGED and elder >= gates and notes[elder].source == note.source:
-            size = values[Cohort.NUMBER, elder] + values[Cohort.NUMBER, i]
-            first_number = notes[elder].first_number + note.first_number
-            if _may_merge(values, elder, i, max(size / first_number, size / total), extents):
-                _merge(values, elder, i)
-                notes[elder].first_number = first_number
-                continue
-        for row in range(COHORT_ROWS):
-            values[row, kept] = values[row, i]
-        for trait in range(TRAITS):
-            train.exit_speeds[stage, trait, kept] = train.exit_speeds[stage, trait, i]
-        notes[kept] = note
-        kept += 1
-    train.counts[stage] = kept
 
 
 @inner

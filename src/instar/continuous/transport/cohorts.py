@@ -22,7 +22,7 @@ from __future__ import annotations
 
 import math
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from instar.arrays import Floats, Ints, Mask
 from instar.continuous.points.field import (
@@ -34,7 +34,7 @@ from instar.continuous.points.field import (
     run_code,
     take_sums,
 )
-from instar.continuous.transport.plan import INFLOW_ROWS, Rate
+from instar.continuous.transport.plan import Rate
 from instar.evaluation.calling import inner
 
 _GAUSS = 1 / math.sqrt(3)
@@ -57,6 +57,16 @@ NOTE = record_type(source=int, born=float, first_number=float, outflow=float)
 founders. `outflow` is the flow at which it is expected to leave the stage in this step."""
 PULSE = -1
 """The source of those who start or arrive all at once, in one state."""
+GATE = record_type(
+    row=int,  # of the whole population's rates, with the flow and then the state
+    is_carried=bool,  # whether that state is known only while somebody passes through
+    share=float,  # of the flow
+    trait=int,
+    value=float,  # is added to that trait, which is 0 in the row if it is drawn
+    reach=float,  # half the stretch of that trait for which the gate stands
+    pulse_share=float,
+    pulse_value=float,  # the same for those who arrive all at once, spread over twice the reach
+)
 PIECE = record_type(cohort=int, place=float, share=float)
 """A point of a cohort that has been cut: its s, and the share of the cohort that it stands for."""
 
@@ -67,12 +77,12 @@ class Train(NamedTuple):
     counts: Ints
     """Its cohorts, of which the first `gates` are open."""
     gates: Ints
-    gate_row: Ints
-    """The row of the whole population's rates at which its gates begin."""
+    gate_notes: Records
+    """By gate."""
     gate_state: Floats
     """By gate and trait."""
-    is_carried: Mask
-    """By gate: whether its state is known only while somebody passes through."""
+    youngest: Ints
+    """By gate: room for the place of its latest cohort."""
     takes_pulses: Mask
     bounds: Floats
     """By trait: low and high."""
@@ -91,6 +101,11 @@ class Train(NamedTuple):
     """Room for the places at which one cohort is cut."""
     needs_widths: bool
     """Whether any rate reads the density or `self`."""
+
+
+@inner
+def arriving_state(field: Field, gate: Any, trait: int) -> float:
+    return float(field.whole[gate.row + 1 + trait, 0] + (gate.value if trait == gate.trait else 0))
 
 
 @inner
@@ -325,13 +340,13 @@ def _open_slopes(field: Field, train: Train, stage: int, slopes: Floats) -> None
     """Add the arrivals, and change to the rows that an open cohort holds."""
     shape = train.shape[stage]
     for i in range(train.gates[stage]):
-        row = train.gate_row[stage] + INFLOW_ROWS * i
-        inflow = field.whole[row, 0]
+        gate = train.gate_notes[stage, i]
+        inflow = gate.share * field.whole[gate.row, 0]
         change = slopes[Cohort.NUMBER, i]
         slopes[Cohort.NUMBER, i] += inflow
         for trait in range(TRAITS):
             drift = slopes[Cohort.MEAN + trait, i]
-            arriving = inflow * field.whole[row + 1 + trait, 0]
+            arriving = inflow * arriving_state(field, gate, trait)
             growing = shape[Cohort.NUMBER, i] * drift
             dying = change * shape[Cohort.MEAN + trait, i]
             slopes[Cohort.MEAN + trait, i] = arriving + growing + dying

@@ -21,7 +21,7 @@ from __future__ import annotations
 from enum import IntEnum
 from typing import NamedTuple
 
-from instar.arrays import Floats, Ints
+from instar.arrays import Floats, Ints, Mask
 from instar.continuous.points.field import (
     TRAITS,
     Field,
@@ -36,6 +36,8 @@ from instar.evaluation.calling import inner
 
 OUTSIDE = -1
 """The origin of immigrants."""
+_EMPTY = 1e-250
+"""A cell with fewer counts as empty. Arithmetic on subnormal numbers is many times slower."""
 
 
 class Cell(IntEnum):
@@ -74,10 +76,16 @@ class Grid(NamedTuple):
     volumes: Floats
     arrivals: Floats
     """Both by stage and cell. The arrivals are those of the last slopes."""
+    per_width: Floats
+    """By stage, trait and cell: 1 over its width."""
+    diffuses: Mask
+    """By stage and trait."""
     routes: Records
     links: Records
     flux: Floats
-    """Room for one line of cells, and one more beyond each end."""
+    faces: Floats
+    """Room for the flux in each cell of one stage and through the face ahead of it, with a margin
+    of one row of cells on either side."""
 
 
 @inner
@@ -86,42 +94,57 @@ def _face(behind: float, here: float, ahead: float) -> float:
 
 
 @inner
-def _advect(
-    field: Field, grid: Grid, stage: int, axis: int, first: int, sign: int, slopes: Floats
-) -> None:
-    """Move those in the line of cells from `first` whose growth has this sign."""
-    count = grid.shapes[stage, axis]
-    edges = grid.edges[stage, axis]
+def _find_flux(field: Field, grid: Grid, stage: int, axis: int, sign: int, flux: Floats) -> bool:
+    """Of those whose growth has this sign. Says whether there are any."""
     numbers = field.points[stage, Row.WEIGHT]
     speeds = field.out[Rate.SPEED + axis]
-    flux = grid.flux
-    stride = grid.shapes[stage, 1] if axis == 0 else 1
-    start = first if sign > 0 else first + (count - 1) * stride
-    stride *= sign
-    is_moving = False
-    for k in range(count):
-        cell = start + k * stride
-        place = k if sign > 0 else count - 1 - k
-        speed = sign * speeds[cell]
-        flux[k + 1] = (
-            speed * numbers[cell] / (edges[place + 1] - edges[place]) if speed > 0 else 0.0
-        )
-        is_moving |= flux[k + 1] > 0
-    if not is_moving:
+    per_width = grid.per_width[stage, axis]
+    moving = 0
+    for cell in range(field.used[stage]):
+        flow = sign * speeds[cell] * numbers[cell] * per_width[cell]
+        flux[cell] = flow if flow > 0 else 0.0
+        moving += flow > 0
+    return moving > 0
+
+
+@inner
+def _advect(field: Field, grid: Grid, stage: int, axis: int, sign: int, slopes: Floats) -> None:
+    """Move those whose growth has this sign. The loops run over all cells in the order of memory,
+    whichever the trait, and the two ends of each line of cells are put right in between."""
+    rows, columns = grid.shapes[stage]
+    cells = rows * columns
+    flux = grid.flux[columns:]
+    if not _find_flux(field, grid, stage, axis, sign, flux):
         return
-    # Beyond the ends the flux is extrapolated; at the start, through the flow of arrivals.
-    flux[0] = 2 * grid.arrivals[stage, start] - flux[1]
-    flux[count + 1] = max(2 * flux[count] - flux[count - 1], 0.0)
-    entering = 0.0
-    for k in range(count):
-        leaving = _face(flux[k], flux[k + 1], flux[k + 2])
-        slopes[start + k * stride] += entering - leaving
-        entering = leaving
-    last = start + (count - 1) * stride
-    if sign * field.out[Rate.EXIT + axis, last] > 0:
-        field.points[len(grid.shapes) + stage, Row.WEIGHT, last] += entering
-    else:  # growth stalls before the end of the range, so nobody leaves
-        slopes[last] += entering
+    stride = columns if axis == 0 else 1
+    ahead = sign * stride
+    flux_behind = grid.flux[columns - ahead :]
+    flux_ahead = grid.flux[columns + ahead :]
+    leaving = grid.faces[columns:]
+    for cell in range(cells):
+        leaving[cell] = _face(flux_behind[cell], flux[cell], flux_ahead[cell])
+    for k in range(columns):  # nobody enters from the margins
+        grid.faces[k] = 0.0
+        leaving[cells + k] = 0.0
+
+    length = (grid.shapes[stage, axis] - 1) * stride
+    for line in range(columns if axis == 0 else rows):
+        first = line if axis == 0 else line * columns
+        start = first if sign > 0 else first + length
+        last = start + sign * length
+        # Beyond the ends the flux is extrapolated; at the start, through the flow of arrivals.
+        before = 2 * grid.arrivals[stage, start] - flux[start]
+        leaving[start] = _face(before, flux[start], flux_ahead[start])
+        leaving[last] = 0.0
+        if sign * field.out[Rate.EXIT + axis, last] > 0:  # or else growth stalls before the end
+            beyond = max(2 * flux[last] - flux_behind[last], 0.0)
+            finishing = _face(flux_behind[last], flux[last], beyond)
+            field.points[len(grid.shapes) + stage, Row.WEIGHT, last] += finishing
+            slopes[last] -= finishing
+
+    entering = grid.faces[columns - ahead :]
+    for cell in range(cells):
+        slopes[cell] += entering[cell] - leaving[cell]
 
 
 @inner
@@ -199,35 +222,46 @@ def _send(field: Field, grid: Grid, origin: int, slopes: Floats) -> None:
 def grid_sums(field: Field, grid: Grid, values: Floats, slopes: Floats) -> int:
     """Take the sums over the cells, and clear the slopes. Gives the work done."""
     for stage in range(len(grid.shapes)):
-        points = field.points[stage]
-        for i in range(field.used[stage]):
-            points[Row.WEIGHT, i] = max(values[stage, Cell.NUMBER, i], 0.0)
-            points[Row.DENSITY, i] = points[Row.WEIGHT, i] / grid.volumes[stage, i]
-            slopes[stage, Cell.NUMBER, i] = 0.0
-            slopes[stage, Cell.ARRIVALS, i] = 0.0
+        count = field.used[stage]
+        numbers = values[stage, Cell.NUMBER]
+        weights = field.points[stage, Row.WEIGHT]
+        densities = field.points[stage, Row.DENSITY]
+        volumes = grid.volumes[stage]
+        for i in range(count):
+            weights[i] = 0.0 if numbers[i] < _EMPTY else numbers[i]
+        for i in range(count):
+            densities[i] = weights[i] / volumes[i]
+        for row in (Cell.NUMBER, Cell.ARRIVALS):
+            cleared = slopes[stage, row]
+            for i in range(count):
+                cleared[i] = 0.0
     return take_sums(field)
 
 
 @inner
 def _lose(field: Field, grid: Grid, stage: int, slopes: Floats) -> float:
     """Take off the losses. Gives the greatest rate at which an occupied cell empties."""
-    rates = field.out
+    count = field.used[stage]
     numbers = field.points[stage, Row.WEIGHT]
-    edges = grid.edges[stage]
-    rows, columns = grid.shapes[stage]
+    loss = field.out[Rate.LOSS]
+    emptying = grid.flux
+    for cell in range(count):
+        lost = loss[cell] * numbers[cell]
+        slopes[cell] -= lost if numbers[cell] > 0 else 0.0
+    for cell in range(count):
+        emptying[cell] = loss[cell]
+    for axis in range(TRAITS):
+        per_width = grid.per_width[stage, axis]
+        speeds = field.out[Rate.SPEED + axis]
+        spread = field.out[Rate.SPREAD + axis]
+        for cell in range(count):
+            # A face passes up to twice the cell's flux, and diffusion goes both ways.
+            moving = abs(speeds[cell]) + per_width[cell] * spread[cell]
+            emptying[cell] += 2 * per_width[cell] * moving
     fastest = 0.0
-    for i in range(rows):
-        for j in range(columns):
-            cell = i * columns + j
-            if numbers[cell] > 0:
-                slopes[cell] -= rates[Rate.LOSS, cell] * numbers[cell]
-                moving = 0.0
-                for axis, place in enumerate((i, j)):
-                    per_width = 1 / (edges[axis, place + 1] - edges[axis, place])
-                    spreading = per_width * rates[Rate.SPREAD + axis, cell]
-                    moving += per_width * (abs(rates[Rate.SPEED + axis, cell]) + spreading)
-                # A face passes up to twice the cell's flux, and diffusion goes both ways.
-                fastest = max(fastest, rates[Rate.LOSS, cell] + 2 * moving)
+    for cell in range(count):
+        if emptying[cell] > fastest and numbers[cell] > 0:
+            fastest = emptying[cell]
     return fastest
 
 
@@ -236,19 +270,20 @@ def grid_slopes(field: Field, grid: Grid, stage: int, slopes: Floats) -> float:
     """After the stage's rates. Gives the greatest rate at which an occupied cell empties."""
     own = slopes[stage, Cell.NUMBER]
     leavers = len(grid.shapes) + stage
+    finishing = field.points[leavers, Row.WEIGHT]
     for cell in range(field.used[stage]):
-        field.points[leavers, Row.WEIGHT, cell] = 0.0
+        finishing[cell] = 0.0
     fastest = _lose(field, grid, stage, own)
     _send(field, grid, stage, slopes)
     rows, columns = grid.shapes[stage]
     for axis in range(TRAITS):
         if grid.shapes[stage, axis] == 1:
             continue
-        for line in range(columns if axis == 0 else rows):
-            first = line if axis == 0 else line * columns
-            for sign in (1, -1):
-                _advect(field, grid, stage, axis, first, sign, own)
-            _diffuse(field, grid, stage, axis, first, own)
+        for sign in (1, -1):
+            _advect(field, grid, stage, axis, sign, own)
+        if grid.diffuses[stage, axis]:
+            for line in range(columns if axis == 0 else rows):
+                _diffuse(field, grid, stage, axis, line if axis == 0 else line * columns, own)
     if field.calls.rates[leavers].outputs:
         run_code(field, field.calls.rates[leavers])
         _send(field, grid, leavers, slopes)
@@ -260,6 +295,10 @@ def add_arrivals(field: Field, grid: Grid, slopes: Floats) -> None:
     """After the slopes of every stage."""
     _send(field, grid, OUTSIDE, slopes)
     for stage in range(len(grid.shapes)):
+        arriving = slopes[stage, Cell.ARRIVALS]
+        kept = grid.arrivals[stage]
+        own = slopes[stage, Cell.NUMBER]
         for i in range(field.used[stage]):
-            grid.arrivals[stage, i] = slopes[stage, Cell.ARRIVALS, i]
-            slopes[stage, Cell.NUMBER, i] += slopes[stage, Cell.ARRIVALS, i]
+            kept[i] = arriving[i]
+        for i in range(field.used[stage]):
+            own[i] += kept[i]

@@ -8,20 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from instar.arrays import Floats, Ints
+from instar.arrays import Floats
 from instar.continuous import meshes
 from instar.continuous.points import founders
 from instar.continuous.points.field import TRAITS, Calls, Field, Records, Row
-from instar.continuous.transport.cohort_upkeep import NEVER_MERGED
-from instar.continuous.transport.cohorts import COHORT_ROWS, NOTE, PIECE, PULSE, Cohort, Train
+from instar.continuous.transport.cohorts import COHORT_ROWS, GATE, NOTE, PIECE, PULSE, Cohort, Train
+from instar.continuous.transport.fans import gates_by_stage
 from instar.continuous.transport.grid import LINK, OUTSIDE, ROUTE, Arrival, Cell, Grid
 from instar.continuous.transport.marching import NEW_COHORTS
 from instar.continuous.transport.plan import INFLOW_ROWS, Rate
-from instar.continuous.transport.problem import Problem
+from instar.continuous.transport.problem import Problem, top_speed
 from instar.continuous.transport.solver import STATUS, Copy, Course, Method, Settings, Solver
+from instar.continuous.transport.thinning import NEVER_MERGED, Extents
 from instar.errors import InputError
 from instar.evaluation.evaluate import Known, Program, constant, evaluate
-from instar.expressions.trees import find
+from instar.expressions.trees import ZERO, find
 from instar.expressions.vocabulary import CHANGING
 from instar.lifecycle.choices import age_share
 from instar.lifecycle.fates import Route
@@ -76,17 +77,21 @@ def new_solver(
     plan = problem.plan
     calls = plan.calls(known)
     stages = range(len(plan.lives))
+    gates = gates_by_stage(problem, level)
     if problem.method is Method.GRID:
         members = [_first_cells(problem, stage, edges[stage]) for stage in stages]
         room = max(own.values.shape[1] for own in members)
         field = _cell_points(problem, calls, edges, room)
-        train = _train(problem, calls, settings, room=0)
+        train = _train(problem, calls, settings, gates, room=0)
         values = np.zeros((len(Copy), len(members), len(Cell), room))
     else:
-        members = [_first_cohorts(problem, stage, level, settings.interval) for stage in stages]
-        room = _cohort_room(problem, [len(own.notes) for own in members])
+        members = [
+            _first_cohorts(problem, stage, len(gates[stage]), level, settings.interval)
+            for stage in stages
+        ]
+        room = _cohort_room(gates, [len(own.notes) for own in members])
         field = plan.empty_field(calls, _point_room(room))
-        train = _train(problem, calls, settings, room)
+        train = _train(problem, calls, settings, gates, room)
         values = np.zeros((len(Copy), len(members), COHORT_ROWS, room))
     for stage, own in enumerate(members):
         rows, count = own.values.shape
@@ -108,7 +113,8 @@ def new_solver(
         values=values,
         variables=variables,
         peaks=np.zeros(len(model.variables)),
-        extents=_merging_extents(problem, level),
+        expected=np.full(len(members) + len(model.variables), np.inf),
+        extents=_merging_extents(problem, level, settings.interval),
         guards=np.zeros_like(train.guards),
         switches=np.zeros(plan.switch_count),
         delays=delays,
@@ -125,9 +131,10 @@ def with_more_room(problem: Problem, solver: Solver) -> Solver:
     field, train, _, course, settings = solver
     if course.status.recorded == len(course.past_times):
         return solver._replace(course=_with_past_renewed(course))
-    room = _cohort_room(problem, train.counts.tolist())
+    gates = [own[:count] for own, count in zip(train.gate_notes, train.gates, strict=True)]
+    room = _cohort_room(gates, train.counts.tolist())
     used = train.counts.max()
-    roomier = _train(problem, field.calls, settings, room)
+    roomier = _train(problem, field.calls, settings, gates, room)
     roomier.counts[:] = train.counts
     roomier.gate_state[:] = train.gate_state
     roomier.notes[:, :used] = train.notes[:, :used]
@@ -156,13 +163,8 @@ def _with_past_renewed(course: Course) -> Course:
     )
 
 
-def _gate_counts(problem: Problem) -> Ints:
-    stages = np.array([gate.stage for gate in problem.plan.gates], dtype=np.intp)
-    return np.bincount(stages, minlength=len(problem.plan.lives))
-
-
-def _cohort_room(problem: Problem, counts: Sequence[int]) -> int:
-    return int(2 * max(counts) + NEW_COHORTS * _gate_counts(problem).max() + _SPARE_COHORTS)
+def _cohort_room(gates: list[Records], counts: Sequence[int]) -> int:
+    return int(2 * max(counts) + NEW_COHORTS * max(map(len, gates)) + _SPARE_COHORTS)
 
 
 def _point_room(cohorts: int) -> int:
@@ -170,11 +172,12 @@ def _point_room(cohorts: int) -> int:
     return 3 * cohorts + _SPARE_POINTS
 
 
-def _first_cohorts(problem: Problem, stage: int, level: int, interval: float) -> Members:
+def _first_cohorts(
+    problem: Problem, stage: int, gates: int, level: int, interval: float
+) -> Members:
     """The open cohorts, and then the founders."""
     life = problem.plan.lives[stage]
-    gates = _gate_counts(problem)[stage]
-    values = [np.zeros((COHORT_ROWS, gates))]
+    values: list[Floats] = [np.zeros((COHORT_ROWS, gates))]
     notes = [np.zeros(gates, NOTE)]
     if not life.traits:
         amounts = [evaluate(own.amount, problem.known) for own in life.founders]
@@ -193,26 +196,26 @@ def _first_cohorts(problem: Problem, stage: int, level: int, interval: float) ->
     return Members(np.hstack(values), np.concatenate(notes))
 
 
-def _train(problem: Problem, calls: Calls, settings: Settings, room: int) -> Train:
+def _train(
+    problem: Problem, calls: Calls, settings: Settings, gates: list[Records], room: int
+) -> Train:
     """An empty one, with room for this many cohorts in each stage."""
     plan = problem.plan
     stages = len(plan.lives)
-    gates = _gate_counts(problem)
     bounds = np.zeros((stages, TRAITS, 2))
     for stage, life in enumerate(plan.lives):
         for position in range(len(life.traits)):
             low, high = meshes.finite_range(life, position, problem.known, math.inf)
             bounds[stage, position] = low, max(high, low + settings.instant)
-    is_carried = np.zeros((stages, max(gates.max(), 1)), dtype=bool)
-    for stage in range(stages):
-        own = [gate.is_carried for gate in plan.gates if gate.stage == stage]
-        is_carried[stage, : len(own)] = own
+    gate_notes = np.zeros((stages, max(1, *map(len, gates))), GATE)
+    for stage, own in enumerate(gates):
+        gate_notes[stage, : len(own)] = own
     return Train(
         counts=np.zeros(stages, dtype=np.intp),
-        gates=gates,
-        gate_row=plan.rows.inflows + INFLOW_ROWS * (np.cumsum(gates) - gates),
-        gate_state=np.repeat(bounds[:, None, :, 0], is_carried.shape[1], axis=1),
-        is_carried=is_carried,
+        gates=np.array([len(own) for own in gates], dtype=np.intp),
+        gate_notes=gate_notes,
+        gate_state=np.repeat(bounds[:, None, :, 0], gate_notes.shape[1], axis=1),
+        youngest=np.zeros(gate_notes.shape, dtype=np.intp),
         takes_pulses=np.array(plan.takes_pulses),
         bounds=bounds,
         notes=np.zeros((stages, room), NOTE),
@@ -226,12 +229,16 @@ def _train(problem: Problem, calls: Calls, settings: Settings, room: int) -> Tra
     )
 
 
-def _merging_extents(problem: Problem, level: int) -> Floats:
-    """Along an endless trait, cohorts may merge up to the width that an age has at birth."""
+def _merging_extents(problem: Problem, level: int, interval: float) -> Extents:
+    """Along an endless trait, cohorts may merge up to the width that an age has at birth. Before a
+    jump no cohort may become wider than it could be at birth."""
     plan = problem.plan
-    extents = np.zeros((len(plan.lives), TRAITS))
+    shape = (len(plan.lives), TRAITS)
     if problem.method is not Method.EBT or plan.uses_density:
-        return np.full_like(extents, NEVER_MERGED)
+        never = np.full(shape, NEVER_MERGED)
+        return Extents(never, never, np.array(problem.last_jumps))
+    extents = np.zeros(shape)
+    at_birth = np.full(shape, np.inf)
     for stage, life in enumerate(plan.lives):
         for position in range(len(life.traits)):
             low, high = meshes.finite_range(life, position, problem.known, problem.reach[stage])
@@ -239,7 +246,9 @@ def _merging_extents(problem: Problem, level: int) -> Floats:
             if math.isinf(trait_range(life, position, problem.known)[1]):
                 span = min(span, _MERGED_COHORTS * problem.interval)
             extents[stage, position] = span / (_MERGED_COHORTS << level)
-    return extents
+            if position == 0 and (speed := top_speed(life, position, problem.known)):
+                at_birth[stage, position] = speed * interval
+    return Extents(extents, np.minimum(extents, at_birth), np.array(problem.last_jumps))
 
 
 def _first_cells(problem: Problem, stage: int, edges: Edges) -> Members:
@@ -274,16 +283,33 @@ def _grid(problem: Problem, edges: list[Edges]) -> Grid:
     shapes = np.array([[len(along) - 1 for along in own] for own in padded], dtype=np.intp)
     all_edges = np.zeros((len(edges), TRAITS, shapes.max() + 1))
     volumes = np.ones((len(edges), shapes.prod(axis=1).max()))
+    per_width = np.ones((len(edges), TRAITS, volumes.shape[1]))
+    diffuses = np.zeros((len(edges), TRAITS), dtype=bool)
     for stage, own in enumerate(padded):
         volumes[stage, : shapes[stage].prod()] = meshes.cell_volumes(own)
         for axis, along in enumerate(own):
             all_edges[stage, axis, : len(along)] = along
+        for axis, widths in enumerate(np.meshgrid(*map(np.diff, own), indexing="ij")):
+            per_width[stage, axis, : widths.size] = 1 / widths.ravel()
+        for axis, trait in enumerate(problem.plan.lives[stage].traits):
+            diffuses[stage, axis] = trait.diffusion is not ZERO
     routes = np.zeros(0, ROUTE)
     links = np.zeros(0, LINK)
     if problem.method is Method.GRID:
         routes, links = _routes(problem, edges)
-    flux = np.zeros(shapes.max() + 2)
-    return Grid(shapes, all_edges, volumes, np.zeros_like(volumes), routes, links, flux)
+    flux = np.zeros(volumes.shape[1] + 2 * shapes[:, 1].max())
+    return Grid(
+        shapes=shapes,
+        edges=all_edges,
+        volumes=volumes,
+        arrivals=np.zeros_like(volumes),
+        per_width=per_width,
+        diffuses=diffuses,
+        routes=routes,
+        links=links,
+        flux=flux,
+        faces=np.zeros_like(flux),
+    )
 
 
 def _routes(problem: Problem, edges: list[Edges]) -> tuple[Records, Records]:

@@ -16,6 +16,7 @@ from instar.continuous.transport.runge_kutta import (
     try_step,
 )
 from instar.continuous.transport.solver import Copy, Course, Method, Settings, Solver, Stop
+from instar.continuous.transport.thinning import thin
 from instar.evaluation.calling import inner, kernel
 
 NEW_COHORTS = 3
@@ -44,10 +45,11 @@ _SLIDING = 0.01
 along a threshold. Switches then no longer cut a step below _SLIDING of the interval."""
 _AT_END = 1 - 1e-6
 """A switch this far through a step is at its end."""
-_EARLY_CLOSING = 0.3
-"""Open cohorts close up to this share of the interval early, rather than a whole step late."""
+_NEAR_CLOSING = 0.02
+"""Open cohorts close at every multiple of the interval, so that errors vary evenly from one
+resolution to the next. A step that ends within this share of the interval will do."""
 _THINNING_EVERY = 4
-"""In steps. Thinning costs about as much as a step."""
+"""In closings. Thinning costs about as much as a step."""
 
 
 @inner
@@ -154,14 +156,15 @@ def _tend_cohorts(solver: Solver, width: float) -> bool:
             return False
     if has_delivered:
         cohort_sums(field, train, values)
-    if status.time < status.closing - _EARLY_CLOSING * settings.interval:
+    if status.time < status.closing - _NEAR_CLOSING * settings.interval:
         return True
-    status.closing = status.time + settings.interval
+    status.closings += 1
+    status.closing = (status.closings + 1) * settings.interval
     upkeep.follow_gates(field, train, values, False)
     upkeep.close_cohorts(field, train, values, settings.closes_evenly)
-    if status.steps % _THINNING_EVERY == 0:
+    if status.closings % _THINNING_EVERY == 0:
         for stage in range(len(values)):
-            upkeep.thin(train, stage, values[stage], course.extents[stage])
+            thin(train, stage, values[stage], course.extents)
     return True
 
 
@@ -186,6 +189,16 @@ def _next_output(course: Course) -> float:
     if following < len(course.times):
         return float(course.times[following])
     return float(status.time + status.width)
+
+
+@inner
+def _next_landing(course: Course, settings: Settings) -> float:
+    """The next output, or the closing of the open cohorts if that is clearly sooner."""
+    output = _next_output(course)
+    closing = float(course.status.closing)
+    if settings.method != Method.GRID and closing < output - _NEAR_CLOSING * settings.interval:
+        return closing
+    return output
 
 
 @inner
@@ -229,7 +242,7 @@ def advance(solver: Solver, outputs: int) -> Stop:
     while status.work < pause_at:
         if not _has_room(solver):
             return Stop.FULL
-        goal = _next_output(course)
+        goal = _next_landing(course, settings)
         left = goal - status.time
         width = left / max(math.ceil(left / status.width - _SLACK), 1)
         _prepare(solver, width)
@@ -255,7 +268,7 @@ def advance(solver: Solver, outputs: int) -> Stop:
                 # Leave in the field the rates just ahead, which may show the cause.
                 combine(solver, Copy.TRIAL, Copy.START, width, Copy.FIRST_SLOPE)
                 find_slopes(solver, Copy.TRIAL, status.time + width, width)
-                return Stop.BLOWN_UP
+                return Stop.NO_STEP
             width *= share
             if settings.method != Method.GRID:  # the flow of leavers depends on the width
                 _prepare(solver, width)

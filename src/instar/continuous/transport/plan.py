@@ -66,12 +66,17 @@ class WholeRows(NamedTuple):
     switches: int
 
 
+Drawn = tuple[int, Expr] | None
+
+
 class Gate(NamedTuple):
     """A state in which individuals enter a stage, and their flow."""
 
     stage: int
     inflow: Expr
     state: tuple[Expr, ...]
+    drawn: Drawn
+    """The position of a trait that is drawn, and so is 0 in `state`, and its distribution."""
 
     @property
     def is_carried(self) -> bool:
@@ -177,7 +182,12 @@ class TransportPlan(FieldPlan):
                     state = _mean_arrival(life, route, target)
                     flow = flows.summed(life.name, route.rate, route.at_end)
                     inflows[state] = inflows.get(state, ZERO) + flow
-        return [Gate(self.index[target.name], inflow, state) for state, inflow in inflows.items()]
+        gates = []
+        for state, inflow in inflows.items():
+            drawn = next((pair for pair in enumerate(state) if pair[1].op == "draw"), None)
+            certain = tuple(ZERO if value.op == "draw" else value for value in state)
+            gates.append(Gate(self.index[target.name], inflow, certain, drawn))
+        return gates
 
     def _gate_rows(self) -> list[Expr]:
         return [row for gate in self.gates for row in (gate.inflow, *for_each_trait(gate.state))]

@@ -14,8 +14,9 @@ from instar.continuous.transport.plan import TransportPlan
 from instar.continuous.transport.solver import Method
 from instar.errors import InputError
 from instar.evaluation.evaluate import Known, Program
-from instar.evaluation.thresholds import between_jumps
+from instar.evaluation.thresholds import between_jumps, thresholds
 from instar.expressions.trees import ONE, ZERO, Expr, find
+from instar.expressions.vocabulary import CHANGING
 from instar.lifecycle import choices
 from instar.lifecycle.choices import stage_of
 from instar.lifecycle.fates import Life, Lives, Route
@@ -28,6 +29,8 @@ _STEPS_PER_STAGE = 12
 """The coarsest run has at least these, in all and in the time that it takes to cross a stage."""
 _LEAST_INTERVAL = 1e-5
 """As a share of the run, however brief a stage may be."""
+_LEAST_SPAN = 0.25
+"""At least this share of a range counts for that time, however early its last jump."""
 _SPARE_REACH = 1.1
 _LEAST_REACH = 1e-9
 _SPEED_SAMPLES = 33
@@ -45,6 +48,9 @@ class Problem(NamedTuple):
     """The longest step, at the coarsest resolution."""
     reach: list[float]
     """By stage of the plan: how far an endless trait can get."""
+    last_jumps: list[float]
+    """By stage: the last fixed place along the first trait at which a rate jumps, or the stage
+    is left for the next; if there is any."""
     stops: Floats
     """Times on which a step must land."""
 
@@ -76,16 +82,23 @@ def problem_of(model: Model, known: Known, until: float, method: str | None) -> 
         for life in lives:
             _check_fits_grid(life, known)
     reach = [_reach(life, known, until) for life in lives]
-    crossing = min(_crossing_time(life, known) for life in lives)
-    interval = min(until / _STEPS_PER_RUN, crossing / _STEPS_PER_STAGE)
-    interval = max(interval, until * _LEAST_INTERVAL) or 1.0
 
     plans = scope_of(model).remember(_plans, model)
     key = (chosen is Method.GRID, *counts.items())
     if key not in plans:
         plans[key] = TransportPlan(model, cycle, on_grid=chosen is Method.GRID)
     stops = between_jumps(plans[key].roots, until, known)
-    return Problem(model, plans[key], known, chosen, interval, reach, stops)
+    plan = plans[key]
+    if not method and any(gate.drawn for gate in plan.gates) and not all(plan.takes_pulses):
+        return problem_of(model, known, until, "grid")  # which can pass any flow of leavers on
+    last_jumps = [
+        _last_jump(life, roots, known, furthest) if chosen is Method.EBT else -math.inf
+        for life, roots, furthest in zip(lives, plan.by_stage, reach, strict=True)
+    ]
+    crossing = min(map(_crossing_time, lives, last_jumps, [known] * len(lives)))
+    interval = min(until / _STEPS_PER_RUN, crossing / _STEPS_PER_STAGE)
+    interval = max(interval, until * _LEAST_INTERVAL) or 1.0
+    return Problem(model, plan, known, chosen, interval, reach, last_jumps, stops)
 
 
 def _plans(_: Model) -> dict[object, TransportPlan]:
@@ -95,7 +108,7 @@ def _plans(_: Model) -> dict[object, TransportPlan]:
 
 def _method(lives: Lives, asked: str | None) -> Method:
     reason = needs_grid(lives)
-    name = asked or ("grid" if reason else "ebt")
+    name = asked or ("grid" if reason or _prefers_grid(lives) else "ebt")
     if not lives or (reason and name != "grid"):
         cause = f"{name} does not apply: {reason or 'there are no stages'}"
         raise InputError("method", cause, "Leave the choice to Instar.")
@@ -118,18 +131,44 @@ def needs_grid(lives: Lives) -> str | None:
     for life in lives.values():
         if any(trait.diffusion is not ZERO for trait in life.traits):
             return f"{stage_of(life)} has diffusion"
-        gates = {route.arrival for route in _routes_into(life, list(lives.values()))}
+        arrivals = {route.arrival for route in _routes_into(life, list(lives.values()))}
+        gates = len(arrivals) + any(find(arrival, "draw") for arrival in arrivals)  # at least
         for node in find(life.rates(), "density"):
             crowded = lives[node.value[0]]
-            if crowded is not life or len(gates) > 1 or len(life.traits) > 1:
+            if crowded is not life or gates > 1 or len(life.traits) > 1:
                 return f"the cohorts of {stage_of(crowded)} may overlap, so they have no density"
-        leave_alike = _leave_alike(life, len(gates))
+        leave_alike = _leave_alike(life, gates)
         for route in (*life.routes, *life.immigration):
-            if find(route.arrival, "draw"):
-                return f"{route.place} arrives in a distribution"
+            if not _fits_gates(route, lives[route.target]):
+                return f"{route.place} arrives in a distribution that varies, or is of two traits"
             if find(route.arrival, "trait") and not (route.at_end and leave_alike):
                 return f"{route.place} arrives in a state that depends on the individual"
     return None
+
+
+def _fits_gates(route: Route, target: Life) -> bool:
+    """Whether at most one trait is drawn, from a distribution that is always the same."""
+    drawn = [value for value in route.arrival if find([value], "draw")]
+    if not drawn:
+        return True
+    if isinstance(target, choices.Branch) and drawn[0] is route.arrival[0]:
+        return False  # which durations they may have depends on the age drawn
+    return len(drawn) == 1 and drawn[0].op == "draw" and not find(drawn, "trait", *CHANGING)
+
+
+def _prefers_grid(lives: Lives) -> bool:
+    """Arrivals in a continuous distribution need cohorts for each state and each time. Cells are
+    fewer if stages have one trait, but they blur the finish of founders who all start alike."""
+    routes = [route for life in lives.values() for route in (*life.routes, *life.immigration)]
+    draws = [draw for route in routes for draw in find(route.arrival, "draw")]
+    if all(draw.value[0] == "choice" for draw in draws):
+        return False
+    return not any(len(life.traits) > 1 or _finishes_at_once(life) for life in lives.values())
+
+
+def _finishes_at_once(life: Life) -> bool:
+    is_timed = bool(life.traits) and life.traits[0].is_clock and life.drawn_duration is None
+    return is_timed and any(not find(own.arrival, "draw") for own in life.founders)
 
 
 def _leave_alike(life: Life, gates: int) -> bool:
@@ -163,22 +202,36 @@ def _reach(life: Life, known: Known, until: float) -> float:
     for position in range(len(life.traits)):
         _, high = meshes.finite_range(life, position, known, math.inf)
         if math.isinf(high):
-            travel = (_top_speed(life, position, known) or 1) * until
+            travel = (top_speed(life, position, known) or 1) * until
             furthest = max(furthest, furthest_start(life, position, known) + travel)
     return furthest * _SPARE_REACH + _LEAST_REACH
 
 
-def _crossing_time(life: Life, known: Known) -> float:
-    """The least time in which the range of one of the stage's traits could be crossed."""
+def _last_jump(life: Life, roots: list[Expr], known: Known, reach: float) -> float:
+    if not life.traits:
+        return -math.inf
+    low, high = meshes.finite_range(life, 0, known, reach)
+    leads_on = life.traits[0].is_clock or any(route.at_end for route in life.routes)
+    if leads_on and life.drawn_duration is None:  # then most members reach the end
+        return high
+    return max(thresholds(roots, life.traits[0].leaf, low, high, known), default=-math.inf)
+
+
+def _crossing_time(life: Life, last_jump: float, known: Known) -> float:
+    """The least time in which the range of one of the stage's traits could be crossed. Cohorts must
+    be narrowest up to the last jump, so the range is taken to end there."""
     least = math.inf
     for position in range(len(life.traits)):
         low, high = meshes.finite_range(life, position, known, math.inf)
-        if speed := _top_speed(life, position, known):
-            least = min(least, (high - low) / speed)
+        span = high - low
+        if position == 0 and last_jump > low:
+            span = max(last_jump - low, _LEAST_SPAN * span)
+        if speed := top_speed(life, position, known):
+            least = min(least, span / speed)
     return least
 
 
-def _top_speed(life: Life, position: int, known: Known) -> float:
+def top_speed(life: Life, position: int, known: Known) -> float:
     """Over the range, if it depends on nothing but the traits; else 0."""
     growth = life.traits[position].growth
     if find([growth], "total"):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from instar.arrays import Floats
-from instar.continuous.failures import blow_up
+from instar.continuous.failures import blow_up, stuck
 from instar.continuous.transport import layout
 from instar.continuous.transport.grid import Cell
 from instar.continuous.transport.layout import Members
@@ -18,6 +18,7 @@ from instar.continuous.transport.plan import ending_tables
 from instar.continuous.transport.problem import Problem
 from instar.continuous.transport.solver import Copy, Method, Settings, Stop
 from instar.errors import ComputationError, InstarError
+from instar.lifecycle.validity import ROUNDOFF
 from instar.progress import announce_compiling
 
 _MOST_SNAPSHOTS = 101
@@ -29,6 +30,8 @@ _JUST_AFTER = 8
 """In instants. The solver takes a few to pass a jump."""
 _HEAD_START = 0.2
 """The share of its budget by which a run may be ahead of spending it evenly."""
+_SOARING = 1e5
+"""A relative rate of growth, times the length of the run, that only a blow-up reaches."""
 
 
 class Snapshot(NamedTuple):
@@ -36,13 +39,29 @@ class Snapshot(NamedTuple):
     stages: list[Members]
 
 
-class Run:
-    """Each `level` halves the steps, and the cohorts or cells."""
+class Resolution(NamedTuple):
+    level: int
+    """Each halves the longest step, and the cohorts or cells."""
+    tolerance: float
+    """For the relative error of a step."""
 
-    def __init__(self, problem: Problem, times: Floats, level: int) -> None:
+    @classmethod
+    def at(cls, level: int) -> Resolution:
+        return cls(level, _COARSEST_TOLERANCE / 8**level)
+
+
+class Run:
+    """`peaks` are those of a coarser run, if there was one."""
+
+    def __init__(
+        self, problem: Problem, times: Floats, resolution: Resolution, peaks: Floats | None = None
+    ) -> None:
+        level = resolution.level
         self.problem = problem
         self.times = times
-        self.level = level
+        self.resolution = resolution
+        self.is_stuck = False
+        """Whether it failed although its numbers were ordinary."""
         self.until = float(times[-1]) or 1.0
         self.on_grid = problem.method is Method.GRID
         self.snapshots: list[Snapshot] = []
@@ -50,8 +69,8 @@ class Run:
         plan = problem.plan
         self.settings = Settings(
             method=int(problem.method),
-            interval=problem.interval / 2**level,
-            tolerance=_COARSEST_TOLERANCE / 8**level,
+            interval=_in_step_with(times, problem.interval) / 2**level,
+            tolerance=resolution.tolerance,
             instant=_INSTANT * self.until,
             uses_endings=plan.uses_endings,
             corrects_leavers=plan.adds_leavers_up,
@@ -68,6 +87,8 @@ class Run:
         self.solver = layout.new_solver(
             problem, level, self.edges, self.settings, self._known, landings
         )
+        if peaks is not None:
+            self.solver.course.expected[peaks > 0] = peaks[peaks > 0]
 
     def _output_times(self) -> Floats:
         """If anything can jump, outputs come just after a jump that falls exactly on them."""
@@ -82,22 +103,30 @@ class Run:
         """So far, in evaluations at a point."""
         return float(self.solver.course.status.work)
 
+    def peaks(self) -> Floats:
+        """The largest size among the outputs so far, of each stage and variable."""
+        course = self.solver.course
+        return np.abs(course.results[: len(course.expected)]).max(axis=1)
+
     def solve(
-        self, report: Callable[[float], None], budget: float = math.inf
+        self, report: Callable[[float], None], budget: float = math.inf, outputs: int | None = None
     ) -> dict[str, Floats] | None:
-        """Each series at the output times, or None if it would take more than this much work."""
+        """Each series at the output times, or at this many of them. None if that would take more
+        work than the budget."""
         announce_compiling(advance, "the solver for ages and sizes")
         status = self.solver.course.status
-        count = len(self.times)
+        count = outputs or len(self.times)
+        end = float(self.times[count - 1]) or 1.0
         spaced = np.linspace(1, count, min(count, _MOST_SNAPSHOTS)).round().astype(int)
         for output in spaced - 1:
             while not self._reaches(output):
-                if self.work > budget * min(_HEAD_START + status.time / self.until, 1):
+                if self.work > budget * min(_HEAD_START + status.time / end, 1):
                     return None
                 report(status.time)
-            self.snapshots.append(Snapshot(self.times[output], self._members()))
+            if count == len(self.times):
+                self.snapshots.append(Snapshot(self.times[output], self._members()))
         series: dict[str, Floats] = {}
-        results = self.solver.course.results[:, self._asked]
+        results = self.solver.course.results[:, self._asked[:count]]
         for name, values in zip(self.problem.series, results, strict=True):
             series[name] = series[name] + values if name in series else values
         return series
@@ -106,7 +135,7 @@ class Run:
         """Go on for a while towards an output, and say whether it has been written."""
         stop = advance(self.solver, int(self._asked[output]) + 1)
         self.problem.plan.raise_failure()
-        if stop in (Stop.BAD_RATE, Stop.BLOWN_UP, Stop.BAD_PULSE):
+        if stop in (Stop.BAD_RATE, Stop.NO_STEP, Stop.BAD_PULSE):
             raise self._failure(stop)
         if stop == Stop.FULL:
             self.solver = layout.with_more_room(self.problem, self.solver)
@@ -142,4 +171,34 @@ class Run:
         if stop == Stop.BAD_RATE:
             state = field.whole[: len(course.values[Copy.START]) + len(course.peaks), 0]
             culprit = np.argmax(np.where(np.isnan(state), np.inf, np.abs(state)))
-        return blow_up(self.problem.model, self.problem.series[culprit], time)
+        self.is_stuck = stop == Stop.NO_STEP and not self._is_blowing_up()
+        failure = stuck if self.is_stuck else blow_up
+        return failure(self.problem.model, self.problem.series[culprit], time)
+
+    def _is_blowing_up(self) -> bool:
+        """When no step can be taken: whether any series, or its slope, is out of bounds."""
+        course = self.solver.course
+
+        def totals(copy: Copy) -> Floats:
+            numbers = zip(
+                course.values[copy, :, Cell.NUMBER], self.solver.train.counts, strict=True
+            )
+            return np.append([own[:count].sum() for own, count in numbers], course.variables[copy])
+
+        with np.errstate(all="ignore"):
+            values = totals(Copy.START)
+            slopes = totals(Copy.FIRST_SLOPE)
+            is_soaring = np.sign(values) * slopes * self.until > _SOARING * np.abs(values)
+            ahead = totals(Copy.SLOPE)
+        return bool(is_soaring.any() or not np.isfinite([values, slopes, ahead]).all())
+
+
+def _in_step_with(times: Floats, interval: float) -> float:
+    """The longest interval, up to this one, that divides the outputs' spacing, or will do when
+    it has been halved often enough."""
+    if len(times) < 2:
+        return interval
+    spacing = float(np.median(np.diff(times)))
+    if interval < spacing:
+        return spacing / math.ceil(spacing / interval - ROUNDOFF)
+    return spacing * 2.0 ** math.floor(math.log2(interval / spacing) + ROUNDOFF)

@@ -150,12 +150,13 @@ def _total(values: Floats, counts: Ints, copy: Copy, stage: int) -> float:
 
 
 @inner
-def _starts_at_rest(course: Course, counts: Ints, series: int) -> bool:
-    """What grows from 0 like a power of time has the same relative error in its first step, however
-    short that is. So that error says nothing."""
-    if series < len(counts):
-        return _total(course.values, counts, Copy.FIRST_SLOPE, series) == 0
-    return bool(course.variables[Copy.FIRST_SLOPE, series - len(counts)] == 0)
+def _is_emerging(value: float, first_two: float, third: float, expected: float) -> bool:
+    """Whether a series is moving away from 0, and is still nothing beside its expected peak. What
+    grows from 0 like a power of time has the same relative error in a step however short that is,
+    so that error says nothing."""
+    is_rising = min(value, first_two, third) >= 0
+    is_falling = max(value, first_two, third) <= 0
+    return (is_rising or is_falling) and abs(value) <= _SMALL * expected
 
 
 @inner
@@ -182,8 +183,8 @@ def _relative_error(course: Course, counts: Ints, width: float, is_short: bool) 
             scale = course.peaks[k]
         size = abs(value) + width * abs(third) + _SMALL * scale + TINY
         error = width * abs(2 * third - first_two) / 3 / size
-        is_first = is_short and scale == 0 and math.isfinite(error)
-        if is_first and _starts_at_rest(course, counts, series):
+        is_excused = is_short and math.isfinite(error)
+        if is_excused and _is_emerging(value, first_two, third, course.expected[series]):
             continue
         if not error <= worst:
             worst = error if math.isfinite(error) else math.inf

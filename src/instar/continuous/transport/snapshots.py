@@ -6,8 +6,10 @@ import numpy as np
 
 from instar.arrays import Floats
 from instar.continuous import meshes
+from instar.continuous.points.field import Records
 from instar.continuous.transport.cohorts import Cohort
 from instar.continuous.transport.grid import Cell
+from instar.continuous.transport.layout import Members
 from instar.continuous.transport.run import Run
 from instar.lifecycle.choices import stage_of
 from instar.numerics.trajectory import StateCourse
@@ -54,7 +56,9 @@ def _in_bins(run: Run, stage: int, bins: list[Floats]) -> list[Floats]:
     """The numbers at each snapshot."""
     states = [snapshot.stages[stage].values for snapshot in run.snapshots]
     if not run.on_grid:
-        return [_from_cohorts(values, bins) for values in states]
+        gates = run.solver.train.gate_notes[stage, : run.solver.train.gates[stage]]
+        widened = (_widened(snapshot.stages[stage], gates) for snapshot in run.snapshots)
+        return [_from_cohorts(values, bins) for values in widened]
     shares = [
         _overlaps(meshes.centres(edges), np.diff(edges) / 2, own)
         for edges, own in zip(run.edges[stage], bins, strict=True)
@@ -63,6 +67,18 @@ def _in_bins(run: Run, stage: int, bins: list[Floats]) -> list[Floats]:
     if len(shares) == 1:
         return [table @ shares[0] for table in tables]
     return [shares[0].T @ table @ shares[1] for table in tables]
+
+
+def _widened(members: Members, gates: Records) -> Floats:
+    """A cohort from a fan is at least as wide as the stretch for which its gate stands."""
+    values = members.values.copy()
+    sources = members.notes["source"].copy()
+    sources[: len(gates)] = np.arange(len(gates))
+    cohorts = np.flatnonzero(sources >= 0)
+    own = gates[sources[cohorts]]
+    rows = Cohort.REACH + own["trait"]
+    values[rows, cohorts] = np.maximum(np.abs(values[rows, cohorts]), own["reach"])
+    return values
 
 
 def _overlaps(middles: Floats, reaches: Floats, edges: Floats) -> Floats:

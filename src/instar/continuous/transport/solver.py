@@ -10,6 +10,7 @@ from instar.continuous.points.field import Field, record_type
 from instar.continuous.transport.cohorts import Train
 from instar.continuous.transport.grid import Grid
 from instar.continuous.transport.plan import WholeRows
+from instar.continuous.transport.thinning import Extents
 
 
 class Method(IntEnum):
@@ -36,7 +37,8 @@ class Stop(IntEnum):
     REACHED = 0
     PAUSED = 1
     FULL = 2
-    BLOWN_UP = 3
+    NO_STEP = 3
+    """No step is short enough."""
     BAD_RATE = 4
     BAD_PULSE = 5
 
@@ -45,6 +47,7 @@ STATUS = record_type(
     time=float,
     width=float,  # of the next step
     closing=float,  # when the open cohorts are next due to close
+    closings=int,  # so far
     fastest=float,  # the greatest rate at which a cell empties
     work=float,  # in evaluations at a point
     steps=int,
@@ -81,8 +84,9 @@ class Course(NamedTuple):
     """By `Copy` and variable."""
     peaks: Floats
     """The largest size that each variable has had."""
-    extents: Floats
-    """By stage and trait: the extent up to which cohorts are merged."""
+    expected: Floats
+    """The largest size of each stage and variable in a coarser run; infinite if it is unknown."""
+    extents: Extents
     guards: Floats
     switches: Floats
     """The cohorts' guards and the population's switches, at the start of the step."""
