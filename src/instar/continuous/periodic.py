@@ -33,6 +33,8 @@ UNSETTLED = 1e-2
 """Growth must be averaged if its log still varies by more than this from cycle to cycle."""
 RESOLVED = 0.1
 """A run with a larger error in the log of growth says nothing of how soon growth settles."""
+LIKE_CHANGES = 0.1
+"""Two changes in growth are the same if they differ by less than this share."""
 NO_MATRICES = "a cycle in continuous time has no steps, and so no matrices"
 
 
@@ -79,7 +81,8 @@ def _by_delays(rare: Model, times: Floats, rtol: float | None) -> _LastCycles:
 
 def _by_refinement(rare: Model, times: Floats, rtol: float | None) -> _LastCycles:
     """It is growth and the shares that are refined, since the error of the numbers themselves adds
-    up from cycle to cycle. A run that is too short to settle is given up as soon as that shows."""
+    up from cycle to cycle. A run that is too short to settle is given up as soon as that shows.
+    Once half a run shows the same change with resolution as the whole, finer runs stop half-way."""
     from instar.continuous.transport.ladder import FEWEST_RUNS, USUAL_RTOL, Ladder
     from instar.continuous.transport.problem import problem_of
     from instar.continuous.transport.refinement import TROUGH
@@ -89,23 +92,46 @@ def _by_refinement(rare: Model, times: Floats, rtol: float | None) -> _LastCycle
     problem = problem_of(rare, known, float(times[-1]), None)
     rtol = rtol or USUAL_RTOL[problem.method]
     ladder = Ladder(problem, times, rtol)
+    stages = len(rare.stages)
+    half = len(times) // 2 + 1
+    growths: list[Floats] = []
+    shares: list[Floats] = []
+    mismatch = 0.0
     for run in ladder:
-        counts = [result[: len(rare.stages)] for result in ladder.results]
-        growths = [_late_growth(own) for own in counts]
+        counts = [result[:stages] for result in ladder.results]
+        coarse, fine = (own[:, :half] for own in counts[-2:])
+        growth_change = _late_growth(fine)[-1] - _late_growth(coarse)[-1]
+        share_change = _last_shares(fine) - _last_shares(coarse)
+        is_whole = ladder.outputs == len(times)
+        if is_whole:
+            growths = [_late_growth(own) for own in counts]
+            shares = [_last_shares(own) for own in counts]
+            total = counts[-1][:, -1].sum()
+        else:
+            growths = [*growths, growths[-1] + growth_change][-len(counts) :]
+            shares = [*shares, shares[-1] + share_change][-len(counts) :]
         growth = ladder.limit(run, growths, np.ones_like(growths[-1]))
-        scale = np.maximum(_last_shares(counts[-1]), TROUGH)
-        shares = ladder.limit(run, [_last_shares(own) for own in counts], scale)
-        total = counts[-1][:, -1].sum()
-        noise = float(growth.errors.max())
-        end = _LastCycles(growth.values, np.maximum(shares.values, 0), total, noise, rtol)
+        scale = np.maximum(shares[-1], TROUGH)
+        share = ladder.limit(run, shares, scale)
+        noise = float(growth.errors.max()) + mismatch
+        end = _LastCycles(growth.values, np.maximum(share.values, 0), total, noise, rtol)
         if len(counts) < FEWEST_RUNS:
             continue
-        if max(noise, shares.relative_error(scale)) <= rtol:
+        if max(noise, share.relative_error(scale) + mismatch) <= rtol:
             break
+        if not is_whole or noise > RESOLVED:
+            continue
+        spread = np.ptp(growths[-1])
         can_be_longer = len(times) <= RUN_LENGTHS[-1] and abs(np.log(total + TINY)) < LARGEST_LOG
-        unsure = np.ptp(growths[-1] - growths[-2])
-        if can_be_longer and noise < RESOLVED and np.ptp(growths[-1]) > rtol + unsure:
+        if can_be_longer and spread > rtol + np.ptp(growths[-1] - growths[-2]):
             return end._replace(growth=growths[-1], noise=0.0)
+        gap = max(
+            abs(growths[-1][-1] - growths[-2][-1] - growth_change),
+            np.max(np.abs(shares[-1] - shares[-2] - share_change) / scale),
+        )
+        if spread <= rtol and gap <= min(rtol / 2, LIKE_CHANGES * abs(growth_change)):
+            ladder.outputs = half
+            mismatch = float(gap)
     if ladder.failure:
         raise ladder.failure
     return end

@@ -41,7 +41,7 @@ _MANY_STEPS = 4
 """With more than this many steps to a cohort, the cohorts limit the accuracy and the steps the
 speed. So the tolerance of a step is then only halved, once it is below that of the result."""
 _AMPLE_STEPS = 2
-_AMPLE_TOLERANCE = 0.01
+_AMPLE_TOLERANCE = 0.05
 """The same holds for this many steps, below this share of the result's tolerance."""
 _LEAST_CLAIMED = 0.03
 """No error is claimed to be below this share of the tolerance."""

@@ -7,6 +7,7 @@ are accurate they are kept, and finer runs stop short of them."""
 from __future__ import annotations
 
 import functools
+import math
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from instar.continuous.transport.problem import Problem, problem_of
 from instar.continuous.transport.run import Resolution, Run
 from instar.continuous.transport.snapshots import state_courses
 from instar.evaluation.evaluate import Known
+from instar.lifecycle.validity import ROUNDOFF
 from instar.model.model import Model
 from instar.numerics.tolerances import TINY
 from instar.numerics.trajectory import EARLY_TIMES, SecondHalf, Trajectory, times_for_cycles
@@ -71,6 +73,7 @@ def refine(
         return dict(zip(names, errors, strict=True))
 
     steps = whole_run.solver.course.status.steps
+    problem = problem._replace(interval=whole_run.settings.interval * 2**whole_run.resolution.level)
     return Trajectory(
         time=times,
         series=dict(zip(names, best, strict=True)),
@@ -92,7 +95,11 @@ def _second_half(
     problem: Problem, until: float, resolution: Resolution, steps: int, rtol: float
 ) -> SecondHalf:
     """With about one output for each of the `steps` that fall in it."""
-    times = times_for_cycles(until, int(np.clip(steps / 2, *_LATE_INTERVALS)))
+    intervals = int(np.clip(steps / 2, *_LATE_INTERVALS))
+    coarsest = math.ceil(until / 2 / problem.interval - ROUNDOFF)
+    if 0 < coarsest < intervals:  # in step with the cohorts, which would otherwise be made narrower
+        intervals = coarsest << round(math.log2(intervals / coarsest))
+    times = times_for_cycles(until, intervals)
 
     @functools.cache
     def at(resolution: Resolution) -> SecondHalf:
