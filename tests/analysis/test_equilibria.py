@@ -42,7 +42,7 @@ def test_fish_have_two_states_with_everyone_present():
         [7.35e-5, 8.99e-6], 1e-3
     )
     assert [result.stable, result.others[0].stable, len(result.others)] == [True, False, 3]
-    assert analyze("fish", set={"productivity": 2e-4}, invader="predator").r < 0
+    assert analyze("fish", set={"productivity": 2e-4}, invader="predator", average_year=True).r < 0
     points = bifurcate("fish", "productivity=5e-5:3e-4", points=20).points
     fold, invasion = (
         next(p.value for p in points if p.kind == kind) for kind in ("fold", "invasion")

@@ -26,7 +26,7 @@ def generator(seed: int, block: int, purpose: str) -> np.random.Generator:
 
 
 def kernel_stream(seed: int, block: int) -> np.random.Generator:
-    """For compiled code, which never lets go of a generator: so each thread has one, reseeded."""
+    """For compiled code. Each thread has one, which is reseeded."""
     fresh = generator(seed, block, "individuals")
     kept: np.random.Generator = vars(_THREAD).setdefault("stream", fresh)
     kept.bit_generator.state = fresh.bit_generator.state

@@ -16,7 +16,8 @@ from instar.numerics.log_growth import LogGrowth, Measured, Schedule
 Variant = Mapping[str, Any]
 """Values of some parameters."""
 
-_LENGTHENING, _MOST_LENGTHENINGS = 3.0, 3
+_LENGTHENING = 3.0
+_MOST_LENGTHENINGS, _MOST_LENGTHENINGS_IF_SLOW = 3, 1
 _CLOSE_ENOUGH, _CLOSE_ENOUGH_IF_SLOW = 1e-5, 1e-3
 """A bias under this much per generation is not worth a longer run."""
 
@@ -47,12 +48,14 @@ def lengthened(
 ) -> Measured:
     """The run is made again, longer, for as long as its bias is the larger part of its error."""
     model = settling.model
-    enough = _CLOSE_ENOUGH_IF_SLOW if backends.effort_of_runs(model).is_slow else _CLOSE_ENOUGH
-    for attempt in range(_MOST_LENGTHENINGS + 1):
+    is_slow = backends.effort_of_runs(model).is_slow
+    enough = _CLOSE_ENOUGH_IF_SLOW if is_slow else _CLOSE_ENOUGH
+    most = _MOST_LENGTHENINGS_IF_SLOW if is_slow else _MOST_LENGTHENINGS
+    for attempt in range(most + 1):
         found = settling.measured(measure)
         growth = judged(found)
         allowed = np.maximum(growth.sampling_error, enough / pace) + found.numerical_error
-        if attempt == _MOST_LENGTHENINGS or not np.any(growth.bias > allowed):
+        if attempt == most or not np.any(growth.bias > allowed):
             break
         factor = min(_LENGTHENING, _longest(model) / settling.schedule.until)
         if factor < _LENGTHENING / 2:

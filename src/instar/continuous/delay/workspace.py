@@ -1,8 +1,7 @@
 """The records that the compiled solver works on.
 
 Compiled code cannot hold Python objects, so each class here only declares the fields of a NumPy
-record, and `table` makes an array of such records. Numba hands a record on as one pointer, where an
-array in a named tuple costs seven arguments or more.
+record, and `table` makes an array of such records.
 """
 
 from __future__ import annotations
