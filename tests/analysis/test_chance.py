@@ -292,7 +292,9 @@ def test_summaries_stream():
         tracemalloc.stop()
         return result, peak
 
-    (_, few), (result, many) = measured(100_000), measured(1_000_000)
+    measured(10)  # so that no import counts
+    # By the first size, the sample of extinction times has grown as large as it ever will.
+    (_, few), (result, many) = measured(300_000), measured(1_000_000)
     assert many < 1.2 * few
     good = stats.binom(100, 0.5).ppf(result.abundance.levels)
     assert result.abundance.quantiles[:, -1] == close(1.5**good * 0.6 ** (100 - good), 0.1, 0)
