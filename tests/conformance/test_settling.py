@@ -132,6 +132,20 @@ def end_of_run(model, level):
     return dict(zip(names, zip(late[:, -1], scales, strict=True), strict=True))
 
 
+def is_collapse(model, level, state):
+    """Whether a ratio-dependent predator has died out with prey that would grow without it. That
+    state attracts runs, and yet is unstable."""
+    if any(state["values"].values()) or "other / (other + adult)" not in str(model.to_dict()):
+        return False
+    words = model.to_dict()
+    for name, stage in words["stages"].items():
+        few = 1e-9 * level * (name == "adult")
+        stage.pop("initial")
+        stage |= {"initial": few} if few else {}
+    adults = instar.simulate(instar.Model(**words), 100, every=50, rtol=1e-3).series["adult"]
+    return bool(adults[2] > adults[1])
+
+
 @pytest.mark.parametrize(
     "seed", [pytest.param(k, marks=[pytest.mark.long] * (k not in QUICK)) for k in range(MODELS)]
 )
@@ -144,13 +158,17 @@ def test_a_run_ends_where_the_start_is_said_to_lead(seed):
     except instar.ComputationError:
         listed = []
     if end is None:
-        assert all(one["stable"] is not False for one in listed if one["reached"])
+        for one in listed:
+            assert (
+                not one["reached"] or one["stable"] is not False or is_collapse(model, level, one)
+            )
         return
     [match] = [
         one
         for one in listed
         if all(abs(one["values"][name] - x) < TOLERANCE * size for name, (x, size) in end.items())
     ]
-    assert match["stable"] is True
+    assert match["stable"] is not is_collapse(model, level, match)
+    assert match["stable"] is not None
     # A run that rings about a threshold may be too slow for the search, which then says so.
     assert match["reached"] is True or (match["reached"] is None and match["kind"] == "sliding")

@@ -35,16 +35,22 @@ def has_ratios(state: SteadyState) -> bool:
     return bool(absent) and not rarity(state.system.model, absent).is_linear
 
 
-def fastest_return(state: SteadyState) -> Fastest:
-    """On the next mesh, if there is one, with the difference from this one as its error."""
-    outcomes = [(rare, one) for rare in _rare_systems(state) for one in rare.rough_outcomes()]
-    settled = [(rare, growth) for rare, growth in outcomes if growth]
+def fastest_return(best: SteadyState, previous: SteadyState) -> Fastest:
+    """It is sought on the `previous` mesh, and found again on the `best`."""
+    systems = list(_rare_systems(previous))
+    outcomes = [(k, one) for k, rare in enumerate(systems) for one in rare.rough_outcomes()]
+    settled = [(k, growth) for k, growth in outcomes if growth]
     if not settled:
         return Fastest(None, np.inf, is_complete=False)
-    rare, growth = max(settled, key=lambda pair: pair[1].root)
-    _, finer = rare.finer(growth) or (rare, growth)
-    error = abs(finer.root - growth.root) + _ROUNDING
-    return Fastest(finer.root, error, is_complete=len(settled) == len(outcomes))
+    position, rough = max(settled, key=lambda pair: pair[1].root)
+    is_complete = len(settled) == len(outcomes)
+    if best is previous:
+        return Fastest(rough.root, _ROUNDING, is_complete)
+    finer = list(_rare_systems(best))[position]
+    growth = finer.roughly_settled(finer.spread(systems[position].totals(rough.shares)), [])
+    if growth is None:
+        return Fastest(None, np.inf, is_complete=False)
+    return Fastest(growth.root, abs(growth.root - rough.root) + _ROUNDING, is_complete)
 
 
 def _rare_systems(state: SteadyState) -> Iterator[RareSystem]:

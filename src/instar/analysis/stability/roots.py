@@ -131,11 +131,11 @@ class _Part:
 class _WithRatios:
     """In place of the roots among the rare, where they have none."""
 
-    def __init__(self, state: SteadyState) -> None:
-        root, error, is_complete = fastest_return(state)
+    def __init__(self, best: SteadyState, previous: SteadyState) -> None:
+        root, error, is_complete = fastest_return(best, previous)
         roots = []
         if root is not None:
-            roots.append(_Root(complex(root), float(state.system.growth(np.array(root))), error))
+            roots.append(_Root(complex(root), float(best.system.growth(np.array(root))), error))
         bound = roots[0].growth if is_complete else np.inf
         self.leading = _Known(roots, bound, may_grow=not is_complete)
 
@@ -166,7 +166,7 @@ class Roots:
         self._inner = _Part(best, previous, rare=False, rtol=rtol)
         self._rare: _Part | _WithRatios
         if has_ratios(best):
-            self._rare = _WithRatios(previous)
+            self._rare = _WithRatios(best, previous)
         else:
             self._rare = _Part(best, previous, rare=True, rtol=rtol)
         self._known = _merged([self._inner.leading, self._rare.leading])

@@ -326,13 +326,16 @@ class RareSystem:
         left = vectors[:, nearest[0]].real
         return left / (left @ growth.shares)
 
-    def rough_outcomes(self) -> list[Growth | None]:
-        """For the starts with even numbers and with each stage in the lead, which need no faithful
-        path to where they end."""
+    def roughly_settled(self, start: Floats, known: list[Growth]) -> Growth | None:
+        """As `settled`, for a start that needs no faithful path to where it ends."""
         self._has_stalled = self.system.has_mesh and not self._is_discrete
+        return self.settled(start, known)
+
+    def rough_outcomes(self) -> list[Growth | None]:
+        """For the starts with even numbers, and with each stage in the lead."""
         found: list[Growth | None] = []
         for start in self._spread_starts()[:-_RANDOM_STARTS]:
-            found.append(self.settled(start, [one for one in found if one]))
+            found.append(self.roughly_settled(start, [one for one in found if one]))
         return found
 
     def outcomes(self) -> list[Growth | None]:
