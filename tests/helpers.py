@@ -38,3 +38,14 @@ def split_matrices(draw, most=6):
     survival *= rng.uniform(0.2, 0.95, size) / np.maximum(survival.sum(axis=0), 1e-9)
     births = rng.exponential(2, (size, size)) * (rng.random((size, size)) < fill / 2)
     return survival, births
+
+
+def seeds(count, quick, long):
+    """Those in `quick` are in the README's tests, and those in `long` in the long suite."""
+
+    def marks(seed):
+        if seed in quick:
+            return []
+        return [pytest.mark.long if seed in long else pytest.mark.exhaustive]
+
+    return [pytest.param(seed, marks=marks(seed)) for seed in range(count)]

@@ -8,12 +8,11 @@ import random
 
 import numpy as np
 import pytest
-from helpers import codes
+from helpers import codes, seeds
 
 import instar
 
-MODELS = 300
-QUICK = 2
+SEEDS = seeds(300, quick=range(2), long=range(40))
 REPLICATES = 24
 FACTORS = {
     "nothing": "1",
@@ -110,9 +109,7 @@ def slope_of_a_long_run(model, until):
     return slopes.mean(), 4 * sampling + 3 * abs(np.diff(slopes.mean(axis=1))[0]) + 2e-4
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(k, marks=[pytest.mark.long] * (k >= QUICK)) for k in range(MODELS)]
-)
+@pytest.mark.parametrize("seed", SEEDS)
 def test_three_commands_agree_on_growth_or_say_why_not(seed):
     factor, model = random_model(seed)
     is_slow = model.time == "continuous" and model.stages["s1"].state

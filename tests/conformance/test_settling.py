@@ -7,11 +7,11 @@ import random
 
 import numpy as np
 import pytest
+from helpers import seeds
 
 import instar
 
-MODELS = 300
-QUICK = (1,)
+SEEDS = seeds(300, quick=[1], long=[*range(60), 98, 207, 246])
 TOLERANCE = 2e-3
 
 
@@ -146,9 +146,7 @@ def is_collapse(model, level, state):
     return bool(adults[2] > adults[1])
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(k, marks=[pytest.mark.long] * (k not in QUICK)) for k in range(MODELS)]
-)
+@pytest.mark.parametrize("seed", SEEDS)
 def test_a_run_ends_where_the_start_is_said_to_lead(seed):
     model, level = random_model(seed)
     end = end_of_run(model, level)
