@@ -6,7 +6,7 @@ from conformance.catalogue import CASES
 from conformance.pairs import QUESTIONS, judge
 
 # These words meet every question in the quick suite, but for the slow ones. Between them they
-# reach every engine. All other pairs are in the long suite.
+# reach every engine. All other pairs are in the long suite, or the exhaustive one.
 QUICK_WORDS = {
     "discrete: age and progress",
     "discrete: open_ended",
@@ -41,14 +41,27 @@ QUICK_PAIRS = {
 }
 
 
+# The costly questions take turns in the long suite, each with one in so many of the words.
+ONE_IN = {
+    "seasonal invasion": 12,
+    "bifurcate": 6,
+    "evolve": 6,
+    "root": 3,
+    "equilibrium": 3,
+    "invasion": 3,
+}
+
+
 def pairs():
-    for name, case in CASES.items():
+    for position, (name, case) in enumerate(CASES.items()):
         for question, how in QUESTIONS.items():
             if how.applies(case):
                 marks = []
                 is_quick = name in QUICK_WORDS and question not in SLOW_QUESTIONS
                 if not is_quick and (name, question) not in QUICK_PAIRS:
-                    marks.append(pytest.mark.long)
+                    turn = position + list(QUESTIONS).index(question)
+                    is_chosen = turn % ONE_IN.get(question, 1) == 0
+                    marks.append(pytest.mark.long if is_chosen else pytest.mark.exhaustive)
                 yield pytest.param(case, question, id=f"{name} / {question}", marks=marks)
 
 

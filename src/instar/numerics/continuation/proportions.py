@@ -188,6 +188,8 @@ class RareSystem:
 
     def settled(self, start: Floats, known: list[Growth]) -> Growth | None:
         """Where this start leads, which may be one of those `known`. None if it does not settle."""
+        if not np.array_equal(reached := self._reached_from(start), self.units):
+            return self._settled_among(reached, start)
         shares = start
         for stretch in _FIRST_STRETCH * 2 ** np.arange(_STRETCHES):
             try:
@@ -209,6 +211,22 @@ class RareSystem:
             if found and self._distance(found.shares, shares) < _NEAR and self._attracts(found):
                 return found
         return None
+
+    def _reached_from(self, start: Floats) -> Mask:
+        reached = (self.totals(np.abs(start)) > 0) | (self.units & self.system.is_lag)
+        while not np.array_equal(reached, self.units):
+            changes = self.change(self.spread(reached * 1.0))[0]
+            fed = reached | (self.totals(np.abs(np.nan_to_num(changes))) > 0)
+            if np.array_equal(fed, reached):
+                break
+            reached = fed
+        return reached
+
+    def _settled_among(self, units: Mask, start: Floats) -> Growth | None:
+        """Without the others, which an integrator's rounding could otherwise found."""
+        fewer = RareSystem(self.system, self._background, units, self.is_linear)
+        found = fewer.settled(self.state(start)[fewer._classes], [])
+        return found and Growth(found.root, fewer.state(found.shares)[self._classes])
 
     def _distance(self, first: Floats, second: Floats) -> float:
         return float(np.abs(self.totals(first - second)).max())
