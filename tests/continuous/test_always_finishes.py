@@ -6,15 +6,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import close, codes, continuous
+from helpers import close, codes, continuous, seeds
 
 import instar
 from instar.continuous.delay.solver import solve_delays
 from instar.evaluation.evaluate import parameter_values
 
 FILES = Path(__file__).parents[1] / "files" / "solvers"
-MODELS = 120
-BATCH = 12
+# In model 34 the food crashes, and development stalls in ever sharper bursts. It takes minutes.
+SEEDS = seeds(120, quick=[], long=set(range(120)) - {34})
 TOLERANCES = (1e-3, 1e-6, 1e-8)
 KINDS = ("fixed", "mixed", "thermal", "winter", "fed", "enemies")
 
@@ -123,7 +123,6 @@ def test_ever_quicker_swings_about_a_threshold_end_in_sliding():
     assert "sliding" in codes(run)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("first", range(0, MODELS, BATCH))
-def test_ordinary_models_finish_within_their_error(first):
-    assert [fault for seed in range(first, first + BATCH) for fault in faults(seed)] == []
+@pytest.mark.parametrize("seed", SEEDS)
+def test_an_ordinary_model_finishes_within_its_error(seed):
+    assert list(faults(seed)) == []
