@@ -48,6 +48,7 @@ def test_negative_immigration_is_refused(ask):
     assert "immigration" in errors
 
 
+@pytest.mark.long
 def test_a_pdf_loses_its_tail(ask):
     assert ask("analyze pdf_lose.toml")[1]["lambda"] == close(0.898269, abs=1e-4)
 

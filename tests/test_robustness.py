@@ -49,6 +49,7 @@ SEEDS, TIMES = st.integers(0, 2**32), st.sampled_from(["discrete", "continuous"]
 
 @settings(max_examples=20)
 @given(SEEDS, TIMES)
+@pytest.mark.long
 def test_files_names_and_order_change_nothing(tmp_path_factory, seed, time):
     model, other = life_cycle(seed, time), life_cycle(seed, time, "zyxw")
     instar.convert(model, path := tmp_path_factory.mktemp("model") / "model.toml")
@@ -98,6 +99,7 @@ def test_damaged_text_gives_only_our_errors(tmp_path_factory, seed, name):
         assert (instar.build if name == "census.csv" else instar.check)(path).to_json()
 
 
+@pytest.mark.long
 def test_damaged_databases_give_only_our_errors(data, tmp_path):
     import bz2
 

@@ -9,6 +9,8 @@ from scipy.optimize import brentq
 import instar
 from instar import InputError, bifurcate, simulate
 
+pytestmark = pytest.mark.long
+
 
 def test_they_can_be_skipped(run):
     status, result, _ = run(
@@ -21,7 +23,6 @@ def test_they_can_be_skipped(run):
         bifurcate("ricker", "r=1:3", attractors=-1)
 
 
-@pytest.mark.long
 def test_what_the_budget_does_not_cover_is_left_out_and_named():
     some, again = (bifurcate("ricker", "r=2.1:2.5", points=5, attractors=0.1) for _ in range(2))
     assert 0 < len(some.attractor) < 41
@@ -44,7 +45,6 @@ def test_with_no_run_finished_the_key_is_withheld():
     assert codes(result) == ["attractor_cut"]
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("name", ["delays", "cohorts"])
 def test_the_stated_error_covers_an_accurate_run(name):
     """The same blowflies, once with a trait that sends them to the solver for cohorts."""
@@ -70,7 +70,6 @@ def test_the_stated_error_covers_an_accurate_run(name):
     assert found.period[series] == close(exact.period, allowed)
 
 
-@pytest.mark.long
 def test_fish_finish_with_every_attractor_given_or_named():
     result = bifurcate("fish", "productivity=1e-6:4e-4")
     assert close(0.0002536023, abs=1e-10) in [point.value for point in result.points]

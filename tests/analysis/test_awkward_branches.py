@@ -9,6 +9,8 @@ from helpers import close, codes, continuous, message
 import instar
 from instar import ComputationError, Model, bifurcate
 
+pytestmark = pytest.mark.long
+
 FILES = Path(__file__).parents[1] / "files" / "equilibria"
 
 
@@ -35,7 +37,6 @@ def logistic(births):
     return continuous({"N": stage}, parameters={"p": 1})
 
 
-@pytest.mark.long
 def test_a_branch_that_meets_a_ceiling_slides_along_it():
     result = bifurcate(logistic("p if N < 20 else 0.2"), "p=0.3:1", points=8)
     assert points(result) == [("invasion", close(0.5), True), ("border", close(0.7), False)]
@@ -48,20 +49,17 @@ def test_a_branch_that_meets_a_ceiling_slides_along_it():
     assert codes(result) == ["sliding"]
 
 
-@pytest.mark.long
 def test_a_branch_between_two_thresholds_lies_at_no_value_that_is_searched():
     result = bifurcate(logistic("p if N > 20 and N < 25 else 0.1"), "p=0.3:2", points=20)
     assert points(result) == [("border", close(0.7), True), ("border", close(0.75), False)]
 
 
-@pytest.mark.long
 def test_a_corner_written_as_a_condition_is_one_point():
     result = bifurcate(logistic("p + (0.02 * N if N < 20 else 0.4)"), "p=0.1:1", points=10)
     assert points(result) == [("border", close(0.3), True), ("invasion", close(0.5), True)]
     assert not any(branch.sliding for branch in result.branches)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     ("old", "new", "vary", "border"),
     [('"2 if', '"p if', "p=0.3:3", 0.7), ("> 20", "> p", "p=10:200", 150)],
@@ -74,7 +72,6 @@ def test_a_threshold_in_fertility(old, new, vary, border, tmp_path):
     assert codes(result) == []
 
 
-@pytest.mark.long
 def test_a_supply_that_runs_out(tmp_path):
     result = bifurcate(with_parameter("steady_supply", "1 - food", "p - food", tmp_path), "p=0:2")
     branch, supply = fullest(result)
@@ -83,14 +80,12 @@ def test_a_supply_that_runs_out(tmp_path):
     assert "dwindles" in message(result, "branch_cut")
 
 
-@pytest.mark.long
 def test_open_recruitment(tmp_path):
     model = with_parameter("open_barnacles", "2 * max", "p * max", tmp_path)
     branch, supply = fullest(bifurcate(model, "p=0.5:60", points=10))
     assert branch["values"]["barnacle"] == close(2 * supply / (1 + 0.4 * supply), 1e-4)
 
 
-@pytest.mark.long
 def test_a_rate_that_is_a_ratio_to_the_invader():
     result = bifurcate(FILES / "missed_coexistence.toml", "attack=0.0005:0.03", points=10)
     [point] = result.points
@@ -107,14 +102,12 @@ def test_only_the_edges_of_a_continuum_are_followed():
     assert codes(result) == ["not_isolated"]
 
 
-@pytest.mark.long
 def test_the_threshold_of_an_epidemic(tmp_path):
     result = bifurcate(with_parameter("epidemic_end", "2 * I", "p * I", tmp_path), "p=0.5:3")
     assert points(result) == [("invasion", close(1), True)]
     assert codes(result) == ["not_isolated"]
 
 
-@pytest.mark.long
 def test_a_continuum_with_no_edge_is_refused_as_one():
     variables = {
         "x": {"initial": 1, "change": "p - x - y"},
@@ -124,7 +117,6 @@ def test_a_continuum_with_no_edge_is_refused_as_one():
         bifurcate(Model(time="continuous", variables=variables, parameters={"p": 1}), "p=1:2")
 
 
-@pytest.mark.long
 def test_an_island_of_equilibria_at_the_models_own_value():
     variables = {"x": {"initial": 5, "change": "1 - (p - 2) ** 2 - (x - 5) ** 2"}}
     model = Model(time="continuous", variables=variables, parameters={"p": 2})

@@ -10,6 +10,8 @@ from scipy.optimize import brentq
 
 from instar import Model, bifurcate
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(autouse=True)
 def few_slices(monkeypatch):
@@ -39,7 +41,6 @@ def assert_within(found, exact, error, most=1e-5):
     assert np.max(error) < most
 
 
-@pytest.mark.long
 def test_the_delayed_ricker_model():
     """The multipliers solve z^2 - (1 - r (1 - w)) z + r w = 0."""
     births = "exp(r * (1 - (1 - w) * N - w * lag(N, 1)))"
@@ -68,7 +69,6 @@ def test_the_delayed_ricker_model():
     assert pickle.loads(pickle.dumps(result)).to_dict() == result.to_dict()
 
 
-@pytest.mark.long
 def test_hutchinsons_equation():
     stage = {"produces": {"N": "r"}, "mortality": "r * lag(N, tau)", "initial": 1}
     result = plane(continuous({"N": stage}, parameters={"r": 1, "tau": 1}), "r=0.5:2", "tau=1:2")
@@ -79,7 +79,6 @@ def test_hutchinsons_equation():
     assert_within(curve.period, 4 * tau, error.period)
 
 
-@pytest.mark.long
 def test_blowflies():
     """Roots solve z + m + b exp(-z tau) = 0, where b = m (log(0.91 q / m) - 1)."""
     result = plane("blowfly", "q=0.1:10", "adult_mortality=0.1:0.5")
@@ -100,7 +99,6 @@ def test_blowflies():
         assert set(curve.changes_stability) == {turns == 0}
 
 
-@pytest.mark.long
 def test_rosenzweig_and_macarthur():
     stages = {
         "prey": {"produces": {"prey": 1}, "mortality": "prey / K + predator / (1 + prey)"},
@@ -116,7 +114,6 @@ def test_rosenzweig_and_macarthur():
     assert curve.period == close(2 * np.pi * np.sqrt((1 + m) / (m * (1 - m))))
 
 
-@pytest.mark.long
 def test_one_curve_of_folds_passes_through_a_cusp():
     result = plane(equations(x="a + b * (x - 5) - (x - 5) ** 3"), "a=-1:1", "b=-0.5:1.5")
     assert len(result.curves) == 1
@@ -128,7 +125,6 @@ def test_one_curve_of_folds_passes_through_a_cusp():
     assert b.min() < 0.01
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "changes"),
     [
@@ -156,7 +152,6 @@ def test_a_closed_curve_is_followed_once_round(kind, changes):
     plt.close("all")
 
 
-@pytest.mark.long
 def test_a_hopf_curve_ends_on_a_fold_at_a_bogdanov_takens_point():
     model = equations(x="y - 3", y="a + b * (x - 5) + (x - 5) ** 2 - (x - 5) * (y - 3)")
     result = plane(model, "a=-0.5:0.5", "b=-1:0.7")
@@ -168,7 +163,6 @@ def test_a_hopf_curve_ends_on_a_fold_at_a_bogdanov_takens_point():
     assert [b[0], b[-1]] == [-1, 0.7]
 
 
-@pytest.mark.long
 def test_a_fold_ends_where_the_allee_effect_does():
     stage = {"produces": {"N": "b + N"}, "mortality": "1 + (1 - c) * N + N ** 2", "initial": 1}
     model = continuous({"N": stage}, parameters={"b": 1, "c": 0.5})
@@ -187,7 +181,6 @@ def test_a_curve_between_two_slices_is_found_from_the_sides():
     assert sorted([a[0], a[-1]]) == close([0, 1])
 
 
-@pytest.mark.long
 def test_a_curve_stops_at_a_threshold():
     stage = {"produces": {"N": "exp(r * (1 - N / K)) if N < 10 else 0.5 * exp(-N)"}}
     result = plane(discrete({"N": stage}, parameters={"r": 1, "K": 5}), "r=1:3", "K=2:15")

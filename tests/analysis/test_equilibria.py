@@ -98,6 +98,7 @@ def test_an_epidemics_r0_with_distributed_periods():
         analyze("measles", invader="infectious", set={"seasonality": 0, "imports": 0})
 
 
+@pytest.mark.long
 def test_the_better_parasitoid():
     assert (
         close(1 + 0.5 * 29.04738 / 15) == analyze("parasitoids", invader="invader,invader_larva").R0
@@ -163,6 +164,7 @@ def test_neimark_sacker_in_the_delayed_ricker_model():
     assert (point.kind, point.value, point.period) == ("neimark-sacker", close(1), close(6))
 
 
+@pytest.mark.long
 def test_a_boundary_in_two_parameters():
     model = continuous(
         {"N": {"produces": {"N": "r"}, "mortality": "r * lag(N, tau)", "initial": 1}},
@@ -249,6 +251,7 @@ def test_two_traits_and_refusals():
         bifurcate("blowfly", "q=1")
 
 
+@pytest.mark.long
 def test_epidemics_in_discrete_time():
     catching = "exp(-b * I / 1000)"
     stages = {

@@ -7,6 +7,8 @@ from scipy.optimize import brentq
 
 from instar import InputError, Model, analyze, bifurcate, equilibrium, evolve, simulate
 
+pytestmark = pytest.mark.long
+
 AGES, MATURITY, SURVIVAL = 3000, 600, 0.999
 SURVIVORSHIP = SURVIVAL ** np.arange(AGES)
 IS_MATURE = np.arange(AGES) >= MATURITY
@@ -82,7 +84,6 @@ def test_thousands_of_ages_obey_euler_and_lotka():
     assert result.others[0].leading_root == close([growth, 0], 1e-10)
 
 
-@pytest.mark.long
 def test_the_leading_root_where_all_breed_at_one_age():
     """All its multipliers are within 0.1% of the unit circle."""
     ages = 900
@@ -111,7 +112,6 @@ def test_a_long_lag():
     assert 4000 < result.period < 8000  # the slowest oscillation, of two to four lags
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("mesh", [None, 100])
 def test_two_traits(mesh):
     result = equilibrium(fish(), mesh=mesh)
@@ -128,7 +128,6 @@ def test_two_traits(mesh):
     )
 
 
-@pytest.mark.long
 def test_an_invader_with_two_traits():
     stages = {
         "N": two_traits("N", 0.6, "exp(0.5 * (x + y) - (N + M) / 1000)"),
@@ -143,7 +142,6 @@ def test_an_invader_with_two_traits():
     assert result.parameters["b"].elasticity == close(1 / generation)
 
 
-@pytest.mark.long
 def test_an_infection_of_thousands_of_ages():
     """Its births are a feedback, as they come from the hosts."""
     stages = {
@@ -167,7 +165,6 @@ def test_an_infection_of_thousands_of_ages():
     assert result.others[0].leading_root == close([growth, 0], 1e-8)
 
 
-@pytest.mark.long
 def test_evolution_with_two_traits_maximises_r0():
     stage = two_traits("N", "s", "4 * (1 - s ** 2) ** 2 * exp(0.5 * (x + y) - N / 1000)")
     (best,) = evolve(discrete({"N": stage}, parameters={"s": 0.5}), "s=0.2:0.8").strategies
@@ -179,7 +176,6 @@ def test_evolution_with_two_traits_maximises_r0():
     assert (best.value, best.kind) == (close(brentq(slope, 0.2, 0.8), 1e-5), "continuously stable")
 
 
-@pytest.mark.long
 def test_evolution_with_thousands_of_ages():
     stage = by_age(f"b * (age >= {MATURITY}) * exp(-N / 1000)", "exp(-b / 20)", initial=100)
     (best,) = evolve(discrete({"N": stage}, parameters={"b": 0.01}), "b=0.005:0.03").strategies
@@ -191,7 +187,6 @@ def test_evolution_with_thousands_of_ages():
     assert best.value == close(brentq(slope, 0.005, 0.03), 1e-5)
 
 
-@pytest.mark.long
 def test_bifurcations_with_two_traits():
     """On the mesh that is followed, the flip lies in the step before its true one."""
     invasion, loss = bifurcate(fish(), "b=0.1:40", points=12).points
@@ -199,7 +194,6 @@ def test_bifurcations_with_two_traits():
     assert loss.value == close(brentq(lambda b: abs(fish_multipliers(b)[0]) - 1, 1, 40))
 
 
-@pytest.mark.long
 def test_a_cycle_starts_among_thousands_of_ages():
     stage = by_age(
         f"b * (age >= {MATURITY}) * exp(-total(N, age >= {MATURITY}) / 1000)", initial=100
@@ -215,7 +209,6 @@ def test_a_cycle_starts_among_thousands_of_ages():
     )
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("open_ended", [False, True])
 def test_age_by_size_against_a_long_run(open_ended):
     newborn = {"z": "normal(0, 0.5)"}
@@ -242,7 +235,6 @@ def test_age_by_size_against_a_long_run(open_ended):
     assert (late / early) ** (1 / 150) == close(np.hypot(*result.leading_root), 0.01)
 
 
-@pytest.mark.long
 def test_crowding_within_each_of_thousands_of_ages():
     stage = by_age(
         f"0.02 * (age >= {MATURITY})", f"{SURVIVAL} / (1 + density(N) / 1000)", initial=1
@@ -261,7 +253,6 @@ def test_crowding_within_each_of_thousands_of_ages():
     assert result.leading_root == close([growth, 0], 1e-9)
 
 
-@pytest.mark.long
 def test_an_allee_threshold_among_thousands_of_ages():
     stage = by_age(f"0.02 * (age >= {MATURITY}) * N / (N + 500) * exp(-N / 3000)")
     result = equilibrium(discrete({"N": stage}))
@@ -276,7 +267,6 @@ def test_an_allee_threshold_among_thousands_of_ages():
     assert extinct.leading_root == [0, 0]  # nobody breeds, so a disturbance ends within one life
 
 
-@pytest.mark.long
 def test_a_conserved_sum_with_a_long_duration():
     stages = {
         "S": {"becomes": {"S": "exp(-I / 1e5)", "I": "1 - exp(-I / 1e5)"}, "initial": 990},
@@ -291,7 +281,6 @@ def test_a_conserved_sum_with_a_long_duration():
     assert slope * (root ** -np.arange(1, 2001)).sum() == close(1)
 
 
-@pytest.mark.long
 def test_a_power_law_has_no_root_at_extinction():
     [extinct] = equilibrium("platte_thistle").others
     assert (extinct.stable, extinct.leading_root) == (False, None)

@@ -14,6 +14,8 @@ from instar.numerics.continuation.large.jacobian import LargeJacobian
 from instar.numerics.continuation.large.loops import loops_of
 from instar.numerics.continuation.large.solving import Border, Solver
 
+pytestmark = pytest.mark.long
+
 SIZE = 210
 SEEDS = [*range(2), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(2, 40))]
 

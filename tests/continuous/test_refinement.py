@@ -14,6 +14,8 @@ from instar.continuous.transport.problem import problem_of
 from instar.continuous.transport.run import Resolution, Run
 from instar.evaluation.evaluate import parameter_values
 
+pytestmark = pytest.mark.long
+
 
 def assert_covered(result, name, exact, rtol=1e-4):
     error = result.error["series"][name]
@@ -176,7 +178,6 @@ def test_cohorts_are_thinned_however_many_steps_lie_between_closings():
         assert run.solver.train.counts[0] < 25
 
 
-@pytest.mark.long
 def test_growth_under_spraying_agrees_with_the_renewal_equation():
     period = 11.6
     stage = {
@@ -215,7 +216,6 @@ def test_growth_under_spraying_agrees_with_the_renewal_equation():
     assert abs(result.r - exact) <= result.error["r"] < 2e-5
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("seed", range(24))
 def test_ordinary_size_structured_models_finish_within_their_error(seed):
     """Food-dependent growth, with rates for which number and biomass obey ordinary equations."""

@@ -121,6 +121,7 @@ def test_distributed_durations(text, law):
     assert analyze(model).r == close(rate)
 
 
+@pytest.mark.long
 def test_degenerate_life_cycles():
     assert analyze(continuous({"n": {"mortality": 0.3}})).r == close(-0.3)
     assert analyze(continuous({"n": {"duration": 3}})).r is None

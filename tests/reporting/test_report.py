@@ -17,12 +17,17 @@ import instar
 from instar.model import model, stage
 
 
-@pytest.mark.parametrize(("name", "sections"), [
-    ("squirrel", ["Growth", "Through time"]),
-    ("oenothera", ["Growth", "Equilibrium", "Through time"]),
-    ("blowfly", ["Growth", "Equilibrium", "Through time"]),
-    ("drought", ["Growth", "Equilibrium", "Random runs", "Risk"]),
-])  # fmt: skip
+@pytest.mark.parametrize(
+    ("name", "sections"),
+    [
+        ("squirrel", ["Growth", "Through time"]),
+        ("oenothera", ["Growth", "Equilibrium", "Through time"]),
+        pytest.param("blowfly", ["Growth", "Equilibrium", "Through time"], marks=pytest.mark.long),
+        pytest.param(
+            "drought", ["Growth", "Equilibrium", "Random runs", "Risk"], marks=pytest.mark.long
+        ),
+    ],
+)
 def test_a_report_stands_alone_and_can_be_repeated(name, sections, run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run("report", name, "-o", "page.html")[0] == 0
@@ -96,6 +101,7 @@ def test_the_schema_has_the_readers_keys_and_takes_the_examples():
     assert not validator.is_valid({"time": "discrete", "stages": {"a": {"become": {}}}})
 
 
+@pytest.mark.long
 def test_the_notebook_runs_and_the_gallery_is_whole():
     docs, names = Path(__file__).parents[2] / "docs", {}
     for cell in json.loads((docs / "first-look.ipynb").read_text())["cells"]:
