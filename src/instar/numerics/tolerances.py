@@ -7,3 +7,9 @@ HUGE = 1e300
 """Stands for infinity where arithmetic must stay finite."""
 TIE = 1e-10
 """Growth rates that differ by less than this share are taken as equal."""
+NO_GROWTH = 1e-9
+"""Per time unit. A disturbance that grows or dies away more slowly is taken to do neither, since a
+Jacobian by central differences has rounding errors of about a tenth of this."""
+NEUTRAL = 1e-7
+"""A smaller root may be zero. It is wider than `NO_GROWTH`, since a state with a zero root is found
+less exactly than any other, and its roots share that error."""

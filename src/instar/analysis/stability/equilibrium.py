@@ -29,9 +29,9 @@ from instar.numerics.continuation.search.routes import Search
 from instar.numerics.continuation.search.sliding import SlidingState
 from instar.numerics.continuation.steady_search import MOST_EQUILIBRIA
 from instar.numerics.continuation.steady_state import SteadyState, parameter_value
+from instar.numerics.tolerances import NEUTRAL
 from instar.records import Record
 
-_ZERO_ROOT = 1e-8
 _SLOW_CONVERGENCE = 3
 """Meshes that never agree to `rtol` may be this many times further from the truth than apart."""
 _A_FEW = 1e-60
@@ -85,7 +85,7 @@ class Equilibrium(Result):
         at = self._options.get("at")
         system = dynamics_of(self._model, at, self._options["mesh"])
         if at is None and sum_changes_early(system):
-            system.conserved = system.conserved[:0]  # so only a run shows which state is reached
+            system = system.without_conserved_sums()  # only a run shows which state is reached
         return Search(system, follows_time=at is None)
 
     @cached_property
@@ -296,11 +296,11 @@ def _smooth(state: SteadyState) -> SteadyState:
 
 
 def _is_stable(best: SteadyState, previous: SteadyState, roots: Callable[[], Roots]) -> bool:
-    if isinstance(best, OnContinuum) and not best.growth > _ZERO_ROOT:
+    if isinstance(best, OnContinuum) and not best.growth > NEUTRAL:
         raise Undefined("a disturbance along the continuum neither grows nor dies away")
     if isinstance(best, SlidingState):
         # A steep ramp has fast roots, which no mesh resolves, so only their sign is compared.
-        if (best.growth < 0) != (previous.growth < 0) or abs(best.growth) < _ZERO_ROOT:
+        if (best.growth < 0) != (previous.growth < 0) or abs(best.growth) < NEUTRAL:
             raise Undefined("the leading root on the threshold is neutral, to within its error")
         return best.growth < 0
     if best.has_boundless_gains and best.growth > 0:
@@ -310,6 +310,6 @@ def _is_stable(best: SteadyState, previous: SteadyState, roots: Callable[[], Roo
 
 def _has_zero_root(state: SteadyState) -> bool:
     try:
-        return bool(np.abs(state.inner_roots[:3]).min(initial=1) < _ZERO_ROOT)
+        return bool(np.abs(state.inner_roots[:3]).min(initial=1) < NEUTRAL)
     except Undefined:
         return False

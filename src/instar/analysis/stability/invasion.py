@@ -31,9 +31,9 @@ from instar.numerics.continuation.proportions import Growth, RareSystem
 from instar.numerics.continuation.search.routes import isolated_equilibria
 from instar.numerics.continuation.steady_search import Community
 from instar.numerics.continuation.steady_state import SteadyState, parameter_value
+from instar.numerics.tolerances import NO_GROWTH
 from instar.records import Record
 
-_NEUTRAL = 1e-9
 """Growth this near 0 is rounding error."""
 
 
@@ -68,7 +68,7 @@ class Invasion(Result):
         if not resident.names:
             message = "The residents have no equilibrium but extinction, which is what is invaded."
             self._notices.append(Notice("no_resident", message))
-        if self._best.inner_growth > _NEUTRAL:
+        if self._best.inner_growth > NO_GROWTH:
             message = (
                 "The residents' equilibrium is unstable, so they will not be found at it. "
                 "Growth along their own course differs."
@@ -81,7 +81,7 @@ class Invasion(Result):
 
     def _why_not_steady(self) -> str:
         """If there is reason to follow the residents' course instead."""
-        if self._best.inner_growth > _NEUTRAL:
+        if self._best.inner_growth > NO_GROWTH:
             return "their equilibrium is unstable"
         if not self._rare.is_linear and self._outcomes[0] is None:
             return UNSETTLED
@@ -110,11 +110,11 @@ class Invasion(Result):
 
         def rank(state: SteadyState) -> tuple[int, bool, float]:
             distance = np.abs(system.totals(state.state) - system.initial).sum()
-            return -len(state.names), state.inner_growth > _NEUTRAL, distance
+            return -len(state.names), state.inner_growth > NO_GROWTH, distance
 
         resident = min(found, key=rank)
         rivals = sum(
-            len(state.names) == len(resident.names) and state.inner_growth <= _NEUTRAL
+            len(state.names) == len(resident.names) and state.inner_growth <= NO_GROWTH
             for state in found
             if state is not resident
         )
@@ -190,7 +190,7 @@ class Invasion(Result):
     @quantity
     def invades(self) -> bool:
         rate = self._rate(self._best)
-        if abs(rate) <= abs(rate - self._rate(self._previous)) + _NEUTRAL:
+        if abs(rate) <= abs(rate - self._rate(self._previous)) + NO_GROWTH:
             raise Undefined("its growth is zero, to within the error")
         return rate > 0
 

@@ -22,6 +22,7 @@ from instar.numerics.continuation.search import continua, sliding, starts
 from instar.numerics.continuation.search.routes import isolated_equilibria
 from instar.numerics.continuation.steady_search import Community
 from instar.numerics.continuation.steady_state import SteadyState
+from instar.numerics.tolerances import NEUTRAL
 
 # These are shares of the parameter's range.
 OFF_CENTRE = 0.5137
@@ -125,7 +126,7 @@ class Diagram:
         with contextlib.suppress(Undefined):
             if continua.beside(state, community):
                 self.continuum = value if self.continuum is None else self.continuum
-                if np.abs(state.inner_roots).min(initial=1) < continua.NEUTRAL:
+                if np.abs(state.inner_roots).min(initial=1) < NEUTRAL:
                     return  # inside it, and not at an edge, there is no one way to go on
         start = _on_mesh_to_follow(state)
         branch = self._traced(value, start, community)

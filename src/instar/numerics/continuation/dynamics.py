@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Collection, Iterable
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -186,6 +187,12 @@ class Dynamics:
         _, singular, vectors = np.linalg.svd(rows)
         weights = np.where(np.abs(vectors) > NULL_WEIGHT, vectors / sizes, 0)
         return weights[singular < NULL_SINGULAR_VALUE]
+
+    def without_conserved_sums(self) -> Self:
+        """With no sum held at its initial value, for one that is conserved only in the end."""
+        other = copy.copy(self)
+        other.conserved = self.conserved[:0]
+        return other
 
     def conserved_among(self, present: Mask) -> Floats:
         """Independent combinations of the conserved sums that bear on these units."""

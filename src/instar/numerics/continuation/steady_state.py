@@ -22,7 +22,7 @@ from instar.numerics.continuation.jacobians import is_large, jacobian_when_rare,
 from instar.numerics.continuation.large.jacobian import Jacobian
 from instar.numerics.continuation.large.roots import perron, roots_of
 from instar.numerics.continuation.newton import Linearisation, Point, SteadyEquations
-from instar.numerics.tolerances import TINY
+from instar.numerics.tolerances import NEUTRAL, TINY
 
 REPORTED_AS_ZERO = 1e-45
 """Smaller values come from `ABSENT`, or from its square root."""
@@ -31,7 +31,6 @@ SPLIT_DOUBLE_ROOT = 1e-7
 GROWTH_DECIMALS = 9
 """Roots whose growth rates agree this far are ordered by their real, then imaginary, parts."""
 SAME_TOTALS = 1e-5
-CONSERVED_ROOT = 1e-7
 RARE_LEVELS = np.array([1e-30, 1e-60])
 STILL_RISING = 1.1
 """Gains per head have no limit if they rise by this factor from the first level to the second."""
@@ -89,7 +88,7 @@ class SteadyState:
         roots = _eigenvalues(matrix, all_unstable=True)
         zeros = len(self.system.conserved_among(self.present))  # each conserved sum gives one
         if len(roots) < len(matrix):  # then the list may stop short of them, or at them
-            zeros = min(zeros, (np.abs(roots) < CONSERVED_ROOT).sum())
+            zeros = min(zeros, (np.abs(roots) < NEUTRAL).sum())
             if zeros == len(roots):
                 raise Undefined("no root could be found besides those of the conserved sums")
         return self._ordered(roots[np.argsort(np.abs(roots))[zeros:]])

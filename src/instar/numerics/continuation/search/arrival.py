@@ -11,6 +11,7 @@ from instar.errors import Undefined, listing
 from instar.numerics.continuation.search.course import Course, Stretch
 from instar.numerics.continuation.search.sliding import SlidingState
 from instar.numerics.continuation.steady_state import SteadyState
+from instar.numerics.tolerances import NO_GROWTH
 
 _NEAR = 0.01
 """A run that comes this near an attracting state, and is closing in, is taken to end there."""
@@ -19,7 +20,6 @@ _CLEAR = 10
 _NONE = 1e-8
 _SCALE_OF_NONE = 0.01
 """A unit under the first share of its peak is judged against the second share."""
-_NEUTRAL = 1e-9
 _SAME_RANGE = 0.05
 _GROWN = 1e6
 
@@ -34,7 +34,7 @@ def growth_in_run(state: SteadyState, awake: Mask) -> float:
 
 
 def attracts(state: SteadyState, awake: Mask) -> bool:
-    return not (state.present & ~awake).any() and growth_in_run(state, awake) < -_NEUTRAL
+    return not (state.present & ~awake).any() and growth_in_run(state, awake) < -NO_GROWTH
 
 
 def distance(target: SteadyState, state: Floats, peak: Floats) -> float:

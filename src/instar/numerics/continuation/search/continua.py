@@ -19,9 +19,8 @@ from instar.numerics.continuation.jacobians import jacobian, scales
 from instar.numerics.continuation.search.course import Course, Stretch
 from instar.numerics.continuation.steady_search import Community
 from instar.numerics.continuation.steady_state import SteadyState
+from instar.numerics.tolerances import NEUTRAL
 
-NEUTRAL = 1e-7
-"""A smaller root may be zero."""
 _MOST_CLASSES = 600
 _NULL = 1e-6
 """A singular value is zero under this share of the largest, with every row scaled to 1."""

@@ -13,10 +13,10 @@ from instar.lifecycle.long_run import jumps
 from instar.numerics.continuation.dynamics import Dynamics
 from instar.numerics.continuation.jacobians import scales
 from instar.numerics.continuation.search import arrival, continua, sliding, starts
-from instar.numerics.continuation.search.continua import NEUTRAL
 from instar.numerics.continuation.search.course import Course, Stretch
 from instar.numerics.continuation.steady_search import Community
 from instar.numerics.continuation.steady_state import SteadyState
+from instar.numerics.tolerances import NEUTRAL
 
 _RUN_RTOL = 1e-3
 _MOST_EVALUATIONS, _FEWEST_EVALUATIONS = 4000, 300
