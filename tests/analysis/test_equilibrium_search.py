@@ -282,3 +282,20 @@ def test_a_branch_ends_where_what_it_lacks_has_a_supply(supply):
     for branch in instar.bifurcate(model, "a=0:2", attractors=0).branches:
         wanted = 2 * np.maximum(np.array(branch["value"]) - (supply != "a"), 0)
         assert list(branch["values"]["n"]) == close(list(wanted), abs=1e-6)
+
+
+# Equilibria that lie close together
+
+
+@pytest.mark.parametrize("gap", [0, 1e-4, 3e-3])
+def test_equilibria_at_or_near_a_fold_are_found_far_from_the_start(gap):
+    """The fixed points are 0 and 50 (1 +- gap)."""
+    rule = f"100 * x^2 / ({2500 * (1 - gap**2)} + x^2)"
+    model = instar.Model(time="discrete", variables={"x": {"initial": 0.37, "update": rule}})
+    found = [value for value, *_ in listed(instar.equilibrium(model), "x")]
+    assert found == pytest.approx(sorted({0, 50 * (1 - gap), 50 * (1 + gap)}), rel=1e-7)
+
+
+def test_a_state_slides_on_the_nearer_of_two_close_thresholds():
+    result = instar.equilibrium(one_stage("0.5 + (n > 1000) * (n < 1001)", 1, 1000.5))
+    assert abs(result.values["n"] - 1001) <= result.error["values"]["n"] < 2e-3

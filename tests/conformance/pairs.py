@@ -64,12 +64,6 @@ def can_be_sampled(case):
     return not (chance.needs_a_crowd(case) and case.has_random_weather)
 
 
-def has_fine_reference(case):
-    """Where 2% are born beyond the end of the range, the reference is out by 1.5e-3 from the limit
-    of both cohorts and the grid. That is more than cohorts are allowed."""
-    return not case.says(r'"young": \{"z": "exponential')
-
-
 def is_linear(case):
     return not case.individuals_interact
 
@@ -98,7 +92,7 @@ QUESTIONS = {
     "maturity": Question(questions.maturity, (lasts,)),
     "simulate": Question(questions.simulate, (is_steady,)),
     "delay": by_method(questions.simulate, "delay", is_steady),
-    "ebt": by_method(questions.simulate, "ebt", is_steady, has_fine_reference),
+    "ebt": by_method(questions.simulate, "ebt", is_steady),
     "grid": by_method(questions.simulate, "grid", is_steady),
     "leslie": by_method(questions.simulate, "leslie", is_steady),
     "weather": Question(chance.random_weather, (is_random,)),

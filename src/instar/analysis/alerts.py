@@ -15,9 +15,9 @@ _DOUBTFUL_INPUT = """blank_is_dead census empty example initial left_out matrix_
     parts survival_above_one transposed"""
 _IGNORED = "unused_columns unused_key unused_option unused_sheets"
 _ANOTHER_MEANING = "failed_to_establish"
-_NOT_THE_LONG_RUN = """conserved depends_on_start invadable invalid_if_present no_resident
-    not_isolated periodic proportions_cycle reducible several_residents sliding slow_tail
-    unstable_resident"""
+_NOT_THE_LONG_RUN = """accumulates conserved depends_on_start invadable invalid_if_present
+    no_resident not_isolated periodic proportions_cycle reducible several_residents sliding
+    slow_tail unstable_resident"""
 _INCOMPLETE = """accuracy attractor_cut branch_cut eviction failed_points invalid_draws overflow
     poor_fit search_cut unknown_fates"""
 _DOUBTFUL_INTERVALS = "at_bound autocorrelation overdispersed unidentifiable"

@@ -77,6 +77,8 @@ class Result:
     def __init__(self, models: Iterable[Model], options: Mapping[str, Any]) -> None:
         self._models = list(models)
         self._given_models = self._models
+        self._settling_part: Model | None = None
+        """For questions about equilibria: the model without tallies that would grow for ever."""
         """As they were read, before any merging of stages or other change."""
         self._options = dict(options)
         self._notices = [notice for model in self._models for notice in model.warnings]
@@ -124,7 +126,8 @@ class Result:
 
     @property
     def _model(self) -> Model:
-        return self._models[0]
+        """The one that is worked on."""
+        return self._settling_part or self._models[0]
 
     def _attempt(self, key: str, compute: Callable[[], T]) -> T | None:
         try:

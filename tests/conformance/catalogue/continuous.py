@@ -1,5 +1,6 @@
 """Words about the life cycle in continuous time."""
 
+from dataclasses import replace
 from functools import partial
 
 from conformance.catalogue.discrete import ARRIVALS, LITTERS, SIZES
@@ -34,6 +35,13 @@ def sized(name, growth="1.8 - 0.3 * z", born="0.5", mortality="0.5 - 0.2 * z", a
         {also}
         """
     return word(name, young=young, newborn=f'z = "{born}"', more=SIZES)
+
+
+def born_in(name, law):
+    """The smallest young mature at 1.35. Where many are that small, the series have a corner
+    there, near which the reference converges too slowly to be extrapolated."""
+    times = (0, 1, 2) if name == "exponential" else ()
+    return replace(sized(f"arrival in a distribution, {name}", born=law), times=times)
 
 
 def spawning(name, litter='"poisson"', size="births", rate=1, also=""):
@@ -124,7 +132,7 @@ TRAITS = [
         growth="0",
         also='diffusion.z = "0.1 + 0.1 * z"\nbecomes.adult = "2 * z"',
     ),
-    *(sized(f"arrival in a distribution, {name}", born=law) for name, law in ARRIVALS.items()),
+    *(born_in(name, law) for name, law in ARRIVALS.items()),
     sized("arrival that depends on the population", born="0.25 + 0.4 / (1 + total(adult) / area)"),
     sized("total with self", mortality="0.2 * total(young, logistic(3 * (z - self.z))) / area"),
     sized("density by size", born="0", growth="1.9", mortality="0.2 * density(young) / area"),

@@ -41,7 +41,7 @@ class Word:
     """`young` and `adult` replace the plain stages, and `more` is merged into the whole file.
 
     `newborn` is the state in which the young arrive. A definition whose name starts with `seen` is
-    compared as a series.
+    compared as a series. `times` replaces the usual ones, where a series has a corner near those.
     """
 
     time: str
@@ -50,6 +50,7 @@ class Word:
     adult: str = ""
     more: str = ""
     newborn: str = ""
+    times: tuple = ()
 
     @property
     def family(self):
@@ -96,7 +97,8 @@ class Case:
                 give_state(stages["young"], newborn, ["produces", "clones"])
                 give_state(stages["adult"], newborn, ["produces", "clones", "becomes"])
 
-        self.times = [time * self.table.get("step", 1) for time in TIMES[self.time]]
+        times = next((word.times for word in self.words if word.times), TIMES[self.time])
+        self.times = [time * self.table.get("step", 1) for time in times]
         seen = [name for name in self.table["define"] if name.startswith("seen")]
         self.series = [*stages, *self.table.get("variables", {}), *seen]
 

@@ -16,6 +16,7 @@ from instar.analysis.long_run.growth import withholding
 from instar.analysis.result import Result, Table, columns_to_table, quantity
 from instar.analysis.stability.invasion import chosen_names
 from instar.analysis.stability.rare_among import SEED, has_varying_environment, may_follow_course
+from instar.analysis.stability.settling_part import settling_part
 from instar.analysis.stability.shared import held_notices
 from instar.arrays import Floats
 from instar.backends import effort_of_runs
@@ -44,6 +45,9 @@ class Evolution(Result):
 
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
         super().__init__([model], options)
+        self._settling_part, notices = settling_part(model, options, options["trait"])
+        self._notices += notices
+        model = self._model
         self._keys_of_traits = list(options["trait"])
         chosen = options["stages"] and chosen_names(model, options["stages"], "stages")
         if set(chosen or ()) & set(model.variables):

@@ -16,6 +16,7 @@ from instar.analysis.stability.boundary_records import (
     curve_record,
     place,
 )
+from instar.analysis.stability.settling_part import settling_part
 from instar.analysis.stability.shared import early_sum_notices, held_notices, none_found
 from instar.backends import census_step, dynamics_of
 from instar.errors import ComputationError, InstarError, Notice, Undefined
@@ -65,6 +66,8 @@ class Bifurcation(Result):
 
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
         super().__init__([model], options)
+        self._settling_part, notices = settling_part(model, options, options["vary"])
+        self._notices += notices
         (self._key, self._bounds), *self._second = options["vary"].items()
         if not self._diagram.branches and not (self._second and self._slices):
             raise self._nothing_to_follow()

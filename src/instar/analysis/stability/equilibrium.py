@@ -12,6 +12,7 @@ import numpy as np
 
 from instar.analysis.result import Result, Table, quantity
 from instar.analysis.stability.roots import Roots
+from instar.analysis.stability.settling_part import settling_part
 from instar.analysis.stability.shared import (
     MOST_PARAMETERS,
     elements,
@@ -22,6 +23,7 @@ from instar.analysis.stability.shared import (
 )
 from instar.backends import DEFAULT_RTOL, dynamics_of
 from instar.errors import InputError, Notice, Undefined, listing
+from instar.lifecycle.interpret import life_cycle
 from instar.model.model import Model
 from instar.numerics.continuation.dynamics import NO_CHANGE
 from instar.numerics.continuation.search.continua import OnContinuum
@@ -73,6 +75,8 @@ class Equilibrium(Result):
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
         super().__init__([model], options)
         self._rtol = options.get("rtol", DEFAULT_RTOL)
+        self._settling_part, notices = settling_part(model, options)
+        self._notices += notices
         self._present = self._best.names
         self._notices += held_notices(model, options.get("at"))
         self._notices += self._best.system.check(self._best.state)
@@ -163,7 +167,17 @@ class Equilibrium(Result):
     @quantity
     def values(self) -> dict[str, float]:
         """For each stage, variable and population-level definition."""
-        return self._best.values
+        return self._values("values", self._best)
+
+    def _values(self, key: str, state: SteadyState) -> dict[str, Any]:
+        """With None for whatever grows without limit."""
+        if self._settling_part is None:
+            return state.values
+        [model] = self._models
+        names = [*model.stages, *model.variables, *life_cycle(model).defines]
+        for name in set(names) - set(state.values):
+            self._reasons[f"{key}.{name}"] = "it depends on all that has accumulated"
+        return {name: state.values.get(name) for name in names}
 
     @quantity
     def stable(self) -> bool:
@@ -213,7 +227,7 @@ class Equilibrium(Result):
         roots = functools.cache(lambda: Roots(_smooth(best), previous, self._rtol))
         return self._record(
             f"others.{position}",
-            values=lambda: best.values,
+            values=lambda: self._values(f"others.{position}.values", best),
             stable=lambda: _is_stable(best, previous, roots),
             leading_root=lambda: roots().leading(),
             period=lambda: roots().period(),

@@ -14,6 +14,7 @@ from instar.analysis.command import Names, split_names
 from instar.analysis.growth.proportions import UNSETTLED, start_notices
 from instar.analysis.result import Result, Table, quantity
 from instar.analysis.stability.rare_among import rare_among
+from instar.analysis.stability.settling_part import settling_part
 from instar.analysis.stability.shared import (
     MOST_PARAMETERS,
     early_sum_notices,
@@ -54,8 +55,10 @@ class Invasion(Result):
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
         super().__init__([model], options)
         self._rtol = options.get("rtol", DEFAULT_RTOL)
-        system = self._system
         self._names = chosen_names(model, options["invader"], "invader")
+        self._settling_part, notices = settling_part(model, options, barred=self._names)
+        self._notices += notices
+        model, system = self._model, self._system
         self._named = np.isin(system.names, self._names)
         resident = self._resident
         joined = Community(system).closure(resident.present | self._named)

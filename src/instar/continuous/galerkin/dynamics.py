@@ -104,7 +104,7 @@ class ContinuousDynamics(Dynamics):
             equations.landings = like._equations.landings
             return equations
         earlier = like._equations.stages if like else {}
-        stages = dict(earlier) if keeps_mesh else {}
+        stages = {n: own for n, own in earlier.items() if keeps_mesh and n in cycle.lives}
         for name, life in cycle.lives.items():
             if name not in stages:
                 order = self._orders[self._level]

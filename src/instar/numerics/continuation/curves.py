@@ -51,6 +51,8 @@ NEAR_FOLD = 0.05
 STATIONARY = 1e-5
 """Under this, a change of sign is noise."""
 
+SLOPE_STEP = 1e-4
+"""As a share of the way between two points."""
 NOT_ZERO = 1e-9
 """It keeps divisors from being zero."""
 
@@ -178,5 +180,24 @@ class Curve(SteadyEquations):
 
         try:
             return self._between(first, second, brentq(measure_at, 0, 1, xtol=tolerance))
+        except (ArithmeticError, ValueError):
+            return None
+
+    def lowest(
+        self, first: Point, second: Point, measure: Callable[[Point], float]
+    ) -> Point | None:
+        """Where `measure` is least between two nearby points.
+
+        Rounding hides a least value's place to half the digits, so a zero of its slope is found.
+        """
+        from scipy.optimize import brentq
+
+        def slope(share: float) -> float:
+            ahead = self._between(first, second, share + SLOPE_STEP)
+            behind = self._between(first, second, share - SLOPE_STEP)
+            return measure(ahead) - measure(behind)
+
+        try:
+            return self._between(first, second, brentq(slope, 0, 1, xtol=SLOPE_STEP**2))
         except (ArithmeticError, ValueError):
             return None

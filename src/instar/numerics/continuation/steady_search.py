@@ -44,6 +44,11 @@ UNRESOLVED = 1e-17
 """A unit under the first share of the typical sizes has slid to zero. So has a stage under the
 second share of the largest, where Newton's method can no longer tell it from none."""
 
+DIP_REACH = 4
+"""A turn in the extra loss is looked into if it is within so many steps' change of zero."""
+TOUCHING = 1e-12
+"""An extra loss under this share of a large one is rounding error."""
+
 # When to stop raising a population's abundance.
 MOST_STEPS = 400
 OVERSHOOT = 100
@@ -308,6 +313,24 @@ class Community:
                 continue
             if zero := curve.zero(before, after, lambda point: point.value, tolerance=1e-4):
                 yield from self.solved(curve.present, zero.state)
+        for triple in zip(points, points[1:], points[2:], strict=False):
+            if _may_dip_to_zero(*(point.value for point in triple)):
+                yield from self._in_dip(curve, *triple)
+
+    def _in_dip(
+        self, curve: Curve, before: Point, middle: Point, after: Point
+    ) -> Iterator[SteadyState]:
+        """Two equilibria that lie within one step, or the one in which they meet at a fold."""
+        side = np.sign(middle.value)
+        lowest = curve.lowest(before, after, lambda point: side * point.value)
+        if lowest is None:
+            return
+        if abs(lowest.value) < TOUCHING * curve.width:
+            yield SteadyState(self.system, lowest.state, curve.present)
+        elif side * lowest.value < 0:
+            for end in (before, after):
+                if zero := curve.zero(end, lowest, lambda point: point.value):
+                    yield from self.solved(curve.present, zero.state)
 
 
 def _may_reach_zero(loss: float, previous: float, first: float) -> bool:
@@ -315,6 +338,12 @@ def _may_reach_zero(loss: float, previous: float, first: float) -> bool:
     is_rising = loss > previous + 1e-3 * abs(previous)
     has_hardly_moved = abs(loss - first) < 0.1 * abs(first)
     return loss > 0 or is_rising or has_hardly_moved
+
+
+def _may_dip_to_zero(before: float, middle: float, after: float) -> bool:
+    """Whether the extra loss turns back nearer to zero than it moves between the points."""
+    rises = np.sign(middle) * (np.array([before, after]) - middle)
+    return bool((rises > 0).all() and abs(middle) < DIP_REACH * rises.max())
 
 
 def _is_on_jump(candidate: SteadyState) -> bool:

@@ -37,7 +37,7 @@ def _values(values: Mapping[str, float]) -> Facts:
 def equilibrium(result: Any) -> Iterator[Block]:
     model = result.context.model
     present = result.context.details().present
-    total = sum(result.values[name] for name in model.stages)
+    total = sum(result.values[name] or 0 for name in model.stages)
     if not present:
         subject = "The only equilibrium found is extinction. It"
     elif total:

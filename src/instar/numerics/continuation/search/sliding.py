@@ -31,6 +31,10 @@ _TO_NO_WIDTH = np.array([1, -6, 8]) / 3
 _TO_NO_WIDTH_ROUGHLY = np.array([0, -1, 2])
 """The weights of the narrow widths in a quadratic and in a linear extrapolation."""
 _MOST_REGIMES = 16
+_SHARP = 1e-6
+_NARROWEST = 2e-7
+"""Ramps are halved until the values have the first relative error, as they must be where two
+thresholds are close. Differences cannot find the slope of one that is narrower than the second."""
 
 
 def regimes(system: Dynamics) -> Iterator[Dynamics]:
@@ -80,6 +84,12 @@ class SlidingState(SteadyState):
             name: value if abs(value) > self.errors[name] else 0.0 for name, value in found.items()
         }
 
+    @property
+    def relative_error(self) -> float:
+        """The largest among the stages and variables that are not zero."""
+        sizes = {name: abs(self.values[name]) for name in self.names}
+        return max((self.errors[name] / size for name, size in sizes.items() if size), default=0)
+
     def moved(self, parameters: dict[str, float]) -> SlidingState:
         return SlidingState([one.moved(parameters) for one in self._on_ramps])
 
@@ -128,7 +138,22 @@ class Ramps:
                 waiting.insert(0, math.sqrt(width * list(found)[-1]))
             else:
                 return None
-        return SlidingState([SteadyState(self._of_width(w), found[w], present) for w in _NARROW])
+        return self._sharpened({width: found[width] for width in _NARROW}, present)
+
+    def _sharpened(self, found: dict[float, Floats], present: Mask) -> SlidingState:
+        """From the states on three ramps, each half as wide as the last."""
+        while True:
+            widths = list(found)[-len(_NARROW) :]
+            state = SlidingState(
+                [SteadyState(self._of_width(w), found[w], present) for w in widths]
+            )
+            width = widths[-1] / 2
+            if state.relative_error < _SHARP or width < _NARROWEST:
+                return state
+            start = Point(_predicted(found, width), 0.0)
+            if not (point := SteadyEquations(self._of_width(width), present).solve(start)):
+                return state
+            found[width] = point.state
 
 
 def _predicted(states: dict[float, Floats], width: float) -> Floats:
