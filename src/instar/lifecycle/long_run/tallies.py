@@ -7,13 +7,13 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import replace
+from typing import Any
 
 from instar.evaluation.derivative import derivatives
 from instar.expressions.trees import ONE, ZERO, Expr, add_up, find, leaf
 from instar.lifecycle.fates import Life
 from instar.lifecycle.interpret import life_cycle
 from instar.model.fields import Frozen
-from instar.model.flows import Flow
 from instar.model.model import Model, rebuilt, scope_of
 from instar.model.stage import Stage, altered
 
@@ -86,7 +86,7 @@ def without(model: Model, names: Collection[str]) -> Model:
 
 
 def _cut(model: Model, stage: Stage, names: Collection[str]) -> Stage:
-    def kept(owner: object, *words: str) -> dict[str, Frozen[Flow]]:
+    def kept(owner: object, *words: str) -> dict[str, Any]:
         return {
             word: Frozen({to: flow for to, flow in getattr(owner, word).items() if to not in names})
             for word in words
