@@ -72,12 +72,33 @@ def test_a_threshold_in_fertility(old, new, vary, border, tmp_path):
     assert codes(result) == []
 
 
+@pytest.mark.parametrize("factor", ["p", "max(p - 0.1, 0)"])
+def test_a_condition_whose_factor_is_zero_makes_no_border(factor):
+    result = bifurcate(logistic(f"1.5 - {factor} * (N > 40)"), "p=0:1", points=10)
+    assert points(result) == [("border", close(0.6 if factor == "p" else 0.7), False)]
+    assert sum(branch.present == ["N"] and not branch.sliding for branch in result.branches) == 1
+
+
 def test_a_supply_that_runs_out(tmp_path):
-    result = bifurcate(with_parameter("steady_supply", "1 - food", "p - food", tmp_path), "p=0:2")
+    model = with_parameter("steady_supply", "1 - food", "max(p, 0) - food", tmp_path)
+    result = bifurcate(model, "p=-1:2")
     branch, supply = fullest(result)
     assert branch["values"]["eater"] == close(2 * supply)
     assert result.points == []
     assert "dwindles" in message(result, "branch_cut")
+
+
+def test_a_mutant_that_vanishes_with_the_mutation_rate_cuts_no_branch():
+    deaths = "1 + (wild + mutant) / 100"
+    stages = {
+        "wild": {"produces": {"wild": "2 * (1 - u)", "mutant": "2 * u"}, "mortality": deaths},
+        "mutant": {"produces": {"mutant": 1.5}, "mortality": deaths},
+    }
+    result = bifurcate(continuous(stages, parameters={"u": 0.1}), "u=0:0.4", points=10)
+    branch, share = fullest(result)
+    assert branch["values"]["mutant"] == close(400 * share * (1 - 2 * share), 1e-5)
+    assert points(result) == [("invasion", close(0.25), True)]
+    assert codes(result) == []
 
 
 def test_open_recruitment(tmp_path):

@@ -31,7 +31,7 @@ BESIDE = 1.37e-3
 """How far aside a search is made from an invasion, or from the model's own value."""
 SAME_VALUE = 1e-6
 AT_INVASION = 1e-2
-"""A branch that dwindles away this near to an invasion is taken to end there."""
+"""A branch that dwindles away this near to an invasion, or to a bound, is taken to end there."""
 
 MOST_SEARCHES = 12
 
@@ -144,9 +144,12 @@ class Diagram:
         return branch
 
     def _has(self, branch: Branch) -> bool:
-        middle = len(branch.points) // 2
-        value = branch.points[middle].value
-        return any(old.holds(value, branch.states[middle]) for old in self.branches)
+        # Either of just two points may be one at which the branch only meets another.
+        tried = (0, 1) if len(branch.points) == 2 else (len(branch.points) // 2,)
+        return any(
+            all(old.holds(branch.points[k].value, branch.states[k]) for k in tried)
+            for old in self.branches
+        )
 
     def _add(self, branch: Branch, community: Community) -> None:
         self.branches.append(branch)
@@ -171,14 +174,20 @@ class Diagram:
         variants = [self._variant(regime, values) for regime in regimes]
         if self._is_thorough:
             self._add_what_runs_reach(variants, values)
+        pieces = [
+            piece
+            for variant in variants
+            for whole in variant.branches
+            for piece in thresholds.pieces_in_force(whole, model)
+        ]
         borders = []
+        # Regimes overlap where a condition makes no difference, as where its factor is zero. The
+        # end of such an overlap is no border, so the longest piece is the one that is kept.
+        for piece, ends in sorted(pieces, key=lambda pair: -_span(pair[0])):
+            if not self._has(piece):
+                self._add(piece, community)
+                borders += ends
         for variant in variants:
-            for whole in variant.branches:
-                for piece, ends in thresholds.pieces_in_force(whole, model):
-                    # Regimes overlap where a condition makes no difference.
-                    if not self._has(piece):
-                        self._add(piece, community)
-                        borders += ends
             if variant.continuum is not None and self._has_continuum_at(variant.continuum):
                 self.continuum = variant.continuum
         slides: list[thresholds.Slide] = []
@@ -208,12 +217,17 @@ class Diagram:
             return False
 
     def dead_ends(self) -> Iterator[float]:
-        """The values at which a branch dwindles away, although there is no invasion there."""
-        invasions = [point for point in self.specials if point.kind == "invasion"]
+        """The values at which a branch dwindles away, although there is no invasion there, and
+        the range goes on."""
+        ends = [*self.bounds, *(one.value for one in self.specials if one.kind == "invasion")]
         for branch in self.branches:
             for value in branch.dwindles_at:
-                if all(abs(value - one.value) > AT_INVASION * self._width for one in invasions):
+                if all(abs(value - end) > AT_INVASION * self._width for end in ends):
                     yield value
+
+
+def _span(branch: Branch) -> float:
+    return float(np.ptp([point.value for point in branch.points]))
 
 
 def _attracts_or_circles(state: SteadyState) -> bool:
