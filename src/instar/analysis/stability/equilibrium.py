@@ -95,18 +95,23 @@ class Equilibrium(Result):
     @cached_property
     def _found(self) -> list[SteadyState]:
         """On the coarsest mesh, in the order in which they are reported."""
-        if not (found := self._search.everything()):
+        return self._search.everything()
+
+    @cached_property
+    def _first(self) -> SteadyState:
+        """Of those. It may be known before the run is made, which the rest need."""
+        if self._search.first is None:
             raise none_found(self._search.why_unreached)
-        return found
+        return self._search.first
 
     @cached_property
     def _best(self) -> SteadyState:
-        return self._found[0].refined(self._rtol)[0]
+        return self._first.refined(self._rtol)[0]
 
     @cached_property
     def _previous(self) -> SteadyState:
         """On the mesh before that of `_best`, to judge its error."""
-        return self._found[0].refined(self._rtol)[1]
+        return self._first.refined(self._rtol)[1]
 
     @cached_property
     def _roots(self) -> Roots:
@@ -140,8 +145,8 @@ class Equilibrium(Result):
             names = [name for name, own in zip(best.system.names, weights, strict=True) if own]
             message = f"A sum of {listing(names)} never changes, and is held at its initial value."
             yield Notice("conserved", message)
-        if len(self._found) >= MOST_EQUILIBRIA:
-            yield Notice("search_cut", f"The search stopped at {len(self._found)} equilibria.")
+        if len(self._search.ordinary) >= MOST_EQUILIBRIA:
+            yield Notice("search_cut", f"The search stopped at {MOST_EQUILIBRIA} equilibria.")
         yield from self._not_ordinary()
         if self.stable is False and self.kind == "isolated" and self._roots.only_the_absent_grow:
             message = "What is absent here would grow, but no equilibrium was found with it"

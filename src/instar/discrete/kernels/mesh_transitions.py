@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -94,6 +94,15 @@ class MeshLayout(Layout):
         return found
 
 
+class _Path(NamedTuple):
+    """Where a term takes some ages. It is kept if that does not change from step to step."""
+
+    ages: Ints
+    block: Block
+    """Without its rates."""
+    evicted: Floats
+
+
 class MeshTransitions(Transitions):
     """The same terms, which move individuals between ages, with kernels that spread them over
     traits."""
@@ -112,6 +121,7 @@ class MeshTransitions(Transitions):
         self.layout = MeshLayout(base.layout.names, sizes, base.layout.ages, meshes)
         self.fixed = base.fixed | dict(self.layout.trait_values())
         self._landings: dict[tuple[Any, ...], list[Landing]] = {}
+        self._paths: dict[tuple[Any, ...], list[_Path]] = {}
 
     def _first_class(self, target: str, rows: Ints) -> Ints:
         """From classes by age alone to the first cell of each."""
@@ -154,11 +164,20 @@ class MeshTransitions(Transitions):
         self, term: Term, value: Value, evaluate: Evaluate
     ) -> Iterator[tuple[Block, Floats]]:
         """With the share that is evicted from each origin."""
+        key = (term.origin, term.outcome, term.picked.tobytes(), term.rows.tobytes())
+        if (paths := self._paths.get(key)) is None:
+            paths = list(self._paths_of(term, evaluate))
+            if all(map(is_constant, self.state_of(term.outcome))):
+                self._paths[key] = paths
+        rates = self.spread(term.origin, value).reshape(-1, self.layout.cells(term.origin))
+        for ages, block, evicted in paths:
+            yield block._replace(rates=rates[ages]), evicted
+
+    def _paths_of(self, term: Term, evaluate: Evaluate) -> Iterator[_Path]:
         cells = self.layout.cells(term.origin)
         columns = (
             self.layout.span(term.origin).start + term.picked[:, None] * cells + np.arange(cells)
         )
-        rates = self.spread(term.origin, value).reshape(-1, cells)[term.picked]
         starts = self._first_class(term.target, term.rows)
         # One kernel serves all ages, unless it depends on age.
         groups = [(slice(None), 0)] if len(starts) else []
@@ -173,8 +192,8 @@ class MeshTransitions(Transitions):
                 alike = self._origins_alike(term) if is_wide else 1
                 factors = _equally_wide(factors, may_be_sparse=alike == 1)
             kept: Any = math.prod(1 - landing.evicted for landing in landings)
-            block = Block(columns[group], rates[group], starts[group], tuple(factors), alike)
-            yield block, 1 - kept
+            block = Block(columns[group], np.zeros(0), starts[group], tuple(factors), alike)
+            yield _Path(term.picked[group], block, 1 - kept)
 
     def _origins_alike(self, term: Term) -> int:
         """How many consecutive origins give the first trait the same distribution."""

@@ -130,7 +130,8 @@ class Curve(SteadyEquations):
             if found is None or miss > allowed_miss or not low <= found.value <= high:
                 step /= SHRINK
                 continue
-            onward = self._tangent(found, normal, reuse=not is_last and parameter_slope > NEAR_FOLD)
+            is_jacobian_good = parameter_slope > NEAR_FOLD or miss < tolerance
+            onward = self._tangent(found, normal, reuse=is_jacobian_good and not is_last)
             passed_fold = onward.value * tangent.value < 0 and parameter_slope > STATIONARY
             if passed_fold and step > STEP_AT_FOLD:
                 step /= SHRINK

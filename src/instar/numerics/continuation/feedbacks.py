@@ -58,9 +58,16 @@ def _products(jacobian: LargeJacobian, moves: Floats) -> Floats:
 
 
 def with_feedbacks(
-    system: Dynamics, split: Split, state: Floats, sizes: Floats, classes: Mask, step: float
+    system: Dynamics,
+    split: Split,
+    state: Floats,
+    sizes: Floats,
+    classes: Mask,
+    step: float,
+    change: Floats | None = None,
 ) -> LargeJacobian:
-    """By central differences of this relative `step`. `sizes` has each class's unit's scale."""
+    """By differences of this relative `step`: central, or forward from a `change` that is given.
+    `sizes` has each class's unit's scale."""
     # A narrow class stands for a high density, so it takes a smaller step.
     held = _life_alone(split, sizes * np.sqrt(system.even), classes)
     if not split.is_whole:
@@ -76,8 +83,11 @@ def with_feedbacks(
 
     directions, duals = _directions(system, split, state, sizes, classes)
     ahead = system.change(state + step * directions)[:, classes]
-    behind = system.change(state - step * directions)[:, classes]
-    effects = (ahead - behind) / (2 * step) - _products(held, directions[:, classes])
+    if change is None:
+        slopes = (ahead - system.change(state - step * directions)[:, classes]) / (2 * step)
+    else:
+        slopes = (ahead - change[classes]) / step
+    effects = slopes - _products(held, directions[:, classes])
     # Along a chain of ages, even rounding error would close a loop and make roots of its own.
     sizes_met = np.abs(state[classes]) + np.abs(ahead) + step * np.abs(directions[:, classes])
     effects[np.abs(effects) < ROUNDING / step * sizes_met] = 0

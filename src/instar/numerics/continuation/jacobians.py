@@ -49,9 +49,9 @@ def scales(system: Dynamics, state: Floats) -> Floats:
     return sizes
 
 
-def jacobian(system: Dynamics, state: Floats, classes: Mask, central: bool = True) -> Floats:
+def jacobian(system: Dynamics, state: Floats, classes: Mask) -> Floats:
     """Of `change`, among these classes, as a full matrix."""
-    found = linearised(system, state, classes, central)
+    found = linearised(system, state, classes)
     return found.dense() if isinstance(found, LargeJacobian) else found
 
 
@@ -64,7 +64,7 @@ def _split(system: Dynamics, state: Floats, classes: Mask) -> Split | None:
 
 
 def linearised(
-    system: Dynamics, state: Floats, classes: Mask, central: bool = True, step: float = CENTRAL_STEP
+    system: Dynamics, state: Floats, classes: Mask, step: float = CENTRAL_STEP
 ) -> Jacobian:
     """The same in whichever form suits its size. `step` is for the short cut."""
     sizes = scales(system, state)[system.unit_of]
@@ -76,13 +76,33 @@ def linearised(
     if split and split.is_whole:
         return feedbacks.with_feedbacks(system, split, state, sizes, classes, step).dense()
 
-    # A narrow class stands for a high density, so it takes a smaller step.
-    steps = (CENTRAL_STEP if central else FORWARD_STEP) * (sizes * np.sqrt(system.even))[classes]
-    forward = _each_alone(classes) * steps[:, None]
-    backward = -forward if central else np.zeros(len(state))
-    changes = system.change(state + np.vstack([forward, backward]))[:, classes]
-    slopes = (changes[: len(steps)] - changes[len(steps) :]) / steps[:, None]
-    return slopes.T / 2 if central else slopes.T
+    steps = CENTRAL_STEP * _class_sizes(system, sizes, classes)
+    moves = _each_alone(classes) * steps[:, None]
+    ahead, behind = np.split(system.change(state + np.vstack([moves, -moves]))[:, classes], 2)
+    return (ahead - behind).T / (2 * steps)
+
+
+def for_newton(system: Dynamics, state: Floats, classes: Mask) -> tuple[Floats, Jacobian]:
+    """The change at the state, and a Jacobian by forward differences from it, which take half as
+    many evaluations. A large system keeps central ones, since its solver needs their precision."""
+    if is_large(system, classes):
+        return system.change(state[None])[0], linearised(system, state, classes)
+    sizes = scales(system, state)[system.unit_of]
+    split = _split(system, state, classes)
+    if split and split.is_whole:
+        [change] = system.change(state[None])
+        found = feedbacks.with_feedbacks(system, split, state, sizes, classes, CENTRAL_STEP, change)
+        return change, found.dense()
+
+    steps = FORWARD_STEP * _class_sizes(system, sizes, classes)
+    moves = np.vstack([_each_alone(classes) * steps[:, None], np.zeros(len(state))])
+    changes = system.change(state + moves)
+    return changes[-1], (changes[:-1] - changes[-1])[:, classes].T / steps
+
+
+def _class_sizes(system: Dynamics, sizes: Floats, classes: Mask) -> Floats:
+    """A narrow class stands for a high density, so it takes a smaller step."""
+    return (sizes * np.sqrt(system.even))[classes]
 
 
 def _each_alone(classes: Mask) -> Floats:

@@ -22,7 +22,7 @@ import numpy as np
 from instar.arrays import Floats, Mask
 from instar.errors import InstarError, Undefined
 from instar.numerics.continuation.dynamics import Dynamics
-from instar.numerics.continuation.jacobians import is_large, linearised, scales
+from instar.numerics.continuation.jacobians import for_newton, is_large, scales
 from instar.numerics.continuation.large.jacobian import LargeJacobian
 from instar.numerics.continuation.large.solving import Border, Solver
 from instar.numerics.tolerances import TINY
@@ -62,6 +62,8 @@ class Linearisation(NamedTuple):
     """The same for a right-hand side that has only its last element, which is 1."""
     class_scales: Floats
     parameter_scale: float
+    residual: Floats
+    """At the point where it was made."""
 
 
 class SteadyEquations:
@@ -94,9 +96,12 @@ class SteadyEquations:
         """An extra loss ranges over many powers of ten, so its scale grows with it."""
         return self.width if self.varies_model else self.width + abs(point.value)
 
-    def _residual(self, state: Floats, value: float) -> Floats:
+    def _residual(self, state: Floats, value: float, change: Floats | None = None) -> Floats:
+        """The system's `change` is given if it is known."""
         system = self.system_at(value)
-        change = (system.change(state[None])[0] - value * self._removed * state)[self.classes]
+        if change is None:
+            change = system.change(state[None])[0]
+        change = (change - value * self._removed * state)[self.classes]
         if not len(self._laws):
             return change
         # The laws at this value come in any basis, so choose the one that matches our own.
@@ -104,7 +109,7 @@ class SteadyEquations:
         laws = np.linalg.lstsq(laws @ self._laws.T, laws, rcond=None)[0]
         return np.append(change, laws @ (system.totals(state) - system.initial))
 
-    def _derivative_by_parameter(self, point: Point) -> Floats:
+    def _derivative_by_parameter(self, point: Point, residual: Floats) -> Floats:
         if not self.varies_model and not len(self._laws):
             return -(self._removed * point.state)[self.classes]
         step = PARAMETER_STEP * self.parameter_scale(point)
@@ -113,7 +118,7 @@ class SteadyEquations:
         except InstarError:  # the model is not valid on that side
             step = -step
             moved = self._residual(point.state, point.value + step)
-        return (moved - self._residual(*point)) / step
+        return (moved - residual) / step
 
     def linearise(self, point: Point, normal: Floats | None) -> Linearisation:
         system = self.system_at(point.value)
@@ -123,6 +128,12 @@ class SteadyEquations:
         laws = self._laws[:, system.unit_of]
         count = len(class_scales)
         extra = len(laws) + 1
+
+        try:
+            change, own = for_newton(system, point.state, classes)
+        except Undefined as reason:
+            raise np.linalg.LinAlgError(str(reason)) from None
+        residual = self._residual(*point, change)
 
         border = Border(
             np.zeros((count, extra)), np.zeros((extra, count)), np.zeros((extra, extra))
@@ -136,18 +147,16 @@ class SteadyEquations:
         else:
             border.rows[-1] = normal[system.unit_of][classes]
             border.corner[-1, -1] = normal[-1] * parameter_scale
-            by_parameter = self._derivative_by_parameter(point) * parameter_scale
+            by_parameter = self._derivative_by_parameter(point, residual) * parameter_scale
             border.columns[:, -1] = by_parameter[:count]
             border.corner[:-1, -1] = by_parameter[count:]
 
-        try:
-            own = linearised(system, point.state, classes, central=False)
-        except Undefined as reason:
-            raise np.linalg.LinAlgError(str(reason)) from None
         loss = point.value * self._removed[classes]
         if isinstance(own, LargeJacobian):
-            return _iterative(own, loss, border, class_scales, parameter_scale)
-        return _direct(own, loss, border, class_scales, parameter_scale)
+            solve, along_curve = _iterative(own, loss, border, class_scales)
+        else:
+            solve, along_curve = _direct(own, loss, border, class_scales)
+        return Linearisation(solve, along_curve, class_scales, parameter_scale, residual)
 
     def solve(
         self,
@@ -184,7 +193,9 @@ class SteadyEquations:
             if linear is None:
                 linear = self.last_linearisation = self.linearise(point, normal)
                 jacobians -= 1
-            step = -linear.solve(self._residual(*point))
+                step = -linear.solve(linear.residual)
+            else:
+                step = -linear.solve(self._residual(*point))
             class_steps = step[: len(linear.class_scales)]
             size = max(self._size_of(class_steps), abs(step[-1]))
             if not np.isfinite(size):
@@ -228,9 +239,11 @@ class SteadyEquations:
         return float(min(1.0, LARGEST_LOSS / max(worst_loss, TINY)))
 
 
-def _direct(
-    own: Floats, loss: Floats, border: Border, class_scales: Floats, parameter_scale: float
-) -> Linearisation:
+_Solvers = tuple[Callable[[Floats], Floats], Callable[[], Floats]]
+"""The `solve` and `along_curve` of a `Linearisation`."""
+
+
+def _direct(own: Floats, loss: Floats, border: Border, class_scales: Floats) -> _Solvers:
     count = len(own)
     matrix = np.empty((count + len(border.corner),) * 2)
     matrix[:count, :count] = (own - np.diag(loss)) * class_scales
@@ -239,14 +252,10 @@ def _direct(
     matrix[count:, count:] = border.corner
     row_sizes = np.abs(matrix).max(axis=1)
     inverse = np.linalg.inv(matrix / row_sizes[:, None]) / row_sizes
-    return Linearisation(
-        inverse[:, :-1].__matmul__, lambda: inverse[:, -1], class_scales, parameter_scale
-    )
+    return inverse[:, :-1].__matmul__, lambda: inverse[:, -1]
 
 
-def _iterative(
-    own: LargeJacobian, loss: Floats, border: Border, class_scales: Floats, parameter_scale: float
-) -> Linearisation:
+def _iterative(own: LargeJacobian, loss: Floats, border: Border, class_scales: Floats) -> _Solvers:
     solver = Solver(own, loss, border)
     unknowns = np.append(class_scales, np.ones(len(border.corner)))
 
@@ -254,4 +263,4 @@ def _iterative(
         return solver(np.append(right, last), STEP_RESIDUAL) / unknowns
 
     nothing = np.zeros(len(unknowns) - 1)
-    return Linearisation(solve, lambda: solve(nothing, 1.0), class_scales, parameter_scale)
+    return solve, lambda: solve(nothing, 1.0)

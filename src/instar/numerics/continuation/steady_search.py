@@ -144,8 +144,8 @@ class Community:
         for candidate in candidates:
             if len(found) >= MOST_EQUILIBRIA:
                 return
-            new = self._tidied(candidate)
-            if new and self.is_real(new) and not any(new.is_same(old) for old in found):
+            new = None if any(map(candidate.is_same, found)) else self._tidied(candidate)
+            if new and not any(map(new.is_same, found)) and self.is_real(new):
                 found.append(new)
 
     def _resolved(self, candidate: SteadyState) -> Mask:

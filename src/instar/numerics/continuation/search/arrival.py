@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -68,6 +69,13 @@ def repeats(before: Stretch, stretch: Stretch) -> bool:
     is_wide = width > _SAME_RANGE * np.abs(stretch.highest) + _NONE * stretch.peak
     shift = np.abs(stretch.highest - before.highest) + np.abs(stretch.lowest - before.lowest)
     return bool(is_wide.any() and (shift < _SAME_RANGE * width)[is_wide].all())
+
+
+def goes_round(stretches: Iterable[Stretch], state: SteadyState) -> bool:
+    """Whether every total passes its value at the state in two stretches running: out and back."""
+    totals = state.system.totals(state.state)
+    passes = (((one.lowest < totals) & (totals < one.highest)).all() for one in stretches)
+    return any(map(all, itertools.pairwise(passes)))
 
 
 def unsettled(course: Course, last: Stretch | None) -> str:

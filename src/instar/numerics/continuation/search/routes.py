@@ -1,8 +1,8 @@
-"""All the routes to equilibria, one after another, and the order in which they are reported."""
+"""All the routes to equilibria, one after another."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from instar.numerics.continuation.dynamics import Dynamics
 from instar.numerics.continuation.jacobians import scales
 from instar.numerics.continuation.search import arrival, continua, sliding, starts
 from instar.numerics.continuation.search.course import Course, Stretch
+from instar.numerics.continuation.search.order import is_stable, oscillates, ranked
 from instar.numerics.continuation.steady_search import Community
 from instar.numerics.continuation.steady_state import SteadyState
 from instar.numerics.tolerances import NEUTRAL
@@ -22,6 +23,9 @@ _RUN_RTOL = 1e-3
 _MOST_EVALUATIONS, _FEWEST_EVALUATIONS = 4000, 300
 _WORK = 300_000
 """A run works out the rates of about this many classes in all."""
+_ROUGH_RTOL = 0.03
+_ROUGH_EVALUATIONS = 600
+"""For a run that need only show that the start goes round an equilibrium."""
 _STILL = 1e-4
 _CALM = 0.3
 """Newton's method is tried from the end of a stretch whose totals vary by less than this share."""
@@ -32,9 +36,10 @@ _ON_THRESHOLD = 3e-3
 
 
 def isolated_equilibria(system: Dynamics, barred: Mask | None = None) -> list[SteadyState]:
-    """Those with smooth rates, in order. The run is made only if none is stable without it."""
+    """Those with smooth rates, in order. The run is made only if none is stable or circled."""
     search = Search(system, barred)
-    if not any(arrival.attracts(state, search.community.everyone) for state in search.ordinary):
+    everyone = search.community.everyone
+    if not (any(arrival.attracts(s, everyone) for s in search.ordinary) or search.clear_leader()):
         search.follow_start()
     return ranked(search.ordinary)
 
@@ -52,9 +57,9 @@ class Search:
         self._has_jumps = jumps.has_jumps(system.model)
         self._may_slide = self._has_jumps and system.model.time == "continuous"
         self._sliding: list[sliding.SlidingState] = []
-        self.reached: SteadyState | None = None
-        self.why_unreached: str | None = None
-        """What the run did instead."""
+        self._reached: SteadyState | None = None
+        self._why_unreached: str | None = None
+        self._has_run = False
         with np.errstate(all="ignore"):
             self.ordinary = self._from_coarser_mesh()
             if self.ordinary:
@@ -66,8 +71,31 @@ class Search:
             if self._has_jumps:
                 self.community.add(self.ordinary, self._beside_jumps())
 
+    @cached_property
+    def first(self) -> SteadyState | None:
+        """Of `everything`, without the run if that can be helped, since it is most of the work."""
+        return self.clear_leader() or next(iter(self._in_order), None)
+
+    def clear_leader(self) -> SteadyState | None:
+        """One that has everyone, and is stable or is circled by the model's start. There is none
+        where a sliding state or the end of a run on a continuum may come before it."""
+        if self._has_jumps or not self.ordinary:
+            return None
+        with np.errstate(all="ignore"):
+            leader = ranked(self.ordinary)[0]
+            if not np.array_equal(leader.present, self.community.everyone):
+                return None
+            if any(isinstance(self._as_continuum(s), continua.OnContinuum) for s in self.ordinary):
+                return None
+            return leader if is_stable(leader) or self._is_circled(leader) else None
+
     def everything(self) -> list[SteadyState]:
         """In order, with sliding states, and with one point for each continuum."""
+        first = self.first
+        return [first, *(s for s in self._in_order if s is not first)] if first else []
+
+    @cached_property
+    def _in_order(self) -> list[SteadyState]:
         with np.errstate(all="ignore"):
             if self._may_slide:
                 for state in self._without_a_run(Community(self._ramps.widest, self._barred)):
@@ -130,28 +158,52 @@ class Search:
     def _course(self) -> Course:
         return Course(self.community, self._follows_time)
 
+    @property
+    def _budget(self) -> int:
+        return int(np.clip(_WORK / len(self.system.even), _FEWEST_EVALUATIONS, _MOST_EVALUATIONS))
+
+    def _is_circled(self, state: SteadyState) -> bool:
+        """Whether a short, rough run goes round it."""
+        stretches = self._course.stretches(_ROUGH_RTOL, min(self._budget, _ROUGH_EVALUATIONS))
+        return oscillates(state) and arrival.goes_round(stretches, state)
+
     def follow_start(self) -> None:
+        if not self._has_run:
+            with np.errstate(all="ignore"):
+                self._run()
+            self._has_run = True
+
+    def _run(self) -> None:
         course = self._course
-        budget = int(np.clip(_WORK / len(self.system.even), _FEWEST_EVALUATIONS, _MOST_EVALUATIONS))
         before = None
-        with np.errstate(all="ignore"):
-            for stretch in course.stretches(_RUN_RTOL, budget):
-                if end := self._end_of(before, stretch):
-                    self._note_end(end)
-                    return
-                is_cycle = before is not None and arrival.repeats(before, stretch)
-                before = stretch
-                if is_cycle and not self._has_attractor:
-                    break
-            if before:
-                for guess in (before, before._replace(state=before.average)):
-                    self._solve_from(guess)
-        self.why_unreached = course.why_unfaithful or arrival.unsettled(course, before)
+        for stretch in course.stretches(_RUN_RTOL, self._budget):
+            if end := self._end_of(before, stretch):
+                self._note_end(end)
+                return
+            is_cycle = before is not None and arrival.repeats(before, stretch)
+            before = stretch
+            if is_cycle and not self._has_attractor:
+                break
+        if before:
+            for guess in (before, before._replace(state=before.average)):
+                self._solve_from(guess)
+        self._why_unreached = course.why_unfaithful or arrival.unsettled(course, before)
+
+    @property
+    def reached(self) -> SteadyState | None:
+        self.follow_start()
+        return self._reached
+
+    @property
+    def why_unreached(self) -> str | None:
+        """What the run did instead."""
+        self.follow_start()
+        return self._why_unreached
 
     def _note_end(self, end: SteadyState) -> None:
-        self.why_unreached = self._course.why_unfaithful
-        if not self.why_unreached:
-            self.reached = end
+        self._why_unreached = self._course.why_unfaithful
+        if not self._why_unreached:
+            self._reached = end
         elif isinstance(end, continua.OnContinuum):
             self.ordinary.append(SteadyState(end.system, end.state, end.present))
 
@@ -217,58 +269,8 @@ class Search:
 
     def _as_continuum(self, state: SteadyState) -> SteadyState:
         try:
-            if state is not self.reached and (point := continua.beside(state, self.community)):
+            if state is not self._reached and (point := continua.beside(state, self.community)):
                 return point
         except Undefined:
             pass
         return state
-
-
-def ranked(states: Iterable[SteadyState], reached: SteadyState | None = None) -> list[SteadyState]:
-    """The fullest first; among those the stable, then any that is no saddle, then the largest.
-
-    A run leaves a saddle for good, but may circle any other state. So with none stable, saddles
-    come last. The end of a run on a continuum leads, since the model says no more than that.
-    """
-    states = list(states)
-    has_stable = any(map(_is_stable, states))
-
-    def rank(state: SteadyState) -> tuple[bool, bool, int, bool, bool, float]:
-        system = state.system
-        totals = system.totals(state.state)
-        abundance = totals[system.is_stage].sum() if system.model.stages else totals.sum()
-        is_saddle = _is_saddle(state)
-        return (
-            not (state is reached and isinstance(state, continua.OnContinuum)),
-            not has_stable and (is_saddle or not _circles(state)),
-            -len(state.names),
-            not _is_stable(state),
-            is_saddle,
-            -float(abundance),
-        )
-
-    return sorted(states, key=rank)
-
-
-def _is_stable(state: SteadyState) -> bool:
-    try:
-        return state.growth < 0
-    except Undefined:
-        return False
-
-
-def _is_saddle(state: SteadyState) -> bool:
-    """Whether those present can move steadily away from it, in an odd number of directions."""
-    try:
-        roots = state.inner_roots
-    except Undefined:
-        return False
-    return bool(((roots.imag == 0) & (roots.real > NEUTRAL)).sum() % 2)
-
-
-def _circles(state: SteadyState) -> bool:
-    """Whether it is neutral or unstable in itself, and not merely open to invasion."""
-    try:
-        return state.inner_growth > -NEUTRAL
-    except Undefined:
-        return True

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -49,12 +50,13 @@ def integrated(
     sizes = _Sizes(system)
     cost = _EVALUATIONS_PER_STEP + (classes.sum() / _CLASSES_PER_EVALUATION) ** 3
     time, step = 0.0, 0.0
+    has_failed = False
     about = None
     for _ in range(int(budget / cost)):
         about = about or _About(system, state, classes, sizes.of(state))
         step = min(step or _FIRST_MOVE / about.speed, length - time)
         move, error = exponential.step(about.slope, about.rates, about.matrix, step)
-        miss = np.nan_to_num(about.size_of(error) / rtol, nan=np.inf)
+        miss = about.size_of(error) / rtol
         if miss <= 1:
             time += step
             state = _kept_positive(system, state, about.moved(move))
@@ -63,7 +65,9 @@ def integrated(
             if time >= length:
                 return
         factor = _SAFETY * (miss + 1e-12) ** (-1 / exponential.ORDER)
-        step *= float(np.clip(factor, _LEAST_FACTOR, _MOST_FACTOR))
+        # Right after a failure, a longer step would most likely fail again.
+        step *= min(max(factor, _LEAST_FACTOR), 1 if has_failed else _MOST_FACTOR)
+        has_failed = miss > 1
 
 
 def _kept_positive(system: Dynamics, before: Floats, after: Floats) -> Floats:
@@ -97,23 +101,24 @@ class _About:
         )
 
     def moved(self, moves: Floats) -> Floats:
-        states = np.tile(self._state, (*moves.shape[:-1], 1))
+        states = self._state + np.zeros((*moves.shape[:-1], 1))
         states[..., self._classes] += moves * self._sizes
         return np.maximum(states, self._least)
 
     def slope(self, moves: Floats) -> Floats:
-        states = np.atleast_2d(self.moved(moves))
+        states = self.moved(moves)
         changes = self._system.change(states)
         if not np.isfinite(changes).all():  # such as the root of a count that has dipped
             changes = self._system.change(
                 np.where(self._is_count, np.maximum(states, ABSENT), states)
             )
-        return changes[:, self._classes].reshape(moves.shape) / self._sizes
+        return changes[:, self._classes] / self._sizes
 
     def size_of(self, error: Floats) -> float:
         whole = np.zeros(len(self._state))
         whole[self._classes] = np.abs(error)
-        return float(self._system.totals(whole).max())
+        size = float(self._system.totals(whole).max())
+        return math.inf if math.isnan(size) else size
 
 
 class _Sizes:
