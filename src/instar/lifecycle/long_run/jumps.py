@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 
+from instar.evaluation.derivative import CORNERS
 from instar.evaluation.switches import is_ordering
 from instar.expressions.trees import ONE, ZERO, Expr, add_up, call, find, fold, times, walk
 from instar.expressions.vocabulary import POPULATION
@@ -39,6 +40,13 @@ def _stairs(model: Model) -> list[Expr]:
 
 def has_jumps(model: Model) -> bool:
     return bool(conditions(model) or _stairs(model))
+
+
+def is_smooth(model: Model) -> bool:
+    """Whether no rate has a jump or a corner at some state of the population or the variables."""
+    # A choice is smooth if its condition is, whatever the things that it chooses between read.
+    rough = find(all_roots(model), *(CORNERS - {"if"}))
+    return not find(rough, *POPULATION, "variable")
 
 
 def _is_shared(node: Expr) -> bool:

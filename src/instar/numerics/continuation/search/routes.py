@@ -79,7 +79,8 @@ class Search:
     def clear_leader(self) -> SteadyState | None:
         """One that has everyone, and is stable or is circled by the model's start. There is none
         where a sliding state or the end of a run on a continuum may come before it."""
-        if self._has_jumps or not self.ordinary:
+        # Beyond a corner nothing may change at all, which is a continuum that only a run finds.
+        if not (self.ordinary and jumps.is_smooth(self.system.model)):
             return None
         with np.errstate(all="ignore"):
             leader = ranked(self.ordinary)[0]
