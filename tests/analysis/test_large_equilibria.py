@@ -286,13 +286,40 @@ def test_a_power_law_has_no_root_at_extinction():
     assert (extinct.stable, extinct.leading_root) == (False, None)
 
 
+def test_competition_that_reads_self_with_two_traits():
+    # Nothing depends on the second trait, so a model without it has the same totals and roots.
+    survival = "0.7 * exp(-total(N, logistic(3 * (x - self.x))) / 1000)"
+    both = two_traits("N", survival, "0.5 * exp(0.3 * x)")
+    one = {
+        "state": {"x": [-3, 4]},
+        "becomes": {"N": {"rate": survival, "x": both["becomes"]["N"]["x"]}},
+        "produces": {"N": {"rate": "0.5 * exp(0.3 * x)", "x": "normal(0, 0.3)"}},
+    }
+    found, expected = (equilibrium(discrete({"N": stage})) for stage in (both, one))
+    assert len(found._best.state) > 1500
+    assert found.values == close(expected.values)
+    assert found.leading_root == close(expected.leading_root)
+
+
+def test_a_mesh_with_too_many_pairs_that_compete_is_refused():
+    stage = two_traits("N", "0.7 * exp(-total(N, x + y > self.x + self.y) / 1000)", 0.5)
+    with pytest.raises(InputError, match="24,010,000 pairs"):
+        equilibrium(discrete({"N": stage}), mesh=70)
+
+
+def by_size(mortality, traits="z"):
+    ranges = {trait: [0, 1] for trait in traits}
+    return {"state": ranges, "growth": dict.fromkeys(traits, 1), "mortality": mortality}
+
+
 @pytest.mark.parametrize(
     ("model", "words"),
     [
         (discrete({"N": by_age("1 / (1 + N)", ages=60_000)}), "60,000 classes"),
         (discrete({"N": by_age("1 / (1 + total(N, age > self.age))")}), "that read self"),
         (Model(time="discrete", stages={f"s{k}": {} for k in range(1501)}), "1,501 stages"),
-        (continuous({f"s{k}": {"duration": 1} for k in range(130)}), "1,560 classes"),
+        (continuous({"n": by_size("floor(10 * z) + floor(10 * y)", "zy")}), "3,600 classes in one"),
+        (continuous({"n": by_size("floor(130 * z) + density(n)")}), "1,560 classes that read"),
     ],
 )
 def test_what_is_still_too_large_is_refused(model, words):

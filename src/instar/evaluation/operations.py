@@ -48,6 +48,15 @@ def _times(a: Value, b: Value) -> Value:
     return np.where((a == 0) | (b == 0), 0.0, product)[()]
 
 
+def _total(weight: Value, numbers: Value) -> Value:
+    # A weight that reads `self` is a matrix, whose product with the numbers needs no copy of it.
+    if np.ndim(weight) == 2 and np.shape(numbers) == np.shape(weight)[1:]:
+        sums = weight @ numbers
+        if not math.isnan(sums.sum()):
+            return sums
+    return _times(weight, numbers).sum(axis=-1)
+
+
 def _index(array: Value, position: Value) -> Value:
     """NaN outside the array, which is harmless in a branch that is not taken."""
     nearest = np.rint(position)
@@ -124,5 +133,5 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     "index": _index,
     "locate": _locate,
     "average": _average,
-    "total": lambda weight, numbers: _times(weight, numbers).sum(axis=-1),
+    "total": _total,
 }

@@ -30,6 +30,7 @@ class ChosenDurations:
         self._durations = np.array(law.values, dtype=float)
         self._chances = np.array(law.weights, dtype=float)
         self._branches = branches
+        self.order = branches[0].order
         self._starts = np.cumsum([len(branch.points) for branch in branches])[:-1]
         self.points = np.concatenate([branch.points for branch in branches])
         self.weights = np.concatenate([branch.weights for branch in branches])
@@ -54,7 +55,7 @@ class ChosenDurations:
         # The shares jump at each duration, so the rule over normal scores is cut there.
         ages = np.concatenate([[-np.inf, 0], np.unique(self._durations), [np.inf]])
         cuts = np.clip(ndtri(law.cdf(ages[:, None])), -WIDEST_SCORE, WIDEST_SCORE)
-        nodes, gauss_weights = legendre.leggauss(_SAMPLES_PER_ORDER * self._branches[0].order)
+        nodes, gauss_weights = legendre.leggauss(_SAMPLES_PER_ORDER * self.order)
         found = np.zeros((cuts.shape[1], len(self.points)))
         for low, half_width in zip(cuts, np.diff(cuts, axis=0) / 2, strict=False):
             scores = low + half_width * (nodes[:, None] + 1)

@@ -9,11 +9,12 @@ from __future__ import annotations
 import copy
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from instar.arrays import Floats
+from instar.arrays import Floats, Mask
 from instar.continuous.galerkin.elements import SHORTEST, elements
 from instar.continuous.galerkin.rates import Equations, Rates
 from instar.continuous.galerkin.stage_elements import StageElements
@@ -27,6 +28,7 @@ from instar.lifecycle.fates import Fate, Life, LifeCycle
 from instar.lifecycle.interpret import all_roots, life_cycle
 from instar.lifecycle.long_run.categories import in_average_year
 from instar.lifecycle.long_run.steady import held_values
+from instar.lifecycle.long_run.time_scales import lifetime
 from instar.lifecycle.validity import (
     Limit,
     check_constant_rates,
@@ -35,12 +37,21 @@ from instar.lifecycle.validity import (
     refuse_broken,
 )
 from instar.model.model import Model, scope_of
-from instar.numerics.continuation.dynamics import MOST_CLASSES, Dynamics, check_size
+from instar.numerics.continuation.dynamics import MOST_CLASSES, Dynamics, Split, check_size
+from instar.numerics.continuation.jacobians import scales
+from instar.numerics.continuation.large.flow import FlowJacobian
+from instar.numerics.continuation.large.roots import perron_root
 from instar.numerics.tolerances import HUGE
 
 _ORDERS = (12, 18, 27, 40, 60, 90)
 """The nodes in an element, by level of refinement."""
 _ORDERS_WITH_TWO_TRAITS = (6, 9, 13, 18, 25)
+_MOST_IN_ALL, _MOST_IN_STAGE = 20_000, 3_000
+"""Classes on the first mesh, where the Jacobian is sparse. Some tables of a stage are full."""
+_FINEST_IF_SPARSE = 2
+"""The last level of refinement. A smooth model with so many elements has converged by then."""
+_MOST_GROWTH = 2.5
+"""Refinement may exceed the limits on classes by this factor."""
 _EMPTY = 1e-90
 """A stage that holds fewer is absent, and its rates need not be valid."""
 
@@ -73,9 +84,34 @@ class ContinuousDynamics(Dynamics):
         self.unit_of = np.repeat(np.arange(len(shapes)), [len(shape) for shape in shapes])
         self.has_mesh = bool(lags) or most_traits > 0
         if level == 0 and not keeps_mesh:
-            check_size(len(self.even))
+            self._check_size()
+        self._pace: float | None = like._pace if like else None
         if like is None:
             self._check_fixed_rates()
+
+    @cached_property
+    def _feels_only_sums(self) -> bool:
+        """Otherwise each class reads something of its own, and the Jacobian is a full matrix."""
+        return not find(all_roots(self.model), "own", "density")
+
+    @property
+    def _largest_stage(self) -> int:
+        return max((len(stage.volumes) for stage in self._equations.stages.values()), default=0)
+
+    def _check_size(self) -> None:
+        if len(self.even) <= MOST_CLASSES:
+            return
+        check_size(len(self.names), counted="stages and variables")
+        if not self._feels_only_sums:
+            check_size(len(self.even), counted="classes that read self or density()")
+        check_size(len(self.even), _MOST_IN_ALL)
+        check_size(self._largest_stage, _MOST_IN_STAGE, "classes in one stage")
+
+    @property
+    def _is_worth_its_size(self) -> bool:
+        fullness = max(len(self.even) / _MOST_IN_ALL, self._largest_stage / _MOST_IN_STAGE)
+        is_allowed = fullness <= _MOST_GROWTH and self._level <= _FINEST_IF_SPARSE
+        return is_allowed and self._feels_only_sums
 
     def _check_fixed_rates(self) -> None:
         """Those that no state affects. The search would only find no equilibrium with them."""
@@ -174,7 +210,7 @@ class ContinuousDynamics(Dynamics):
         if not self.has_mesh or self._level + 1 == len(self._orders):
             return None
         other = type(self)(self.model, self._at, self._level + 1, like=self)
-        if len(other.even) > MOST_CLASSES:
+        if len(other.even) > MOST_CLASSES and not other._is_worth_its_size:
             return None
         coarse, fine = self._equations, other._equations
         pieces = [
@@ -211,6 +247,31 @@ class ContinuousDynamics(Dynamics):
             surroundings = Rates(resident._equations, state[None])
             changes = Rates(self._equations, states, surroundings).change()
         return (changes[:-1] - changes[-1]).T
+
+    def _pace_of_life(self) -> float:
+        self._pace = self._pace or 1 / lifetime(self.model)
+        return self._pace
+
+    def split(self, state: Floats) -> Split | None:
+        if len(self.even) <= MOST_CLASSES:
+            return None
+        from instar.continuous.galerkin.held_life import HeldLife
+
+        with np.errstate(all="ignore"):
+            held = HeldLife(self._equations, Rates(self._equations, state[None]))
+            return Split(held.entries(), held.sums(), self._feels_only_sums, self._pace_of_life())
+
+    def mutant_growth(self, resident: Self, state: Floats, classes: Mask) -> float:
+        if len(self.even) <= MOST_CLASSES:
+            return super().mutant_growth(resident, state, classes)
+        from instar.continuous.galerkin.held_life import HeldLife
+
+        with np.errstate(all="ignore"):
+            surroundings = Rates(resident._equations, state[None])
+            held = HeldLife(self._equations, Rates(self._equations, state[None], surroundings))
+        sizes = scales(resident, state)[self.unit_of] * np.sqrt(self.even)
+        whole = FlowJacobian(held.entries(), *held.routes_apart(), sizes, pace=self._pace_of_life())
+        return perron_root(whole.among(np.flatnonzero(classes)))
 
 
 def _all_rates(cycle: LifeCycle) -> list[Expr]:

@@ -34,6 +34,9 @@ WIDEST_SCORE = 6.5
 _SAMPLES_PER_ORDER = 100
 _SAMPLES_PER_ORDER_AND_ORIGIN = 6
 """Fewer, where each node of the origin has a distribution of its own."""
+_FEW_NODES = 60
+"""With up to so many, a full matrix is the quickest way to move them."""
+_OUTWARD = np.array([-1.0, 1.0])
 
 
 class _Reference(NamedTuple):
@@ -78,11 +81,12 @@ class Elements:
         self.weights = (half_widths * reference.weights).ravel()
         self._stretch = (1 - across_tail) ** 2
         """The change in place for a unit change in the trait."""
-        self._slopes = np.kron(np.diag(1 / half_widths[:, 0]), reference.slopes)
-        left, right = legendre.legvander(np.array([-1.0, 1.0]), order - 1) @ reference.basis
-        # By element and node: these take values at the nodes to values at the element's two edges.
-        self._left = np.kron(np.eye(len(half_widths)), left)
-        self._right = np.kron(np.eye(len(half_widths)), right)
+        self._half_widths = np.repeat(half_widths, order)
+        self._ends = legendre.legvander(np.array([-1.0, 1.0]), order - 1) @ reference.basis
+        """These two rows take values at an element's nodes to values at its two edges."""
+        self._range_ends = np.zeros((2, len(places)))
+        self._range_ends[0, :order] = self._ends[0]
+        self._range_ends[1, -order:] = self._ends[1]
 
     def basis(self, points: Any) -> Floats:
         """The share of each node in an individual at each point, on a new last axis. A point
@@ -135,28 +139,49 @@ class Elements:
 
     def at_top(self, numbers: Floats) -> Floats:
         """The density at the last edge."""
-        return (numbers / self.weights) @ self._right[-1]
+        return (numbers / self.weights) @ self._range_ends[1]
 
     def transport(self, numbers: Floats, growth: Any) -> tuple[Floats, Floats]:
         """Along the last axis: the change by growth, and those who leave the range, placed at its
         ends."""
-        left, right = self._left, self._right
+        if np.ndim(growth) == 0 and growth > 0 and len(self.weights) <= _FEW_NODES:
+            change, leaving = self._ageing
+            return growth * numbers @ change, growth * numbers @ leaving
+        return self._transport(numbers, growth)
+
+    @cached_property
+    def _ageing(self) -> tuple[Floats, Floats]:
+        """The matrices of `transport` for a growth of 1."""
+        return self._transport(np.eye(len(self.weights)), 1)
+
+    def _transport(self, numbers: Floats, growth: Any) -> tuple[Floats, Floats]:
         speed = growth * self._stretch
-        density = numbers / self.weights
-        up = np.maximum(speed @ right.T, 0) * (density @ right.T)
-        down = np.maximum(-speed @ left.T, 0) * (density @ left.T)
+        # By element, and then by its lower and upper edge.
+        outflows = np.maximum(self._at_edges(speed) * _OUTWARD, 0)
+        outflows = outflows * self._at_edges(numbers / self.weights)
         if self.tail:
-            up[..., -1] = 0
-        change = (speed * numbers) @ self._slopes.T - up @ right - down @ left
-        change += up[..., :-1] @ left[1:] + down[..., 1:] @ right[:-1]
-        return change, up[..., -1:] * right[-1] + down[..., :1] * left[0]
+            outflows[..., -1, 1] = 0
+        gains = -outflows
+        gains[..., 1:, 0] += outflows[..., :-1, 1]
+        gains[..., :-1, 1] += outflows[..., 1:, 0]
+        fluxes = (speed * numbers / self._half_widths).reshape(-1, self.order)
+        change = fluxes @ _reference(self.order).slopes.T + gains.reshape(-1, 2) @ self._ends
+        bottom, top = self._range_ends
+        leaving = outflows[..., :1, 0] * bottom + outflows[..., -1:, 1] * top
+        return change.reshape(numbers.shape), leaving
+
+    def _at_edges(self, values: Floats) -> Floats:
+        by_element = values.reshape(-1, self.order) @ self._ends.T
+        return by_element.reshape(*values.shape[:-1], len(self._edges) - 1, 2)
 
     @cached_property
     def diffusion(self) -> Floats:
         """To multiply D times the numbers from the right. Nothing leaves the range."""
-        from_below = np.vstack([self._left[:1], self._right[:-1]])
-        at_edges = self._right.T @ self._right - self._left.T @ from_below
-        gradient = at_edges - self._slopes * self.weights
+        each = np.eye(len(self._edges) - 1)
+        left, right = (np.kron(each, end) for end in self._ends)
+        slopes = np.kron(each, _reference(self.order).slopes) / self._half_widths
+        from_below = np.vstack([left[:1], right[:-1]])
+        gradient = right.T @ right - left.T @ from_below - slopes * self.weights
         to_density = self._stretch / self.weights
         return -(gradient.T * to_density) @ gradient * to_density[:, None]
 

@@ -17,11 +17,11 @@ from instar.arrays import Floats
 from instar.continuous.galerkin.elements import Elements
 from instar.continuous.galerkin.stage_elements import Motion, StageElements, densities
 from instar.evaluation.evaluate import Known, Program
-from instar.expressions.trees import Expr, fold, leaf, walk
+from instar.expressions.trees import Expr, find, fold, leaf, walk
 from instar.lifecycle.fates import LifeCycle, Lives, Route
 from instar.lifecycle.flows import with_flows_as_sums
 
-_READINGS = ("total", "ending", "count", "density", "entries", "deaths", "variable", "lag")
+READINGS = ("total", "ending", "count", "density", "entries", "deaths", "variable", "lag")
 _FASTEST_LOSS = 1e7
 """Caps a loss that grows without bound with age."""
 
@@ -31,7 +31,7 @@ def _with_readings_as_leaves(root: Expr) -> Expr:
     """A reading is whatever a rate takes from the state of the population."""
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
-        return leaf("reading", node) if node.op in _READINGS else Expr(node.op, args, node.value)
+        return leaf("reading", node) if node.op in READINGS else Expr(node.op, args, node.value)
 
     return fold([root], visit, opaque=("total", "ending", "lag"))[root]
 
@@ -97,10 +97,7 @@ class Rates:
         for name, life in equations.lives.items():
             numbers = self._numbers(name)
             motion = self._motion(name)
-            loss = self.of(life.loss)
-            if equations.stages[name].is_endless:
-                loss = np.minimum(loss, _FASTEST_LOSS)
-            change[:, spans[name]] += motion.change - loss * numbers
+            change[:, spans[name]] += motion.change - self.loss(name) * numbers
             for route in life.routes:
                 flow = self.of(route.rate) * (motion.ending if route.at_end else numbers)
                 change[:, spans[route.target]] += self._landed(route, flow)
@@ -113,6 +110,23 @@ class Rates:
             entering = self.of(lag.args[0]) * equations.memory.basis(0.0)
             change[:, spans[lag]] = (ageing + entering) / length
         return change
+
+    def loss(self, name: str) -> Any:
+        loss = self.of(self._equations.lives[name].loss)
+        return np.minimum(loss, _FASTEST_LOSS) if self._equations.stages[name].is_endless else loss
+
+    def readings(self) -> list[Expr]:
+        """All that have been taken so far."""
+        return list(self._readings)
+
+    def landing(self, route: Route) -> Floats:
+        """In the first state. It has a row for each origin, or one for them all."""
+        equations = self._equations
+        if route in equations.landings:
+            return equations.landings[route]
+        arrival = [_with_readings_as_leaves(value) for value in route.arrival]
+        read = {node: self._reading(node.value)[0] for node in find(arrival, "reading")}
+        return equations.stages[route.target].arrivals(arrival, equations.known | read)
 
     def of(self, root: Expr) -> Any:
         return self._run(self._equations.program(root))

@@ -75,9 +75,9 @@ class StageElements:
         """The traits as `self` reads them, which varies along an axis of its own."""
         self.volumes = tensor(axis.weights for axis in self.axes)[0]
         self._shrinks = [_shrinks_out(trait, {**known, **self.traits}) for trait in life.traits]
-        self._hazard: Any = 0.0
+        self.hazard: Any = 0.0
         if law is not None and not isinstance(law, laws.Points):
-            self._hazard = _hazard(law, grids[0].ravel())
+            self.hazard = _hazard(law, grids[0].ravel())
 
     @property
     def is_endless(self) -> bool:
@@ -85,18 +85,25 @@ class StageElements:
 
     def motion(self, numbers: Floats, growths: Sequence[Any], diffusions: Sequence[Any]) -> Motion:
         """With a row of numbers for each state, and a growth and a diffusion for each trait."""
-        ending = self._hazard * numbers
+        ending = self.hazard * numbers
         change = -ending
-        for k, axis in enumerate(self.axes):
-            along = self._along(k, numbers)
-            growth = self._along(k, np.broadcast_to(growths[k], numbers.shape))
-            moved, left = axis.transport(along, growth)
-            if self.life.traits[k].diffusion is not ZERO:
-                assert isinstance(axis, Elements)  # a clock does not diffuse
-                moved += self._along(k, diffusions[k] * numbers) @ axis.diffusion
-            change = change + moved.swapaxes(k + 1, -1).reshape(numbers.shape)
-            ending = ending + left.swapaxes(k + 1, -1).reshape(numbers.shape)
+        for k in range(len(self.axes)):
+            moved, left = self.motion_along(k, numbers, growths[k], diffusions[k])
+            change = change + moved
+            ending = ending + left
         return Motion(change, ending)
+
+    def motion_along(self, trait: int, numbers: Floats, growth: Any, diffusion: Any) -> Motion:
+        axis = self.axes[trait]
+        if np.ndim(growth):
+            growth = self._along(trait, np.broadcast_to(growth, numbers.shape))
+        moved, left = axis.transport(self._along(trait, numbers), growth)
+        if self.life.traits[trait].diffusion is not ZERO:
+            assert isinstance(axis, Elements)  # a clock does not diffuse
+            moved += self._along(trait, diffusion * numbers) @ axis.diffusion
+        return Motion(
+            *(own.swapaxes(trait + 1, -1).reshape(numbers.shape) for own in (moved, left))
+        )
 
     def _along(self, trait: int, values: Floats) -> Floats:
         """With an axis for each trait, and this one's last."""
@@ -111,9 +118,10 @@ class StageElements:
 
     def carried(self, coarse: StageElements, numbers: Floats) -> Floats:
         """The same density, from a lower order."""
-        pairs = zip(self.axes, coarse.axes, strict=True)
-        onto = tensor(fine.interpolation(own) for fine, own in pairs)
-        return onto @ (numbers / coarse.volumes) * self.volumes
+        density = (numbers / coarse.volumes).reshape(coarse.shape)
+        for k, (fine, own) in enumerate(zip(self.axes, coarse.axes, strict=True)):
+            density = (density.swapaxes(k, -1) @ fine.interpolation(own).T).swapaxes(k, -1)
+        return density.ravel() * self.volumes
 
 
 @functools.lru_cache(maxsize=8)

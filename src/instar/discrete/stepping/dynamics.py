@@ -14,10 +14,12 @@ from instar.discrete.kernels.mesh_choice import MeshChoice
 from instar.discrete.kernels.mesh_transitions import MeshLayout, MeshTransitions, constant_evaluator
 from instar.discrete.projection.layout import Layout
 from instar.discrete.projection.transitions import Term, Transitions, transitions_of
+from instar.discrete.stepping.selves import levels_of, pairs_in
 from instar.discrete.stepping.stepper import Step, Stepper, initial_vector
 from instar.errors import ComputationError, InputError, Notice, Undefined
 from instar.evaluation.evaluate import Program
 from instar.evaluation.operations import Value
+from instar.evaluation.thresholds import CONDITIONS
 from instar.expressions.distributions import arrival_parts
 from instar.expressions.trees import TIME, ZERO, Expr, find, leaf
 from instar.lifecycle.fates import Kind
@@ -36,6 +38,8 @@ _SEARCHED = 250
 """With more classes than this, the search starts on a coarser mesh."""
 _COARSEST = -3
 _MOST_ON_MESH, _MOST_AGES = 200_000, 50_000
+_MOST_PAIRS = 16_000_000
+"""The weights in one total that reads `self`. Every step goes through them all."""
 _FINEST_SMOOTH, _FINEST_ROUGH = 3, 2
 """The last levels of refinement, for meshes of over `MOST_CLASSES`. A smooth kernel has converged
 by then if it ever will, and a rough one gains a digit for every tenfold cost."""
@@ -67,6 +71,8 @@ class DiscreteDynamics(Dynamics):
         elif self.has_mesh:
             transitions = self._on_mesh(transitions, like)
         transitions.fixed = transitions.fixed | held_values(model, at)
+        if self.has_mesh and self._reads_self:
+            transitions.fixed |= levels_of(transitions.fixed)
         self._transitions = transitions
         self._layout = transitions.layout
         if not like:
@@ -89,19 +95,24 @@ class DiscreteDynamics(Dynamics):
 
     @cached_property
     def _reads_self(self) -> bool:
-        """Then each class feels a sum of its own, and one step costs as much as a full matrix."""
+        """Then each class feels a sum of its own."""
         return bool(find(all_roots(self.model), "own"))
 
     @property
     def _most_classes(self) -> int:
-        if self._reads_self:
-            return MOST_CLASSES
-        return _MOST_ON_MESH if self.has_mesh else _MOST_AGES
+        if self.has_mesh:
+            return _MOST_ON_MESH
+        # The roots of a long chain of ages can be found only if it has few feedbacks.
+        return MOST_CLASSES if self._reads_self else _MOST_AGES
 
     def _check_size(self, size: int) -> None:
         check_size(len(self.model.stages), counted="stages")
         counted = "classes that read self" if self._reads_self else "classes"
         check_size(size, self._most_classes, counted)
+        if self._reads_self:
+            check_size(
+                pairs_in(self.model, self._layout), _MOST_PAIRS, "pairs in a total with self"
+            )
 
     def _on_mesh(self, base: Transitions, like: DiscreteDynamics | None) -> Transitions:
         self._choice: MeshChoice = (
@@ -218,6 +229,11 @@ class DiscreteDynamics(Dynamics):
     def finer(self, state: Floats) -> tuple[Self, Floats] | None:
         if not self.has_mesh or self._mesh:
             return None
+        if self._reads_self:  # asked first, since a system works out the weights as it is built
+            meshes = self._choice.meshes(self._level + 1)
+            layout = MeshTransitions(transitions_of(self.model), meshes).layout
+            if pairs_in(self.model, layout) > _MOST_PAIRS:
+                return None
         fine = type(self)(self.model, self._at, None, self._level + 1, self)
         if len(fine.even) > MOST_CLASSES and not fine._is_worth_its_size:
             return None
@@ -244,7 +260,9 @@ class DiscreteDynamics(Dynamics):
 
     @property
     def _is_worth_its_size(self) -> bool:
-        finest = _FINEST_SMOOTH if self._choice.is_smooth else _FINEST_ROUGH
+        has_step_at_self = bool(find(find(self._roots, *CONDITIONS), "own"))
+        is_smooth = self._choice.is_smooth and not has_step_at_self
+        finest = _FINEST_SMOOTH if is_smooth else _FINEST_ROUGH
         is_allowed = len(self.even) <= self._most_classes and self._level <= finest
         return is_allowed and self._choice.is_affordable(self._level)
 
@@ -259,7 +277,8 @@ class DiscreteDynamics(Dynamics):
 
         transitions.terms = [t._replace(rate=ZERO) if is_birth(t) else t for t in transitions.terms]
         other = copy.copy(self)
-        vars(other).pop("_rate_roots", None)
+        for stale in ("_rate_roots", "_own_readings"):
+            vars(other).pop(stale, None)
         other._transitions = transitions
         other._stepper = Stepper(transitions)
         # The state keeps its lags, even those that only births read.
@@ -290,6 +309,15 @@ class DiscreteDynamics(Dynamics):
         arrays = zip((places + 1, places, ones), *pieces, strict=True)
         return Entries.collect(size, *map(np.concatenate, arrays))
 
+    def _readings_of(self, resident: Self) -> Program:
+        """What our rates read, of a resident's state."""
+        selves = {node: z for node, z in self._transitions.fixed.items() if node.op == "own"}
+        return Program(self._rate_roots[1], resident._transitions.fixed | selves)
+
+    @cached_property
+    def _own_readings(self) -> Program:
+        return self._readings_of(self)
+
     def _terms_among(
         self, resident: Self, state: Floats, with_crowding: bool = False
     ) -> list[Operator]:
@@ -297,8 +325,7 @@ class DiscreteDynamics(Dynamics):
         what one more in a class does to the rates of the others there."""
         transitions, prompt = self._transitions, self._stepper.prompt
         rate_roots, readings, numbers = self._rate_roots
-        selves = {node: z for node, z in transitions.fixed.items() if node.op == "own"}
-        program = Program(readings, resident._transitions.fixed | selves)
+        program = self._own_readings if resident is self else self._readings_of(resident)
         given = resident._stepper.given(
             program.needs, resident._known(state), state[: resident._layout.size]
         )

@@ -12,6 +12,7 @@ from instar.discrete.kernels.mesh_transitions import MeshTransitions, constant_e
 from instar.discrete.projection.transitions import Transitions
 from instar.discrete.projection.validity import check_limits, check_survival
 from instar.discrete.stepping.movement import KernelMovement, Movement
+from instar.discrete.stepping.selves import by_level
 from instar.environment import inputs
 from instar.errors import ComputationError, InputError, Notice
 from instar.evaluation.evaluate import Known, Program, constant, evaluate
@@ -142,11 +143,13 @@ class Stepper:
         return round(steps)
 
     def prompt(self, roots: Sequence[Expr]) -> list[Expr]:
-        """The expressions with lags of zero removed."""
+        """The expressions with lags of zero removed, and with no total worked out twice."""
 
         def visit(node: Expr, args: list[Expr]) -> Expr:
-            is_now = node.op == "lag" and self._lag_steps(node) == 0
-            return args[0] if is_now else Expr(node.op, args, node.value)
+            if node.op == "lag" and self._lag_steps(node) == 0:
+                return args[0]
+            found = Expr(node.op, args, node.value)
+            return by_level(found, self.transitions.fixed) if node.op == "total" else found
 
         results = fold(roots, visit)
         return [results[root] for root in roots]

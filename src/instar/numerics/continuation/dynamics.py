@@ -32,14 +32,16 @@ NULL_WEIGHT = 1e-7
 
 
 class Split(NamedTuple):
-    """A step in discrete time, as a life cycle and the sums of the state that its rates feel."""
+    """The change in a state, as a life cycle and the sums of the state that its rates feel."""
 
     life: Operator
-    """From one census to the next, with those sums held still."""
+    """With those sums held still: from one census to the next, or else the rates of change."""
     sums: list[tuple[slice, Floats]]
     """Some classes of one unit, and a row of weights on them for each sum."""
     is_whole: bool
     """Whether the rates feel nothing else of the state."""
+    pace: float | None = None
+    """In continuous time, about one over the length of a life."""
 
 
 class Dynamics:

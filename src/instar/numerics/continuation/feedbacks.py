@@ -9,6 +9,7 @@ import numpy as np
 from instar.arrays import Floats, Mask
 from instar.model.entries import Entries
 from instar.numerics.continuation.dynamics import NO_CHANGE, Dynamics, Split
+from instar.numerics.continuation.large.flow import FlowJacobian
 from instar.numerics.continuation.large.jacobian import LargeJacobian, among
 from instar.numerics.linear.blocks import Blocks, Operator
 from instar.numerics.tolerances import TINY
@@ -50,7 +51,11 @@ def _directions(
 
 def _life_alone(split: Split, sizes: Floats, classes: Mask) -> LargeJacobian:
     none = np.zeros((0, classes.sum()))
-    return LargeJacobian(among(split.life, classes), none, none, sizes[classes])
+    life = among(split.life, classes)
+    if split.pace is None:
+        return LargeJacobian(life, none, none, sizes[classes])
+    assert isinstance(life, Entries)
+    return FlowJacobian(life, none, none, sizes[classes], pace=split.pace)
 
 
 def _products(jacobian: LargeJacobian, moves: Floats) -> Floats:
@@ -89,7 +94,8 @@ def with_feedbacks(
         slopes = (ahead - change[classes]) / step
     effects = slopes - _products(held, directions[:, classes])
     # Along a chain of ages, even rounding error would close a loop and make roots of its own.
-    sizes_met = np.abs(state[classes]) + np.abs(ahead) + step * np.abs(directions[:, classes])
+    moved = np.abs(state[classes]) + step * np.abs(directions[:, classes])
+    sizes_met = held.turnover(moved) + np.abs(ahead)
     effects[np.abs(effects) < ROUNDING / step * sizes_met] = 0
     acts = effects.any(axis=1)
     return replace(held, effects=effects[acts], duals=duals[acts][:, classes])

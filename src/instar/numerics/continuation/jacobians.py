@@ -15,7 +15,7 @@ from instar.numerics.continuation.large.roots import perron as perron
 FEW_CLASSES = 30
 """With fewer than this, differences class by class are as quick as the short cut."""
 MOST_DENSE = 300
-"""With more classes than this, a Jacobian in discrete time is not formed."""
+"""With more classes than this, a Jacobian need not be formed."""
 
 # Relative steps, near the cube root and the square root of the rounding error.
 CENTRAL_STEP = 2e-6
@@ -56,7 +56,9 @@ def jacobian(system: Dynamics, state: Floats, classes: Mask) -> Floats:
 
 
 def is_large(system: Dynamics, classes: Mask) -> bool:
-    return system.model.time == "discrete" and int(np.count_nonzero(classes)) > MOST_DENSE
+    # In continuous time only a full matrix gives every root, so it is kept for as long as it can be.
+    is_formed = system.model.time == "continuous" and len(system.even) <= MOST_CLASSES
+    return not is_formed and int(np.count_nonzero(classes)) > MOST_DENSE
 
 
 def _split(system: Dynamics, state: Floats, classes: Mask) -> Split | None:

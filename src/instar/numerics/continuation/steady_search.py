@@ -29,6 +29,8 @@ from instar.numerics.continuation.newton import JACOBIANS, Point, SteadyEquation
 from instar.numerics.continuation.steady_state import SteadyState
 
 MOST_EQUILIBRIA = 64
+MANY_UNITS = 20
+"""With more, a chain of stages is not probed afresh from each of its links."""
 PROBE_LEVELS = np.array([1e-4, 1e-2, 0.7, 1e2, 1e5])
 """Multiples of the typical sizes, at which to see which units feed which."""
 
@@ -102,7 +104,17 @@ class Community:
         """These units, and all that they give rise to."""
         while not np.array_equal(self._with_fed(present), present):
             present = self._with_fed(present)
+            if len(present) > MANY_UNITS:
+                present = present | self._descendants[present].any(axis=0)
         return present
+
+    @functools.cached_property
+    def _descendants(self) -> Mask:
+        """By unit, those that it leads to by steps in which one unit alone feeds another."""
+        from scipy.sparse.csgraph import shortest_path
+
+        feeds = np.array([self._with_fed(unit) for unit in np.eye(len(self.nobody), dtype=bool)])
+        return np.isfinite(shortest_path(feeds, unweighted=True))
 
     @property
     def base(self) -> Mask:

@@ -64,6 +64,18 @@ def largest_eigenvalues(apply: Apply, size: int, wanted: int, down_to: float) ->
     return best
 
 
+def ritz_values(apply: Apply, size: int, basis_size: int) -> tuple[Any, Floats]:
+    """From one basis of about this size, the largest first, with their errors. Nothing is proved
+    of the eigenvalues that they lack."""
+    last = None
+    for basis, last in _bases(apply, size, np.random.default_rng(0)):  # noqa: B007
+        if len(basis) >= basis_size:
+            break
+    if last is None:
+        raise np.linalg.LinAlgError("the products are not finite")
+    return _with_errors(last)
+
+
 def _bases(apply: Apply, size: int, stream: np.random.Generator) -> Iterator[tuple[Floats, Floats]]:
     """Ever larger orthonormal bases, in rows, each with its Hessenberg matrix of one more row."""
     most = int(min(BASIS_SIZES[-1], (MOST_WORK / size) ** 0.5, size - 1))
@@ -94,21 +106,27 @@ def _orthogonal(vector: Floats, basis: Floats) -> tuple[Floats, Floats]:
     return vector - second @ basis, first + second
 
 
-def _converged(hessenberg: Floats) -> tuple[Any, float]:
-    """The leading Ritz values as far as they are accurate, and the modulus of the next."""
+def _with_errors(hessenberg: Floats) -> tuple[Any, Floats]:
+    """The Ritz values, the largest first."""
     from scipy.linalg import eig
 
     values, left, right = eig(hessenberg[:-1], left=True)
     order = np.argsort(-np.abs(values))
-    moduli = np.append(np.abs(values[order]), 0)
     # A small residual is not enough: that of a long chain of ages is small far from any root.
     residuals = np.abs(hessenberg[-1, -1] * right[-1]) + ROUNDING * np.abs(hessenberg).max()
     alignments = np.abs((left.conj() * right).sum(axis=0))
-    is_accurate = (residuals <= ACCURACY * moduli[0] * alignments)[order]
+    return values[order], (residuals / alignments)[order]
+
+
+def _converged(hessenberg: Floats) -> tuple[Any, float]:
+    """The leading Ritz values as far as they are accurate, and the modulus of the next."""
+    values, errors = _with_errors(hessenberg)
+    moduli = np.append(np.abs(values), 0)
+    is_accurate = errors <= ACCURACY * moduli[0]
     count = int(np.append(is_accurate & (moduli[:-1] > NEGLIGIBLE), False).argmin())
     while count and moduli[count] > (1 - CLUSTER) * moduli[count - 1]:
         count -= 1
-    return values[order[:count]], float(moduli[count])
+    return values[:count], float(moduli[count])
 
 
 def _invariant(hessenberg: Floats, radius: float) -> Floats:

@@ -47,6 +47,10 @@ class LargeJacobian:
             return np.array([self @ column for column in np.eye(len(self))]).T
         return self.life.dense() - np.eye(len(self)) + self.effects.T @ self.duals
 
+    def turnover(self, state: Floats) -> Floats:
+        """By class: the size of the terms that cancel in the change of this state."""
+        return np.abs(state)
+
     def balanced_sizes(self) -> Floats:
         """Sizes in which the leading roots are well conditioned, although huge individuals that
         hardly occur may have huge litters. Each is the root of a class's rough share over its rough

@@ -11,6 +11,7 @@ from instar.arrays import Floats
 from instar.errors import Undefined
 from instar.numerics.continuation.large.arnoldi import largest_eigenvalues
 from instar.numerics.continuation.large.characteristic import Characteristic
+from instar.numerics.continuation.large.flow import FlowJacobian, rightmost_roots
 from instar.numerics.continuation.large.jacobian import Jacobian, LargeJacobian
 from instar.numerics.continuation.large.loops import loops_of
 from instar.numerics.continuation.large.solving import Border, Solver
@@ -50,13 +51,20 @@ def roots_of(jacobian: Jacobian, wanted: int = WANTED, all_unstable: bool = Fals
         raise Undefined(NO_DERIVATIVE)
     if not isinstance(jacobian, LargeJacobian):
         return np.linalg.eigvals(jacobian).astype(complex)
-    with np.errstate(all="ignore"):
-        multipliers = _multipliers(jacobian, wanted, STABLE if all_unstable else np.inf)
-    if multipliers is not None:
-        return multipliers - 1
+    with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        if (roots := _leading(jacobian, wanted, all_unstable)) is not None:
+            return roots
     if len(jacobian) > MOST_FOR_ALL_ROOTS:
-        raise Undefined("too many roots have nearly the same modulus to tell which one leads")
+        raise Undefined("too many roots grow at nearly the same rate to tell which one leads")
     return roots_of(jacobian.dense())
+
+
+def _leading(jacobian: LargeJacobian, wanted: int, all_unstable: bool) -> Any | None:
+    down_to = STABLE if all_unstable else np.inf
+    if isinstance(jacobian, FlowJacobian):
+        return rightmost_roots(jacobian, wanted, (down_to - 1) * jacobian.pace)
+    multipliers = _multipliers(jacobian, wanted, down_to)
+    return None if multipliers is None else multipliers - 1
 
 
 def _multipliers(jacobian: LargeJacobian, wanted: int, down_to: float) -> Any | None:
@@ -82,9 +90,9 @@ def leading_multiplier(life: Operator) -> float:
 def perron_root(jacobian: Jacobian) -> float:
     roots = roots_of(jacobian, wanted=1)
     root = roots[perron(roots)]
-    if isinstance(jacobian, LargeJacobian) and not (
-        abs(root.imag) <= REAL_ROOT * abs(root) and root.real >= -1
-    ):
+    is_positive = isinstance(jacobian, FlowJacobian) or root.real >= -1  # as a multiplier
+    is_steady = is_positive and abs(root.imag) <= REAL_ROOT * abs(root)
+    if isinstance(jacobian, LargeJacobian) and not is_steady:
         raise Undefined("numbers do not grow steadily when rare")
     return float(root.real)
 
@@ -96,6 +104,8 @@ def perron_pair(jacobian: Jacobian) -> tuple[float, Floats, float]:
         leading = perron(roots)
         return float(roots[leading].real), vectors[:, leading].real, float(np.median(np.abs(roots)))
     root = perron_root(jacobian)
+    # In discrete time most multipliers are near 0, so most roots are near -1.
+    typical = jacobian.pace if isinstance(jacobian, FlowJacobian) else 1.0
     # (J - root) x + source = 0 holds with no source at an exact root, and x is then its vector.
     size = len(jacobian)
     border = Border(jacobian.sizes[:, None], np.ones((1, size)), np.zeros((1, 1)))
@@ -108,6 +118,6 @@ def perron_pair(jacobian: Jacobian) -> tuple[float, Floats, float]:
     # One Newton step on the source gives the last digits, unless the root is repeated.
     with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         slopes = solve(np.append(found[:-1], 0), SLOPE_RESIDUAL)
-        if abs(correction := found[-1] / slopes[-1]) < LARGEST_CORRECTION * (1 + root):
+        if abs(correction := found[-1] / slopes[-1]) < LARGEST_CORRECTION * abs(typical + root):
             root -= float(correction)
-    return root, found[:-1], 1.0  # most multipliers are near 0, so most roots are near -1
+    return root, found[:-1], typical

@@ -6,7 +6,8 @@
 The method is the generalised conjugate residual (Eisenstat, Elman and Schultz 1983). It has the
 iterates of GMRES, but unlike SciPy's it keeps its directions from one right-hand side to the next,
 so later systems cost a few products. A broad kernel needs no preconditioner. Ageing and slow
-growth would take a product for every step of a life, so they are inverted exactly.
+growth would take a product for every step of a life, so they are inverted exactly. In continuous
+time the whole Jacobian is, and the iteration is left with the border.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ import numpy as np
 
 from instar.arrays import Floats
 from instar.model.entries import Entries
+from instar.numerics.continuation.large.flow import FlowJacobian
 from instar.numerics.continuation.large.jacobian import LargeJacobian
 from instar.numerics.linear.blocks import Block, Blocks, Operator
 from instar.numerics.linear.krylov import Apply
@@ -35,6 +37,8 @@ STALLED = 1e-3
 
 OFF_SINGULAR = 1e-5
 """At an equilibrium the life cycle has the root 1, so it is inverted a little way from that."""
+OFF_SINGULAR_FLOW = 1e-3
+"""The same in continuous time, as a share of the pace of a life."""
 LEAST_DIAGONAL = 1e-3
 FEW_RETURNS = 12
 """Each class that is entered from a later one costs a product, unless it is inverted as well."""
@@ -59,9 +63,14 @@ class Solver:
         self._loss = loss
         self._border = border
         self._count = len(jacobian)
-        diagonal = np.maximum(1 + OFF_SINGULAR + loss, LEAST_DIAGONAL) + np.zeros(self._count)
-        self._diagonal = diagonal
-        self._rough = _preconditioners(jacobian.life.columns_scaled(1 / diagonal))
+        self._diagonal: Floats | float = 1.0
+        if isinstance(jacobian, FlowJacobian):
+            shift = loss + OFF_SINGULAR_FLOW * jacobian.pace
+            self._rough = _Preconditioners(right=jacobian.inverse(shift))
+        else:
+            diagonal = np.maximum(1 + OFF_SINGULAR + loss, LEAST_DIAGONAL) + np.zeros(self._count)
+            self._diagonal = diagonal
+            self._rough = _preconditioners(jacobian.life.columns_scaled(1 / diagonal))
 
         # Scale the border's unknowns, and then its equations, to be like the classes'.
         sizes = jacobian.sizes
