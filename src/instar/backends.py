@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from instar.arrays import Floats, Mask
+from instar.arrays import Floats
 from instar.discrete.projection.matrix import SteadyRates
 from instar.discrete.projection.transitions import transitions_of
 from instar.errors import InputError, Notice, Undefined, Unsettled
@@ -29,7 +29,6 @@ if TYPE_CHECKING:
 
     from instar.continuous.periodic import PeriodicRun
     from instar.discrete.demography.periodic import PeriodicProduct
-    from instar.numerics.characteristic import CharacteristicMatrix
     from instar.numerics.continuation.dynamics import Dynamics
     from instar.numerics.log_growth import Measured, Schedule
     from instar.numerics.runs import Engine, Watch
@@ -186,18 +185,6 @@ def dynamics_of(model: Model, at: float | None = None, mesh: Any = None) -> Dyna
     from instar.discrete.stepping.dynamics import DiscreteDynamics
 
     return DiscreteDynamics(model, at, mesh)
-
-
-def characteristic_matrices(
-    system: Dynamics, state: Floats, present: Mask, rare: bool
-) -> list[CharacteristicMatrix]:
-    """Of an equilibrium, among those present or the rare. A second differs by the first's error."""
-    if kind_of(system.model) is not Kind.CONTINUOUS:
-        return []
-    from instar.continuous.characteristic.equation import matrices_at
-    from instar.continuous.galerkin.dynamics import ContinuousDynamics
-
-    return matrices_at(system, state, present, rare) if type(system) is ContinuousDynamics else []
 
 
 def customary_root(model: Model, root: complex) -> complex:

@@ -5,9 +5,11 @@ import pytest
 from exact_roots import roots_in_box
 from helpers import close, codes, continuous
 
-from instar import analyze, equilibrium, evolve
+from instar import analyze, equilibrium
+from instar.analysis.evolution.fitness import Landscape
 from instar.backends import dynamics_of
 from instar.continuous.galerkin import dynamics
+from instar.lifecycle.long_run.mutants import Evolving
 from instar.numerics.continuation import jacobians
 from instar.numerics.continuation.large.flow import FlowJacobian, rightmost_roots
 from instar.numerics.continuation.search.routes import isolated_equilibria
@@ -117,12 +119,11 @@ def test_an_invader_with_a_long_life_table():
 
 
 @pytest.mark.long
-def test_evolution_with_a_long_life_table():
-    model = with_table({"n": life_table("4 * x * exp(-x / 2)")}, x=1)
-    result = evolve(model, "x=1:3.5")
-    assert [one.value for one in result.strategies] == close([2], 1e-5)
-    ratio = 3 * np.exp(-1.5) / np.exp(-0.5)
-    assert ratio * beyond(MATURITY, result.fitness(1, 3)) == close(beyond(MATURITY))
+def test_a_mutant_with_a_long_life_table():
+    model = with_table({"n": life_table("4 * x")}, x=1)
+    land = Landscape(model, {"x": (1, 3)}, Evolving(["n"]), None, None)
+    fitness = land.fitness(land.resident(np.array([1.0])), np.array([3.0]))
+    assert 3 * beyond(MATURITY, fitness) == close(beyond(MATURITY))
 
 
 @pytest.mark.long

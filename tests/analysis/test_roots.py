@@ -10,7 +10,6 @@ from scipy.optimize import brentq
 from scipy.special import lambertw
 
 from instar import equilibrium
-from instar.backends import characteristic_matrices
 from instar.numerics.characteristic import RootSearch
 
 FILES = Path(__file__).parents[1] / "files" / "equilibria"
@@ -237,7 +236,7 @@ def test_the_equation_agrees_with_a_mesh_that_has_converged(kind, size):
     births = {"n": {"rate": "2 * z * exp(-total(n, z) / 100) * (z > 2)", "z": size}}
     stage = {"state": {"z": [0, 5]}, "mortality": 0.2, "produces": births} | SIZES[kind]
     state = equilibrium(continuous({"n": stage}), rtol=1e-5)._best
-    matrix, *_ = characteristic_matrices(state.system, state.state, state.present, rare=False)
+    matrix, *_ = state.system.characteristic_matrices(state.state, state.present, rare=False)
     search = RootSearch(matrix, np.zeros(0, dtype=complex))  # with no guess from the mesh
     search.complete(1, samples=2000)
     assert search.bound < search.roots[0].real

@@ -26,6 +26,9 @@ _SAME_ROOT = 1e-6
 _MARGIN = 1e-3
 """Between a root and the line to its left."""
 
+SAMPLES_FOR_VERDICT = 20_000
+"""Of the equation, for one count of its roots."""
+
 _ITERATIONS = 30
 _MOST_GUESSES = 16
 _MOST_SEARCHES = 40

@@ -13,12 +13,15 @@ from instar.backends import dynamics_of
 from instar.errors import InstarError, Undefined, Unsettled
 from instar.lifecycle.long_run.mutants import Evolving, Mutants
 from instar.model.model import Model
+from instar.numerics.continuation.exact_roots import WithExactRoots, best_known
 from instar.numerics.continuation.search.routes import isolated_equilibria
 from instar.numerics.continuation.steady_search import Community
 from instar.numerics.continuation.steady_state import SteadyState, parameter_value
 
 _VANISHED = 1e-6
 """A resident that shrinks to this share has slid to extinction, and is looked for afresh."""
+_VOUCHED_FOR = 0.15
+"""A share of each trait's range."""
 
 
 class Landscape:
@@ -42,6 +45,8 @@ class Landscape:
         self.units = np.isin(system.names, who.stages)
         self._strains = Mutants(model, who, self.keys, 1) if who.is_infection else None
         self._known: dict[tuple[float, ...], SteadyState | Undefined] = {}
+        self._asked_at: list[Floats] = []
+        self._hides_roots = False
 
     def _with(self, traits: Floats) -> Model:
         return self._model.with_parameters(dict(zip(self.keys, traits.tolist(), strict=True)))
@@ -68,7 +73,8 @@ class Landscape:
                     own.system.totals(own.state)[self.units].sum() for own in (nearest, moved)
                 )
                 has_vanished = after < _VANISHED * before
-                if not has_vanished and Community(moved.system).is_real(moved) and moved.growth < 0:
+                is_real = not has_vanished and Community(moved.system).is_real(moved)
+                if is_real and self._is_stable(moved, traits):
                     return moved
             except (Undefined, InstarError):
                 pass
@@ -79,8 +85,20 @@ class Landscape:
         ]
         if not found:
             return Undefined("the resident has no equilibrium but extinction")
-        stable = [state for state in found if state.growth < 0]
+        stable = [state for state in found if self._is_stable(state, traits)]
         return stable[0] if stable else Unsettled("the resident's equilibrium is unstable")
+
+    def _is_stable(self, state: SteadyState, traits: Floats) -> bool:
+        """The characteristic equation is asked unless it has borne out the mesh nearby."""
+        is_vouched_for = any(
+            (np.abs(traits - other) < _VOUCHED_FOR * self.width).all() for other in self._asked_at
+        )
+        if is_vouched_for and not self._hides_roots and state.growth < 0:
+            return True
+        exact = best_known(state)
+        self._asked_at.append(traits)
+        self._hides_roots |= isinstance(exact, WithExactRoots) and exact.shows_hidden_root
+        return exact.growth < 0
 
     def fitness(self, resident: SteadyState, mutant: Floats) -> float:
         """Per time unit. A resident's twin has 0."""

@@ -68,6 +68,7 @@ class Bifurcation(Result):
         super().__init__([model], options)
         self._settling_part, notices = settling_part(model, options, options["vary"])
         self._notices += notices
+        self._hides_roots = False
         (self._key, self._bounds), *self._second = options["vary"].items()
         if not self._diagram.branches and not (self._second and self._slices):
             raise self._nothing_to_follow()
@@ -136,6 +137,7 @@ class Bifurcation(Result):
         diagram = Diagram(system, key, bounds, count, is_thorough)
         with np.errstate(all="ignore"):
             diagram.trace(parameter_value(model, key))
+        self._hides_roots |= any(branch.hides_roots for branch in diagram.branches)
         return diagram
 
     @quantity
@@ -253,7 +255,7 @@ class Bifurcation(Result):
         any `invader`, and how its two `ends` come about. In order along it are the first
         parameter's `value`, the `second`, the `period` at onset, the equilibrium's `values`, and
         whether it `changes_stability`."""
-        return [curve_record(boundary) for boundary in self._curves]
+        return [curve_record(boundary, self._hides_roots) for boundary in self._curves]
 
     def _errors(self) -> dict[str, Any]:
         found: dict[str, Any] = {"points": [point.error for point in self._diagram.specials]}

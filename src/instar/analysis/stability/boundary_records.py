@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from instar.errors import Notice, Undefined
+from instar.numerics.continuation.exact_roots import WithExactRoots
 from instar.numerics.continuation.plane.boundaries import Boundary, relative_error
 from instar.numerics.continuation.plane.conditions import leads
 from instar.numerics.continuation.plane.corrector import Node
@@ -16,7 +17,8 @@ _ROOT_NOISE = 1e-8
 """The relative error in a root that comes from a Jacobian by differences."""
 
 
-def curve_record(boundary: Boundary) -> Record:
+def curve_record(boundary: Boundary, hides_roots: bool) -> Record:
+    """If the mesh `hides_roots` anywhere, stability is judged on the characteristic equation."""
     point = boundary.seed.point
     nodes = boundary.nodes
     states = [node.sample.state for node in nodes]
@@ -27,7 +29,7 @@ def curve_record(boundary: Boundary) -> Record:
         value=[float(node.place[-2]) for node in nodes],
         second=[float(node.place[-1]) for node in nodes],
         period=[_period(node, node.root) for node in nodes],
-        changes_stability=[_changes_stability(node) for node in nodes],
+        changes_stability=[_changes_stability(node, hides_roots) for node in nodes],
         values={name: [state.values[name] for state in states] for name in states[0].values},
         ends=boundary.ends,
     )
@@ -54,9 +56,14 @@ def _period_error(node: Node) -> float | None:
     return abs(other - period) + _ROOT_NOISE * period
 
 
-def _changes_stability(node: Node) -> bool | None:
+def _changes_stability(node: Node, hides_roots: bool) -> bool | None:
+    state, root = node.sample.state, node.root
     try:
-        return leads(node.sample.state, node.root)
+        if hides_roots:
+            state = WithExactRoots(state)
+            if node.problem.condition.kind == "hopf":
+                root, _ = state.root_near(root)
+        return leads(state, root)
     except Undefined:
         return None
 

@@ -28,6 +28,7 @@ from instar.errors import InputError, Notice, Undefined, listing, suggest
 from instar.lifecycle.long_run.rarity import guard_notices, rarity
 from instar.model.model import Model
 from instar.numerics.continuation.dynamics import Dynamics
+from instar.numerics.continuation.exact_roots import best_known
 from instar.numerics.continuation.proportions import Growth, RareSystem
 from instar.numerics.continuation.search.routes import isolated_equilibria
 from instar.numerics.continuation.steady_search import Community
@@ -71,7 +72,7 @@ class Invasion(Result):
         if not resident.names:
             message = "The residents have no equilibrium but extinction, which is what is invaded."
             self._notices.append(Notice("no_resident", message))
-        if self._best.inner_growth > NO_GROWTH:
+        if self._is_resident_unstable:
             message = (
                 "The residents' equilibrium is unstable, so they will not be found at it. "
                 "Growth along their own course differs."
@@ -82,9 +83,13 @@ class Invasion(Result):
             rates = [own and float(growth(np.array(own.root))) for own in self._outcomes]
             self._notices += start_notices(rates) if rates[0] is not None else ()
 
+    @cached_property
+    def _is_resident_unstable(self) -> bool:
+        return best_known(self._best).inner_growth > NO_GROWTH
+
     def _why_not_steady(self) -> str:
         """If there is reason to follow the residents' course instead."""
-        if self._best.inner_growth > NO_GROWTH:
+        if self._is_resident_unstable:
             return "their equilibrium is unstable"
         if not self._rare.is_linear and self._outcomes[0] is None:
             return UNSETTLED
@@ -110,6 +115,8 @@ class Invasion(Result):
         found = isolated_equilibria(system, self._named)
         if not found:
             raise none_found()
+        if len(found) > 1:
+            found = [best_known(state) for state in found]
 
         def rank(state: SteadyState) -> tuple[int, bool, float]:
             distance = np.abs(system.totals(state.state) - system.initial).sum()

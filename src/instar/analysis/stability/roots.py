@@ -15,9 +15,9 @@ import numpy as np
 
 from instar.analysis.stability.ratios import fastest_return, has_ratios
 from instar.analysis.stability.sides import sides_of
-from instar.backends import characteristic_matrices, customary_root, is_discrete
+from instar.backends import customary_root, is_discrete
 from instar.errors import Undefined
-from instar.numerics.characteristic import ACCURACY, RootSearch
+from instar.numerics.characteristic import ACCURACY, SAMPLES_FOR_VERDICT, RootSearch
 from instar.numerics.continuation.jacobians import is_large
 from instar.numerics.continuation.steady_state import GROWTH_DECIMALS, SteadyState
 from instar.numerics.tolerances import TINY
@@ -35,9 +35,8 @@ _DRIFT = 3
 _SAME = 1e-7
 _NO_OSCILLATION = 1e-5
 
-# The samples of the characteristic equation that may be spent on one count of its roots.
-_SAMPLES_FOR_VERDICT = 20_000
 _SAMPLES_FOR_LIST = 500
+"""Of the characteristic equation, for one count of its roots."""
 
 
 class _Root(NamedTuple):
@@ -95,10 +94,10 @@ class _Part:
         if rare and best is not previous and np.abs(roots[:1] - before[:1]) <= rtol * abs(roots[0]):
             return
         for state in (best, previous):
-            if matrices := characteristic_matrices(state.system, state.state, state.present, rare):
+            if matrices := state.system.characteristic_matrices(state.state, state.present, rare):
                 self._search = RootSearch(matrices[0], roots)
                 self._other_matrix = matrices[1] if len(matrices) > 1 else None
-                self._search.complete(1, _SAMPLES_FOR_VERDICT)
+                self._search.complete(1, SAMPLES_FOR_VERDICT)
                 break
 
     @cached_property

@@ -37,6 +37,7 @@ from instar.lifecycle.validity import (
     refuse_broken,
 )
 from instar.model.model import Model, scope_of
+from instar.numerics.characteristic import CharacteristicMatrix
 from instar.numerics.continuation.dynamics import MOST_CLASSES, Dynamics, Split, check_size
 from instar.numerics.continuation.jacobians import scales
 from instar.numerics.continuation.large.flow import FlowJacobian
@@ -247,6 +248,13 @@ class ContinuousDynamics(Dynamics):
             surroundings = Rates(resident._equations, state[None])
             changes = Rates(self._equations, states, surroundings).change()
         return (changes[:-1] - changes[-1]).T
+
+    def characteristic_matrices(
+        self, state: Floats, present: Mask, rare: bool
+    ) -> list[CharacteristicMatrix]:
+        from instar.continuous.characteristic.equation import matrices_at
+
+        return matrices_at(self, state, present, rare)
 
     def _pace_of_life(self) -> float:
         self._pace = self._pace or 1 / lifetime(self.model)

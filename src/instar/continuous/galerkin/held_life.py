@@ -1,7 +1,8 @@
-"""The change in a state of the elements as a sparse matrix, with all that the rates read held still.
+"""The change in a state of the elements as a sparse matrix, with all readings held still.
 
 An element exchanges individuals only with its neighbours, and most routes land in one element.
-A route that leaves many nodes, or lands on many, is kept apart, as one flow and the shares in which it lands.
+A route that leaves many nodes, or lands on many, is kept apart, as one flow and the shares in which
+it lands.
 """
 
 from __future__ import annotations

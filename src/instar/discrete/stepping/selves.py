@@ -27,7 +27,7 @@ def _positions(own: Expr) -> Expr:
 
 def levels_of(fixed: Known) -> dict[Expr, Value]:
     """The leaves that `by_level` needs, for each trait whose values repeat."""
-    found = {}
+    found: dict[Expr, Value] = {}
     for node, values in fixed.items():
         if node.op == "own":
             levels, positions = np.unique(np.ravel(values), return_inverse=True)

@@ -28,6 +28,7 @@ from instar.errors import Undefined
 from instar.numerics.continuation.artefacts import WithoutArtefacts, has_growing_artefact
 from instar.numerics.continuation.curves import Curve
 from instar.numerics.continuation.dynamics import Dynamics
+from instar.numerics.continuation.exact_roots import WithExactRoots
 from instar.numerics.continuation.jacobians import perron
 from instar.numerics.continuation.newton import Point
 from instar.numerics.continuation.steady_search import Community
@@ -84,6 +85,8 @@ class Special(NamedTuple):
     invaders: Mask | None = None
     is_in_force: InForce | None = None
     """As for its branch."""
+    is_exact: bool = False
+    """Whether the root must be taken from the characteristic equation, since a mesh may lack it."""
 
 
 class Crossing(NamedTuple):
@@ -103,7 +106,8 @@ class Crossing(NamedTuple):
 class Branch:
     """`points` and `states` run along it. It could not be followed past the values in `cut_at`,
     and a population all but vanishes at those in `dwindles_at`. If it is the branch of one regime
-    of the model, `is_in_force` says whether a state lies in that regime."""
+    of the model, `is_in_force` says whether a state lies in that regime. It `hides_roots` if
+    the characteristic equation has shown one that its mesh lacks."""
 
     def __init__(
         self, system: Dynamics, present: Mask, key: str, bounds: tuple[float, float]
@@ -120,10 +124,14 @@ class Branch:
         self.dwindles_at: list[float] = []
         self.is_in_force: InForce | None = None
         self.has_artefacts = False
+        self.hides_roots = False
 
     def state(self, point: Point) -> SteadyState:
         state = SteadyState(self.curve.system_at(point.value), point.state, self.curve.present)
         return WithoutArtefacts(state) if self.has_artefacts else state
+
+    def exact_state(self, point: Point) -> WithExactRoots:
+        return WithExactRoots(self.state(point))
 
     def mesh_error(self) -> float:
         """How far a finer mesh moves the totals, relatively, where they are largest."""
@@ -189,7 +197,7 @@ class Branch:
             if a.value != b.value and min(a.value, b.value) <= value <= max(a.value, b.value):
                 guess = a.state + (b.state - a.state) * (value - a.value) / (b.value - a.value)
                 if found := self.curve.solve(Point(guess, value)):
-                    yield self.state(found)
+                    yield self.exact_state(found) if self.hides_roots else self.state(found)
 
     def holds(self, value: float, other: SteadyState) -> bool:
         """Whether an equilibrium at this value of the parameter lies on the branch."""
@@ -236,7 +244,7 @@ class Branch:
                 state=crossing.state,
                 period=None,
                 invader=crossing.state.system.names_among(units),
-                changes_stability=_is_otherwise_stable(crossing.state),
+                changes_stability=is_otherwise_stable(crossing.state),
                 error=crossing.error + self._noise(k, crossing.point, growth),
                 on_branch=crossing.on_branch,
                 invaders=units,
@@ -265,7 +273,7 @@ class Branch:
             crossing = self.crossing(k, functools.partial(_inner_growth, rank))
             if crossing is None or _is_artefact_of_mesh(crossing, rank):
                 continue
-            changes_stability = _is_otherwise_stable(crossing.state)
+            changes_stability = is_otherwise_stable(crossing.state)
             root = crossing.state.inner_roots[rank]
             if root.imag < 0:
                 continue
@@ -361,7 +369,7 @@ def _is_artefact_of_mesh(crossing: Crossing, rank: int) -> bool:
     return bool(nearest > 0.02 * abs(root) > COMPLEX)
 
 
-def _is_otherwise_stable(state: SteadyState) -> bool:
+def is_otherwise_stable(state: SteadyState) -> bool:
     """Whether no root is ahead of the one that is crossing zero. The margin allows for the error
     in that one, on the scale of the leading few."""
     growth = np.sort(state.system.growth(state.roots))

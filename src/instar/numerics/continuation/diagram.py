@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from instar.errors import InstarError, Undefined
-from instar.numerics.continuation import thresholds
+from instar.numerics.continuation import thresholds, verdicts
 from instar.numerics.continuation.artefacts import has_growing_artefact
 from instar.numerics.continuation.branches import MESH_RTOL, MOST_CLASSES_FOLLOWED, Branch, Special
 from instar.numerics.continuation.dynamics import Dynamics
@@ -52,6 +52,7 @@ class Diagram:
         self.count = count
         self.continuum: float | None = None
         self._is_thorough = is_thorough
+        self._is_variant = False
         self._width = bounds[1] - bounds[0]
         self.branches: list[Branch] = []
         self.specials: list[Special] = []
@@ -153,7 +154,8 @@ class Diagram:
 
     def _add(self, branch: Branch, community: Community) -> None:
         self.branches.append(branch)
-        for new in branch.specials(community):
+        specials = list(branch.specials(community))
+        for new in specials if self._is_variant else verdicts.checked(branch, specials):
             if not any(self._is_same(new, old) for old in self.specials):
                 self.specials.append(new)
 
@@ -164,6 +166,7 @@ class Diagram:
     def _variant(self, system: Dynamics, values: list[float]) -> Diagram:
         """The diagram of a smooth relative of the model, which need not be valid where it is."""
         variant = Diagram(system, self.key, self.bounds, self.count, is_thorough=False)
+        variant._is_variant = True  # only the pieces that are in force are worth checking
         with contextlib.suppress(InstarError):
             variant._search(values)
         return variant

@@ -14,6 +14,7 @@ from instar.errors import InputError, Notice
 from instar.evaluation.evaluate import constant
 from instar.expressions.trees import Expr
 from instar.model.model import Model
+from instar.numerics.characteristic import CharacteristicMatrix
 from instar.numerics.continuation.large.roots import perron_root
 from instar.numerics.linear.blocks import Operator
 from instar.numerics.tolerances import TINY
@@ -108,6 +109,13 @@ class Dynamics:
     def mutant_growth(self, resident: Self, state: Floats, classes: Mask) -> float:
         """The largest real root of `life_among`, within these classes."""
         return perron_root(self.life_among(resident, state)[np.ix_(classes, classes)])
+
+    def characteristic_matrices(
+        self, state: Floats, present: Mask, rare: bool
+    ) -> list[CharacteristicMatrix]:
+        """Of an equilibrium, among those present or the rare, if there is such an equation. A
+        second differs from the first by its error."""
+        return []
 
     def split(self, state: Floats) -> Split | None:
         """A short cut to the Jacobian, if there is one."""

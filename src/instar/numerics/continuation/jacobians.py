@@ -56,7 +56,7 @@ def jacobian(system: Dynamics, state: Floats, classes: Mask) -> Floats:
 
 
 def is_large(system: Dynamics, classes: Mask) -> bool:
-    # In continuous time only a full matrix gives every root, so it is kept for as long as it can be.
+    # In continuous time only a full matrix gives every root, so it is kept while it can be.
     is_formed = system.model.time == "continuous" and len(system.even) <= MOST_CLASSES
     return not is_formed and int(np.count_nonzero(classes)) > MOST_DENSE
 

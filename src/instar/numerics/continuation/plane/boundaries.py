@@ -74,7 +74,8 @@ class Boundary:
         point = seed.point
         state = point.on_branch
         problem = Problem(
-            Surface(state.system, state.present, box), Condition(point.kind, point.invaders)
+            Surface(state.system, state.present, box),
+            Condition(point.kind, point.invaders, point.is_exact),
         )
         place = np.append(state.state, seed.values)
         start = first_node(problem, place, point.root, seed.held, np.zeros(len(state.present)))

@@ -19,6 +19,7 @@ import numpy as np
 from instar.arrays import Mask
 from instar.errors import Undefined
 from instar.numerics.continuation.artefacts import WithoutArtefacts, has_growing_artefact
+from instar.numerics.continuation.exact_roots import SAME_ROOT, WithExactRoots
 from instar.numerics.continuation.jacobians import perron
 from instar.numerics.continuation.steady_state import SteadyState
 
@@ -40,6 +41,8 @@ class Reading(NamedTuple):
 class Condition(NamedTuple):
     kind: str
     invaders: Mask | None
+    is_exact: bool = False
+    """Whether the root comes from the characteristic equation."""
 
     def read(self, state: SteadyState, expected: complex) -> Reading:
         """Raises `Undefined` if the root that was expected cannot be told from the others."""
@@ -47,6 +50,8 @@ class Condition(NamedTuple):
             roots = state.rare_roots(self.invaders)
             root = roots[perron(roots)]
             return Reading(float(root.real), root)
+        if self.is_exact:
+            return _on_equation(state, expected)
         roots = state.inner_roots
         if self.kind in CRITICAL_ROOT:
             factors = roots - CRITICAL_ROOT[self.kind]
@@ -70,9 +75,17 @@ class Condition(NamedTuple):
         return 2 * math.pi / state.system.frequency(root)
 
 
+def _on_equation(state: SteadyState, expected: complex) -> Reading:
+    root, _ = WithExactRoots(state).root_near(expected)
+    if abs(root - expected) > SAME_ROOT * abs(expected):
+        raise Undefined("the root is lost among others")
+    return Reading(root.real, root)
+
+
 def leads(state: SteadyState, root: complex) -> bool:
     """Whether no root is ahead of this one, so that stability changes as it crosses."""
     level = state.system.growth(root) + SAME_GROWTH
-    if state.growth > level and has_growing_artefact(state):
+    is_on_mesh = not isinstance(state, WithExactRoots)
+    if is_on_mesh and state.growth > level and has_growing_artefact(state):
         state = WithoutArtefacts(state)
     return bool(state.growth <= level)
