@@ -26,6 +26,7 @@ from instar.errors import InputError, Notice, Undefined
 from instar.expressions.trees import leaf
 from instar.lifecycle.long_run.rarity import rare_in_average_year
 from instar.model.model import Model
+from instar.numerics.linear.operators import DENSE_ALGEBRA
 from instar.numerics.linear.spectrum import require_dense
 from instar.numerics.tolerances import TINY
 from instar.records import Record
@@ -35,6 +36,9 @@ _COMPARED = """lambda_ r R0 generation_time life_expectancy remaining_life stabl
 """The keys whose error is estimated."""
 _MOST_TO_REFINE = 5000
 """With more classes than this, errors are estimated from a coarser mesh."""
+_AMPLY_SETTLED = 1e-3
+"""So they are on a mesh too large for dense algebra, if the coarser one's lambda was already within
+this share of `rtol`."""
 
 
 def _transitions_when_rare(model: Model) -> Transitions:
@@ -50,6 +54,7 @@ class KernelAnalysis(DiscreteAnalysis):
     def __init__(self, model: Model, options: Mapping[str, Any], level: int | None = None) -> None:
         self._level = level
         """Of the mesh. If it is not given, it is found along with the rates."""
+        self._is_amply_settled = False
         super().__init__(model, options)
 
     @cached_property
@@ -70,8 +75,8 @@ class KernelAnalysis(DiscreteAnalysis):
         choice = self._choice
         rtol = self._options.get("rtol", DEFAULT_RTOL)
         # A change measures the coarser mesh's error. On Gauss nodes the finer one's is about that
-        # to the power 1.5.
-        power = 1.25 if choice.is_smooth else 1
+        # to the power 1.5, unless selection can sharpen a kept trait beyond what they resolve.
+        power = 1.25 if choice.is_smooth and not choice.keeps_trait else 1
         self._level = 0
         earlier = np.inf
         while True:
@@ -81,6 +86,7 @@ class KernelAnalysis(DiscreteAnalysis):
             except Undefined:
                 return rates
             change = abs(growth.root - earlier) / (growth.root or 1)
+            self._is_amply_settled = change <= _AMPLY_SETTLED * rtol
             if change**power <= rtol or not choice.is_affordable(self._level + 1):
                 return rates
             earlier = growth.root
@@ -115,7 +121,8 @@ class KernelAnalysis(DiscreteAnalysis):
     def _errors(self) -> dict[str, Any]:
         """Against a finer mesh, or if that is too large a coarser one."""
         assert self._level is not None
-        finer = self._choice.is_affordable(self._level + 1) and self._layout.size < _MOST_TO_REFINE
+        most = DENSE_ALGEBRA if self._is_amply_settled else _MOST_TO_REFINE
+        finer = self._choice.is_affordable(self._level + 1) and self._layout.size < most
         level = self._level + (1 if finer or not self._level else -1)
         other = KernelAnalysis(self._model, {**self._options, "target": None}, level)
         found = {}

@@ -39,6 +39,9 @@ _STEPS_AT_FULL_SIZE = 300
 _BAND_WIDTHS, _WIDEST_ROUGH_BAND = 20, 3000
 _STEPS_FOLLOWED, _POINTS_FOLLOWED = 100, 200
 
+_Key = tuple[str, str]
+"""A stage and one of its traits."""
+
 
 class _Axis(NamedTuple):
     low: float
@@ -47,6 +50,10 @@ class _Axis(NamedTuple):
     width: float
     """Of the narrowest smooth kernel that lands here; 0 if any is not smooth."""
     widest: float
+    traits: int
+    """How many the stage has. With two, each has fewer nodes."""
+    is_kept: bool = False
+    """Whether some who arrive here keep the value that they had."""
 
     @property
     def is_smooth(self) -> bool:
@@ -84,6 +91,9 @@ class MeshChoice:
         self.is_smooth = all(
             axis.is_smooth for axes in self._axes.values() for axis in axes.values()
         )
+        self.keeps_trait = any(
+            axis.is_kept for axes in self._axes.values() for axis in axes.values()
+        )
 
     def _read_points(self, fixed: Any) -> Mapping[str, int]:
         with located("mesh"):
@@ -102,9 +112,27 @@ class MeshChoice:
                 name: {trait: self._axis(name, trait, founded) for trait in ranges}
                 for name, ranges in self._stages.items()
             }
+            for family in self._families():
+                _share_nodes(axes, family)
             kept.clear()
             kept[key] = axes
         return dict(axes)
+
+    def _families(self) -> list[set[_Key]]:
+        """The sets of traits among which a value is passed on unchanged."""
+        families: list[set[_Key]] = []
+        for name, ranges in self._stages.items():
+            for trait in ranges:
+                for _, value in self._arrivals(name, trait, founded=False):
+                    if self._is_copy(value):
+                        pair = {(name, trait), value.value}
+                        joined = pair.union(*(own for own in families if own & pair))
+                        families = [*(own for own in families if not own & pair), joined]
+        return families
+
+    def _is_copy(self, value: Expr) -> bool:
+        """Whether an arrival is just one of the origin's continuous traits."""
+        return value.op == "trait" and value.value[1] in self._stages.get(value.value[0], ())
 
     def _probe(self, roots: Sequence[Expr]) -> list[Value]:
         """At a few values of the traits, in an empty population and a typical environment."""
@@ -140,6 +168,8 @@ class MeshChoice:
         widths: list[float] = []
         edges: list[float] = []
         for place, value in arrivals:
+            if self._is_copy(value):
+                continue
             if is_pdf(value):
                 widths.append(0)
                 continue
@@ -150,7 +180,15 @@ class MeshChoice:
                 edges += map(float, law.values if isinstance(law, Points) else law.support())
         found = self._thresholds(name, trait, [value for _, value in arrivals])
         breaks = (*found, *edges, *self._breaks)
-        return _Axis(low, high, breaks, min([high - low, *widths]), max(widths, default=0))
+        return _Axis(
+            low,
+            high,
+            breaks,
+            width=min([high - low, *widths]),
+            widest=max(widths, default=0),
+            traits=len(self._stages[name]),
+            is_kept=any(self._is_copy(value) for _, value in arrivals),
+        )
 
     def _thresholds(self, name: str, trait: str, arrivals: list[Expr]) -> list[float]:
         transitions, own = self._transitions, leaf("trait", (name, trait))
@@ -174,12 +212,12 @@ class MeshChoice:
             }
         return moved
 
-    def _count(self, axis: _Axis, traits: int, level: int) -> float:
+    def _count(self, axis: _Axis, level: int) -> float:
         if not axis.is_smooth:
-            return _FIRST_EVEN_NODES[traits] * 2.0**level
+            return _FIRST_EVEN_NODES[axis.traits] * 2.0**level
         nodes = max(_NODES_PER_WIDTH * (axis.high - axis.low) / axis.width, _FEWEST_GAUSS)
         # Two traits start one level coarser.
-        return nodes / _GAUSS_REFINEMENT ** (traits - 1) * _GAUSS_REFINEMENT**level
+        return nodes / _GAUSS_REFINEMENT ** (axis.traits - 1) * _GAUSS_REFINEMENT**level
 
     def meshes(self, level: int) -> Meshes:
         return {
@@ -191,10 +229,12 @@ class MeshChoice:
         if self.fixed:
             return quadrature.midpoint_mesh(*self._stages[name][trait], self.fixed[name] << level)
         axis = self._axes[name][trait]
-        make = quadrature.gauss_mesh if axis.is_smooth else quadrature.even_mesh
-        return make(
-            axis.low, axis.high, axis.breaks, self._count(axis, len(self._axes[name]), level)
-        )
+        count = self._count(axis, level)
+        if not axis.is_smooth:
+            return quadrature.even_mesh(axis.low, axis.high, axis.breaks, count)
+        mesh = quadrature.gauss_mesh(axis.low, axis.high, axis.breaks, count)
+        # In a decline the safest value sets lambda, and it may lie at a break.
+        return quadrature.with_nodes_beside(mesh, axis.breaks) if axis.is_kept else mesh
 
     def rates(self, level: int, at: float | None) -> SteadyRates:
         return SteadyRates(
@@ -204,7 +244,7 @@ class MeshChoice:
     def is_affordable(self, level: int, steps: float = 1) -> bool:
         most = _MOST_ENTRIES / max(1, steps / _STEPS_AT_FULL_SIZE)
         for name, axes in self._axes.items():
-            counts = [self._count(axis, len(axes), level) for axis in axes.values()]
+            counts = [self._count(axis, level) for axis in axes.values()]
             cells, ages = math.prod(counts), self._transitions.by_age.size_of(name)
             per_cell = (
                 max(counts) if len(axes) == 2 else _band(next(iter(axes.values())), counts[0])
@@ -212,6 +252,27 @@ class MeshChoice:
             if cells * per_cell > most or cells * ages > _MOST_CELLS:
                 return False
         return True
+
+
+def _share_nodes(axes: dict[str, dict[str, _Axis]], family: set[_Key]) -> None:
+    """On one mesh for the whole family, a value that is kept stays on its node, with no error. The
+    mesh then has only to resolve the distributions from which values are first drawn. Otherwise
+    keeping a value is a kernel of no width. So it is for a lone trait too, which can afford so many
+    even nodes that they follow sharp selection better."""
+    members = [axes[name][trait] for name, trait in sorted(family)]
+    shared = members[0]._replace(
+        breaks=tuple(point for axis in members for point in axis.breaks),
+        width=min(axis.width for axis in members),
+        widest=max(axis.widest for axis in members),
+        traits=max(axis.traits for axis in members),
+        is_kept=True,
+    )
+    has_one_range = len({(axis.low, axis.high) for axis in members}) == 1
+    for name, trait in family:
+        if has_one_range and shared.is_smooth and shared.widest and shared.traits > 1:
+            axes[name][trait] = shared
+        elif axes[name][trait].is_kept:
+            axes[name][trait] = axes[name][trait]._replace(width=0)
 
 
 def _band(axis: _Axis, nodes: float) -> float:

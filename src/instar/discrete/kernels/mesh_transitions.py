@@ -89,8 +89,7 @@ class MeshLayout(Layout):
         found = (numbers / np.where(volumes > 0, volumes, 1)).reshape(*numbers.shape[:-1], *shape)
         for axis, mesh in enumerate(self.meshes[name].values(), -len(self.meshes[name])):
             if mesh.kind == "gauss":
-                inner = np.clip(np.arange(len(mesh.nodes)), 1, len(mesh.nodes) - 2)
-                found = np.take(found, inner, axis)
+                found = np.take(found, mesh.nearest_weighted, axis)
         return found
 
 
@@ -186,22 +185,38 @@ class MeshTransitions(Transitions):
         for group, age in groups:
             landings = self._land(term.outcome, slice(age * cells, (age + 1) * cells), evaluate)
             factors = [landing.shares for landing in landings]
-            alike = 1
+            alike = period = 1
+            kept = None
             if len(factors) == 2:
-                is_wide = max(factor.shape[1] for factor in factors) > 1
-                alike = self._origins_alike(term) if is_wide else 1
-                factors = _equally_wide(factors, may_be_sparse=alike == 1)
-            kept: Any = math.prod(1 - landing.evicted for landing in landings)
-            block = Block(columns[group], np.zeros(0), starts[group], tuple(factors), alike)
-            yield _Path(term.picked[group], block, 1 - kept)
+                if max(factor.shape[1] for factor in factors) > 1:
+                    alike, period = self._repeats(term)
+                    kept = self._kept_trait(term)
+                factors = _equally_wide(factors, may_be_sparse=alike == period == 1)
+            inside: Any = math.prod(1 - landing.evicted for landing in landings)
+            block = Block(
+                columns[group], np.zeros(0), starts[group], tuple(factors), alike, period, kept
+            )
+            yield _Path(term.picked[group], block, 1 - inside)
 
-    def _origins_alike(self, term: Term) -> int:
-        """How many consecutive origins give the first trait the same distribution."""
+    def _kept_trait(self, term: Term) -> int | None:
+        """The position of a trait of the target that stays on the node that it had."""
+        before = self.layout.meshes.get(term.origin, {})
+        for position, (trait, mesh) in enumerate(self.layout.meshes[term.target].items()):
+            is_copied = term.arrival[position] is leaf("trait", (term.origin, trait))
+            if is_copied and trait in before and np.array_equal(before[trait].nodes, mesh.nodes):
+                return position
+        return None
+
+    def _repeats(self, term: Term) -> tuple[int, int]:
+        """The `alike` and `period` of its blocks, of which one is enough."""
         meshes = self.layout.meshes.get(term.origin, {})
         if len(meshes) < 2:
-            return 1
-        second, mesh = list(meshes.items())[1]
-        return 1 if _reads_trait(term.arrival[0], second) else len(mesh.nodes)
+            return 1, 1
+        first, second = meshes
+        nodes = len(meshes[second].nodes)
+        if not _reads_trait(term.arrival[0], second):
+            return nodes, 1
+        return 1, 1 if _reads_trait(term.arrival[1], first) else nodes
 
     def matrix(self, terms: Sequence[Term], values: Sequence[Value], evaluate: Evaluate) -> Blocks:
         pairs = zip(terms, values, strict=True)

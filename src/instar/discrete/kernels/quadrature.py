@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from instar.arrays import Floats
+from instar.arrays import Floats, Ints
 from instar.environment import laws
 from instar.errors import InputError
 from instar.evaluation.operations import Value
@@ -24,6 +24,8 @@ PANEL = 16
 """The nodes in a Gauss panel."""
 EDGE_SLACK = 1e-9
 """A point within this share of the range of an end, or of a break, counts as on it."""
+_BESIDE_BREAK = 1e-11
+"""As a share of the range, how far from a break the nodes on its two sides are."""
 _TAIL_EDGES = np.append(np.arange(1, 32, 0.25), 2.0 ** np.arange(5, 70))
 """Of the panels over a pdf's tails, in widths of the range: even at first, and then doubling."""
 _TAIL_ORDERS, _TAIL_ACCURACY = (12, 16), 1e-7
@@ -51,6 +53,15 @@ class Mesh(NamedTuple):
     def gap(self) -> float:
         """The spacing that decides whether a kernel is resolved."""
         return float(self.weights.max())
+
+    @property
+    def nearest_weighted(self) -> Ints:
+        """For each node: itself, or if it has no weight, its neighbour between the same breaks."""
+        places = np.arange(len(self.nodes))
+        is_before_weight = np.append(self.weights[1:] > 0, False)
+        return np.where(
+            self.weights > 0, places, np.where(is_before_weight, places + 1, places - 1)
+        )
 
 
 @functools.cache
@@ -84,9 +95,20 @@ def gauss_mesh(low: float, high: float, breaks: tuple[float, ...], count: float)
     )
 
 
+def with_nodes_beside(mesh: Mesh, breaks: Iterable[float]) -> Mesh:
+    """With one more node, of no weight, on each side of every break."""
+    inner = np.array([start for start, _ in _pieces(mesh.low, mesh.high, breaks)[1:]])
+    slack = _BESIDE_BREAK * (mesh.high - mesh.low)
+    added = np.column_stack([inner - slack, inner + slack]).ravel()
+    places = mesh.nodes.searchsorted(added)
+    return mesh._replace(
+        nodes=np.insert(mesh.nodes, places, added), weights=np.insert(mesh.weights, places, 0)
+    )
+
+
 def even_mesh(low: float, high: float, breaks: Iterable[float], count: float) -> Mesh:
     """Evenly spaced nodes, with one on each side of a break, for kernels with jumps or no width."""
-    nodes, weights, slack = [], [], 1e-11 * (high - low)
+    nodes, weights, slack = [], [], _BESIDE_BREAK * (high - low)
     for start, stop in _pieces(low, high, breaks):
         cells = int(count * (stop - start) / (high - low) + _ROUND_UP_EVEN)
         nodes.append(

@@ -42,6 +42,11 @@ class Block(NamedTuple):
     alike: int = 1
     """The first of two factors is the same for runs of this many origins. That is so if the first
     trait does not depend on the second, and it saves a power of the number of nodes."""
+    period: int = 1
+    """If above 1, the second of two factors repeats after this many origins. That is so if the
+    second trait does not depend on the first, as when it never changes, and it saves as much."""
+    kept: int | None = None
+    """Which of two traits stays on its node, if one does."""
 
     @property
     def cells(self) -> int:
@@ -74,6 +79,10 @@ class Block(NamedTuple):
             by_run, within = self._by_runs()
             sums = within @ flows.T.reshape(len(within), self.alike, -1)
             return (by_run @ sums.transpose(2, 0, 1)).reshape(len(flows), -1)
+        if self.period > 1:
+            across, by_place = self._by_periods()
+            sums = np.einsum("arp,grp->gap", across, flows.reshape(len(flows), -1, self.period))
+            return (sums @ by_place.T).reshape(len(flows), -1)
         first, second = self.factors
         if is_sparse(first):
             return np.array([(first.multiply(row) @ second.T).ravel() for row in flows])
@@ -91,6 +100,10 @@ class Block(NamedTuple):
             by_run, within = self._by_runs()
             means = by_run.T @ values.reshape(len(values), len(by_run), -1)
             return (means.swapaxes(0, 1) @ within).swapaxes(0, 1).reshape(len(values), -1)
+        if self.period > 1:
+            across, by_place = self._by_periods()
+            means = values.reshape(len(values), len(across), -1) @ by_place
+            return np.einsum("arp,gap->grp", across, means).reshape(len(values), -1)
         first, second = self.factors
         tables = values.reshape(len(values), first.shape[0], -1)
         if is_sparse(first):
@@ -102,6 +115,12 @@ class Block(NamedTuple):
         first, second = self.factors
         within = second.reshape(len(second), -1, self.alike).swapaxes(0, 1)
         return np.ascontiguousarray(first[:, :: self.alike]), within
+
+    def _by_periods(self) -> tuple[Floats, Floats]:
+        """The first factor by node, period and place in it, and the second by node and place."""
+        first, second = self.factors
+        across = first.reshape(len(first), -1, self.period)
+        return across, np.ascontiguousarray(second[:, : self.period])
 
     def groups(self) -> Iterable[tuple[Ints, Floats, int]]:
         """Each group's columns, rates and start."""
@@ -120,15 +139,25 @@ class Block(NamedTuple):
 
     def entries(self) -> Iterable[tuple[Ints, Ints, Floats]]:
         """Each group's rows, columns and values."""
+        cells, origins, values = self._listed_shares()
+        for columns, rates, start in self.groups():
+            yield start + cells.astype(np.intp), columns[origins], values * rates[origins]
+
+    def _listed_shares(self) -> tuple[Ints, Ints, Floats]:
+        """The cell, origin and value of each that is not negligible."""
+        if self.kept is not None:
+            factors = [own.toarray() if is_sparse(own) else own for own in self.factors]
+            moving = factors[1 - self.kept]
+            nodes, origins = np.nonzero(moving > NEGLIGIBLE_SHARE)
+            staying = factors[self.kept].argmax(axis=0)[origins]
+            first, second = (nodes, staying) if self.kept else (staying, nodes)
+            return first * len(factors[1]) + second, origins, moving[nodes, origins]
         shares = self._shares()
         if is_sparse(shares):
             table = shares.tocoo()
-            cells, origins, values = table.row, table.col, table.data
-        else:
-            cells, origins = np.nonzero(shares > NEGLIGIBLE_SHARE)
-            values = shares[cells, origins]
-        for columns, rates, start in self.groups():
-            yield start + cells.astype(np.intp), columns[origins], values * rates[origins]
+            return table.row, table.col, table.data
+        cells, origins = np.nonzero(shares > NEGLIGIBLE_SHARE)
+        return cells, origins, shares[cells, origins]
 
     def work(self) -> int:
         """About how many entries it would have."""

@@ -4,6 +4,7 @@ form                    linear systems     growth rate
 explicit entries        `Resolvent`        `Spectrum`
 a banded kernel         sparse LU          Arnoldi, on the inverse for a shift near the root
 a small kernel          a dense inverse    the power method, or else Arnoldi
+one with a kept trait   sparse LU          Arnoldi
 a large kernel          GMRES              Arnoldi
 """
 
@@ -28,6 +29,7 @@ POWER_METHOD_BELOW = 250
 DENSE_PRODUCTS = 500
 DENSE_ALGEBRA = 1500
 MOST_BANDED_ENTRIES = 2e7
+MOST_KEPT_ENTRIES = 2e6
 
 SMALLEST_PIVOT = 1e-10
 LARGEST_INVERSE = 1e10
@@ -45,6 +47,18 @@ def is_banded(operator: Blocks) -> bool:
     factors = [factor for block in operator.blocks for factor in block.factors]
     has_small_moves = any(is_sparse(factor) and factor.shape[1] > 1 for factor in factors)
     return has_small_moves and len(operator) < MOST_BANDED_ENTRIES
+
+
+def falls_apart(operator: Blocks) -> bool:
+    """Whether it is a small kernel for each value of a trait that is kept, and little else. Then it
+    factorises with little fill."""
+    entries = 0
+    for block in operator.blocks:
+        if block.kept is not None:
+            entries += block.work() // block.factors[block.kept].shape[0]
+        elif not block.is_pooled:
+            entries += block.work()
+    return entries < MOST_KEPT_ENTRIES and any(own.kept is not None for own in operator.blocks)
 
 
 def with_hubs(operator: Blocks) -> Entries:
@@ -74,7 +88,7 @@ class Inverse:
         self._banded: Resolvent | None = None
         self._dense: Floats | None = None
         self.exists = True  # GMRES finds out only when it is used
-        if is_banded(operator):
+        if is_banded(operator) or falls_apart(operator):
             entries = with_hubs(operator.scaled(1 / shift))
             self._hubs = entries.size - operator.size
             self._banded = Resolvent(entries, 1)
