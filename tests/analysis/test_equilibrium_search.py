@@ -299,3 +299,37 @@ def test_equilibria_at_or_near_a_fold_are_found_far_from_the_start(gap):
 def test_a_state_slides_on_the_nearer_of_two_close_thresholds():
     result = instar.equilibrium(one_stage("0.5 + (n > 1000) * (n < 1001)", 1, 1000.5))
     assert abs(result.values["n"] - 1001) <= result.error["values"]["n"] < 2e-3
+
+
+# Early changes that are gradual
+
+
+@pytest.mark.parametrize(
+    ("pulse", "added"),
+    [
+        ("2 * exp(-t)", 2),
+        ("exp(-((t - 60) / 0.5)^2)", 0.5 * np.pi**0.5),
+        pytest.param("t * (t < 2)", 2, marks=long),
+    ],
+)
+def test_a_gradual_pulse_into_a_conserved_sum_is_followed(pulse, added):
+    variables = {
+        "nutrient": {"initial": 1, "change": f"(0.2 - nutrient) * algae + {pulse}"},
+        "algae": {"initial": 0.1, "change": "(nutrient - 0.2) * algae"},
+    }
+    result = instar.equilibrium(instar.Model(time="continuous", variables=variables))
+    assert result.reached
+    assert abs(result.values["algae"] - (0.9 + added)) <= result.error["values"]["algae"] < 2e-3
+
+
+def test_a_dwindling_supply_in_steps_is_followed():
+    stages = {
+        "a": {"immigration": "64 * 0.5^t", "becomes": {"a": 0.5, "b": 0.5}, "initial": 2},
+        "b": {"becomes": {"a": 0.5, "b": 0.5}},
+    }
+    assert instar.equilibrium(discrete(stages)).values == close({"a": 65, "b": 65}, 1e-7)
+
+
+def test_a_change_that_is_never_over_leaves_the_end_of_the_run_unknown():
+    result = instar.equilibrium(one_stage("1 + 1 / (1 + t)", "n", 3))
+    assert (result.values["n"], result.reached) == (close(1), None)

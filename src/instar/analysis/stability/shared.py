@@ -40,7 +40,7 @@ def sum_changes_early(system: Dynamics) -> bool:
     if not find(all_roots(model), "time") or not len(system.conserved):
         return False
     try:
-        early = [phase.model for phase in early_phases(model)]
+        early = [at_time(model, 0), *(phase.model for phase in early_phases(model))]
     except Undefined:
         early = [at_time(model, time * model.step) for time in _EARLY_TIMES]
     return any(len(system.on_same_mesh(own).conserved) < len(system.conserved) for own in early)

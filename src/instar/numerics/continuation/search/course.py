@@ -10,7 +10,7 @@ import numpy as np
 from instar.arrays import Floats, Mask
 from instar.errors import Undefined
 from instar.lifecycle.long_run import jumps
-from instar.lifecycle.long_run.phases import early_phases
+from instar.lifecycle.long_run.phases import Phase, at_time, early_phases, with_clock
 from instar.lifecycle.long_run.time_scales import lifetime
 from instar.numerics.continuation.dynamics import ABSENT, Dynamics
 from instar.numerics.continuation.search import steps
@@ -55,6 +55,25 @@ class _Leg(NamedTuple):
         return steps.integrated(self.system, start, self.awake, self.length, budget, rtol)
 
 
+class _GradualLeg(NamedTuple):
+    """A part with rates that change. Its system has a clock, which the states in and out lack."""
+
+    clocked: _Leg
+    clock: int
+    """The clock's class."""
+    began: float
+
+    @property
+    def length(self) -> float:
+        return self.clocked.length
+
+    def steps(self, start: Floats, rtol: float, budget: int) -> steps.Steps:
+        for time, state in self.clocked.steps(
+            np.insert(start, self.clock, self.began), rtol, budget
+        ):
+            yield time, np.delete(state, self.clock)
+
+
 class Course:
     """If it `follows_time`, the run begins with any early changes in the rates."""
 
@@ -73,20 +92,41 @@ class Course:
         """The units that are there at the start, and all that they can feed."""
         self._start = np.where(self.awake[system.unit_of], system.start(), ABSENT * system.even)
         self.has_ramps = False
-        self._legs: list[_Leg] = []
-        for length, model in phases:
-            self._add_leg(length, system.on_same_mesh(model))
+        self._legs: list[_Leg | _GradualLeg] = []
+        if phases and phases[0].is_gradual:
+            self._add_gradual_legs(phases)
+        else:
+            for phase in phases:
+                self._add_leg(phase.length, system.on_same_mesh(phase.model))
         self._add_leg(np.inf, system)
 
     def _add_leg(self, length: float, system: Dynamics) -> None:
-        probed = system
+        self._wake(system)
+        self._legs.append(_Leg(length, self._smoothed(system), self.awake))
+
+    def _add_gradual_legs(self, phases: list[Phase]) -> None:
+        system = self.system
+        for model in (at_time(system.model, 0), *(phase.model for phase in phases)):
+            self._wake(system.on_same_mesh(model))
+        clocked = self._smoothed(system.on_same_mesh(with_clock(system.model)))
+        unit = int((~system.is_lag).sum())
+        [clock] = np.flatnonzero(clocked.unit_of == unit)
+        began = 0.0
+        for phase in phases:
+            leg = _Leg(phase.length, clocked, np.insert(self.awake, unit, True))
+            self._legs.append(_GradualLeg(leg, clock, began))
+            began += phase.length
+
+    def _wake(self, system: Dynamics) -> None:
         if jumps.has_jumps(system.model):
-            probed = with_ramps(system, 1.0)  # so wide that every side of every jump has a share
-            if system.model.time == "continuous":
-                system = with_ramps(system, _RAMP, keeps_ties=True)
-                self.has_ramps = True
-        self.awake = Community(probed, ~self.community.everyone).closure(self.awake)
-        self._legs.append(_Leg(length, system, self.awake))
+            system = with_ramps(system, 1.0)  # so wide that every side of every jump has a share
+        self.awake = Community(system, ~self.community.everyone).closure(self.awake)
+
+    def _smoothed(self, system: Dynamics) -> Dynamics:
+        if system.model.time == "discrete" or not jumps.has_jumps(system.model):
+            return system
+        self.has_ramps = True
+        return with_ramps(system, _RAMP, keeps_ties=True)
 
     def on(self, system: Dynamics) -> Course:
         """With another mesh or other parameters."""
