@@ -24,8 +24,9 @@ from typing import NamedTuple
 import numpy as np
 
 from instar.arrays import Mask
-from instar.errors import Undefined
+from instar.errors import InstarError, Undefined
 from instar.numerics.continuation.artefacts import WithoutArtefacts, has_growing_artefact
+from instar.numerics.continuation.corners import width_of_jump
 from instar.numerics.continuation.curves import Curve
 from instar.numerics.continuation.dynamics import Dynamics
 from instar.numerics.continuation.exact_roots import WithExactRoots
@@ -280,6 +281,10 @@ class Branch:
             a, b = self.points[k : k + 2]
             turns_back = (crossing.value - a.value) * (b.value - crossing.value) <= 0
             kind, period = _classify(crossing.state.system, root, turns_back)
+            error = crossing.error
+            if width := self._width_of_jump(k, crossing.point, rank):
+                kind, period = "border", None
+                error += width
             if kind == "border" and self.has_artefacts and crossing.finer_without_it:
                 continue  # a root has only come to be taken for an artefact
             yield Special(
@@ -289,11 +294,20 @@ class Branch:
                 period=period,
                 invader=[],
                 changes_stability=changes_stability,
-                error=crossing.error,
+                error=error,
                 on_branch=crossing.on_branch,
                 root=root,
                 is_in_force=self.is_in_force,
             )
+
+    def _width_of_jump(self, k: int, zero: Point, rank: int) -> float | None:
+        def growth(point: Point) -> float:
+            return _inner_growth(rank, self.state(point))
+
+        try:
+            return width_of_jump(self.curve.system, self.points[k : k + 2], zero, growth)
+        except InstarError:  # the model is not valid just past a bound
+            return None
 
     def _beyond(self, end: Point, other: Point) -> Point:
         """One more step past the `end`, if the branch goes on."""
