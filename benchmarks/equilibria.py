@@ -10,10 +10,14 @@ def main():
     solve = delays.jitcdde_run()
     for name, most in (("blowfly", 20), ("fish", 80)):
         model = instar.example(name)
-        times = best(
-            lambda model=model: instar.equilibrium(model).roots, lambda: solve(1e-6), repeats=5
+        roots, reached, peer = best(
+            lambda model=model: instar.equilibrium(model).roots,
+            lambda model=model: instar.equilibrium(model).reached,
+            lambda: solve(1e-6),
+            repeats=5,
         )
-        report(f"{name}'s equilibria and roots / a jitcdde run", *times, at_most=most)
+        report(f"{name}'s equilibria and roots / a jitcdde run", roots, peer, at_most=most)
+        report(f"whether {name}'s start leads there / a jitcdde run", reached, peer)
     model = instar.example("blowfly")
     times = best(
         lambda: instar.bifurcate(model, "q=1:10", points=100).points,
