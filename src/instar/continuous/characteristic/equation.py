@@ -31,6 +31,8 @@ _SETTLED = 1e-9
 _NOISE = 1e-4
 """A smaller mismatch that has stopped shrinking is rounding error, as it is next to a stall."""
 _MOST_EVALUATIONS = 80
+_MOST_FEEDBACKS = 300
+"""Each sample of the equation is a full determinant of this size, and a count takes hundreds."""
 _FURTHEST = 0.2
 """A state that has moved by a greater share is not the equilibrium that the mesh found."""
 _CANCELLED = 1e-3
@@ -48,6 +50,8 @@ def matrices_at(
     try:
         with np.errstate(all="ignore"):
             feedbacks = Feedbacks(equations.cycle)
+            if len(feedbacks.by_leaf) > _MOST_FEEDBACKS:
+                return []
             sources = [own.source for own in feedbacks.by_leaf.values()]
             values = dict(zip(feedbacks.by_leaf, system.read(state, sources), strict=True))
             is_present = dict(zip(equations.spans, present, strict=True))
