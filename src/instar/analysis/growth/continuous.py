@@ -19,6 +19,7 @@ from instar.continuous.renewal.cohort import Cohort
 from instar.continuous.renewal.fading import check_onset
 from instar.continuous.renewal.ladder import Ladder
 from instar.continuous.renewal.maturity import maturity
+from instar.continuous.renewal.sensitivity.slopes import GROWTH_RATE, NET_REPRODUCTIVE_RATE, Slopes
 from instar.continuous.renewal.solution import Renewal
 from instar.discrete.demography.structure import slow_tail_notice
 from instar.errors import Notice, Undefined
@@ -29,7 +30,7 @@ from instar.numerics.linear.spectrum import require_dense
 from instar.records import Record
 
 _MOST_ELEMENTS = 50
-"""Each element of an array costs two more solutions at every resolution."""
+"""Each element of an array costs two more evaluations at every resolution."""
 _NEAR_REPLACEMENT = 1e-7
 _ERRORS_FROM_REPLACEMENT = 1e3
 """With R0 this close to 1, outright or in its own errors, log(R0) / r is mostly rounding."""
@@ -319,24 +320,27 @@ class ContinuousAnalysis(Analysis):
     @quantity
     def parameters(self) -> dict[str, Record]:
         """By parameter: the sensitivity and elasticity of r and of R0."""
-        return {name: self._parameter(name) for name in self._model.parameters}
+        if not self._model.parameters:
+            return {}
+        of_r = Slopes(self._ladder, GROWTH_RATE)
+        of_net_rate = Slopes(self._ladder, NET_REPRODUCTIVE_RATE)
+        return {name: self._parameter(name, of_r, of_net_rate) for name in self._model.parameters}
 
-    def _parameter(self, name: str) -> Record:
+    def _parameter(self, name: str, of_r: Slopes, of_net_rate: Slopes) -> Record:
         node = parameter_leaf(self._model, name)
         value = self._ladder.known[node]
 
-        def slope(key: str, change: Callable[..., float]) -> Any:
+        def slope(key: str, slopes: Slopes) -> Any:
             if np.size(value) > _MOST_ELEMENTS:
                 raise Undefined(f"it is only worked out for arrays of up to {_MOST_ELEMENTS}")
-            return self._limit(
-                f"parameters.{name}.{key}", lambda rung: self._ladder.slope(rung, node, change)
-            )
+            found, self._estimates[f"parameters.{name}.{key}"] = slopes.by(node)
+            return found
 
         found = self._record(
             f"parameters.{name}",
             value=lambda: value,
-            sensitivity=lambda: slope("sensitivity", Renewal.change_in_r),
-            R0_sensitivity=lambda: slope("R0_sensitivity", Renewal.change_in_net_rate),
+            sensitivity=lambda: slope("sensitivity", of_r),
+            R0_sensitivity=lambda: slope("R0_sensitivity", of_net_rate),
         )
 
         def elasticity(key: str, size: Callable[[], float]) -> Any:

@@ -153,8 +153,13 @@ def _longer(
             return
         age = piece.steps[-1]
         values = piece.values_at(age)
-        ahead = values + equations.slope(age, values) * _LOOK_AHEAD * (age + _EARLY_AGE)
+        ahead = values + equations.slope(age, values) * look_ahead(age)
     raise Undefined(f"growth in {life.name} keeps switching at a threshold")
+
+
+def look_ahead(age: Any) -> Any:
+    """The time that it takes to get safely past a break at this age."""
+    return _LOOK_AHEAD * (age + _EARLY_AGE)
 
 
 def _traits(leaves: list[Expr], values: Floats) -> Known:

@@ -148,7 +148,8 @@ class _StageMesh:
         """By cell of age, the share of those who pass its upper edge that end the stage there."""
         if self._choices:
             self._ending_shares = _land_on_choices(edges[0], self._choices)
-        self.mesh = Mesh(first_node, edges, stops=1 + np.flatnonzero(self._ending_shares[:-1]))
+        stops = 1 + np.flatnonzero(self._ending_shares[:-1])
+        self.mesh = Mesh(first_node, edges, stops, closed=tuple(self._closed))
         self.nodes = first_node + np.arange(math.prod(self._shape))
         leaves = [trait.leaf for trait in life.traits]
         self.known = {**known, **dict(zip(leaves, meshes.cell_states(edges), strict=True))}

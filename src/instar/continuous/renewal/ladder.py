@@ -11,21 +11,20 @@ import numpy as np
 from instar.arrays import Floats
 from instar.continuous.renewal.generator import cell_network, cells_per_rung
 from instar.continuous.renewal.network import Network
-from instar.continuous.renewal.paths import has_paths, path_network
+from instar.continuous.renewal.paths import has_paths, path_network, paths_without
 from instar.continuous.renewal.solution import Renewal
 from instar.errors import InputError, Notice, Undefined
 from instar.evaluation.evaluate import Known, evaluate
+from instar.evaluation.operations import Value
 from instar.expressions.trees import Expr, find
 from instar.lifecycle.fates import Lives
 from instar.lifecycle.validity import trait_range
 from instar.numerics.extrapolation import romberg
 
 Measure = Callable[[Renewal], Any]
-Change = Callable[[Renewal, Network], float]
-"""The change in a quantity from a rung to a network that differs slightly."""
 
 _FINENESSES = (1, 2)
-_PATH_ROUNDING = 1e-11
+PATH_ROUNDING = 1e-11
 """The relative error that two quadrature rules can share, and so do not show."""
 _PATH_ERROR_TO_REPORT = 1e-5
 """Paths cannot be refined, so a warning is kept for errors that could matter."""
@@ -35,12 +34,6 @@ _SMALL_VALUE = 1e-3
 """For a smaller result, `rtol` is taken as a share of this."""
 _SIDE_RTOL = 1e-4
 """Side figures ask for further meshes only to reach this accuracy."""
-
-_NUDGE = 3e-5
-"""The share by which a parameter is changed, to take a derivative."""
-_SCALE_OF_ZERO = 1e-2
-_CORNER = 0.02
-"""There is no derivative if the slopes on the two sides differ by this share of their sum."""
 
 
 class Ladder:
@@ -58,7 +51,7 @@ class Ladder:
         self._far = False
         """Whether stages are followed into their tails, which only a decline needs."""
         self._further: dict[int, Renewal] = {}
-        self._nudged: dict[tuple[int, Expr, int, int], Network | None] = {}
+        self._nudged: dict[tuple[Renewal, Expr, bytes], Network | None] = {}
         with np.errstate(all="ignore"):
             shortfall = self._climb()
         if shortfall > (max(rtol, _PATH_ERROR_TO_REPORT) if self.by_paths else rtol):
@@ -121,7 +114,7 @@ class Ladder:
         values = [np.asarray(value, dtype=float) for value in by_rung]
         if self.by_paths:
             rough, best = values
-            error = np.abs(best - rough) + _PATH_ROUNDING * np.abs(best)
+            error = np.abs(best - rough) + PATH_ROUNDING * np.abs(best)
         else:
             best, error = romberg(values, order=1, gain=1)
         return (best, error) if best.ndim else (float(best), float(error))
@@ -143,48 +136,26 @@ class Ladder:
             best, error = self.extrapolated(values)
         return best, error
 
-    def slope(self, rung: Renewal, parameter: Expr, change: Change) -> Any:
-        """By differences, which also follow a threshold that the parameter moves."""
-        value = self.known[parameter]
-        found = [self._slope(rung, parameter, element, change) for element in range(np.size(value))]
-        return np.array(found) if np.ndim(value) else found[0]
+    def nearby(self, rung: Renewal, parameter: Expr, value: Value) -> Network | None:
+        """The rung's network at another value of a parameter, if it is valid and has as many
+        nodes."""
+        key = (rung, parameter, value.tobytes())
+        if key not in self._nudged:
+            network = self._network_if_valid(rung, parameter, value)
+            self._nudged[key] = network if network and network.size == rung.network.size else None
+        return self._nudged[key]
 
-    def _slope(self, rung: Renewal, parameter: Expr, element: int, change: Change) -> float:
-        level = self._levels[self.rungs.index(rung)]
-        values = np.array(self.known[parameter])
-        step = _NUDGE * (abs(values.flat[element]) or _SCALE_OF_ZERO)
-        if self.by_paths and rung is self.rungs[0]:
-            step *= 2  # so that the error of differencing shows between the two rules
-
-        def slope_over(steps: int) -> float | None:
-            key = (level, parameter, element, steps)
-            if key not in self._nudged:
-                moved = values.copy()
-                moved.flat[element] += steps * step
-                self._nudged[key] = self._network_if_valid({parameter: moved[()]}, level)
-            network = self._nudged[key]
-            if network is None or network.size != rung.network.size:
-                return None
-            return change(rung, network) / (steps * step)
-
-        above = slope_over(1)
-        below = slope_over(-1)
-        if above is not None and below is not None:
-            if abs(above - below) > _CORNER * abs(above + below) + _PATH_ROUNDING / step:
-                raise Undefined("a rate has a jump or a corner at exactly this value")
-            return (above + below) / 2
-        near, far = (above, slope_over(2)) if below is None else (below, slope_over(-2))
-        if near is None or far is None:
-            raise Undefined("the model is not valid at nearby values")
-        return 2 * near - far
-
-    def _network_if_valid(self, changes: Known, level: int) -> Network | None:
+    def _network_if_valid(self, rung: Renewal, parameter: Expr, value: Value) -> Network | None:
         """An arrival at the very end of a range has its derivative from inside."""
-        known = {**self.known, **changes}
+        known = {**self.known, parameter: value}
+        level = self._levels[self.rungs.index(rung)]
         try:
             if _arrivals_outside(self.lives, known) > _arrivals_outside(self.lives, self.known):
                 return None
-            return self._network(known, level)
+            if not self.by_paths:
+                return self._network(known, level)
+            kept = paths_without(rung.network, parameter)
+            return path_network(self.lives, known, level, self._far, kept)
         except (InputError, Undefined):
             return None
 

@@ -73,6 +73,10 @@ class _Duration:
     def log_staying(self, ages: Floats) -> Floats:
         return np.zeros(len(ages))
 
+    def hazards(self, ages: Floats) -> Floats:
+        """The rate of ending, apart from any ending at a single age."""
+        return np.zeros(len(ages))
+
     def endings(self, nodes: Floats, weights: Floats, last: float) -> tuple[Floats, Floats]:
         """The ages, up to `last`, at which the duration ends, and the log of each one's chance."""
         return np.zeros(0), np.zeros(0)
@@ -112,6 +116,10 @@ class _SpreadDuration(_Duration):
 
     def log_staying(self, ages: Floats) -> Floats:
         return tails.log_lasting(self._law, ages + self._entry) - self._log_reaching
+
+    def hazards(self, ages: Floats) -> Floats:
+        ages = ages + self._entry
+        return np.nan_to_num(np.exp(self._law.logpdf(ages) - tails.log_lasting(self._law, ages)))
 
     def endings(self, nodes: Floats, weights: Floats, last: float) -> tuple[Floats, Floats]:
         return nodes, np.log(weights) + self._law.logpdf(nodes + self._entry) - self._log_reaching
@@ -154,6 +162,10 @@ class LifePath:
         is_possible = np.isfinite(log_weights)
         states, hazards = self.course.at(ages[is_possible])
         return Quadrature(ages[is_possible], states, log_weights[is_possible] - hazards)
+
+    @property
+    def has_chosen_duration(self) -> bool:
+        return isinstance(self.duration, _ChosenDuration)
 
     @cached_property
     def immortal(self) -> bool:

@@ -44,6 +44,20 @@ class Kernel(NamedTuple):
     time: Floats
 
 
+class Gradient(NamedTuple):
+    """A small change in the kernel at this discount changes a quantity by
+    (by_births . change in births + by_moves . change in moves) entries."""
+
+    discount: float
+    by_births: Floats
+    by_moves: Floats
+    entries: Floats
+
+    def values(self, route: Route) -> Floats:
+        """Of someone who comes to each node by this route."""
+        return self.by_births if route.is_birth else self.by_moves
+
+
 class Mesh(NamedTuple):
     """The cells of one stage."""
 
@@ -52,6 +66,8 @@ class Mesh(NamedTuple):
     """For each trait."""
     stops: Ints
     """The positions of the inner edges of age at which a share of the individuals end the stage."""
+    closed: tuple[int, ...]
+    """The axes whose last cell holds all who get further."""
 
     def destinations(
         self, arrival: Sequence[Expr], known: Known, origins: int

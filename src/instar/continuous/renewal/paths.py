@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Mapping
+
 import numpy as np
 
 from instar.continuous.renewal.life_path import follow
@@ -10,13 +13,14 @@ from instar.continuous.renewal.network import (
     Entrance,
     Entrances,
     Network,
+    Path,
     births_of,
     moves_of,
 )
 from instar.evaluation.evaluate import Known, Program
-from instar.expressions.trees import ZERO, find
+from instar.expressions.trees import ZERO, Expr, find, walk
 from instar.lifecycle.fates import Life, Lives
-from instar.lifecycle.validity import check_rates
+from instar.lifecycle.validity import check_rates, limits_of
 from instar.model.entries import Entries
 
 
@@ -28,8 +32,15 @@ def has_paths(lives: Lives) -> bool:
     return not diffuses and not find(arrivals, "draw", "trait")
 
 
-def path_network(lives: Lives, known: Known, fineness: int, far: bool = False) -> Network:
-    """With `far`, paths go on into their tails, and founders have paths of their own."""
+def path_network(
+    lives: Lives,
+    known: Known,
+    fineness: int,
+    far: bool = False,
+    kept: Mapping[int, Path] | None = None,
+) -> Network:
+    """With `far`, paths go on into their tails, and founders have paths of their own. Those that
+    are `kept`, by node, are not followed again."""
     listed = [
         entrance for life in lives.values() for entrance in _entrances(life, lives, known, far)
     ]
@@ -41,6 +52,9 @@ def path_network(lives: Lives, known: Known, fineness: int, far: bool = False) -
     for (stage, arrival), node in nodes.items():
         life = lives[stage]
         local = known
+        if kept and node in kept:
+            paths[node] = kept[node]
+            continue
         if life.traits:
             start = np.array(Program(arrival, known)({}), dtype=float)
             way = follow(life, start, known, fineness, far)
@@ -66,6 +80,23 @@ def path_network(lives: Lives, known: Known, fineness: int, far: bool = False) -
         births=entrances.rates(cells, births_of),
         is_exit=np.zeros(len(nodes), dtype=bool),
     )
+
+
+def paths_without(network: Network, parameter: Expr) -> dict[int, Path]:
+    """By node, the paths that a parameter has no part in."""
+    return {
+        node: network.paths[node]
+        for (_, arrival), node in network.entrances.nodes.items()
+        if node in network.paths and parameter not in _parts(network.paths[node].way.life, arrival)
+    }
+
+
+@functools.lru_cache(maxsize=256)
+def _parts(life: Life, arrival: tuple[Expr, ...]) -> frozenset[Expr]:
+    """Of all the expressions that shape a path, or could make it invalid."""
+    ends = [end for trait in life.traits for end in (trait.low, trait.high)]
+    limits = [limit.value for limit in limits_of(life)]
+    return frozenset(walk([*life.rates(), *arrival, *ends, *limits, life.duration or ZERO]))
 
 
 def _entrances(life: Life, lives: Lives, known: Known, with_founders: bool) -> list[Entrance]:

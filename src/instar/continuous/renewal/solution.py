@@ -14,7 +14,7 @@ import numpy as np
 from instar.arrays import Floats, Mask, accumulate
 from instar.continuous.renewal import growth_rate
 from instar.continuous.renewal.decline import Decline
-from instar.continuous.renewal.network import Kernel, Network, Path
+from instar.continuous.renewal.network import Gradient, Kernel, Network, Path
 from instar.errors import Undefined
 from instar.numerics.linear.absorbing import AbsorbingChain
 from instar.numerics.linear.graph import Graph
@@ -256,6 +256,17 @@ class Renewal:
         by_age = self.network.kernel(0, power=1)
         waited = by_age.births.column_sums() + by_age.moves.left(chain.offspring)
         return float(waited @ chain.visits(chain.newborn) / total)
+
+    def gradient_of_r(self) -> Gradient | None:
+        """None if r is set by a tail, which has no eigenvectors."""
+        if self.tail:
+            return None
+        values = self.growth.left / self.worth.sum()
+        return Gradient(self.r, values, values, self.growth.right)
+
+    def gradient_of_net_rate(self) -> Gradient:
+        self.net_reproductive_rate()
+        return Gradient(0, *self.chain.gradient())
 
     def change_in_r(self, other: Network) -> float:
         """To first order, for a network that differs slightly."""
