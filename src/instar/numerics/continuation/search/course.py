@@ -110,7 +110,7 @@ class Course:
             self._wake(system.on_same_mesh(model))
         clocked = self._smoothed(system.on_same_mesh(with_clock(system.model)))
         unit = int((~system.is_lag).sum())
-        [clock] = np.flatnonzero(clocked.unit_of == unit)
+        clock = int(np.searchsorted(clocked.unit_of, unit))
         began = 0.0
         for phase in phases:
             leg = _Leg(phase.length, clocked, np.insert(self.awake, unit, True))
