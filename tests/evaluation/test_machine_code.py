@@ -1,5 +1,6 @@
 """Solvers as object files: what they are passed, where they are kept, and when they are renewed."""
 
+import json
 import os
 import subprocess
 import sys
@@ -293,3 +294,39 @@ print(sum(len(kernel.entries) for kernel in Kernel.every))
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     before, after = done.stdout.split()
     assert before == after
+
+
+READ_ONLY = """
+import os, sys
+places = (sys.argv[1], os.environ["HOME"])
+
+def refuse(event, given):
+    is_write = event == "os.mkdir" or event == "open" and given[2] & (os.O_WRONLY | os.O_RDWR)
+    if is_write and str(given[0]).startswith(places):
+        raise PermissionError(13, "Permission denied", given[0])
+
+sys.addaudithook(refuse)  # permissions would not bind the superuser
+from instar.cli.main import main
+assert main("viability drought --until 5 --seed 1 -o risk.json".split()) == 0
+assert main("report squirrel -o page.html".split()) == 0
+"""
+
+
+@pytest.mark.long
+def test_a_read_only_install_works_with_a_read_only_home(tmp_path):
+    home = tmp_path / "home"
+    home.mkdir(mode=0o555)
+    elsewhere = ("INSTAR_CACHE", "XDG_", "LOCALAPPDATA", "MPLCONFIGDIR", "NUMBA_CACHE_DIR")
+    usual = {key: value for key, value in os.environ.items() if not key.startswith(elsewhere)}
+    done = subprocess.run(
+        [sys.executable, "-c", READ_ONLY, str(Path(instar.__file__).parent)],
+        env=usual | {"HOME": str(home), "USERPROFILE": str(home)},
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    assert "Compiling" in done.stderr
+    assert {path.name for path in tmp_path.rglob("*")} == {"home", "risk.json", "page.html"}
+    risk = instar.viability("drought", until=5, seed=1).expected_minimum_abundance
+    assert json.loads((tmp_path / "risk.json").read_text())["expected_minimum_abundance"] == risk
