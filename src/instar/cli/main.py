@@ -2,13 +2,40 @@
 
 import io
 import os
+import signal
 import sys
+from typing import NoReturn
 
 from instar.cli.commands import app
 from instar.errors import InputError, InstarError
+from instar.interrupts import Background
+
+_CLEARING_SECONDS = 1.0
+"""After Ctrl-C, for the command to remove its scratch files and withdraw its tasks."""
 
 
 def main(arguments: list[str] | None = None) -> int:
+    """Without `arguments` it is the process's own command, and Ctrl-C ends the process."""
+    if arguments is not None:
+        return _run(arguments)
+    command = Background(lambda: _run(None))
+    try:
+        return command.result()
+    except KeyboardInterrupt:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        command.stop(_CLEARING_SECONDS)
+        _end_process()
+
+
+def _end_process() -> NoReturn:
+    """Without waiting for threads that are deep in a library. Dying of the signal, and not just
+    with its status, also stops a shell's loop."""
+    if os.name == "posix":
+        signal.raise_signal(signal.SIGINT)
+    os._exit(128 + signal.SIGINT)
+
+
+def _run(arguments: list[str] | None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

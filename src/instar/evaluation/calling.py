@@ -16,6 +16,7 @@ from instar.arrays import Floats
 from instar.evaluation.machine_code import arguments, keys, loading, store
 from instar.evaluation.machine_code.arguments import Signature
 from instar.evaluation.machine_code.marked import Marked, call_address
+from instar.interrupts import Background
 
 _LOCK = threading.RLock()
 """Threads that want the same solver wait for the first to compile it."""
@@ -31,6 +32,7 @@ class Kernel(Marked):
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         super().__init__(function, **options)
         self.entries: dict[Signature, tuple[loading.Entry, struct.Struct]] = {}
+        self._compilations: dict[Signature, Background[loading.ObjectCode]] = {}
         self.every.append(self)
 
     def __call__(self, *given: Any) -> Any:
@@ -73,9 +75,17 @@ class Kernel(Marked):
         return None
 
     def _compiled(self, signature: Signature) -> loading.Entry:
-        from instar.evaluation.machine_code.compiler import compile_kernel
+        """LLVM takes seconds over one call, and Numba cannot safely be cut short. So Ctrl-C ends
+        only the wait, which the next call takes up."""
 
-        code = compile_kernel(self, signature, loading.host())
+        def compile_it() -> loading.ObjectCode:
+            from instar.evaluation.machine_code.compiler import compile_kernel
+
+            return compile_kernel(self, signature, loading.host())
+
+        if signature not in self._compilations:
+            self._compilations[signature] = Background(compile_it)
+        code = self._compilations[signature].result()
         if missing := loading.missing_symbols(code):  # LLVM would end the process
             raise RuntimeError(f"{self.name} needs {', '.join(missing)}, which cannot be found")
         folder, stem = self._places[0]

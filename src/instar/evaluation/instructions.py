@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import math
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -28,29 +29,50 @@ _INTRINSICS = {
 _DOUBLES = ctypes.POINTER(ctypes.c_double)
 
 
-class Callback:
-    """A user's Python function behind a C pointer. What it raises is kept for later."""
+class Failure(threading.local):
+    """What a user's function raised in this thread, kept until compiled code returns."""
 
-    def __init__(self, node: Expr, arrays: Sequence[bool]) -> None:
+    error: BaseException | None = None
+
+
+class Callback:
+    """A user's Python function behind a C pointer.
+
+    Ctrl-C during compiled code is raised at the very start of the next call, before any `try`, and
+    ctypes then drops it and returns an arbitrary number. So a call clears a mark that follows its
+    arguments, and compiled code calls `missed` if the mark is still there.
+    """
+
+    def __init__(self, node: Expr, arrays: Sequence[bool], failure: Failure) -> None:
         function = guarded(node.value)
-        self.failures: list[BaseException] = []
+        mark = len(arrays)
 
         def call(values: Any, constants: Any) -> float:
             def array(start: int) -> Any:
                 return np.array(constants[start + 1 : start + 1 + int(constants[start])])
 
             try:
+                values[mark] = 0.0
+                if isinstance(failure.error, KeyboardInterrupt):
+                    return math.nan  # so that the solver soon gives up
                 args = [
                     array(int(values[i])) if is_array else values[i]
                     for i, is_array in enumerate(arrays)
                 ]
                 return function(*args)
-            except BaseException as error:
-                self.failures[1:] = [error]  # keep the first, and the latest
-                return math.nan
+            except Exception as error:
+                failure.error = failure.error or error
+            except BaseException as error:  # a wish to stop comes before any fault
+                failure.error = error
+            return math.nan
+
+        def missed() -> None:
+            failure.error = KeyboardInterrupt()
 
         self._pointer = ctypes.CFUNCTYPE(ctypes.c_double, _DOUBLES, _DOUBLES)(call)
         self.address = ctypes.cast(self._pointer, ctypes.c_void_p).value
+        self._missed = ctypes.CFUNCTYPE(None)(missed)
+        self.missed_address = ctypes.cast(self._missed, ctypes.c_void_p).value
 
 
 class Emitter:
@@ -65,6 +87,7 @@ class Emitter:
         self._column_nodes = columns
         self._values: dict[Expr, Any] = {}
         self.callbacks: list[Callback] = []
+        self.failure = Failure()
 
     def function(self, once: Sequence[Expr], each: Sequence[Expr], roots: Sequence[Expr]) -> Any:
         """The module whose function works out `once`, and then for every item `each` and the
@@ -76,7 +99,7 @@ class Emitter:
             pointer.add_attribute("noalias")
         self._code = code = ir.IRBuilder(function.append_basic_block())
         widest = max((len(node.args) for node in (*once, *each) if node.op == "python"), default=1)
-        self._scratch = code.alloca(REAL, widest)
+        self._scratch = code.alloca(REAL, widest + 1)  # and a callback's mark
         for k, node in enumerate(self._constant_nodes):
             self._values[node] = self._load(self._constants, WHOLE(k))
         for k, node in enumerate(self._shared_nodes):
@@ -223,9 +246,18 @@ class Emitter:
 
     def _python(self, node: Expr, args: Sequence[Any]) -> Any:
         code = self._code
-        self.callbacks.append(Callback(node, [arg.op in ("array", "list") for arg in node.args]))
+        callback = Callback(node, [arg.op in ("array", "list") for arg in node.args], self.failure)
+        self.callbacks.append(callback)
         for position, value in enumerate(args):
             code.store(value, code.gep(self._scratch, [WHOLE(position)]))
-        kind = ir.FunctionType(REAL, [POINTER, POINTER]).as_pointer()
-        function = code.inttoptr(WHOLE(self.callbacks[-1].address), kind)
-        return code.call(function, [self._scratch, self._constants])
+        mark = code.gep(self._scratch, [WHOLE(len(args))])
+        code.store(REAL(1), mark)
+        result = self._call_address(callback.address, REAL, self._scratch, self._constants)
+        was_missed = code.fcmp_ordered("!=", code.load(mark), REAL(0))
+        with code.if_then(was_missed):
+            self._call_address(callback.missed_address, ir.VoidType())
+        return code.select(was_missed, REAL(math.nan), result)
+
+    def _call_address(self, address: int | None, returns: Any, *args: Any) -> Any:
+        kind = ir.FunctionType(returns, [arg.type for arg in args]).as_pointer()
+        return self._code.call(self._code.inttoptr(WHOLE(address), kind), args)

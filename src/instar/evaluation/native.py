@@ -48,7 +48,8 @@ class Native:
             each=[node for node in steps if per_item[node]],
             roots=roots,
         )
-        self._callbacks = emitter.callbacks
+        self._callbacks = emitter.callbacks  # the code holds only their addresses
+        self._failure = emitter.failure
         with _LOCK:
             context = llvm.create_context()
             engine = _compile(str(module), context)
@@ -73,11 +74,9 @@ class Native:
 
     def raise_failure(self) -> None:
         """Raise what a user's Python function raised, if it did."""
-        for callback in self._callbacks:
-            if callback.failures:
-                failure = callback.failures[0]
-                callback.failures.clear()
-                raise failure
+        if (error := self._failure.error) is not None:
+            self._failure.error = None
+            raise error
 
 
 @functools.lru_cache(maxsize=256)

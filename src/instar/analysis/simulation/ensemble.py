@@ -6,10 +6,11 @@ the seed. Summaries take the blocks in order, so any number of threads gives the
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,11 +87,13 @@ class Ensemble:
         self.block_width = engine.width
         self.fates = bytearray()
         """Whether each replicate was lost, as packed bits."""
-        self._gather(engine, self._later_blocks(engine, model, options))
+        # Closing it stops the threads, if the gathering is interrupted.
+        with contextlib.closing(self._later_blocks(engine, model, options)) as later:
+            self._gather(engine, later)
 
     def _later_blocks(
         self, engine: Engine, model: Model, options: Mapping[str, Any]
-    ) -> Iterator[_Block]:
+    ) -> Generator[_Block, None, None]:
         """Those after the first."""
         indices = self._blocks[1:]
         if options.get("scheduler") is None:

@@ -6,7 +6,7 @@ import functools
 import importlib
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Unpack
+from typing import Any, Literal, NamedTuple, Unpack
 
 import numpy as np
 
@@ -34,9 +34,6 @@ from instar.model.model import Model
 from instar.numerics.workers import as_finished, outcome_of
 from instar.progress import progress
 from instar.version import __version__
-
-if TYPE_CHECKING:
-    pass
 
 _MOST_MEASURES = 500
 

@@ -47,6 +47,8 @@ class Status(IntEnum):
 _STEPS_PER_CALL = 5_000
 _UNKNOWNS_PER_STEP = 10
 """A step counts as one more for each this many unknowns, so that pauses come about as often."""
+_PRODUCTS_PER_STEP = 10_000
+"""And for each this many products in factorising the full Jacobian."""
 _SEGMENTS_IN_HAND = 3
 """Room that the history must have before another step or pulse."""
 
@@ -350,8 +352,11 @@ def march(system: System, past: History, newton: Newton, run: Run, output: Outpu
     """Advance for a while, and say why it stopped. It can go on after PAUSED or HISTORY_FULL."""
     if run.time == 0 and run.steps == 0:
         _begin(system, past)
-    cost = 1 + len(system.unknowns) // _UNKNOWNS_PER_STEP
-    for _ in range(max(_STEPS_PER_CALL // cost, 1)):
+    work = 0
+    while work < _STEPS_PER_CALL:
+        work += 1 + len(system.unknowns) // _UNKNOWNS_PER_STEP
+        if run.is_stiff:
+            work += len(newton.jacobian) ** 3 // _PRODUCTS_PER_STEP
         if run.written == len(output.times):
             return Status.DONE
         if past.present.segment + _SEGMENTS_IN_HAND >= len(past.segments):

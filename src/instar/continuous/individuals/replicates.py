@@ -145,10 +145,12 @@ class EventReplicates:
     ) -> int:
         self._reset(population)
         placed = self._place_by_density(population, stream)
-        status = int(Status.RUNNING)
-        while status == Status.RUNNING:
+        while True:
             status = simulate_run(plan, population, placed, self._watch, runs, replicate, stream)
-        return status
+            if status != Status.RUNNING:
+                return status
+            for code in self._tables.codes:  # Ctrl-C may have met a user's function
+                code.raise_failure()
 
     def _reset(self, population: Population) -> None:
         tables, length = self._tables, self._plan.times[-1] or 1.0

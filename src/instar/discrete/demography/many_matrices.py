@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +15,9 @@ from instar.numerics.linear import spectrum
 from instar.numerics.workers import in_order
 from instar.progress import announce_compiling, progress
 
-if TYPE_CHECKING:
-    pass
-
 _CHUNK = 256
+_WORK_PER_CHUNK = 10**7
+"""Matrices times the cube of their size. Large ones go singly, so that Ctrl-C is soon noticed."""
 _FAULTS = ("gaps", "negative", "gaps_in_parts", "parts_disagree", "survival_above_one")
 _OF_LIFETIMES = "R0, lifespans and generation times"
 
@@ -33,7 +32,8 @@ def analyze_matrices(
     chunks = []
     for size in np.unique(sizes[sizes <= limits.DENSE_CLASSES])[::-1]:
         same = np.flatnonzero(sizes == size)
-        chunks += np.array_split(same, -(-len(same) // _CHUNK))
+        most = np.clip(_WORK_PER_CHUNK // size**3, 1, _CHUNK)
+        chunks += np.array_split(same, -(-len(same) // most))
     names = (*COLUMNS, "subdominant", *_FAULTS)
     table = np.full((len(records), len(names)), np.nan)
     done = 0

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from instar.arrays import Floats
+from instar.arrays import Floats, Ints
 from instar.discrete.stepping.stepper import Stepper
 from instar.discrete.stepping.trajectory import starting_vector
 from instar.discrete.stochastic.replicate_kernel import ALL_WELL, Block, run_stretch
@@ -25,6 +25,8 @@ from instar.progress import announce_compiling
 
 STRETCH = 512
 """The weather is drawn for this many steps at a time."""
+_OUTCOMES_PER_CALL = 5_000_000
+"""Some tenths of a second of the kernel, after which Python can be interrupted."""
 _VALUES_PER_BLOCK = 4e6
 _TOTALS_PER_BLOCK = 2e7
 """The random numbers depend on the width of a block. With this much room, the risk is the same for
@@ -113,9 +115,7 @@ class ClassReplicates:
         block = self._first_block(width, stream)
         runs = Runs.blank(self._slots[-1] + 1, self._series, width)
         weather = Weather(self._climate, self._seed, index, width)
-        for first, given in input_stretches(self.stepper, weather, len(self._slots) - 1):
-            slots = self._slots[first : first + STRETCH]
-            courses = np.array([given[node] for node in plan.inputs]).reshape(-1, len(slots), width)
+        for first, slots, courses in self._pieces(weather):
             if first == 0:
                 self._first_lags(block, courses)
             failed = run_stretch(
@@ -126,6 +126,18 @@ class ClassReplicates:
             if failed != ALL_WELL:
                 raise self._failure(block, failed)
         return runs
+
+    def _pieces(self, weather: Weather) -> Iterator[tuple[int, Ints, Floats]]:
+        """For each call of the kernel: its first step, its slots, and its inputs."""
+        plan = self._plan
+        per_step = weather.width * (len(plan.fates.outcomes) + len(plan.columns))
+        length = max(_OUTCOMES_PER_CALL // max(per_step, 1), 1)
+        for first, given in input_stretches(self.stepper, weather, len(self._slots) - 1):
+            stretch = self._slots[first : first + STRETCH]
+            for start in range(0, len(stretch), length):
+                slots = stretch[start : start + length]
+                courses = np.array([given[node][start : start + length] for node in plan.inputs])
+                yield first + start, slots, courses.reshape(-1, len(slots), weather.width)
 
     def _first_block(self, width: int, stream: np.random.Generator) -> Block:
         plan, stepper, classes = self._plan, self.stepper, self.stepper.layout.size
