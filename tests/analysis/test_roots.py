@@ -29,7 +29,9 @@ def check_roots(result, exact):
 def check_daphnia(mortality, capacity):
     result = equilibrium(FILES / "flea_root.toml", set={"mu": mortality, "K": capacity})
     exact = Daphnia(mortality, capacity)
-    assert result.values["F"] == close(exact.food, 1e-4)
+    assert result.values["F"] == close(exact.food, 1e-6)
+    gap = abs(result.values["d"] - exact.births / mortality)
+    assert gap <= result.error["values"]["d"] < 1e-4
     check_roots(result, exact.roots())
 
 

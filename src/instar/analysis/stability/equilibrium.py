@@ -25,7 +25,7 @@ from instar.backends import DEFAULT_RTOL, dynamics_of
 from instar.errors import InputError, Notice, Undefined, listing
 from instar.lifecycle.interpret import life_cycle
 from instar.model.model import Model
-from instar.numerics.continuation.dynamics import NO_CHANGE
+from instar.numerics.continuation.dynamics import NO_CHANGE, ExactValues
 from instar.numerics.continuation.search.continua import OnContinuum
 from instar.numerics.continuation.search.routes import Search
 from instar.numerics.continuation.search.sliding import SlidingState
@@ -81,7 +81,7 @@ class Equilibrium(Result):
         self._notices += held_notices(model, options.get("at"))
         self._notices += self._best.system.check(self._best.state)
         self._notices += self._rates_of_the_absent()
-        self._notices += accuracy_notices(self._best, self._previous, self._gap(), self._rtol)
+        self._notices += self._accuracy_notices()
         self._notices += self._caveats()
 
     @cached_property
@@ -116,6 +116,17 @@ class Equilibrium(Result):
     @cached_property
     def _roots(self) -> Roots:
         return Roots(_smooth(self._best), self._previous, self._rtol)
+
+    @cached_property
+    def _exact(self) -> ExactValues | None:
+        return _exact_values(self._best, self._previous, self._rtol)
+
+    def _accuracy_notices(self) -> list[Notice]:
+        notices = accuracy_notices(self._best, self._previous, self._gap(), self._rtol)
+        if self._exact is None:
+            return notices
+        aside = " That bears on the sensitivities; the values come from the exact equations."
+        return [Notice(notice.code, notice.message + aside) for notice in notices]
 
     def _gap(self) -> float:
         """The largest relative error in a total, or in the leading root if that is given."""
@@ -172,17 +183,17 @@ class Equilibrium(Result):
     @quantity
     def values(self) -> dict[str, float]:
         """For each stage, variable and population-level definition."""
-        return self._values("values", self._best)
+        return self._values("values", (self._exact or self._best).values)
 
-    def _values(self, key: str, state: SteadyState) -> dict[str, Any]:
+    def _values(self, key: str, values: dict[str, float]) -> dict[str, Any]:
         """With None for whatever grows without limit."""
         if self._settling_part is None:
-            return state.values
+            return values
         [model] = self._models
         names = [*model.stages, *model.variables, *life_cycle(model).defines]
-        for name in set(names) - set(state.values):
+        for name in set(names) - set(values):
             self._reasons[f"{key}.{name}"] = "it depends on all that has accumulated"
-        return {name: state.values.get(name) for name in names}
+        return {name: values.get(name) for name in names}
 
     @quantity
     def stable(self) -> bool:
@@ -229,10 +240,11 @@ class Equilibrium(Result):
         ]
 
     def _other(self, position: int, best: SteadyState, previous: SteadyState) -> Record:
+        values = (_exact_values(best, previous, self._rtol) or best).values
         roots = functools.cache(lambda: Roots(_smooth(best), previous, self._rtol))
         return self._record(
             f"others.{position}",
-            values=lambda: self._values(f"others.{position}.values", best),
+            values=lambda: self._values(f"others.{position}.values", values),
             stable=lambda: _is_stable(best, previous, roots),
             leading_root=lambda: roots().leading(),
             period=lambda: roots().period(),
@@ -278,6 +290,8 @@ class Equilibrium(Result):
                 for name, value in best.values.items()
             }
         }
+        if self._exact:
+            errors["values"] = self._exact.errors
         if self.leading_root:
             errors["leading_root"] = self._roots.error()
         return errors
@@ -293,6 +307,13 @@ class Equilibrium(Result):
         ]
         headings = ["equilibrium", "stable", *self._needs("values"), "kind", "reached"]
         return {"Equilibria": [headings, *rows]}
+
+
+def _exact_values(best: SteadyState, previous: SteadyState, rtol: float) -> ExactValues | None:
+    """Only where the meshes fall short of `rtol`, as with a threshold that moves."""
+    if _kind(best) != "isolated" or best.gap_in_totals(previous) <= rtol:
+        return None
+    return best.system.exact_values(best.state, best.present)
 
 
 def _kind(state: SteadyState) -> str:

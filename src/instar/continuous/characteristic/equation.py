@@ -21,8 +21,10 @@ from instar.continuous.galerkin.rates import Equations
 from instar.environment import laws
 from instar.errors import InstarError
 from instar.evaluation.derivative import CORNERS
-from instar.expressions.trees import Expr, find, walk
+from instar.evaluation.evaluate import Program
+from instar.expressions.trees import Expr, find, leaf, walk
 from instar.numerics.characteristic import CharacteristicMatrix
+from instar.numerics.continuation.dynamics import ExactValues
 from instar.numerics.continuation.steady_state import REPORTED_AS_ZERO
 from instar.numerics.tolerances import TINY
 
@@ -37,6 +39,8 @@ _FURTHEST = 0.2
 """A state that has moved by a greater share is not the equilibrium that the mesh found."""
 _CANCELLED = 1e-3
 """A sum or flow under this share of its terms is judged against them."""
+_QUADRATURE = 1e-8
+"""A bound on the relative error of an integral over lives, and of what Newton's method leaves."""
 _NULL = 1e-8
 """The relative singular value that a conserved sum leaves."""
 
@@ -46,27 +50,61 @@ def matrices_at(
 ) -> list[CharacteristicMatrix]:
     """For those present, or else for the `rare`. The best comes first, and a second differs from it
     by its error. There are none if the model has no such equation."""
-    equations = system.equations
     try:
         with np.errstate(all="ignore"):
-            feedbacks = Feedbacks(equations.cycle)
-            if len(feedbacks.by_leaf) > _MOST_FEEDBACKS:
-                return []
-            sources = [own.source for own in feedbacks.by_leaf.values()]
-            values = dict(zip(feedbacks.by_leaf, system.read(state, sources), strict=True))
-            is_present = dict(zip(equations.spans, present, strict=True))
-            inner = [key for key, own in feedbacks.by_leaf.items() if is_present[own.unit]]
+            feedbacks = Feedbacks(system.equations.cycle)
+            values, inner = _on_mesh(system, state, present, feedbacks)
             if rare:
-                return [_among_rare(equations, feedbacks, values, inner).matrix]
+                return [_among_rare(system.equations, feedbacks, values, inner).matrix]
             conserved = len(system.conserved_among(present))
-            block = _Block(equations, feedbacks, values, inner, conserved)
+            block = _Block(system.equations, feedbacks, values, inner, conserved)
             return [own.matrix for own in _polished(block)]
     except (NoEquation, InstarError, np.linalg.LinAlgError):
         return []
 
 
+def exact_values_at(system: ContinuousDynamics, state: Floats, present: Mask) -> ExactValues | None:
+    """Of the series that a simulation would report. None with a conserved sum, whose level the
+    polishing does not hold."""
+    equations = system.equations
+    cycle = equations.cycle
+    series = {name: leaf("count", name) for name in cycle.lives}
+    series |= {name: leaf("variable", name) for name in cycle.variables} | dict(cycle.defines)
+    if len(system.conserved_among(present)):
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            feedbacks = Feedbacks(cycle)
+            rules = [feedbacks.flat(root) for root in series.values()]
+            values, inner = _on_mesh(system, state, present, feedbacks)
+            block = _Block(equations, feedbacks, values, inner)
+            found = _polished(block)
+            # Each sum is known both as Newton's unknown and as its integral over lives.
+            trials = [own.values for own in found]
+            trials.append(np.where(block.changes, found[0].values, found[0].results))
+            table = np.array([Program(rules, block.known_at(own))({}) for own in trials], float)
+    except (NoEquation, InstarError, np.linalg.LinAlgError):
+        return None
+    best = np.where(np.abs(table[0]) < REPORTED_AS_ZERO, 0, table[0])
+    errors = np.abs(table - best).max(axis=0) + _QUADRATURE * np.abs(best)
+    return ExactValues(*(dict(zip(series, own.tolist(), strict=True)) for own in (best, errors)))
+
+
+def _on_mesh(
+    system: ContinuousDynamics, state: Floats, present: Mask, feedbacks: Feedbacks
+) -> tuple[dict[Expr, float], list[Expr]]:
+    """The value of each feedback, and the leaves of those that belong to the present."""
+    if len(feedbacks.by_leaf) > _MOST_FEEDBACKS:
+        raise NoEquation("it is too large")
+    sources = [own.source for own in feedbacks.by_leaf.values()]
+    values = dict(zip(feedbacks.by_leaf, system.read(state, sources), strict=True))
+    is_present = dict(zip(system.equations.spans, present, strict=True))
+    return values, [key for key, own in feedbacks.by_leaf.items() if is_present[own.unit]]
+
+
 class _Linearised(NamedTuple):
     matrix: CharacteristicMatrix
+    values: Floats
     results: Floats
     """Of each rule or sum."""
 
@@ -105,8 +143,11 @@ class _Block:
                     (rows, StageRules(stage.life, motion, sums, leaves, stage.axes[0].tail))
                 )
 
+    def known_at(self, values: Floats) -> dict[Expr, Any]:
+        return self._known | dict(zip(self._leaves, values, strict=True))
+
     def at(self, values: Floats) -> _Linearised:
-        known = self._known | dict(zip(self._leaves, values, strict=True))
+        known = self.known_at(values)
         table = np.zeros((len(values), 1 + len(values)))
         table[self._ruled] = self._rules.at(known)
         results, slopes = table[:, 0], table[:, 1:]
@@ -136,7 +177,7 @@ class _Block:
         matrix = CharacteristicMatrix(
             self.changes, instant, delayed, memory, floor, self._conserved
         )
-        return _Linearised(matrix, results)
+        return _Linearised(matrix, values, results)
 
     def _responses(self, rules: StageRules, known: dict[Expr, Any]) -> Iterator[Response]:
         rates = StageRates(rules, known)

@@ -38,7 +38,13 @@ from instar.lifecycle.validity import (
 )
 from instar.model.model import Model, scope_of
 from instar.numerics.characteristic import CharacteristicMatrix
-from instar.numerics.continuation.dynamics import MOST_CLASSES, Dynamics, Split, check_size
+from instar.numerics.continuation.dynamics import (
+    MOST_CLASSES,
+    Dynamics,
+    ExactValues,
+    Split,
+    check_size,
+)
 from instar.numerics.continuation.jacobians import scales
 from instar.numerics.continuation.large.flow import FlowJacobian
 from instar.numerics.continuation.large.roots import perron_root
@@ -255,6 +261,11 @@ class ContinuousDynamics(Dynamics):
         from instar.continuous.characteristic.equation import matrices_at
 
         return matrices_at(self, state, present, rare)
+
+    def exact_values(self, state: Floats, present: Mask) -> ExactValues | None:
+        from instar.continuous.characteristic.equation import exact_values_at
+
+        return exact_values_at(self, state, present)
 
     def _pace_of_life(self) -> float:
         self._pace = self._pace or 1 / lifetime(self.model)

@@ -45,6 +45,13 @@ class Split(NamedTuple):
     """In continuous time, about one over the length of a life."""
 
 
+class ExactValues(NamedTuple):
+    """Of an equilibrium, without the error of a mesh."""
+
+    values: dict[str, float]
+    errors: dict[str, float]
+
+
 class Dynamics:
     """The state is a vector of classes, which belong to units: stages, then variables, then lags.
 
@@ -116,6 +123,10 @@ class Dynamics:
         """Of an equilibrium, among those present or the rare, if there is such an equation. A
         second differs from the first by its error."""
         return []
+
+    def exact_values(self, state: Floats, present: Mask) -> ExactValues | None:
+        """Of the equilibrium near this one, if it has equations that need no mesh."""
+        return None
 
     def split(self, state: Floats) -> Split | None:
         """A short cut to the Jacobian, if there is one."""
