@@ -130,8 +130,59 @@ def test_some_are_drawn_beyond_the_end_and_leave_at_once():
     stage = {"state": {"z": [0, 2]}, "growth": {"z": 1}, "next": "old"}
     stage["immigration"] = {"rate": 1, "z": "exponential(mean=0.5)"}
     model = continuous({"n": stage, "old": {}})
-    result = simulate(model, 2, every=1, method="ebt", rtol=1e-2)
-    assert_covered(result, "old", np.exp(-4) * np.expm1(2 * result.time) / 2, 1e-2)
+    result = simulate(model, 2, every=1)
+    assert result.method == "ebt"
+    assert_covered(result, "old", np.exp(-4) * np.expm1(2 * result.time) / 2)
+
+
+@pytest.mark.parametrize(("size", "growth"), [(2, 1), (3, 1), (-1, -1)])
+@pytest.mark.parametrize("comes_from_a_stage", [False, True])
+def test_those_who_pass_straight_through_are_followed_to_second_order(
+    size, growth, comes_from_a_stage
+):
+    """They neither die nor breed on the way, so the old obey dN/dt = t - N."""
+    passing = {"state": {"z": [0, 2]}, "growth": {"z": growth}, "next": "old"}
+    passing |= {"mortality": 3, "produces": {"old": 5}}
+    stages = {"n": passing, "old": {"mortality": 1}}
+    if comes_from_a_stage:
+        stages["egg"] = {"duration": 1, "next": {"n": {"z": size}}, "immigration": "t"}
+    else:
+        passing["immigration"] = {"rate": "t", "z": size}
+    flowing = 3 - comes_from_a_stage
+    exact = flowing - 1 + np.exp(-flowing)
+    errors = []
+    for level in (2, 4):
+        series, _ = one_run(continuous(stages), np.array([0.0, 3.0]), Resolution.at(level))
+        errors.append(abs(series["old"][-1] - exact) + abs(series["n"][-1]))
+    assert errors[1] < min(errors[0] / 12, 1e-4)
+
+
+def test_merged_cohorts_do_not_reach_back_across_a_jump():
+    """Past the jump they merge more freely, which costs no accuracy."""
+    stage = {"state": {"a": [0, 12]}, "growth": {"a": 1}, "mortality": "0.5 * (a > 4.1)"}
+    stage["initial"] = {"density": "exp(-2 * (a - 3) ** 2)"}
+
+    def alive(age):
+        return np.exp(-2 * (age - 3) ** 2 - 0.5 * np.clip(age - 1.1, 0, 3))
+
+    exact = quad(alive, 0, 9, points=[1.1, 4.1], epsabs=1e-13)[0]
+    series, _ = one_run(continuous({"n": stage}), np.array([0.0, 3.0]), Resolution.at(5))
+    assert series["n"][-1] == pytest.approx(exact, abs=1e-7)
+
+
+def test_cycles_are_read_from_the_steps_of_the_run(runs_made):
+    """With a lifespan of 1, the number alive is the integral of the last unit of arrivals."""
+    stage = {
+        "state": {"a": [0, 1]},
+        "growth": {"a": 1},
+        "immigration": {"rate": "2 + sin(t)", "a": 0},
+    }
+    result = simulate(continuous({"n": stage}), 100, method="ebt")
+    runs = len(runs_made)
+    cycle = result.cycles["n"]
+    assert len(runs_made) == runs
+    assert cycle.period == close(2 * np.pi, 1e-4)
+    assert (cycle.min, cycle.max) == close(2 + 2 * np.sin(0.5) * np.array([-1, 1]), 1e-4)
 
 
 def test_cohorts_enter_at_a_choice_of_sizes():

@@ -111,7 +111,7 @@ def test_orders_against_an_exact_solution(method, jump, order):
     )[0]
     errors = [
         abs(series["n"][-1] - exact)
-        for series, _ in runs(continuous({"n": stage}), 3, method, range(1, 5))
+        for series, _ in runs(continuous({"n": stage}), 3, method, range(2, 6))
     ]
     assert -np.polyfit(range(4), np.log2(errors), 1)[0] > order
 

@@ -68,7 +68,9 @@ def _add_leaver(
         if trait == ending:
             value = high if train.exit_speeds[stage, trait, cohort] > 0 else low
         elif wait < math.inf:
-            value += wait * (slope[Cohort.MEAN + trait] + place * slope[Cohort.REACH + trait])
+            drift = slope[Cohort.MEAN + trait] + place * slope[Cohort.REACH + trait]
+            # An open cohort has only the speed of its first arrival.
+            value += wait * (drift if cohort >= train.gates[stage] else slope[Cohort.REACH + trait])
         point[Row.FIRST + trait] = min(max(value, low), high)
 
 
@@ -88,6 +90,66 @@ def expect_leavers(field: Field, train: Train, slopes: Floats, width: float) -> 
             if note.outflow > 0:
                 place = _middle_of_outside(low, high)
                 _add_leaver(field, train, slopes, stage, i, place, note.outflow)
+    _expect_from_open(field, train, slopes, width)
+
+
+@inner
+def _share_overrunning(train: Train, stage: int, gate: int, width: float) -> float:
+    """How much of an open cohort will be past the end of the stage, as its front moves on."""
+    shape = train.shape[stage, :, gate]
+    share = 0.0
+    for trait in range(TRAITS):
+        speed = train.exit_speeds[stage, trait, gate]
+        if speed == 0:
+            continue
+        reach = shape[Cohort.REACH + trait]
+        length = 2 * reach + width * speed
+        start = shape[Cohort.MEAN + trait] - reach
+        room = train.bounds[stage, trait, int(speed > 0)] - start
+        if length * speed > 0:
+            share = max(share, 1 - max(room / length, 0.0))
+    return share
+
+
+@inner
+def _expect_from_open(field: Field, train: Train, slopes: Floats, width: float) -> None:
+    """The same where a gate is at or near the end of its stage, so that some arrive and leave in
+    one step."""
+    for stage in range(len(train.counts)):
+        has_inflows = False
+        for i in range(train.gates[stage]):
+            note = train.notes[stage, i]
+            note.outflow = 0.0
+            share = _share_overrunning(train, stage, i, width)
+            if share == 0:
+                continue
+            if not has_inflows:  # they include those who are expected to leave other stages
+                take_sums(field)
+                has_inflows = True
+            gate = train.gate_notes[stage, i]
+            held = train.shape[stage, Cohort.NUMBER, i]
+            note.outflow = share * (held / width + gate.share * field.whole[gate.row, 0])
+            _add_leaver(field, train, slopes, stage, i, 1.0, note.outflow)
+
+
+@inner
+def _keep_part(
+    train: Train, stage: int, cohort: int, values: Floats, low: float, high: float
+) -> None:
+    """Cut a cohort down to this range of s."""
+    staying = (high - low) / 2
+    values[Cohort.NUMBER, cohort] *= staying
+    shape = train.shape[stage, :, cohort]
+    for trait in range(TRAITS):
+        reach = shape[Cohort.REACH + trait]
+        shift = reach * (low + high) / 2
+        if cohort >= train.gates[stage]:
+            values[Cohort.MEAN + trait, cohort] += shift
+            values[Cohort.REACH + trait, cohort] *= staying
+        else:
+            mean = shape[Cohort.MEAN + trait] + shift
+            values[Cohort.MEAN + trait, cohort] = values[Cohort.NUMBER, cohort] * mean
+            values[Cohort.REACH + trait, cohort] = mean + staying * reach
 
 
 @inner
@@ -100,9 +162,10 @@ def trim_leavers(
     for stage in range(len(train.counts)):
         field.used[len(train.counts) + stage] = 0
         own = values[stage]
-        for i in range(train.gates[stage], train.counts[stage]):
+        for i in range(train.counts[stage]):
             note = train.notes[stage, i]
-            if note.born >= field.shared[Shared.TIME] or _is_point(train, stage, i) != points:
+            is_point = i >= train.gates[stage] and _is_point(train, stage, i)
+            if note.born >= field.shared[Shared.TIME] or is_point != points:
                 continue
             low, high = part_inside(train, stage, i, 0.0)
             staying = (high - low) / 2
@@ -111,10 +174,8 @@ def trim_leavers(
                 found = True
                 place = _middle_of_outside(low, high)
                 _add_leaver(field, train, slopes, stage, i, place, owed * _INSTANT)
-                own[Cohort.NUMBER, i] *= staying
-                for trait in range(TRAITS):
-                    own[Cohort.MEAN + trait, i] += own[Cohort.REACH + trait, i] * (low + high) / 2
-                    own[Cohort.REACH + trait, i] *= staying
+            if staying < 1:
+                _keep_part(train, stage, i, own, low, high)
     return found
 
 
@@ -239,7 +300,7 @@ def close_cohorts(field: Field, train: Train, values: Floats, evenly: bool) -> N
                 exit_speed = train.exit_speeds[stage, trait, gate]
                 if exit_speed >= 0:  # keep both Gauss points above the low end of the range
                     reach = min(reach, max(mean - train.bounds[stage, trait, 0], 0.0) * 1.5)
-                train.exit_speeds[stage, trait, i] = exit_speed  # some may be past the end already
+                train.exit_speeds[stage, trait, i] = exit_speed
                 own[Cohort.MEAN + trait, i] = mean
                 own[Cohort.REACH + trait, i] = math.copysign(reach, front - state)
                 own[Cohort.MEAN + trait, gate] = 0.0

@@ -12,7 +12,8 @@ rate jumps can first be cut there; the unequal losses of its pieces then change 
 method is of second order across jumps, and of higher order between them.
 
 A stage's first cohorts are open: each collects the arrivals through one gate, and lies between the
-gate and the path of the first to arrive.
+gate and the path of the first to arrive. If that reaches the end of the stage, they leave from it
+as from any other.
 
 De Roos, A. M. (1988) Numerical methods for structured population models: the escalator boxcar
 train. Numerical Methods for Partial Differential Equations 4, 173-195.
@@ -54,7 +55,8 @@ class Cohort(IntEnum):
 COHORT_ROWS = 1 + 2 * TRAITS
 NOTE = record_type(source=int, born=float, first_number=float, outflow=float)
 """What is known of a closed cohort. Its `source` is its gate, or PULSE, or below that its group of
-founders. `outflow` is the flow at which it is expected to leave the stage in this step."""
+founders. `outflow` is the flow at which it is expected to leave the stage in this step, and an open
+cohort has that too."""
 PULSE = -1
 """The source of those who start or arrive all at once, in one state."""
 GATE = record_type(
@@ -234,9 +236,7 @@ def _add_point(
 def _cut(field: Field, train: Train, stage: int, cohort: int) -> None:
     """Replace a cohort's two points by two for each smooth piece, if it has several."""
     count = train.counts[stage]
-    low, high = -1.0, 1.0
-    if cohort >= train.gates[stage]:
-        low, high = part_inside(train, stage, cohort, 0.0)
+    low, high = part_inside(train, stage, cohort, 0.0)
     cuts = train.cuts
     cuts[0], cuts[1], cuts[2], cuts[3] = -1.0, low, high, 1.0
     total = 4

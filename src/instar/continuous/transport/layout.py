@@ -42,6 +42,11 @@ _SPARE_COHORTS = 40
 _SPARE_POINTS = 64
 _MOST_CUTS = 16
 _SPARE_PAST = 256
+_MOST_TRACED = 160_000
+"""Four for each of the most times at which cycles are looked for. Unused rows take no memory."""
+_SMOOTH_NARROWING = 2 ** (2 / 3)
+"""Merging keeps the mean and the variance, so where rates are smooth its error is of third order.
+Narrowing by this at each level is enough to keep up with the second order across a jump."""
 
 
 class Members(NamedTuple):
@@ -122,6 +127,7 @@ def new_solver(
         past=np.zeros((len(delays), _SPARE_PAST)),
         times=times,
         results=np.zeros((len(plan.series), len(times))),
+        trace=np.empty((_MOST_TRACED, 1 + len(plan.series))),
     )
     return Solver(field, train, _grid(problem, edges), course, settings)
 
@@ -231,13 +237,15 @@ def _train(
 
 def _merging_extents(problem: Problem, level: int, interval: float) -> Extents:
     """Along an endless trait, cohorts may merge up to the width that an age has at birth. Before a
-    jump no cohort may become wider than it could be at birth."""
+    jump no cohort may become wider than it could be at birth. Past the last jump they narrow more
+    slowly from level to level."""
     plan = problem.plan
     shape = (len(plan.lives), TRAITS)
     if problem.method is not Method.EBT or plan.uses_density:
         never = np.full(shape, NEVER_MERGED)
         return Extents(never, never, np.array(problem.last_jumps))
     extents = np.zeros(shape)
+    past_jumps = np.ones(shape)
     at_birth = np.full(shape, np.inf)
     for stage, life in enumerate(plan.lives):
         for position in range(len(life.traits)):
@@ -248,7 +256,11 @@ def _merging_extents(problem: Problem, level: int, interval: float) -> Extents:
             extents[stage, position] = span / (_MERGED_COHORTS << level)
             if position == 0 and (speed := top_speed(life, position, problem.known)):
                 at_birth[stage, position] = speed * interval
-    return Extents(extents, np.minimum(extents, at_birth), np.array(problem.last_jumps))
+            if position == 0 and low < problem.last_jumps[stage] < high:
+                past_jumps[stage, position] = (2 / _SMOOTH_NARROWING) ** level
+    return Extents(
+        extents * past_jumps, np.minimum(extents, at_birth), np.array(problem.last_jumps)
+    )
 
 
 def _first_cells(problem: Problem, stage: int, edges: Edges) -> Members:

@@ -5,6 +5,7 @@ from __future__ import annotations
 
 import math
 
+from instar.arrays import Floats
 from instar.continuous.points.field import Shared, run_whole
 from instar.continuous.transport import cohort_upkeep as upkeep
 from instar.continuous.transport.cohorts import cohort_sums
@@ -105,6 +106,24 @@ def _record(solver: Solver) -> None:
         for series in range(len(course.results)):
             course.results[series, status.written] = whole[series, 0]
         status.written += 1
+    _trace(course, whole)
+
+
+@inner
+def _trace(course: Course, whole: Floats) -> None:
+    """Keep the series, unless that was done very lately. The last row is saved for the end."""
+    status = course.status
+    trace = course.trace
+    if status.traced:
+        gap = status.time - trace[status.traced - 1, 0]
+        is_end = gap > 0 and status.written == len(course.times)
+        if not (is_end or gap > course.times[-1] / (len(trace) - 2)):
+            return
+    if status.traced < len(trace):
+        trace[status.traced, 0] = status.time
+        for series in range(len(course.results)):
+            trace[status.traced, 1 + series] = whole[series, 0]
+        status.traced += 1
 
 
 @inner

@@ -12,6 +12,7 @@ from instar.continuous import meshes
 from instar.continuous.points.founders import furthest_start
 from instar.continuous.transport.plan import TransportPlan
 from instar.continuous.transport.solver import Method
+from instar.environment import laws
 from instar.errors import InputError
 from instar.evaluation.evaluate import Known, Program
 from instar.evaluation.thresholds import between_jumps, thresholds
@@ -33,6 +34,9 @@ _LEAST_SPAN = 0.25
 """At least this share of a range counts for that time, however early its last jump."""
 _SPARE_REACH = 1.1
 _LEAST_REACH = 1e-9
+_MANY_PASSING = 0.01
+"""If this share of arrivals pass straight through, a grid's first-order error in them outweighs its
+other errors."""
 _SPEED_SAMPLES = 33
 _SPEED_SPAN = 1e3
 """How far along an endless trait its speed is sampled."""
@@ -76,7 +80,7 @@ def problem_of(model: Model, known: Known, until: float, method: str | None) -> 
     counts, durations = choices.listed_durations(life_cycle(model).lives, known)
     known = {**known, **durations}
     cycle = choices.split(life_cycle(model), counts)
-    chosen = _method(cycle.lives, method)
+    chosen = _method(cycle.lives, known, method)
     lives = list(cycle.lives.values())
     if chosen is Method.GRID:
         for life in lives:
@@ -106,9 +110,9 @@ def _plans(_: Model) -> dict[object, TransportPlan]:
     return {}
 
 
-def _method(lives: Lives, asked: str | None) -> Method:
+def _method(lives: Lives, known: Known, asked: str | None) -> Method:
     reason = needs_grid(lives)
-    name = asked or ("grid" if reason or _prefers_grid(lives) else "ebt")
+    name = asked or ("grid" if reason or _prefers_grid(lives, known) else "ebt")
     if not lives or (reason and name != "grid"):
         cause = f"{name} does not apply: {reason or 'there are no stages'}"
         raise InputError("method", cause, "Leave the choice to Instar.")
@@ -156,14 +160,32 @@ def _fits_gates(route: Route, target: Life) -> bool:
     return len(drawn) == 1 and drawn[0].op == "draw" and not find(drawn, "trait", *CHANGING)
 
 
-def _prefers_grid(lives: Lives) -> bool:
+def _prefers_grid(lives: Lives, known: Known) -> bool:
     """Arrivals in a continuous distribution need cohorts for each state and each time. Cells are
-    fewer if stages have one trait, but they blur the finish of founders who all start alike."""
+    fewer if stages have one trait, but they blur the finish of founders who all start alike,
+    and hold up those who should pass straight through a stage."""
     routes = [route for life in lives.values() for route in (*life.routes, *life.immigration)]
     draws = [draw for route in routes for draw in find(route.arrival, "draw")]
     if all(draw.value[0] == "choice" for draw in draws):
         return False
-    return not any(len(life.traits) > 1 or _finishes_at_once(life) for life in lives.values())
+    if any(len(life.traits) > 1 or _finishes_at_once(life) for life in lives.values()):
+        return False
+    drawn = [route for route in routes if find(route.arrival, "draw")]
+    return all(_share_passing(own, lives[own.target], known) < _MANY_PASSING for own in drawn)
+
+
+def _share_passing(route: Route, target: Life, known: Known) -> float:
+    """Of those who draw a stage's only trait, the share beyond an end by which it is left."""
+    law = laws.law(route.arrival[0], known)
+    if isinstance(law, laws.Points):
+        return 0.0
+    trait = target.traits[0]
+    low, high = trait_range(target, 0, known)
+    growth = Program([trait.growth], {**known, trait.leaf: np.array([low, high])})
+    if growth.needs:  # then a way on to another stage is the only sign
+        return float(law.sf(high)) * any(own.at_end for own in target.routes)
+    at_low, at_high = np.broadcast_to(growth({})[0], 2)
+    return float(law.cdf(low) * (at_low < 0) + law.sf(high) * (at_high > 0))
 
 
 def _finishes_at_once(life: Life) -> bool:

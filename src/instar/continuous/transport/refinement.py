@@ -72,12 +72,11 @@ def refine(
             raise failure
         return dict(zip(names, errors, strict=True))
 
-    steps = whole_run.solver.course.status.steps
     problem = problem._replace(interval=whole_run.settings.interval * 2**whole_run.resolution.level)
     return Trajectory(
         time=times,
         series=dict(zip(names, best, strict=True)),
-        late=functools.partial(_second_half, problem, times[-1], whole_run.resolution, steps, rtol),
+        late=functools.partial(_second_half, problem, whole_run, rtol),
         states=functools.partial(state_courses, whole_run),
         errors=errors_by_name,
         method=problem.method.name.lower(),
@@ -91,11 +90,12 @@ def _cuts(outputs: int) -> list[int]:
     return sorted(cut for cut in cuts if cut + _FEWEST_KEPT <= outputs)
 
 
-def _second_half(
-    problem: Problem, until: float, resolution: Resolution, steps: int, rtol: float
-) -> SecondHalf:
-    """With about one output for each of the `steps` that fall in it."""
-    intervals = int(np.clip(steps / 2, *_LATE_INTERVALS))
+def _second_half(problem: Problem, run: Run, rtol: float) -> SecondHalf:
+    """With about one output for each of the run's steps that fall in it. They are read from those
+    steps if there are enough, and otherwise from another run."""
+    until = run.times[-1]
+    resolution = run.resolution
+    intervals = int(np.clip(run.solver.course.status.steps / 2, *_LATE_INTERVALS))
     coarsest = math.ceil(until / 2 / problem.interval - ROUNDOFF)
     if 0 < coarsest < intervals:  # in step with the cohorts, which would otherwise be made narrower
         intervals = coarsest << round(math.log2(intervals / coarsest))
@@ -108,4 +108,22 @@ def _second_half(
         return SecondHalf.of(times, series, EARLY_TIMES, is_discrete=False)
 
     coarser = Resolution(resolution.level - 1, resolution.tolerance * 8)
-    return at(resolution)._replace(rtol=rtol, again=lambda: at(coarser))
+    steps, traced = run.traced()
+    if np.sum(steps > until / 2) < _LATE_INTERVALS[0]:
+        found = at(resolution)
+    else:
+        series = {name: _between_steps(times, steps, values) for name, values in traced.items()}
+        found = SecondHalf.of(times, series, EARLY_TIMES, is_discrete=False)
+    return found._replace(rtol=rtol, again=lambda: at(coarser))
+
+
+def _between_steps(times: Floats, steps: Floats, values: Floats) -> Floats:
+    """A parabola over each step, with the lesser of the curvatures at its ends, or none if they
+    differ in sign (the minmod limiter). That is of third order, and does not ring at a jump."""
+    step = np.clip(steps.searchsorted(times, "right") - 1, 0, len(steps) - 2)
+    with np.errstate(all="ignore"):
+        slopes = np.diff(values) / np.diff(steps)
+        bends = np.pad(np.diff(slopes) / (steps[2:] - steps[:-2]), 1, "edge")
+        bend = np.nan_to_num(np.median([bends[step], bends[step + 1], 0 * times], axis=0))
+        slope = slopes[step] + bend * (times - steps[step + 1])
+        return np.asarray(values[step] + slope * (times - steps[step]))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -125,8 +125,17 @@ class Run:
                 report(status.time)
             if count == len(self.times):
                 self.snapshots.append(Snapshot(self.times[output], self._members()))
+        return self._by_name(self.solver.course.results[:, self._asked[:count]])
+
+    def traced(self) -> tuple[Floats, dict[str, Floats]]:
+        """The times of the steps so far, and each series at them."""
+        course = self.solver.course
+        times, *series = course.trace[: course.status.traced].T
+        return times, self._by_name(series)
+
+    def _by_name(self, results: Iterable[Floats]) -> dict[str, Floats]:
+        """The branches of a stage are added up."""
         series: dict[str, Floats] = {}
-        results = self.solver.course.results[:, self._asked[:count]]
         for name, values in zip(self.problem.series, results, strict=True):
             series[name] = series[name] + values if name in series else values
         return series

@@ -54,6 +54,7 @@ STATUS = record_type(
     brief_steps=int,  # how many in a row have been very short
     written=int,  # outputs
     recorded=int,  # columns of `past`
+    traced=int,  # rows of `trace`
     culprit=int,  # the series with the largest error, or the stage that a bad pulse left
     has_bad_rate=bool,
 )
@@ -97,6 +98,8 @@ class Course(NamedTuple):
     times: Floats
     results: Floats
     """By series and output time."""
+    trace: Floats
+    """By step: the time, and then each series. Steps are skipped so that the rows last the run."""
 
 
 class Solver(NamedTuple):

@@ -60,6 +60,19 @@ def _may_merge(values: Floats, first: int, second: int, alive: float, extents: F
 
 
 @inner
+def _is_clear_of(values: Floats, first: int, second: int, jump: float) -> bool:
+    """Whether two cohorts would lie wholly past a jump along the first trait, once merged. To keep
+    their variance they may then reach further back than either does, by under half their span."""
+    low = math.inf
+    high = -math.inf
+    for cohort in (first, second):
+        reach = abs(values[Cohort.REACH, cohort])
+        low = min(low, values[Cohort.MEAN, cohort] - reach)
+        high = max(high, values[Cohort.MEAN, cohort] + reach)
+    return low - (high - low) / 2 > jump
+
+
+@inner
 def _merge(values: Floats, into: int, other: int) -> None:
     """Keeping the number, the mean and the variance, which is a third of the reach squared."""
     a = values[Cohort.NUMBER, into]
@@ -100,9 +113,9 @@ def thin(train: Train, stage: int, values: Floats, extents: Extents) -> None:
         if values[Cohort.NUMBER, i] <= _NEGLIGIBLE * min(total, note.first_number):
             continue
         elder = _elder(train, stage, note.source, kept)
-        is_past = values[Cohort.MEAN, i] - abs(values[Cohort.REACH, i]) > extents.last_jump[stage]
-        widest = extents.usual[stage] if is_past else extents.before_jumps[stage]
-        if widest[0] != NEVER_MERGED and elder != _NONE:
+        if extents.usual[stage, 0] != NEVER_MERGED and elder != _NONE:
+            is_past = _is_clear_of(values, elder, i, extents.last_jump[stage])
+            widest = extents.usual[stage] if is_past else extents.before_jumps[stage]
             size = values[Cohort.NUMBER, elder] + values[Cohort.NUMBER, i]
             first_number = notes[elder].first_number + note.first_number
             if _may_merge(values, elder, i, max(size / first_number, size / total), widest):
