@@ -125,12 +125,16 @@ def step_error(system: System, past: History, run: Run) -> float:
 
 
 @inner
-def remember_peaks(system: System) -> None:
-    """After a good step."""
+def remember_sizes(system: System, past: History) -> None:
+    """After a good step, note the sizes beside which later flows are rounding error."""
     steps_to_pass = 0.0
     for queue in system.queues:
         steps_to_pass += queue.span / (size_of(system.unknowns[queue.clock].values) + TINY)
     for queue in system.queues:
+        terms = queue.entry * size_of(system.rates[queue.unit].inflow_size) + queue.peak_inflow
+        cohort = past.cohorts[past.present.segment, queue.index]
+        cohort.inflow_size = terms if math.isfinite(terms) else 0.0
+
         hazard = max(system.unknowns[queue.hazard].values[LAST], 0.0)
         kept = math.exp(-_FORGETTING / (steps_to_pass + TINY) - hazard)
         # A flow may be all but infinite for an instant, which is no guide to the rest.

@@ -16,11 +16,12 @@ import numpy as np
 from instar.arrays import Floats
 from instar.continuous.delay import history
 from instar.continuous.delay.accuracy import NOISE
+from instar.continuous.delay.collocation import LOOSEST_TOLERANCE
 from instar.continuous.delay.compartments import Timing
 from instar.continuous.delay.history import History, Moment
-from instar.continuous.delay.polynomials import FALLING, NODES, crossing, fit, size_of, value_at
+from instar.continuous.delay.polynomials import FALLING, LAST, NODES, crossing, fit, size_of, value_at
 from instar.continuous.delay.slopes import INSTANT, gather
-from instar.continuous.delay.workspace import TIME_ROW, Queue, Run, System, Table
+from instar.continuous.delay.workspace import TIME_ROW, Queue, Run, System
 from instar.evaluation.calling import call_rates, inner
 from instar.lifecycle.validity import ROUNDOFF
 
@@ -33,6 +34,9 @@ _CORNER = 1
 """The order of a break at which the rates jump."""
 _HIGHEST_ORDER = 6
 """A smoother break spoils a polynomial of degree 7 too little to be worth a step of its own."""
+_LEEWAY = 0.3
+_LEEWAY_AT_JUMP = 0.01
+"""Factors that keep the error of passing a break early well within the tolerance."""
 _SAMPLES = 48
 """A guard is searched for a change of sign at this many points of a step."""
 _CLOCK_ROUNDING = 2e-15
@@ -148,6 +152,7 @@ def _move_front_past_break(past: History, queue: Queue) -> float:
     now = past.present.segment
     develops = queue.timing == Timing.DEVELOPING
     slack = _slack(past, queue)
+    is_early = history.clock_to_break(past, queue) > slack
     first = queue.next_break
     clock = past.cohorts[first, queue.index].clock_before
 
@@ -162,6 +167,8 @@ def _move_front_past_break(past: History, queue: Queue) -> float:
     # Founders who started part of the way through are a pulse with no standstill after it.
     is_pulse = last < now and past.segments[last].width == 0
     if not develops:
+        if is_early:
+            return 0.0
         # The step ended exactly on the break, so anyone still ahead of it is rounding error.
         queue.front_segment = first
         queue.front_share = 0.0
@@ -255,10 +262,36 @@ def _slack(past: History, queue: Queue) -> float:
 
 
 @inner
-def queue_at_break(past: History, queues: Table[Queue]) -> int:
-    """The first queue whose front has reached a break, or NO_QUEUE."""
-    for queue in queues:
-        if history.clock_to_break(past, queue) <= _slack(past, queue):
+def leeway(past: History, queue: Queue, run: Run) -> float:
+    """The share of a step by which the queue's next break may be passed early.
+
+    If a break of order k is that far into a step, the flow at its start is off by about the share
+    to the power k - 1. Without leeway, breaks that nearly coincide make slivers of steps, whose
+    exits are mostly rounding error, and breaks in development multiply without ever coinciding.
+    """
+    first = queue.next_break
+    if first >= past.present.segment or past.segments[first].width == 0:
+        return 0.0  # a pulse leaves on time
+    cohort = past.cohorts[first, queue.index]
+    advance = past.cohorts[first + 1, queue.index].clock_before - cohort.clock_before
+    if advance <= _slack(past, queue):
+        return 0.0  # and so do those who entered while development stood still
+    tolerance = min(run.tolerance, LOOSEST_TOLERANCE)
+    if cohort.break_order > _CORNER:
+        return _LEEWAY * tolerance ** (1 / (cohort.break_order - 1))
+    # Exits that come from the number who have finished feel even a jump only in proportion.
+    return _LEEWAY_AT_JUMP * tolerance if queue.timing == Timing.DEVELOPING else 0.0
+
+
+@inner
+def queue_at_break(system: System, past: History, run: Run) -> int:
+    """The first queue whose front has reached a break, or is near enough; or NO_QUEUE."""
+    for queue in system.queues:
+        left = history.clock_to_break(past, queue)
+        if left <= _slack(past, queue):
+            return queue.index
+        step = run.next_width * system.rates[queue.unit].speed[LAST]
+        if left < step < math.inf and left <= leeway(past, queue, run) * step:
             return queue.index
     return NO_QUEUE
 

@@ -115,6 +115,7 @@ def solve_step(system: System, past: History, newton: Newton, run: Run) -> bool:
             estimate_jacobian(system, newton)
             factorise(newton, run.width)
         evaluate(system)
+        run.evaluations += 1
         _find_residuals(system, run.width)
         if run.is_stiff:
             correct_in_full(newton, system.unknowns)

@@ -55,6 +55,8 @@ class Cohort:
     hazard: Powers
     clock: Powers
     """Hazard and clock are counted from the start of the segment."""
+    inflow_size: float
+    """That of the terms which went into the inflow. It was not followed below their rounding."""
     hazard_before: float
     clock_before: float
     """Their totals up to the start of the segment."""
@@ -223,15 +225,24 @@ def surviving_inflow(past: History, queue: Queue, entered: Moment, hazard: float
 
 
 @inner
-def largest_surviving_inflow(past: History, queue: Queue, entered: Moment) -> float:
-    """A bound on the same at the start of the step, over the whole segment of entry. It sets the
-    rounding error of an inflow that is read where it is far smaller, as in a generation's tail."""
-    cohort = past.cohorts[entered.segment, queue.index]
-    size = 0.0
-    for power in cohort.inflow:
-        size += abs(power)
-    since = _hazard_since(past, queue, entered.segment) - value_at(cohort.hazard, entered.share)
-    return size * math.exp(-max(since, 0.0))
+def survival_at_front(past: History, queue: Queue) -> float:
+    """Of those who leave at the start of the step."""
+    cohort = past.cohorts[queue.front_segment, queue.index]
+    since = _hazard_since(past, queue, queue.front_segment)
+    return math.exp(-max(since - value_at(cohort.hazard, queue.front_share), 0.0))
+
+
+@inner
+def size_ahead_of(past: History, queue: Queue, entered: Moment) -> float:
+    """The integral of the inflow's size, from the front of the queue to the moment `entered`."""
+    total = 0.0
+    start = queue.front_share
+    for index in range(queue.front_segment, entered.segment + 1):
+        segment = past.segments[index]
+        stop = entered.share if index == entered.segment else segment.end
+        total += past.cohorts[index, queue.index].inflow_size * (stop - start) * segment.width
+        start = 0.0
+    return total
 
 
 @inner

@@ -15,7 +15,7 @@ import math
 from enum import IntEnum
 
 from instar.continuous.delay import breaks, history
-from instar.continuous.delay.accuracy import remember_peaks, step_error
+from instar.continuous.delay.accuracy import remember_sizes, step_error
 from instar.continuous.delay.collocation import solve_step
 from instar.continuous.delay.compartments import Timing
 from instar.continuous.delay.history import History
@@ -159,7 +159,7 @@ def _accept(system: System, past: History, run: Run, output: Output, theta: floa
     for queue in system.queues:
         fit_cohort(past, queue, system.unknowns)
     _report(system, past, run, output, end)
-    remember_peaks(system)
+    remember_sizes(system, past)
     for queue in system.queues:
         front = history.moment_of_entry(past, queue, theta)
         if queue.timing == Timing.DEVELOPING and theta == 1:
@@ -204,7 +204,7 @@ def _first_width(system: System, past: History, run: Run) -> float:
 
 
 @inner
-def _share_before_break(system: System, past: History) -> float:
+def _share_before_break(system: System, past: History, run: Run) -> float:
     """The share of the step at which a break reaches the end of a developing stage, or 1."""
     share = 1.0
     for queue in system.queues:
@@ -213,7 +213,9 @@ def _share_before_break(system: System, past: History) -> float:
             left = history.clock_to_break(past, queue)
             if clock[LAST] > left * (1 + _OVERSHOOT_SHARE) + _OVERSHOOT_AMOUNT:
                 fit(clock, system.scratch.powers)
-                share = min(share, crossing(system.scratch.powers, left, 0.0, 1.0, RISING))
+                at_break = crossing(system.scratch.powers, left, 0.0, 1.0, RISING)
+                # Aiming a little short saves solving the step again and again.
+                share = min(share, at_break * (1 - breaks.leeway(past, queue, run) / 2))
     return share
 
 
@@ -315,7 +317,7 @@ def _try_step(system: System, past: History, newton: Newton, run: Run, output: O
     for shortenings in range(_MOST_SHORTENINGS + 1):
         if not solve_step(system, past, newton, run):
             return _retreat(system, past, newton, run)
-        share = min(_share_before_break(system, past), _share_before_reversal(system))
+        share = min(_share_before_break(system, past, run), _share_before_reversal(system))
         if share == 1 or run.width <= shortest or shortenings == _MOST_SHORTENINGS:
             break
         run.width = max(run.width * share, shortest)
@@ -361,7 +363,7 @@ def march(system: System, past: History, newton: Newton, run: Run, output: Outpu
             return Status.DONE
         if past.present.segment + _SEGMENTS_IN_HAND >= len(past.segments):
             return Status.HISTORY_FULL
-        due = breaks.queue_at_break(past, system.queues)
+        due = breaks.queue_at_break(system, past, run)
         if due != breaks.NO_QUEUE:
             run.stalls += _STALL_PER_BREAK
             if not breaks.pass_break(system, past, run, system.queues[due]):

@@ -50,8 +50,8 @@ def _read_queue(system: System, past: History, queue: Queue) -> None:
             queue.exits[node] = history.surviving_inflow(past, queue, entered, hazard[node])
         elif node > 0:
             queue.finished[node] = history.ahead_of(past, queue, entered, hazard[node])
-            queue.finished_segment = entered.segment
-            queue.finished_share = entered.share
+        queue.finished_segment = entered.segment
+        queue.finished_share = entered.share
     if queue.timing != Timing.DEVELOPING:
         return
 
@@ -87,14 +87,20 @@ def _magnification(past: History, queue: Queue, unknowns: Table[Unknown]) -> flo
 
 @inner
 def _size_at_entry(past: History, queue: Queue) -> float:
-    """Of the polynomial from which the exits are read, as an exit."""
-    front = history.Moment(queue.front_segment, queue.front_share)
-    size = history.largest_surviving_inflow(past, queue, front)
-    if queue.timing != Timing.DEVELOPING or size == 0:
-        return size
-    # These exits come from the number who have finished, spread over the step.
+    """The part of the exits' size that comes from the past. An exit cannot be followed more closely
+    than the inflow that it repeats was, and steps that try to will chase its noise."""
     width = past.segments[past.present.segment].width
-    return size * past.segments[front.segment].width / width if width > INSTANT else 0.0
+    # A polynomial is as noisy where it is far below its largest, as in a generation's tail.
+    size = 0.0
+    for power in past.cohorts[queue.front_segment, queue.index].inflow:
+        size += abs(power)
+    if queue.timing == Timing.DEVELOPING:
+        # These exits come from the number who have finished, spread over the step.
+        size *= past.segments[queue.front_segment].width / width if width > INSTANT else 0.0
+    if width > INSTANT:
+        last = history.Moment(queue.finished_segment, queue.finished_share)
+        size += history.size_ahead_of(past, queue, last) / width
+    return size * history.survival_at_front(past, queue)
 
 
 @inner

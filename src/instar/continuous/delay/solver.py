@@ -54,6 +54,8 @@ class Solution(NamedTuple):
     series: dict[str, Floats]
     notices: list[Notice]
     steps: int
+    evaluations: int
+    """Of the rates, at all the nodes of a step. It measures the work."""
     segments: int
     """The most history that was held at once."""
 
@@ -137,7 +139,8 @@ def solve_delays(
         solver = _Solver(model, equations, known, times, run)
         status = solver.solve()
         if status == Status.DONE:
-            return Solution(solver.series(), notices, int(run.steps), solver.most_segments)
+            work = int(run.steps), int(run.evaluations)
+            return Solution(solver.series(), notices, *work, solver.most_segments)
         widths = {
             Status.CHATTER: _RAMP,
             Status.RINGING: _RINGING_RAMP * min(tolerance, _WIDEST_RAMP),

@@ -134,7 +134,7 @@ class Queue(Delay):
     """With development: those who have left during the step, times their survival as if inside."""
     finished_segment: int
     finished_share: float
-    """When the last of those entered."""
+    """When those who leave at the end of the step entered."""
     peak_inflow: float
     peak_exit: float
     """The largest of late. Flows that are lost in the rounding of these are not followed."""
@@ -190,6 +190,8 @@ class Run:
     """Of the step that is being tried."""
     next_width: float
     steps: int
+    evaluations: int
+    """Of the rates, at all the nodes of a step."""
     written: int
     """The number of output times that are done."""
     is_stiff: bool
