@@ -20,7 +20,7 @@ from instar.continuous.delay.collocation import LOOSEST_TOLERANCE
 from instar.continuous.delay.compartments import Timing
 from instar.continuous.delay.history import History, Moment
 from instar.continuous.delay.polynomials import FALLING, LAST, NODES, crossing, fit, size_of, value_at
-from instar.continuous.delay.slopes import INSTANT, gather
+from instar.continuous.delay.slopes import INSTANT, gather, set_width
 from instar.continuous.delay.workspace import TIME_ROW, Queue, Run, System
 from instar.evaluation.calling import call_rates, inner
 from instar.lifecycle.validity import ROUNDOFF
@@ -73,7 +73,7 @@ def first_switch(system: System) -> tuple[float, int]:
 @inner
 def gather_now(system: System, past: History, time: float) -> None:
     """Fill every node of the rates' inputs with the state at this instant."""
-    past.segments[past.present.segment].width = INSTANT
+    set_width(system, past, INSTANT)
     for node in range(NODES):
         system.inputs[TIME_ROW, node] = time
         for unknown in system.unknowns:

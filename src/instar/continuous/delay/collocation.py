@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 
-from instar.continuous.delay.accuracy import allowance
+from instar.continuous.delay.accuracy import NOISE, allowance
 from instar.continuous.delay.history import History
 from instar.continuous.delay.newton import (
     Newton,
@@ -22,10 +22,10 @@ from instar.continuous.delay.newton import (
     factorise,
 )
 from instar.continuous.delay.polynomials import INTEGRAL, LAST, NODES, THETA
-from instar.continuous.delay.slopes import evaluate, gather
+from instar.continuous.delay.slopes import evaluate, gather, set_width
 from instar.continuous.delay.workspace import TIME_ROW, Quantity, Run, System
 from instar.evaluation.calling import inner
-from instar.numerics.tolerances import HUGE
+from instar.numerics.tolerances import HUGE, TINY
 
 LOOSEST_TOLERANCE = 1e-3
 """However large an error the steps may have, their equations are solved at least this well."""
@@ -74,11 +74,13 @@ def _find_residuals(system: System, width: float) -> None:
 
 
 @inner
-def _apply_changes(system: System, run: Run) -> float:
-    """Gives the largest change as a multiple of what is aimed for, or NaN if one is out of range.
-    Its unit is noted in `run`."""
+def _apply_changes(system: System, run: Run) -> tuple[float, float]:
+    """Gives the largest change in what the rates read, and the largest in the other inflows. Both
+    are multiples of what is aimed for, or NaN if one is out of range. The unit is noted in `run`.
+    """
     aim = min(run.tolerance, LOOSEST_TOLERANCE) / _TIGHTENING
     largest = 0.0
+    largest_unread = 0.0
     for unknown in system.unknowns:
         change = 0.0
         for node in range(NODES):
@@ -86,21 +88,24 @@ def _apply_changes(system: System, run: Run) -> float:
             change += abs(unknown.change[node])
         if not change < HUGE:
             run.unit_at_fault = unknown.unit
-            return math.nan
+            return math.nan, math.nan
+        if unknown.quantity == Quantity.HAZARD:
+            system.queues[unknown.owner].is_read = change <= NOISE
         if change > 0:
             change /= allowance(system, unknown, run.width, aim)
-            if change > largest:
+            if unknown.quantity == Quantity.INFLOW and not system.queues[unknown.owner].feeds_back:
+                largest_unread = max(largest_unread, change)
+            elif change > largest:
                 largest = change
                 run.unit_at_fault = unknown.unit
-    return largest
+    return largest, largest_unread
 
 
 @inner
 def solve_step(system: System, past: History, newton: Newton, run: Run) -> bool:
     """Solve for a step of `run.width` from `run.time`. Says whether the iteration converged."""
-    segment = past.segments[past.present.segment]
-    segment.width = run.width
-    segment.end = 1.0
+    set_width(system, past, run.width)
+    past.segments[past.present.segment].end = 1.0
     for node in range(NODES):
         system.inputs[TIME_ROW, node] = run.time + THETA[node] * run.width
     _first_guess(system, run.width)
@@ -121,8 +126,10 @@ def solve_step(system: System, past: History, newton: Newton, run: Run) -> bool:
             correct_in_full(newton, system.unknowns)
         else:
             correct_for_losses(system, run.width)
-        change = _apply_changes(system, run)
-        if iteration > 0 and change <= _SETTLED:
+        change, unread = _apply_changes(system, run)
+        # An inflow that nothing reads only follows the rest, so its next change shrinks as theirs.
+        still_to_come = unread * min(change / (previous + TINY), 1.0)
+        if iteration > 0 and max(change, still_to_come) <= _SETTLED:
             return True
         is_growing = iteration > _EARLY_ITERATIONS + queues and change > max(previous, before_that)
         if is_growing or math.isnan(change):

@@ -20,7 +20,7 @@ from instar.continuous.delay.collocation import solve_step
 from instar.continuous.delay.compartments import Timing
 from instar.continuous.delay.history import History
 from instar.continuous.delay.newton import Newton, fastest_rate
-from instar.continuous.delay.polynomials import LAST, NODES, RISING, THETA, crossing, fit, value_at
+from instar.continuous.delay.polynomials import LAST, NODES, RISING, THETA, crossing, fit, value_at, value_between
 from instar.continuous.delay.slopes import fit_cohort
 from instar.continuous.delay.workspace import MARGIN_ROW, TIME_ROW, Output, Quantity, Run, System
 from instar.evaluation.calling import call_rates, inner, kernel
@@ -136,10 +136,7 @@ def _carry_over(system: System, theta: float) -> None:
     """Make the values at `theta` of this step the start of the next."""
     powers = system.scratch.powers
     for unknown in system.unknowns:
-        value = unknown.values[LAST]
-        if theta != 1:
-            fit(unknown.values, powers)
-            value = value_at(powers, theta)
+        value = value_between(unknown.values, theta, powers)
         if unknown.quantity == Quantity.COUNT and not system.is_signed[unknown.unit]:
             value = max(value, 0.0)
         if abs(value) > unknown.floor:
@@ -148,8 +145,7 @@ def _carry_over(system: System, theta: float) -> None:
         unknown.values[0] = 0.0 if restarts else value
     for state in system.states:
         for values in (state.count, state.exit, state.exit_size):
-            fit(values, powers)
-            values[0] = value_at(powers, theta)
+            values[0] = value_between(values, theta, powers)
 
 
 @inner

@@ -71,6 +71,15 @@ def value_at(powers: Floats, theta: float) -> float:
 
 
 @inner
+def value_between(values: Floats, theta: float, powers: Floats) -> float:
+    """Of the polynomial through `values` at the nodes. `powers` is overwritten."""
+    if theta == 1:
+        return values[LAST]
+    fit(values, powers)
+    return value_at(powers, theta)
+
+
+@inner
 def crossing(powers: Floats, level: float, low: float, high: float, direction: float) -> float:
     """The theta just past where the polynomial crosses `level`, RISING or FALLING.
 

@@ -34,7 +34,19 @@ def fit_cohort(past: History, queue: Queue, unknowns: Table[Unknown]) -> None:
     cohort = past.cohorts[past.present.segment, queue.index]
     fit(unknowns[queue.inflow].values, cohort.inflow)
     fit(unknowns[queue.hazard].values, cohort.hazard)
-    fit(unknowns[queue.clock].values, cohort.clock)
+    if queue.timing == Timing.DEVELOPING:
+        fit(unknowns[queue.clock].values, cohort.clock)
+
+
+@inner
+def set_width(system: System, past: History, width: float) -> None:
+    """Of the present segment, before the first `gather` for it."""
+    now = past.present.segment
+    past.segments[now].width = width
+    for queue in system.queues:
+        is_brief = queue.span <= width or queue.front_segment == now
+        queue.feeds_back = is_brief or queue.is_counted or queue.timing == Timing.DEVELOPING
+        queue.is_read = False
 
 
 @inner
@@ -123,14 +135,16 @@ def gather(system: System, past: History) -> None:
                 state.exit_size[node] += compartment.leaving * abs(members[node])
 
     for queue in system.queues:
-        fit_cohort(past, queue, system.unknowns)
-        _read_queue(system, past, queue)
-        size = size_of(queue.exits) * _magnification(past, queue, system.unknowns)
-        size += _size_at_entry(past, queue) + queue.peak_exit
+        if queue.feeds_back:
+            fit_cohort(past, queue, system.unknowns)
+        if queue.feeds_back or not queue.is_read:
+            _read_queue(system, past, queue)
+            size = size_of(queue.exits) * _magnification(past, queue, system.unknowns)
+            queue.exit_size = size + _size_at_entry(past, queue) + queue.peak_exit
         state = system.states[queue.unit]
         for node in range(NODES):
             state.exit[node] += queue.exits[node]
-            state.exit_size[node] += size
+            state.exit_size[node] += queue.exit_size
 
     # An iterate may dip below 0, where a rate such as sqrt(adult) would be no number.
     for unit in range(len(system.states)):
@@ -153,6 +167,7 @@ def evaluate(system: System) -> None:
                 for queue in system.queues:
                     if queue.unit == unit:
                         queue.is_counted = True
+                        queue.feeds_back = True
 
     for index in range(len(system.compartments)):
         compartment = system.compartments[index]

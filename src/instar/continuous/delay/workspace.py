@@ -129,7 +129,12 @@ class Queue(Delay):
     clock: int
     inflow: int
     """The places of these three among the unknowns."""
+    feeds_back: bool
+    """Whether the step that is being tried reads its own inflow to this queue."""
+    is_read: bool
+    """Whether the exits from the last iteration still hold."""
     exits: AtNodes
+    exit_size: float
     finished: AtNodes
     """With development: those who have left during the step, times their survival as if inside."""
     finished_segment: int
