@@ -64,7 +64,7 @@ class Native:
         arrays = []
         end = len(slots)
         for slot, value in enumerate(values):
-            if isinstance(value, tuple) or np.ndim(value):
+            if not isinstance(value, float) and (isinstance(value, tuple) or np.ndim(value)):
                 arrays.append(np.append(len(value), value))
                 slots[slot] = end
                 end += len(value) + 1

@@ -19,7 +19,15 @@ from instar.continuous.delay.accuracy import NOISE
 from instar.continuous.delay.collocation import LOOSEST_TOLERANCE
 from instar.continuous.delay.compartments import Timing
 from instar.continuous.delay.history import History, Moment
-from instar.continuous.delay.polynomials import FALLING, LAST, NODES, crossing, fit, size_of, value_at
+from instar.continuous.delay.polynomials import (
+    FALLING,
+    LAST,
+    NODES,
+    crossing,
+    fit,
+    size_of,
+    value_at,
+)
 from instar.continuous.delay.slopes import INSTANT, gather, set_width
 from instar.continuous.delay.workspace import TIME_ROW, Queue, Run, System
 from instar.evaluation.calling import call_rates, inner

@@ -13,6 +13,7 @@ segment, so a delay that is shorter than the step needs no special treatment.
 from __future__ import annotations
 
 import math
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +47,12 @@ class Segment:
     """The share of the width that was kept. A switch in the rates cuts a step short."""
 
 
+class Fit(IntEnum):
+    UNTRIED = 0
+    GOOD = 1
+    TOO_ROUGH = 2
+
+
 class Cohort:
     """Those who entered one queue during one segment."""
 
@@ -64,6 +71,10 @@ class Cohort:
     """Those alive at the end of the segment."""
     tail: float
     """Those of all cohorts from this one up to the queue's pivot, who were alive at the pivot."""
+    entrants: Powers
+    """Times theta - 1/2, this is an integral of inflow * exp(hazard). It serves only for output."""
+    fit: Fit
+    """Of `entrants`."""
 
 
 class Present:
@@ -97,12 +108,14 @@ def first_history(queues: Table[Queue], founders: list[Founders]) -> History:
     present = len(founders) + 1
     past = _empty_history(present + _SPARE_SEGMENTS, len(queues), present)
     segments = np.asarray(past.segments)
-    cohorts = np.asarray(past.cohorts)
     columns = np.asarray(queues)
     segments["end"][:present] = 1
     segments["width"][BEFORE_START] = 1
     columns["next_break"] = BEFORE_START + 1
     columns["pivot"] = _NO_PIVOT
+    if not founders:
+        return past
+    cohorts = np.asarray(past.cohorts)
     stage_spans = np.where(columns["timing"] == Timing.LAG.value, 0.0, columns["span"])
     for segment, group in enumerate(sorted(founders, reverse=True), BEFORE_START + 1):
         cohorts["clock_before"][segment] = -group.progress * stage_spans
@@ -155,14 +168,14 @@ def _alive(cohort: Cohort, width: float, start: float, stop: float, hazard: floa
 
 
 @inner
-def _hazard_since(past: History, queue: Queue, segment: int) -> float:
+def hazard_since(past: History, queue: Queue, segment: int) -> float:
     """From the start of a segment to the start of the present step."""
     present = past.cohorts[past.present.segment, queue.index]
     return present.hazard_before - past.cohorts[segment, queue.index].hazard_before
 
 
 @inner
-def _whole_cohorts(past: History, queue: Queue, first: int) -> float:
+def whole_cohorts(past: History, queue: Queue, first: int) -> float:
     """Those alive at the start of the step who entered in segment `first` or later.
 
     As in a queue made of two stacks, the tails are rebuilt only when the front passes the pivot, so
@@ -174,11 +187,11 @@ def _whole_cohorts(past: History, queue: Queue, first: int) -> float:
         tail = 0.0
         for segment in range(queue.pivot - 1, queue.front_segment - 1, -1):
             cohort = past.cohorts[segment, queue.index]
-            tail += cohort.survivors * math.exp(-_hazard_since(past, queue, segment + 1))
+            tail += cohort.survivors * math.exp(-hazard_since(past, queue, segment + 1))
             cohort.tail = tail
     if first >= queue.pivot:
         return queue.recent
-    survival = math.exp(-_hazard_since(past, queue, queue.pivot))
+    survival = math.exp(-hazard_since(past, queue, queue.pivot))
     return past.cohorts[first, queue.index].tail * survival + queue.recent
 
 
@@ -192,11 +205,11 @@ def inside(past: History, queue: Queue, entered: Moment, theta: float) -> float:
     if entered.segment == now:
         return _alive(newest, width, entered.share, theta, hazard)
     total = _alive(newest, width, 0.0, theta, hazard)
-    total += _whole_cohorts(past, queue, entered.segment + 1) * math.exp(-hazard)
+    total += whole_cohorts(past, queue, entered.segment + 1) * math.exp(-hazard)
 
     oldest = past.cohorts[entered.segment, queue.index]
     segment = past.segments[entered.segment]
-    hazard += _hazard_since(past, queue, entered.segment)
+    hazard += hazard_since(past, queue, entered.segment)
     return total + _alive(oldest, segment.width, entered.share, segment.end, hazard)
 
 
@@ -209,7 +222,7 @@ def ahead_of(past: History, queue: Queue, entered: Moment, hazard: float) -> flo
     for index in range(queue.front_segment, entered.segment + 1):
         segment = past.segments[index]
         stop = entered.share if index == entered.segment else segment.end
-        own_hazard = hazard + _hazard_since(past, queue, index)
+        own_hazard = hazard + hazard_since(past, queue, index)
         total += _alive(past.cohorts[index, queue.index], segment.width, start, stop, own_hazard)
         start = 0.0
     return total
@@ -219,7 +232,7 @@ def ahead_of(past: History, queue: Queue, entered: Moment, hazard: float) -> flo
 def surviving_inflow(past: History, queue: Queue, entered: Moment, hazard: float) -> float:
     """The inflow at the moment `entered`, times survival up to this hazard in the present step."""
     cohort = past.cohorts[entered.segment, queue.index]
-    since_segment = _hazard_since(past, queue, entered.segment) + hazard
+    since_segment = hazard_since(past, queue, entered.segment) + hazard
     since_entry = since_segment - value_at(cohort.hazard, entered.share)
     return value_at(cohort.inflow, entered.share) * math.exp(-since_entry)
 
@@ -228,7 +241,7 @@ def surviving_inflow(past: History, queue: Queue, entered: Moment, hazard: float
 def survival_at_front(past: History, queue: Queue) -> float:
     """Of those who leave at the start of the step."""
     cohort = past.cohorts[queue.front_segment, queue.index]
-    since = _hazard_since(past, queue, queue.front_segment)
+    since = hazard_since(past, queue, queue.front_segment)
     return math.exp(-max(since - value_at(cohort.hazard, queue.front_share), 0.0))
 
 

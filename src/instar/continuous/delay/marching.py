@@ -20,7 +20,16 @@ from instar.continuous.delay.collocation import solve_step
 from instar.continuous.delay.compartments import Timing
 from instar.continuous.delay.history import History
 from instar.continuous.delay.newton import Newton, fastest_rate
-from instar.continuous.delay.polynomials import LAST, NODES, RISING, THETA, crossing, fit, value_at, value_between
+from instar.continuous.delay.polynomials import (
+    LAST,
+    NODES,
+    RISING,
+    THETA,
+    crossing,
+    fit,
+    value_between,
+)
+from instar.continuous.delay.readout import write_outputs
 from instar.continuous.delay.slopes import fit_cohort
 from instar.continuous.delay.workspace import MARGIN_ROW, TIME_ROW, Output, Quantity, Run, System
 from instar.evaluation.calling import call_rates, inner, kernel
@@ -69,8 +78,6 @@ _SLIVER = 100
 """A step within this factor of the shortest is a sliver, in which next to nothing happens."""
 _FINAL_STEP = 1e-9
 """As a share of the run. Output at its very end comes from the start of one more step."""
-_SAME_TIME = 1e-12
-"""An output time within this share of a step's end waits for the next, to show any jump there."""
 _PAST_BREAK = 1.3
 """A step aims this far past a break in development, since a short trial shows best where it is."""
 _PAST_SWITCH = 1e-7
@@ -101,37 +108,6 @@ _MOST_SLIGHT_SWITCHES = 200
 
 
 @inner
-def _report(system: System, past: History, run: Run, output: Output, end: float) -> None:
-    """Write the outputs that lie in the present step, before its `end`."""
-    first = run.written
-    while run.written < len(output.times) and output.times[run.written] < end - _SAME_TIME * end:
-        run.written += 1
-    if run.written == first:
-        return
-
-    count_powers = system.scratch.powers
-    exit_powers = system.scratch.other_powers
-    for unit in range(len(system.states)):
-        state = system.states[unit]
-        fit(state.count, count_powers)
-        fit(state.exit, exit_powers)
-        for i in range(first, run.written):
-            theta = (output.times[i] - run.time) / run.width
-            output.counts[unit, i] = value_at(count_powers, theta) if theta > 0 else state.count[0]
-            output.exits[unit, i] = value_at(exit_powers, theta) if theta > 0 else state.exit[0]
-
-    # A queue's count is kept at the nodes only if it is needed there, so it is summed afresh.
-    for i in range(first, run.written):
-        theta = max(output.times[i] - run.time, 0.0) / run.width
-        for queue in system.queues:
-            output.counts[queue.unit, i] = 0.0
-        for queue in system.queues:
-            if queue.timing != Timing.LAG:
-                entered = history.moment_of_entry(past, queue, theta)
-                output.counts[queue.unit, i] += history.inside(past, queue, entered, theta)
-
-
-@inner
 def _carry_over(system: System, theta: float) -> None:
     """Make the values at `theta` of this step the start of the next."""
     powers = system.scratch.powers
@@ -154,7 +130,7 @@ def _accept(system: System, past: History, run: Run, output: Output, theta: floa
     end = run.time + theta * run.width
     for queue in system.queues:
         fit_cohort(past, queue, system.unknowns)
-    _report(system, past, run, output, end)
+    write_outputs(system, past, run, output, end)
     remember_sizes(system, past)
     for queue in system.queues:
         front = history.moment_of_entry(past, queue, theta)

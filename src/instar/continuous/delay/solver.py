@@ -205,7 +205,8 @@ class _Solver:
         self.newton = newton_arrays(self.system)
         self.past = history.first_history(self.system.queues, layout.founders)
         shape = (len(equations.balance.names), len(times))
-        self.output = Output(times, counts=np.zeros(shape), exits=np.zeros(shape))
+        exits = np.zeros(shape if equations.balance.defines else (0, len(times)))
+        self.output = Output(times, np.zeros(shape), exits)
         self.most_segments = 0
 
     def solve(self) -> Status:

@@ -155,7 +155,6 @@ class Queue(Delay):
 
 class Scratch:
     powers: Powers
-    other_powers: Powers
     matrix: Annotated[Floats, (NODES, NODES)]
 
 
@@ -219,7 +218,7 @@ class Output(NamedTuple):
     times: Floats
     counts: Floats
     exits: Floats
-    """Both by unit and time."""
+    """Both by unit and time. The exits have no rows if they are not wanted."""
 
 
 _FLOOR = 1e-24
@@ -243,49 +242,40 @@ def rate_arrays(units: int, guards: int) -> dict[str, Any]:
     }
 
 
-def _columns(kind: type, rows: list[Any]) -> dict[str, list[Any]]:
-    return {name: [getattr(row, name) for row in rows] for name in kind.__annotations__}
-
-
 def compartment_table(layout: Layout) -> Table[Compartment]:
-    return table(
-        Compartment, len(layout.compartments), **_columns(Compartment, layout.compartments)
-    )
+    rows = [tuple(vars(compartment).values()) for compartment in layout.compartments]
+    return np.array(rows, _dtype(Compartment))
 
 
 def queue_table(layout: Layout, is_counted: Mask) -> Table[Queue]:
     count = len(layout.delays)
-    first = len(layout.compartments)
-    return table(
-        Queue,
-        count,
-        **_columns(Delay, layout.delays),
-        index=range(count),
-        is_counted=[is_counted[delay.unit] for delay in layout.delays],
-        hazard=range(first, first + count),
-        clock=range(first + count, first + 2 * count),
-        inflow=range(first + 2 * count, first + 3 * count),
-    )
+    queues = table(Queue, count)
+    for index, delay in enumerate(layout.delays):
+        queue: Any = queues[index]
+        for name, value in vars(delay).items():
+            queue[name] = value
+        queue["index"] = index
+        queue["is_counted"] = is_counted[delay.unit]
+        queue["hazard"] = len(layout.compartments) + index
+        queue["clock"] = len(layout.compartments) + count + index
+        queue["inflow"] = len(layout.compartments) + 2 * count + index
+    return queues
 
 
 def unknown_table(layout: Layout) -> Table[Unknown]:
     """In the order that `queue_table` refers to."""
-    rows = [(Quantity.COUNT, own.unit, i) for i, own in enumerate(layout.compartments)]
-    for quantity in (Quantity.HAZARD, Quantity.CLOCK, Quantity.INFLOW):
-        rows += [(quantity, own.unit, i) for i, own in enumerate(layout.delays)]
-    quantities, units, owners = np.array(rows, dtype=np.intp).reshape(-1, 3).T
-
     initial = [compartment.initial for compartment in layout.compartments]
-    values = np.zeros((len(rows), NODES))
-    values[: len(initial), 0] = initial
     largest = max([0, *map(abs, initial), *(founders.number for founders in layout.founders)])
     floor = _FLOOR * min(largest or 1.0, 1.0)
-    return table(
-        Unknown,
-        len(rows),
-        quantity=quantities,
-        unit=units,
-        owner=owners,
-        values=values,
-        floor=np.where(values[:, 0] == 0, floor, 0.0),
-    )
+
+    rows = [(Quantity.COUNT, own.unit, i, own.initial) for i, own in enumerate(layout.compartments)]
+    for quantity in (Quantity.HAZARD, Quantity.CLOCK, Quantity.INFLOW):
+        rows += [(quantity, own.unit, i, 0.0) for i, own in enumerate(layout.delays)]
+    unknowns = np.zeros(len(rows), _dtype(Unknown))
+    quantities, units, owners, starts = zip(*rows, strict=True)
+    unknowns["quantity"] = [quantity.value for quantity in quantities]
+    unknowns["unit"] = units
+    unknowns["owner"] = owners
+    unknowns["values"][:, 0] = starts
+    unknowns["floor"] = [0.0 if start else floor for start in starts]
+    return unknowns

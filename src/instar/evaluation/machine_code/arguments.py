@@ -38,7 +38,10 @@ def flattened(given: tuple[Any, ...]) -> tuple[Signature, list[Any]]:
 
 def _add(values: tuple[Any, ...], kinds: list[tuple[Any, ...]], words: list[Any]) -> None:
     for value in values:
-        if isinstance(value, np.ndarray):
+        if isinstance(value, np.void):  # first, since a record is slow to say what it is not
+            kinds.append((RECORD, value.dtype))
+            words.append(id(value))
+        elif isinstance(value, np.ndarray):
             kinds.append((ARRAY, value.dtype, value.ndim, value.flags.c_contiguous))
             words.append(id(value))
         elif isinstance(value, tuple):
@@ -53,9 +56,6 @@ def _add(values: tuple[Any, ...], kinds: list[tuple[Any, ...]], words: list[Any]
         elif isinstance(value, (int, np.integer)):
             kinds.append((INTEGER,))
             words.append(value)
-        elif isinstance(value, np.void):
-            kinds.append((RECORD, value.dtype))
-            words.append(id(value))
         elif value is None:
             kinds.append((NONE,))
             words.append(0)
