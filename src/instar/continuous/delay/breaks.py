@@ -42,6 +42,9 @@ _CORNER = 1
 """The order of a break at which the rates jump."""
 _HIGHEST_ORDER = 6
 """A smoother break spoils a polynomial of degree 7 too little to be worth a step of its own."""
+_MILD_ORDER = 4
+_BREAK_SPACING = 0.3
+"""As a share of the delay, for breaks of the highest order. It is halved for each order below."""
 _LEEWAY = 0.3
 _LEEWAY_AT_JUMP = 0.01
 """Factors that keep the error of passing a break early well within the tolerance."""
@@ -123,8 +126,18 @@ def _mark_break(past: History, queue: Queue, order: int) -> None:
     now = past.present.segment
     cohort = past.cohorts[now, queue.index]
     cohort.break_order = min(cohort.break_order, order)
+    queue.last_break = cohort.clock_before
     if queue.front_segment < now:
         queue.next_break = min(queue.next_break, now)
+
+
+@inner
+def _is_crowded_out(past: History, queue: Queue, order: int) -> bool:
+    """Whether a mild break is too soon after the last to be kept. Where each comes back by several
+    delays they multiply, and are so many and so slight that the control of errors costs less."""
+    since = past.cohorts[past.present.segment, queue.index].clock_before - queue.last_break
+    spacing = _BREAK_SPACING * 0.5 ** (_HIGHEST_ORDER - order)
+    return order >= _MILD_ORDER and 0 < since < spacing * queue.span
 
 
 @inner
@@ -132,7 +145,7 @@ def _spread_break(system: System, past: History, source: int, order: int) -> Non
     """From an exit or a mode, to each queue in which it is not too smooth to matter."""
     for queue in system.queues:
         own = order + system.orders_gained[source, queue.unit]
-        if own <= _HIGHEST_ORDER:
+        if own <= _HIGHEST_ORDER and not _is_crowded_out(past, queue, own):
             _mark_break(past, queue, own)
 
 

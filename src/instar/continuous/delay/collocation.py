@@ -13,6 +13,7 @@ from __future__ import annotations
 import math
 
 from instar.continuous.delay.accuracy import NOISE, allowance
+from instar.continuous.delay.compartments import Timing
 from instar.continuous.delay.history import History
 from instar.continuous.delay.newton import (
     Newton,
@@ -21,9 +22,9 @@ from instar.continuous.delay.newton import (
     estimate_jacobian,
     factorise,
 )
-from instar.continuous.delay.polynomials import INTEGRAL, LAST, NODES, THETA
+from instar.continuous.delay.polynomials import INTEGRAL, LAST, NODES, THETA, size_of
 from instar.continuous.delay.slopes import evaluate, gather, set_width
-from instar.continuous.delay.workspace import TIME_ROW, Quantity, Run, System
+from instar.continuous.delay.workspace import TIME_ROW, Quantity, Run, System, Unknown
 from instar.evaluation.calling import inner
 from instar.numerics.tolerances import HUGE, TINY
 
@@ -33,6 +34,8 @@ _TIGHTENING = 30
 """The iteration aims this far below the tolerance, so that it adds little to the step's error."""
 _SETTLED = 2
 """The last change, summed over the nodes, may be this multiple of what the iteration aims for."""
+_LEAST_CLOSENESS = 1e-6
+"""For a clock that all but stands still."""
 _MOST_ITERATIONS = 25
 _EARLY_ITERATIONS = 3
 """Changes may grow for this long before we take the iteration to diverge."""
@@ -74,6 +77,29 @@ def _find_residuals(system: System, width: float) -> None:
 
 
 @inner
+def _closeness(system: System, unknown: Unknown) -> float:
+    """A factor on the aim of the iteration. Exits are in proportion to the slope of a clock, so
+    that must settle beside its advance in this step, and not only beside the whole stage."""
+    if unknown.quantity != Quantity.CLOCK:
+        return 1.0
+    queue = system.queues[unknown.owner]
+    if queue.timing != Timing.DEVELOPING:
+        return 1.0
+    return min(_LEAST_CLOSENESS + size_of(unknown.values) / queue.span, 1.0)
+
+
+@inner
+def _restore_clocks(system: System) -> None:
+    """Take back their last change, which the exits have not seen. The next step would otherwise
+    start with those whom it moved past the end, as a spike in its exits."""
+    for queue in system.queues:
+        if queue.timing == Timing.DEVELOPING:
+            clock = system.unknowns[queue.clock]
+            for node in range(NODES):
+                clock.values[node] -= clock.change[node]
+
+
+@inner
 def _apply_changes(system: System, run: Run) -> tuple[float, float]:
     """Gives the largest change in what the rates read, and the largest in the other inflows. Both
     are multiples of what is aimed for, or NaN if one is out of range. The unit is noted in `run`.
@@ -92,7 +118,7 @@ def _apply_changes(system: System, run: Run) -> tuple[float, float]:
         if unknown.quantity == Quantity.HAZARD:
             system.queues[unknown.owner].is_read = change <= NOISE
         if change > 0:
-            change /= allowance(system, unknown, run.width, aim)
+            change /= allowance(system, unknown, run.width, aim * _closeness(system, unknown))
             if unknown.quantity == Quantity.INFLOW and not system.queues[unknown.owner].feeds_back:
                 largest_unread = max(largest_unread, change)
             elif change > largest:
@@ -130,6 +156,7 @@ def solve_step(system: System, past: History, newton: Newton, run: Run) -> bool:
         # An inflow that nothing reads only follows the rest, so its next change shrinks as theirs.
         still_to_come = unread * min(change / (previous + TINY), 1.0)
         if iteration > 0 and max(change, still_to_come) <= _SETTLED:
+            _restore_clocks(system)
             return True
         is_growing = iteration > _EARLY_ITERATIONS + queues and change > max(previous, before_that)
         if is_growing or math.isnan(change):

@@ -22,8 +22,9 @@ from instar.evaluation.calling import call_rates, inner
 
 INSTANT = 1e-100
 """The width of a step in which no time passes. A width of 0 would mean a pulse of entrants."""
-_SLOPE_ROUNDING = 100
-"""About how much the matrix `SLOPE` magnifies rounding error."""
+_SLOPE_ROUNDING = 4
+"""How much rougher a slope is than the usual allowance for rounding. More would let errors of the
+steps pass as rounding, and a tight tolerance would gain nothing."""
 _LEAST_ADVANCE = 1e-14
 """As a share of the clock. With less, the exits are all rounding, but no more than all."""
 

@@ -148,6 +148,8 @@ class Queue(Delay):
     """Those who leave now entered in this segment of the history, at this share of it."""
     next_break: int
     """No segment between the front and this one starts with a break."""
+    last_break: float
+    """The clock's reading at the latest break."""
     pivot: int
     recent: float
     """Those alive who entered since the segment `pivot` began."""
