@@ -13,7 +13,7 @@ import numpy as np
 
 from instar.arrays import Floats, accumulate
 from instar.continuous.renewal.ladder import Ladder
-from instar.continuous.renewal.network import Network, Path
+from instar.continuous.renewal.networks.network import Network, Path
 from instar.continuous.renewal.solution import Renewal
 from instar.environment import laws
 from instar.errors import Undefined

@@ -20,7 +20,7 @@ import numpy as np
 
 from instar.arrays import Floats, Ints, Mask, accumulate
 from instar.continuous.renewal import growth_rate
-from instar.continuous.renewal.network import Lingering, Network, Path
+from instar.continuous.renewal.networks.network import Lingering, Network, Path
 from instar.errors import Undefined
 from instar.model.entries import Entries
 from instar.numerics.linear.graph import Graph

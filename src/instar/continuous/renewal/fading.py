@@ -8,7 +8,7 @@ import numpy as np
 
 from instar.arrays import Floats
 from instar.continuous.renewal.maturity import Immature
-from instar.continuous.renewal.network import Network, births_of
+from instar.continuous.renewal.networks.network import Network, births_of
 from instar.continuous.renewal.solution import Renewal
 from instar.expressions.trees import Expr, times
 from instar.lifecycle import onset

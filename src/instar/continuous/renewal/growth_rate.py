@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from instar.arrays import Floats, Ints
-from instar.continuous.renewal.network import Network
+from instar.continuous.renewal.networks.network import Network
 from instar.errors import Undefined
 from instar.model.entries import Entries
 from instar.numerics.linear.graph import Graph

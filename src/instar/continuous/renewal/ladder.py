@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from instar.arrays import Floats
-from instar.continuous.renewal.generator import cell_network, cells_per_rung
-from instar.continuous.renewal.network import Network
-from instar.continuous.renewal.paths import has_paths, path_network, paths_without
+from instar.continuous.renewal.networks.generator import cell_network, cells_per_rung
+from instar.continuous.renewal.networks.network import Network
+from instar.continuous.renewal.networks.paths import has_paths, path_network, paths_without
 from instar.continuous.renewal.solution import Renewal
 from instar.errors import InputError, Notice, Undefined
 from instar.evaluation.evaluate import Known, evaluate

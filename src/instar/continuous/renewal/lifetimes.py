@@ -15,8 +15,8 @@ from collections.abc import Callable
 import numpy as np
 
 from instar.arrays import Floats, Mask
-from instar.continuous.renewal.course import LAST_AGE
-from instar.continuous.renewal.network import Network, Path
+from instar.continuous.renewal.networks.course import LAST_AGE
+from instar.continuous.renewal.networks.network import Network, Path
 from instar.continuous.renewal.solution import Renewal
 from instar.expressions.trees import ZERO, Expr, add_up, times
 from instar.lifecycle.fates import Fate, Life, Route

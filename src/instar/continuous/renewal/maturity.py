@@ -16,9 +16,9 @@ from dataclasses import replace
 import numpy as np
 
 from instar.arrays import Floats
-from instar.continuous.renewal.life_path import LifePath
 from instar.continuous.renewal.lifetimes import converged, with_variance
-from instar.continuous.renewal.network import Network
+from instar.continuous.renewal.networks.life_path import LifePath
+from instar.continuous.renewal.networks.network import Network
 from instar.continuous.renewal.solution import Renewal
 from instar.expressions.trees import ONE, ZERO, Expr, add_up, call, times
 from instar.lifecycle import onset

@@ -14,7 +14,7 @@ import numpy as np
 from instar.arrays import Floats, Mask, accumulate
 from instar.continuous.renewal import growth_rate
 from instar.continuous.renewal.decline import Decline
-from instar.continuous.renewal.network import Gradient, Kernel, Network, Path
+from instar.continuous.renewal.networks.network import Gradient, Kernel, Network, Path
 from instar.errors import Undefined
 from instar.numerics.linear.absorbing import AbsorbingChain
 from instar.numerics.linear.graph import Graph

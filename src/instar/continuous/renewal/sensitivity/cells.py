@@ -12,7 +12,7 @@ import numpy as np
 
 from instar.arrays import Floats, accumulate
 from instar.continuous import meshes
-from instar.continuous.renewal.network import Cells, Entrances, Gradient, Mesh, Network
+from instar.continuous.renewal.networks.network import Cells, Entrances, Gradient, Mesh, Network
 from instar.continuous.renewal.sensitivity.weighted_rates import WeightedRates
 from instar.expressions.trees import call
 from instar.lifecycle.fates import Route

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from instar.arrays import Floats, accumulate
-from instar.continuous.renewal.life_path import LifePath
+from instar.continuous.renewal.networks.life_path import LifePath
 from instar.environment import laws
 
 

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from instar.arrays import Floats
-from instar.continuous.renewal.network import Gradient, Path
+from instar.continuous.renewal.networks.network import Gradient, Path
 from instar.continuous.renewal.sensitivity.panels import Panels
 from instar.continuous.renewal.sensitivity.trait_values import TraitValues
 from instar.continuous.renewal.sensitivity.weighted_rates import WeightedRates

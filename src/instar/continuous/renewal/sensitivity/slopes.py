@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from instar.continuous.renewal.ladder import PATH_ROUNDING, Ladder
-from instar.continuous.renewal.network import Gradient, Network
+from instar.continuous.renewal.networks.network import Gradient, Network
 from instar.continuous.renewal.sensitivity.cells import rates_in_cells
 from instar.continuous.renewal.sensitivity.paths import PathWeights
 from instar.continuous.renewal.sensitivity.weighted_rates import WeightedRates, parameters_in

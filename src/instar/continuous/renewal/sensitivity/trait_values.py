@@ -17,8 +17,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from instar.arrays import Floats, Mask
-from instar.continuous.renewal.course import look_ahead
-from instar.continuous.renewal.life_path import LifePath, trait_ranges
+from instar.continuous.renewal.networks.course import look_ahead
+from instar.continuous.renewal.networks.life_path import LifePath, trait_ranges
 from instar.continuous.renewal.sensitivity.panels import Panels
 from instar.evaluation.derivative import derivatives
 from instar.evaluation.evaluate import Program

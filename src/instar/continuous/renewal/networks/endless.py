@@ -15,9 +15,9 @@ import numpy as np
 
 from instar.arrays import Floats
 from instar.continuous import meshes
-from instar.continuous.renewal import tails
-from instar.continuous.renewal.life_path import follow
-from instar.continuous.renewal.network import births_of
+from instar.continuous.renewal.networks import tails
+from instar.continuous.renewal.networks.life_path import follow
+from instar.continuous.renewal.networks.network import births_of
 from instar.errors import InputError
 from instar.evaluation.evaluate import Known, Program, evaluate
 from instar.expressions.trees import ZERO, add_up

@@ -24,8 +24,8 @@ import numpy as np
 
 from instar.arrays import Floats, Ints, Mask, accumulate
 from instar.continuous import meshes
-from instar.continuous.renewal.life_path import LifePath, Quadrature
-from instar.continuous.renewal.tails import LARGEST
+from instar.continuous.renewal.networks.life_path import LifePath, Quadrature
+from instar.continuous.renewal.networks.tails import LARGEST
 from instar.errors import listing
 from instar.evaluation.evaluate import Known, Program
 from instar.expressions.trees import Expr

@@ -17,9 +17,9 @@ import numpy as np
 
 from instar.arrays import Floats, Ints, Mask, accumulate
 from instar.continuous import meshes
-from instar.continuous.renewal import endless, tails
-from instar.continuous.renewal.life_path import trait_ranges
-from instar.continuous.renewal.network import (
+from instar.continuous.renewal.networks import endless, tails
+from instar.continuous.renewal.networks.life_path import trait_ranges
+from instar.continuous.renewal.networks.network import (
     Cells,
     Entrance,
     Entrances,

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from instar.continuous.renewal.life_path import follow
-from instar.continuous.renewal.network import (
+from instar.continuous.renewal.networks.life_path import follow
+from instar.continuous.renewal.networks.network import (
     Cells,
     Entrance,
     Entrances,

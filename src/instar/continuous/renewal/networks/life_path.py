@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from instar.arrays import Floats
-from instar.continuous.renewal import tails
-from instar.continuous.renewal.course import EXTINCT, Course, integrate, into_the_tail
+from instar.continuous.renewal.networks import tails
+from instar.continuous.renewal.networks.course import EXTINCT, Course, integrate, into_the_tail
 from instar.environment import laws
 from instar.evaluation.evaluate import Known, Program, evaluate
 from instar.expressions.trees import Expr
