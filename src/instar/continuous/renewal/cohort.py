@@ -7,11 +7,12 @@ dn/da = Q n, which is stepped by the two-stage, L-stable SDIRK of order 2 (Alexa
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from instar.arrays import Floats, accumulate
+from instar.arrays import Floats, Mask, accumulate
 from instar.continuous.renewal.ladder import Ladder
 from instar.continuous.renewal.networks.network import Network, Path
 from instar.continuous.renewal.solution import Renewal
@@ -38,7 +39,15 @@ _DAMPING = 8
 _PADDING = 4
 """Curves are damped by e^-8 over the horizon and padded to 4 times it, so e^-32 wraps round."""
 _STEPS_PER_ROW = 8
+"""A power of 2, so that squaring a step gives a row."""
 _SDIRK_DIAGONAL = 1 - np.sqrt(0.5)
+_LARGEST_BLOCK = 300
+_MOST_BLOCK_ENTRIES = 1e7
+"""Within these, dense powers of the step are quicker than sparse solutions."""
+_NEGLIGIBLE_CHANCE = 1e-100
+"""Products of smaller ones would be subnormal numbers, which are slow."""
+
+_Linear = Callable[[Floats], Floats]
 
 
 class _Curves(NamedTuple):
@@ -185,7 +194,6 @@ def _memoryless_visit(network: Network, node: int, bins: _Bins) -> _Visit:
 
 def _stepped(rung: Renewal, horizon: float) -> _Curves:
     from scipy.sparse import csc_array, diags_array
-    from scipy.sparse.linalg import splu
 
     network = rung.network
     is_cell = np.isfinite(network.loss)
@@ -194,7 +202,8 @@ def _stepped(rung: Renewal, horizon: float) -> _Curves:
     # A hub holds nobody: its row only says that what leaves it is what enters.
     generator = moves - diags_array(np.where(is_cell, network.loss, 1))
     step = horizon / (_ROWS * _STEPS_PER_ROW)
-    factors = splu(csc_array(diags_array(is_cell * 1.0) - _SDIRK_DIAGONAL * step * generator))
+    implicit = csc_array(diags_array(is_cell * 1.0) - _SDIRK_DIAGONAL * step * generator)
+    next_row = _by_blocks(implicit, is_cell) or _by_solving(implicit, is_cell)
     newborn = rung.chain.newborn
     numbers = (newborn + moves @ (newborn * ~is_cell)) * is_cell
     birth_rates = network.births.column_sums()
@@ -202,8 +211,64 @@ def _stepped(rung: Renewal, horizon: float) -> _Curves:
     for row in range(_ROWS + 1):
         curves.alive[row] = numbers.sum()
         curves.births[row] = birth_rates @ numbers
-        for _ in range(_STEPS_PER_ROW):
-            first_stage = factors.solve(numbers) * is_cell
-            ahead = numbers + (1 - _SDIRK_DIAGONAL) / _SDIRK_DIAGONAL * (first_stage - numbers)
-            numbers = factors.solve(ahead) * is_cell
+        numbers = next_row(numbers)
     return curves
+
+
+def _sdirk_step(solve: _Linear, numbers: Floats) -> Floats:
+    ahead = numbers + (1 - _SDIRK_DIAGONAL) / _SDIRK_DIAGONAL * (solve(numbers) - numbers)
+    return solve(ahead)
+
+
+def _by_solving(implicit: Any, is_cell: Mask) -> _Linear:
+    """From the numbers in one row of the table to those in the next."""
+    from scipy.sparse.linalg import splu
+
+    factors = splu(implicit)
+
+    def next_row(numbers: Floats) -> Floats:
+        for _ in range(_STEPS_PER_ROW):
+            numbers = _sdirk_step(lambda given: factors.solve(given) * is_cell, numbers)
+        return numbers
+
+    return next_row
+
+
+def _by_blocks(implicit: Any, is_cell: Mask) -> _Linear | None:
+    """The same, if the nodes fall into small blocks between which nobody moves, as they do by the
+    values of a trait that never changes. Each block then has a dense matrix for a whole row."""
+    from scipy.sparse.csgraph import connected_components
+
+    # A hub that only newborns enter is never passed again, and so joins nothing.
+    is_entered = np.bincount(implicit.indices, minlength=len(is_cell)) > 1
+    nodes = np.flatnonzero(is_cell | is_entered)
+    table = implicit[nodes][:, nodes].tocoo()
+    count, blocks = connected_components(table, directed=False)
+    sizes = np.bincount(blocks)
+    width = sizes.max()
+    if width > _LARGEST_BLOCK or count * width**2 > _MOST_BLOCK_ENTRIES:
+        return None
+    places = np.empty_like(nodes)
+    places[np.argsort(blocks, kind="stable")] = np.concatenate([np.arange(size) for size in sizes])
+    matrices = np.tile(np.eye(width), (count, 1, 1))
+    matrices[blocks[table.row], places[table.row], places[table.col]] = table.data
+    inverses = np.linalg.inv(matrices)
+    inverses[blocks, places] *= is_cell[nodes, None]
+    power = _sdirk_step(_flushed(inverses).__matmul__, np.eye(width))
+    for _ in range(_STEPS_PER_ROW.bit_length() - 1):
+        power = _flushed(power) @ power
+
+    def next_row(numbers: Floats) -> Floats:
+        stacked = np.zeros((count, width, 1))
+        stacked[blocks, places, 0] = numbers[nodes]
+        found = np.zeros(len(numbers))
+        found[nodes] = (power @ stacked)[blocks, places, 0]
+        return found
+
+    return next_row
+
+
+def _flushed(chances: Floats) -> Floats:
+    """With the negligible set to 0, in place."""
+    chances[np.abs(chances) < _NEGLIGIBLE_CHANCE] = 0
+    return chances
