@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import base64
-import io
 from collections.abc import Iterable, Iterator, Mapping
 from html import escape
 from importlib import resources
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 
 from instar.analysis.result import Result, flattened
-from instar.errors import InstarError
+from instar.errors import InstarError, Undefined
 from instar.io.model_file import to_toml
 from instar.reporting.document import (
     Block,
@@ -26,7 +24,7 @@ from instar.reporting.document import (
     counted,
     figure,
 )
-from instar.reporting.plots.figures import draw, painters
+from instar.reporting.plots.figures import as_png, painters
 from instar.reporting.summaries.general import describe
 from instar.reporting.text import block_html
 from instar.version import __version__
@@ -47,18 +45,13 @@ _FLAT_HEIGHT = 2.6
 def _images(result: Result, kinds: Iterable[str]) -> str:
     images = []
     for kind in kinds:
-        try:
-            drawn = draw(result, kind)
-        except InstarError:
-            continue
         is_flat = kind == "life-cycle" and len(result.context.model.stages) < 3
         height = _FLAT_HEIGHT if is_flat else _FIGURE_HEIGHT
-        drawn.suptitle("")
-        drawn.set_size_inches(_FIGURE_WIDTH, height)
-        buffer = io.BytesIO()
-        drawn.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
-        plt.close(drawn)
-        source = base64.b64encode(buffer.getvalue()).decode()
+        try:
+            image = as_png(result, kind, (_FIGURE_WIDTH, height), _DPI)
+        except (InstarError, Undefined):
+            continue
+        source = base64.b64encode(image).decode()
         images.append(
             f'<img alt="{kind} plot" width="{_DPI * _FIGURE_WIDTH}" height="{_DPI * height:.0f}" '
             f'src="data:image/png;base64,{source}">'

@@ -15,12 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from instar.arrays import Floats
+from instar.arrays import Floats, Ints
 from instar.errors import Undefined
 from instar.model.entries import Entries
 from instar.numerics.linear.blocks import Blocks, Operator, is_sparse
 from instar.numerics.linear.krylov import Apply, by_powers, leading, leading_if_found
-from instar.numerics.linear.resolvent import Resolvent
+from instar.numerics.linear.resolvent import Resolvent, elimination_order
 from instar.numerics.linear.spectrum import NEGLIGIBLE_ROOT, NO_LOOP, Spectrum
 from instar.numerics.tolerances import TINY
 
@@ -36,6 +36,8 @@ LARGEST_INVERSE = 1e10
 """Beyond either, the shift is taken to be an eigenvalue."""
 SHIFT_TOLERANCE = 2e-3
 """A shift within this share of the root separates it well enough from the other eigenvalues."""
+BOUNDING_STEPS = 25
+"""These solutions cost less than one factorisation."""
 EMPTY_GROUP = 1e-14
 """As a share of the stable population."""
 
@@ -80,18 +82,22 @@ def with_hubs(operator: Blocks) -> Entries:
 
 
 class Inverse:
-    """The inverse of shift * I - A, for a shift above the spectral radius if `exists`."""
+    """The inverse of shift * I - A, for a shift above the spectral radius if `exists`. One `like`
+    it, for another shift, saves listing and ordering the entries again."""
 
-    def __init__(self, operator: Blocks, shift: float) -> None:
+    def __init__(self, operator: Blocks, shift: float, like: Inverse | None = None) -> None:
         self._operator = operator
         self._shift = shift
         self._banded: Resolvent | None = None
         self._dense: Floats | None = None
         self.exists = True  # GMRES finds out only when it is used
         if is_banded(operator) or falls_apart(operator):
-            entries = with_hubs(operator.scaled(1 / shift))
-            self._hubs = entries.size - operator.size
-            self._banded = Resolvent(entries, 1)
+            self._entries: Entries = like._entries if like else with_hubs(operator)
+            self._order: Ints = like._order if like else elimination_order(self._entries)
+            self._hubs = self._entries.size - operator.size
+            # Passing through a hub takes no step, so the shift does not apply there.
+            factors = np.append(np.full(operator.size, 1 / shift), np.ones(self._hubs))
+            self._banded = Resolvent(self._entries.columns_scaled(factors), 1, self._order)
             self.exists = bool(np.all(self._banded.pivots > SMALLEST_PIVOT))
         elif operator.size <= DENSE_ALGEBRA:
             diagonal = shift * (1 + 1e-15) * np.eye(operator.size)  # never exactly singular
@@ -114,6 +120,19 @@ class Inverse:
         if self._dense is not None:
             return vector @ self._dense
         return self._by_gmres(self._operator.left, vector)
+
+    def root_bounds(self) -> tuple[float, float]:
+        """Of the spectral radius. That of the inverse lies between the least and the greatest
+        factor by which it stretches the parts of any positive vector (Collatz and Wielandt)."""
+        image = np.ones(self._operator.size)
+        with np.errstate(all="ignore"):
+            for _ in range(BOUNDING_STEPS):
+                vector = np.maximum(image / image.max(), TINY)
+                image = self.solve_left(vector)
+            factors = image / vector
+        if not np.all(np.isfinite(factors) & (factors > 0)):
+            return 0.0, self._shift
+        return self._shift - 1 / factors.min(), self._shift - 1 / factors.max()
 
     def _through_hubs(self, solve: Apply, vector: Floats) -> Floats:
         return solve(np.pad(vector, (0, self._hubs)))[: len(vector)] / self._shift
@@ -158,14 +177,23 @@ class KernelSpectrum:
         return leading(apply, np.ones(self.matrix.size))
 
     def _near_inverse(self) -> Inverse | None:
-        """For a shift just above the root, found by bisection."""
+        """For a shift just above the root. Each inverse narrows the bounds on the root, which
+        saves most steps of a bisection."""
         low = 0.0
         high = 1.001 * self.matrix.column_sums().max()  # the root is at most the largest sum
-        best = Inverse(self.matrix, high) if high > 0 else None
+        if not high > 0:
+            return None
+        best = trial = Inverse(self.matrix, high)
         while high - low > SHIFT_TOLERANCE * high > 1e-200:  # a root of 0 must end it too
+            least, most = trial.root_bounds() if trial.exists else (low, high)
+            low = max(low, least)
+            if high - low <= SHIFT_TOLERANCE * high:
+                break
             # Large litters make the first bound far too high, and square roots bring it down fast.
             shift = np.sqrt(high) if low == 0 and high >= 4 else (low + high) / 2
-            trial = Inverse(self.matrix, shift)
+            if low < (above_root := most + SHIFT_TOLERANCE / 4 * high) < shift:
+                shift = above_root
+            trial = Inverse(self.matrix, shift, like=best)
             if trial.exists:
                 high = shift
                 best = trial

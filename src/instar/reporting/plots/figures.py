@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import io
 import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from instar.analysis.result import Result
@@ -86,6 +88,8 @@ _PANELS = {
 }
 """The most panels in a default figure. Other results have one, unless their model has traits."""
 _PANELS_WITH_TRAITS = 4
+_MARGIN = 0.5
+"""Around a plot that stands alone, as a share of the font's size."""
 
 
 def _kind_of(result: Result) -> str:
@@ -141,6 +145,18 @@ def draw(result: Result, kind: str | None) -> Figure:
         if len(models) == 1 and models[0].name:
             figure.suptitle(literal(models[0].name, 90), fontweight="bold")
     return figure
+
+
+def as_png(result: Result, kind: str, inches: tuple[float, float], dpi: int) -> bytes:
+    """One plot without a title. It is laid out and drawn only once, for a page that has many."""
+    figure = Figure(figsize=inches, dpi=dpi)
+    canvas = FigureCanvasAgg(figure)
+    with plt.rc_context(STYLE):  # type: ignore[arg-type]
+        painters(result)[kind](result, figure.add_subplot())
+    figure.tight_layout(pad=_MARGIN)
+    buffer = io.BytesIO()
+    canvas.print_png(buffer, metadata={"Software": None})
+    return buffer.getvalue()
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
