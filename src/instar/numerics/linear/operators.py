@@ -124,7 +124,7 @@ class Inverse:
     def root_bounds(self) -> tuple[float, float]:
         """Of the spectral radius. That of the inverse lies between the least and the greatest
         factor by which it stretches the parts of any positive vector (Collatz and Wielandt)."""
-        image = np.ones(self._operator.size)
+        image: Floats = np.ones(self._operator.size)
         with np.errstate(all="ignore"):
             for _ in range(BOUNDING_STEPS):
                 vector = np.maximum(image / image.max(), TINY)

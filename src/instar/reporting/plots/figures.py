@@ -13,6 +13,7 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
 
 from instar.analysis.result import Result
 from instar.errors import InputError, Undefined, suggest
@@ -88,6 +89,7 @@ _PANELS = {
 }
 """The most panels in a default figure. Other results have one, unless their model has traits."""
 _PANELS_WITH_TRAITS = 4
+_CROWDED_RANGE = 1e3
 _MARGIN = 0.5
 """Around a plot that stands alone, as a share of the font's size."""
 
@@ -153,10 +155,19 @@ def as_png(result: Result, kind: str, inches: tuple[float, float], dpi: int) -> 
     canvas = FigureCanvasAgg(figure)
     with plt.rc_context(STYLE):  # type: ignore[arg-type]
         painters(result)[kind](result, figure.add_subplot())
+    _drop_crowded_ticks(figure)
     figure.tight_layout(pad=_MARGIN)
     buffer = io.BytesIO()
     canvas.print_png(buffer, metadata={"Software": None})
     return buffer.getvalue()
+
+
+def _drop_crowded_ticks(figure: Figure) -> None:
+    """Minor ticks over many powers of ten say little, and take as long to draw as all the rest."""
+    for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
+        low, high = sorted(axis.get_view_interval())
+        if axis.get_scale() == "log" and high / _CROWDED_RANGE > low:
+            axis.set_minor_locator(NullLocator())
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
