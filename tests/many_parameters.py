@@ -31,8 +31,13 @@ def instars(time="continuous", duration="{}", pathogen=False):
     adult |= {"becomes": {"adult": "1 - loss"}} if time == "discrete" else {"mortality": "loss"}
     stages["adult"] = adult
     if pathogen:
-        stages["spore"] = {"produces": {"spore": "1e-3 * (instar3 + adult)"}}
-        stages["spore"] |= {} if time == "discrete" else {"mortality": 0.2}
+        parameters["latency"] = 3
+        stages["spore"] = {"becomes": {"infection": "1e-4 * (instar3 + adult)"}}
+        if time == "discrete":
+            stages["infection"] = {"produces": {"spore": "60 / latency"}}
+        else:
+            stages["spore"]["mortality"] = 0.2
+            stages["infection"] = {"duration": "latency", "produces": {"spore": 5}}
     return Model(time=time, parameters=parameters, stages=stages)
 
 

@@ -6,6 +6,7 @@ value is located by bisection.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -59,13 +60,17 @@ def thresholds(
 
 def may_peak(roots: Sequence[Expr]) -> list[Expr]:
     """The parts that are shaped like a bell."""
+    return list(_bells(tuple(roots)))
 
+
+@functools.lru_cache(maxsize=256)
+def _bells(roots: tuple[Expr, ...]) -> tuple[Expr, ...]:
     def has_square(node: Expr, args: list[bool]) -> bool:
         is_own_product = node.op == "mul" and node.args[0] is node.args[-1]
         return any(args) or is_own_product or node.op in ("pow", "pdf", "abs")
 
     squared = fold(roots, has_square)
-    return [node for node in find(roots, "exp", "div", "pdf") if squared[node]]
+    return tuple(node for node in find(roots, "exp", "div", "pdf") if squared[node])
 
 
 def flanks(
@@ -111,9 +116,15 @@ def _spells(roots: Sequence[Expr], until: float, known: Known) -> Floats:
 
 
 def jumps(roots: Sequence[Expr], trait: Expr, low: float, high: float, known: Known) -> list[float]:
-    basic, _ = switches.in_basic_terms(roots, [trait])
     points = np.linspace(low, high, TRAIT_POINTS)
-    return _changes(find(basic, *CONDITIONS), trait, points, known, MOST_JUMPS)
+    return _changes(_conditions(tuple(roots), trait), trait, points, known, MOST_JUMPS)
+
+
+@functools.lru_cache(maxsize=256)
+def _conditions(roots: tuple[Expr, ...], trait: Expr) -> tuple[Expr, ...]:
+    """They are asked for again at every value of the parameters."""
+    basic, _ = switches.in_basic_terms(roots, [trait])
+    return tuple(find(basic, *CONDITIONS))
 
 
 def _changes(

@@ -23,6 +23,7 @@ from instar.analysis.stability.shared import (
     none_found,
     slopes,
 )
+from instar.arrays import Floats
 from instar.backends import DEFAULT_RTOL, customary_root, dynamics_of
 from instar.errors import InputError, Notice, Undefined, listing, suggest
 from instar.lifecycle.long_run.rarity import guard_notices, rarity
@@ -226,8 +227,23 @@ class Invasion(Result):
     def _parameter_keys(self) -> list[str]:
         return elements(self._model)
 
+    @cached_property
+    def _worth(self) -> Floats | None:
+        rare, growth = self._solved(self._best)
+        return rare.clear_worth(growth)
+
+    def _root_after(self, change: dict[str, float]) -> float:
+        """After a small change in the parameters. To first order it is the growth in the total
+        reproductive value of invaders who are still in their old proportions."""
+        state = self._best.moved(change)
+        if self._worth is not None and (rare := self._rare_at(state)).is_linear:
+            _, growth = self._solved(self._best)
+            if math.isfinite(root := float(self._worth @ rare.change(growth.shares)[0])):
+                return root
+        return self._root(state)
+
     def _slope(self, key: str) -> Record:
-        slope = float(slopes(self._model, lambda change: self._root(self._best.moved(change)), key))
+        slope = float(slopes(self._model, self._root_after, key))
         size = customary_root(self._model, self._root(self._best)).real
         return Record(
             sensitivity=slope,

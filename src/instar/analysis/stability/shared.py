@@ -19,7 +19,7 @@ from instar.numerics.continuation.dynamics import Dynamics
 from instar.numerics.continuation.steady_state import parameter_value
 
 MOST_PARAMETERS = 100
-"""Each sensitivity takes two more equilibria."""
+"""Each sensitivity sets up the equations twice more."""
 _EARLY_TIMES = (0, 0.3, 1, 3, 10, 30, 100, 1000)
 
 

@@ -45,6 +45,8 @@ _TRACE = 1e-9
 present."""
 _MOST_STARTS_BY_STAGE, _RANDOM_STARTS = 6, 4
 _DOMINANT = 1e3
+_ILL_CONDITIONED = 1e5
+"""Rounding can split a repeated root, which then shows by reproductive values this large."""
 
 
 class Growth(NamedTuple):
@@ -343,6 +345,16 @@ class RareSystem:
             raise Undefined("the growth rate is a repeated eigenvalue")
         left = vectors[:, nearest[0]].real
         return left / (left @ growth.shares)
+
+    def clear_worth(self, growth: Growth) -> Floats | None:
+        """The same, if it is cheap to find and the root is far from being repeated."""
+        if self._is_large or not self.is_linear:
+            return None
+        try:
+            worth = self.worth(growth)
+        except Undefined:
+            return None
+        return worth if np.abs(worth).max() < _ILL_CONDITIONED else None
 
     def roughly_settled(self, start: Floats, known: list[Growth]) -> Growth | None:
         """As `settled`, for a start that needs no faithful path to where it ends."""

@@ -31,6 +31,8 @@ SPLIT_DOUBLE_ROOT = 1e-7
 GROWTH_DECIMALS = 9
 """Roots whose growth rates agree this far are ordered by their real, then imaginary, parts."""
 SAME_TOTALS = 1e-5
+SLIGHT = 3e-3
+"""A parameter that changes by under this share leaves the Jacobian as good as it was."""
 RARE_LEVELS = np.array([1e-30, 1e-60])
 STILL_RISING = 1.1
 """Gains per head have no limit if they rise by this factor from the first level to the second."""
@@ -147,9 +149,7 @@ class SteadyState:
 
     @cached_property
     def _linearisation(self) -> Linearisation | None:
-        """Of a large system, whose solver gets quicker with each use."""
-        if not is_large(self.system, self.present[self.system.unit_of]):
-            return None
+        """It serves for every small change, and the solver of a large one gets quicker with use."""
         try:
             with np.errstate(all="ignore"):
                 return SteadyEquations(self.system, self.present).linearise(
@@ -158,12 +158,25 @@ class SteadyState:
         except np.linalg.LinAlgError:
             return None
 
+    def _nudged(self, system: Dynamics) -> SteadyState | None:
+        """In a system that hardly differs. Our own equations and their linearisation serve, so it
+        takes only a few evaluations of its residual."""
+        equations = SteadyEquations(self.system, self.present, system_at=lambda _: system)
+        found = equations.solve(Point(self.state, 0.0), nearby=self._linearisation)
+        return None if found is None else SteadyState(system, found.state, self.present)
+
     def moved(self, parameters: dict[str, float]) -> SteadyState:
         """After a small change in the parameters."""
-        system = self.system.moved(self.system.model.with_parameters(parameters))
-        found = self._in_system(system, self.state, self._linearisation)
-        if found is None and self._linearisation:
-            found = self._in_system(system, self.state)
+        model = self.system.model
+        system = self.system.moved(model.with_parameters(parameters))
+        old = [parameter_value(model, key) for key in parameters]
+        is_slight = np.allclose(list(parameters.values()), old, SLIGHT, SLIGHT**2)
+        found = None
+        if is_slight and not len(self.system.conserved):
+            found = self._nudged(system)
+        elif is_large(self.system, self.present[self.system.unit_of]) and self._linearisation:
+            found = self._in_system(system, self.state, self._linearisation)
+        found = found or self._in_system(system, self.state)
         if found is None:
             raise Undefined("the equilibrium does not survive a small change")
         return found
