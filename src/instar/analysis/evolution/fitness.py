@@ -13,7 +13,7 @@ from instar.backends import dynamics_of
 from instar.errors import InstarError, Undefined, Unsettled
 from instar.lifecycle.long_run.mutants import Evolving, Mutants
 from instar.model.model import Model
-from instar.numerics.continuation.exact_roots import WithExactRoots, best_known
+from instar.numerics.continuation.branches.exact_roots import WithExactRoots, best_known
 from instar.numerics.continuation.search.routes import isolated_equilibria
 from instar.numerics.continuation.steady_search import Community
 from instar.numerics.continuation.steady_state import SteadyState, parameter_value

@@ -21,11 +21,11 @@ from instar.analysis.stability.shared import early_sum_notices, held_notices, no
 from instar.backends import census_step, dynamics_of
 from instar.errors import ComputationError, InstarError, Notice, Undefined
 from instar.model.model import Model
-from instar.numerics.continuation.branches import UNSTABLE, Special
-from instar.numerics.continuation.diagram import Diagram
+from instar.numerics.continuation.branches.branch import UNSTABLE, Special
+from instar.numerics.continuation.branches.diagram import Diagram
+from instar.numerics.continuation.branches.thresholds import Slide
 from instar.numerics.continuation.plane.boundaries import Boundary, Seed, follow_all
 from instar.numerics.continuation.steady_state import SteadyState, parameter_value
-from instar.numerics.continuation.thresholds import Slide
 from instar.progress import progress
 from instar.records import Record
 

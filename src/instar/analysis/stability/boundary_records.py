@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from instar.errors import Notice, Undefined
-from instar.numerics.continuation.exact_roots import WithExactRoots
+from instar.numerics.continuation.branches.exact_roots import WithExactRoots
 from instar.numerics.continuation.plane.boundaries import Boundary, relative_error
 from instar.numerics.continuation.plane.conditions import leads
 from instar.numerics.continuation.plane.corrector import Node

@@ -28,8 +28,8 @@ from instar.backends import DEFAULT_RTOL, customary_root, dynamics_of
 from instar.errors import InputError, Notice, Undefined, listing, suggest
 from instar.lifecycle.long_run.rarity import guard_notices, rarity
 from instar.model.model import Model
+from instar.numerics.continuation.branches.exact_roots import best_known
 from instar.numerics.continuation.dynamics import Dynamics
-from instar.numerics.continuation.exact_roots import best_known
 from instar.numerics.continuation.proportions import Growth, RareSystem
 from instar.numerics.continuation.search.routes import isolated_equilibria
 from instar.numerics.continuation.steady_search import Community

@@ -71,7 +71,7 @@ class RareSystem:
         self._counted = ~system.is_lag[system.unit_of][self._classes]
         self.even = system.even[self._classes]
         self._is_discrete = system.model.time == "discrete"
-        self._has_stalled = False
+        self._steps_implicitly = False
         self._is_large = is_large(system, self._classes)
 
     def like(self, system: Dynamics) -> RareSystem:
@@ -199,7 +199,7 @@ class RareSystem:
             except _Stalled:
                 if not self.system.has_mesh:
                     return None
-                self._has_stalled = True
+                self._steps_implicitly = True
                 shares = self._followed(shares, int(stretch))
             if not np.isfinite(shares).all():
                 return None
@@ -207,7 +207,9 @@ class RareSystem:
                 if self._distance(old.shares, shares) < _SAME and self._is_like(old, shares):
                     return old
             # Implicit steps can settle where the true proportions would go on cycling.
-            if (found := self._steady(shares)) and (not self._has_stalled or self._attracts(found)):
+            if (found := self._steady(shares)) and (
+                not self._steps_implicitly or self._attracts(found)
+            ):
                 return found
             found = self.polished(shares)
             if found and self._distance(found.shares, shares) < _NEAR and self._attracts(found):
@@ -238,7 +240,7 @@ class RareSystem:
         return bool(abs(root - old.root) <= _NEAR * (abs(old.root) + _NEAR))
 
     def _followed(self, shares: Floats, stretch: int) -> Floats:
-        if self._has_stalled:
+        if self._steps_implicitly:
             return self._stepped_implicitly(shares, stretch)
         if not self._is_discrete:
             return self._integrated(shares, stretch * self._time_scale)
@@ -358,7 +360,7 @@ class RareSystem:
 
     def roughly_settled(self, start: Floats, known: list[Growth]) -> Growth | None:
         """As `settled`, for a start that needs no faithful path to where it ends."""
-        self._has_stalled = self.system.has_mesh and not self._is_discrete
+        self._steps_implicitly = self.system.has_mesh and not self._is_discrete
         return self.settled(start, known)
 
     def rough_outcomes(self) -> list[Growth | None]:

@@ -18,8 +18,8 @@ import numpy as np
 
 from instar.arrays import Mask
 from instar.errors import Undefined
-from instar.numerics.continuation.artefacts import WithoutArtefacts, has_growing_artefact
-from instar.numerics.continuation.exact_roots import SAME_ROOT, WithExactRoots
+from instar.numerics.continuation.branches.artefacts import WithoutArtefacts, has_growing_artefact
+from instar.numerics.continuation.branches.exact_roots import SAME_ROOT, WithExactRoots
 from instar.numerics.continuation.jacobians import perron
 from instar.numerics.continuation.steady_state import SteadyState
 

@@ -13,9 +13,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from instar.errors import InstarError, Undefined
-from instar.numerics.continuation import thresholds, verdicts
-from instar.numerics.continuation.artefacts import has_growing_artefact
-from instar.numerics.continuation.branches import MESH_RTOL, MOST_CLASSES_FOLLOWED, Branch, Special
+from instar.numerics.continuation.branches import thresholds, verdicts
+from instar.numerics.continuation.branches.artefacts import has_growing_artefact
+from instar.numerics.continuation.branches.branch import (
+    MESH_RTOL,
+    MOST_CLASSES_FOLLOWED,
+    Branch,
+    Special,
+)
 from instar.numerics.continuation.dynamics import Dynamics
 from instar.numerics.continuation.newton import Point
 from instar.numerics.continuation.search import continua, sliding, starts

@@ -25,11 +25,11 @@ import numpy as np
 
 from instar.arrays import Mask
 from instar.errors import InstarError, Undefined
-from instar.numerics.continuation.artefacts import WithoutArtefacts, has_growing_artefact
-from instar.numerics.continuation.corners import width_of_jump
+from instar.numerics.continuation.branches.artefacts import WithoutArtefacts, has_growing_artefact
+from instar.numerics.continuation.branches.corners import width_of_jump
+from instar.numerics.continuation.branches.exact_roots import WithExactRoots
 from instar.numerics.continuation.curves import Curve
 from instar.numerics.continuation.dynamics import Dynamics
-from instar.numerics.continuation.exact_roots import WithExactRoots
 from instar.numerics.continuation.jacobians import perron
 from instar.numerics.continuation.newton import Point
 from instar.numerics.continuation.steady_search import Community

@@ -12,7 +12,7 @@ import itertools
 import math
 
 from instar.errors import Undefined
-from instar.numerics.continuation.branches import (
+from instar.numerics.continuation.branches.branch import (
     COMPLEX,
     JUMP,
     LEAST_ERROR,
@@ -22,7 +22,7 @@ from instar.numerics.continuation.branches import (
     Special,
     is_otherwise_stable,
 )
-from instar.numerics.continuation.exact_roots import SAME_ROOT, WithExactRoots, has_delays
+from instar.numerics.continuation.branches.exact_roots import SAME_ROOT, WithExactRoots, has_delays
 from instar.numerics.continuation.steady_state import SteadyState
 
 SAMPLES = 4
