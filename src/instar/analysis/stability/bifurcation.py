@@ -21,8 +21,9 @@ from instar.analysis.stability.shared import early_sum_notices, held_notices, no
 from instar.backends import census_step, dynamics_of
 from instar.errors import ComputationError, InstarError, Notice, Undefined
 from instar.model.model import Model
-from instar.numerics.continuation.branches.branch import UNSTABLE, Special
+from instar.numerics.continuation.branches.branch import UNSTABLE
 from instar.numerics.continuation.branches.diagram import Diagram
+from instar.numerics.continuation.branches.specials import Special
 from instar.numerics.continuation.branches.thresholds import Slide
 from instar.numerics.continuation.plane.boundaries import Boundary, Seed, follow_all
 from instar.numerics.continuation.steady_state import SteadyState, parameter_value

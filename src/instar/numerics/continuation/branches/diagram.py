@@ -15,12 +15,8 @@ import numpy as np
 from instar.errors import InstarError, Undefined
 from instar.numerics.continuation.branches import thresholds, verdicts
 from instar.numerics.continuation.branches.artefacts import has_growing_artefact
-from instar.numerics.continuation.branches.branch import (
-    MESH_RTOL,
-    MOST_CLASSES_FOLLOWED,
-    Branch,
-    Special,
-)
+from instar.numerics.continuation.branches.branch import MESH_RTOL, MOST_CLASSES_FOLLOWED, Branch
+from instar.numerics.continuation.branches.specials import Special, specials_of
 from instar.numerics.continuation.dynamics import Dynamics
 from instar.numerics.continuation.newton import Point
 from instar.numerics.continuation.search import continua, sliding, starts
@@ -159,7 +155,7 @@ class Diagram:
 
     def _add(self, branch: Branch, community: Community) -> None:
         self.branches.append(branch)
-        specials = list(branch.specials(community))
+        specials = list(specials_of(branch, community))
         for new in specials if self._is_variant else verdicts.checked(branch, specials):
             if not any(self._is_same(new, old) for old in self.specials):
                 self.specials.append(new)

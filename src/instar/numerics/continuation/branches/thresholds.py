@@ -18,7 +18,8 @@ import numpy as np
 from instar.errors import InstarError, Undefined
 from instar.lifecycle.long_run import jumps
 from instar.model.model import Model
-from instar.numerics.continuation.branches.branch import UNSTABLE, Branch, Special
+from instar.numerics.continuation.branches.branch import UNSTABLE, Branch
+from instar.numerics.continuation.branches.specials import Special
 from instar.numerics.continuation.dynamics import Dynamics
 from instar.numerics.continuation.search import sliding
 from instar.numerics.continuation.steady_state import SteadyState

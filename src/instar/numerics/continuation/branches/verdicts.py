@@ -13,16 +13,18 @@ import math
 
 from instar.errors import Undefined
 from instar.numerics.continuation.branches.branch import (
-    COMPLEX,
-    JUMP,
     LEAST_ERROR,
     LOCATION_RTOL,
     UNSTABLE,
     Branch,
+)
+from instar.numerics.continuation.branches.exact_roots import SAME_ROOT, WithExactRoots, has_delays
+from instar.numerics.continuation.branches.specials import (
+    COMPLEX,
+    JUMP,
     Special,
     is_otherwise_stable,
 )
-from instar.numerics.continuation.branches.exact_roots import SAME_ROOT, WithExactRoots, has_delays
 from instar.numerics.continuation.steady_state import SteadyState
 
 SAMPLES = 4

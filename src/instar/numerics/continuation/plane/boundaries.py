@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from instar.arrays import Floats, Mask
-from instar.numerics.continuation.branches.branch import MESH_RTOL, MOST_CLASSES_FOLLOWED, Special
+from instar.numerics.continuation.branches.branch import MESH_RTOL, MOST_CLASSES_FOLLOWED
+from instar.numerics.continuation.branches.specials import Special
 from instar.numerics.continuation.plane.conditions import KINDS, OSCILLATIONS, Condition
 from instar.numerics.continuation.plane.corrector import Lost, Node, Problem, first_node
 from instar.numerics.continuation.plane.surface import PARAMETERS, Box, Surface
