@@ -160,10 +160,12 @@ class FieldPlan:
             self._at_points(points, [smooth[rate] for rate in rates])
             for points, rates in enumerate(by_set)
         ]
-        self._guard_code = [
-            self._at_points(stage, _jumps(self.by_stage[stage], self._traits(stage), personal))
-            for stage in range(len(self.lives))
+        jumps = [
+            _jumps(own, self._traits(stage), personal) for stage, own in enumerate(self.by_stage)
         ]
+        self._guard_code = [self._at_points(stage, own) for stage, own in enumerate(jumps)]
+        self.guards = [*held.guards, *(guard for own in jumps for guard in own)]
+        """The switches of the whole population, and then the guards of each stage."""
         self._whole_code = _compiled([*(smooth[rate] for rate in whole), *held.guards], self.shared)
         self._mode_code = _compiled(held.modes, self.shared)._replace(slot=len(changing))
         self.switch_count = len(held.guards)

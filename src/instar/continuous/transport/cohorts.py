@@ -268,12 +268,19 @@ def _cut(field: Field, train: Train, stage: int, cohort: int) -> None:
 
 
 @inner
-def cohort_sums(field: Field, train: Train, values: Floats) -> int:
-    """Turn the cohorts into points and take the sums over them. Gives the work done."""
+def cohort_guards(field: Field, train: Train, values: Floats) -> None:
+    """Only the shapes of the cohorts, and the guards at their ends."""
     for stage in range(len(train.counts)):
-        count = train.counts[stage]
         _find_shapes(train, stage, values[stage])
         _count_breaks(field, train, stage)
+
+
+@inner
+def cohort_sums(field: Field, train: Train, values: Floats) -> int:
+    """Turn the cohorts into points and take the sums over them. Gives the work done."""
+    cohort_guards(field, train, values)
+    for stage in range(len(train.counts)):
+        count = train.counts[stage]
         _place_points(field, train, stage, _GAUSS)
         for side in range(2):
             _weigh_points(field, train, stage, side * count)

@@ -8,7 +8,7 @@ import math
 from instar.arrays import Floats
 from instar.continuous.points.field import Shared, run_whole
 from instar.continuous.transport import cohort_upkeep as upkeep
-from instar.continuous.transport.cohorts import cohort_sums
+from instar.continuous.transport.cohorts import cohort_guards, cohort_sums
 from instar.continuous.transport.runge_kutta import (
     SHORT,
     combine,
@@ -135,7 +135,11 @@ def _share_before_jump(solver: Solver, width: float) -> tuple[float, bool]:
     share = 1.0
     if settings.method != Method.GRID:
         set_shared(field, course, Copy.TRIAL, status.time + width)
-        status.work += cohort_sums(field, train, course.values[Copy.TRIAL])
+        if settings.sums_between_steps:
+            status.work += cohort_sums(field, train, course.values[Copy.TRIAL])
+        else:
+            cohort_guards(field, train, course.values[Copy.TRIAL])
+            run_whole(field, field.calls.whole)
         before = course.values[Copy.START]
         share = upkeep.share_before_leap(field, train, before, course.guards, instant)
     elif len(course.switches):

@@ -142,6 +142,12 @@ class TransportPlan(FieldPlan):
         )
 
     @cached_property
+    def sums_between_steps(self) -> bool:
+        """Whether finding jumps, following gates or passing on leavers reads any sum."""
+        states = self.flat([value for gate in self.gates for value in gate.state])
+        return self.uses_endings or bool(find([*self.guards, *states], "sum", "pair", "density"))
+
+    @cached_property
     def needs_spread(self) -> bool:
         """Whether anything reads a density, or a flow of leavers other than by adding it up.
         Neither has a finite value if cohorts are points."""

@@ -73,6 +73,7 @@ class Run:
             tolerance=resolution.tolerance,
             instant=_INSTANT * self.until,
             uses_endings=plan.uses_endings,
+            sums_between_steps=plan.sums_between_steps,
             corrects_leavers=plan.adds_leavers_up,
             closes_evenly=problem.method is Method.LESLIE and plan.needs_spread,
             rows=plan.rows,

@@ -69,6 +69,8 @@ class Settings(NamedTuple):
     instant: float
     """The step that takes a cohort of no width, or the clock, across a jump."""
     uses_endings: bool
+    sums_between_steps: bool
+    """Whether the sums are needed at the end of a step, as well as at the start of the next."""
     corrects_leavers: bool
     """Whether the gap between those who left in a step and their expected flow is made good."""
     closes_evenly: bool
