@@ -11,6 +11,7 @@ import instar
 from instar import ComputationError, InputError, simulate
 from instar.continuous.failures import stuck
 from instar.continuous.transport.problem import problem_of
+from instar.continuous.transport.refinement import _between_steps
 from instar.continuous.transport.run import Resolution, Run
 from instar.evaluation.evaluate import parameter_values
 
@@ -303,3 +304,11 @@ def test_ordinary_size_structured_models_finish_within_their_error(seed):
     exact = solve_ivp(slopes, (0, 150), start, "DOP853", result.time, rtol=1e-11, atol=1e-14).y
     for name, values in zip(("n", "mass", "food"), exact, strict=True):
         assert_covered(result, name, values)
+
+
+def test_a_series_between_uneven_steps_follows_a_parabola_and_does_not_ring_at_a_jump():
+    steps = np.cumsum(np.random.default_rng(0).uniform(0.01, 1, 20))
+    times = np.linspace(steps[0], steps[-1], 300)
+    assert _between_steps(times, steps, (steps - 5) ** 2) == pytest.approx((times - 5) ** 2)
+    rising = _between_steps(times, steps, (steps > 5) * 1.0)
+    assert (rising.min(), rising.max()) == (0, 1)
