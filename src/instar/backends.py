@@ -23,6 +23,7 @@ from instar.lifecycle.interpret import all_roots, has_state, life_cycle
 from instar.lifecycle.validity import check_constant_rates
 from instar.model.matrix import MatrixStages
 from instar.model.model import Model
+from instar.numerics import effort
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
@@ -246,43 +247,15 @@ def affordable_rtol(model: Model) -> float:
 # Long runs of a rare population
 
 
-_MOST_SPELLS = 100_000
-"""Of weather, in all the replicates together."""
-_FEWEST_REPLICATES = 8
-
-
-class Effort(NamedTuple):
-    """What the model's engine can afford. The lengths are those of a quarter of a run."""
-
-    replicates: int
-    generations: float
-    spells: float
-    """Of the weather, or steps."""
-    most_steps: float
-    """In a whole run. In continuous time they are the changes of the weather."""
-    step: float = 0.0
-
-    @property
-    def is_slow(self) -> bool:
-        return self.replicates <= 8
-
-    def replicates_for(self, spells: float) -> int:
-        """In continuous time each is a run of its own, so long ones are fewer."""
-        if self.step:
-            return self.replicates
-        return int(np.clip(_MOST_SPELLS / spells, _FEWEST_REPLICATES, self.replicates))
-
-
-def effort_of_runs(model: Model) -> Effort:
+def effort_of_runs(model: Model) -> effort.Effort:
     if kind_of(model) is Kind.CONTINUOUS:
         from instar.continuous.trajectory import is_for_delays
 
-        return Effort(32, 10, 100, 20_000) if is_for_delays(model) else Effort(8, 4, 20, 1_000)
+        return effort.WITH_DELAYS if is_for_delays(model) else effort.WITH_TRANSPORT
     from instar.discrete.stochastic.rare_runs import has_changing_kernel
 
-    if has_changing_kernel(model):
-        return Effort(8, 5, 100, 3_000, model.step)
-    return Effort(64, 10, 300, 30_000, model.step)
+    affordable = effort.WITH_CHANGING_KERNEL if has_changing_kernel(model) else effort.IN_STEPS
+    return affordable._replace(step=model.step)
 
 
 def rare_runs(
