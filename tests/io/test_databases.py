@@ -118,6 +118,26 @@ def test_corrupt_bytes_and_huge_lengths_give_only_our_errors(write, position, va
         assert len(instar.analyze_all(collection)) == len(collection)
 
 
+def test_repeated_bytes_still_number_their_symbols():
+    """Each of the two lists defines the symbols `a` and `names`. The last item refers to the third
+    symbol of the file."""
+    named = r_writer.listed({"one": r_writer.whole_numbers([1], a=r_writer.strings([None, "x"]))})
+    third = r_writer.integers(3 << 8 | 255)
+    data = b"X\n" + r_writer.integers(2, 0, 0) + r_writer.listed([named, named, third])
+    first, second, reference = read_r_objects(data)["object"].value
+    assert first.value[0].attributes["a"].value == [None, "x"]
+    assert second.attributes["names"].value == ["one"]
+    assert reference.value == "a"
+
+
+def test_lists_that_open_alike_are_told_apart():
+    texts = [["the same long opening", "x", "x", last, None, None] for last in "abcdefab"]
+    lists = [r_writer.listed([r_writer.strings(own)]) for own in texts]
+    data = b"X\n" + r_writer.integers(2, 0, 0) + r_writer.listed(lists + lists[::-1])
+    found = read_r_objects(data)["object"].value
+    assert [own.value[0].value for own in found] == texts + texts[::-1]
+
+
 def test_bombs_are_refused(monkeypatch):
     head = SMALL[:19]
     with pytest.raises(InputError, match="declares"):

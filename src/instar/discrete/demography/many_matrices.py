@@ -49,30 +49,35 @@ def _rows(stack: Sequence[Any]) -> Floats:
     """For matrices of one size."""
     from instar.numerics.linear.batch_kernel import COLUMNS, analyze_stack
 
-    whole, survival, sexual, clones = np.array(stack).transpose(1, 0, 2, 3).copy()
+    whole, survival, sexual, clones = (np.array(part) for part in zip(*stack, strict=True))
     faults = _faults(whole, survival, sexual, clones)
     usable = ~(faults[0] | faults[1])
     whole[~usable] = 0
     out = np.full((len(stack), len(COLUMNS)), np.nan)
     analyze_stack(whole, survival, sexual + clones, usable & ~(faults[2] | faults[3]), out)
-    found = np.column_stack([out, _second_moduli(whole)])
+    # The second root is the dearest figure, and only the damping ratio needs it.
+    figures = dict(zip(COLUMNS, out.T, strict=True))
+    is_damped = (figures["imprimitivity"] == 1) & (figures["repeated"] == 0)
+    second = np.full(len(stack), np.nan)
+    second[is_damped] = _second_moduli(whole[is_damped])
+    found = np.column_stack([out, second])
     found[~usable] = np.nan
     return np.column_stack([found, *faults])
 
 
-def _faults(whole: Floats, *parts: Floats) -> list[Mask]:
+def _faults(whole: Floats, survival: Floats, sexual: Floats, clones: Floats) -> list[Mask]:
     def anywhere(found: Mask) -> Mask:
         return np.asarray(found.any(axis=(1, 2)))
 
     with np.errstate(all="ignore"):
-        total = np.sum(parts, axis=0)
+        total = survival + sexual + clones
         gaps = anywhere(~np.isfinite(whole))
         return [
             gaps,
             anywhere(whole < 0),
-            ~gaps & anywhere(~np.isfinite(total) | (np.min(parts, axis=0) < 0)),
+            ~gaps & anywhere(~np.isfinite(total) | (survival < 0) | (sexual < 0) | (clones < 0)),
             ~gaps & anywhere(np.abs(total - whole) > SUM_TOLERANCE * np.maximum(whole, 1)),
-            (parts[0].sum(axis=1) > 1 + 1e-9).any(axis=1),
+            (survival.sum(axis=1) > 1 + 1e-9).any(axis=1),
         ]
 
 

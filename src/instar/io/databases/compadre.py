@@ -44,12 +44,11 @@ def _fields(item: RObject) -> dict[str, RObject]:
 
 
 def _objects(item: RObject) -> list[RObject]:
-    is_list = isinstance(item.value, list) and all(isinstance(x, RObject) for x in item.value[:1])
-    return item.value if is_list else []
+    return item.value if isinstance(item.value, list) and not _is_strings(item.value) else []
 
 
 def _is_strings(value: Any) -> bool:
-    return isinstance(value, list) and not any(isinstance(x, RObject) for x in value[:1])
+    return isinstance(value, list) and not (value and isinstance(value[0], RObject))
 
 
 def _tables(item: RObject) -> tuple[dict[str, RObject], list[RObject], list[RObject]] | None:
@@ -67,34 +66,42 @@ def _tables(item: RObject) -> tuple[dict[str, RObject], list[RObject], list[RObj
     return None
 
 
+def _is_numbers(item: RObject) -> bool:
+    return isinstance(item.value, np.ndarray) and item.value.dtype.kind in "if"
+
+
 def _numbers(item: RObject) -> Floats | None:
-    if not isinstance(item.value, np.ndarray) or item.value.dtype.kind not in "if":
+    if not _is_numbers(item):
         return None
     if item.value.dtype.kind == "i":
         return np.where(item.value == NA_INTEGER, np.nan, item.value)
     return np.where(np.isnan(item.value), np.nan, item.value)  # R's NA is a signalling NaN
 
 
-def _square(item: RObject) -> Floats | None:
-    numbers = _numbers(item)
-    if numbers is None:
-        return None
-    size = math.isqrt(len(numbers))
-    shape = np.ravel(item.attributes.get("dim", NULL).value).tolist()
-    if size == 0 or size**2 != len(numbers) or shape != [size, size]:
-        return None
-    return numbers.reshape(size, size).T  # R stores by columns
+def _side(item: RObject) -> int:
+    """Of a square matrix of numbers, or 0 for anything else."""
+    shape = item.attributes.get("dim", NULL).value
+    if not _is_numbers(item) or not isinstance(shape, np.ndarray):
+        return 0
+    size = math.isqrt(len(item.value))
+    return size if size**2 == len(item.value) and shape.tolist() == [size, size] else 0
 
 
 def _record(item: RObject, classes: RObject) -> Matrices:
     """A malformed record becomes one with gaps, so that the others can still be used."""
-    parts = _fields(item)
-    found = [_square(parts.get(key, NULL)) for key in ("matA", "matU", "matF", "matC")]
-    shape = (1, 1) if found[0] is None else found[0].shape
-    whole, survival, reproduction, clones = (
-        part if part is not None and part.shape == shape else np.full(shape, np.nan)
-        for part in found
-    )
+    fields = _fields(item)
+    parts = [fields.get(key, NULL) for key in ("matA", "matU", "matF", "matC")]
+    sides = [_side(part) for part in parts]
+    size = sides[0] or 1
+    stack = np.empty((len(parts), size * size))
+    for position, part in enumerate(parts):
+        if sides[position] != size:
+            stack[position] = np.nan
+        else:
+            stack[position] = part.value if part.value.dtype.kind == "f" else _numbers(part)
+    stack[np.isnan(stack)] = np.nan  # R's NA is a signalling NaN
+    by_rows = stack.reshape(-1, size, size).transpose(0, 2, 1)  # R stores by columns
+    whole, survival, reproduction, clones = by_rows
     names = _column(_fields(classes).get("MatrixClassAuthor", NULL))
     stages = None
     if names is not None and len(names) == len(whole):

@@ -10,17 +10,25 @@ import bz2
 import lzma
 import struct
 import zlib
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from instar import limits
 from instar.errors import InputError
 
+T = TypeVar("T")
+
 NA_INTEGER = -(2**31)
 _DEPTH = 100
 _PIECE_BYTES = 1 << 24
 _XZ_MEMORY = 1 << 28
+_OPENING_BYTES = 28
+"""A repeat is looked up by this many of its first bytes, which hold a matrix's shape."""
+_LONGEST_REPEAT = 4096
+_MOST_OPENINGS = 10_000
+_MOST_PER_OPENING = 4
 
 # Each object starts with flags, whose lowest byte is its type.
 _TYPE = 255
@@ -42,8 +50,11 @@ _LISTS = frozenset({19, 20})  # list, expression
 _NAMED_ENVIRONMENTS = frozenset({247, 248, 249, 250})  # packages, namespaces and the like
 _NOTHING = frozenset({241, 242, 251, 252, 253, 254})  # NULL, and R's other built-in constants
 # Logical, integer, real, complex and raw.
-_ARRAYS = {10: ">i4", 13: ">i4", 14: ">f8", 15: ">c16", 24: "u1"}
+_CODES = {10: ">i4", 13: ">i4", 14: ">f8", 15: ">c16", 24: "u1"}
+_ARRAYS = {kind: np.dtype(code) for kind, code in _CODES.items()}
 
+_NO_STRING = struct.pack(">ii", _CHARACTERS, -1)
+"""How NA is written."""
 _INTEGER = struct.Struct(">i").unpack_from
 _TWO_INTEGERS = struct.Struct(">ii").unpack_from
 
@@ -136,6 +147,8 @@ class _Reader:
         self.references: list[RObject] = []
         self.spare = limits.TABLE_CELLS
         """How many numbers compact sequences may still expand to."""
+        self.repeats: dict[tuple[Any, bytes], tuple[tuple[bytes, Any], ...]] = {}
+        """By how they are read and how they open: some bytes, and what they were read as."""
 
     def integer(self) -> int:
         self.at += 4
@@ -144,7 +157,8 @@ class _Reader:
 
     def length(self, bytes_each: int) -> int:
         """A declared length, which the rest of the file must be able to hold."""
-        length = self.integer()
+        (length,) = _INTEGER(self.data, self.at)
+        self.at += 4
         if not 0 <= length * bytes_each <= len(self.data) - self.at:
             raise _damaged(f"byte {self.at - 4:,} declares {length:,} items")
         return length
@@ -162,42 +176,81 @@ class _Reader:
     def strings(self, count: int) -> list[str | None]:
         data = self.data
         at = self.at
-        found = []
+        found: list[str | None] = []
+        text = None
+        latest = _NO_STRING
         for _ in range(count):
+            if data.startswith(latest, at):  # a column of metadata is mostly runs of one string
+                found.append(text)
+                at += len(latest)
+                continue
             flags, length = _TWO_INTEGERS(data, at)
             at += 8
             if flags & _TYPE != _CHARACTERS or not -1 <= length <= len(data) - at:
                 raise _damaged(f"a bad string at byte {at:,}")
-            found.append(None if length < 0 else _decoded(data[at : at + length], flags))
-            at += max(length, 0)
+            if length < 0:
+                text = None
+                latest = data[at - 8 : at]
+            else:
+                text = _decoded(data[at : at + length], flags)
+                latest = data[at - 8 : at + length]
+                at += length
+            found.append(text)
         self.at = at
         return found
 
     def read(self, depth: int) -> RObject:
         if depth > _DEPTH:
             raise _damaged(f"objects nested over {_DEPTH} deep")
-        flags = self.integer()
+        (flags,) = _INTEGER(self.data, self.at)
+        self.at += 4
         kind = flags & _TYPE
         value: Any = None
-        if kind == _REFERENCE:
-            number = flags >> 8 or self.integer()  # a small one is packed into the flags
-            return self.references[number - 1]
-        if kind in _NOTHING:
-            return NULL
-        if kind in _PAIRS:
-            return self.pairs(flags, depth)
-        if kind == _STRINGS:
-            value = self.strings(self.length(8))
-        elif kind in _ARRAYS:
-            dtype = np.dtype(_ARRAYS[kind])
+        if kind in _ARRAYS:
+            dtype = _ARRAYS[kind]
             value = np.frombuffer(self.data, dtype, self.length(dtype.itemsize), self.at)
             self.at += value.nbytes
+        elif kind == _STRINGS:
+            value = self.strings(self.length(8))
         elif kind in _LISTS:
-            value = [self.read(depth + 1) for _ in range(self.length(4))]
+            value = self.shared(_Reader.items, depth)
+        elif kind == _REFERENCE:
+            number = flags >> 8 or self.integer()  # a small one is packed into the flags
+            return self.references[number - 1]
+        elif kind in _NOTHING:
+            return NULL
+        elif kind in _PAIRS:
+            return self.pairs(flags, depth)
         elif kind != _S4:
             return self.special(flags, depth)
-        attributes = _by_tag(self.read(depth + 1)) if flags & _HAS_ATTRIBUTES else {}
+        attributes = self.shared(_Reader.attributes, depth) if flags & _HAS_ATTRIBUTES else {}
         return RObject(value, attributes, kind == _LOGICAL)
+
+    def items(self, depth: int) -> list[RObject]:
+        return [self.read(depth + 1) for _ in range(self.length(4))]
+
+    def attributes(self, depth: int) -> dict[str, RObject]:
+        return _by_tag(self.read(depth + 1))
+
+    def shared(self, read: Callable[[_Reader, int], T], depth: int) -> T:
+        """Most of a database is the same few shapes and tables of stages, again and again. Equal
+        bytes give an equal result, so they are read once."""
+        start = self.at
+        key = (read, self.data[start : start + _OPENING_BYTES])
+        earlier = self.repeats.get(key, ())
+        for raw, found in earlier:
+            if self.data.startswith(raw, start):
+                self.at += len(raw)
+                return found
+        references = len(self.references)
+        found = read(self, depth)
+        # Bytes that add a reference must be read each time, or later ones would be misnumbered.
+        if len(self.references) == references and self.at - start <= _LONGEST_REPEAT:
+            if len(self.repeats) >= _MOST_OPENINGS:
+                self.repeats.clear()
+            latest = (self.data[start : self.at], found)
+            self.repeats[key] = (latest, *earlier)[:_MOST_PER_OPENING]
+        return found
 
     def pairs(self, flags: int, depth: int) -> RObject:
         """A linked list as a tuple of (tag, object)."""
