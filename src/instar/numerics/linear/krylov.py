@@ -26,6 +26,9 @@ RESIDUAL_TOLERANCE = 1e-13
 ROUNDING = 1e-15
 POLISHING_STEPS = 60
 POWER_ROUNDS = 8
+PLAIN_ROUNDS = 3
+MOST_TO_SQUARE = 128
+"""After the plain rounds, the power of a matrix up to this size is squared for each round."""
 POWER_TOLERANCE = 1e-12
 
 
@@ -98,11 +101,14 @@ def by_powers(matrix: Floats) -> tuple[float, Floats] | None:
     """The same by the power method, for a small dense matrix. None unless it mixes quickly."""
     with np.errstate(all="ignore"):
         square = matrix @ matrix
-        fourth = square @ square
-        vector = fourth.sum(axis=1)
+        power = square @ square
+        vector = power.sum(axis=1)
         earlier = 0.0
-        for _ in range(POWER_ROUNDS):
-            vector = fourth @ (fourth @ (fourth @ (vector / vector.sum())))
+        for done in range(POWER_ROUNDS):
+            if done >= PLAIN_ROUNDS and len(matrix) <= MOST_TO_SQUARE:
+                power = power / power.max()
+                power = power @ power
+            vector = power @ (power @ (power @ (vector / vector.sum())))
             image = matrix @ vector
             root = image.sum() / vector.sum()
             has_settled = abs(root - earlier) <= POWER_TOLERANCE * root
