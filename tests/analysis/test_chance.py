@@ -190,6 +190,25 @@ def test_the_mean_of_individual_runs_is_the_deterministic_solution(kind):
         assert within(runs.series[name], values, runs.standard_error[name] + 3e-4 * values), name
 
 
+def test_litters_that_are_drawn_together_keep_their_sizes_and_targets():
+    def mothers(count, target, size):
+        return {"produces": {target: {"rate": size, "litter": "exact"}}, "initial": count}
+
+    stages = {
+        "a": mothers(3, "x", 1.25),
+        "b": mothers(5, "x", 1.25),
+        "c": mothers(4, "x", 0.5),
+        "d": mothers(7, "y", 1.25),
+    }
+    model = discrete(stages | {"x": {}, "y": {}})
+    runs = 20_000
+    result = simulate(model, 1, individuals=True, replicates=runs, seed=1)
+    for name, mean, variance in (("x", 12, 8 * 3 / 16 + 4 / 4), ("y", 8.75, 7 * 3 / 16)):
+        error = np.sqrt(variance / runs)
+        assert within(result.series[name][1], mean, error)
+        assert result.standard_error[name][1] == close(error, 0.03)
+
+
 def test_individuals_are_not_updated_in_place():
     model = instar.from_matrix(survival=[[0, 0, 0], [1, 0, 0], [0, 1, 0]], initial=[10, 0, 0])
     assert simulate(model, 1, individuals=True).to_pandas().iloc[1].tolist() == [0, 10, 0]

@@ -264,7 +264,7 @@ def test_other_tools_or_another_processor_get_other_files(monkeypatch, owner, na
 def test_warm_runs_import_neither_numba_nor_scipy():
     """This also shows that another process arrives at the same names for the files."""
     instar.simulate("blowfly", 1)
-    instar.viability("drought", until=5, seed=1, replicates=10)
+    instar.viability("drought", until=5, seed=1, replicates=10).stochastic_growth_rate  # noqa: B018
     code = (
         "import sys; from instar.cli.main import main;"
         "main('simulate blowfly --until 1'.split());"

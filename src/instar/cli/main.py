@@ -1,5 +1,6 @@
 """The `instar` command. It imports nothing heavy until a command needs it."""
 
+import gc
 import io
 import os
 import signal
@@ -10,6 +11,8 @@ from instar.cli.commands import app
 from instar.errors import InputError, InstarError
 from instar.interrupts import Background
 
+_OBJECTS_PER_COLLECTION = 50_000
+"""At Python's usual 700, the search for cycles among what is imported slows the start."""
 _CLEARING_SECONDS = 1.0
 """After Ctrl-C, for the command to remove its scratch files and withdraw its tasks."""
 
@@ -18,6 +21,7 @@ def main(arguments: list[str] | None = None) -> int:
     """Without `arguments` it is the process's own command, and Ctrl-C ends the process."""
     if arguments is not None:
         return _run(arguments)
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     command = Background(lambda: _run(None))
     try:
         return command.result()
@@ -25,6 +29,8 @@ def main(arguments: list[str] | None = None) -> int:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
         command.stop(_CLEARING_SECONDS)
         _end_process()
+    finally:
+        gc.freeze()  # or Python would search every module for cycles as it exits
 
 
 def _end_process() -> NoReturn:

@@ -75,6 +75,10 @@ class Callback:
         self.missed_address = ctypes.cast(self._missed, ctypes.c_void_p).value
 
 
+def _is_list_of_numbers(node: Expr) -> bool:
+    return node.op == "list" and all(item.op == "number" for item in node.args)
+
+
 class Emitter:
     """It writes the function that `native.py` describes."""
 
@@ -141,6 +145,8 @@ class Emitter:
             args = [self._value(arg) for arg in node.args]
             if node.op == "python":
                 self._values[node] = self._python(node, args)
+            elif node.op == "index" and _is_list_of_numbers(node.args[0]):
+                self._values[node] = self._pick([own.value for own in node.args[0].args], args[1])
             else:
                 self._values[node] = self._do(node.op, *args)
 
@@ -208,16 +214,35 @@ class Emitter:
 
     def _index(self, array: Any, position: Any) -> Any:
         code = self._code
+        nearest, is_valid = self._place(position, self._length(array))
+        safe = code.fptosi(code.select(is_valid, nearest, REAL(0)), WHOLE)
+        return code.select(is_valid, self._element(array, safe), REAL(math.nan))
+
+    def _pick(self, numbers: Sequence[float], position: Any) -> Any:
+        """From a table that ends with NaN, for any other position. Tables of one length, as a set
+        of matrices makes, then share all the work but one load."""
+        code = self._code
+        kind = ir.ArrayType(REAL, len(numbers) + 1)
+        table = ir.GlobalVariable(self.module, kind, self.module.get_unique_name("table"))
+        table.initializer = kind([*numbers, math.nan])
+        table.global_constant = True
+        table.linkage = "private"
+        length = REAL(len(numbers))
+        nearest, is_valid = self._place(position, length)
+        safe = code.fptosi(code.select(is_valid, nearest, length), WHOLE)
+        return code.load(code.gep(table, [WHOLE(0), safe]))
+
+    def _place(self, position: Any, length: Any) -> tuple[Any, Any]:
+        """The nearest whole number, and whether the position is one in an array of this length."""
+        code = self._code
         nearest = self._do("round", position)
         distance = self._do("abs", code.fsub(position, nearest))
         is_whole = code.fcmp_ordered("<", distance, REAL(WHOLE_TOLERANCE))
         is_inside = code.and_(
             code.fcmp_ordered(">=", nearest, REAL(0)),
-            code.fcmp_ordered("<", nearest, self._length(array)),
+            code.fcmp_ordered("<", nearest, length),
         )
-        is_valid = code.and_(is_whole, is_inside)
-        safe = code.fptosi(code.select(is_valid, nearest, REAL(0)), WHOLE)
-        return code.select(is_valid, self._element(array, safe), REAL(math.nan))
+        return nearest, code.and_(is_whole, is_inside)
 
     def _locate(self, x: Any, knots: Any, soundness: Any) -> Any:
         """Binary search among the `count` segments from `low` on. `soundness` is NaN if the table

@@ -49,12 +49,23 @@ def binomial(stream: Any, count: float, chance: float) -> float:
         return 0.0
     if chance >= _CERTAIN:
         return count
+    return binomial_of_any(stream, count, chance)
+
+
+@inlined
+def binomial_of_any(stream: Any, count: float, chance: float) -> float:
+    """The same, for counts that are often 0. It spends a random number on those too, which costs
+    less than a branch that the processor cannot foresee."""
     if count > _FEW:
+        if not 0 < chance < _CERTAIN:
+            return count if chance > 0 else 0.0
         return _many(stream, count, chance)
     rarer = min(chance, 1 - chance)
     quantile = stream.random()
     if quantile <= 1 - count * rarer:  # a bound on the chance of none, which mostly settles it
         return 0.0 if chance <= 0.5 else count
+    if math.isnan(count * rarer):
+        return 0.0
     none = 1.0
     for _ in range(int(count)):
         none *= 1 - rarer
@@ -129,5 +140,11 @@ def offspring(stream: Any, kind: int, parents: float, mean: float, dispersion: f
         return poisson(stream, parents * mean)
     if kind == Draw.DISPERSED:
         return poisson(stream, stream.standard_gamma(parents * dispersion) * mean / dispersion)
+    return exact_litters(stream, parents, mean)
+
+
+@inlined
+def exact_litters(stream: Any, parents: float, mean: float) -> float:
+    """Their sum. Each is the whole number just below the mean, or the one just above."""
     whole = math.floor(mean)
     return parents * whole + binomial(stream, parents, mean - whole)

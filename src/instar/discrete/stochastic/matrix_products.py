@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,15 +18,15 @@ import numpy as np
 from instar.arrays import Floats, Ints, Mask
 from instar.discrete.projection.transitions import transitions_of
 from instar.discrete.stepping.stepper import Stepper, initial_vector
-from instar.discrete.stepping.variables import with_own_dynamics
-from instar.discrete.stochastic.replicates import input_stretches, plan_of
+from instar.discrete.stochastic.product_kernel import Pattern, multiply
+from instar.discrete.stochastic.rate_sequences import RateSequences
+from instar.discrete.stochastic.replicates import plan_of
 from instar.environment.climate import Climate
 from instar.environment.weather import Weather
 from instar.errors import Undefined
 from instar.evaluation.evaluate import Program
-from instar.expressions.trees import TIME, Expr, leaf
+from instar.expressions.trees import TIME, leaf
 from instar.lifecycle.long_run.background import background_of
-from instar.lifecycle.long_run.rarity import NO_LIMIT
 from instar.lifecycle.long_run.time_scales import has_weather, season
 from instar.model.entries import Entries
 from instar.model.model import Model
@@ -53,6 +53,13 @@ class _Part(NamedTuple):
     mean: Spectrum
 
 
+def _accumulated(rows: Floats) -> Floats:
+    """Running sums, in place. `np.cumsum` goes down each column, which is several times slower."""
+    for earlier, row in itertools.pairwise(rows):
+        row += earlier
+    return rows
+
+
 class MatrixProducts:
     """For a model that is linear. `fewer` sequences will do for a difference, in which most of the
     weather cancels."""
@@ -60,7 +67,6 @@ class MatrixProducts:
     def __init__(self, model: Model, schedule: Schedule, seed: int, fewer: bool = False) -> None:
         self.model = model
         self.schedule = schedule
-        self._seed = seed
         self._stepper = Stepper(transitions_of(model))
         self._plan = plan_of(self._stepper)
         self._climate = Climate(model)
@@ -70,65 +76,33 @@ class MatrixProducts:
         rows, columns, rates = zip(*self._plan.entries, strict=True)
         self._rows = np.array(rows)
         self._columns = np.array(columns)
-        self._program = Program(rates, self._stepper.transitions.fixed)
         self._steps = round(schedule.until / model.step)
         self._burn_in = round(schedule.burn_in / model.step)
         width = np.clip(_WORK / self._steps / len(rates), _FEWEST_SEQUENCES, _MOST_SEQUENCES)
         width = max(width / _FEWER, _FEWEST_SEQUENCES) if fewer else width
         self._width = int(width) if has_weather(model) else 1
-
-    def _entries(self, given: Mapping[Expr, Any], axis: int = 0) -> Floats:
-        """As the inputs are shaped, with a new axis for the entry. It can be hundreds of megabytes,
-        so it is written only once."""
-        known = {leaf("lagged", n) if n.op == "lag" else n: values for n, values in given.items()}
-        rates = self._program(known)
-        if not all(np.all(rate < np.inf) for rate in rates):
-            raise Undefined(NO_LIMIT)
-        if not all(np.all(rate >= -1e-12) for rate in rates):
-            raise Undefined("in a long run at vanishing density, a rate is negative")
-        shape = list(np.broadcast_shapes(*map(np.shape, rates), given[TIME].shape))
-        shape.insert(axis, len(rates))
-        values = np.empty(shape)
-        for rate, own in zip(rates, np.moveaxis(values, axis, 0), strict=True):
-            np.maximum(rate, 0, out=own)
-        return values
+        weather = Weather(self._climate, seed, 0, self._width)
+        self._sequences = RateSequences(self._stepper, rates, weather, self._steps)
 
     @cached_property
-    def _sequence(self) -> Floats:
-        """By step, entry and sequence."""
-        weather = Weather(self._climate, self._seed, 0, self._width)
-        stretches = [given for _, given in input_stretches(self._stepper, weather, self._steps)]
-        outside = {n: np.vstack([given[n] for given in stretches])[:-1] for n in stretches[0]}
-        times = np.arange(self._steps)[:, None] * self.model.step
-        outside[TIME] = np.repeat(times, self._width, axis=1)
-        given = with_own_dynamics(self.model, self._stepper.transitions.rates, outside)
-        self._background = self._sampled(given)
-        return self._entries(given, axis=1)
-
-    def _sampled(self, given: Mapping[Expr, Floats]) -> dict[str, Sampled]:
+    def background(self) -> dict[str, Sampled]:
+        """The variables that the rates feel."""
         times, _ = self.schedule.samples()
         steps = np.minimum(np.rint(times / self.model.step).astype(int), self._steps - 1)
         felt = background_of(self.model, [list(self.model.stages)])
-        courses = {name: given[leaf("variable", name)] for name in felt}
+        courses = {name: self._sequences.courses[leaf("variable", name)] for name in felt}
         return {name: Sampled(own[0, :1], own[steps][:, :, None]) for name, own in courses.items()}
-
-    @property
-    def background(self) -> dict[str, Sampled]:
-        """The variables that the rates feel."""
-        self._sequence  # noqa: B018  (their courses are too large to keep, so it samples them)
-        return self._background
 
     @property
     def _has_own_time(self) -> bool:
         """Whether the entries rest on more than this step's inputs."""
-        return any(need.op != "input" for need in self._program.needs)
+        return any(need.op != "input" for need in self._sequences.program.needs)
 
     @cached_property
-    def _spread(self) -> tuple[Floats, Floats, bool]:
-        """The entries in a sample of environments with their weights, and whether that is all of
-        them."""
+    def _listed(self) -> tuple[Floats, Floats] | None:
+        """The rates in every environment, and its chance. None if there are too many."""
         points = self._climate.points
-        names = [need.value for need in self._program.needs if need.op == "input"]
+        names = [need.value for need in self._sequences.program.needs if need.op == "input"]
         lengths = [len(points[name][0]) for name in names if name in points]
         is_listed = (
             len(lengths) == len(names)
@@ -137,8 +111,7 @@ class MatrixProducts:
             and len(set(lengths)) == len(lengths)  # records of one length are drawn together
         )
         if not is_listed:
-            sample = self._sequence[self._burn_in :].transpose(1, 0, 2).reshape(len(self._rows), -1)
-            return sample, np.full(sample.shape[1], 1 / sample.shape[1]), False
+            return None
         picks = np.array(list(itertools.product(*map(range, lengths))), dtype=np.intp)
         given = {TIME: np.zeros(len(picks))}
         weights = np.ones(len(picks))
@@ -146,7 +119,21 @@ class MatrixProducts:
             values, chances = points[name]
             given[leaf("input", name)] = values[picked]
             weights *= chances[picked]
-        return self._entries(given), weights, True
+        return self._sequences.rates_at(given), weights
+
+    def _average(self, quantity: Callable[[Floats], Floats]) -> Floats:
+        """Over all the environments or a sample, of a function of the rates in each."""
+        if self._listed is not None:
+            rates, weights = self._listed
+            return quantity(rates) @ weights
+        pieces = (own.reshape(len(own), -1) for _, own in self._sequences.pieces(self._burn_in))
+        total = np.sum([quantity(rates).sum(axis=-1) for rates in pieces], axis=0)
+        return total / ((self._steps - self._burn_in) * self._width)
+
+    @cached_property
+    def _mean(self) -> Floats:
+        """By entry."""
+        return self._average(lambda rates: rates)[self._sequences.rate_of]
 
     def _matrix(self, values: Floats) -> Entries:
         return Entries.collect(self.size, self._rows, self._columns, values)
@@ -164,14 +151,15 @@ class MatrixProducts:
 
     @cached_property
     def _reached(self) -> Mask:
-        entries, weights, _ = self._spread
-        ever = self._sequence[: self._burn_in].max(axis=(0, 2)) + entries @ weights
+        ever = self._mean.copy()
+        if not ever.all():  # an entry may be there only at first
+            for _, rates in self._sequences.pieces(stop=self._burn_in):
+                ever += rates.max(axis=(1, 2))[self._sequences.rate_of]
         return Graph(self._matrix(ever)).reached_from(self._start)
 
     @cached_property
     def _parts(self) -> list[_Part]:
-        entries, weights, _ = self._spread
-        mean = self._matrix(entries @ weights)
+        mean = self._matrix(self._mean)
         labels = Graph(mean).components
         looped = np.unique(labels[mean.rows[labels[mean.rows] == labels[mean.columns]]])
         members = [np.flatnonzero(labels == label) for label in looped]
@@ -197,11 +185,12 @@ class MatrixProducts:
         """By entry."""
         return np.isin(self._rows, part.classes) & np.isin(self._columns, part.classes)
 
-    def _first_order(self, part: _Part, entries: Floats) -> Floats:
-        """The relative change in the part's growth that these entries cause, to first order."""
+    def _first_order(self, part: _Part) -> Floats:
+        """Weights for the rates. To first order, their sum is a step's growth over the mean's."""
         left, right = np.zeros((2, self.size))
         left[part.classes], right[part.classes] = part.mean.left, part.mean.right
-        return (left[self._rows] * right[self._columns] / part.mean.root) @ entries - 1
+        by_entry = left[self._rows] * right[self._columns] / part.mean.root
+        return np.bincount(self._sequences.rate_of, by_entry).astype(float)
 
     def _adding(self, targets: Ints, used: Mask) -> Any:
         """The matrix that adds the flows of some entries into their classes."""
@@ -218,30 +207,42 @@ class MatrixProducts:
         """By part. Numbers are weighted by reproductive value, which removes most of the
         transient. Where the mean matrix is known exactly, the first-order noise, whose mean is 0,
         is taken out too."""
-        parts = self._parts
-        add = self._adding(self._rows, np.any([self._within(part) for part in parts], axis=0))
-        worth = np.zeros((len(parts), self.size))
-        part_of = np.zeros(self.size, dtype=np.intp)
-        for position, part in enumerate(parts):
-            worth[position, part.classes] = part.mean.left
-            part_of[part.classes] = position
-        vectors = np.sum([self._structure(part) for part in parts], axis=0)[:, None]
-        factors = np.ones((self._steps + 1, len(parts), self._width))
-        for step, entries in enumerate(self._sequence, 1):
-            vectors = add @ (entries * vectors[self._columns])
-            factors[step] = worth @ vectors
-            vectors /= np.where(factors[step] > 0, factors[step], 1)[part_of]
+        factors, noise = self._factors()
+        is_ever_empty = factors.min(axis=(0, 2)) == 0
         with np.errstate(divide="ignore"):
-            logs = np.cumsum(np.log(factors), axis=0)
-        found = self._slopes(logs)
-        if self._spread[2]:
-            noise = np.stack([self._first_order(part, self._sequence) for part in parts], axis=1)
-            logs[1:] -= np.cumsum(noise, axis=0)
+            logs = np.log(factors, out=factors)
+        found = self._slopes(_accumulated(logs))
+        if noise is not None:
+            logs[1:] -= _accumulated(noise)
             calmer = self._slopes(logs)
             is_better = calmer.sampling_error < found.sampling_error
             found = LogGrowth(np.where(is_better[:, None], calmer.by_quarter, found.by_quarter))
-        is_ever_empty = (factors == 0).any(axis=(0, 2))
         return LogGrowth(np.where(is_ever_empty[:, None], -np.inf, found.by_quarter))
+
+    def _factors(self) -> tuple[Floats, Floats | None]:
+        """By step, part and sequence: the growth, after a row of ones; and its relative change to
+        first order, if the mean matrix is known exactly."""
+        parts = self._parts
+        worth = np.zeros(self.size)
+        part_of = np.zeros(self.size, dtype=np.intp)
+        for position, part in enumerate(parts):
+            worth[part.classes] = part.mean.left
+            part_of[part.classes] = position
+        used = np.any([self._within(part) for part in parts], axis=0)
+        rate_of = self._sequences.rate_of[used]
+        pattern = Pattern(self._rows[used], self._columns[used], rate_of, part_of, worth)
+        start = np.sum([self._structure(part) for part in parts], axis=0)
+        vectors = np.repeat(start[:, None], self._width, axis=1)
+        following = np.zeros_like(vectors)
+        factors = np.zeros((self._steps + 1, len(parts), self._width))
+        factors[0] = 1
+        noise = None if self._listed is None else np.empty_like(factors[1:])
+        weights = np.array([self._first_order(part) for part in parts])
+        for steps, rates in self._sequences.pieces():
+            multiply(pattern, rates, vectors, following, factors[1:][steps])
+            if noise is not None:
+                noise[steps] = weights @ rates.transpose(1, 0, 2) - 1
+        return factors, noise
 
     def _slopes(self, logs: Floats) -> LogGrowth:
         times, _ = self.schedule.samples()
@@ -251,16 +252,16 @@ class MatrixProducts:
         if self._climate.has_memory or self._has_own_time:
             raise Undefined("it holds only for environments that are independent from step to step")
         part = self._parts[position]
-        entries, weights, _ = self._spread
-        variance = self._first_order(part, entries) ** 2 @ weights
+        weights = self._first_order(part)
+        variance = self._average(lambda rates: (weights @ rates - 1) ** 2)
         return float(math.log(part.mean.root) - variance / 2) / self.model.step
 
-    def _walk(self, start: Floats, backwards: bool) -> Floats:
+    def _walk(self, sequence: Floats, start: Floats, backwards: bool) -> Floats:
         """By step, class and sequence: vectors that sum to 1, among the classes reached."""
         sources, targets = (self._rows, self._columns) if backwards else (self._columns, self._rows)
         add = self._adding(targets, self._reached[self._columns])
         vectors = [np.repeat(start[:, None] / start.sum(), self._width, axis=1)]
-        for entries in self._sequence[:: -1 if backwards else 1]:
+        for entries in sequence[:: -1 if backwards else 1]:
             following = add @ (entries * vectors[-1][sources])
             vectors.append(following / following.sum(axis=0))
         return np.array(vectors)[:: -1 if backwards else 1]
@@ -271,9 +272,11 @@ class MatrixProducts:
         require_dense(self.size * 6, "a stochastic sensitivity, which takes six times the room,")
         part = self._parts[position]
         now = slice(self._burn_in, self._steps - self._burn_in // 2)
-        rights = self._walk(self._structure(part), backwards=False)[now]
-        lefts = self._walk(np.isin(range(self.size), part.classes) * 1.0, backwards=True)[1:][now]
-        flows = lefts[:, self._rows] * rights[:, self._columns] * self._sequence[now]
+        sequence = self._sequences.entries()
+        rights = self._walk(sequence, self._structure(part), backwards=False)[now]
+        members = np.isin(range(self.size), part.classes) * 1.0
+        lefts = self._walk(sequence, members, backwards=True)[1:][now]
+        flows = lefts[:, self._rows] * rights[:, self._columns] * sequence[now]
         growth = flows.sum(axis=1, keepdims=True)
         time = len(rights) * self._width * self.model.step
         return Record(

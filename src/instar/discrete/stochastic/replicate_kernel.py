@@ -1,93 +1,31 @@
-"""The compiled step for a block of replicates, as expected numbers or as whole individuals.
-
-Each individual meets one fate: an event, a move, or death. The numbers in a class that meet each
-are multinomial, and are drawn as a series of binomials among those who are left. Litters are then
-drawn for all of a class's parents together.
-"""
+"""The compiled step for a block of replicates, as expected numbers or as whole individuals."""
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from instar.arrays import Floats, Ints
-from instar.evaluation.calling import Rates, call_rates, inlined, inner, kernel
+from instar.discrete.stochastic.replicate_records import (
+    NOWHERE,
+    Block,
+    FateTable,
+    copy_row,
+    count_flow,
+    fill_row,
+    rate_in,
+)
+from instar.discrete.stochastic.whole_moves import move_whole
+from instar.evaluation.calling import call_rates, inner, kernel
 from instar.numerics.runs import Runs, Watch
-from instar.numerics.sampling import Draw, binomial, offspring, poisson
 from instar.numerics.watching import note_emptiness, note_total
 
-NOWHERE = -1
-"""The origin of immigrants, and the target of a litter that is then shared out."""
 ALL_WELL = -1
 _TINY = 1e-280
 """Expected numbers below this are held there, so that underflow is not taken for extinction."""
 _ROUNDOFF = 1e-9
-
-
-def _record(*names: str) -> np.dtype[Any]:
-    return np.dtype([(name, np.intp) for name in names])
-
-
-GROUP = _record("origin", "is_event", "chance", "start", "stop")
-"""One event of a class, or else all its other fates. Its outcomes are those from start to stop."""
-OUTCOME = _record("target", "draw", "amount", "dispersion", "share", "is_entry")
-"""`amount` is the mean for each parent, and `share` is that of a `Draw.PART` in its litter."""
-
-
-class FateTable(NamedTuple):
-    """A rate is given as a row of the block's `rates_now`, or if negative, as a place counted from
-    the end of `numbers`."""
-
-    groups: NDArray[Any]
-    outcomes: NDArray[Any]
-    numbers: Floats
-    stage_of: Ints
-
-
-class Block(NamedTuple):
-    """Arrays with a column for each replicate."""
-
-    rates: Rates
-    after: Rates
-    clock: Floats
-    columns: Floats
-    """What the rates read: classes, variables, inputs, lags, entries and deaths."""
-    rates_now: Floats
-    """The last row is the margin by which the rates are valid."""
-    after_now: Floats
-    """The variables' next values, the definitions, and what the lags follow."""
-    following: Floats
-    entries: Floats
-    deaths: Floats
-    """By stage. Both have no rows if nothing reads them."""
-    totals: Floats
-    parents: Floats
-    held_at: Floats
-    """The total that is reported for a replicate whose numbers have left the range, or 0."""
-    past: Floats
-    lags: Ints
-    variables: int
-    defines: int
-    step: float
-    whole: bool
-
-
-@inlined
-def _rate(fates: FateTable, block: Block, index: int, replicate: int) -> float:
-    return block.rates_now[index, replicate] if index >= 0 else fates.numbers[index]
-
-
-@inner
-def _count_flow(
-    fates: FateTable, block: Block, origin: int, outcome: Any, replicate: int, number: float
-) -> None:
-    if outcome.is_entry:
-        block.entries[fates.stage_of[outcome.target], replicate] += number
-    if outcome.draw == Draw.MOVE:
-        block.deaths[fates.stage_of[origin], replicate] -= number
 
 
 @inner
@@ -98,7 +36,7 @@ def _find_parents(fates: FateTable, block: Block, group: Any) -> None:
             block.parents[r] = 1.0
         else:
             members = block.columns[group.origin, r]
-            block.parents[r] = members * _rate(fates, block, group.chance, r) if members else 0.0
+            block.parents[r] = members * rate_in(fates, block, group.chance, r) if members else 0.0
 
 
 @inner
@@ -126,70 +64,8 @@ def _move_expected(fates: FateTable, block: Block) -> None:
             if len(block.entries):
                 for r in range(width):
                     if parents[r] != 0:
-                        number = _rate(fates, block, outcome.amount, r) * parents[r]
-                        _count_flow(fates, block, group.origin, outcome, r, number)
-
-
-@inlined
-def _some_of(stream: Any, count: float, chance: float, room: float) -> float:
-    """The next part of a multinomial draw, when the chances not yet used add up to `room`."""
-    return binomial(stream, count, chance / room if room > chance else 1.0 * (chance > 0))
-
-
-@inner
-def _move_whole(fates: FateTable, block: Block, stream: Any) -> None:
-    counts_flows = len(block.entries) > 0
-    for r in range(block.columns.shape[1]):
-        origin = NOWHERE - 1
-        undecided = room = 0.0
-        # Poisson litters into one class are drawn as one, which saves most of the sampling.
-        pooled_into = NOWHERE
-        pooled = 0.0
-        for group in fates.groups:
-            parents = block.columns[group.origin, r] if group.origin != NOWHERE else 1.0
-            if parents == 0:
-                continue
-            if group.origin != origin:
-                origin = group.origin
-                undecided, room = parents, 1.0
-            movers, movers_room = undecided, room
-            if group.is_event:
-                chance = _rate(fates, block, group.chance, r)
-                parents = _some_of(stream, undecided, chance, room)
-                undecided -= parents
-                room -= chance
-                movers, movers_room = parents, 1.0
-                if parents == 0:
-                    continue
-            litter = litter_room = 0.0
-            for k in range(group.start, group.stop):
-                outcome = fates.outcomes[k]
-                amount = _rate(fates, block, outcome.amount, r)
-                may_pool = outcome.draw == Draw.POISSON and not counts_flows
-                if may_pool and (pooled_into == NOWHERE or pooled_into == outcome.target):
-                    pooled_into = outcome.target
-                    pooled += parents * amount
-                    continue
-                if outcome.draw == Draw.MOVE:
-                    number = _some_of(stream, movers, amount, movers_room)
-                    movers -= number
-                    movers_room -= amount
-                elif outcome.draw == Draw.PART:
-                    share = _rate(fates, block, outcome.share, r)
-                    number = _some_of(stream, litter, share, litter_room)
-                    litter -= number
-                    litter_room -= share
-                else:
-                    dispersion = _rate(fates, block, outcome.dispersion, r)
-                    number = offspring(stream, outcome.draw, parents, amount, dispersion)
-                if outcome.target == NOWHERE:
-                    litter, litter_room = number, 1.0
-                    continue
-                block.following[outcome.target, r] += number
-                if counts_flows:
-                    _count_flow(fates, block, origin, outcome, r, number)
-        if pooled_into != NOWHERE:
-            block.following[pooled_into, r] += poisson(stream, pooled)
+                        number = rate_in(fates, block, outcome.amount, r) * parents[r]
+                        count_flow(fates, block, group.origin, outcome, r, number)
 
 
 @inner
@@ -244,7 +120,7 @@ def _is_empty(fates: FateTable, block: Block, r: int) -> bool:
     for group in fates.groups:
         if group.origin == NOWHERE:
             for k in range(group.start, group.stop):
-                if _rate(fates, block, fates.outcomes[k].amount, r) != 0:
+                if rate_in(fates, block, fates.outcomes[k].amount, r) != 0:
                     return False
     return True
 
@@ -258,7 +134,7 @@ def _note_empty_runs(fates: FateTable, block: Block, runs: Runs) -> None:
 
 @inner
 def _write(fates: FateTable, block: Block, watch: Watch, values: Floats) -> None:
-    _copy(block.totals, values[0])
+    copy_row(block.totals, values[0])
     if not watch.series:
         return
     classes, stages = len(fates.stage_of), len(watch.counted)
@@ -274,16 +150,9 @@ def _write(fates: FateTable, block: Block, watch: Watch, values: Floats) -> None
 
 
 @inner
-def _copy(source: Floats, target: Floats) -> None:
-    for r in range(len(source)):
-        target[r] = source[r]
-
-
-@inner
 def _clear(rows: Floats) -> None:
     for row in rows:
-        for r in range(len(row)):
-            row[r] = 0.0
+        fill_row(row, 0.0)
 
 
 @inner
@@ -297,7 +166,7 @@ def _move(fates: FateTable, block: Block, stream: Any) -> None:
             for r in range(len(block.totals)):
                 block.deaths[fates.stage_of[i], r] += block.columns[i, r]
     if block.whole:
-        _move_whole(fates, block, stream)
+        move_whole(fates, block, stream)
     else:
         _move_expected(fates, block)
 
@@ -324,11 +193,11 @@ def run_stretch(
         step = first + offset
         block.clock[0] = step * block.step
         for k in range(len(weather)):
-            _copy(weather[k, offset], columns[first_input + k])
+            copy_row(weather[k, offset], columns[first_input + k])
         if step > 0:
             for k in range(len(block.lags)):
                 then = max(step - block.lags[k], 0)
-                _copy(block.past[k, then % depth], columns[first_lag + k])
+                copy_row(block.past[k, then % depth], columns[first_lag + k])
         _census(fates, block, watch, runs)
 
         call_rates(block.rates, width, block.clock, columns, block.rates_now)
@@ -344,9 +213,11 @@ def run_stretch(
             _write(fates, block, watch, runs.values[slots[offset]])
 
         for k in range(len(block.lags)):
-            _copy(block.after_now[block.variables + block.defines + k], block.past[k, step % depth])
+            copy_row(
+                block.after_now[block.variables + block.defines + k], block.past[k, step % depth]
+            )
         for k in range(block.variables):
-            _copy(block.after_now[k], columns[classes + k])
+            copy_row(block.after_now[k], columns[classes + k])
         for i in range(classes):
-            _copy(block.following[i], columns[i])
+            copy_row(block.following[i], columns[i])
     return ALL_WELL

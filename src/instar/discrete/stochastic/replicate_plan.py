@@ -10,7 +10,7 @@ import numpy as np
 
 from instar.discrete.projection.transitions import Term
 from instar.discrete.stepping.stepper import FLOWS, Stepper
-from instar.discrete.stochastic.replicate_kernel import GROUP, NOWHERE, OUTCOME, FateTable
+from instar.discrete.stochastic.replicate_records import GROUP, NOWHERE, OUTCOME, FateTable
 from instar.environment.inputs import is_lagged_draw
 from instar.errors import InputError
 from instar.evaluation.evaluate import evaluate
@@ -66,7 +66,7 @@ class ReplicatePlan:
             raise InputError("stages", cause, "Use a longer step.")
         self._classes = [leaf("class", i) for i in range(self.layout.size)]
         self._rows: dict[Expr, int] = {}
-        self._numbers: list[float] = []
+        self._numbers: dict[float, int] = {}
         self._totals: dict[tuple[Expr, _Class | None], Expr] = {}
         self._groups: dict[tuple[int, str], tuple[_Group, list[_Arrivals]]] = {}
         self.entries: list[tuple[int, int, Expr]] = []
@@ -196,15 +196,14 @@ class ReplicatePlan:
             for own in listed:
                 rates = map(self._index, (own.amount, own.dispersion, own.share))
                 outcomes.append((own.target, own.draw, *rates, own.is_entry))
-        numbers = np.array(self._numbers[::-1])
+        numbers = np.array(list(self._numbers)[::-1])
         return FateTable(
             np.array(groups, GROUP), np.array(outcomes, OUTCOME), numbers, self.layout.stage_of
         )
 
     def _index(self, rate: Expr) -> int:
         if rate.op == "number":
-            self._numbers.append(rate.value)
-            return -len(self._numbers)
+            return self._numbers.setdefault(rate.value, -1 - len(self._numbers))
         return self._rows.setdefault(rate, len(self._rows))
 
     def _margin(self) -> Expr:

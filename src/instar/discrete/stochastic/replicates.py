@@ -10,8 +10,9 @@ import numpy as np
 from instar.arrays import Floats, Ints
 from instar.discrete.stepping.stepper import Stepper
 from instar.discrete.stepping.trajectory import starting_vector
-from instar.discrete.stochastic.replicate_kernel import ALL_WELL, Block, run_stretch
+from instar.discrete.stochastic.replicate_kernel import ALL_WELL, run_stretch
 from instar.discrete.stochastic.replicate_plan import ReplicatePlan
+from instar.discrete.stochastic.replicate_records import Block, Draws
 from instar.environment import inputs
 from instar.environment.climate import Climate
 from instar.environment.weather import Weather, kernel_stream
@@ -91,9 +92,14 @@ class ClassReplicates:
         self._start, self.notices = starting_vector(stepper)
         self.notices += stepper.notices
         self._variables = [constant(model, own.initial) for own in model.variables.values()]
+        after = list(plan.after)
+        self._defines = len(stepper.defines) if watch.series else 0
+        if not watch.series:  # definitions are worked out only to be shown
+            del after[len(self._variables) : len(self._variables) + len(stepper.defines)]
+        self._after_rows = len(after)
         self._codes = [
             native.compiled(tuple(roots), plan.shared, plan.columns)
-            for roots in (plan.rates, plan.after)
+            for roots in (plan.rates, after or plan.rates)  # with no rows, it is never called
         ]
         self._rates, self._after = (
             Rates(code.address, code.constants(stepper.transitions.fixed)) for code in self._codes
@@ -154,17 +160,18 @@ class ClassReplicates:
             clock=np.zeros(1),
             columns=columns,
             rates_now=np.zeros((len(plan.rates), width)),
-            after_now=np.zeros((len(plan.after), width)),
+            after_now=np.zeros((self._after_rows, width)),
             following=np.zeros((classes, width)),
             entries=entries,
             deaths=deaths,
             totals=np.zeros(width),
             parents=np.zeros(width),
+            draws=Draws.blank(width),
             held_at=np.zeros(width),
             past=np.zeros((len(lags), lags.max(initial=1), width)),
             lags=lags,
             variables=len(self._variables),
-            defines=len(stepper.defines),
+            defines=self._defines,
             step=stepper.model.step,
             whole=self._whole,
         )
