@@ -7,22 +7,14 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 
-from instar.reporting.plots.style import BLUE, ORANGE, literal
+from instar.reporting.plots.style import BLUE, ORANGE, heat, literal
 from instar.reporting.reading import needed
 
 
 def _surface(result: Any, axes: Axes, key: str, title: str, power: float) -> None:
     """A `power` under 1 brings out the faint parts of the surface."""
     surface = needed(result, "kernel")
-    image = axes.pcolormesh(
-        surface.nodes,
-        surface.nodes,
-        surface[key],
-        norm=PowerNorm(power, 0),
-        cmap="magma_r",
-        shading="nearest",
-        rasterized=True,
-    )
+    image = heat(axes, surface.nodes, surface.nodes, surface[key], norm=PowerNorm(power, 0))
     axes.axline((surface.nodes[0],) * 2, slope=1, color="grey", linewidth=0.7, linestyle=":")
     axes.figure.colorbar(image, ax=axes)
     axes.set(

@@ -12,7 +12,7 @@ from instar.analysis.simulation.result import Simulation
 from instar.arrays import Floats
 from instar.errors import Undefined
 from instar.numerics.trajectory import StateCourse
-from instar.reporting.plots.style import BLUE, ORANGE, legend, literal, time_label
+from instar.reporting.plots.style import BLUE, ORANGE, heat, legend, literal, time_label
 from instar.reporting.reading import needed
 
 _NOT_TRAITS = ("stable_distribution", "reproductive_value", "weights")
@@ -54,15 +54,7 @@ def heat_map(result: Simulation, axes: Axes) -> None:
     name, course, times = _main_stage(result)
     trait, points, values = _first_trait(course)
     floor = values.max() * 1e-5
-    image = axes.pcolormesh(
-        times,
-        points,
-        np.maximum(values.T, floor),
-        norm=LogNorm(floor),
-        cmap="magma_r",
-        shading="nearest",
-        rasterized=True,
-    )
+    image = heat(axes, times, points, np.maximum(values.T, floor), norm=LogNorm(floor))
     axes.figure.colorbar(image, ax=axes, label="density")
     axes.set(title=f"{literal(name)} by {trait}", xlabel=time_label(result), ylabel=trait)
 
@@ -113,14 +105,7 @@ def stable_density(result: Analysis, axes: Axes) -> None:
 
     if density.ndim == 2:
         upward, across = traits
-        image = axes.pcolormesh(
-            state[across],
-            state[upward],
-            density,
-            cmap="magma_r",
-            shading="nearest",
-            rasterized=True,
-        )
+        image = heat(axes, state[across], state[upward], density)
         axes.figure.colorbar(image, ax=axes, label="density")
         axes.set(xlabel=literal(across), ylabel=literal(upward))
         return

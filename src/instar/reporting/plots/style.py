@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from cycler import cycler
 from matplotlib.axes import Axes
 
 from instar.analysis.result import Result
+from instar.arrays import Floats
 from instar.reporting.document import units
 
 # Okabe and Ito's colours, which most people with colour blindness can tell apart.
@@ -44,6 +46,18 @@ def literal(text: str, width: int = 28) -> str:
 def legend(axes: Axes, handles: Sequence[Any], names: Sequence[str]) -> None:
     """Beside the axes, where it hides nothing."""
     axes.legend(handles, [literal(name) for name in names], loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def heat(axes: Axes, across: Floats, upward: Floats, values: Floats, **look: Any) -> Any:
+    """A cell around each point of a grid. As an image its cost does not grow with their number."""
+    return axes.pcolorfast(_edges(across), _edges(upward), values, cmap="magma_r", **look)
+
+
+def _edges(points: Floats) -> Floats:
+    if len(points) == 1:
+        return points[0] + np.array([-0.5, 0.5])
+    padded = np.pad(np.asarray(points, dtype=float), 1, "reflect", reflect_type="odd")
+    return (padded[:-1] + padded[1:]) / 2
 
 
 def time_label(result: Result) -> str:
