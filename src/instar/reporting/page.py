@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from instar.analysis.result import Result, flattened
+from instar.backends import is_discrete
 from instar.errors import InstarError, Undefined
 from instar.io.model_file import to_toml
 from instar.reporting.document import (
@@ -121,8 +122,11 @@ def _contents(report: Any, check: Any, sections: Mapping[str, Section]) -> dict[
         messages = [notice.message for notice in report.warnings]
         found["Assumptions and warnings"] = _list("warnings", messages)
     found["Life cycle"] = _images(check, ["life-cycle"]) + _html(_equations(check.equations or []))
+    model = report.context.model
+    is_one_bar = len(model.stages) == 1 and not is_discrete(model)
+    left_out = ("life-cycle", "pyramid") if is_one_bar else ("life-cycle",)
     for title, section in sections.items():
-        kinds = [kind for kind in painters(section.result) if kind != "life-cycle"]
+        kinds = [kind for kind in painters(section.result) if kind not in left_out]
         _, *blocks = describe(section.result)  # the verdict is among the findings
         found[title] = _images(section.result, kinds[:_MOST_FIGURES]) + _html(blocks)
     if report.skipped:

@@ -17,7 +17,7 @@ from instar.evaluation.evaluate import parameter_leaf
 from instar.expressions.trees import ZERO, Expr, find, walk
 from instar.model import rules
 from instar.model.entries import Entries
-from instar.numerics.linear.operators import spectrum_of
+from instar.numerics.linear.operators import similar_root
 from instar.numerics.linear.spectrum import Spectrum, require_dense
 from instar.records import Record
 
@@ -207,7 +207,7 @@ class MeshEffect(ParameterEffect):
         if np.ndim(self.value) or len(self._stencils[0]) > 2:
             raise Undefined("it is only worked out for single numbers inside their range")
         (above, weight), (below, _) = self._stencils[0]
-        bend = spectrum_of(above.matrix).root + spectrum_of(below.matrix).root - 2 * growth.root
+        bend = similar_root(growth, above.matrix) + similar_root(growth, below.matrix) - 2 * growth.root
         return bend * (2 * weight) ** 2
 
 

@@ -19,7 +19,7 @@ from instar.arrays import Floats, Ints
 from instar.errors import Undefined
 from instar.model.entries import Entries
 from instar.numerics.linear.blocks import Blocks, Operator, is_sparse
-from instar.numerics.linear.krylov import Apply, by_powers, leading, leading_if_found
+from instar.numerics.linear.krylov import ROUNDING, Apply, by_powers, leading, leading_if_found
 from instar.numerics.linear.resolvent import Resolvent, elimination_order
 from instar.numerics.linear.spectrum import NEGLIGIBLE_ROOT, NO_LOOP, Spectrum
 from instar.numerics.tolerances import TINY
@@ -38,6 +38,7 @@ SHIFT_TOLERANCE = 2e-3
 """A shift within this share of the root separates it well enough from the other eigenvalues."""
 BOUNDING_STEPS = 25
 """These solutions cost less than one factorisation."""
+MOST_CORRECTIONS = 30
 EMPTY_GROUP = 1e-14
 """As a share of the stable population."""
 
@@ -201,6 +202,22 @@ class KernelSpectrum:
                 low = shift
         return best
 
+    def root_of_similar(self, other: Operator) -> float | None:
+        """Of an operator that hardly differs, by corrections with our own inverse (Neumaier's
+        residual inverse iteration). None if there is no inverse, or they do not converge."""
+        if self._inverse is None:
+            return None
+        vector = self.right
+        root = np.inf
+        for _ in range(MOST_CORRECTIONS):
+            image = other @ vector
+            earlier = root
+            root = float(self.left @ image / (self.left @ vector))
+            if abs(root - earlier) <= ROUNDING * root:
+                return root
+            vector = vector + self._inverse.solve(image - root * vector)
+        return None
+
     @cached_property
     def period(self) -> int:
         """That of the groups of classes, such as ages, between which the blocks move
@@ -263,3 +280,9 @@ Growth = Spectrum | KernelSpectrum
 
 def spectrum_of(operator: Operator) -> Growth:
     return Spectrum(operator) if isinstance(operator, Entries) else KernelSpectrum(operator)
+
+
+def similar_root(growth: Growth, operator: Operator) -> float:
+    """The spectral radius of an operator that hardly differs from that of `growth`."""
+    found = growth.root_of_similar(operator) if isinstance(growth, KernelSpectrum) else None
+    return spectrum_of(operator).root if found is None else found
