@@ -3,7 +3,17 @@
 import importlib
 import sys
 
-SUITES = ("matrices", "delays", "kernels", "chance", "equilibria", "large", "estimation", "scale")
+SUITES = (
+    "matrices",
+    "delays",
+    "kernels",
+    "chance",
+    "equilibria",
+    "large",
+    "estimation",
+    "scale",
+    "sensitivities",
+)
 
 if __name__ == "__main__":
     print("| measure | ratio | target | | the two figures (s) |\n|---|---|---|---|---|")

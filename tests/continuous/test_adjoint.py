@@ -56,7 +56,8 @@ LIVES = {
     "mesh that diffuses": life(GROWING | TO_ADULT | {"diffusion": {"size": "g * m"}}),
     "mesh that shrinks": life({"growth": {"size": "-g * (0.2 + size)"}, "next": "adult"}, SPREAD),
 }
-QUICK = ("leaves by size", "jumps", "mesh that diffuses")
+NUDGES = (1e-5, -1e-5)
+QUICK = ("jumps", "mesh")
 
 
 def by_solving_again(model, name):
@@ -126,6 +127,14 @@ def test_growth_has_no_derivative_where_two_events_coincide(young):
     result = analyze(life({"growth": {"size": "g"}} | young, g=1))
     assert "corner" in result.undefined["parameters.g.R0_sensitivity"]
     assert result.parameters.b.R0_elasticity == close(1)
+
+
+def test_the_error_of_a_mild_corner_covers_both_sides():
+    model = life({"growth": {"size": "g"}, "duration": 7, "next": {"adult": "size / 8"}}, g=1)
+    result = analyze(model)
+    above, below = ((analyze(model.with_parameters(g=1 + s)).R0 - result.R0) / s for s in NUDGES)
+    assert result.parameters.g.R0_sensitivity == close((above + below) / 2, 1e-4)
+    assert result.error.parameters.g.R0_sensitivity == close(abs(above - below) / 2, 1e-2)
 
 
 def test_a_rate_at_zero_has_its_derivative_from_above(rebuilt):

@@ -269,16 +269,41 @@ class ProportionalAnalysis(Analysis):
                 moved = rare.like(
                     rare.system.moved(self._held.with_parameters({key: value + change}))
                 )
-                found = moved.polished(growth.shares) or moved.settled(growth.shares, [])
+                root = self._root_of(moved)
             except InstarError:
                 continue
-            if found:
-                slopes.append((found.root - growth.root) / change)
+            if root is not None:
+                slopes.append((root - growth.root) / change)
         if not slopes:
             raise Undefined("the model is not valid at nearby values")
         if np.ptp(slopes) > _CORNER * abs(sum(slopes)) + _NUDGE**2 / step:
             raise Undefined("a rate has a jump or a corner at exactly this value")
         return float(np.mean(slopes))
+
+    @cached_property
+    def _has_smooth_worth(self) -> bool:
+        """Where a stage is empty, the rates may have no derivative that the Jacobian would show."""
+        rare, growth = self._levels[-1]
+        try:
+            is_finite = np.isfinite(self._worth).all()
+        except Undefined:
+            return False
+        return bool(is_finite and rare.totals(growth.shares)[rare.units].min() > _NUDGE)
+
+    def _root_of(self, similar: RareSystem) -> float | None:
+        """To first order it is the growth in total reproductive value at the old proportions."""
+        _, growth = self._levels[-1]
+        if self._has_smooth_worth:
+            gain = similar.change(growth.shares)[0] - self._steady_change
+            if np.isfinite(gain).all():
+                return growth.root + float(self._worth @ gain)
+        found = similar.polished(growth.shares) or similar.settled(growth.shares, [])
+        return None if found is None else found.root
+
+    @cached_property
+    def _steady_change(self) -> Floats:
+        rare, growth = self._levels[-1]
+        return rare.change(growth.shares)[0]
 
     def _why_missing(self, usual: str) -> str:
         return f"it is for linear models, and {rarity.PROPORTIONS}"

@@ -207,7 +207,11 @@ class MeshEffect(ParameterEffect):
         if np.ndim(self.value) or len(self._stencils[0]) > 2:
             raise Undefined("it is only worked out for single numbers inside their range")
         (above, weight), (below, _) = self._stencils[0]
-        bend = similar_root(growth, above.matrix) + similar_root(growth, below.matrix) - 2 * growth.root
+        bend = (
+            similar_root(growth, above.matrix)
+            + similar_root(growth, below.matrix)
+            - 2 * growth.root
+        )
         return bend * (2 * weight) ** 2
 
 

@@ -44,6 +44,12 @@ GROWTH_RATE = Quantity(Renewal.gradient_of_r, Renewal.change_in_r)
 NET_REPRODUCTIVE_RATE = Quantity(Renewal.gradient_of_net_rate, Renewal.change_in_net_rate)
 
 
+class _Difference(NamedTuple):
+    slope: float
+    gap: float
+    """Between the slopes on the two sides."""
+
+
 class _Adjoint(NamedTuple):
     sums: list[WeightedRates]
     unweighted: set[Expr]
@@ -102,7 +108,7 @@ class Slopes:
         ladder = self._ladder
         values = np.array(ladder.known[parameter])
 
-        def slope(rung: Renewal, element: int) -> float:
+        def slope(rung: Renewal, element: int) -> _Difference:
             step = nudge * (abs(values.flat[element]) or _SCALE_OF_ZERO)
             if ladder.by_paths and rung is ladder.rungs[0]:
                 step *= 2  # so that the error of differencing shows between the two rules
@@ -114,13 +120,17 @@ class Slopes:
 
             return _difference(change_by, step)
 
-        best, error = ladder.limit(
-            lambda rung: np.reshape([slope(rung, k) for k in range(values.size)], values.shape)
-        )
+        found = [[slope(rung, k) for k in range(values.size)] for rung in ladder.rungs]
+        slopes, gaps = np.moveaxis(found, -1, 0).reshape(2, len(found), *values.shape)
+        best, error = ladder.extrapolated(list(slopes))
+        if ladder.by_paths:
+            # A smooth curve's gap doubles with the step. What is left is a mild corner's.
+            rough, fine = gaps
+            error = error + abs(fine - rough / 2)
         return best, error + _ROUNDING_OF_SLOPE * abs(best)
 
 
-def _difference(change_by: Callable[[float], float | None], step: float) -> float:
+def _difference(change_by: Callable[[float], float | None], step: float) -> _Difference:
     """Central, or at the edge of the valid values one-sided and of the same order."""
 
     def slope_over(steps: int) -> float | None:
@@ -132,11 +142,11 @@ def _difference(change_by: Callable[[float], float | None], step: float) -> floa
     if above is not None and below is not None:
         if abs(above - below) > _CORNER * abs(above + below) + PATH_ROUNDING / step:
             raise Undefined("a rate has a jump or a corner at exactly this value")
-        return (above + below) / 2
+        return _Difference((above + below) / 2, gap=above - below)
     near, far = (above, slope_over(2)) if below is None else (below, slope_over(-2))
     if near is None or far is None:
         raise Undefined("the model is not valid at nearby values")
-    return 2 * near - far
+    return _Difference(2 * near - far, gap=0)
 
 
 def _adjoint(network: Network, gradient: Gradient, shaping: frozenset[Expr]) -> _Adjoint:
