@@ -14,5 +14,5 @@ Start with `solver.py`. It takes R and D from `balance.py` and the stages' `comp
 them in the records of `workspace.py`, and calls the compiled loop in `marching.py`. For each step,
 `collocation.py` finds `polynomials.py` that fit the `slopes.py`, with help from `newton.py`;
 `accuracy.py` judges them; and `history.py` keeps them. `breaks.py` finds where steps must end,
-with the orders from `smoothing.py`.
+with the orders from `smoothing.py`. `readout.py` gives the solution at the output times.
 """

@@ -36,7 +36,7 @@ _LEAST_WEIGHT = 1e-6
 _FEW_SEGMENTS = 4
 """A step's nodes cannot miss a pulse if it reads fewer segments of the past than this."""
 _STEEP_HAZARD = 3
-"""With more hazard in a step, the quadrature in `_missed_exits` is itself too rough."""
+"""With more hazard in a step, the quadrature in `missed_exits` is itself too rough."""
 _FORGETTING = 20
 """The log of the factor by which a peak is forgotten, in the time it takes to pass every queue."""
 
@@ -66,28 +66,30 @@ def allowance(system: System, unknown: Unknown, width: float, tolerance: float) 
 
 
 @inner
-def _missed_exits(past: History, queue: Queue, hazard: Unknown, width: float) -> float:
-    """How far the exits at the nodes are from those who really left: a narrow pulse in the past
-    could otherwise slip between them."""
-    entered = history.moment_of_entry(past, queue, 1.0)
+def missed_exits(past: History, queue: Queue, hazard: Unknown, width: float) -> float:
+    """The mean flow of those who really left, less that which the exits at the nodes show."""
+    entered = history.Moment(queue.finished_segment, queue.finished_share)
     whole_step = hazard.values[LAST]
-    if entered.segment - queue.front_segment < _FEW_SEGMENTS or whole_step > _STEEP_HAZARD:
+    if whole_step > _STEEP_HAZARD:
         return 0.0
     mean_exit = 0.0
     for node in range(1, NODES):
         survival = math.exp(hazard.values[node] - whole_step)
         mean_exit += INTEGRAL[LAST, node] * queue.exits[node] * survival
-    return abs(mean_exit - history.ahead_of(past, queue, entered, whole_step) / width)
+    return history.ahead_of(past, queue, entered, whole_step) / width - mean_exit
 
 
 @inner
 def _exit_error(system: System, past: History, run: Run, queue: Queue) -> float:
     size = size_of(queue.exits)
     error = roughness(queue.exits, size)
-    if queue.timing == Timing.FIXED:
-        error = max(error, _missed_exits(past, queue, system.unknowns[queue.hazard], run.width))
+    segments = queue.finished_segment - queue.front_segment
+    if queue.timing == Timing.FIXED and segments >= _FEW_SEGMENTS:
+        # A narrow pulse in the past could otherwise slip between the nodes.
+        missed = missed_exits(past, queue, system.unknowns[queue.hazard], run.width)
+        error = max(error, abs(missed))
     relative = _EXIT_SLACK * run.tolerance * (size + system.unknowns[queue.inflow].floor)
-    rounding = NOISE * system.states[queue.unit].exit_size[0]
+    rounding = NOISE * max(system.states[queue.unit].exit_size[0], queue.exit_size)
     return error / (relative + rounding + _LEAST_ALLOWANCE)
 
 
@@ -125,13 +127,14 @@ def step_error(system: System, past: History, run: Run) -> float:
 
 
 @inner
-def remember_sizes(system: System, past: History) -> None:
+def remember_sizes(system: System, past: History, run: Run) -> None:
     """After a good step, note the sizes beside which later flows are rounding error."""
     steps_to_pass = 0.0
     for queue in system.queues:
         steps_to_pass += queue.span / (size_of(system.unknowns[queue.clock].values) + TINY)
     for queue in system.queues:
         terms = queue.entry * size_of(system.rates[queue.unit].inflow_size) + queue.peak_inflow
+        terms += run.tolerance * system.unknowns[queue.inflow].floor / NOISE
         cohort = past.cohorts[past.present.segment, queue.index]
         cohort.inflow_size = terms if math.isfinite(terms) else 0.0
 

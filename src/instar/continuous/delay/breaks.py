@@ -188,7 +188,7 @@ def _move_front_past_break(past: History, queue: Queue) -> float:
     # Founders who started part of the way through are a pulse with no standstill after it.
     is_pulse = last < now and past.segments[last].width == 0
     if not develops:
-        if is_early:
+        if is_early:  # within its leeway, so those ahead of it have yet to leave
             return 0.0
         # The step ended exactly on the break, so anyone still ahead of it is rounding error.
         queue.front_segment = first

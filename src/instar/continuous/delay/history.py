@@ -281,7 +281,8 @@ def moment_of_entry(past: History, queue: Queue, theta: float) -> Moment:
     if segment.width == 0 or index == BEFORE_START:
         return Moment(index, least)
     cohort = past.cohorts[index, queue.index]
-    within = newest.clock_before - cohort.clock_before + at_entry
+    # The large terms cancel first, so that their rounding is the same at every node.
+    within = (newest.clock_before - cohort.clock_before - queue.span) + advance
     most = theta if index == now else segment.end
     if develops:
         return Moment(index, crossing(cohort.clock, within, least, max(most, least), RISING))

@@ -1,12 +1,11 @@
-"""The compiled loop that chooses steps, and reports the solution at the output times.
+"""The compiled loop that chooses steps.
 
 A step is as long as its error allows, but ends on the next break. With the error as a multiple of
 what is allowed, the usual controller (Hairer and Wanner 1996, section IV.8) sets
 
     next width = width * safety * error ** (-1 / 7),
 
-since the error is estimated by a coefficient of degree 7. Output is read from the step's own
-polynomials, so the output times have no effect on the steps.
+since the error is estimated by a coefficient of degree 7.
 """
 
 from __future__ import annotations
@@ -30,7 +29,7 @@ from instar.continuous.delay.polynomials import (
     value_between,
 )
 from instar.continuous.delay.readout import write_outputs
-from instar.continuous.delay.slopes import fit_cohort
+from instar.continuous.delay.slopes import BRIEF, fit_cohort
 from instar.continuous.delay.workspace import MARGIN_ROW, TIME_ROW, Output, Quantity, Run, System
 from instar.evaluation.calling import call_rates, inner, kernel
 from instar.lifecycle.validity import ROUNDOFF
@@ -82,9 +81,6 @@ _PAST_BREAK = 1.3
 """A step aims this far past a break in development, since a short trial shows best where it is."""
 _PAST_SWITCH = 1e-7
 """And this share past a switch, so that its guard is seen to fall."""
-_BRIEF = 1e-10
-"""As a share of the time. Those who entered as development stopped leave at an infinite rate, which
-no step can follow. But a step conserves them, so one this brief is taken whatever its error."""
 _MOST_SHORTENINGS = 8
 _OVERSHOOT_SHARE = 1e-13
 _OVERSHOOT_AMOUNT = 1e-15
@@ -131,7 +127,7 @@ def _accept(system: System, past: History, run: Run, output: Output, theta: floa
     for queue in system.queues:
         fit_cohort(past, queue, system.unknowns)
     write_outputs(system, past, run, output, end)
-    remember_sizes(system, past)
+    remember_sizes(system, past, run)
     for queue in system.queues:
         front = history.moment_of_entry(past, queue, theta)
         if queue.timing == Timing.DEVELOPING and theta == 1:
@@ -156,7 +152,7 @@ def _least_judged(system: System, run: Run) -> float:
     """A step up to this width is accepted whatever its error."""
     for queue in system.queues:
         if queue.timing == Timing.DEVELOPING:
-            return max(_BRIEF * run.time, _shortest(run))
+            return max(BRIEF * run.time, _shortest(run))
     return _shortest(run)
 
 
@@ -170,7 +166,7 @@ def _first_width(system: System, past: History, run: Run) -> float:
         if queue.timing != Timing.DEVELOPING:
             width = min(width, left)
         elif 0 < speed < math.inf:
-            width = min(width, max(_PAST_BREAK * left / speed, _BRIEF * run.time))
+            width = min(width, max(_PAST_BREAK * left / speed, BRIEF * run.time))
     width = max(min(run.next_width, width), _shortest(run) / _SLIVER)
     return (run.time + width) - run.time  # rounded, so that the widths add up to the time
 

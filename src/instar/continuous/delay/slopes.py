@@ -14,17 +14,24 @@ from __future__ import annotations
 import math
 
 from instar.continuous.delay import history
+from instar.continuous.delay.accuracy import NOISE, missed_exits
 from instar.continuous.delay.compartments import NO_SOURCE, Timing
 from instar.continuous.delay.history import History
 from instar.continuous.delay.polynomials import LAST, NODES, SLOPE, THETA, fit, size_of
-from instar.continuous.delay.workspace import Queue, System, Table, Unknown
+from instar.continuous.delay.workspace import TIME_ROW, Queue, System, Table, Unknown
 from instar.evaluation.calling import call_rates, inner
 
 INSTANT = 1e-100
 """The width of a step in which no time passes. A width of 0 would mean a pulse of entrants."""
+BRIEF = 1e-10
+"""As a share of the time. Those who entered as development stopped leave at an infinite rate, which
+no step can follow. But a step conserves them, so one this brief is taken whatever its error."""
 _SLOPE_ROUNDING = 4
 """How much rougher a slope is than the usual allowance for rounding. More would let errors of the
 steps pass as rounding, and a tight tolerance would gain nothing."""
+_MOST_NOISE = 16
+"""As a multiple of the exits, which are then all noise. With more, a stage that nobody has entered
+for long would lose its relative accuracy to the memory of an old peak."""
 _LEAST_ADVANCE = 1e-14
 """As a share of the clock. With less, the exits are all rounding, but no more than all."""
 
@@ -80,6 +87,18 @@ def _read_queue(system: System, past: History, queue: Queue) -> None:
             queue.exits[node] = slope / width + loss[node] * queue.finished[node]
         else:  # there is no slope to take, so the last one stands
             queue.exits[node] = queue.exits[LAST]
+
+
+@inner
+def _conserve_if_brief(system: System, past: History, queue: Queue) -> None:
+    """A step that is taken whatever its error must still pass on all who leave a fixed delay. Its
+    nodes do so only if they lie in one segment of the past."""
+    width = past.segments[past.present.segment].width
+    is_brief = INSTANT < width <= BRIEF * system.inputs[TIME_ROW, 0]
+    if is_brief and queue.timing == Timing.FIXED and queue.finished_segment > queue.front_segment:
+        missed = missed_exits(past, queue, system.unknowns[queue.hazard], width)
+        for node in range(NODES):
+            queue.exits[node] += missed
 
 
 @inner
@@ -140,12 +159,14 @@ def gather(system: System, past: History) -> None:
             fit_cohort(past, queue, system.unknowns)
         if queue.feeds_back or not queue.is_read:
             _read_queue(system, past, queue)
-            size = size_of(queue.exits) * _magnification(past, queue, system.unknowns)
-            queue.exit_size = size + _size_at_entry(past, queue) + queue.peak_exit
+            _conserve_if_brief(system, past, queue)
+            own = size_of(queue.exits) * _magnification(past, queue, system.unknowns)
+            queue.exit_size = own + _size_at_entry(past, queue) + queue.peak_exit
+        size = min(queue.exit_size, _MOST_NOISE * size_of(queue.exits) / NOISE)
         state = system.states[queue.unit]
         for node in range(NODES):
             state.exit[node] += queue.exits[node]
-            state.exit_size[node] += queue.exit_size
+            state.exit_size[node] += size
 
     # An iterate may dip below 0, where a rate such as sqrt(adult) would be no number.
     for unit in range(len(system.states)):

@@ -139,8 +139,9 @@ def solve_delays(
         solver = _Solver(model, equations, known, times, run)
         status = solver.solve()
         if status == Status.DONE:
-            work = int(run.steps), int(run.evaluations)
-            return Solution(solver.series(), notices, *work, solver.most_segments)
+            return Solution(
+                solver.series(), notices, int(run.steps), int(run.evaluations), solver.most_segments
+            )
         widths = {
             Status.CHATTER: _RAMP,
             Status.RINGING: _RINGING_RAMP * min(tolerance, _WIDEST_RAMP),

@@ -135,6 +135,7 @@ class Queue(Delay):
     """Whether the exits from the last iteration still hold."""
     exits: AtNodes
     exit_size: float
+    """That of the terms behind the exits, which sets their rounding error."""
     finished: AtNodes
     """With development: those who have left during the step, times their survival as if inside."""
     finished_segment: int
@@ -245,6 +246,7 @@ def rate_arrays(units: int, guards: int) -> dict[str, Any]:
 
 
 def compartment_table(layout: Layout) -> Table[Compartment]:
+    """The record has the fields of the dataclass, in the same order."""
     rows = [tuple(vars(compartment).values()) for compartment in layout.compartments]
     return np.array(rows, _dtype(Compartment))
 
