@@ -121,7 +121,7 @@ class Slopes:
             return _difference(change_by, step)
 
         found = [[slope(rung, k) for k in range(values.size)] for rung in ladder.rungs]
-        slopes, gaps = np.moveaxis(found, -1, 0).reshape(2, len(found), *values.shape)
+        slopes, gaps = np.moveaxis(np.array(found), -1, 0).reshape(2, len(found), *values.shape)
         best, error = ladder.extrapolated(list(slopes))
         if ladder.by_paths:
             # A smooth curve's gap doubles with the step. What is left is a mild corner's.
