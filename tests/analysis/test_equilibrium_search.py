@@ -333,3 +333,37 @@ def test_a_dwindling_supply_in_steps_is_followed():
 def test_a_change_that_is_never_over_leaves_the_end_of_the_run_unknown():
     result = instar.equilibrium(one_stage("1 + 1 / (1 + t)", "n", 3))
     assert (result.values["n"], result.reached) == (close(1), None)
+
+
+def test_a_pulse_into_hosts_that_nothing_else_moves_is_kept():
+    hosts = {"immigration": "100 * (t < 2)", "becomes": {"I": "0.003 * I"}, "initial": 200}
+    result = instar.equilibrium(continuous({"S": hosts, "I": {"becomes": {"R": 1}}, "R": {}}))
+    assert (result.values["S"], result.kind) == (close(400), "continuum")
+
+
+# Barriers and signs
+
+
+@pytest.mark.parametrize(
+    ("barrier", "end"),
+    [("2 * (n > 100) * (n < 105)", 100), ("2 * exp(-((n - 137) / 2)^2)", 135.168751)],
+)
+def test_a_run_does_not_step_over_a_narrow_barrier(barrier, end):
+    result = instar.equilibrium(one_stage(1, f"n / 1000 + {barrier}", 10))
+    assert [value for value, _, reached in listed(result, "n") if reached] == [close(end, 1e-7)]
+
+
+@pytest.mark.parametrize("gap", [0.005, pytest.param(1e-4, marks=long)])
+def test_the_error_covers_a_slide_between_overlapping_ramps(gap):
+    deaths = f"0.2 + 0.2 * (n > 100) + 0.4 * (n > {100 + gap})"
+    result = instar.equilibrium(one_stage(0.5, deaths, 10))
+    assert abs(result.values["n"] - 100 - gap) <= result.error["values"]["n"] < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("change", "start", "expected"),
+    [("x - x^3", -2, [-1, 0, 1]), ("x * (1 - x / 100) - 16", 80, [20, 80])],
+)
+def test_a_variable_may_start_below_zero_or_be_drained(change, start, expected):
+    model = instar.Model(time="continuous", variables={"x": {"initial": start, "change": change}})
+    assert [value for value, *_ in listed(instar.equilibrium(model), "x")] == close(expected)

@@ -1,5 +1,6 @@
 """Stages and variables that only accumulate do not stop the rest from settling."""
 
+import math
 import pickle
 
 import pytest
@@ -76,3 +77,40 @@ def test_residents_with_a_tally_are_invaded():
         "rival": {"produces": {"rival": 1}, "mortality": "n / 10"},
     }
     assert instar.analyze(continuous(stages), invader="rival").r == close(0.2)
+
+
+@pytest.mark.parametrize(
+    ("harvest", "expected"),
+    [("0.1 * (n > 100)", 400), ("0.004 * max(n - 100, 0)", 180), ("0.9 * (n > 100)", 100)],
+)
+def test_a_tally_may_be_fed_only_far_from_the_start(harvest, expected):
+    fish = {
+        "produces": {"n": 0.5},
+        "mortality": "n / 1000",
+        "becomes": {"H": harvest},
+        "initial": 10,
+    }
+    result = instar.equilibrium(continuous({"n": fish, "H": {}}))
+    assert result.values == {"n": close(expected, 1e-7), "H": None}
+    assert "conserved" not in codes(result)
+
+
+@pytest.mark.parametrize(
+    "sinks",
+    [
+        {"X": {"mortality": "nothing"}},
+        {"X": {"becomes": {"Y": 1}}, "Y": {"becomes": {"X": 1}}},
+        {"X": {"duration": 2, "next": "Y"}, "Y": {}},
+    ],
+)
+def test_any_stages_that_nobody_leaves_are_tallies(sinks):
+    grower = {"produces": {"n": 1}, "becomes": {"X": "n / 100"}, "initial": 10}
+    result = instar.equilibrium(continuous({"n": grower, **sinks}, parameters={"nothing": 0}))
+    assert result.values == {"n": close(100), **dict.fromkeys(sinks)}
+
+
+@pytest.mark.long
+def test_a_tally_that_grows_only_where_no_run_ends_keeps_its_value():
+    grower = {"produces": {"n": 1}, "mortality": "n / 100", "initial": 10}
+    model = continuous({"n": grower}, variables={"lost": {"initial": 0, "change": "100 - n"}})
+    assert instar.equilibrium(model).values["lost"] == close(100 * math.log(10), 1e-6)

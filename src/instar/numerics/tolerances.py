@@ -13,3 +13,6 @@ Jacobian by central differences has rounding errors of about a tenth of this."""
 NEUTRAL = 1e-7
 """A smaller root may be zero. It is wider than `NO_GROWTH`, since a state with a zero root is found
 less exactly than any other, and its roots share that error."""
+SLOW_CONVERGENCE = 3
+"""Meshes that never agree as closely as asked may be this many times further from the truth than
+they are apart."""

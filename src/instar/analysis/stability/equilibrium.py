@@ -31,11 +31,9 @@ from instar.numerics.continuation.search.routes import Search
 from instar.numerics.continuation.search.sliding import SlidingState
 from instar.numerics.continuation.steady_search import MOST_EQUILIBRIA
 from instar.numerics.continuation.steady_state import SteadyState, parameter_value
-from instar.numerics.tolerances import NEUTRAL
+from instar.numerics.tolerances import NEUTRAL, SLOW_CONVERGENCE
 from instar.records import Record
 
-_SLOW_CONVERGENCE = 3
-"""Meshes that never agree to `rtol` may be this many times further from the truth than apart."""
 _A_FEW = 1e-60
 """Enough to have their rates checked, and too few to change any."""
 
@@ -282,7 +280,7 @@ class Equilibrium(Result):
         own = best.errors if isinstance(best, OnContinuum | SlidingState) else {}
         if best is previous:
             return {"values": own} if own else {}
-        safety = 1 if best.gap_in_totals(previous) <= self._rtol else _SLOW_CONVERGENCE
+        safety = 1 if best.gap_in_totals(previous) <= self._rtol else SLOW_CONVERGENCE
         errors: dict[str, Any] = {
             "values": {
                 name: safety * abs(value - previous.values[name])

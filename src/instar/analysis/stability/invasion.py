@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -13,28 +13,30 @@ import numpy as np
 from instar.analysis.command import Names, split_names
 from instar.analysis.growth.proportions import UNSETTLED, start_notices
 from instar.analysis.result import Result, Table, quantity
+from instar.analysis.stability.equilibrium import accuracy_notices
 from instar.analysis.stability.rare_among import rare_among
+from instar.analysis.stability.resident import resident_of
 from instar.analysis.stability.settling_part import settling_part
 from instar.analysis.stability.shared import (
     MOST_PARAMETERS,
-    early_sum_notices,
     elements,
     held_notices,
-    none_found,
     slopes,
 )
 from instar.arrays import Floats
 from instar.backends import DEFAULT_RTOL, customary_root, dynamics_of
 from instar.errors import InputError, Notice, Undefined, listing, suggest
 from instar.lifecycle.long_run.rarity import guard_notices, rarity
+from instar.lifecycle.long_run.tallies import tallies
 from instar.model.model import Model
 from instar.numerics.continuation.branches.exact_roots import best_known
 from instar.numerics.continuation.dynamics import Dynamics
 from instar.numerics.continuation.proportions import Growth, RareSystem
-from instar.numerics.continuation.search.routes import isolated_equilibria
+from instar.numerics.continuation.search.continua import EndOfRun, OnContinuum
+from instar.numerics.continuation.search.sliding import SlidingState
 from instar.numerics.continuation.steady_search import Community
 from instar.numerics.continuation.steady_state import SteadyState, parameter_value
-from instar.numerics.tolerances import NO_GROWTH
+from instar.numerics.tolerances import NEUTRAL, NO_GROWTH, SLOW_CONVERGENCE
 from instar.records import Record
 
 """Growth this near 0 is rounding error."""
@@ -46,6 +48,12 @@ def chosen_names(model: Model, names: Names, place: str) -> list[str]:
         if name not in known:
             raise InputError(place, f"there is no stage or variable {name!r}", suggest(name, known))
     return list(dict.fromkeys(listed))
+
+
+def _tally_notices(model: Model, names: list[str]) -> list[Notice]:
+    named = [name for name in tallies(model) if name in names]
+    message = f"Nothing leaves {listing(named)}, so with it r is never below 0."
+    return [Notice("accumulates", message)] if 0 < len(named) < len(names) else []
 
 
 class Invasion(Result):
@@ -67,7 +75,8 @@ class Invasion(Result):
         is_lag = np.arange(len(joined)) >= len(model.stages) + len(model.variables)
         self._units = self._named | (joined & ~resident.present & is_lag)
         self._notices += held_notices(model, options.get("at"))
-        self._notices += early_sum_notices(system, options.get("at"))
+        self._notices += self._accuracy_notices()
+        self._notices += _tally_notices(model, self._names)
         self._notices += guard_notices(model, self._names)
         self._require_whole_life_cycle(system, resident)
         if not resident.names:
@@ -84,8 +93,14 @@ class Invasion(Result):
             rates = [own and float(growth(np.array(own.root))) for own in self._outcomes]
             self._notices += start_notices(rates) if rates[0] is not None else ()
 
+    def _accuracy_notices(self) -> list[Notice]:
+        gap = self._best.gap_in_totals(self._previous)
+        return accuracy_notices(self._best, self._previous, gap, self._rtol)
+
     @cached_property
     def _is_resident_unstable(self) -> bool:
+        if isinstance(self._best, OnContinuum | SlidingState):
+            return self._best.inner_growth > NEUTRAL
         return best_known(self._best).inner_growth > NO_GROWTH
 
     def _why_not_steady(self) -> str:
@@ -111,30 +126,8 @@ class Invasion(Result):
 
     @cached_property
     def _resident(self) -> SteadyState:
-        """The fullest equilibrium without the invader: a stable one, and nearest the start."""
-        system = self._system
-        found = isolated_equilibria(system, self._named)
-        if not found:
-            raise none_found()
-        if len(found) > 1:
-            found = [best_known(state) for state in found]
-
-        def rank(state: SteadyState) -> tuple[int, bool, float]:
-            distance = np.abs(system.totals(state.state) - system.initial).sum()
-            return -len(state.names), state.inner_growth > NO_GROWTH, distance
-
-        resident = min(found, key=rank)
-        rivals = sum(
-            len(state.names) == len(resident.names) and state.inner_growth <= NO_GROWTH
-            for state in found
-            if state is not resident
-        )
-        if rivals:
-            message = (
-                f"The residents have {rivals + 1} or more equilibria. The one nearest their "
-                "initial state is invaded."
-            )
-            self._notices.append(Notice("several_residents", message))
+        resident, notices = resident_of(self._system, self._named, self._options.get("at"))
+        self._notices += [notice for notice in notices if notice not in self._notices]
         return resident
 
     def _require_whole_life_cycle(self, system: Dynamics, resident: SteadyState) -> None:
@@ -184,12 +177,26 @@ class Invasion(Result):
 
     @quantity
     def r(self) -> float:
-        return self._rate(self._best)
+        return self._estimate(self._rate)[0]
+
+    def _estimate(self, measure: Callable[[SteadyState], float]) -> tuple[float, float]:
+        """With its error."""
+        best, previous = self._best, self._previous
+        value = measure(best)
+        error = abs(value - measure(previous))
+        if best.gap_in_totals(previous) > self._rtol:
+            error *= SLOW_CONVERGENCE
+        if isinstance(best, SlidingState):
+            value, from_ramps = best.at_no_width(measure)
+            error += from_ramps
+        elif isinstance(best, EndOfRun):
+            error += best.error_in(measure)
+        return value, error
 
     @quantity
     def R0(self) -> float:
         """Every entry into the invader's stages from outside them counts as a birth."""
-        return self._offspring(self._best)
+        return self._estimate(self._offspring)[0]
 
     def _offspring(self, state: SteadyState) -> float:
         stages = [name for name, own in zip(self._model.stages, self._named, strict=False) if own]
@@ -200,8 +207,8 @@ class Invasion(Result):
 
     @quantity
     def invades(self) -> bool:
-        rate = self._rate(self._best)
-        if abs(rate) <= abs(rate - self._rate(self._previous)) + NO_GROWTH:
+        rate, error = self._estimate(self._rate)
+        if abs(rate) <= error + NO_GROWTH:
             raise Undefined("its growth is zero, to within the error")
         return rate > 0
 
@@ -251,9 +258,11 @@ class Invasion(Result):
         )
 
     def _errors(self) -> dict[str, Any]:
+        if self._best.system.has_mesh and self._best is self._previous:
+            return {}
         measures = {"r": self._rate, "R0": self._offspring}
         return {
-            key: abs(f(self._best) - f(self._previous)) + 1e-8 * abs(f(self._best))
+            key: self._estimate(f)[1] + 1e-8 * abs(getattr(self, key))
             for key, f in measures.items()
             if getattr(self, key) is not None
         }

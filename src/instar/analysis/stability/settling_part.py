@@ -14,7 +14,9 @@ from instar.errors import Notice, listing
 from instar.lifecycle.long_run import tallies
 from instar.model.model import Model
 from instar.numerics.continuation.dynamics import ABSENT, Dynamics
-from instar.numerics.continuation.search.routes import isolated_equilibria
+from instar.numerics.continuation.search.order import is_stable
+from instar.numerics.continuation.search.routes import Search
+from instar.numerics.continuation.search.sliding import WIDE, SlidingState, with_ramps
 from instar.numerics.continuation.steady_state import SteadyState
 
 _NO_GAIN = 1e-9
@@ -33,13 +35,16 @@ def settling_part(
 
     The middles and ends of any `ranges` of parameters are tried as well as the model's values.
     """
-    names = [name for name in tallies.tallies(model) if name not in barred]
+    names = tallies.tallies(model)
+    names = [name for name in names if tallies.with_dependants(model, [name]).isdisjoint(barred)]
     growing: set[str] = set()
     for share in (None, 0.5, 0, 1) if ranges else (None,):
         if len(growing) == len(names):
             break
         variant = model if share is None else model.with_parameters(_along(ranges, share))
-        growing |= _growing(dynamics_of(variant, options.get("at"), options["mesh"]), names, barred)
+        whole = dynamics_of(variant, options.get("at"), options["mesh"])
+        growing |= _growing(whole, names, barred, anywhere=bool(ranges))
+        growing = tallies.with_dependants(model, growing)
     if not (left_out := [name for name in names if name in growing]):
         return None, []
     message = (
@@ -53,18 +58,26 @@ def _along(ranges: Mapping[str, tuple[float, float]], share: float) -> dict[str,
     return {key: low + share * (high - low) for key, (low, high) in ranges.items()}
 
 
-def _growing(whole: Dynamics, names: list[str], barred: Collection[str]) -> set[str]:
+def _growing(
+    whole: Dynamics, names: list[str], barred: Collection[str], anywhere: bool
+) -> set[str]:
+    """At any equilibrium of the rest; or only at one that is put first, is stable or is reached."""
     units = [whole.names.index(name) for name in names]
     laws = whole.conserved[:, units]
     if len(laws) and np.linalg.matrix_rank(laws) == len(units):
         return set()  # conserved sums tie them to the rest, as with the recovered of an epidemic
-    found: set[str] = set()
     rest = whole.on_same_mesh(tallies.without(whole.model, names))
-    for steady in isolated_equilibria(rest, np.isin(rest.names, list(barred))):
-        state = _within(whole, steady)
-        larger = state + _LARGER * (np.abs(state) + whole.spread(whole.typical))
-        gains, scales = np.abs(whole.totals(whole.change(np.array([state, larger])))[:, units])
-        found |= {name for k, name in enumerate(names) if gains[k] > _NO_GAIN * scales[k]}
+    search = Search(rest, np.isin(rest.names, list(barred)))
+    found: set[str] = set()
+    for steady in search.everything():
+        if anywhere or steady is search.first or steady is search.reached or is_stable(steady):
+            system = with_ramps(whole, WIDE) if isinstance(steady, SlidingState) else whole
+            state = _within(system, steady)
+            larger = state + _LARGER * (np.abs(state) + system.spread(system.typical))
+            gains, scales = np.abs(
+                system.totals(system.change(np.array([state, larger])))[:, units]
+            )
+            found |= {name for k, name in enumerate(names) if gains[k] > _NO_GAIN * scales[k]}
     return found
 
 

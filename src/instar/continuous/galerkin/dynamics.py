@@ -186,7 +186,7 @@ class ContinuousDynamics(Dynamics):
             if state[self._equations.spans[name]].sum() > _EMPTY:
                 limits += limits_of(life)
             for limit in limits:
-                self._refuse_broken(life, limit, rates.of(limit.value), " at equilibrium")
+                self._refuse_broken(life, limit, rates.at_nodes(limit.value), " at equilibrium")
         return []
 
     def founders(self) -> Floats:

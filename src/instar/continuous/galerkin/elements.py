@@ -48,13 +48,16 @@ class _Reference(NamedTuple):
     """Each node's Lagrange polynomial, as a column of Legendre coefficients."""
     slopes: Floats
     """Of each of those, at each node."""
+    integrals: Floats
+    """Of each of those from -1, as a column of Legendre coefficients."""
 
 
 @functools.cache
 def _reference(order: int) -> _Reference:
     nodes, weights = legendre.leggauss(order)
     basis = legendre.legvander(nodes, order - 1).T * weights * (np.arange(order)[:, None] + 0.5)
-    return _Reference(nodes, weights, basis, legendre.legval(nodes, legendre.legder(basis)))
+    slopes = legendre.legval(nodes, legendre.legder(basis))
+    return _Reference(nodes, weights, basis, slopes, legendre.legint(basis, lbnd=-1))
 
 
 @functools.lru_cache(maxsize=64)
@@ -127,6 +130,16 @@ class Elements:
         weights = np.exp(-(scores**2) / 2)
         shares = self.shares_at(law.ppf(ndtr(scores)[:, None]), shrinks_out)
         return np.tensordot(weights / weights.sum(), shares, 1)
+
+    def shares_above(self, thresholds: Floats) -> Floats:
+        """By threshold and node, the share of the node's polynomial that lies above it."""
+        beyond = np.maximum(thresholds - self._last_edge, 0)
+        in_tail = self.tail * beyond / (self.tail + beyond + TINY)
+        places = np.minimum(thresholds, self._last_edge) + in_tail
+        within = 2 * (places[:, None] - self._edges[:-1]) / np.diff(self._edges) - 1
+        reference = _reference(self.order)
+        below = legendre.legvander(np.clip(within, -1, 1), self.order) @ reference.integrals
+        return (1 - below / reference.weights).reshape(len(thresholds), -1)
 
     def densities(self, points: Floats) -> Floats:
         """By point and node, the density that one individual at the node gives there."""

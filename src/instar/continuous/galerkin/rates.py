@@ -15,6 +15,7 @@ import numpy as np
 
 from instar.arrays import Floats
 from instar.continuous.galerkin.elements import Elements
+from instar.continuous.galerkin.moving_thresholds import ABOVE, projected
 from instar.continuous.galerkin.stage_elements import Motion, StageElements, densities
 from instar.evaluation.evaluate import Known, Program
 from instar.expressions.trees import Expr, find, fold, leaf, walk
@@ -72,11 +73,15 @@ class Equations:
         self.landings: dict[Route, Floats] = {}
         """Where each route arrives, kept if that does not depend on the state."""
         self._programs: dict[Expr, Program] = {}
+        self._traits = frozenset(t for stage in stages.values() for t in stage.traits_on_elements)
 
     def program(self, root: Expr) -> Program:
         if root not in self._programs:
-            self._programs[root] = Program([_with_readings_as_leaves(root)], self.known)
+            self._programs[root] = self.as_written(projected(root, self._traits))
         return self._programs[root]
+
+    def as_written(self, root: Expr) -> Program:
+        return Program([_with_readings_as_leaves(root)], self.known)
 
 
 class Rates:
@@ -131,8 +136,19 @@ class Rates:
     def of(self, root: Expr) -> Any:
         return self._run(self._equations.program(root))
 
+    def at_nodes(self, root: Expr) -> Any:
+        """Without projecting moving thresholds, whose ripples can make a valid rate negative."""
+        return self._run(self._equations.as_written(root))
+
     def _run(self, program: Program) -> Any:
-        return program({need: self._reading(need.value) for need in program.needs})[0]
+        return program({need: self._needed(need) for need in program.needs})[0]
+
+    def _needed(self, need: Expr) -> Any:
+        if need.op != ABOVE:
+            return self._reading(need.value)
+        trait, threshold = need.value
+        name, _ = trait.value
+        return self._equations.stages[name].shares_above(trait, np.ravel(self.of(threshold)))
 
     def _by_state(self, root: Expr) -> Floats:
         """A column, even if the expression is constant."""

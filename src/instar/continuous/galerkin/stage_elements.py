@@ -109,6 +109,18 @@ class StageElements:
         """With an axis for each trait, and this one's last."""
         return values.reshape(-1, *self.shape).swapaxes(trait + 1, -1)
 
+    def shares_above(self, trait: Expr, thresholds: Floats) -> Floats:
+        """By threshold and node."""
+        position = list(self.traits).index(trait)
+        axis = self.axes[position]
+        assert isinstance(axis, Elements)
+        return axis.shares_above(thresholds)[:, np.indices(self.shape)[position].ravel()]
+
+    @property
+    def traits_on_elements(self) -> list[Expr]:
+        pairs = zip(self.traits, self.axes, strict=True)
+        return [trait for trait, axis in pairs if isinstance(axis, Elements)]
+
     def arrivals(self, arrival: Sequence[Expr], known: Known) -> Floats:
         """By origin, if that matters, and node. Two traits are drawn independently."""
         by_trait = []

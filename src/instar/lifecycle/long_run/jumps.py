@@ -6,7 +6,7 @@ Either keeps every stage, variable and lag, so that a state of one is a state of
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 from instar.evaluation.derivative import CORNERS
 from instar.evaluation.switches import is_ordering
@@ -105,26 +105,30 @@ def _terms(root: Expr) -> Iterator[Expr]:
 
 
 def _weighted(model: Model, weights: Mapping[Expr, Expr]) -> Model:
+    cycle = life_cycle(model).rewritten(lambda root: with_weights(root, weights))
+    return reinterpreted(model, cycle)
+
+
+def with_weights(root: Expr, weights: Mapping[Expr, Expr], opaque: Collection[str] = ()) -> Expr:
     """A condition is a weight from 0 to 1, and what it chooses between is mixed accordingly."""
 
     def is_logic_of_weights(node: Expr, args: list[bool]) -> bool:
-        return (
-            any(args) if node.op in ("and", "or", "not") else is_ordering(node) and node in weights
-        )
+        if node.op in ("and", "or", "not"):
+            return any(args)
+        return is_ordering(node) and node in weights
 
-    def rewritten(root: Expr) -> Expr:
-        is_weight = fold([root], is_logic_of_weights)
+    is_weight = fold([root], is_logic_of_weights)
 
-        def visit(node: Expr, args: list[Expr]) -> Expr:
-            if node in weights:
-                return weights[node]
-            if node.op == "if" and is_weight[node.args[0]]:
-                return times(args[0], args[1]) + times(ONE - args[0], args[2])
-            if is_weight[node]:
-                a, b = args[0], args[-1]
-                return {"and": a * b, "or": a + b - a * b, "not": ONE - a}[node.op]
-            return Expr(node.op, args, node.value)
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        if node in weights:
+            return weights[node]
+        if node.op in opaque:
+            return node
+        if node.op == "if" and is_weight[node.args[0]]:
+            return times(args[0], args[1]) + times(ONE - args[0], args[2])
+        if is_weight[node]:
+            a, b = args[0], args[-1]
+            return {"and": a * b, "or": a + b - a * b, "not": ONE - a}[node.op]
+        return Expr(node.op, args, node.value)
 
-        return fold([root], visit)[root]
-
-    return reinterpreted(model, life_cycle(model).rewritten(rewritten))
+    return fold([root], visit, opaque=opaque)[root]

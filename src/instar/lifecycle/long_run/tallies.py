@@ -1,60 +1,103 @@
 """Stages and variables that only keep count, such as the dead of a disease or a summed harvest.
 
-Nothing leaves a tally and no rate reads it. So the rest of the model can settle while it grows.
+Nothing leaves the tallies, and no other rate reads them. So the rest can settle while they grow.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from instar.evaluation.derivative import derivatives
+from instar.evaluation.evaluate import Program, parameter_values
 from instar.expressions.trees import ONE, ZERO, Expr, add_up, find, leaf
-from instar.lifecycle.fates import Life
+from instar.lifecycle.fates import Life, Trigger
 from instar.lifecycle.interpret import life_cycle
+from instar.lifecycle.long_run.reach import reached_from
 from instar.model.fields import Frozen
 from instar.model.model import Model, rebuilt, scope_of
-from instar.model.stage import Stage, altered
+from instar.model.stage import Stage, altered, is_timed
 
 _READINGS = ("count", "numbers", "entries", "deaths", "variable")
+_ROUNDING = 1e-15
 
 
 def tallies(model: Model) -> list[str]:
-    """None if there is nothing else."""
+    """They may feed and read each other. None if there is nothing else."""
     cycle = life_cycle(model)
-    rates: list[Expr] = []
+    found = [name for name, life in cycle.lives.items() if _keeps_everyone(model, life)]
+    found += [name for name, rule in cycle.variables.items() if _only_adds(model, name, rule)]
+    affected = _affected(model) if found else {}
+    while found:
+        kept = [name for name in found if affected[name] <= set(found)]
+        if kept == found:
+            break
+        found = kept
+    return found if len(found) < len(model.stages) + len(model.variables) else []
+
+
+def with_dependants(model: Model, names: Collection[str]) -> set[str]:
+    """These tallies, and those that they feed or that read them."""
+    return reached_from(_affected(model), names)
+
+
+def _affected(model: Model) -> dict[str, set[str]]:
+    """By stage and variable, those that it feeds or whose rates read it."""
+    cycle = life_cycle(model)
+    found: dict[str, set[str]] = {name: set() for name in (*cycle.lives, *cycle.variables)}
+    rates = {name: [rule] for name, rule in cycle.variables.items()}
+    for name, life in cycle.lives.items():
+        found[name].update(route.target for route in life.routes)
+        rates[name] = _expressions(life)
+    for reader, roots in rates.items():
+        for name in _read_by(model, roots):
+            found[name].add(reader)
+    return found
+
+
+def _expressions(life: Life) -> list[Expr]:
+    found: list[Expr] = []
 
     def note(root: Expr) -> Expr:
-        rates.append(root)
+        found.append(root)
         return root
 
-    for life in cycle.lives.values():
-        life.rewritten(note)
-    read = _read_by(model, rates)
-    for name, rule in cycle.variables.items():
-        read |= _read_by(model, [rule]) - ({name} if _only_adds(model, name, rule) else set())
-    candidates = [name for name, life in cycle.lives.items() if _keeps_everyone(model, life)]
-    candidates += [name for name, rule in cycle.variables.items() if _only_adds(model, name, rule)]
-    found = [name for name in candidates if name not in read]
-    return found if len(found) < len(model.stages) + len(model.variables) else []
+    life.rewritten(note)
+    return found
 
 
 def _read_by(model: Model, roots: list[Expr]) -> set[str]:
     """Deaths count as reading wherever the living go, since they are what is left over."""
     lives = life_cycle(model).lives
     names = {node.value for node in find(roots, *_READINGS)}
+    names |= {node.value[0] for node in find(roots, "density")}
     for node in find(roots, "deaths"):
         names |= {route.target for route in lives[node.value].routes}
     return names
 
 
 def _keeps_everyone(model: Model, life: Life) -> bool:
-    if life.traits:
+    """Whether nobody in the stage dies or gives birth."""
+    if any(route.is_birth for route in life.routes):
         return False
-    if model.time == "continuous":
-        return all(fate.rate is ZERO for fate in life.fates)
-    return [(route.target, route.rate) for route in life.routes] == [(life.name, ONE)]
+    if model.time == "discrete":
+        moves = (
+            fate.rate * move.amount * move.applies for fate in life.fates for move in fate.moves
+        )
+        return _is_zero(model, ONE - add_up(moves))
+    stage = model.stages[life.name]
+    has_end = is_timed(stage) or any(math.isfinite(high) for _, high in stage.state.values())
+    ending = [fate.dying for fate in life.triggered_by(Trigger.ENDING) if has_end]
+    return _is_zero(model, add_up([life.death, *ending]))
+
+
+def _is_zero(model: Model, root: Expr) -> bool:
+    program = Program([root], parameter_values(model))
+    return not program.needs and bool(np.all(np.abs(program({})[0]) < _ROUNDING))
 
 
 def _only_adds(model: Model, name: str, rule: Expr) -> bool:

@@ -30,6 +30,10 @@ ROUNDING = 1e-13
 NULL_SINGULAR_VALUE = 1e-9
 NULL_WEIGHT = 1e-7
 """In finding conserved sums, where all entries are of order 1, smaller ones count as zero."""
+FAR_LEVELS = np.geomspace(1e-3, 1e6, 28)
+"""Multiples of the typical sizes."""
+BROKEN = 1e-3
+"""A sum is not conserved where it changes by this share of the change in its terms."""
 
 
 class Split(NamedTuple):
@@ -188,26 +192,30 @@ class Dynamics:
         """Rows of weights on the units, whose sums never change.
 
         They are the null space of the changes at many random states, which a fixed seed makes the
-        same every time.
+        same every time. A flow may only set in far from the typical sizes, so they are tried there.
         """
-        stream = np.random.default_rng(0)
         units = len(self.names)
-        samples = 2 * units + 6
-        levels = np.exp(stream.uniform(-3, 1, (samples, units))) * self.typical
-        states = self.spread(levels) * stream.uniform(0.5, 1.5, (samples, len(self.even)))
-        changes = self.totals(self.change(states))
-        is_valid = np.isfinite(changes).all(axis=1)
-        changes = np.where(np.abs(changes) < ROUNDING * levels, 0, changes)[is_valid]
+        stream = np.random.default_rng(0)
+        changes = self._random_changes(stream, np.ones(2 * units + 6))
         if len(changes) <= units:
             return np.zeros((0, units))
-        # Scale the columns and then the rows, so that the units of measurement do not matter.
-        sizes = np.abs(changes).max(axis=0)
-        sizes[sizes == 0] = 1
-        rows = changes / sizes
-        rows /= np.abs(rows).max(axis=1, keepdims=True) + TINY
-        _, singular, vectors = np.linalg.svd(rows)
-        weights = np.where(np.abs(vectors) > NULL_WEIGHT, vectors / sizes, 0)
-        return weights[singular < NULL_SINGULAR_VALUE]
+        laws = _null_space(changes)
+        if len(laws):
+            far = self._random_changes(stream, FAR_LEVELS)
+            is_broken = np.abs(far @ laws.T) > BROKEN * np.abs(far) @ np.abs(laws.T)
+            if len(breaking := far[is_broken.any(axis=1)]):
+                shrink = np.abs(changes).max(initial=TINY) / np.abs(breaking).max(axis=1)
+                laws = _null_space(np.vstack([changes, breaking * shrink[:, None]]))
+        return laws
+
+    def _random_changes(self, stream: np.random.Generator, multiples: Floats) -> Floats:
+        """Of the totals, at a state near each multiple of the typical sizes where they exist."""
+        shape = (len(multiples), len(self.names))
+        levels = np.exp(stream.uniform(-3, 1, shape)) * self.typical * multiples[:, None]
+        states = self.spread(levels) * stream.uniform(0.5, 1.5, (len(levels), len(self.even)))
+        changes = self.totals(self.change(states))
+        is_valid = np.isfinite(changes).all(axis=1)
+        return np.where(np.abs(changes) < ROUNDING * levels, 0, changes)[is_valid]
 
     def without_conserved_sums(self) -> Self:
         """With no sum held at its initial value, for one that is conserved only in the end."""
@@ -247,6 +255,17 @@ class Dynamics:
         if self.model.time == "continuous":
             return abs(root.imag)
         return abs(float(np.angle(1 + root)) / self.model.step)
+
+
+def _null_space(changes: Floats) -> Floats:
+    # Scale the columns and then the rows, so that the units of measurement do not matter.
+    sizes = np.abs(changes).max(axis=0)
+    sizes[sizes == 0] = 1
+    rows = changes / sizes
+    rows /= np.abs(rows).max(axis=1, keepdims=True) + TINY
+    _, singular, vectors = np.linalg.svd(rows)
+    weights = np.where(np.abs(vectors) > NULL_WEIGHT, vectors / sizes, 0)
+    return weights[singular < NULL_SINGULAR_VALUE]
 
 
 def tensor(factors: Iterable[Floats]) -> Floats:

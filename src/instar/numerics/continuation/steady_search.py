@@ -201,7 +201,9 @@ class Community:
         if not np.array_equal(candidate.present, self._belonging(candidate)):
             return False
         for core, _ in self.populations(self.base):
-            if totals[core & ~system.is_lag].sum() < -UNRESOLVED * np.abs(totals).max():
+            own = core & ~system.is_lag
+            starts_negative = system.initial[own].sum() < 0
+            if totals[own].sum() < -UNRESOLVED * np.abs(totals).max() and not starts_negative:
                 return False
         try:
             system.check(candidate.state)

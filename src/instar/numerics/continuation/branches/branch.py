@@ -19,7 +19,7 @@ from instar.numerics.continuation.dynamics import Dynamics
 from instar.numerics.continuation.newton import Point
 from instar.numerics.continuation.steady_search import Community
 from instar.numerics.continuation.steady_state import SteadyState
-from instar.numerics.tolerances import NO_GROWTH, TINY
+from instar.numerics.tolerances import NO_GROWTH, SLOW_CONVERGENCE, TINY
 
 # On which mesh to follow a branch.
 MESH_RTOL = 1e-4
@@ -205,6 +205,8 @@ class Branch:
             error = abs(again.value - found.value) + TINY
             found = again
             state = branch.state(found)
+        if error > LOCATION_RTOL * abs(found.value):
+            error *= SLOW_CONVERGENCE
         error += LEAST_ERROR * abs(found.value)
         return Crossing(found.value, state, error, finer_without_it, on_branch, point)
 

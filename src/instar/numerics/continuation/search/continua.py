@@ -7,7 +7,8 @@ run, so that point comes from an accurate run, and so do its refinement and its 
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -83,11 +84,22 @@ class EndOfRun(OnContinuum):
         return self.gap_in_totals(other)
 
     @cached_property
+    def _rough(self) -> SteadyState:
+        return end_of_run(self._course, _ROUGHER_RTOL) or self
+
+    def error_in(self, measure: Callable[[SteadyState], float]) -> float:
+        """From the run's steps and from where it stopped."""
+        least = _ERROR_OF_RAMPS if self._course.has_ramps else _RTOL
+        value = measure(self)
+        return abs(value - measure(self._rough)) + least * abs(value)
+
+    @cached_property
     def errors(self) -> dict[str, float]:
-        """Of the values, from the run's steps and from where it stopped."""
-        rough = end_of_run(self._course, _ROUGHER_RTOL) or self
-        least = _ERROR_OF_RAMPS if self._course.has_ramps else _AT_REST
-        return {n: abs(x - rough.values[n]) + least * abs(x) for n, x in self.values.items()}
+        return {name: self.error_in(partial(_value, name)) for name in self.values}
+
+
+def _value(name: str, state: SteadyState) -> float:
+    return state.values[name]
 
 
 def vanishing(stretch: Stretch, share: float) -> Mask:

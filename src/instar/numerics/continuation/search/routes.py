@@ -104,6 +104,16 @@ class Search:
             self.follow_start()
             return ranked([*self._merged(), *self._sliding], self.reached)
 
+    def with_sensitivities(self) -> list[SteadyState]:
+        """Those that can be followed through a change in the parameters: not the points that stand
+        for continua, but the ordinary equilibria that lie on them."""
+        self.everything()
+        return ranked([*self.ordinary, *self._sliding])
+
+    def is_within_reach(self, state: SteadyState) -> bool:
+        """Whether the model's start has founders for all that are present there."""
+        return not (state.present & ~self._course.awake).any()
+
     def _from_coarser_mesh(self) -> list[SteadyState]:
         """None of them, unless every one that is found there holds on our own mesh too."""
         coarse = self.system.for_search()
@@ -212,10 +222,8 @@ class Search:
         """For a run that has not settled. It cannot end where it would be driven off."""
         if self._course.why_unfaithful:
             return True
-        awake = self._course.awake
-        return (
-            not (state.present & ~awake).any() and not arrival.growth_in_run(state, awake) > NEUTRAL
-        )
+        is_repelled = arrival.growth_in_run(state, self._course.awake) > NEUTRAL
+        return self.is_within_reach(state) and not is_repelled
 
     @property
     def _has_attractor(self) -> bool:

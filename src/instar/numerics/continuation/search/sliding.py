@@ -10,7 +10,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -31,6 +31,9 @@ _TO_NO_WIDTH = np.array([1, -6, 8]) / 3
 _TO_NO_WIDTH_ROUGHLY = np.array([0, -1, 2])
 """The weights of the narrow widths in a quadratic and in a linear extrapolation."""
 _MOST_REGIMES = 16
+_ROUNDING = 1e-9
+_REACH = 10
+"""In widths: how far from a threshold a state on its ramp can be."""
 _SHARP = 1e-6
 _NARROWEST = 2e-7
 """Ramps are halved until the values have the first relative error, as they must be where two
@@ -61,10 +64,11 @@ def with_ramps(system: Dynamics, width: float, keeps_ties: bool = False) -> Dyna
 class SlidingState(SteadyState):
     """Its system and roots are those of the narrowest of three ramps."""
 
-    def __init__(self, on_ramps: Sequence[SteadyState]) -> None:
+    def __init__(self, on_ramps: Sequence[SteadyState], least_error: float = _ROUNDING) -> None:
         narrowest = on_ramps[-1]
         super().__init__(narrowest.system, narrowest.state, narrowest.present)
         self._on_ramps = on_ramps
+        self._least_error = least_error
         self.limit: Floats = _TO_NO_WIDTH @ np.array([one.state for one in on_ramps])
 
     def _extrapolated(self, weights: Floats) -> dict[str, float]:
@@ -75,7 +79,15 @@ class SlidingState(SteadyState):
     def errors(self) -> dict[str, float]:
         """Of the values, from the width of the ramps."""
         close, rough = map(self._extrapolated, (_TO_NO_WIDTH, _TO_NO_WIDTH_ROUGHLY))
-        return {name: abs(close[name] - rough[name]) + 1e-9 * abs(close[name]) for name in close}
+        least = self._least_error
+        return {name: abs(close[name] - rough[name]) + least * abs(close[name]) for name in close}
+
+    def at_no_width(self, measure: Callable[[SteadyState], float]) -> tuple[float, float]:
+        """The limit of a measure of the states on the ramps, and its error."""
+        found = np.array([measure(one) for one in self._on_ramps])
+        limit = float(_TO_NO_WIDTH @ found)
+        error = abs(limit - _TO_NO_WIDTH_ROUGHLY @ found) + self._least_error * abs(limit)
+        return limit, float(error)
 
     @functools.cached_property
     def values(self) -> dict[str, float]:
@@ -88,15 +100,17 @@ class SlidingState(SteadyState):
     def relative_error(self) -> float:
         """The largest among the stages and variables that are not zero."""
         sizes = {name: abs(self.values[name]) for name in self.names}
-        return max((self.errors[name] / size for name, size in sizes.items() if size), default=0)
+        return max(
+            (self.errors[name] / size for name, size in sizes.items() if size), default=_ROUNDING
+        )
 
     def moved(self, parameters: dict[str, float]) -> SlidingState:
-        return SlidingState([one.moved(parameters) for one in self._on_ramps])
+        return SlidingState([one.moved(parameters) for one in self._on_ramps], self._least_error)
 
     @functools.cached_property
     def finer(self) -> SlidingState | None:
         found = [one.finer for one in self._on_ramps if one.finer]
-        return SlidingState(found) if len(found) == len(self._on_ramps) else None
+        return SlidingState(found, self._least_error) if len(found) == len(self._on_ramps) else None
 
     @property
     def is_pushed_back(self) -> bool:
@@ -112,6 +126,7 @@ class Ramps:
     """The system with ramps of any width."""
 
     def __init__(self, system: Dynamics) -> None:
+        self._as_written = system
         self._of_width = functools.cache(functools.partial(with_ramps, system))
         self.widest = self._of_width(WIDE)
 
@@ -144,16 +159,33 @@ class Ramps:
         """From the states on three ramps, each half as wide as the last."""
         while True:
             widths = list(found)[-len(_NARROW) :]
-            state = SlidingState(
-                [SteadyState(self._of_width(w), found[w], present) for w in widths]
-            )
+            on_ramps = [SteadyState(self._of_width(w), found[w], present) for w in widths]
+            state = SlidingState(on_ramps)
+            is_off_ramps = on_ramps[0].is_same(on_ramps[-1], _ROUNDING / 100)
+            is_placed = is_off_ramps or self._is_at_jump(state)
+            if is_placed and state.relative_error < _SHARP:
+                return state
             width = widths[-1] / 2
-            if state.relative_error < _SHARP or width < _NARROWEST:
-                return state
             start = Point(_predicted(found, width), 0.0)
-            if not (point := SteadyEquations(self._of_width(width), present).solve(start)):
-                return state
+            equations = SteadyEquations(self._of_width(width), present)
+            if width < _NARROWEST or not (point := equations.solve(start)):
+                return state if is_placed else SlidingState(on_ramps, _REACH * widths[-1])
             found[width] = point.state
+
+    def _is_at_jump(self, state: SlidingState) -> bool:
+        """Whether a rate jumps within its error. Ramps that overlap lead to a place between two."""
+        system = self._as_written
+        sizes = np.abs(state.limit)
+        is_none = np.array([not state.values.get(name, 1) for name in system.names])
+        sizes = np.where(is_none[system.unit_of], system.spread(system.typical), sizes)
+        signs = np.random.default_rng(0).choice([-1, 1], (8, len(system.names)))[:, system.unit_of]
+        moves = 2 * state.relative_error * signs * sizes * state.present[system.unit_of]
+        near, far = (
+            system.totals(np.abs(system.change(state.limit + m) - system.change(state.limit - m)))
+            for m in (moves, 10 * moves)
+        )
+        # Where the rates are smooth, the nearer difference is a tenth of the other.
+        return bool((near > far / 2)[far > _ROUNDING * state.relative_error].any())
 
 
 def _predicted(states: dict[float, Floats], width: float) -> Floats:

@@ -11,6 +11,7 @@ import numpy as np
 
 from instar.arrays import Mask
 from instar.numerics.continuation.curves import Curve
+from instar.numerics.continuation.dynamics import NO_CHANGE
 from instar.numerics.continuation.founders import founders_among
 from instar.numerics.continuation.newton import Point
 from instar.numerics.continuation.steady_search import JACOBIANS_FOR_ROUGH_GUESS, Community
@@ -33,6 +34,16 @@ def from_held_populations(community: Community, found: list[SteadyState]) -> Ite
     for core, present in [*populations, *together][:_MOST_HELD]:
         if not any(np.array_equal(present, state.present) for state in found):
             yield from _held(community, core, present)
+    if (drained := _drained(community)).any():
+        yield from _held(community, drained, community.base)
+
+
+def _drained(community: Community) -> Mask:
+    """Variables that lose even when they are empty, as under a fixed quota."""
+    system = community.system
+    empty = community.state(community.nobody, system.typical)
+    is_drained = system.totals(system.change(empty[None]))[0] < -NO_CHANGE
+    return is_drained & community.base & ~system.is_stage & ~system.is_lag
 
 
 def _held(community: Community, core: Mask, present: Mask) -> Iterator[SteadyState]:

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from instar.arrays import Floats, Mask
+from instar.lifecycle.interpret import origin_of
+from instar.lifecycle.long_run import jumps
 from instar.numerics.continuation.dynamics import ABSENT, NO_CHANGE, Dynamics
 from instar.numerics.continuation.search import exponential
 from instar.numerics.continuation.steady_search import Community
@@ -22,6 +24,15 @@ _FIRST_MOVE = 0.01
 _JACOBIAN_STEP = 1e-7
 _LEAST_FACTOR, _MOST_FACTOR, _SAFETY = 0.2, 4, 0.85
 """For the change in a step's length."""
+
+# Rates that are nearly linear allow steps so long as to pass a narrow window or hump in them.
+_FEW_CLASSES = 60
+_SAMPLES_ON_THE_WAY = 128
+_SHORT_MOVE = 0.01
+_SPIKE = 0.02
+"""A second difference between samples, as a share of the rates, that no smooth step has."""
+_AT_BARRIER = 100
+"""Stands for the error of such a step, as a multiple of the tolerance."""
 
 # A unit's error is judged against its size, so that it comes through a deep trough. But that size
 # is no less than these shares of:
@@ -47,6 +58,7 @@ def integrated(
     system: Dynamics, state: Floats, awake: Mask, length: float, budget: int, rtol: float
 ) -> Steps:
     classes = awake[system.unit_of]
+    looks_for_barriers = classes.sum() <= _FEW_CLASSES and _may_have_barriers(system)
     sizes = _Sizes(system)
     cost = _EVALUATIONS_PER_STEP + (classes.sum() / _CLASSES_PER_EVALUATION) ** 3
     time, step = 0.0, 0.0
@@ -57,6 +69,8 @@ def integrated(
         step = min(step or _FIRST_MOVE / about.speed, length - time)
         move, error = exponential.step(about.slope, about.rates, about.matrix, step)
         miss = about.size_of(error) / rtol
+        if miss <= 1 and looks_for_barriers and about.crosses_barrier(move):
+            miss = _AT_BARRIER
         if miss <= 1:
             time += step
             state = _kept_positive(system, state, about.moved(move))
@@ -68,6 +82,11 @@ def integrated(
         # Right after a failure, a longer step would most likely fail again.
         step *= min(max(factor, _LEAST_FACTOR), 1 if has_failed else _MOST_FACTOR)
         has_failed = miss > 1
+
+
+def _may_have_barriers(system: Dynamics) -> bool:
+    """On a mesh the look is costly, so it is kept for rates with thresholds."""
+    return not system.has_mesh or jumps.has_jumps(origin_of(system.model))
 
 
 def _kept_positive(system: Dynamics, before: Floats, after: Floats) -> Floats:
@@ -96,9 +115,9 @@ class _About:
         rates = self.slope(moves)
         self.rates: Floats = rates[-1]
         self.matrix: Floats = (rates[:-1] - rates[-1]).T / _JACOBIAN_STEP
-        self.speed = (
-            float(np.abs(self.matrix).max(initial=0) + np.abs(self.rates).max(initial=0)) or 1.0
-        )
+        speed = float(np.abs(self.matrix).max(initial=0) + np.abs(self.rates).max(initial=0))
+        # A step that suited the losses to `ABSENT` enemies would be long enough for them to tell.
+        self.speed = speed if speed > NO_CHANGE else 1.0
 
     def moved(self, moves: Floats) -> Floats:
         states = self._state + np.zeros((*moves.shape[:-1], 1))
@@ -113,6 +132,16 @@ class _About:
                 np.where(self._is_count, np.maximum(states, ABSENT), states)
             )
         return changes[:, self._classes] / self._sizes
+
+    def crosses_barrier(self, move: Floats) -> bool:
+        """Whether the rates have a spike on the way, which the step's own samples have missed."""
+        if np.abs(move).max(initial=0) < _SHORT_MOVE:
+            return False
+        rates = self.slope(np.outer(np.linspace(0, 1, _SAMPLES_ON_THE_WAY), move))
+        on_line = np.linspace(rates[0], rates[-1], _SAMPLES_ON_THE_WAY)
+        at_ends = np.abs(rates[[0, -1]]).max()
+        is_abrupt = np.abs(np.diff(rates, 2, axis=0)).max() > _SPIKE * at_ends
+        return bool(is_abrupt and np.abs(rates - on_line).max() > at_ends / 2)
 
     def size_of(self, error: Floats) -> float:
         whole = np.zeros(len(self._state))
