@@ -11,6 +11,7 @@ from scipy.special import expit
 
 import instar
 from instar import InputError, analyze, simulate
+from instar.numerics.linear.krylov import by_powers
 
 
 def plant(size, survival=0.9, ends=(0, 10), define=None, **words):
@@ -247,3 +248,9 @@ def test_landing_exactly_on_a_jump_is_refused():
     with pytest.raises(InputError, match="exactly on z = 3"):
         simulate(model(3), 4)
     assert simulate(model(2.9), 4).series["P"] == close([1, 1, 1, 1, 0], 1e-6, 1e-6)
+
+
+def test_the_power_method_settles_slow_mixing_and_declines_a_cycle():
+    root, vector = by_powers(1.3 * np.array([[0.97, 0.06], [0.03, 0.94]]))
+    assert [root, *vector] == pytest.approx([1.3, 2 / 3, 1 / 3], rel=1e-11)
+    assert by_powers(np.array([[0, 2], [0.3, 0]])) is None

@@ -25,8 +25,8 @@ MOST_RESTARTS = 400
 RESIDUAL_TOLERANCE = 1e-13
 ROUNDING = 1e-15
 POLISHING_STEPS = 60
-POWER_ROUNDS = 8
-PLAIN_ROUNDS = 3
+POWER_ROUNDS = 12
+PLAIN_ROUNDS = 7
 MOST_TO_SQUARE = 128
 """After the plain rounds, the power of a matrix up to this size is squared for each round."""
 POWER_TOLERANCE = 1e-12
@@ -112,7 +112,9 @@ def by_powers(matrix: Floats) -> tuple[float, Floats] | None:
             image = matrix @ vector
             root = image.sum() / vector.sum()
             has_settled = abs(root - earlier) <= POWER_TOLERANCE * root
-            if has_settled and np.abs(image - root * vector).sum() <= POWER_TOLERANCE * image.sum():
+            # The slower the mixing, the larger the error that a residual stands for.
+            allowed = POWER_TOLERANCE if done < PLAIN_ROUNDS else RESIDUAL_TOLERANCE
+            if has_settled and np.abs(image - root * vector).sum() <= allowed * image.sum():
                 return float(root), image / image.sum()
             earlier = root
     return None
