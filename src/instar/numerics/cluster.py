@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -91,5 +92,16 @@ def connected(scheduler: Any) -> Iterator[Cluster]:
     try:
         yield Cluster(client)
     finally:
-        with contextlib.suppress(TimeoutError):  # a scheduler that has gone says no goodbye
+        _close(client)
+
+
+def _close(client: Any) -> None:
+    """One that has lost its scheduler would log a traceback, and may get no goodbye."""
+    disabled = logging.root.manager.disable
+    if client.status != "running":
+        logging.disable(logging.ERROR)
+    try:
+        with contextlib.suppress(TimeoutError):
             client.close(timeout=_CLOSING_SECONDS)
+    finally:
+        logging.disable(disabled)
