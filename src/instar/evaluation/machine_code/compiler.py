@@ -7,10 +7,7 @@ which is optimised once. Nothing is changed for a user's own Numba functions.
 
 from __future__ import annotations
 
-import contextlib
 import functools
-import gc
-from collections.abc import Iterator
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -27,6 +24,7 @@ from instar.evaluation.machine_code.entry import entry_module, numba_types
 from instar.evaluation.machine_code.loading import ENTRY, ObjectCode, Processor, target_machine
 from instar.evaluation.machine_code.marked import Marked, call_address
 from instar.evaluation.machine_code.references import promise_constancy
+from instar.garbage import no_collection
 
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
@@ -66,7 +64,8 @@ references in its first word and the address of the data in its fourth, and then
 
 
 def compile_kernel(kernel: Marked, signature: Signature, processor: Processor) -> ObjectCode:
-    with global_compiler_lock, _no_collection():
+    # Numba makes millions of objects, and searching them for cycles takes a tenth of its time.
+    with global_compiler_lock, no_collection():
         given = numba_types(signature)
         dispatcher = _dispatcher(kernel)
         dispatcher.compile(given)
@@ -79,18 +78,6 @@ def compile_kernel(kernel: Marked, signature: Signature, processor: Processor) -
         needed = [item.name for item in _definitions(module) if item.is_declaration]
         symbols = [name for name in needed if not name.startswith("llvm.")]
         return ObjectCode(machine.emit_object(module), symbols)
-
-
-@contextlib.contextmanager
-def _no_collection() -> Iterator[None]:
-    """Numba makes millions of objects, and searching them for cycles takes a tenth of its time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _linked(entry: Any, library: _Unoptimised) -> Any:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from instar.errors import InputError, Notice, brief, located, suggest
+from instar.garbage import no_collection
 from instar.io.databases.compadre import Matrices, read_database
 from instar.io.databases.r_objects import read_r_objects
 from instar.io.files import PathLike, read_bytes
@@ -126,7 +127,7 @@ def load_collection(path: PathLike) -> Collection:
     """Read a COMPADRE or COMADRE file (.RData, .rda or .rds), in the list or the S4 layout."""
     import pandas as pd
 
-    with located(str(path), ": "):
+    with located(str(path), ": "), no_collection():
         columns, matrices = read_database(read_r_objects(read_bytes(Path(path).expanduser())))
     columns.pop("row", None)
     return Collection(pd.DataFrame({"row": np.arange(1, len(matrices) + 1), **columns}), matrices)
