@@ -99,6 +99,8 @@ class Weather:
 
 
 def _picked(values: Floats, chances: Floats, uniforms: Floats) -> Floats:
+    """It may overwrite the `uniforms`."""
     if np.ptp(chances) == 0:  # equal chances need no search
-        return values[(uniforms * len(values)).astype(np.intp)]
+        uniforms *= len(values)
+        return values.take(uniforms.astype(np.intp))
     return values[np.cumsum(chances)[:-1].searchsorted(uniforms, "right")]
