@@ -87,4 +87,4 @@ def main():
         lambda: by_hand(matrices, start, 5000, 100),
         repeats=15,
     )
-    return report("Hudsonia, 5,000 runs / hand-written Numba", *times, at_most=2)
+    return report("Hudsonia, 5,000 runs / hand-written Numba", *times, at_most=1)
