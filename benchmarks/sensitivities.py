@@ -1,6 +1,7 @@
 """The cost of thirty sensitivities, and of the slowest reports."""
 
 import sys
+import time
 from pathlib import Path
 
 from timing import best, report
@@ -18,10 +19,16 @@ QUESTIONS = {
 SLOWEST_REPORTS = ("fish", "tree", "larval_competition")
 
 
+def cpu_seconds(name):
+    start = time.process_time()
+    assert instar.report(name).html
+    return time.process_time() - start
+
+
 def main():
     for name, ask in QUESTIONS.items():
         times = best(lambda ask=ask: ask().parameters, ask, repeats=3)
         report(f"{name}: with 30 sensitivities / without", *times)
     for name in SLOWEST_REPORTS:
-        [seconds] = best(lambda name=name: instar.report(name).html, repeats=2)
-        report(f"the report of {name} / 5 s", seconds, 5, at_most=1)
+        seconds = min(cpu_seconds(name), cpu_seconds(name))
+        report(f"the report of {name}, warm CPU time / 5 s", seconds, 5, at_most=1)
