@@ -7,7 +7,7 @@ method first removes the mesh's error from the state, to which the roots can be 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from instar.continuous.characteristic.feedbacks import Feedbacks, NoEquation, Ro
 from instar.continuous.characteristic.life_path import Finish, life_path
 from instar.continuous.characteristic.response import Response
 from instar.continuous.characteristic.stage_rates import GROWTH, VALUE, StageRates, StageRules
-from instar.continuous.galerkin.dynamics import ContinuousDynamics
 from instar.continuous.galerkin.rates import Equations
 from instar.environment import laws
 from instar.errors import InstarError
@@ -45,8 +44,19 @@ _NULL = 1e-8
 """The relative singular value that a conserved sum leaves."""
 
 
+class OnElements(Protocol):
+    """The Galerkin system, whose equilibrium is the first guess."""
+
+    @property
+    def equations(self) -> Equations: ...
+
+    def read(self, state: Floats, expressions: Sequence[Expr]) -> list[float]: ...
+
+    def conserved_among(self, present: Mask) -> Floats: ...
+
+
 def matrices_at(
-    system: ContinuousDynamics, state: Floats, present: Mask, rare: bool
+    system: OnElements, state: Floats, present: Mask, rare: bool
 ) -> list[CharacteristicMatrix]:
     """For those present, or else for the `rare`. The best comes first, and a second differs from it
     by its error. There are none if the model has no such equation."""
@@ -63,7 +73,7 @@ def matrices_at(
         return []
 
 
-def exact_values_at(system: ContinuousDynamics, state: Floats, present: Mask) -> ExactValues | None:
+def exact_values_at(system: OnElements, state: Floats, present: Mask) -> ExactValues | None:
     """Of the series that a simulation would report. None with a conserved sum, whose level the
     polishing does not hold."""
     equations = system.equations
@@ -91,7 +101,7 @@ def exact_values_at(system: ContinuousDynamics, state: Floats, present: Mask) ->
 
 
 def _on_mesh(
-    system: ContinuousDynamics, state: Floats, present: Mask, feedbacks: Feedbacks
+    system: OnElements, state: Floats, present: Mask, feedbacks: Feedbacks
 ) -> tuple[dict[Expr, float], list[Expr]]:
     """The value of each feedback, and the leaves of those that belong to the present."""
     if len(feedbacks.by_leaf) > _MOST_FEEDBACKS:
