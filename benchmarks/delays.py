@@ -102,9 +102,17 @@ def blowflies():
         return instar.simulate(model, until, every=0.5, rtol=rtol).series["adult"][32:]
 
     exact = ours(1e-12)
+    # They take turns, so that a busy spell affects both.
+    rounds = [
+        (
+            curve(ours, 10.0 ** -np.arange(2, 10), exact, 10),
+            curve(jitcdde_run(), 10.0 ** -np.arange(4, 10), exact, 2),
+        )
+        for _ in range(5)
+    ]
     curves = {
-        "Instar": curve(ours, 10.0 ** -np.arange(2, 10), exact, 25),
-        "jitcdde": curve(jitcdde_run(), 10.0 ** -np.arange(4, 10), exact),
+        "Instar": np.min([own for own, _ in rounds], axis=0),
+        "jitcdde": np.min([peer for _, peer in rounds], axis=0),
     }
     if shutil.which("Rscript"):
         lines = subprocess.run(

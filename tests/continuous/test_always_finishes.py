@@ -1,22 +1,43 @@
-"""Ordinary stage-structured models run for long, at any tolerance, and know their own error."""
+"""A thousand ordinary models run for long, at any tolerance, and know their own error. Their work
+is compared with that of others of their kind."""
 
+import functools
 import itertools
 import random
 from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import pytest
 from helpers import close, codes, continuous, seeds
+from scipy import stats
+from scipy.integrate import quad, solve_ivp
 
 import instar
+from instar.continuous.delay import solver
 from instar.continuous.delay.solver import solve_delays
+from instar.continuous.transport.run import Run
 from instar.evaluation.evaluate import parameter_values
 
 FILES = Path(__file__).parents[1] / "files" / "solvers"
-# In model 34 the food crashes, and development stalls in ever sharper bursts. It takes minutes.
-SEEDS = seeds(120, quick=[], long=set(range(120)) - {34})
 TOLERANCES = (1e-3, 1e-6, 1e-8)
 KINDS = ("fixed", "mixed", "thermal", "winter", "fed", "enemies")
+SIZED_TOLERANCES = (1e-2, 1e-3, 1e-4)
+NEWBORNS = ("1", "choice([0.5, 1.5])")
+"""The kinds of size-structured model. The mean size at birth is 1 in each."""
+MOST_WORK = 20
+"""As a multiple of the median of a kind, at the same tolerance."""
+BURSTING = {34, 280}
+"""These miss that mark, by up to a factor of 2. Their food crashes in each generation, and stalled
+development bunches the young into bursts of minutes, which the steps have to follow."""
+
+
+class Trial(NamedTuple):
+    uncovered: list
+    """Each series whose true error is above the one that was given."""
+    work: list
+    """Evaluations of the rates at each tolerance, and in any further run to measure its error."""
 
 
 def young_stage(draw, kind, mean):
@@ -78,15 +99,82 @@ def ordinary_model(seed):
     return model, 5 * 365 if kind == "winter" else round(30 * generation)
 
 
-def faults(seed):
+def sized_model(seed):
+    """A consumer whose growth depends on food, and ordinary equations for its totals."""
+    draw = np.random.default_rng(seed).uniform
+    supply, half, growth = draw(1, 5), draw(0.5, 2), draw(0.05, 0.2)
+    mortality, births, season = draw(0.1, 0.3), draw(0.5, 1.5), draw(0, 0.5)
+    newborn = NEWBORNS[seed % len(NEWBORNS)]
+    stage = {
+        "state": {"z": [0, 10]},
+        "growth": {"z": f"{growth} * (10 * feeding - z)"},
+        "mortality": mortality,
+        "produces": {"n": {"rate": f"{births} * feeding * z / 5", "z": newborn}},
+        "initial": {"count": 0.1, "z": 1},
+    }
+    change = f"{supply} * (1 + {season} * sin(t / 2)) - food - feeding * mass"
+    model = continuous(
+        {"n": stage},
+        variables={"food": {"initial": supply, "change": change}},
+        define={"feeding": f"food / (food + {half})", "mass": "total(n, z)"},
+    )
+
+    def slopes(time, state):
+        number, mass, food = state
+        feeding = food / (food + half)
+        born = births * feeding * mass / 5
+        return (
+            born - mortality * number,
+            born + growth * (10 * feeding * number - mass) - mortality * mass,
+            supply * (1 + season * np.sin(time / 2)) - food - feeding * mass,
+        )
+
+    def exact(times):
+        start = [0.1, 0.1, supply]
+        run = solve_ivp(slopes, (0, times[-1]), start, "DOP853", times, rtol=1e-11, atol=1e-14)
+        return dict(zip(("n", "mass", "food"), run.y, strict=True))
+
+    return model, exact
+
+
+def uncovered(runs, truth):
+    """The truth itself is good only to 1e-9 of its peak."""
+    for rtol, run in runs.items():
+        for name, values in truth.items():
+            gap = np.abs(run.series[name] - values).max()
+            if not gap <= run.error["series"][name] + 1e-9 * values.max():
+                yield rtol, name, gap, run.error["series"][name]
+
+
+@functools.cache
+def delay_trial(seed):
     model, until = ordinary_model(seed)
-    truth = instar.simulate(model, until, rtol=1e-11)
-    for rtol in TOLERANCES:
-        run = instar.simulate(model, until, rtol=rtol)
-        for name in model.stages:
-            gap = np.abs(run.series[name] - truth.series[name]).max()
-            if gap > run.error["series"][name] + 1e-9 * truth.series[name].max():
-                yield seed, rtol, name, gap, run.error["series"][name]
+    work = []
+
+    def counted(*given):
+        solution = solve_delays(*given)
+        work.append(solution.evaluations)
+        return solution
+
+    truth = instar.simulate(model, until, rtol=1e-11).series
+    with mock.patch.object(solver, "solve_delays", counted):
+        runs = {rtol: instar.simulate(model, until, rtol=rtol) for rtol in TOLERANCES}
+        return Trial(list(uncovered(runs, {name: truth[name] for name in model.stages})), work)
+
+
+@functools.cache
+def sized_trial(seed):
+    model, exact = sized_model(seed)
+    runs = {}
+    work = []
+    for rtol in SIZED_TOLERANCES:
+        with mock.patch.object(Run, "solve", autospec=True, side_effect=Run.solve) as solve:
+            runs[rtol] = instar.simulate(model, 150, rtol=rtol)
+        work.append(sum(call.args[0].work for call in solve.call_args_list))
+    truth = exact(runs[rtol].time)
+    for rtol, run in runs.items():
+        assert all(run.error["series"][name] <= rtol * truth[name].max() for name in truth)
+    return Trial(list(uncovered(runs, truth)), work)
 
 
 @pytest.mark.parametrize(
@@ -104,6 +192,34 @@ def test_tails_and_breaks_take_few_steps(name, until, stage, expected, most_step
     assert run.steps < most_steps
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("seed", "most_evaluations"),
+    [
+        pytest.param(142, 20_000, id="breaks that nearly coincide"),
+        pytest.param(210, 25_000, id="a tail that outlives its peak"),
+        pytest.param(268, 15_000, id="breaks that come back by several delays"),
+    ],
+)
+def test_steps_chase_neither_noise_nor_slight_breaks(seed, most_evaluations):
+    model, until = ordinary_model(seed)
+    run = solve_delays(model, parameter_values(model), np.array([0.0, until]), 1e-6)
+    assert run.evaluations < most_evaluations
+
+
+@pytest.mark.parametrize("swing", [0.01, 3])
+def test_numbers_between_steps_are_right_under_mild_and_steep_hazards(swing):
+    stage = {"duration": 7, "immigration": "2 + sin(t)", "mortality": f"{swing} * (1 + cos(t))"}
+    run = instar.simulate(continuous({"n": stage}), 20, every=0.13, rtol=1e-8)
+
+    def survivors(entry, time):
+        hazard = swing * (time - entry + np.sin(time) - np.sin(entry))
+        return (2 + np.sin(entry)) * np.exp(-hazard)
+
+    exact = [quad(survivors, max(t - 7, 0), t, (t,), epsabs=0, epsrel=1e-11)[0] for t in run.time]
+    assert run.series["n"] == close(exact, rel=1e-8)
+
+
 def test_nobody_is_lost_as_development_stops_and_starts():
     def stage(base, following):
         return {"development": f"max(10 * cos(t / 9) - {base}, 0) / 40", "next": following}
@@ -115,6 +231,31 @@ def test_nobody_is_lost_as_development_stops_and_starts():
         assert sum(run.series.values()) == close(run.time, rel=1e-10)
 
 
+def test_nobody_is_lost_as_a_burst_passes_through_a_fixed_delay():
+    """Those who enter as development starts from rest leave at an infinite rate."""
+    egg = {"development": "0.1 * t / (1 + t)", "immigration": "t < 1", "next": "larva"}
+    stages = {"egg": egg, "larva": {"duration": 12, "next": "adult"}, "adult": {}}
+    run = instar.simulate(continuous(stages), 50, rtol=1e-11)
+    assert run.series["adult"][-1] == close(1, rel=1e-8)
+
+
+def test_a_stage_that_nobody_enters_all_winter_keeps_its_digits():
+    egg = {"development": "max(1 - t / 8, 0)", "immigration": "1e4 * (t < 1)", "next": "adult"}
+    run = instar.simulate(continuous({"egg": egg, "adult": {"mortality": 0.4}}), 300, every=10)
+    adults = run.series["adult"][1:]
+    assert adults[1:] / adults[:-1] == close(np.exp(-4), rel=1e-5)
+
+
+def test_a_lag_of_a_number_that_rises_as_a_high_power_of_time():
+    young = {"duration": "gamma(shape=6, rate=0.3)", "initial": 900, "next": "adult"}
+    stages = {"young": young, "adult": {"produces": {"egg": 2}}, "egg": {"duration": 17}}
+    model = continuous(stages, variables={"seen": {"initial": 0, "change": "lag(egg, 3.5)"}})
+    run = instar.simulate(model, 10, rtol=1e-12)
+    # The adults are 900 times the gamma's distribution function, here integrated twice more.
+    exact = quad(lambda t: 1800 * (6.5 - t) * stats.gamma.cdf(0.3 * t, 6), 0, 6.5, epsabs=0)[0]
+    assert run.series["seen"][-1] == close(exact, rel=1e-10)
+
+
 def test_ever_quicker_swings_about_a_threshold_end_in_sliding():
     pest = {"produces": {"n": 0.5}, "mortality": "0.1 + n / 40 + (damage > 4)", "initial": 1}
     damage = {"initial": 0, "change": "n / 2 - damage"}
@@ -123,6 +264,29 @@ def test_ever_quicker_swings_about_a_threshold_end_in_sliding():
     assert "sliding" in codes(run)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_an_ordinary_model_finishes_within_its_error(seed):
-    assert list(faults(seed)) == []
+@pytest.mark.parametrize("seed", seeds(900, quick=[], long=range(120)))
+def test_an_ordinary_delay_model_finishes_within_its_error(seed):
+    assert delay_trial(seed).uncovered == []
+
+
+@pytest.mark.parametrize("seed", seeds(100, quick=[], long=range(24)))
+def test_an_ordinary_size_structured_model_finishes_within_its_error(seed):
+    assert sized_trial(seed).uncovered == []
+
+
+@pytest.mark.parametrize(
+    ("trial", "kinds", "count"),
+    [
+        pytest.param(delay_trial, KINDS, 120, marks=pytest.mark.long),
+        pytest.param(delay_trial, KINDS, 900, marks=pytest.mark.exhaustive),
+        pytest.param(sized_trial, NEWBORNS, 100, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_work_is_near_the_median_of_a_kind(trial, kinds, count):
+    work = np.array([trial(seed).work for seed in range(count)], dtype=float)
+    for kind in range(len(kinds)):
+        own = work[kind :: len(kinds)]
+        own /= np.median(own, axis=0)
+    slow = {seed: own for seed, own in enumerate(work.max(axis=1)) if own >= MOST_WORK}
+    assert set(slow) <= (BURSTING if trial is delay_trial else set())
+    assert work.max() < 2 * MOST_WORK

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import close, continuous
 from scipy import stats
-from scipy.integrate import quad, solve_ivp
+from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import instar
@@ -266,44 +266,6 @@ def test_growth_under_spraying_agrees_with_the_renewal_equation():
 
     exact = (4 * rate_on(4640) - rate_on(2320)) / 3
     assert abs(result.r - exact) <= result.error["r"] < 2e-5
-
-
-@pytest.mark.parametrize("seed", range(24))
-def test_ordinary_size_structured_models_finish_within_their_error(seed):
-    """Food-dependent growth, with rates for which number and biomass obey ordinary equations."""
-    draw = np.random.default_rng(seed).uniform
-    supply, half, growth = draw(1, 5), draw(0.5, 2), draw(0.05, 0.2)
-    mortality, births, season = draw(0.1, 0.3), draw(0.5, 1.5), draw(0, 0.5)
-    newborn = ["1", "choice([0.5, 1.5])"][seed % 2]
-    stage = {
-        "state": {"z": [0, 10]},
-        "growth": {"z": f"{growth} * (10 * feeding - z)"},
-        "mortality": mortality,
-        "produces": {"n": {"rate": f"{births} * feeding * z / 5", "z": newborn}},
-        "initial": {"count": 0.1, "z": 1},
-    }
-    change = f"{supply} * (1 + {season} * sin(t / 2)) - food - feeding * mass"
-    model = continuous(
-        {"n": stage},
-        variables={"food": {"initial": supply, "change": change}},
-        define={"feeding": f"food / (food + {half})", "mass": "total(n, z)"},
-    )
-    result = simulate(model, 150)
-
-    def slopes(time, state):
-        number, mass, food = state
-        feeding = food / (food + half)
-        born = births * feeding * mass / 5
-        return (
-            born - mortality * number,
-            born + growth * (10 * feeding * number - mass) - mortality * mass,
-            supply * (1 + season * np.sin(time / 2)) - food - feeding * mass,
-        )
-
-    start = [0.1, 0.1, supply]
-    exact = solve_ivp(slopes, (0, 150), start, "DOP853", result.time, rtol=1e-11, atol=1e-14).y
-    for name, values in zip(("n", "mass", "food"), exact, strict=True):
-        assert_covered(result, name, values)
 
 
 def test_a_series_between_uneven_steps_follows_a_parabola_and_does_not_ring_at_a_jump():
