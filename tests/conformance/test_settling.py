@@ -11,7 +11,7 @@ from helpers import seeds
 
 import instar
 
-SEEDS = seeds(300, quick=[1], long=[*range(60), 98, 207, 246])
+SEEDS = seeds(300, quick=[1], long=[*range(60), 98, 207, 216, 246])
 TOLERANCE = 2e-3
 
 

@@ -36,6 +36,8 @@ _ERROR_OF_RAMPS = 5e-4
 _BUDGET = 20_000
 _EXACTLY_NONE = 1e-80
 """A crash in discrete time can leave nobody, which is kept as `ABSENT`."""
+_IN_STEP = 1e-2
+"""The share by which rates of decline may differ."""
 _OVERDUE = 1000
 """Growth times time. With ratios, what has not come back by then is not growing after all."""
 
@@ -134,10 +136,15 @@ def is_trough(course: Course, stretch: Stretch, share: float) -> bool:
     growth = system.growth(roots[:1]).max(initial=0)
     if not growth > NEUTRAL:
         return False
-    return (
-        growth * stretch.time < _OVERDUE
-        or rarity(system.model, system.names_among(dying)).is_linear
-    )
+    if rarity(system.model, system.names_among(dying)).is_linear:
+        return True
+    return growth * stretch.time < _OVERDUE and not _fall_together(system, stretch.state, dying)
+
+
+def _fall_together(system: Dynamics, state: Floats, units: Mask) -> bool:
+    """Whether they decline in steady proportions, so that rates which read ratios stay the same."""
+    per_head = (system.totals(system.change(state[None]))[0] / system.totals(state))[units]
+    return bool(np.ptp(per_head) < -_IN_STEP * per_head.max())
 
 
 def end_of_run(course: Course, rtol: float = _RTOL) -> EndOfRun | None:

@@ -10,6 +10,7 @@ import numpy as np
 from instar.arrays import Mask
 from instar.errors import Undefined
 from instar.lifecycle.long_run import jumps
+from instar.lifecycle.long_run.rarity import rarity
 from instar.numerics.continuation.dynamics import Dynamics
 from instar.numerics.continuation.jacobians import scales
 from instar.numerics.continuation.search import arrival, continua, sliding, starts
@@ -222,7 +223,12 @@ class Search:
         """For a run that has not settled. It cannot end where it would be driven off."""
         if self._course.why_unfaithful:
             return True
-        is_repelled = arrival.growth_in_run(state, self._course.awake) > NEUTRAL
+        awake = self._course.awake
+        # With ratios, whether the absent grow depends on the proportions in which they dwindle.
+        absent = self.system.names_among(awake & ~state.present)
+        if absent and not rarity(self.system.model, absent).is_linear:
+            awake = state.present
+        is_repelled = arrival.growth_in_run(state, awake) > NEUTRAL
         return self.is_within_reach(state) and not is_repelled
 
     @property

@@ -161,8 +161,7 @@ class Ramps:
             widths = list(found)[-len(_NARROW) :]
             on_ramps = [SteadyState(self._of_width(w), found[w], present) for w in widths]
             state = SlidingState(on_ramps)
-            is_off_ramps = on_ramps[0].is_same(on_ramps[-1], _ROUNDING / 100)
-            is_placed = is_off_ramps or self._is_at_jump(state)
+            is_placed = self._is_placed(state)
             if is_placed and state.relative_error < _SHARP:
                 return state
             width = widths[-1] / 2
@@ -172,8 +171,9 @@ class Ramps:
                 return state if is_placed else SlidingState(on_ramps, _REACH * widths[-1])
             found[width] = point.state
 
-    def _is_at_jump(self, state: SlidingState) -> bool:
-        """Whether a rate jumps within its error. Ramps that overlap lead to a place between two."""
+    def _is_placed(self, state: SlidingState) -> bool:
+        """Whether, within its error, a rate jumps or the state is steady without a mixture. Ramps
+        that overlap lead to a place between their thresholds, where neither is so."""
         system = self._as_written
         sizes = np.abs(state.limit)
         is_none = np.array([not state.values.get(name, 1) for name in system.names])
@@ -185,7 +185,9 @@ class Ramps:
             for m in (moves, 10 * moves)
         )
         # Where the rates are smooth, the nearer difference is a tenth of the other.
-        return bool((near > far / 2)[far > _ROUNDING * state.relative_error].any())
+        has_jump = (near > far / 2)[far > _ROUNDING * state.relative_error].any()
+        change = system.totals(np.abs(system.change(state.limit[None])))[0]
+        return bool(has_jump or (change <= far.max(axis=0))[state.present].all())
 
 
 def _predicted(states: dict[float, Floats], width: float) -> Floats:

@@ -21,6 +21,8 @@ _EVALUATIONS_PER_STEP = 5
 _CLASSES_PER_EVALUATION = 40
 """A step with this many classes spends about one more evaluation's time on its matrices."""
 _FIRST_MOVE = 0.01
+_MOST_FALL = 7
+"""In a stage's logarithm, in one step."""
 _JACOBIAN_STEP = 1e-7
 _LEAST_FACTOR, _MOST_FACTOR, _SAFETY = 0.2, 4, 0.85
 """For the change in a step's length."""
@@ -66,7 +68,7 @@ def integrated(
     about = None
     for _ in range(int(budget / cost)):
         about = about or _About(system, state, classes, sizes.of(state))
-        step = min(step or _FIRST_MOVE / about.speed, length - time)
+        step = min(step or _FIRST_MOVE / about.speed, about.longest_step(), length - time)
         move, error = exponential.step(about.slope, about.rates, about.matrix, step)
         miss = about.size_of(error) / rtol
         if miss <= 1 and looks_for_barriers and about.crosses_barrier(move):
@@ -132,6 +134,13 @@ class _About:
                 np.where(self._is_count, np.maximum(states, ABSENT), states)
             )
         return changes[:, self._classes] / self._sizes
+
+    def longest_step(self) -> float:
+        """Errors are judged against the sizes before a step, so it must not fall far below them."""
+        changes = np.zeros(len(self._state))
+        changes[self._classes] = self.rates
+        fastest_fall = -self._system.totals(changes)[self._system.is_stage].min(initial=0)
+        return _MOST_FALL / fastest_fall if fastest_fall > 0 else math.inf
 
     def crosses_barrier(self, move: Floats) -> bool:
         """Whether the rates have a spike on the way, which the step's own samples have missed."""
