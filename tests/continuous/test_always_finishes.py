@@ -99,12 +99,12 @@ def ordinary_model(seed):
     return model, 5 * 365 if kind == "winter" else round(30 * generation)
 
 
-def sized_model(seed):
+def sized_model(seed, newborn=None):
     """A consumer whose growth depends on food, and ordinary equations for its totals."""
     draw = np.random.default_rng(seed).uniform
     supply, half, growth = draw(1, 5), draw(0.5, 2), draw(0.05, 0.2)
     mortality, births, season = draw(0.1, 0.3), draw(0.5, 1.5), draw(0, 0.5)
-    newborn = NEWBORNS[seed % len(NEWBORNS)]
+    newborn = newborn or NEWBORNS[seed % len(NEWBORNS)]
     stage = {
         "state": {"z": [0, 10]},
         "growth": {"z": f"{growth} * (10 * feeding - z)"},
@@ -290,3 +290,13 @@ def test_work_is_near_the_median_of_a_kind(trial, kinds, count):
     slow = {seed: own for seed, own in enumerate(work.max(axis=1)) if own >= MOST_WORK}
     assert set(slow) <= (BURSTING if trial is delay_trial else set())
     assert work.max() < 2 * MOST_WORK
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [2, 5, 11])
+@pytest.mark.parametrize("method", [None, "grid"])
+def test_the_error_covers_founders_of_one_size_among_spread_arrivals(seed, method):
+    model, exact = sized_model(seed, newborn="uniform(0.5, 1.5)")
+    run = instar.simulate(model, 100, rtol=1e-2, method=method)
+    assert run.method == (method or "ebt")
+    assert list(uncovered({1e-2: run}, exact(run.time))) == []

@@ -22,9 +22,9 @@ FEWEST_RUNS = 3
 _ORDER = {Method.EBT: 2, Method.GRID: 2, Method.LESLIE: 1}
 _CAUTION = {Method.EBT: 1, Method.GRID: 2, Method.LESLIE: 2}
 """A factor on the estimated error, for the methods that converge less regularly."""
-_BUDGET = 6e9
+BUDGET = 6e9
 """Evaluations at a point: a run that needs more, about half a minute's worth, is not made."""
-_FIRST_BUDGET = 10 * _BUDGET
+_FIRST_BUDGET = 10 * BUDGET
 """For the first two runs, without which there is no answer at all."""
 _WORK_GROWTH = 3
 """The next level is expected to take at least this many times the work."""
@@ -60,7 +60,10 @@ class Estimate(NamedTuple):
 class Ladder:
     """Iterating makes the runs, for as long as they can be afforded. There are at least two."""
 
-    def __init__(self, problem: Problem, times: Floats, rtol: float) -> None:
+    def __init__(
+        self, problem: Problem, times: Floats, rtol: float, budget: float = BUDGET
+    ) -> None:
+        self._budget = budget
         self._problem = problem
         self._times = times
         self._rtol = rtol
@@ -76,7 +79,7 @@ class Ladder:
         peaks = None
         for level in range(_MOST_LEVELS):
             run = Run(self._problem, self._times, resolution, peaks)
-            budget = _BUDGET if len(self.results) > 1 else _FIRST_BUDGET
+            budget = self._budget if len(self.results) > 1 else _FIRST_BUDGET
             try:
                 with progress(f"Simulating at resolution {level + 1}", run.until) as report:
                     series = run.solve(report, budget, self.outputs)
@@ -122,7 +125,7 @@ class Ladder:
         covered = run.solver.course.status.time
         share = self._times[self.outputs - 1] / covered if covered else 1.0
         return bool(
-            run.work * share * _WORK_GROWTH > _BUDGET
+            run.work * share * _WORK_GROWTH > self._budget
             or run.solver.field.points.size > _MOST_POINT_VALUES
             or len(run.solver.grid.links) > _MOST_LINKS
         )
@@ -130,7 +133,8 @@ class Ladder:
     def limit(self, run: Run, readings: list[Floats], scale: Floats) -> Estimate:
         """From the same readings of each of the `results`, the last of which is that of `run`."""
         method = self._problem.method
-        if method is Method.EBT and not self._problem.plan.adds_leavers_up:
+        loses_order = method is Method.EBT and not self._problem.plan.adds_leavers_up
+        if loses_order or self._problem.blurs_founders:
             method = Method.LESLIE  # which is of first order too
         best = Estimate(*romberg(readings, _ORDER[method], 1, scale))
         if method is Method.EBT and _is_of_third_order(readings, scale):

@@ -64,6 +64,11 @@ class Problem(NamedTuple):
         lives = self.plan.lives
         return [*map(stage_of, lives), *self.plan.series[len(lives) :]]
 
+    @property
+    def blurs_founders(self) -> bool:
+        """A grid's limiter moves a spike by some part of a cell, which is an error of order 1."""
+        return self.method is Method.GRID and any(map(_starts_as_spike, self.plan.lives))
+
     def jumping(self, stage: int) -> list[Expr]:
         """The expressions on whose jumps a stage's cells, or its founders' cohorts, must end."""
         life = self.plan.lives[stage]
@@ -162,13 +167,15 @@ def _fits_gates(route: Route, target: Life) -> bool:
 
 def _prefers_grid(lives: Lives, known: Known) -> bool:
     """Arrivals in a continuous distribution need cohorts for each state and each time. Cells are
-    fewer if stages have one trait, but they blur the finish of founders who all start alike,
-    and hold up those who should pass straight through a stage."""
+    fewer if stages have one trait, but they blur founders who all start alike, and hold up those
+    who should pass straight through a stage."""
     routes = [route for life in lives.values() for route in (*life.routes, *life.immigration)]
     draws = [draw for route in routes for draw in find(route.arrival, "draw")]
     if all(draw.value[0] == "choice" for draw in draws):
         return False
     if any(len(life.traits) > 1 or _finishes_at_once(life) for life in lives.values()):
+        return False
+    if any(map(_starts_as_spike, lives.values())):
         return False
     drawn = [route for route in routes if find(route.arrival, "draw")]
     return all(_share_passing(own, lives[own.target], known) < _MANY_PASSING for own in drawn)
@@ -191,6 +198,15 @@ def _share_passing(route: Route, target: Life, known: Known) -> float:
 def _finishes_at_once(life: Life) -> bool:
     is_timed = bool(life.traits) and life.traits[0].is_clock and life.drawn_duration is None
     return is_timed and any(not find(own.arrival, "draw") for own in life.founders)
+
+
+def _starts_as_spike(life: Life) -> bool:
+    """Whether founders have one value of a trait that grows, and that no diffusion spreads."""
+    return any(
+        trait.growth not in (ZERO, ONE) and trait.diffusion is ZERO and not find([start], "draw")
+        for founders in life.founders
+        for trait, start in zip(life.traits, founders.arrival, strict=True)
+    )
 
 
 def _leave_alike(life: Life, gates: int) -> bool:

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from instar.arrays import Floats
-from instar.continuous.transport.ladder import FEWEST_RUNS, USUAL_RTOL, Ladder
+from instar.continuous.transport.ladder import BUDGET, FEWEST_RUNS, USUAL_RTOL, Ladder
 from instar.continuous.transport.problem import Problem, problem_of
 from instar.continuous.transport.run import Resolution, Run
 from instar.continuous.transport.snapshots import state_courses
@@ -31,6 +31,8 @@ _FEWEST_KEPT = 10
 _NEARLY_RIGHT = 0.03
 """Nothing is kept while any relative error is larger, since what follows it may be wrong alike in
 all the runs."""
+_BUDGET_AT_FIRST_ORDER = BUDGET / 10
+"""There four times the work only halves the error. More is spent only if `rtol` is given."""
 _LATE_INTERVALS = (500, 20_000)
 """The least and the most in the half of a run from which cycles are measured."""
 
@@ -39,10 +41,11 @@ def refine(
     model: Model, known: Known, times: Floats, rtol: float | None, method: str | None
 ) -> Trajectory:
     problem = problem_of(model, known, float(times[-1]), method)
+    budget = _BUDGET_AT_FIRST_ORDER if problem.blurs_founders and rtol is None else BUDGET
     rtol = rtol or USUAL_RTOL[problem.method]
     names = list(dict.fromkeys(problem.series))
     best, errors, sizes = np.zeros((3, len(names), len(times)))
-    ladder = Ladder(problem, times, rtol)
+    ladder = Ladder(problem, times, rtol, budget)
     for run in ladder:
         end = ladder.outputs
         if end == len(times):
