@@ -84,6 +84,7 @@ RANGES = {
 }
 """A parameter of each example that has a feedback."""
 EVOLVING = ("oenothera", "oenothera_event", "von_bertalanffy", "ricker", "blowfly")
+TOO_SLOW_FOR_EVENTS = ("blowfly_by_age", "plodia_cohort_density", "parasitoids")
 INVADERS = {
     "parasitoids": "invader,invader_larva",
     "fish": "predator",
@@ -106,7 +107,10 @@ def simulate(name):
 
 
 def viability(name):
-    return instar.viability(name, until=10 * USUAL_HORIZON[name], replicates=4, seed=1)
+    result = instar.viability(name, until=10 * USUAL_HORIZON[name], replicates=4, seed=1)
+    if name in TOO_SLOW_FOR_EVENTS:
+        assert "too_much_work" in [notice.code for notice in result.warnings]
+    return result
 
 
 def sweep(name):

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from helpers import close, codes, continuous, discrete
 
-from instar import viability
+from instar import ComputationError, simulate, viability
 from instar.analysis.simulation import ensemble
+from instar.continuous.individuals import replicates as events
 from instar.discrete.stochastic import mesh_replicates
 
 SIZE = {"z": "normal(0, 1)"}
@@ -84,3 +85,38 @@ def test_a_boom_that_cannot_reach_the_counted_stages_is_not_followed():
     }
     result = viability(continuous(stages), until=8, stages="rare", replicates=200, seed=1)
     assert result.bounds[0] == result.bounds[1] == close(1 - np.exp(-8), abs=0.01)
+
+
+def ageing_crowd(lifespan):
+    """Every death takes everyone's rates, so all the work of a run comes before `lifespan`."""
+    stage = {"duration": lifespan, "mortality": "1e-5 * n * age", "initial": 3000}
+    return continuous({"n": stage})
+
+
+@pytest.fixture
+def little_work(monkeypatch):
+    monkeypatch.setattr(events, "_PAUSES_AT_ONCE", 0)
+    monkeypatch.setattr(events, "_PAUSES_BY_THE_END", 10)
+
+
+@pytest.mark.usefixtures("little_work")
+class TestSlowRuns:
+    MODEL = ageing_crowd(20)
+
+    def test_they_are_stopped_with_an_unknown_fate(self):
+        result = viability(self.MODEL, until=1000, replicates=2, seed=1)
+        assert result.bounds == [0, 1]
+        assert result.extinction_probability is None
+        assert "too_much_work" in codes(result)
+
+    def test_work_is_earned_as_the_run_goes(self):
+        assert viability(self.MODEL, until=21, replicates=1, seed=1).bounds == [1, 1]
+
+    def test_many_are_refused(self):
+        with pytest.raises(ComputationError, match="--method leap"):
+            viability(self.MODEL, until=1000, seed=1)
+
+    def test_they_are_followed_when_asked_for(self):
+        result = viability(self.MODEL, until=1000, replicates=1, seed=1, method="exact")
+        assert result.bounds == [1, 1]
+        assert simulate(self.MODEL, 1000, individuals=True, seed=1).series["n"][-1] == 0

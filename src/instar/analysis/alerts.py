@@ -19,7 +19,7 @@ _NOT_THE_LONG_RUN = """accumulates conserved depends_on_start invadable invalid_
     no_resident not_isolated periodic proportions_cycle reducible several_residents sliding
     slow_tail unstable_resident"""
 _INCOMPLETE = """accuracy attractor_cut branch_cut eviction failed_points invalid_draws overflow
-    poor_fit search_cut unknown_fates"""
+    poor_fit search_cut too_much_work unknown_fates"""
 _DOUBTFUL_INTERVALS = "at_bound autocorrelation overdispersed unidentifiable"
 
 WARNING_CODES = frozenset(

@@ -105,7 +105,8 @@ class Risk:
             sample *= 10
             lasting = runs.outgrown - runs.unknown.sum()
             is_affordable = sample <= _LARGEST_SAMPLE and sample * lasting <= _SAMPLING_BUDGET
-            if _is_settled(runs)[-1] or not is_affordable:
+            is_too_slow = any(notice.code == "too_much_work" for notice in runs.notices)
+            if _is_settled(runs)[-1] or is_too_slow or not is_affordable:
                 return runs
 
     def _doubts(self) -> list[Notice]:

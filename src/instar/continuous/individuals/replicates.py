@@ -37,6 +37,18 @@ _STOPPED = Notice(
     f"Exact events follow up to {MOST_HELD:,} individuals, and {MOST_MEMBERS:,} in a stage whose "
     "rates depend on their traits. Runs that grew past that were stopped.",
 )
+_PAUSES_AT_ONCE = 15
+_PAUSES_BY_THE_END = 1_000
+"""The kernel pauses after a fixed amount of work, about a tenth of a second's. A run for a risk may
+use the first number at any time, and earns the second evenly as it goes. So one that would take
+hours is stopped within seconds."""
+_TOO_SLOW = Notice(
+    "too_much_work",
+    "Runs that were on course to take minutes each, event by event, were stopped. "
+    "--method exact follows them however long it takes.",
+)
+_FEWEST_TO_REFUSE = 3
+"""If this many of the first runs are too slow, and most of them, more are not worth making."""
 
 
 class Room(NamedTuple):
@@ -69,6 +81,7 @@ class EventReplicates:
         check_constant_rates(model)
         self._watch = watch
         self._seed = seed
+        self._limits_work = not watch.series and options.get("method") is None
         self._series = series_count(model, watch)
         known = parameter_values(model) | inputs.tables(model, times[-1])
         self._needs = needs = Needs(model, known, watch.series)
@@ -92,6 +105,7 @@ class EventReplicates:
         room = Room()
         population = self._population(room)
         plan = None
+        too_slow = 0
         for replicate, weather in enumerate(self._courses.tables(index, width)):
             known = {**self._needs.readings.known, **weather}
             if weather or plan is None:
@@ -103,6 +117,9 @@ class EventReplicates:
                 stream.bit_generator.state = start
                 runs.forget(replicate)
             self._check(population, known)
+            too_slow += population.state[0]["status"] == Status.TOO_SLOW
+            if index == 0 and _is_hopeless(too_slow, replicate + 1, width):
+                _refuse_as_too_slow(population)
         return runs
 
     def _with_constants(self, known: Known) -> Plan:
@@ -145,12 +162,20 @@ class EventReplicates:
     ) -> int:
         self._reset(population)
         placed = self._place_by_density(population, stream)
+        state = population.state[0]
+        pauses = 0
         while True:
             status = simulate_run(plan, population, placed, self._watch, runs, replicate, stream)
             if status != Status.RUNNING:
                 return status
             for code in self._tables.codes:  # Ctrl-C may have met a user's function
                 code.raise_failure()
+            pauses += 1
+            earned = _PAUSES_BY_THE_END * state["time"] / (plan.times[-1] or 1.0)
+            if self._limits_work and pauses > _PAUSES_AT_ONCE + earned:
+                runs.unknown_from[replicate] = state["time"]
+                state["status"] = Status.TOO_SLOW
+                return Status.TOO_SLOW
 
     def _reset(self, population: Population) -> None:
         tables, length = self._tables, self._plan.times[-1] or 1.0
@@ -187,6 +212,8 @@ class EventReplicates:
         match state["status"]:
             case Status.TOO_MANY if _STOPPED not in self.notices:
                 self.notices.append(_STOPPED)
+            case Status.TOO_SLOW if _TOO_SLOW not in self.notices:
+                self.notices.append(_TOO_SLOW)
             case Status.BAD_RATE:
                 self._refuse_rates(population, known, when)
             case Status.BAD_ARRIVAL:
@@ -210,3 +237,18 @@ class EventReplicates:
         refuse_broken(limits, Program([limit.value for limit in limits], known)({}), when)
         place = f"stages.{name}" if name else "individuals"
         raise InputError(place + when, "a rate is impossible", "max(0, ...) sets a floor.")
+
+
+def _is_hopeless(too_slow: int, made: int, wanted: int) -> bool:
+    """A job that is half done may as well be finished, and give its bounds."""
+    return too_slow >= _FEWEST_TO_REFUSE and too_slow > made / 2 and made < wanted / 2
+
+
+def _refuse_as_too_slow(population: Population) -> NoReturn:
+    held = population.stages["count"][:-1].sum()  # the last stage is the outside
+    cause = (
+        "most runs would take minutes or more each, event by event: "
+        f"one had {held:,} individuals at t = {population.state[0]['time']:.4g}"
+    )
+    remedy = "Use --method leap, --no-individuals or a shorter run; or --method exact to wait."
+    raise ComputationError("individuals", cause, remedy)

@@ -80,6 +80,8 @@ class Status(IntEnum):
     BAD_RATE = 6
     BAD_ARRIVAL = 7
     STALLED = 8
+    TOO_SLOW = 9
+    """Set by the caller, at a pause."""
 
 
 def _record(whole: str, real: str = "") -> np.dtype[Any]:
