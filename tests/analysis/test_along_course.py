@@ -8,6 +8,7 @@ from helpers import close, codes, continuous, discrete
 from scipy.integrate import solve_ivp
 
 from instar import InputError, analyze, evolve, simulate
+from instar.analysis.long_run import slopes
 
 GOOD = {"good": "choice([0, 1], [0.3, 0.7])"}
 SIZE = {"z": "normal(0, 1)"}
@@ -171,3 +172,17 @@ def test_part_of_a_life_cycle_is_no_invader():
     stages = {"egg": {"becomes": {"adult": 0.5}}, "adult": {"produces": {"egg": "3 * good"}}}
     with pytest.raises(InputError, match="also has egg"):
         analyze(discrete(stages, inputs=GOOD), invader="adult")
+
+
+@pytest.mark.parametrize("by_size", [False, True])
+def test_sensitivities_that_take_too_much_work_are_withheld(monkeypatch, by_size):
+    monkeypatch.setattr(slopes, "_MOST_WORK", 1e4)
+    rival = {"mortality": "loss * n", "produces": {"rival": "1 + sin(2 * pi * t)"}}
+    resident = {"mortality": 1, "immigration": 1, "initial": 1}
+    if by_size:
+        resident |= {"duration": 30, "mortality": "1 + 1e-6 * age"}
+    model = continuous({"n": resident, "rival": rival}, parameters={"loss": 0.75})
+    result = analyze(model, invader="rival")
+    assert result.r == close(0.25, abs=0.01)
+    assert result.parameters["loss"] is None
+    assert "too much work" in result.undefined["parameters.loss"]

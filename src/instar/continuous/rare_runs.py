@@ -207,12 +207,13 @@ def _measure(
         name: Sampled(np.zeros(len(models)), np.zeros((*samples.shape, len(models), width)))
         for name in background_of(models[0], groups)
     }
-    error = extreme = 0.0
+    error = extreme = work = 0.0
     with progress("Following the long run", len(models) * width) as advance:
         for variant, model in enumerate(models):
             runs = _Runs(model, groups, schedule, seed, follows_totals)
             for replicate, weather in enumerate(runs.weather(width)):
                 run = runs.run(times, weather)
+                work += run.work
                 totals = runs.totals(run.series)
                 with np.errstate(all="ignore"):
                     own = np.log(totals) + np.outer(times, runs.trends) + runs.removed(run.series)
@@ -226,4 +227,5 @@ def _measure(
                     if len(models) == 1 and replicate == 0:
                         error = _error_of_rate(runs, run, int(own[-1].argmax()))
                 advance(variant * width + replicate)
-    return Measured(schedule.growth(logs), means, background, float(np.nan_to_num(error))), extreme
+    error = float(np.nan_to_num(error))
+    return Measured(schedule.growth(logs), means, background, error, work), extreme

@@ -14,13 +14,11 @@ from instar.arrays import Floats
 from instar.continuous.trajectory import is_for_delays
 from instar.evaluation.evaluate import parameter_values
 from instar.model.model import Model
-from instar.numerics.budget import Budget, OutOfWork
+from instar.numerics.budget import WORK_PER_DELAY_STEP, Budget, OutOfWork
 from instar.numerics.trajectory import EARLY_TIMES, SecondHalf, times_for_cycles
 
 _FIRST_TOLERANCE = 1e-4
 """For a step of the delay solver. Each level takes a tenth of the last."""
-_WORK_PER_DELAY_STEP = 1_500
-"""For each stage and variable."""
 _DELAY_OUTPUTS = 300
 """In each period. They are interpolated, so cost little."""
 
@@ -28,8 +26,6 @@ _FIRST_LEVEL = 2
 """Coarser cohorts make cycles of their own."""
 _STEPS_PER_PERIOD = 6
 """The least at level 0, so that the resolution does not depend on the length of the run."""
-_WORK_PER_COHORT_STEP = 1_000
-"""What a step costs however few the cohorts are."""
 _COHORT_OUTPUTS = 60
 """In each period. A step must land on each."""
 
@@ -51,7 +47,7 @@ def _by_delays(model: Model, times: Floats, level: int, budget: Budget) -> dict[
 
     solution = solve_delays(model, parameter_values(model), times, _FIRST_TOLERANCE / 10**level)
     units = len(model.stages) + len(model.variables)
-    budget.spend(_WORK_PER_DELAY_STEP * units * solution.steps)
+    budget.spend(WORK_PER_DELAY_STEP * units * solution.steps)
     return solution.series
 
 
@@ -63,10 +59,6 @@ def _by_cohorts(
 
     class LimitedRun(Run):
         """It looks at the budget whenever the solver returns, also with an output."""
-
-        @property
-        def cost(self) -> float:
-            return self.work + _WORK_PER_COHORT_STEP * float(self.solver.course.status.steps)
 
         def _reaches(self, output: int) -> bool:
             if self.cost > budget.left:

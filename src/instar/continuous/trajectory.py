@@ -14,6 +14,7 @@ from instar.environment import inputs
 from instar.errors import InputError
 from instar.evaluation.evaluate import Known, check_distributions, parameter_values
 from instar.model.model import Model, scope_of
+from instar.numerics.budget import WORK_PER_DELAY_STEP
 from instar.numerics.trajectory import (
     EARLY_TIMES,
     SecondHalf,
@@ -127,4 +128,5 @@ def _by_delays(model: Model, known: Known, times: Floats, rtol: float) -> Trajec
         errors=errors,
         method="delay",
         rtol=rtol,
+        work=WORK_PER_DELAY_STEP * (len(model.stages) + len(model.variables)) * solution.steps,
     )

@@ -5,6 +5,11 @@ Its unit is one evaluation of a rate at one point in compiled code, which takes 
 
 from __future__ import annotations
 
+WORK_PER_DELAY_STEP = 1_500
+"""For each stage and variable."""
+WORK_PER_COHORT_STEP = 1_000
+"""What a step costs however few the cohorts are."""
+
 
 class OutOfWork(Exception):
     """A task was refused or stopped. It would take at least the work that is `needed`."""

@@ -145,3 +145,5 @@ class Measured(NamedTuple):
     """The residents and variables that the groups feel."""
     numerical_error: float = 0.0
     """Of a rate, from the mesh or the time step."""
+    work: float = 0.0
+    """Of all its runs in continuous time, in the unit of a `Budget`."""

@@ -60,6 +60,8 @@ class Trajectory:
     """The estimated absolute error of each value."""
     method: str = "projection"
     rtol: float | None = None
+    work: float = 0.0
+    """About what it took in continuous time, in the unit of a `Budget`."""
 
 
 def times_for_cycles(until: float, intervals: int) -> Floats:

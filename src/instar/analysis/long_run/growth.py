@@ -14,7 +14,7 @@ import numpy as np
 
 from instar import backends
 from instar.analysis.long_run.runs import LongRuns, Variant, schedule_for
-from instar.analysis.long_run.slopes import slope_by
+from instar.analysis.long_run.slopes import require_affordable, slope_by
 from instar.errors import InstarError, Undefined
 from instar.lifecycle.fates import Life
 from instar.lifecycle.interpret import life_cycle
@@ -96,6 +96,7 @@ class RunGrowth:
 
     def by_parameter(self, name: str) -> Record:
         part, _ = self._fastest(self._found)
+        require_affordable(self._runs, self._found)
 
         def growth(variants: list[Variant]) -> LogGrowth:
             rates = self._runs.measure(variants, fewer=True).growth.by_quarter[:, :, part]

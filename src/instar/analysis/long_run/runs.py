@@ -93,18 +93,18 @@ class LongRuns:
     def schedule(self) -> Schedule:
         return self._settling.schedule
 
-    def width(self, schedule: Schedule) -> int:
+    def width(self, schedule: Schedule, fewer: bool = False) -> int:
         """The number of replicates."""
         if not time_scales.has_weather(self.model):
             return 1
         spells = schedule.until / time_scales.shortest_spell(self.model)
-        return backends.effort_of_runs(self.model).replicates_for(spells)
+        width = backends.effort_of_runs(self.model).replicates_for(spells)
+        return max(width // 4, min(width, 2)) if fewer else width
 
     def _measure_of(self, variants: Sequence[Variant], fewer: bool) -> Measure:
         def measure(model: Model, schedule: Schedule) -> Measured:
             models = [model.with_parameters(variant) for variant in variants]
-            width = self.width(schedule)
-            width = max(width // 4, min(width, 2)) if fewer else width
+            width = self.width(schedule, fewer)
             return backends.rare_runs(models, self.groups, schedule, self.seed, width, self.mesh)
 
         return measure

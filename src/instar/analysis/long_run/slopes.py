@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from instar.analysis.long_run.runs import Variant
+from instar.analysis.long_run.runs import LongRuns, Variant
 from instar.errors import InstarError, Undefined
 from instar.lifecycle.long_run import time_scales
 from instar.model.model import Model
-from instar.numerics.log_growth import LogGrowth
+from instar.numerics.log_growth import LogGrowth, Measured
 from instar.records import Record
 
 Growth = Callable[[list[Variant]], LogGrowth]
@@ -32,6 +32,21 @@ _CLEAR = 3.0
 """A bend is told from 0 beyond this many errors."""
 _ROUNDING = 1e-9
 """Of a rate."""
+_MOST_WORK = 4e9
+"""For all the parameters together: about twenty seconds' worth."""
+
+
+def require_affordable(runs: LongRuns, found: Measured) -> None:
+    """Judged from the work of the rate itself. All the slopes are given or none, so that the order
+    of the parameters does not matter."""
+    numbers = sum(not isinstance(value, tuple) for value in runs.model.parameters.values())
+    variants = numbers * len(_BEND)
+    share = runs.width(runs.schedule, fewer=True) / runs.width(runs.schedule)
+    if variants * share * found.work > _MOST_WORK:
+        raise Undefined(
+            f"the sensitivities would take {variants} more sets of long runs, which is too much "
+            "work; compare the rate at two values of a parameter with --set"
+        )
 
 
 def slope_by(model: Model, name: str, growth: Growth) -> Record:

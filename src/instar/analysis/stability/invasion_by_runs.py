@@ -10,7 +10,7 @@ import numpy as np
 
 from instar.analysis.long_run.growth import fastest, withholding
 from instar.analysis.long_run.runs import LongRuns
-from instar.analysis.long_run.slopes import slope_by
+from instar.analysis.long_run.slopes import require_affordable, slope_by
 from instar.analysis.result import Result, quantity
 from instar.analysis.stability.invasion import Invasion, chosen_names
 from instar.analysis.stability.rare_among import SEED, has_varying_environment, may_follow_course
@@ -130,6 +130,7 @@ class InvasionByRuns(Invasion):
 
     def _slope(self, key: str) -> Record:
         rate, runs = self._needs("r"), self._runs
+        require_affordable(runs, self._found)
         found = slope_by(
             runs.model, key, lambda own: runs.measure(own, fewer=True).growth.pick(slice(None), 0)
         )

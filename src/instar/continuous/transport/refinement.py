@@ -46,7 +46,9 @@ def refine(
     names = list(dict.fromkeys(problem.series))
     best, errors, sizes = np.zeros((3, len(names), len(times)))
     ladder = Ladder(problem, times, rtol, budget)
+    work = 0.0
     for run in ladder:
+        work += run.cost
         end = ladder.outputs
         if end == len(times):
             whole_run = run
@@ -84,6 +86,7 @@ def refine(
         errors=errors_by_name,
         method=problem.method.name.lower(),
         rtol=rtol,
+        work=work,
     )
 
 

@@ -19,6 +19,7 @@ from instar.continuous.transport.problem import Problem
 from instar.continuous.transport.solver import Copy, Method, Settings, Stop
 from instar.errors import ComputationError, InstarError
 from instar.lifecycle.validity import ROUNDOFF
+from instar.numerics.budget import WORK_PER_COHORT_STEP
 from instar.progress import announce_compiling
 
 _MOST_SNAPSHOTS = 101
@@ -103,6 +104,11 @@ class Run:
     def work(self) -> float:
         """So far, in evaluations at a point."""
         return float(self.solver.course.status.work)
+
+    @property
+    def cost(self) -> float:
+        """The same, with the fixed work of each step."""
+        return self.work + WORK_PER_COHORT_STEP * float(self.solver.course.status.steps)
 
     def peaks(self) -> Floats:
         """The largest size among the outputs so far, of each stage and variable."""
