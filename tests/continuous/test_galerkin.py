@@ -168,3 +168,12 @@ def test_mortality_may_overflow_at_ages_that_nobody_reaches():
     result = equilibrium(continuous({"n": stage | {"mortality": "0.001 * exp(8 * a)"}}))
     expectancy = quad(lambda a: np.exp(-0.001 / 8 * np.expm1(8 * a)), 0, 3)[0]
     assert result.values["n"] == close(100 * np.log(3 * expectancy), 1e-5)
+
+
+def test_arrivals_take_their_state_from_the_population():
+    stage = {"state": {"z": [1, 4]}, "mortality": "z", "immigration": {"rate": "q", "z": "n"}}
+    stage["initial"] = {"count": 2, "z": 2}
+    result = equilibrium(continuous({"n": stage}, parameters={"q": 4}))
+    # n = q / z with z = n, so n is the root of q.
+    assert result.values["n"] == close(2, 1e-4)
+    assert result.parameters.q.elasticity["n"] == close(0.5, 1e-3)

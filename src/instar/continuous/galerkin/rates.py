@@ -216,6 +216,12 @@ class Rates:
     ) -> Floats:
         leaves = [node for node in walk(arrival) if node.op == "reading"]
         readings = [self._reading(node.value) for node in leaves]
+        is_by_state = all(np.shape(own) == (len(flow), 1) for own in readings)
+        if is_by_state and not self._resident and _is_one_point(tuple(arrival)):
+            # The states then take the place of origins, and one call serves them all.
+            by_state = {node: own[:, 0] for node, own in zip(leaves, readings, strict=True)}
+            landing = target.arrivals(arrival, self._equations.known | by_state)
+            return flow.sum(axis=-1, keepdims=True) * landing
         shares: dict[bytes, Floats] = {}  # most rows of a Jacobian leave the readings alone
         found = []
         for row, own in enumerate(flow):
@@ -226,6 +232,12 @@ class Rates:
                 shares[key] = target.arrivals(arrival, known)
             found.append(_shared_out(own, shares[key]))
         return np.array(found)
+
+
+@functools.lru_cache(maxsize=256)
+def _is_one_point(arrival: tuple[Expr, ...]) -> bool:
+    """Whether everyone arrives in the same state, whatever their origin."""
+    return not find(arrival, "draw", "trait", "own")
 
 
 def _shared_out(flow: Floats, shares: Floats) -> Floats:
