@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 import instar
 from instar import ComputationError, InputError, simulate
 from instar.continuous.failures import stuck
+from instar.continuous.transport.ladder import Ladder
 from instar.continuous.transport.problem import problem_of
 from instar.continuous.transport.refinement import _between_steps
 from instar.continuous.transport.run import Resolution, Run
@@ -274,3 +275,12 @@ def test_a_series_between_uneven_steps_follows_a_parabola_and_does_not_ring_at_a
     assert _between_steps(times, steps, (steps - 5) ** 2) == pytest.approx((times - 5) ** 2)
     rising = _between_steps(times, steps, (steps > 5) * 1.0)
     assert (rising.min(), rising.max()) == (0, 1)
+
+
+def test_a_first_run_whose_cohorts_make_false_booms_is_given_up(runs_made):
+    fish = instar.example("fish")
+    problem = problem_of(fish, parameter_values(fish), 20_000, None)
+    ladder = Ladder(problem, np.linspace(0, 20_000, 21), 1e-4)
+    next(iter(ladder))
+    assert runs_made[0].solver.course.status.time < 20_000
+    assert len(ladder.results) == 2

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -34,6 +35,9 @@ _MOST_LINKS = 5e6
 _MOST_LEVELS = 14
 _COARSE_LEVELS = 3
 """These may fail where the model does not."""
+_SKIPPED_LEVELS = 2
+_MOST_STEPS_PER_COHORT = 500
+"""So many first levels are skipped if they take more steps than this for each cohort and output."""
 _RUNS_COMPARED = 4
 _THIRD_ORDER = (6.0, 11.0)
 """Differences between runs that shrink by a ratio in this range are of third order."""
@@ -80,9 +84,10 @@ class Ladder:
         for level in range(_MOST_LEVELS):
             run = Run(self._problem, self._times, resolution, peaks)
             budget = self._budget if len(self.results) > 1 else _FIRST_BUDGET
+            most_steps = self._most_steps(run)
             try:
                 with progress(f"Simulating at resolution {level + 1}", run.until) as report:
-                    series = run.solve(report, budget, self.outputs)
+                    series = run.solve(report, budget, self.outputs, most_steps)
             except (ComputationError, InputError) as failure:
                 if level < _COARSE_LEVELS:
                     self.results = []
@@ -92,6 +97,9 @@ class Ladder:
                     self.failure = failure
                     return
                 raise
+            if series is None and run.solver.course.status.steps > most_steps:
+                resolution = Resolution.at(level + 1)
+                continue
             if series is None:
                 break
             self.results = [*self.results, np.array(list(series.values()))][-_RUNS_COMPARED:]
@@ -104,6 +112,15 @@ class Ladder:
         if len(self.results) < 2:
             cause = "even the coarsest resolution takes too long"
             raise ComputationError("simulate", cause, "Shorten the run, or slow the fastest rate.")
+
+    def _most_steps(self, run: Run) -> float:
+        """Cohorts that are wider than a lifetime can make booms that the model does not have. Those
+        take many times the steps of a finer run, and tell nothing."""
+        is_first = not self.results and run.resolution.level < _SKIPPED_LEVELS
+        if not is_first or run.on_grid or self._problem.knows_pace:
+            return math.inf
+        cohorts = run.until / run.settings.interval
+        return _MOST_STEPS_PER_COHORT * (cohorts + len(self._times) + len(self._problem.stops))
 
     def _finer(self, run: Run) -> Resolution:
         """Steps matter as much as cohorts to a lag, whose past is joined by straight lines, and to

@@ -57,6 +57,8 @@ class Problem(NamedTuple):
     is left for the next; if there is any."""
     stops: Floats
     """Times on which a step must land."""
+    knows_pace: bool
+    """Whether the model says how soon a stage can be crossed. If not, `interval` is a guess."""
 
     @property
     def series(self) -> list[str]:
@@ -107,7 +109,8 @@ def problem_of(model: Model, known: Known, until: float, method: str | None) -> 
     crossing = min(map(_crossing_time, lives, last_jumps, [known] * len(lives)))
     interval = min(until / _STEPS_PER_RUN, crossing / _STEPS_PER_STAGE)
     interval = max(interval, until * _LEAST_INTERVAL) or 1.0
-    return Problem(model, plan, known, chosen, interval, reach, last_jumps, stops)
+    knows_pace = math.isfinite(crossing)
+    return Problem(model, plan, known, chosen, interval, reach, last_jumps, stops, knows_pace)
 
 
 def _plans(_: Model) -> dict[object, TransportPlan]:

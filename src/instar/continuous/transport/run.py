@@ -116,10 +116,14 @@ class Run:
         return np.abs(course.results[: len(course.expected)]).max(axis=1)
 
     def solve(
-        self, report: Callable[[float], None], budget: float = math.inf, outputs: int | None = None
+        self,
+        report: Callable[[float], None],
+        budget: float = math.inf,
+        outputs: int | None = None,
+        most_steps: float = math.inf,
     ) -> dict[str, Floats] | None:
         """Each series at the output times, or at this many of them. None if that would take more
-        work than the budget."""
+        work than the budget, or more steps than are allowed."""
         announce_compiling(advance, "the solver for ages and sizes")
         status = self.solver.course.status
         count = outputs or len(self.times)
@@ -130,6 +134,8 @@ class Run:
                 if self.work > budget * min(_HEAD_START + status.time / end, 1):
                     return None
                 report(status.time)
+            if status.steps > most_steps:
+                return None
             if count == len(self.times):
                 self.snapshots.append(Snapshot(self.times[output], self._members()))
         return self._by_name(self.solver.course.results[:, self._asked[:count]])
