@@ -6,6 +6,7 @@ from helpers import close, continuous
 from scipy import stats
 from scipy.integrate import quad
 from scipy.optimize import brentq
+from scipy.stats import norm
 
 import instar
 from instar import ComputationError, InputError, simulate
@@ -284,3 +285,54 @@ def test_a_first_run_whose_cohorts_make_false_booms_is_given_up(runs_made):
     next(iter(ladder))
     assert runs_made[0].solver.course.status.time < 20_000
     assert len(ladder.results) == 2
+
+
+def sprayed(spray, juvenile):
+    """A spray that hits all stages alike lowers r by exactly its mean."""
+    birth = {"rate": 2, **dict.fromkeys(juvenile.get("state", ()), 0)}
+    stages = {
+        "young": {**juvenile, "mortality": f"0.05 + {spray}", "next": "adult"},
+        "adult": {"mortality": f"0.1 + {spray}", "produces": {"young": birth}, "initial": 1},
+    }
+    return continuous(stages)
+
+
+GROWING = {"state": {"x": [0, 12.3]}, "growth": {"x": 1}}
+
+
+@pytest.mark.parametrize(
+    ("juvenile", "strength", "length", "period"),
+    [
+        pytest.param(GROWING, 30, 0.05, 14, id="brief steps are not sliding"),
+        pytest.param(GROWING, 2, 1, 365, id="numbers over 1e50", marks=pytest.mark.long),
+        pytest.param({"duration": 12.3}, 40, 1, 14, id="too few cycles to settle"),
+    ],
+)
+def test_the_error_of_growth_covers_any_spray(juvenile, strength, length, period):
+    spray = f"{strength} * (t % {period} > 3) * (t % {period} < {3 + length})"
+    result = instar.analyze(sprayed(spray, juvenile), cycle=period)
+    unsprayed = brentq(lambda r: 2 * np.exp(-(r + 0.05) * 12.3) - r - 0.1, 0, 1, xtol=1e-14)
+    assert abs(result.r - unsprayed + strength * length / period) <= result.error["r"] < 2e-4
+
+
+@pytest.mark.parametrize("start", [1e-70, 1e70])
+def test_cohorts_do_not_depend_on_the_scale_of_the_numbers(start):
+    def adults(founders):
+        young = {**GROWING, "next": "adult", "initial": {"count": founders, "x": 1}}
+        stages = {"young": young, "adult": {"produces": {"young": {"rate": 0.3, "x": 0}}}}
+        return instar.simulate(continuous(stages), 40, rtol=1e-3).series["adult"] / founders
+
+    assert adults(start) == close(adults(1), 1e-9)
+
+
+def test_a_grid_is_extrapolated_at_order_one_where_some_pass_straight_through():
+    arrivals = {"rate": 10, "x": "normal(5, 2)"}
+    young = {
+        "state": {"x": [0, 10]},
+        "growth": {"x": 1.3},
+        "immigration": arrivals,
+        "next": "adult",
+    }
+    run = instar.simulate(continuous({"young": young, "adult": {}}), 6, every=0.5, method="grid")
+    exact = [10 * quad(lambda s: norm.sf(10 - 1.3 * s, 5, 2), 0, t)[0] for t in run.time]
+    assert np.abs(run.series["adult"] - exact).max() <= run.error["series"]["adult"] < 2e-3

@@ -20,7 +20,7 @@ from instar.lifecycle.long_run.rarity import deciding_rates
 from instar.lifecycle.long_run.reach import founded, without_unreached
 from instar.model.environment import is_random
 from instar.model.model import Model
-from instar.numerics.tolerances import TINY
+from instar.numerics.tolerances import SLOW_CONVERGENCE, TINY
 from instar.records import Record
 
 RUN_LENGTHS = (4, 8, 16, 32, 64, 128, 256)
@@ -31,6 +31,8 @@ LARGEST_LOG = 250
 """A longer run would leave the range of floating point."""
 UNSETTLED = 1e-2
 """Growth must be averaged if its log still varies by more than this from cycle to cycle."""
+FAR_OFF = 1e-3
+"""A larger error in the log of growth is warned of."""
 RESOLVED = 0.1
 """A run with a larger error in the log of growth says nothing of how soon growth settles."""
 LIKE_CHANGES = 0.1
@@ -160,8 +162,13 @@ class PeriodicRun:
                 break
         if end.spread > UNSETTLED:
             raise Unsettled("growth differs from cycle to cycle")
-        self.error = (end.spread + end.noise) / period
+        # Growth that has not settled may have further to go than it has lately come.
+        drift = end.spread * (1 if end.is_settled else SLOW_CONVERGENCE)
+        self.error = (drift + end.noise) / period
         self.notices: list[Notice] = []
+        if drift + end.noise > FAR_OFF:
+            message = f"Growth over a cycle has a relative error of {drift + end.noise:.1g}."
+            self.notices.append(Notice("accuracy", message))
         self._rate = float(end.growth[-1]) / period
         self._shares = dict(zip(rare.stages, end.shares.tolist(), strict=True))
 

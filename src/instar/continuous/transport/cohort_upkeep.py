@@ -13,7 +13,7 @@ _INSTANT = 1e100
 """A number of leavers is sent through the model's rates as a flow this many times as large. Beside
 it the ordinary flows are lost in round-off, so dividing by it gives the number who arrive."""
 _LEAST_INSTANT = math.sqrt(_INSTANT)
-"""A flow above this comes from such leavers."""
+"""A flow above this many times the whole population comes from such leavers."""
 _SPECK = 1e-9
 """A pulse of less than this share of its stage is round-off."""
 _NOTABLE = 0.03
@@ -225,9 +225,9 @@ def _follow_gate(field: Field, train: Train, stage: int, gate: int, values: Floa
 
 
 @inner
-def _arrived(flow: float) -> float:
+def _arrived(flow: float, everyone: float) -> float:
     """The number that a flow brings from the leavers."""
-    return flow / _INSTANT if abs(flow) > _LEAST_INSTANT else 0.0
+    return flow / _INSTANT if abs(flow) > _LEAST_INSTANT * everyone else 0.0
 
 
 @inner
@@ -253,13 +253,17 @@ def deliver_leavers(
 ) -> None:
     """After `trim_leavers`. Those from `points` form new cohorts, and others join the open ones."""
     take_sums(field)
+    everyone = 0.0
+    for stage, count in enumerate(train.counts):
+        for i in range(count):
+            everyone += abs(values[stage, Cohort.NUMBER, i])
     for k in range(len(variables)):
-        variables[k] += _arrived(field.whole[change_row + k, 0])
+        variables[k] += _arrived(field.whole[change_row + k, 0], everyone)
     for stage in range(len(train.counts)):
         own = values[stage]
         for gate in range(train.gates[stage]):
             note = train.gate_notes[stage, gate]
-            number = _arrived(field.whole[note.row, 0])
+            number = _arrived(field.whole[note.row, 0], everyone)
             if points and number > 0 and _has_traits(train, stage):
                 _add_pulse(field, train, stage, gate, own, number)
             else:

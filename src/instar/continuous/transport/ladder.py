@@ -39,8 +39,9 @@ _SKIPPED_LEVELS = 2
 _MOST_STEPS_PER_COHORT = 500
 """So many first levels are skipped if they take more steps than this for each cohort and output."""
 _RUNS_COMPARED = 4
-_THIRD_ORDER = (6.0, 11.0)
-"""Differences between runs that shrink by a ratio in this range are of third order."""
+_OTHER_ORDER = {Method.EBT: (3, (6.0, 11.0)), Method.GRID: (1, (1.8, 2.2))}
+"""An order that is taken if differences between runs shrink by a ratio in its range. Cohorts show
+theirs if few straddle a jump, and a grid if some arrivals pass straight through a stage."""
 _MANY_STEPS = 4
 """With more than this many steps to a cohort, the cohorts limit the accuracy and the steps the
 speed. So the tolerance of a step is then only halved, once it is below that of the result."""
@@ -154,9 +155,11 @@ class Ladder:
         if loses_order or self._problem.blurs_founders:
             method = Method.LESLIE  # which is of first order too
         best = Estimate(*romberg(readings, _ORDER[method], 1, scale))
-        if method is Method.EBT and _is_of_third_order(readings, scale):
-            other = Estimate(*romberg(readings, 3, 1, scale))
-            best = min(best, other, key=lambda estimate: estimate.relative_error(scale))
+        if method in _OTHER_ORDER:
+            order, ratios = _OTHER_ORDER[method]
+            if _shrinks_by(ratios, readings, scale):
+                other = Estimate(*romberg(readings, order, 1, scale))
+                best = min(best, other, key=lambda estimate: estimate.relative_error(scale))
         least = _LEAST_CLAIMED * self._rtol
         if run.settings.interval > np.diff(run.times).max(initial=0):
             least = max(least, _UNSEEN_ERROR)
@@ -164,9 +167,9 @@ class Ladder:
         return Estimate(best.values, np.maximum(_CAUTION[method] * best.errors, floor))
 
 
-def _is_of_third_order(readings: list[Floats], scale: Floats) -> bool:
-    """Cohorts often are, if few of them straddle a jump. It must be seen twice running."""
+def _shrinks_by(ratios: tuple[float, float], readings: list[Floats], scale: Floats) -> bool:
+    """It must be seen twice running."""
     changes = [np.nanmax(np.abs(step) / scale, initial=0) for step in np.diff(readings, axis=0)]
-    least, most = _THIRD_ORDER
+    least, most = ratios
     pairs = itertools.pairwise(changes)
     return len(changes) > 2 and all(least * fine < coarse < most * fine for coarse, fine in pairs)

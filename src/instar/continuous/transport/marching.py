@@ -42,8 +42,8 @@ The error of a step that holds a jump need not shrink as it does."""
 _BRIEF = 0.03
 _MOST_BRIEF = 20
 _SLIDING = 0.01
-"""After _MOST_BRIEF steps in a row under _BRIEF of the interval, the state is taken to be sliding
-along a threshold. Switches then no longer cut a step below _SLIDING of the interval."""
+"""After _MOST_BRIEF switches with no step over _BRIEF of the interval, the state is taken to be
+sliding along a threshold. Switches then no longer cut a step below _SLIDING of the interval."""
 _AT_END = 1 - 1e-6
 """A switch this far through a step is at its end."""
 _NEAR_CLOSING = 0.02
@@ -244,13 +244,18 @@ def _is_accurate(settings: Settings, width: float, error: float) -> bool:
 
 
 @inner
-def _count_step(course: Course, settings: Settings, width: float, goal: float) -> None:
+def _count_step(
+    course: Course, settings: Settings, width: float, goal: float, has_switched: bool
+) -> None:
     status = course.status
     status.time += width
     if abs(status.time - goal) < 1e-9 * width + 1e-15 * goal:  # the round-off in the two
         status.time = goal
     status.steps += 1
-    status.brief_steps = status.brief_steps + 1 if width < _BRIEF * settings.interval else 0
+    if width >= _BRIEF * settings.interval:
+        status.brief_steps = 0
+    elif has_switched:  # steps that are brief only for accuracy, as in a spray, are no sliding
+        status.brief_steps += 1
 
 
 @kernel
@@ -297,7 +302,7 @@ def advance(solver: Solver, outputs: int) -> Stop:
                 _prepare(solver, width)
 
         combine(solver, Copy.START, Copy.TRIAL, 0.0, Copy.TRIAL)
-        _count_step(course, settings, width, goal)
+        _count_step(course, settings, width, goal, has_switched)
         if settings.method != Method.GRID and not _tend_cohorts(solver, width):
             return Stop.BAD_PULSE
         if has_switched:
