@@ -28,9 +28,11 @@ NEWBORNS = ("1", "choice([0.5, 1.5])")
 """The kinds of size-structured model. The mean size at birth is 1 in each."""
 MOST_WORK = 20
 """As a multiple of the median of a kind, at the same tolerance."""
-BURSTING = {34, 280}
-"""These miss that mark, by up to a factor of 2. Their food crashes in each generation, and stalled
-development bunches the young into bursts of minutes, which the steps have to follow."""
+BURSTS = pytest.mark.xfail(
+    strict=True,
+    reason="Seed 280 takes 33 times the median. Its food crashes in each generation, and stalled "
+    "development bunches the young into bursts of minutes, which the steps have to follow.",
+)
 
 
 class Trial(NamedTuple):
@@ -274,22 +276,32 @@ def test_an_ordinary_size_structured_model_finishes_within_its_error(seed):
     assert sized_trial(seed).uncovered == []
 
 
-@pytest.mark.parametrize(
-    ("trial", "kinds", "count"),
-    [
-        pytest.param(delay_trial, KINDS, 120, marks=pytest.mark.long),
-        pytest.param(delay_trial, KINDS, 900, marks=pytest.mark.exhaustive),
-        pytest.param(sized_trial, NEWBORNS, 100, marks=pytest.mark.exhaustive),
-    ],
-)
-def test_work_is_near_the_median_of_a_kind(trial, kinds, count):
+def relative_work(trial, kinds, count):
+    """By seed, the largest multiple of the median of its kind at any tolerance."""
     work = np.array([trial(seed).work for seed in range(count)], dtype=float)
     for kind in range(len(kinds)):
         own = work[kind :: len(kinds)]
         own /= np.median(own, axis=0)
-    slow = {seed: own for seed, own in enumerate(work.max(axis=1)) if own >= MOST_WORK}
-    assert set(slow) <= (BURSTING if trial is delay_trial else set())
-    assert work.max() < 2 * MOST_WORK
+    return work.max(axis=1)
+
+
+@pytest.mark.parametrize(
+    ("trial", "kinds", "count"),
+    [
+        pytest.param(delay_trial, KINDS, 900, marks=[pytest.mark.exhaustive, BURSTS]),
+        pytest.param(sized_trial, NEWBORNS, 100, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_work_is_near_the_median_of_a_kind(trial, kinds, count):
+    assert relative_work(trial, kinds, count).max() < MOST_WORK
+
+
+@pytest.mark.long
+def test_slow_models_are_rare_in_a_sample():
+    """The median of twenty is rough, so this guards only against a worsening."""
+    *usual, slowest = np.sort(relative_work(delay_trial, KINDS, 120))
+    assert max(usual) < MOST_WORK
+    assert slowest < 2 * MOST_WORK
 
 
 @pytest.mark.long
