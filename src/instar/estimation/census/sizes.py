@@ -22,7 +22,7 @@ from instar.arrays import Floats
 from instar.errors import InputError, Notice, listing, suggest
 from instar.estimation.census.estimator import Estimator
 from instar.estimation.census.records import Records, any_positive, texts
-from instar.estimation.census.regressions import Regression
+from instar.estimation.census.regression.glm import Regression
 from instar.io.tables import cells
 from instar.numerics.tolerances import TINY
 from instar.records import Record

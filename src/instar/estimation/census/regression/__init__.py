@@ -1,0 +1,1 @@
+"""The regressions of vital rates. Start at `glm.py`."""
