@@ -1,0 +1,260 @@
+"""The time of each row of a table: a number with its unit, a date, or a season such as 2018/19.
+
+`read_times` reads a named column, and `find_times` finds it too. `rounds.py` groups the dates of
+a census into its visits.
+"""
+
+from __future__ import annotations
+
+import datetime
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from instar.arrays import Floats
+from instar.errors import InputError, Notice, brief, listing, located
+from instar.io.tables import cells, dates
+from instar.io.tables.data_table import DataTable
+
+DAYS_IN = {
+    "second": 1 / 86400,
+    "minute": 1 / 1440,
+    "hour": 1 / 24,
+    "day": 1.0,
+    "week": 7.0,
+    "fortnight": 14.0,
+    "month": 365.25 / 12,
+    "year": 365.25,
+    "decade": 3652.5,
+}
+EARLIEST_CALENDAR_YEAR = 1000
+"""Years that are all later than this are of the calendar, not times since a start."""
+SPREADSHEET_DAYS = (10_000, 80_000)
+"""Under the heading date, numbers in this range are a spreadsheet's days, from 1927 to 2119."""
+ROUND_TOLERANCE = 0.25
+"""By what share of the interval a census may be early or late, and still count as on time."""
+
+_SPREADSHEET_EPOCH = dates.day_number(1899, 12, 30)
+_SHORT_UNITS = {
+    "second": "s sec secs",
+    "minute": "min mins",
+    "hour": "h hr hrs",
+    "day": "d doy yday jday",
+    "week": "wk wks",
+    "month": "mo mon mos",
+    "year": "y yr yrs yyyy",
+}
+_UNITS = {
+    word: unit
+    for unit in DAYS_IN
+    for word in (unit, f"{unit}s", *_SHORT_UNITS.get(unit, "").split())
+}
+_DATE_WORDS = frozenset({"date", "dates", "datetime", "timestamp", "datum", "fecha"})
+_OF_YEAR = re.compile(r"\b(of (the )?(year|month))\b")
+_SEASON = re.compile(r"(?:[^\W\d]+ )?(\d{4}) ?[-/_\u2013] ?(\d{2}|\d{4})")
+_CALENDAR_PARTS = {
+    "year": ("year", "yr", "yyyy"),
+    "month": ("month", "mon", "mo"),
+    "day": ("day", "dd", "dy", "day of month"),
+    "day of year": ("doy", "yday", "jday", "day of year", "julian day"),
+    "week": ("week", "wk", "week of year"),
+    "hour": ("hour", "hr"),
+    "minute": ("minute",),
+}
+
+
+@dataclass(frozen=True)
+class Times:
+    values: Floats
+    """By row, with NaN for gaps. Dates are days since 1970, and a season is its first year."""
+    unit: str | None
+    """A key of `DAYS_IN`, or None if the table does not say."""
+    columns: tuple[str, ...]
+    """The headings that it was read from."""
+    are_dates: bool = False
+    notices: tuple[Notice, ...] = ()
+
+    @property
+    def is_calendar(self) -> bool:
+        """Whether its zero is that of a calendar, and so not the start of anything observed."""
+        are_late = np.nanmin(self.values, initial=np.inf) > EARLIEST_CALENDAR_YEAR
+        return self.are_dates or (self.unit == "year" and bool(are_late))
+
+    def written(self, value: float) -> str:
+        return dates.written(value) if self.are_dates else f"{value:g}"
+
+
+def unit_of(text: str) -> str | None:
+    """The unit that a heading or a model names, as in "Weeks", "time (d)" or "age_yr"."""
+    words = _words(text)
+    named = [word for word in words if word in _UNITS]
+    # A lone letter is more often a variable than a unit, and "degree days" are not days.
+    if words in (["s"], ["y"]) or {"degree", "per"} & set(words):
+        return None
+    units = {_UNITS[word] for word in named}
+    return units.pop() if len(units) == 1 else None
+
+
+def find_times(table: DataTable, unit: str = "") -> Times:
+    """The times of a table, from the column whose heading says so. `unit` is the model's."""
+    unit = unit.removesuffix("s")
+
+    def headed(*names: str) -> list[str]:
+        positions = [table.find(name) for name in names if name]
+        return [table.names[position] for position in positions if position is not None]
+
+    elapsed = [name for name in table.names if _words(name)[:1] in (["time"], ["t"])]
+    elapsed = headed("time", "t") + [name for name in elapsed if unit_of(name)]
+    dated = [name for name in table.names if _DATE_WORDS & set(_words(name))]
+    if dated and elapsed and any(":" in text for text in _texts(table, elapsed[0])):
+        pairs = zip(_texts(table, dated[0]), _texts(table, elapsed[0]), strict=True)
+        moments = [f"{day} {clock}" if day and clock else "" for day, clock in pairs]
+        return _dates(table, moments, (dated[0], elapsed[0]))
+    if len(dated) > 1 and not elapsed:
+        raise InputError("data", f"several columns hold dates: {listing(dated)}", "Head one time.")
+    with_unit = [name for name in table.names if len(_words(name)) <= 3 and unit_of(name)]
+    with_unit.sort(key=lambda name: len(_words(name)))
+    candidates = [
+        *elapsed,
+        *dated,
+        *headed(unit, unit and f"{unit}s", "day", "week", "month", "year"),
+        *headed("step", "census", "season"),
+        *(name for name in with_unit if "age" not in _words(name)),
+    ]
+    if not candidates:
+        raise InputError("data", f"no column is the time ({listing(table.names)})", "Head it time.")
+    return read_times(table, candidates[0])
+
+
+def read_times(table: DataTable, name: str, *, whole_date: bool = True) -> Times:
+    """The times in a column. If it is one of year, month and day, the others are read with it,
+    unless `whole_date` is false."""
+    heading = table.names[table.position(name)]
+    if whole_date and (parts := _calendar_columns(table, heading)):
+        return _from_parts(table, parts)
+    texts = _texts(table, heading)
+    filled = set(texts) - {""}
+    is_dated = bool(_DATE_WORDS & set(_words(heading)) or dates.stated_order(heading))
+    # 2011-12 may be a December, which the heading then has to say.
+    may_be_months = (is_dated or unit_of(heading) == "month") and all(
+        re.fullmatch(r"\d{4}.(0\d|1[012])", text) for text in filled
+    )
+    if filled and all(map(_is_season, filled)) and not may_be_months:
+        years = [_first_year(text) if text else np.nan for text in texts]
+        return Times(np.array(years), "year", (heading,))
+    if any(map(_is_written_date, filled)):
+        return _dates(table, texts, (heading,))
+    if is_dated and filled and all(re.fullmatch(r"\d{8}", text) for text in filled):
+        return _dates(table, texts, (heading,))
+    with located(f"column {heading}", ", "):
+        values = table.numbers(heading)
+    if is_dated:
+        return _numbers_as_dates(values, heading)
+    return Times(values, unit_of(heading), (heading,))
+
+
+def _words(heading: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).casefold().replace("_", " ")
+    return re.findall(r"[^\W\d]+", _OF_YEAR.sub("", spaced))
+
+
+def _texts(table: DataTable, heading: str) -> list[str]:
+    """A column as text, with "" for its gaps."""
+    position = table.position(heading)
+    found = (row.at(position) for row in table.rows)
+    return ["" if cells.is_gap(cell) or cell == "NaT" else cells.label(cell) for cell in found]
+
+
+def _is_season(text: str) -> bool:
+    season = _SEASON.fullmatch(text)
+    return season is not None and str(int(season[1]) + 1).endswith(season[2])
+
+
+def _first_year(season: str) -> float:
+    return float(re.findall(r"\d{4}", season)[0])
+
+
+def _is_written_date(text: str) -> bool:
+    """03/2021 would pass for a fraction."""
+    if cells.is_number(text):
+        return bool(re.fullmatch(r"\d{4}/\d+|\d+/\d{4}", text))
+    return len(re.findall(r"\d+|[^\W\d]+", text)) > 1
+
+
+def _dates(table: DataTable, texts: list[str], columns: tuple[str, ...]) -> Times:
+    lines: dict[str, int] = {}
+    for text, row in zip(texts, table.rows, strict=True):
+        if text:
+            lines.setdefault(text, row.line)
+    with located(f"column {columns[0]}", ", "):
+        found = dates.read_dates(lines, dates.stated_order(columns[0]))
+    values = np.array([found.days.get(text, np.nan) for text in texts])
+    return Times(values, "day", columns, are_dates=True, notices=tuple(found.notices))
+
+
+def _numbers_as_dates(values: Floats, heading: str) -> Times:
+    """A spreadsheet's count of days, or years. Smaller numbers have only their heading's unit."""
+    known = values[~np.isnan(values)]
+    low, high = SPREADSHEET_DAYS
+    if len(known) and low <= known.min() and known.max() <= high:
+        days = values + _SPREADSHEET_EPOCH
+        first = dates.written(known[0] + _SPREADSHEET_EPOCH)
+        message = f"{heading} is read as a spreadsheet's dates: {known[0]:g} is {first}."
+        return Times(days, "day", (heading,), True, (Notice("spreadsheet_dates", message),))
+    if (known >= low).any():
+        cause = f"{known.max():.15g} is not a date"
+        raise InputError(f"column {heading}", cause, "Write dates as 2021-03-25.")
+    are_years = (known > EARLIEST_CALENDAR_YEAR).all()
+    return Times(values, "year" if are_years else unit_of(heading), (heading,))
+
+
+def _calendar_columns(table: DataTable, heading: str) -> dict[str, str]:
+    """By part, the columns that make a date together with this one; empty if there are none."""
+    parts: dict[str, str] = {}
+    for part, spellings in _CALENDAR_PARTS.items():
+        for position in map(table.find, spellings):
+            if position is not None:
+                parts.setdefault(part, table.names[position])
+    if heading not in parts.values() or "year" not in parts:
+        return {}
+    if "month" not in parts and "day" in parts:
+        parts.setdefault("day of year", parts.pop("day"))
+    for within_year in (("month", "day"), ("day of year",), ("month",), ("week",)):
+        if all(part in parts for part in within_year):
+            used = ("year", *within_year, "hour", "minute")
+            return {part: parts[part] for part in used if part in parts}
+    return {}
+
+
+def _from_parts(table: DataTable, parts: dict[str, str]) -> Times:
+    columns = {part: _texts(table, heading) for part, heading in parts.items()}
+    days = np.full(len(table.rows), np.nan)
+    for k, row in enumerate(table.rows):
+        texts = {part: column[k] for part, column in columns.items()}
+        if not all(texts.values()):
+            continue
+        try:
+            days[k] = _day_from_parts(texts)
+        except (ValueError, OverflowError):
+            cause = brief(", ".join(f"{parts[part]} {text}" for part, text in texts.items()), 80)
+            remedy = "Correct it, with all four digits of the year, or give one column of times."
+            raise InputError(f"line {row.line}", f"{cause} is not a date", remedy) from None
+    return Times(days, "day", tuple(parts.values()), are_dates=True)
+
+
+def _day_from_parts(texts: dict[str, str]) -> float:
+    year = int(texts["year"])
+    if year < EARLIEST_CALENDAR_YEAR:
+        raise ValueError(year)
+    if "month" in texts:
+        month = dates.month_number(texts["month"]) or int(texts["month"])
+        day = dates.day_number(year, month, int(texts.get("day", 1)))
+    elif "week" in texts:
+        monday = datetime.date.fromisocalendar(year, int(texts["week"]), 1)
+        day = dates.day_number(monday.year, monday.month, monday.day)
+    else:
+        day = dates.day_number(year, 1, 1) + int(texts["day of year"]) - 1
+        if dates.moment(day).year != year:
+            raise ValueError(day)
+    return day + sum(float(texts.get(unit, 0)) * DAYS_IN[unit] for unit in ("hour", "minute"))
