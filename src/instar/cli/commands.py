@@ -258,6 +258,7 @@ _FERTILITY_OPTIONS = ("knots", "smoothing")
     option(
         "--where", "HEADING=A,B", "The rows to use. May be repeated.", multiple=True, parse=words
     ),
+    option("--order", "EVENTS", "The order of events, as in survive,reproduce,grow."),
     option("--yearly", None, "For stages: a matrix for each year."),
     option("--prior", "N", "For stages: the weight of a prior, in individuals.", float),
     option("--newborn", "STAGE", "For stages: the stage of offspring."),

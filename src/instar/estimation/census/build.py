@@ -15,9 +15,10 @@ from instar.analysis.result import Result, Table, columns_to_table, flattened, q
 from instar.analysis.uncertainty import intervals
 from instar.arrays import Floats
 from instar.environment.weather import generator, new_seed
-from instar.errors import InputError, Notice, Undefined, listing
+from instar.errors import InputError, Notice, Undefined, listing, located
 from instar.estimation.census.estimator import Estimator
 from instar.estimation.census.lifespans import LifespanEstimator
+from instar.estimation.census.order import read_order
 from instar.estimation.census.pairing import NEXT_STATE, pair_censuses
 from instar.estimation.census.records import Records
 from instar.estimation.census.sizes import SizeEstimator
@@ -186,6 +187,8 @@ def _estimator(records: Records, options: Mapping[str, Any]) -> Estimator:
         return _life_table_estimator(records, options)
 
     _refuse_options(options, STAGE_OPTIONS if by_size else SIZE_OPTIONS)
+    with located("order"):
+        order = read_order(options["order"]) if options.get("order") else None
     records.take("id", "plot", "year", state, NEXT_STATE[state], "seeds", "offspring")
     if by_size or is_long:
         records.take("survival")
@@ -196,9 +199,14 @@ def _estimator(records: Records, options: Mapping[str, Any]) -> Estimator:
     if not is_paired:
         pair_censuses(records, state)
     if by_size:
-        return SizeEstimator(records, options["formulas"], options["select"])
+        return SizeEstimator(records, options["formulas"], options["select"], order)
     return StageEstimator(
-        records, options["yearly"], options["prior"], options.get("newborn"), options["parents"]
+        records,
+        options["yearly"],
+        options["prior"],
+        options.get("newborn"),
+        options["parents"],
+        order,
     )
 
 
@@ -212,7 +220,7 @@ def _life_table_estimator(records: Records, options: Mapping[str, Any]) -> Estim
             "It needs stage and fate; size and size_next; id, year and stage or size; "
             "age_at_death; or age with alive or deaths. Name columns as in --column size=height.",
         )
-    _refuse_options(options, SIZE_OPTIONS + STAGE_OPTIONS)
+    _refuse_options(options, (*SIZE_OPTIONS, *STAGE_OPTIONS, "order"))
     records.take("age_at_death", "age", "alive", "deaths", "count", "offspring")
     return LifespanEstimator(records)
 
@@ -229,6 +237,7 @@ def build(
     *,
     columns: Mapping[str, str] | None = None,
     where: Mapping[str, Any] | None = None,
+    order: str | None = None,
     yearly: bool = False,
     prior: float = 0,
     newborn: str | None = None,
@@ -246,6 +255,7 @@ def build(
 
     columns: {role: heading}, where the headings do not show the roles.
     where: {heading: value or values}, the rows to use.
+    order: the events between censuses, as in "survive,reproduce,grow", if not as the blanks show.
     yearly, prior, newborn, parents: for stages. A matrix for each year; the weight of a prior, in
         individuals; the stage of offspring; the stages that share the recruits equally.
     formulas, select: for sizes. {rate: formula in z}; whether AIC chooses the others.
@@ -255,6 +265,7 @@ def build(
         {
             "columns": columns or {},
             "where": where or {},
+            "order": order,
             "yearly": yearly,
             "prior": prior,
             "newborn": newborn,
@@ -266,6 +277,7 @@ def build(
         {
             "columns": lambda value: dict(fields.each(value, fields.text)),
             "where": fields.table,
+            "order": fields.text,
             "yearly": fields.flag,
             "prior": lambda value: value and fields.positive(value),
             "newborn": fields.text,

@@ -35,6 +35,7 @@ def pair_censuses(records: Records, state: str) -> None:
     Whoever is never seen again died. A newcomer after the first census is a recruit, and gets a row
     for the year before, with no state.
     """
+    records.is_long = True
     records.drop(records.frame[["id", "year"]].isna().any(axis=1), "the id or the year is missing")
     frame = records.frame.assign(who=records.individuals())
     step = records.step = _census_interval(frame)

@@ -99,6 +99,7 @@ class Records:
         self.lines = [row.line for row in table.rows]
         self.frame = pd.DataFrame(index=self.lines)
         self.step = 1.0  # the time between censuses
+        self.is_long = False  # whether the rows were paired from one census to the next
         self.left_out: list[Record] = []
         self.notices: list[Notice] = []
         self.note(table.footer, "it looks like a total or a note")
@@ -147,6 +148,14 @@ class Records:
             return pd.Series([float(word[:4]) if word else np.nan for word in words], self.lines)
         with located(name, ", "):
             return pd.Series(self.table.numbers(name), self.lines)
+
+    def is_year(self, name: str) -> bool:
+        """Whether a name in a formula is that of the census's time."""
+        return "year" in self.frame and name in ("year", self.columns.get("year"))
+
+    def line(self, row: Any) -> int:
+        """The sheet's line for a label in the index of `frame`."""
+        return int(row)
 
     def note(self, lines: Any, reason: str) -> None:
         """Record that these lines are wholly or partly left out."""

@@ -4,9 +4,9 @@ Each vital rate is a regression on the size z, and the kernel is
 
     K(z', z) = survival(z) growth(z' | z) + flowering(z) seeds(z) establishment recruit_size(z')
 
-with normal distributions for growth and for the size of recruits. Establishment is the number of
-recruits over the number of seeds that the regressions predict. See Ellner, Childs and Rees (2016),
-Data-driven Modelling of Structured Populations, chapter 2.
+with normal distributions for growth and for the size of recruits. That is for one order of events:
+`events.py` finds the order, and `establishment.py` gives the recruits for each seed. See Ellner,
+Childs and Rees (2016), Data-driven Modelling of Structured Populations, chapter 2.
 """
 
 from __future__ import annotations
@@ -20,7 +20,11 @@ import pandas as pd
 from instar.analysis.result import Table
 from instar.arrays import Floats
 from instar.errors import InputError, Notice, listing, suggest
+from instar.estimation.census.establishment import Establishment
 from instar.estimation.census.estimator import Estimator
+from instar.estimation.census.events import AFTER_FLOWERING, Events
+from instar.estimation.census.formulas import right_side, size_range
+from instar.estimation.census.order import Order
 from instar.estimation.census.records import Records, any_positive, texts
 from instar.estimation.census.regression.glm import Regression
 from instar.io.tables import cells
@@ -32,25 +36,26 @@ RATES = {
     "growth": "gaussian",
     "growth_variance": "gamma",
     "flowering": "binomial",
+    AFTER_FLOWERING: "binomial",
     "seeds": "poisson",
     "recruit_size": "gaussian",
 }
 """The family of each regression."""
 CONSTANT_BY_DEFAULT = ("growth_variance", "recruit_size")
 CANDIDATE_FORMULAS = ("1", "z", "z + I(z**2)")
-FEWEST_FATAL_FLOWERINGS = 5
-"""Flowering is taken to be fatal if at least so many flowered, and none of them lived."""
-SIZE_MARGIN = 0.1
-"""The model's range of sizes goes beyond the observed one by this share at each end."""
+LEAST_INITIAL_SD = 0.01
+"""As a share of the range of sizes."""
 
 
 class SizeEstimator(Estimator):
     kind = "sizes"
 
-    def __init__(self, records: Records, formulas: Mapping[str, str], select: bool) -> None:
+    def __init__(
+        self, records: Records, formulas: Mapping[str, str], select: bool, order: Order | None
+    ) -> None:
         for rate in formulas:
-            if rate not in RATES:
-                remedy = suggest(rate, RATES, "rates")
+            if rate not in (*RATES, "establishment"):
+                remedy = suggest(rate, (*RATES, "establishment"), "rates")
                 raise InputError("formulas", f"there is no rate {rate!r}", remedy)
         _drop_unusable_rows(records)
         self.records = records
@@ -60,66 +65,24 @@ class SizeEstimator(Estimator):
         self.fits: dict[str, Record] = {}
         self.levels: dict[str, list[Any]] = {}  # of the covariates that are categories
         self._held: dict[str, float] = {}  # the means of the other covariates
-        self._formulas = formulas
+        self._formulas = {
+            rate: right_side(rate, formula, records.columns) for rate, formula in formulas.items()
+        }
         self._select = select
         self._established = np.isfinite(self.size)  # the other rows are recruits
 
-        survival = self._read_survival()
-        flowering, seeds = self._read_breeding()
-        flowered = flowering == 1
-        self._flowering_is_fatal = (
-            flowered.sum() >= FEWEST_FATAL_FLOWERINGS and not (survival[flowered] == 1).any()
-        )
-        if self._flowering_is_fatal:
-            survival = np.where(flowered, np.nan, survival)
-        self._fit_rates(survival, flowering, seeds)
+        self.events = Events(records, order, AFTER_FLOWERING in formulas)
+        self._fit_rates()
+        self._establishment = self._fit_establishment()
         self._describe()
 
     def _of_established(self, values: Any) -> Floats:
         return np.where(self._established, values, np.nan)
 
-    def _read_survival(self) -> Floats:
-        """By row, 1, 0 or NaN."""
-        records = self.records
-        lines = records.frame.index
-        has_next_size = np.isfinite(records.frame["size_next"].to_numpy())
-        if "survival" in records.frame:
-            survival = self._of_established(records.frame["survival"])
-        else:
-            survival = self._of_established(has_next_size)
-            message = "There is no column for survival, so whoever has no next size counts as dead."
-            records.notices.append(Notice("deaths", message))
-        contradictions = lines[(survival == 0) & has_next_size]
-        if len(contradictions):
-            raise InputError(
-                f"line {contradictions[0]}",
-                "it died, yet has a next size",
-                "Correct one of the two.",
-            )
-        survival[self._established & has_next_size] = 1
-        records.note(lines[self._established & np.isnan(survival)], "survival: it is not recorded")
-        records.note(
-            lines[(survival == 1) & ~has_next_size], "growth: it lived, but has no next size"
-        )
-        return survival
-
-    def _read_breeding(self) -> tuple[Floats, Floats]:
-        """By row, whether it flowered, and its seeds or offspring if it did. NaN is unknown."""
-        frame = self.records.frame
-        flowering = self._of_established(frame.get("flowering", np.nan))
-        may_have_seeds = self._established & (flowering != 0)
-        seeds = np.where(may_have_seeds, frame.get("offspring", frame.get("seeds", np.nan)), np.nan)
-        if "flowering" in frame:
-            unknown = self._established & np.isnan(flowering)
-            self.records.note(frame.index[unknown], "flowering: it is not recorded")
-        if np.isfinite(seeds).any():
-            unknown = may_have_seeds & np.isnan(seeds)
-            self.records.note(frame.index[unknown], "seeds: they are not recorded")
-        return flowering, seeds
-
-    def _fit_rates(self, survival: Floats, flowering: Floats, seeds: Floats) -> None:
+    def _fit_rates(self) -> None:
+        responses = self.events.responses
         next_size = self.records.frame["size_next"].to_numpy()
-        self._fit("survival", survival)
+        self._fit("survival", responses["survival"])
         self._fit("growth", self._of_established(next_size))
         if "growth_variance" in self._formulas or self._select:
             growth = self.regressions["growth"]
@@ -127,8 +90,9 @@ class SizeEstimator(Estimator):
             squares[growth.rows] = _squares(growth, growth.coefficients[None], self.counts[None])[0]
             self._fit("growth_variance", squares)
         optional = {
-            "flowering": flowering,
-            "seeds": seeds,
+            "flowering": responses["flowering"],
+            AFTER_FLOWERING: responses.get(AFTER_FLOWERING, np.full(len(next_size), np.nan)),
+            "seeds": responses["seeds"],
             "recruit_size": np.where(self._established, np.nan, next_size),
         }
         for rate, response in optional.items():
@@ -136,12 +100,7 @@ class SizeEstimator(Estimator):
                 self._fit(rate, response)
 
     def _describe(self) -> None:
-        self.order = (
-            "Individuals reproduce by their size at the census, then survive, then grow; "
-            "recruits are counted at the next."
-        )
-        if self._flowering_is_fatal:
-            self.order += " Flowering is fatal."
+        self.order = self.events.description
         if "recruit_size" not in self.regressions:
             message = (
                 "The model has no births: it needs recruits, which are rows with a next size only."
@@ -161,8 +120,8 @@ class SizeEstimator(Estimator):
 
     def _category(self, name: str) -> pd.Series:
         records = self.records
-        if name == "year" and name in records.frame:
-            values = records.frame[name]
+        if records.is_year(name):
+            values = records.frame["year"]
         else:
             values = pd.Series(texts(records.table, name), records.lines)[records.frame.index]
         self.levels[name] = sorted(values[self._established].dropna().unique().tolist())
@@ -186,7 +145,8 @@ class SizeEstimator(Estimator):
         """Fit a rate's formula, and the candidates too, so that their AICs can be compared."""
         given = self._formulas.get(rate)
         preferred = given or ("1" if rate in CONSTANT_BY_DEFAULT else "z")
-        is_selected = self._select and not given
+        # So few may die or live after flowering that only a constant can be fitted.
+        is_selected = (self._select or rate == AFTER_FLOWERING) and not given
         formulas = [preferred]
         if rate != "recruit_size":  # recruits have no earlier size to depend on
             formulas += [formula for formula in CANDIDATE_FORMULAS if formula != preferred]
@@ -203,7 +163,10 @@ class SizeEstimator(Estimator):
         self.regressions[rate] = chosen
         self.fits[rate] = _summary(chosen, list(tried.values()))
         lines = self.records.frame.index
-        self.records.note(lines[chosen.incomplete], f"{rate}: a covariate is missing")
+        self.records.note(
+            lines[chosen.incomplete],
+            f"{rate}: a covariate is missing, so it counts as an average one",
+        )
 
     def parameters(self, weights: Floats) -> dict[str, Floats]:
         parameters: dict[str, Floats] = {}
@@ -220,24 +183,39 @@ class SizeEstimator(Estimator):
                 parameters |= fit.named(coefficients[rate])
                 if fit.family == "gaussian" and f"{rate}_variance" not in self.regressions:
                     parameters[f"{rate}_sd"] = _residual_sd(fit, coefficients[rate], weights)
-            if "recruit_size" in self.regressions and not self._counts_offspring:
-                parameters["establishment"] = self._establishment(coefficients, weights)
+            if self._establishment:
+                seeds = self._seeds(coefficients)
+                parameters |= self._establishment.parameters(weights, seeds)
         return parameters
 
-    def _establishment(self, coefficients: Mapping[str, Floats], weights: Floats) -> Floats:
-        """Recruits for each seed. Parents that lack a covariate count as average ones."""
-        seeds = weights * self._established
-        for rate in self._seed_rates:
+    def _seeds(self, coefficients: Mapping[str, Floats]) -> Floats:
+        """The mean seeds of each row, by resample."""
+        seeds = np.ones((len(coefficients["survival"]), len(self.size)))
+        for rate in self.events.seed_rates:
             seeds = seeds * self.regressions[rate].predicted(coefficients[rate])
-        recruits = weights @ ~self._established
-        parents = weights @ self._established
-        parents_predicted = (weights * self._established * np.isfinite(seeds)).sum(axis=1)
-        return recruits / np.nansum(seeds, axis=1) * parents / parents_predicted
+        return seeds
 
     @property
-    def _seed_rates(self) -> list[str]:
-        """The rates whose product is an individual's seeds."""
-        return [rate for rate in ("flowering", "seeds") if rate in self.regressions]
+    def _fitted_seeds(self) -> Floats:
+        return self._seeds(
+            {rate: fit.coefficients[None] for rate, fit in self.regressions.items()}
+        )[0]
+
+    def _fit_establishment(self) -> Establishment | None:
+        formula = self._formulas.get("establishment")
+        if "recruit_size" not in self.regressions or self._counts_offspring:
+            if formula:
+                cause = "there are no recruits, or each parent's offspring are counted already"
+                raise InputError("formula for establishment", cause, "Leave it out.")
+            return None
+        if not formula:
+            year = next((name for name in self.levels if self.records.is_year(name)), None)
+            formula = f"C({year})" if year else "1"
+            if year and self.records.frame["year"][~self._established].isna().all():
+                message = "The recruits have no year, so establishment is the same in all years."
+                self.records.notices.append(Notice("constant_establishment", message))
+                formula = "1"
+        return Establishment(self.records, formula, self._covariate, self._fitted_seeds)
 
     @property
     def _counts_offspring(self) -> bool:
@@ -256,32 +234,34 @@ class SizeEstimator(Estimator):
         return {
             "parameters": {name: mean for name, mean in self._held.items() if name != "age"},
             "inputs": inputs,
-            "define": {rate: fit.text for rate, fit in self.regressions.items()},
+            "define": {rate: fit.text for rate, fit in self.regressions.items()}
+            | (self._establishment.definition if self._establishment else {}),
             "stages": {"individual": self._stage()},
         }
 
     def _stage(self) -> dict[str, Any]:
         sizes = self.records.frame[["size", "size_next"]].to_numpy()
-        smallest, largest = np.nanmin(sizes), np.nanmax(sizes)
-        margin = SIZE_MARGIN * (largest - smallest)
-        survival = "(1 - flowering) * survival" if self._flowering_is_fatal else "survival"
-        spread = "sqrt(growth_variance)" if "growth_variance" in self.regressions else "growth_sd"
+        low, high = size_range(sizes.ravel(), (fit.text for fit in self.regressions.values()))
         stage: dict[str, Any] = {
-            "state": {"z": [float(f"{smallest - margin:.4g}"), float(f"{largest + margin:.4g}")]},
-            "becomes": {"individual": {"rate": survival, "z": f"normal(growth, {spread})"}},
-            "initial": self._first_census(least_sd=margin / 10),
+            "state": {"z": [low, high]},
+            **self._flows(),
+            "initial": self._first_census(least_sd=LEAST_INITIAL_SD * (high - low)),
         }
-        if "recruit_size" in self.regressions:
-            factors = self._seed_rates
-            if not self._counts_offspring:
-                factors.append("establishment")
-            births = {"rate": " * ".join(factors), "z": "normal(recruit_size, recruit_size_sd)"}
-            stage["produces"] = {"individual": births}
         if "age" in self._held:
             ages = self._measurement("age")[self._established]
             stage["ages"] = [int(ages.min()), int(ages.max())]
             stage["open_ended"] = True
         return stage
+
+    def _flows(self) -> dict[str, Any]:
+        spread = "sqrt(growth_variance)" if "growth_variance" in self.regressions else "growth_sd"
+        births = None
+        if "recruit_size" in self.regressions:
+            factors = ["seeds"] if "seeds" in self.regressions else []
+            if self._establishment:
+                factors.append("establishment")
+            births = {"rate": " * ".join(factors), "z": "normal(recruit_size, recruit_size_sd)"}
+        return self.events.flows(f"normal(growth, {spread})", births)
 
     def _first_census(self, least_sd: float) -> dict[str, Any]:
         frame = self.records.frame

@@ -20,6 +20,7 @@ from instar.analysis.result import Table
 from instar.arrays import Floats, Mask
 from instar.errors import InputError, Notice, listing, suggest
 from instar.estimation.census.estimator import Estimator
+from instar.estimation.census.order import Order, is_blank_for_the_dead
 from instar.estimation.census.pairing import is_dead, was_visited
 from instar.estimation.census.records import Records, as_name
 from instar.numerics.tolerances import TINY
@@ -54,7 +55,13 @@ class StageEstimator(Estimator):
     )
 
     def __init__(
-        self, records: Records, yearly: bool, prior: float, newborn: str | None, parents: list[str]
+        self,
+        records: Records,
+        yearly: bool,
+        prior: float,
+        newborn: str | None,
+        parents: list[str],
+        order: Order | None,
     ) -> None:
         _drop_unusable_rows(records, yearly)
         frame = records.frame
@@ -64,7 +71,7 @@ class StageEstimator(Estimator):
         self._prior = prior
         self._read_stages()
         self._read_fates()
-        self._births = self._read_births(newborn, parents)
+        self._births = self._read_births(newborn, parents, order)
         self._is_fertile = self._fertile_pairs()
 
     def _read_stages(self) -> None:
@@ -118,7 +125,7 @@ class StageEstimator(Estimator):
         if self._prior > 0:
             self._is_possible |= np.append(self._fate_counts[:, :-1].any(axis=0), True)
 
-    def _read_births(self, newborn: str | None, parents: list[str]) -> Births:
+    def _read_births(self, newborn: str | None, parents: list[str], order: Order | None) -> Births:
         frame = self.records.frame
         labels = self._labels
         for label in [*parents, newborn]:
@@ -129,7 +136,7 @@ class StageEstimator(Estimator):
             newborn = next((label for label in labels if label.casefold() in NEWBORN_LABELS), None)
         is_newborn = np.array(labels) == newborn
         year = frame["year"].to_numpy() if "year" in frame else np.zeros(len(frame))
-        effort = _effort(frame, parents)
+        effort = self._in_order(_effort(frame, parents), order, bool(parents))
         self.records.note(
             frame.index[np.isnan(effort) & frame["stage"].notna()],
             "its seeds or offspring are missing, so it has its stage's mean",
@@ -154,6 +161,31 @@ class StageEstimator(Estimator):
         step = np.diff(censuses).min() if len(censuses) > 1 else 1
         recruits = self._stage * is_newborn * was_visited(frame, -step)[:, None]
         return Births(effort, recruits, year - step, is_counted=was_visited(frame, step))
+
+    def _in_order(self, effort: Floats, order: Order | None, is_equal: bool) -> Floats:
+        """The effort, with none for the dead if survival comes before reproduction."""
+        frame = self.records.frame
+        # In a stage that never breeds, a blank says nothing about the order.
+        breeds = self._stage @ (np.nan_to_num(effort) @ self._stage > 0) > 0
+        died = is_dead(frame["fate"]).to_numpy() & breeds
+        lived = frame["fate"].notna().to_numpy() & ~died & breeds
+        is_blank = np.isnan(effort)
+        is_blank_if_dead = is_blank_for_the_dead(died & ~(effort > 0), lived, is_blank)
+        if order and order.is_fatal:
+            raise InputError("order", "the fates show whether breeders die", "Leave out die.")
+        if order and is_blank_if_dead and not order.survival_first:
+            message = (
+                "The order of events is as given, although reproduction is blank for the dead."
+            )
+            self.records.notices.append(Notice("order", message))
+        if not (order.survival_first if order else is_blank_if_dead):
+            return effort
+        reason = "that order was given" if order else "reproduction is blank for the dead"
+        self.order = (
+            "Individuals survive, then reproduce by their stage at the census; offspring are "
+            f"counted at the next. This is because {reason}."
+        )
+        return np.where(died & (is_blank | is_equal), 0, effort)
 
     def _fertile_pairs(self) -> Mask:
         """By the parent's stage and the recruit's, whether the model has such births."""
