@@ -24,6 +24,7 @@ from instar.cli.options import (
     UNCERTAINTY,
     UNTIL,
     amounts,
+    number_or_date,
     option,
     rows_of_numbers,
     scenarios,
@@ -303,7 +304,9 @@ def build(data: str, save_draws: str | None = None, **options: Any) -> Any:
         parse=words,
     ),
     option("--bounds", "NAME=LOW:HIGH", "May be repeated.", multiple=True),
-    option("--start", "T", "The time in the data that is the model's 0.", float),
+    option(
+        "--start", "T", "The time or date in the data that is the model's 0.", parse=number_or_date
+    ),
     option("--starts", "N", "The number of searches (default 8).", int),
     RTOL,
     option("--fertility", None, "Recover fertility by age or size from a column of births."),

@@ -55,6 +55,13 @@ def number_or_amounts(text: str, flag: str) -> Any:
     return amounts(text, flag) if "=" in text else number_or_list(text, flag)
 
 
+def number_or_date(text: str, flag: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def laws_or_file(items: list[str], flag: str) -> Any:
     if len(items) == 1 and "=" not in items[0]:
         return items[0]

@@ -2,50 +2,141 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from instar.errors import InputError, listing, located
+from instar.errors import InputError, Notice, listing, located
+from instar.io.model_time import model_times, scale
 from instar.io.tables.data_table import DataTable
+from instar.io.tables.times import (
+    EARLIEST_CALENDAR_YEAR,
+    ROUND_TOLERANCE,
+    Times,
+    find_times,
+    read_times,
+)
 from instar.model import environment
-from instar.model.environment import Record, RecordFile
-from instar.model.model import Model, rebuilt
+from instar.model.environment import Input, Record, RecordFile
+from instar.model.model import Model, rebuilt, with_warnings
 
 
 def with_records(model: Model, folder: Path) -> Model:
     """The model with its records read in, so that it no longer depends on their files."""
-    if not any(isinstance(source, RecordFile) for source in model.inputs.values()):
+    files = {
+        name: source for name, source in model.inputs.items() if isinstance(source, RecordFile)
+    }
+    if not files:
         return model
-    inputs = {}
-    for name, source in model.inputs.items():
-        if isinstance(source, RecordFile):
-            with located(f"inputs.{name}: {source.file}", ", "):
-                source = _read(source, name, folder)
-        inputs[name] = environment.to_dict(source)
-    return rebuilt(model, inputs=inputs)
+    tables = {}
+    times = {}
+    for name, source in files.items():
+        with located(f"inputs.{name}: {source.file}", ", "):
+            tables[name] = _table(source, folder)
+            if source.time is not None:
+                times[name] = read_times(tables[name], source.time)
+
+    start = shared_start(model.inputs.values())
+    notices = []
+    if start is None and (start := _first_shared_time(times.values())) is not None:
+        notices.append(Notice("start", f"The model's t = 0 is taken to be {start}."))
+    inputs = dict(model.inputs)
+    for name, source in files.items():
+        with located(f"inputs.{name}: {source.file}", ", "):
+            if name in times and times[name].is_calendar:
+                source = replace(source, start=start)
+            inputs[name] = _record(source, name, tables[name], times.get(name), model, notices)
+    words = {name: environment.to_dict(source) for name, source in inputs.items()}
+    return with_warnings(rebuilt(model, inputs=words), *notices)
 
 
-def _read(source: RecordFile, name: str, folder: Path) -> Record:
+def shared_start(inputs: Iterable[Input]) -> float | str | None:
+    """The date or year that the records say is t = 0. A model has only one."""
+    records = [source for source in inputs if isinstance(source, Record | RecordFile)]
+    starts = {source.start for source in records if _is_on_calendar(source.start)}
+    if len(starts) > 1:
+        cause = f"the records differ in their start: {listing(sorted(map(str, starts)))}"
+        raise InputError("inputs", cause, "Give the same start, or give it only once.")
+    return starts.pop() if starts else None
+
+
+def _is_on_calendar(start: float | str | None) -> bool:
+    return isinstance(start, str) or (start is not None and start > EARLIEST_CALENDAR_YEAR)
+
+
+def _first_shared_time(times: Iterable[Times]) -> str | None:
+    """The first date or year that every record on a calendar has reached."""
+    on_calendar = [own for own in times if own.is_calendar and not np.isnan(own.values).all()]
+    # Dates in ISO form sort as text does.
+    return max((own.written(float(np.nanmin(own.values))) for own in on_calendar), default=None)
+
+
+def _table(source: RecordFile, folder: Path) -> DataTable:
     table = DataTable.from_file(folder / source.file)
-    if source.rows is not None:
-        first, last = source.rows
-        if last > len(table.rows):
-            cause = f"it has {len(table.rows)} rows of data, not {last}"
-            raise InputError("", cause, "Count rows from 1, after the headings.")
-        table = replace(table, rows=table.rows[first - 1 : last])
-    others = [column for column in table.names if column and column != source.time]
+    if source.rows is None:
+        return table
+    first, last = source.rows
+    if last > len(table.rows):
+        cause = f"it has {len(table.rows)} rows of data, not {last}"
+        raise InputError("", cause, "Count rows from 1, after the headings.")
+    return replace(table, rows=table.rows[first - 1 : last])
+
+
+def _record(
+    source: RecordFile,
+    name: str,
+    table: DataTable,
+    times: Times | None,
+    model: Model,
+    notices: list[Notice],
+) -> Record:
+    clock = () if times is None else times.columns
+    others = [column for column in table.names if column and column not in clock]
     column = source.column or (others[0] if len(others) == 1 else name)
     if source.column is None and table.find(column) is None:
         raise InputError("", "it has several columns", f"Set column to one of {listing(others)}.")
     values = table.numbers(column)
-    times = None if source.time is None else table.numbers(source.time)
-    is_gap = np.isnan(values if times is None else values + times)
+    is_gap = np.isnan(values if times is None else values + times.values)
     if is_gap.any():
         line = table.rows[is_gap.argmax()].line
         raise InputError(f"line {line}", "a value is missing", "Fill it in, or set rows.")
-    listed = None if times is None else tuple(times.tolist())
-    return environment.checked_record(
-        Record(tuple(values.tolist()), listed, source.order, source.every)
+    record = Record(tuple(values.tolist()), None, source.order, source.every, source.start)
+    if times is None:
+        if source.start is not None:
+            raise InputError("start", "the record has no times", "Set time to their heading.")
+        notices += _ignored_times(source, column, table, model)
+        return record
+    is_late = np.diff(times.values) <= 0
+    if is_late.any():
+        row = is_late.argmax() + 1
+        earlier, later = map(times.written, times.values[row - 1 : row + 1])
+        place = f"line {table.rows[row].line}"
+        raise InputError(place, f"{later} follows {earlier}", "Sort them by time.")
+    t, time_notices = model_times(times, model, source.start)
+    notices += time_notices
+    return environment.checked_record(replace(record, times=tuple(t.tolist())))
+
+
+def _ignored_times(source: RecordFile, column: str, table: DataTable, model: Model) -> list[Notice]:
+    """If the rows are taken in turn, though the file's own times are not spaced like that."""
+    if source.order == "resample":
+        return []
+    try:
+        times = find_times(table, model.time_unit)
+        intervals = np.diff(times.values) * scale(times, model, [])
+    except InputError:
+        return []
+    spacing = source.every or model.step
+    if times.unit is None or not model.time_unit:
+        spacing = abs(intervals[0]) if len(intervals) else 0  # only evenness can be judged
+    is_off = np.abs(intervals - spacing) > ROUND_TOLERANCE * spacing
+    if column in times.columns or not is_off.any():
+        return []
+    message = (
+        f"The rows of {source.file} are taken in turn, at even intervals, but its times say "
+        f"otherwise at line {table.rows[is_off.argmax() + 1].line}. To go by them, set "
+        f'time = "{times.columns[0]}".'
     )
+    return [Notice("unused_columns", message)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -50,6 +51,8 @@ class Record:
     times: tuple[float, ...] | None = None
     order: str = "sequence"
     every: float | None = None
+    start: float | str | None = None
+    """The date or year that is t = 0, if the times came from a calendar."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,7 @@ class RecordFile:
     rows: tuple[int, int] | None = None
     order: str = "sequence"
     every: float | None = None
+    start: float | str | None = None
 
 
 Input = Drawn | Chain | Record | RecordFile
@@ -99,13 +103,17 @@ def read_input(value: object) -> Input:
         return Drawn(_read_distribution(value))
     if "file" in value:
         names = dict.fromkeys(("file", "column", "time"), fields.text)
-        return RecordFile(**_words(value, **names, rows=_read_rows, order=_read_order))
+        return RecordFile(
+            **_words(value, **names, rows=_read_rows, order=_read_order, start=read_start)
+        )
     if "transitions" in value:
         words = _words(value, values=fields.reals, transitions=_read_square)
         fields.require(words, "values")
         return _checked_chain(Chain(**words))
     if "values" in value:
-        words = _words(value, values=fields.reals, times=fields.reals, order=_read_order)
+        words = _words(
+            value, values=fields.reals, times=fields.reals, order=_read_order, start=read_start
+        )
         return checked_record(Record(**words))
     words = _words(
         value,
@@ -142,6 +150,14 @@ def _read_distribution(value: object) -> Expr:
         remedy = "Constants belong in [parameters], and functions of t in [define]."
         raise fields.expected('a distribution such as "normal(0, 1)"', value, remedy)
     return node
+
+
+def read_start(value: object) -> float | str:
+    """A number, or a date as text."""
+    if isinstance(value, str | datetime.date):
+        text = str(value).strip()
+        return int(text) if text.isdecimal() else text
+    return fields.real(value)
 
 
 def _read_rows(value: object) -> tuple[int, int]:

@@ -23,7 +23,7 @@ from instar.analysis.result import Result, Table, columns_to_table
 from instar.arrays import Floats
 from instar.backends import series_at
 from instar.errors import InputError, Notice
-from instar.estimation.series.observations import time_column
+from instar.estimation.series.observations import observed_times
 from instar.io.load import load
 from instar.io.options import ModelLike, TableLike
 from instar.io.tables.data_table import DataTable
@@ -180,7 +180,7 @@ def fit_fertility(
     if not 3 <= knots <= 100:
         raise InputError("knots", f"it is {knots}", "Give from 3 to 100.")
     table = DataTable.of(data, sheet=sheet, decimal=decimal, encoding=encoding)
-    times = table.numbers(time_column(table, model))
+    times, _, notices = observed_times(model, table, None)
     births = table.numbers("births")
     kept = np.isfinite(times + births)
     times, births = times[kept], births[kept]
@@ -197,6 +197,7 @@ def fit_fertility(
             "Give births per time unit, or per step.",
         )
     result = Fertility(model, times, births, options)
+    result._notices += notices
     if not kept.all():
         result._notices.append(
             Notice("left_out", f"{(~kept).sum()} rows have a gap, which is bridged by a line.")

@@ -28,6 +28,7 @@ from instar.io.model_file import to_toml
 from instar.io.options import ModelLike, TableLike
 from instar.io.tables.data_table import DataTable
 from instar.model import fields
+from instar.model.environment import read_start
 from instar.model.from_matrices import Counts
 from instar.model.model import Model
 from instar.numerics.tolerances import TINY
@@ -239,7 +240,7 @@ def fit(
     errors: Literal["normal", "lognormal", "poisson", "negative-binomial"] = "normal",
     observe: Mapping[str, str] | None = None,
     bounds: Ranges = (),
-    start: float | None = None,
+    start: float | str | None = None,
     starts: int = 8,
     rtol: float | None = None,
     set: Mapping[str, Any] | None = None,
@@ -254,7 +255,7 @@ def fit(
     errors: "normal", "lognormal", "poisson" or "negative-binomial".
     observe: {column: expression}, where the headings are not the model's own series.
     bounds: "a=0:1" or {"a": (0, 1)}. Otherwise a parameter that starts positive stays so.
-    start: the time in the data that is the model's t = 0.
+    start: the time or date in the data that is the model's t = 0.
     starts: the number of searches.
     sheet, decimal, encoding: for reading the data.
     """
@@ -273,14 +274,14 @@ def fit(
         {
             "errors": fields.one_of(*FAMILIES),
             "observe": fields.table,
-            "start": fields.real,
+            "start": read_start,
             "starts": fields.counting,
             "rtol": fields.accuracy,
         },
     )
     options |= {"estimate": names, "bounds": named(bounds, "bounds")}
     table = DataTable.of(data, sheet=sheet, decimal=decimal, encoding=encoding)
-    seen = observations(model, table, options["observe"], start)
+    seen = observations(model, table, options["observe"], options.get("start"))
     if not 0 < len(names) < len(seen.values) - 1:
         raise InputError(
             "estimate",

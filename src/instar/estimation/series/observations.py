@@ -11,13 +11,14 @@ from instar.arrays import Floats, Ints
 from instar.backends import census_step
 from instar.errors import InputError, Notice, listing, located
 from instar.estimation.census.records import texts
+from instar.io.model_time import at_censuses, model_times
+from instar.io.records import shared_start
 from instar.io.tables.data_table import DataTable
-from instar.model.environment import is_random
+from instar.io.tables.times import find_times
+from instar.model.environment import is_random, read_start
 from instar.model.model import Model, rebuilt, scope_of
 from instar.model.scope import as_parsed
 
-EARLIEST_CALENDAR_YEAR = 1000
-"""Years that are all later than this are dates, not times since the model's start."""
 CENSUS_TOLERANCE = 1e-6
 """How far from a census, in steps, a time may be and still count as that census."""
 
@@ -43,33 +44,37 @@ class Column(NamedTuple):
     """By row of the data, with NaN for gaps."""
 
 
-def time_column(table: DataTable, model: Model) -> str:
-    unit = model.time_unit.removesuffix("s")
-    for name in ("time", "t", unit, f"{unit}s", "day", "week", "month", "year", "step", "census"):
-        if name and (position := table.find(name)) is not None:
-            return table.names[position]
-    raise InputError("data", f"no column is the time ({listing(table.names)})", "Head it time.")
+def observed_times(
+    model: Model, table: DataTable, start: float | str | None
+) -> tuple[Floats, tuple[str, ...], list[Notice]]:
+    """The model's t for each row, the headings that gave it, and what was assumed."""
+    times = find_times(table, model.time_unit)
+    if times.is_calendar and (of_records := shared_start(model.inputs.values())) is not None:
+        if start is not None and read_start(start) != of_records:
+            cause = f"the model's records make {of_records} its t = 0"
+            raise InputError("start", cause, "Leave it out, or change start in the model file.")
+        start = of_records
+    t, notices = model_times(times, model, start)
+    if times.are_dates and census_step(model):
+        t, moved = at_censuses(t, model.step)
+        notices += moved
+    return t, times.columns, notices
 
 
 def observations(
-    model: Model, table: DataTable, observe: Mapping[str, str], start: float | None
+    model: Model, table: DataTable, observe: Mapping[str, str], start: float | str | None
 ) -> Observations:
     """The numbers in a table that the model can predict. `start` is the time of its t = 0."""
     if any(map(is_random, model.inputs.values())):
         raise InputError("inputs", "fit is for deterministic models", "Give the inputs as records.")
-    notices: list[Notice] = []
-    clock = time_column(table, model)
-    times = table.numbers(clock)
-    earliest = float(np.nanmin(times, initial=np.inf))
-    if start is None and earliest > EARLIEST_CALENDAR_YEAR and "year" in clock.casefold():
-        start = earliest
-        notices.append(Notice("start", f"The model's t = 0 is taken to be {start:g}."))
-    times = times - (start or 0)
+    times, clock, notices = observed_times(model, table, start)
 
     if all(table.find(name) is not None for name in ("low", "high", "count")):
         columns = _size_classes(model, table)
     else:
-        meanings = observe or {name: _meaning(model, name) for name in table.names if name != clock}
+        meanings = observe or {
+            name: _meaning(model, name) for name in table.names if name not in clock
+        }
         columns = _series_columns(table, meanings, notices)
     if not columns:
         raise InputError(

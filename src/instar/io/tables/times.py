@@ -62,6 +62,7 @@ _CALENDAR_PARTS = {
     "hour": ("hour", "hr"),
     "minute": ("minute",),
 }
+_LAST = {"month": 12, "week": 53, "day": 31, "day of year": 366}
 
 
 @dataclass(frozen=True)
@@ -216,15 +217,28 @@ def _calendar_columns(table: DataTable, heading: str) -> dict[str, str]:
         for position in map(table.find, spellings):
             if position is not None:
                 parts.setdefault(part, table.names[position])
-    if heading not in parts.values() or "year" not in parts:
+    if heading not in parts.values():
+        return {}
+    if "year" not in parts:
+        if {"month", "day"} <= set(parts) and not _counts_on(table, parts["day"], "day"):
+            cause = "it has a month and a day, but no year"
+            raise InputError(f"column {heading}", cause, "Add a column year.")
         return {}
     if "month" not in parts and "day" in parts:
         parts.setdefault("day of year", parts.pop("day"))
     for within_year in (("month", "day"), ("day of year",), ("month",), ("week",)):
         if all(part in parts for part in within_year):
+            if len(within_year) == 1 and _counts_on(table, parts[within_year[0]], within_year[0]):
+                return {}
             used = ("year", *within_year, "hour", "minute")
             return {part: parts[part] for part in used if part in parts}
     return {}
+
+
+def _counts_on(table: DataTable, heading: str, part: str) -> bool:
+    """Whether a column counts from the start of the study, and so leaves the calendar's range."""
+    numbers = [int(text) for text in _texts(table, heading) if text.isdecimal()]
+    return not all(1 <= number <= _LAST[part] for number in numbers)
 
 
 def _from_parts(table: DataTable, parts: dict[str, str]) -> Times:
