@@ -271,6 +271,13 @@ _FERTILITY_OPTIONS = ("knots", "smoothing")
         multiple=True,
         parse=words,
     ),
+    option(
+        "--family families",
+        "RATE=FAMILY",
+        "For sizes, as in seeds=negative-binomial or growth=student-t. May be repeated.",
+        multiple=True,
+        parse=words,
+    ),
     option("--select", None, "For sizes: let AIC choose the other formulas."),
     option("--bootstrap", "N", "The number of resamples of individuals.", int),
     SEED,

@@ -32,7 +32,7 @@ from instar.model import fields
 from instar.model.model import Model
 from instar.records import Record, as_records
 
-SIZE_OPTIONS = ("formulas", "select")
+SIZE_OPTIONS = ("formulas", "families", "select")
 STAGE_OPTIONS = ("yearly", "prior", "newborn", "parents")
 MOST_RESAMPLES = 100_000
 WEIGHTS_PER_BATCH = 2_000_000
@@ -166,9 +166,11 @@ def _resample(estimator: Estimator, count: int, stream: np.random.Generator) -> 
         estimator.parameters(estimator.resampled(stream, min(per_batch, count - done)))
         for done in range(0, count, per_batch)
     ]
+    draws = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
+    for group in estimator.random_effects:
+        group.widen(draws, stream)
     columns = {}
-    for name in batches[0]:
-        values = np.concatenate([batch[name] for batch in batches])
+    for name, values in draws.items():
         if values.ndim == 1:
             columns[name] = values
         else:
@@ -199,7 +201,8 @@ def _estimator(records: Records, options: Mapping[str, Any]) -> Estimator:
     if not is_paired:
         pair_censuses(records, state)
     if by_size:
-        return SizeEstimator(records, options["formulas"], options["select"], order)
+        families = options.get("families", {})
+        return SizeEstimator(records, options["formulas"], options["select"], order, families)
     return StageEstimator(
         records,
         options["yearly"],
@@ -243,6 +246,7 @@ def build(
     newborn: str | None = None,
     parents: str | Sequence[str] = (),
     formulas: Mapping[str, str] | None = None,
+    families: Mapping[str, str] | None = None,
     select: bool = False,
     bootstrap: int | None = None,
     seed: int | None = None,
@@ -259,6 +263,7 @@ def build(
     yearly, prior, newborn, parents: for stages. A matrix for each year; the weight of a prior, in
         individuals; the stage of offspring; the stages that share the recruits equally.
     formulas, select: for sizes. {rate: formula in z}; whether AIC chooses the others.
+    families: for sizes. {rate: family}, such as negative-binomial seeds or student-t growth.
     bootstrap, seed: the number of resamples of individuals.
     """
     options: dict[str, Any] = fields.read_keys(
@@ -270,6 +275,7 @@ def build(
             "prior": prior,
             "newborn": newborn,
             "formulas": formulas or {},
+            "families": families or {},
             "select": select,
             "bootstrap": bootstrap,
             "seed": seed,
@@ -282,6 +288,7 @@ def build(
             "prior": lambda value: value and fields.positive(value),
             "newborn": fields.text,
             "formulas": lambda value: dict(fields.each(value, fields.text)),
+            "families": lambda value: dict(fields.each(value, fields.text)),
             "select": fields.flag,
             "bootstrap": fields.counting,
             "seed": fields.whole,

@@ -16,7 +16,9 @@ import pandas as pd
 from instar.arrays import Floats, Ints, Mask
 from instar.errors import InputError, Notice
 from instar.estimation.census.records import Records
+from instar.estimation.census.regression.fitting import is_ordinary
 from instar.estimation.census.regression.glm import Covariate, Regression
+from instar.estimation.census.regression.mixed import MixedRegression
 
 RATE = "establishment"
 _PLACE = f"formula for {RATE}"
@@ -28,7 +30,7 @@ class Establishment:
         self.formula = formula
         self._frame = records.frame
         self._is_parent = records.frame["size"].notna().to_numpy()
-        self._fit: Regression | None = None
+        self.regression: Regression | None = None
         self._category = None
         if formula == "1":
             self._group = np.zeros(len(self._frame), dtype=int)
@@ -37,7 +39,7 @@ class Establishment:
             self._group = self._groups(covariate(category[1], True))
         else:
             self._group = self._groups(self._plots_and_years())
-            self._fit = self._regression(covariate, seeds)
+            self.regression = self._regression(covariate, seeds)
         if ungrouped := (~self._is_parent & (self._group < 0)).sum():
             raise InputError(
                 _PLACE,
@@ -67,12 +69,14 @@ class Establishment:
 
     def _regression(self, covariate: Covariate, seeds: Floats) -> Regression:
         """Each parent has its group's ratio as its response, and will have its seeds as its weight.
-        This first fit, without the weights, only gives the starting values."""
-        if "|" in self.formula:
-            raise InputError(_PLACE, "it takes no random effects", "Write C(year).")
+        An ordinary first fit, without the weights, only gives the starting values."""
         ratio = self._ratios(np.ones((1, len(seeds))), seeds[None])[0, self._group]
         response = np.where(self._is_parent & (self._group >= 0), ratio, np.nan)
-        fit = Regression(RATE, "poisson", self.formula, response, covariate)
+        if is_ordinary("poisson", self.formula):
+            fit = Regression(RATE, "poisson", self.formula, response, covariate)
+        else:
+            weights = np.nan_to_num(seeds)
+            fit = MixedRegression(RATE, "poisson", self.formula, response, covariate, weights)
         if (pd.DataFrame(fit.design).groupby(self._group[fit.rows]).nunique() > 1).any(axis=None):
             raise InputError(
                 _PLACE,
@@ -99,8 +103,10 @@ class Establishment:
     def parameters(self, weights: Floats, seeds: Floats) -> dict[str, Floats]:
         """Both arguments are by resample and row."""
         ratios = self._ratios(weights, seeds)
-        if self._fit:
-            return self._fit.named(self._coefficients(self._fit, weights, seeds, ratios))
+        if self.regression:
+            return self.regression.named(
+                self._coefficients(self.regression, weights, seeds, ratios)
+            )
         return {f"{RATE}_{self._category}": ratios} if self._category else {RATE: ratios[:, 0]}
 
     def _coefficients(
@@ -113,17 +119,17 @@ class Establishment:
         """By row, from the data as they are."""
         weights = np.ones((1, len(seeds)))
         ratios = self._ratios(weights, seeds[None])
-        if self._fit:
-            return self._fit.predicted(self._coefficients(self._fit, weights, seeds[None], ratios))[
-                0
-            ]
+        if self.regression:
+            return self.regression.predicted(
+                self._coefficients(self.regression, weights, seeds[None], ratios)
+            )[0]
         return np.where(self._group >= 0, ratios[0, self._group], np.nan)
 
     @property
     def definition(self) -> dict[str, Any]:
         """Nothing if it is a constant, and so a parameter."""
-        if self._fit:
-            return {RATE: self._fit.text}
+        if self.regression:
+            return {RATE: self.regression.text}
         if self._category:
             return {RATE: f"{RATE}_{self._category}[{self._category}_level]"}
         return {}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from instar.analysis.result import Table
 from instar.arrays import Floats
 from instar.estimation.census.records import Records
+from instar.estimation.census.regression.inputs import GroupInputs
 from instar.records import Record
 
 
@@ -23,6 +24,7 @@ class Estimator:
     order: str
     """The order of events, in words."""
     fits: Mapping[str, Record] = {}
+    random_effects: Sequence[GroupInputs] = ()
 
     def parameters(self, weights: Floats) -> dict[str, Floats]:
         """By name; the first axis of each is that of the rows of `weights`."""

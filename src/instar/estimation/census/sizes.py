@@ -26,7 +26,9 @@ from instar.estimation.census.events import AFTER_FLOWERING, Events
 from instar.estimation.census.formulas import right_side, size_range
 from instar.estimation.census.order import Order
 from instar.estimation.census.records import Records, any_positive, texts
+from instar.estimation.census.regression.fitting import chosen_families, fit_regression
 from instar.estimation.census.regression.glm import Regression
+from instar.estimation.census.regression.inputs import group_inputs
 from instar.io.tables import cells
 from instar.numerics.tolerances import TINY
 from instar.records import Record
@@ -51,7 +53,12 @@ class SizeEstimator(Estimator):
     kind = "sizes"
 
     def __init__(
-        self, records: Records, formulas: Mapping[str, str], select: bool, order: Order | None
+        self,
+        records: Records,
+        formulas: Mapping[str, str],
+        select: bool,
+        order: Order | None,
+        families: Mapping[str, str],
     ) -> None:
         for rate in formulas:
             if rate not in (*RATES, "establishment"):
@@ -69,12 +76,19 @@ class SizeEstimator(Estimator):
             rate: right_side(rate, formula, records.columns) for rate, formula in formulas.items()
         }
         self._select = select
+        self._families = chosen_families(RATES, families, formulas)
         self._established = np.isfinite(self.size)  # the other rows are recruits
 
         self.events = Events(records, order, AFTER_FLOWERING in formulas)
         self._fit_rates()
         self._establishment = self._fit_establishment()
+        self.random_effects = group_inputs(self._all_regressions, records.is_year)
         self._describe()
+
+    @property
+    def _all_regressions(self) -> list[Regression]:
+        fits = [*self.regressions.values(), self._establishment and self._establishment.regression]
+        return [fit for fit in fits if fit]
 
     def _of_established(self, values: Any) -> Floats:
         return np.where(self._established, values, np.nan)
@@ -84,7 +98,9 @@ class SizeEstimator(Estimator):
         next_size = self.records.frame["size_next"].to_numpy()
         self._fit("survival", responses["survival"])
         self._fit("growth", self._of_established(next_size))
-        if "growth_variance" in self._formulas or self._select:
+        if "growth_variance" in self._formulas or (
+            self._select and self._families["growth"] == "gaussian"
+        ):
             growth = self.regressions["growth"]
             squares = np.full(len(next_size), np.nan)
             squares[growth.rows] = _squares(growth, growth.coefficients[None], self.counts[None])[0]
@@ -96,7 +112,8 @@ class SizeEstimator(Estimator):
             "recruit_size": np.where(self._established, np.nan, next_size),
         }
         for rate, response in optional.items():
-            if np.isfinite(response).any() or rate in self._formulas:
+            is_asked_for = rate in self._formulas or self._families[rate] != RATES[rate]
+            if np.isfinite(response).any() or is_asked_for:
                 self._fit(rate, response)
 
     def _describe(self) -> None:
@@ -153,7 +170,9 @@ class SizeEstimator(Estimator):
         tried = {}
         for formula in formulas:
             try:
-                tried[formula] = Regression(rate, RATES[rate], formula, response, self._covariate)
+                tried[formula] = fit_regression(
+                    rate, self._families[rate], formula, response, self._covariate
+                )
             except InputError:
                 if formula == preferred and not is_selected:
                     raise
@@ -211,6 +230,8 @@ class SizeEstimator(Estimator):
         if not formula:
             year = next((name for name in self.levels if self.records.is_year(name)), None)
             formula = f"C({year})" if year else "1"
+            if year and not any(fit.has_category(year) for fit in self.regressions.values()):
+                formula = f"(1|{year})"
             if year and self.records.frame["year"][~self._established].isna().all():
                 message = "The recruits have no year, so establishment is the same in all years."
                 self.records.notices.append(Notice("constant_establishment", message))
@@ -223,8 +244,15 @@ class SizeEstimator(Estimator):
         return "offspring" in self.records.frame and "seeds" in self.regressions
 
     def words(self) -> dict[str, Any]:
-        inputs = {}
+        inputs: dict[str, Any] = {}
+        parameters = {name: mean for name, mean in self._held.items() if name != "age"}
+        for group in self.random_effects:
+            parameters |= group.parameters()
+            inputs |= group.inputs()
+            self.records.notices.append(group.notice())
         for name, levels in self.levels.items():
+            if not self._is_category(name):
+                continue
             inputs[f"{name}_level"] = f"choice({list(range(len(levels)))})"
             message = (
                 f"At each step one level of {name} is drawn for everyone, from "
@@ -232,12 +260,18 @@ class SizeEstimator(Estimator):
             )
             self.records.notices.append(Notice("levels", message))
         return {
-            "parameters": {name: mean for name, mean in self._held.items() if name != "age"},
+            "parameters": parameters,
             "inputs": inputs,
             "define": {rate: fit.text for rate, fit in self.regressions.items()}
             | (self._establishment.definition if self._establishment else {}),
             "stages": {"individual": self._stage()},
         }
+
+    def _is_category(self, name: str) -> bool:
+        """Whether a rate has a coefficient for each level, and not only random effects."""
+        if self._establishment and self._establishment.formula == f"C({name})":
+            return True
+        return any(fit.has_category(name) for fit in self._all_regressions)
 
     def _stage(self) -> dict[str, Any]:
         sizes = self.records.frame[["size", "size_next"]].to_numpy()
@@ -260,8 +294,11 @@ class SizeEstimator(Estimator):
             factors = ["seeds"] if "seeds" in self.regressions else []
             if self._establishment:
                 factors.append("establishment")
-            births = {"rate": " * ".join(factors), "z": "normal(recruit_size, recruit_size_sd)"}
-        return self.events.flows(f"normal(growth, {spread})", births)
+            size = self.regressions["recruit_size"].distribution("recruit_size_sd")
+            births = {"rate": " * ".join(factors), "z": size}
+            if "seeds" in self.regressions:
+                births |= self.regressions["seeds"].litter
+        return self.events.flows(self.regressions["growth"].distribution(spread), births)
 
     def _first_census(self, least_sd: float) -> dict[str, Any]:
         frame = self.records.frame
@@ -324,7 +361,7 @@ def _squares(fit: Regression, coefficients: Floats, weights: Floats) -> Floats:
     """Squared residuals, scaled so that their mean is unbiased. They are never quite 0, which a
     gamma regression could not take."""
     count = weights[:, fit.rows].sum(axis=1, keepdims=True)
-    degrees_of_freedom = count - coefficients.shape[1]
+    degrees_of_freedom = count - fit.degrees_used
     return (fit.response - fit.mean(coefficients)) ** 2 * count / degrees_of_freedom + TINY
 
 

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from scipy.special import expit
 from instar.arrays import Floats
 from instar.errors import InputError, located
 from instar.estimation.census.records import as_name
+from instar.estimation.census.regression.families import FAMILIES
 from instar.evaluation.evaluate import Program
 from instar.expressions.trees import find
 from instar.model import fields
@@ -60,7 +61,7 @@ def terms_of(rate: str, formula: str, covariate: Covariate) -> tuple[list[Term],
         factors = [factor_text(code) for code in codes if not _is_category(code)]
         if len(categories) > 1:
             raise InputError("", "a term crosses two categories", "Combine them in one column.")
-        values = _product(factors, covariate, ":".join(codes))
+        values = product_of(factors, covariate, ":".join(codes))
         name = as_name("_".join([rate, *factors, *categories])) if codes else f"{rate}_intercept"
         name += "_" * sum(term.name == name for term in terms)
         if not categories:
@@ -94,7 +95,7 @@ def _is_category(code: str) -> bool:
     return code.startswith("C(") and code[2:-1].isidentifier()
 
 
-def _product(factors: list[str], covariate: Covariate, written: str) -> Floats:
+def product_of(factors: list[str], covariate: Covariate, written: str) -> Floats:
     """By row. Factors are read as Instar's expressions, and not by patsy, so no code is run."""
     product = fields.expression(" * ".join(f"({factor})" for factor in factors) or "1")
     columns = {name: covariate(name.value, False).to_numpy() for name in find([product], "name")}
@@ -112,7 +113,9 @@ class Regression:
     def __init__(
         self, rate: str, family: str, formula: str, response: Floats, covariate: Covariate
     ) -> None:
+        self.rate = rate
         self.family = family
+        self.link = LINKS[family]
         self.formula = formula.rpartition("~")[2].strip()
         with located(f"formula for {rate}"):
             self.terms, self._full_design = terms_of(rate, formula, covariate)
@@ -122,6 +125,7 @@ class Regression:
             self.response = response[self.rows]
             self._check_is_estimable()
             self._fit()
+        self.degrees_used: float = self.design.shape[1]
 
     def _check_is_estimable(self) -> None:
         count, size = self.design.shape
@@ -186,9 +190,9 @@ class Regression:
         return bool(found.success and found.fun < -SEPARATION_TOLERANCE)
 
     def _inverse_link(self, linear: Floats) -> Floats:
-        if self.family == "binomial":
+        if self.link == "logit":
             return expit(linear)
-        if self.family == "gaussian":
+        if self.link == "identity":
             return linear
         return np.exp(linear)
 
@@ -253,11 +257,27 @@ class Regression:
                 named[term.name] = own[:, 0]
         return named
 
-    @property
-    def text(self) -> str:
-        """The rate as an expression of the model."""
+    def has_category(self, name: str) -> bool:
+        return any(term.category == name for term in self.terms)
+
+    def _products(self) -> list[str]:
         products = []
         for term in self.terms:
             coefficient = f"{term.name}[{term.category}_level]" if term.category else term.name
             products.append(" * ".join([coefficient, *(f"({f})" for f in term.factors)]))
-        return INVERSE_LINKS[LINKS[self.family]].format(" + ".join(products))
+        return products
+
+    @property
+    def text(self) -> str:
+        """The rate as an expression of the model."""
+        return INVERSE_LINKS[self.link].format(" + ".join(self._products()))
+
+    def distribution(self, sd: str) -> str:
+        """Of a size, as an expression of the model. Only a normal one needs `sd`."""
+        return FAMILIES[self.family].distribution.format(rate=self.rate, sd=sd)
+
+    @property
+    def litter(self) -> dict[str, Any]:
+        """The words that give births the variance of these counts."""
+        dispersion = FAMILIES[self.family].dispersion.format(rate=self.rate)
+        return {"litter": {"dispersion": dispersion}} if dispersion else {}

@@ -1,0 +1,374 @@
+"""Random effects, splines and families. Figures from R are those that meadow.R prints."""
+
+import tomllib
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import close
+from meadow import meadow
+from scipy import optimize, stats
+from scipy.special import expit
+
+import instar
+from instar import InputError, analyze, build
+
+MEADOW = meadow()
+SIZES = np.array([0.2, 1, 2, 3, 3.9, 4.3])
+
+
+def built(rate, formula, family=None, frame=MEADOW, **options):
+    families = {rate: family} if family else {}
+    return build(frame, formulas={rate: formula}, families=families, **options)
+
+
+def values(result, rate, names):
+    return [result.parameters[f"{rate}_{name}"] for name in names.split()]
+
+
+def written_rate(result, rate, z):
+    """The model file's own expression, with every input at 0."""
+    words = tomllib.loads(result.toml)
+    names = dict.fromkeys(words.get("inputs", ()), 0) | words["parameters"]
+    names |= {"z": z, "max": np.maximum, "exp": np.exp, "logistic": expit}
+    return eval(words["define"][rate].replace("^", "**"), names)
+
+
+@pytest.mark.parametrize(
+    ("rate", "formula", "names", "expected"),
+    [
+        ("growth", "z + (1|year)", "by_year_sd sd", [0.7985081, 0.545776, 0.1784745, 0.370773]),
+        (
+            "growth",
+            "z + (1|year) + (1|plot)",
+            "by_year_sd by_plot_sd sd",
+            [0.7555245, 0.5529922, 0.1735779, 0.1393265, 0.3530624],
+        ),
+        (
+            "growth",
+            "z + (1|year/plot)",
+            "by_year_plot_sd by_year_sd sd",
+            [0.7745657, 0.5510605, 0.1134442, 0.1694083, 0.3567578],
+        ),
+        (
+            "growth",
+            "z + (z|year)",
+            "by_year_sd z_by_year_sd with_growth_z_by_year sd",
+            [0.7715099, 0.5554885, 0.21528, 0.08258583, -0.6200092, 0.3596397],
+        ),
+        (
+            "growth",
+            "z + (z||year)",
+            "by_year_sd z_by_year_sd sd",
+            [0.7778027, 0.553291, 0.1860771, 0.07127531, 0.3603265],
+        ),
+        (
+            "survival",
+            "z + (1|year) + (1|plot)",
+            "by_year_sd by_plot_sd",
+            [-0.6927773, 0.5875315, 0.5885384, 0.6107574],
+        ),
+        ("seeds", "z + (1|year)", "by_year_sd", [-0.1662997, 0.4889613, 0.336405]),
+    ],
+)
+def test_random_effects_agree_with_lme4(rate, formula, names, expected):
+    assert values(built(rate, formula), rate, f"intercept z {names}") == close(expected, 2e-4)
+
+
+def test_errors_and_aic_agree_with_lme4():
+    formulas = {"growth": "z + (1|year)", "survival": "z + (1|year) + (1|plot)"}
+    fits = build(MEADOW, formulas=formulas).fits
+    assert list(fits.growth.standard_errors.values()) == close([0.06955409, 0.01413673], 1e-4)
+    # lme4 refits by maximum likelihood for the AIC, and differentiates the determinant for errors.
+    assert fits.growth.aic[formulas["growth"]] == close(487.4992, 0, 0.1)
+    assert list(fits.survival.standard_errors.values()) == close([0.3509872, 0.06996033], 0.02)
+    assert fits.survival.aic[formulas["survival"]] == close(1068.999, 0, 1e-3)
+
+
+def test_negative_binomial_agrees_with_r():
+    plain = built("seeds", "z", "negative-binomial")
+    assert values(plain, "seeds", "intercept z dispersion") == close(
+        [-0.1183474, 0.4935992, 0.7436606], 1e-5
+    )
+    assert plain.fits.seeds.standard_errors.seeds_dispersion == close(0.05562785, 1e-3)
+    assert plain.fits.seeds.aic["z"] == close(3714.105, 0, 1e-3)
+    # glmer.nb puts the expected curvature into Laplace's approximation, and not the observed one.
+    mixed = built("seeds", "z + (1|year)", "negative-binomial")
+    expected = [-0.1664774, 0.491883, 0.296987, 0.8216747]
+    assert values(mixed, "seeds", "intercept z by_year_sd dispersion") == close(expected, 0, 0.005)
+
+
+@pytest.mark.parametrize(
+    ("rate", "formula", "expected"),
+    [
+        ("growth", "s(z)", [0.9434162, 1.478759, 1.719825, 2.360226, 3.09218, 3.29083]),
+        (
+            "survival",
+            "s(z, bs='cr', k=7)",
+            [0.3596288, 0.5338712, 0.5439348, 0.6894217, 0.9011164, 0.9457359],
+        ),
+        (
+            "growth",
+            "s(z) + s(year, bs='re')",
+            [0.9573432, 1.463596, 1.737553, 2.344824, 3.09945, 3.328021],
+        ),
+        ("growth", "ns(z, df=4)", [0.9419961, 1.491647, 1.666707, 2.377165, 3.098782, 3.342919]),
+        (
+            "survival",
+            "bs(z, 5)",
+            [0.3464179, 0.5500357, 0.5353365, 0.6866994, 0.8986184, 0.8962187],
+        ),
+        ("growth", "cr(z, df=5)", [0.9416811, 1.492021, 1.666569, 2.377245, 3.099006, 3.343803]),
+        ("growth", "poly(z, 3)", [1.011897, 1.409524, 1.775695, 2.31152, 3.21781, 3.816843]),
+    ],
+)
+def test_splines_agree_with_mgcv_and_r(rate, formula, expected):
+    assert written_rate(built(rate, formula), rate, SIZES) == close(expected, 2e-5)
+
+
+def test_a_spline_does_not_depend_on_the_unit_of_size():
+    frame = MEADOW.assign(
+        size=1000 * MEADOW["size"] + 5000, size_next=1000 * MEADOW.size_next + 5000
+    )
+    curve = written_rate(built("growth", "s(z)", frame=frame), "growth", 1000 * SIZES + 5000)
+    expected = [0.9434162, 1.478759, 1.719825, 2.360226, 3.09218, 3.29083]
+    assert (curve - 5000) / 1000 == close(expected, 2e-5)
+
+
+def zero_inflated(counts, share, y):
+    return np.log((1 - share) * counts.pmf(y) + share * (y == 0))
+
+
+def skew_normal(mean, scale, shape):
+    return stats.skewnorm(shape, mean - stats.skewnorm.mean(shape, 0, scale), scale)
+
+
+def with_growth(noise):
+    rng = np.random.default_rng(3)
+    grown = 0.8 + 0.55 * MEADOW["size"] + noise.rvs(len(MEADOW), random_state=rng)
+    return MEADOW.assign(size_next=MEADOW.size_next.mask(MEADOW.survival == 1, grown))
+
+
+HEAVY_TAILED = with_growth(stats.t(4, 0, 0.2))
+SKEWED = with_growth(skew_normal(0, 0.6, -4))
+
+
+@pytest.mark.parametrize(
+    ("rate", "family", "frame", "shapes", "start", "log_density"),
+    [
+        (
+            "growth",
+            "student-t",
+            HEAVY_TAILED,
+            "scale df",
+            [0.2, 4],
+            lambda y, eta, scale, df: stats.t.logpdf(y, df, eta, scale),
+        ),
+        (
+            "growth",
+            "skew-normal",
+            SKEWED,
+            "scale shape",
+            [0.6, -4],
+            lambda y, eta, *shapes: skew_normal(eta, *shapes).logpdf(y),
+        ),
+        (
+            "seeds",
+            "zero-inflated-poisson",
+            MEADOW,
+            "zero_share",
+            [0.3],
+            lambda y, eta, share: zero_inflated(stats.poisson(np.exp(eta)), share, y),
+        ),
+        (
+            "seeds",
+            "zero-inflated-negative-binomial",
+            MEADOW,
+            "zero_share dispersion",
+            [0.25, 3],
+            lambda y, eta, share, k: zero_inflated(
+                stats.nbinom(k, k / (k + np.exp(eta))), share, y
+            ),
+        ),
+    ],
+    ids=["t", "skew", "zip", "zinb"],
+)
+def test_families_maximise_scipys_likelihoods(rate, family, frame, shapes, start, log_density):
+    column = "size_next" if rate == "growth" else "seeds"
+    z, y = frame[["size", column]].dropna().to_numpy().T
+    best = optimize.minimize(
+        lambda p: -log_density(y, p[0] + p[1] * z, *p[2:]).sum(),
+        [0.6, 0.5, *start],
+        method="SLSQP",
+        bounds=[(0, 1), (0, 1), *(sorted([value / 2, value * 2]) for value in start)],
+        tol=1e-11,
+    )
+    result = built(rate, "z", family, frame)
+    assert values(result, rate, f"intercept z {shapes}") == close(best.x, 2e-4)
+    assert result.fits[rate].aic["z"] == close(2 * best.fun + 2 * len(best.x), 1e-7)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("family", ["student-t", "skew-normal"])
+def test_the_model_file_has_the_fitted_kernel(family, tmp_path):
+    """Against a midpoint rule on SciPy's distributions, with the evicted at the nearest end."""
+    frame = HEAVY_TAILED if family == "student-t" else SKEWED
+    families = {"growth": family, "seeds": "zero-inflated-negative-binomial"}
+    result = build(frame, formulas={"survival": "s(z)", "seeds": "z + (1|year)"}, families=families)
+    result.save(tmp_path / "model.toml")
+    p = result.parameters
+    low, high = result.model.stages["individual"].state["z"]
+    edges = np.linspace(low, high, 601)
+    z = (edges[1:] + edges[:-1]) / 2
+    edges[[0, -1]] = -np.inf, np.inf
+    mean = p["growth_intercept"] + p["growth_z"] * z
+    if family == "student-t":
+        growth = stats.t(p["growth_df"], mean, p["growth_scale"])
+    else:
+        growth = skew_normal(mean, p["growth_scale"], p["growth_shape"])
+    seeds = (1 - p["seeds_zero_share"]) * np.exp(p["seeds_intercept"] + p["seeds_z"] * z)
+    recruits = np.diff(stats.norm.cdf(edges, p["recruit_size_intercept"], p["recruit_size_sd"]))
+    establishment = np.exp(p["establishment_intercept"])
+    kernel = np.diff(growth.cdf(edges[:, None]), axis=0) * written_rate(result, "survival", z)
+    kernel += np.outer(recruits, seeds * establishment)
+    expected = np.linalg.eigvals(kernel).real.max()
+    assert analyze(instar.load(tmp_path / "model.toml")).lambda_ == close(expected, 1e-4)
+
+
+def test_establishment_by_year_agrees_with_lme4():
+    """The recruits of each year, with the log of its predicted seeds as their offset."""
+    result = built("survival", "z + (1|year)")
+    assert values(result, "establishment", "intercept by_year_sd") == close(
+        [-2.892105, 1.526775], 1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    "family", ["negative-binomial", "zero-inflated-poisson", "zero-inflated-negative-binomial"]
+)
+def test_litters_have_the_variance_of_the_seeds(family):
+    result = built("seeds", "1", family)
+    p = result.parameters
+    mean = np.exp(p["seeds_intercept"])
+    k = p.get("seeds_dispersion", 1e9)
+    counts = np.arange(1, 500)
+    chances = (1 - p.get("seeds_zero_share", 0)) * stats.nbinom.pmf(counts, k, k / (k + mean))
+    mean = chances @ counts
+    litter = tomllib.loads(result.toml)["stages"]["individual"]["produces"]["individual"]["litter"]
+    assert mean + mean**2 / eval(litter["dispersion"], dict(p)) == close(
+        chances @ counts**2 - mean**2, 1e-4
+    )
+
+
+def yearly(seed, years, each, correlation=0.7):
+    """Survival and growth share their good years. The sds are 0.5 and 0.2."""
+    rng = np.random.default_rng(seed)
+    effects = rng.multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], years)
+    year = np.repeat(np.arange(years), each)
+    z = rng.normal(0, 1, len(year))
+    alive = rng.random(len(z)) < expit(0.5 + 0.5 * z + 0.5 * effects[year, 0])
+    grown = 0.6 * z + 0.2 * effects[year, 1] + rng.normal(0, 0.5, len(z))
+    return pd.DataFrame(
+        {
+            "year": year,
+            "size": z,
+            "size_next": np.where(alive, grown, np.nan),
+            "survival": alive * 1,
+        }
+    )
+
+
+BY_YEAR = {"survival": "z + (1|year)", "growth": "z + (1|year)"}
+
+
+@pytest.mark.long
+def test_correlations_between_rates_are_not_weakened_by_noise():
+    """The estimated effects' own correlation is about 0.45 here."""
+    results = [build(yearly(seed, 150, 25), formulas=BY_YEAR) for seed in range(6)]
+    found = [result.parameters["survival_with_growth_by_year"] for result in results]
+    assert np.mean(found) == close(0.7, 0, 0.1)
+
+
+def test_years_are_drawn_at_each_step_and_plots_last():
+    formulas = {"survival": "z + (1|year) + (1|plot)", "growth": "z + (1|year)"}
+    inputs = tomllib.loads(build(MEADOW, formulas=formulas).toml)["inputs"]
+    assert inputs["survival_by_plot"]["autocorrelation"] == 1
+    assert "autocorrelation" not in inputs["growth_by_year"]
+    assert inputs["growth_by_year"]["correlation"] == {
+        "survival_by_year": "survival_with_growth_by_year"
+    }
+    assert "year_level" not in inputs
+
+
+@pytest.mark.long
+def test_draws_know_how_few_the_years_are():
+    """Resampling individuals alone would give a tenth of this spread."""
+    result = built("growth", "z + (1|year)", frame=yearly(1, 12, 300), bootstrap=1000, seed=1)
+    error = result.fits.growth.standard_errors.growth_intercept
+    assert error < np.std(result.draws["growth_intercept"]) < 1.4 * error
+    ratios = (
+        np.quantile(result.draws["growth_by_year_sd"], [0.1, 0.9])
+        / result.parameters["growth_by_year_sd"]
+    )
+    assert ratios == close(np.sqrt(11 / stats.chi2.ppf([0.9, 0.1], 10)), 0.12)
+
+
+@pytest.mark.long
+def test_intervals_cover_the_truth():
+    truth = {
+        "survival_intercept": 0.5,
+        "growth_intercept": 0,
+        "growth_z": 0.6,
+        "survival_by_year_sd": 0.5,
+        "growth_by_year_sd": 0.2,
+        "survival_with_growth_by_year": 0.7,
+    }
+    covered = []
+    for seed in range(30):
+        draws = build(yearly(seed, 10, 80), formulas=BY_YEAR, bootstrap=100, seed=seed).draws
+        ranks = [np.mean(np.array(draws[name]) < value) for name, value in truth.items()]
+        covered.append(np.abs(np.array(ranks) - 0.5) <= 0.45)
+    assert np.mean(covered, axis=0).min() >= 0.75  # of 90% intervals
+    assert np.mean(covered) < 0.97
+
+
+@pytest.mark.parametrize(
+    ("rate", "family"), [("seeds", "zero-inflated-negative-binomial"), ("growth", "skew-normal")]
+)
+def test_a_refit_is_the_fit_to_the_resampled_rows(rate, family):
+    times = np.random.default_rng(2).poisson(1, len(SKEWED))
+    refitted = built(rate, "z", family, SKEWED)._estimator.parameters(times[None].astype(float))
+    afresh = built(rate, "z", family, SKEWED.loc[SKEWED.index.repeat(times)]).parameters
+    assert [refitted[name][0] for name in afresh] == close(list(afresh.values()), 1e-3)
+
+
+@pytest.mark.long
+def test_draws_reach_the_risk_of_extinction():
+    formulas = BY_YEAR | {"growth": "s(z, k=5) + (z|year)"}
+    families = {"seeds": "negative-binomial"}
+    result = build(MEADOW, formulas=formulas, families=families, bootstrap=20, seed=1)
+    assert len(result.draws["growth_z_by_year_sd"]) == 20
+    low, high = result.intervals["lambda"].interval
+    assert low < result.lambda_ < high
+    risk = instar.viability(result.model, until=5, replicates=40, seed=1, uncertainty=result.draws)
+    assert "invalid_draws" not in [notice.code for notice in risk.warnings]
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "message"),
+    [
+        ("z + 1|year", None, "no random effect"),
+        ("z + C(year) + (1|year)", None, "both a fixed and a random"),
+        ("z + (1|year) + (z|year)", None, "twice"),
+        ("z + (1|survival)", None, "needs 3 levels"),
+        ("z + (1|size_next)", None, "at most 400"),
+        ("s(z):C(year)", None, "can only be added"),
+        ("s(z, by=year)", None, "not understood"),
+        ("s(z, k=2)", None, "Give 3 to 20"),
+        ("s(plot)", None, "too few different values"),
+        ("z", "poisson", "cannot have the family"),
+    ],
+)
+def test_refusals(formula, family, message):
+    with pytest.raises(InputError, match=message):
+        built("growth", formula, family)
