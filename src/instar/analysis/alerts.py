@@ -14,7 +14,7 @@ _ASSUMED = """cycle environments late_time low_density mean_inputs no_births no_
 _DOUBTFUL_INPUT = """blank_is_dead census empty example initial left_out matrix_role no_threshold
     parts survival_above_one transposed"""
 _DOUBTFUL_CENSUS = """blank_filled constant_establishment disagrees no_recruits order
-    unequal_intervals"""
+    unequal_intervals zero_sizes"""
 _IGNORED = "unused_columns unused_key unused_option unused_sheets"
 _ANOTHER_MEANING = "failed_to_establish"
 _NOT_THE_LONG_RUN = """accumulates conserved depends_on_start invadable invalid_if_present

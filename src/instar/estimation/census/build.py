@@ -17,9 +17,10 @@ from instar.arrays import Floats
 from instar.environment.weather import generator, new_seed
 from instar.errors import InputError, Notice, Undefined, listing, located
 from instar.estimation.census.estimator import Estimator
+from instar.estimation.census.layout import read_transitions
 from instar.estimation.census.lifespans import LifespanEstimator
 from instar.estimation.census.order import read_order
-from instar.estimation.census.pairing import NEXT_STATE, pair_censuses
+from instar.estimation.census.pairing import NEXT_STATE
 from instar.estimation.census.records import Records
 from instar.estimation.census.sizes import SizeEstimator
 from instar.estimation.census.stages import StageEstimator
@@ -50,6 +51,8 @@ class Build(Result):
     def __init__(self, estimator: Estimator, name: str, options: Mapping[str, Any]) -> None:
         records = estimator.records
         words: dict[str, Any] = {"step": records.step} | estimator.words()
+        if records.time_unit:
+            words["time_unit"] = records.time_unit
         words["parameters"] = words.get("parameters", {}) | estimator.estimates()
         self.model = Model(time="discrete", name=name, source=estimator.order, **words)
         super().__init__([self.model], options)
@@ -58,10 +61,11 @@ class Build(Result):
         self.order = estimator.order
         self.fits = as_records(estimator.fits)
         self.columns = Record(
-            (role, heading) for role, heading in records.columns.items() if role in records.frame
+            (role, records.heading(role)) for role in records.columns if role in records.frame
         )
         self.left_out = records.left_out
         self.toml = to_toml(self.model)
+        records.note_unused_columns(f"{options['formulas']} {list(options['where'])}")
         self._notices += records.notices
         self._notices += [
             Notice(
@@ -138,7 +142,10 @@ class Build(Result):
         )
 
     def _details(self) -> Record:
-        return Record(rows=len(self._estimator.records.lines), curves=self._estimator.curves())
+        return Record(
+            rows=len(set(map(self._estimator.records.line, self._estimator.records.lines))),
+            curves=self._estimator.curves(),
+        )
 
     def _tables(self) -> dict[str, Table]:
         tables = {self.kind: self._estimator.table()}
@@ -191,15 +198,7 @@ def _estimator(records: Records, options: Mapping[str, Any]) -> Estimator:
     _refuse_options(options, STAGE_OPTIONS if by_size else SIZE_OPTIONS)
     with located("order"):
         order = read_order(options["order"]) if options.get("order") else None
-    records.take("id", "plot", "year", state, NEXT_STATE[state], "seeds", "offspring")
-    if by_size or is_long:
-        records.take("survival")
-    if by_size:
-        records.take("flowering")
-    elif is_paired:
-        records.take("count")
-    if not is_paired:
-        pair_censuses(records, state)
+    read_transitions(records, state, is_paired)
     if by_size:
         families = options.get("families", {})
         return SizeEstimator(records, options["formulas"], options["select"], order, families)
@@ -221,9 +220,11 @@ def _life_table_estimator(records: Records, options: Mapping[str, Any]) -> Estim
             "data",
             f"its columns ({listing(records.table.names)}) fit no kind of census",
             "It needs stage and fate; size and size_next; id, year and stage or size; "
+            "a size or stage for each year; "
             "age_at_death; or age with alive or deaths. Name columns as in --column size=height.",
         )
     _refuse_options(options, (*SIZE_OPTIONS, *STAGE_OPTIONS, "order"))
+    records.keep_chosen_years()
     records.take("age_at_death", "age", "alive", "deaths", "count", "offspring")
     return LifespanEstimator(records)
 

@@ -7,13 +7,12 @@ import pandas as pd
 
 from instar.arrays import Mask
 from instar.errors import InputError, Notice
-from instar.estimation.census.records import Records, any_positive
+from instar.estimation.census.intervals import TIME_DECIMALS
+from instar.estimation.census.records import DEAD, Records, any_positive
 
-DEAD = ("dead", "died", "death")
 NEXT_STATE = {"stage": "fate", "size": "size_next"}
 """For each kind of state, the role of the column that has it at the next census."""
-YEAR_DECIMALS = 9
-"""Years are rounded before they are matched, since sums of fractions of a year are inexact."""
+_SIGNS_OF_LIFE = ("survival", "flowering", "seeds", "offspring", "dormant")
 
 
 def is_dead(labels: pd.Series) -> pd.Series:
@@ -24,60 +23,62 @@ def is_dead(labels: pd.Series) -> pd.Series:
 def was_visited(frame: pd.DataFrame, later: float) -> Mask:
     """For each row, whether its plot has any row this much later."""
     plots = frame["plot"] if "plot" in frame else [None] * len(frame)
-    visits = set(zip(plots, frame["year"].round(YEAR_DECIMALS), strict=True))
-    wanted = zip(plots, (frame["year"] + later).round(YEAR_DECIMALS), strict=True)
+    visits = set(zip(plots, frame["year"].round(TIME_DECIMALS), strict=True))
+    wanted = zip(plots, (frame["year"] + later).round(TIME_DECIMALS), strict=True)
     return np.array([visit in visits for visit in wanted])
 
 
 def pair_censuses(records: Records, state: str) -> None:
-    """Give each row its survival and its next state. `state` is "stage" or "size".
+    """Give each row its survival, its next state and its interval. `state` is "stage" or "size".
 
     Whoever is never seen again died. A newcomer after the first census is a recruit, and gets a row
-    for the year before, with no state.
+    for the census before, with no state.
     """
-    records.is_long = True
     records.drop(records.frame[["id", "year"]].isna().any(axis=1), "the id or the year is missing")
     frame = records.frame.assign(who=records.individuals())
-    step = records.step = _census_interval(frame)
-    frame = frame.assign(followed=was_visited(frame, step), preceded=was_visited(frame, -step))
-    is_death = is_dead(frame[state])
-    if "survival" in frame:
-        is_death |= (frame["survival"] == 0) & frame[state].isna()
-    living = frame[~is_death].sort_values(["who", "year"])
+    _check_rows(records, frame)
+    if state == "stage" and "dormant" in frame:
+        frame[state] = frame[state].mask(frame[state].isna() & (frame["dormant"] > 0), "dormant")
+    frame["is_death"] = _found_dead(records, frame, state)
+    frame = _with_visits(_without_padding(frame, state))
+    living = frame[~frame["is_death"]].sort_values(["who", "year"])
 
     # These have a value for each row of `living`.
     year = living["year"]
-    followed = living["followed"]
+    followed = living["next_visit"].notna()
     has_state = living[state].notna()
-    shows_life = has_state | any_positive(living, "survival", "flowering", "seeds", "offspring")
+    shows_life = has_state | any_positive(living, *_SIGNS_OF_LIFE)
     last_seen = year.where(shows_life).groupby(living["who"]).transform("max")
-    last_listed = year.groupby(living["who"]).transform("max")
-    found_dead = frame[is_death].groupby("who")["year"].min().reindex(living["who"]).to_numpy()
-    # A death recorded two or more steps after the last row could belong to any of them.
-    died_in_gap = (year == last_seen) & (found_dead > last_listed + 1.5 * step)
     survived = year < last_seen
-    next_state = _next_state(living, state, step)
+    is_unknown = (year == last_seen) & _has_unknown_end(frame, living, last_seen)
+    next_row = living.groupby("who")[["year", state]].shift(-1)
+    next_state = next_row[state].where(next_row["year"] == living["next_visit"])
     if state == "stage":
-        next_state = next_state.where(survived, DEAD[0])
+        next_state = next_state.where(survived, DEAD[0]).mask(is_unknown)
 
     is_before_end = year < frame["year"].max()
-    records.note(living.index[~followed & is_before_end], "its plot has no census the year after")
+    records.note(living.index[~followed & is_before_end], "its plot has no later census")
     records.note(living.index[followed & ~has_state], f"the {state} is missing")
-    records.note(living.index[followed & died_in_gap], "it died in a gap of several years")
+    records.note(living.index[followed & is_unknown], "it was lost, or died in a gap of some years")
     usable = followed & has_state
-    paired = living.assign(survival=survived.astype(float), **{NEXT_STATE[state]: next_state})
-    recruits = _recruits(living, state, step)
-    records.frame = pd.concat([paired[usable & ~died_in_gap], recruits]).drop(columns="who")
+    paired = living.assign(
+        survival=survived.astype(float).mask(is_unknown),
+        interval=(living["next_visit"] - year).round(TIME_DECIMALS),
+        **{NEXT_STATE[state]: next_state},
+    )
+    recruits = _recruits(records, living, state)
+    working = ["who", "is_death", "next_visit", "last_visit"]
+    records.frame = pd.concat([paired[usable], recruits]).drop(columns=working)
 
     message = (
-        f"Pairing found {(usable & ~survived).sum()} deaths and {len(recruits)} recruits. "
-        "Whoever is never seen again counts as dead."
+        f"Pairing found {(usable & ~survived & ~is_unknown).sum()} deaths and {len(recruits)} "
+        "recruits. Whoever is never seen again counts as dead."
     )
     if missed := (usable & survived & next_state.isna()).sum():
         message += f" {missed} were missed and seen later: "
         message += f"they count as alive, with no next {state}."
     records.notices.append(Notice("paired", message))
-    if blanks := (~has_state & ~(year <= last_seen)).sum():
+    if blanks := (~has_state & ~(year <= last_seen) & ~any_positive(living, "missing")).sum():
         message = (
             f"{blanks} last rows have no {state} and no other sign of life, and count as deaths. "
             "Mark any that lived with survival = 1."
@@ -85,33 +86,92 @@ def pair_censuses(records: Records, state: str) -> None:
         records.notices.append(Notice("blank_is_dead", message))
 
 
-def _census_interval(frame: pd.DataFrame) -> float:
-    """The shortest time between censuses, at each of which an individual has one row at most."""
+def _check_rows(records: Records, frame: pd.DataFrame) -> None:
     repeated = frame.index[frame.duplicated(["who", "year"])]
     if len(repeated):
         raise InputError(
-            f"line {repeated[0]}",
+            f"line {records.line(repeated[0])}",
             "this individual is already recorded in this year",
             "Remove one row, or name the plot's column.",
         )
-    years = np.unique(frame["year"])
-    if len(years) < 2:
+    if frame["year"].nunique() < 2:
         raise InputError(
             "year", "there is only one census", "Give two or more, or a column for the fate."
         )
-    return float(np.diff(years).min())
+    if "count" in frame and (frame.groupby("who")["count"].nunique() > 1).any():
+        raise InputError(
+            f"column {records.columns['count']}",
+            "it changes for one id, so it is not the number of individuals with that history",
+            "Give its role with --column ROLE=HEADING, or leave it out with --column count=.",
+        )
 
 
-def _next_state(living: pd.DataFrame, state: str, step: float) -> pd.Series:
-    """The state in the individual's next row, if that is from the very next census."""
-    next_row = living.groupby("who")[["year", state]].shift(-1)
-    return next_row[state].where(np.isclose(next_row["year"] - living["year"], step))
+def _found_dead(records: Records, frame: pd.DataFrame, state: str) -> pd.Series:
+    """The rows of those who were dead at that census."""
+    is_marked = any_positive(frame, "dead")
+    if "survival" in frame:
+        is_marked |= frame["survival"] == 0
+    # Beside a state, a mark may be of a corpse that was measured, or of a death still to come.
+    # Nobody starts as a corpse, and nothing is known of what follows the last census.
+    years = frame["year"][is_marked & frame[state].notna() & ~is_dead(frame[state])]
+    if years.max() == frame["year"].max() and years.min() > frame["year"].min():
+        message = f"Those marked as dead were so at that census, and their {state} is not used."
+        records.notices.append(Notice("deaths", message))
+        return is_dead(frame[state]) | is_marked
+    return is_dead(frame[state]) | (is_marked & frame[state].isna())
 
 
-def _recruits(living: pd.DataFrame, state: str, step: float) -> pd.DataFrame:
+def _plots(frame: pd.DataFrame) -> pd.Series:
+    return frame["plot"].fillna("") if "plot" in frame else pd.Series("", frame.index)
+
+
+def _without_padding(frame: pd.DataFrame, state: str) -> pd.DataFrame:
+    """Where everyone has a row at every census, as in a wide sheet, an empty one is an absence."""
+    censuses = frame.groupby(_plots(frame))["year"].transform("nunique")
+    if (frame.groupby("who")["year"].transform("size") < censuses).any():
+        return frame
+    is_noted = frame[state].notna() | any_positive(frame, *_SIGNS_OF_LIFE, "missing", "recruit")
+    return frame[is_noted | frame["is_death"]]
+
+
+def _with_visits(frame: pd.DataFrame) -> pd.DataFrame:
+    """Add the times of the censuses of each row's plot that come just before and after it."""
+    years = frame["year"].groupby(_plots(frame))
+
+    def shifted(own: pd.Series, by: int) -> pd.Series:
+        visits = np.unique(own)
+        return own.map(pd.Series(visits, visits).shift(by))
+
+    return frame.assign(
+        next_visit=years.transform(shifted, -1), last_visit=years.transform(shifted, 1)
+    )
+
+
+def _has_unknown_end(frame: pd.DataFrame, living: pd.DataFrame, last_seen: pd.Series) -> pd.Series:
+    """By row of `living`, whether nobody knows in which interval the individual died, if at all."""
+    who = living["who"]
+    deaths = frame[frame["is_death"]]
+    deaths = deaths[deaths["year"] > deaths["who"].map(last_seen.groupby(who).max())]
+    # A death recorded after censuses that have no row for it could belong to any of them.
+    last_looked_for = who.map(deaths.groupby("who")["last_visit"].min())
+    died_in_gap = last_looked_for > living["year"].groupby(who).transform("max")
+    is_lost = any_positive(living, "missing") & (living["year"] >= last_seen)
+    return died_in_gap | is_lost.groupby(who).transform("any")
+
+
+def _recruits(records: Records, living: pd.DataFrame, state: str) -> pd.DataFrame:
     """A row for the census before each newcomer appeared, if its plot was searched then."""
     first = living[living[state].notna()].groupby("who").head(1)
     first_listed = living.groupby("who")["year"].transform("min")[first.index]
-    first = first[first["preceded"] & (first["year"] == first_listed)]
-    identity = first[[role for role in ("plot", "id") if role in first]]
-    return identity.assign(year=first["year"] - step, **{NEXT_STATE[state]: first[state]})
+    first = first[first["last_visit"].notna() & (first["year"] == first_listed)]
+    if "recruit" in first:
+        is_marked = first["recruit"] > 0
+        reason = f"it is new but not marked under {records.columns['recruit']}, so it is no recruit"
+        records.note(first.index[~is_marked], reason)
+        first = first[is_marked]
+    identity = first[[role for role in ("plot", "id", "count") if role in first]]
+    return identity.assign(
+        year=first["last_visit"],
+        interval=(first["year"] - first["last_visit"]).round(TIME_DECIMALS),
+        **{NEXT_STATE[state]: first[state]},
+    )

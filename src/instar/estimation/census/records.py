@@ -11,24 +11,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from instar.arrays import Ints
+from instar.arrays import Floats, Ints
 from instar.errors import InputError, Notice, listing, located, suggest
+from instar.estimation.census import wide
 from instar.expressions.vocabulary import RESERVED
 from instar.io.tables import cells
 from instar.io.tables.data_table import DataTable
 from instar.records import Record
 
 HEADINGS = {
-    "id": "id plant individual tag ind animal tree",
-    "plot": "plot site quadrat",
-    "year": "year census yr time",
+    "id": "id plant individual tag ind animal tree genet plant_id tree_id individual_id",
+    "plot": "plot site quadrat subplot",
+    "year": "year census yr time date census_date season",
+    "year_next": "year_next next_year year2 date_next next_date date2 time_next census_next",
+    "interval": "interval interval_years interval_months interval_days census_interval dt",
     "stage": "stage class state from",
     "fate": "fate stage_next next_stage stage2 to",
-    "size": "log_size size z",
-    "size_next": "log_size_next size_next next_size z_next z1 size2",
+    "size": "log_size ln_size size z log_volume ln_vol volume height diameter dbh",
+    "size_next": "log_size_next ln_size_next size_next next_size z_next z1 size2",
     "survival": "survival survived surv",
-    "flowering": "flowering repro flowered reproduced",
-    "seeds": "seeds fruits flower_n flowers eggs",
+    "dead": "dead died",
+    "dormant": "dormant",
+    "missing": "missing lost",
+    "recruit": "recruit seedling",
+    "flowering": "flowering repro flowered reproduced fcode",
+    "seeds": "seeds seed intact_seed fruits flower_n flowers eggs",
     "offspring": "offspring recruits mx",
     "age_at_death": "age_at_death death_age lifespan longevity",
     "age": "age x",
@@ -38,11 +45,20 @@ HEADINGS = {
 }
 """For each role, the headings that are taken to have it."""
 _LABEL_ROLES = ("id", "plot", "stage", "fate")
-_YES_OR_NO_ROLES = ("survival", "flowering")
+_YES_OR_NO_ROLES = ("survival", "flowering", "dead", "dormant", "missing")
+_EVENT_ROLES = ("survival", "dead", "flowering", "seeds", "offspring")
+DEAD = ("dead", "died", "death")
+_WORDS_FOR_A_SIZE = dict.fromkeys(DEAD, "dead") | {
+    "dormant": "dormant",
+    "missing": "missing",
+    "lost": "missing",
+}
+"""What may stand in place of a size in a long or wide sheet, and the role that each marks."""
+MOST_NUMBERED_STAGES = 12
+"""A column headed only by years holds sizes if it has more different numbers than this."""
 _NON_NEGATIVE_ROLES = ("seeds", "offspring", "count", "alive", "deaths", "age", "age_at_death")
 _YES = ("yes", "y", "true", "t", "alive")
 _NO = ("no", "n", "false", "f", "dead")
-_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 def texts(table: DataTable, name: str) -> list[str | None]:
@@ -74,10 +90,6 @@ def _assign_roles(table: DataTable, given: Mapping[str, str]) -> dict[str, str]:
             remedy = suggest(role, HEADINGS, "roles")
             raise InputError("columns", f"there is no role {role!r}", remedy)
     columns = {role: table.names[table.position(name)] for role, name in given.items() if name}
-    if "size" in columns and "size_next" not in given:
-        position = table.find(f"{columns['size']}_next")
-        if position is not None:
-            columns["size_next"] = table.names[position]
     for role, headings in HEADINGS.items():
         if role in given or role in columns:
             continue
@@ -85,7 +97,32 @@ def _assign_roles(table: DataTable, given: Mapping[str, str]) -> dict[str, str]:
         present = [table.names[position] for position in positions if position is not None]
         if unclaimed := [name for name in present if name not in columns.values()]:
             columns[role] = unclaimed[0]
+    if "size" in columns and "size_next" not in given:
+        position = table.find(f"{columns['size']}_next")
+        if position is not None:
+            columns["size_next"] = table.names[position]
     return columns
+
+
+def _stack_if_wide(
+    table: DataTable, given: Mapping[str, str]
+) -> tuple[DataTable, dict[str, str], wide.Blocks | None]:
+    """The table to read and its roles. A sheet is wide if the state has a column for each year."""
+    blocks = wide.find_blocks(table)
+    if blocks:
+        long = wide.stacked(table, blocks)
+        if all(long.find(name) is not None for name in given.values() if name):
+            columns = _assign_roles(long, {"year": wide.TIME, **given})
+            if wide.BARE in blocks.headings and not {"size", "stage"} & set(columns):
+                is_size = wide.holds_sizes(long, wide.BARE, MOST_NUMBERED_STAGES)
+                columns["size" if is_size else "stage"] = wide.BARE
+            states = [role for role in ("size", "stage") if role in columns]
+            changing = [role for role in states if len(blocks.headings.get(columns[role], ())) > 1]
+            if changing:
+                unused = {*states, "size_next", "fate"} - {*changing}
+                columns = {role: name for role, name in columns.items() if role not in unused}
+                return long, {"id": wide.ROW} | columns, blocks
+    return table, _assign_roles(table, given), None
 
 
 class Records:
@@ -94,9 +131,16 @@ class Records:
     def __init__(
         self, table: DataTable, columns: Mapping[str, str], where: Mapping[str, Any]
     ) -> None:
-        self.table = table
-        self.columns = _assign_roles(table, columns)
-        self.lines = [row.line for row in table.rows]
+        self.given = dict(columns)
+        self._as_written = table
+        self.table, self.columns, self.blocks = _stack_if_wide(table, columns)
+        # A wide sheet's line makes a row for each census, and each needs a label of its own.
+        self._stride = max(row.line for row in table.rows) + 1 + max(table.footer, default=0)
+        self.lines = [
+            row.line + k // len(table.rows) * self._stride for k, row in enumerate(self.table.rows)
+        ]
+        self.time_unit = ""
+        self._year_choice: tuple[pd.Series, str] | None = None
         self.frame = pd.DataFrame(index=self.lines)
         self.step = 1.0  # the time between censuses
         self.is_long = False  # whether the rows were paired from one census to the next
@@ -111,7 +155,56 @@ class Records:
             wanted = str(wanted).split(",")
         allowed = {cells.label(value) for value in wanted}
         matches = pd.Series(texts(self.table, name), self.lines).isin(allowed)
-        self.drop(~matches[self.frame.index], f"{name} is not {listing(sorted(allowed))}")
+        reason = f"{name} is not {listing(sorted(allowed))}"
+        is_year = self.table.names[self.table.position(name)] == self.columns.get("year")
+        if is_year and matches.any():
+            # The year after still has to show the fates and the recruits.
+            self._year_choice = matches, reason
+        else:
+            self.drop(~matches[self.frame.index], reason)
+
+    def chosen_years(self) -> Floats:
+        """Those that `where` asks for, until the others have been dropped."""
+        if self._year_choice is None:
+            return np.zeros(0)
+        return np.unique(self.frame["year"][self._year_choice[0][self.frame.index].to_numpy()])
+
+    def keep_chosen_years(self, is_kept: pd.Series | None = None) -> None:
+        if self._year_choice is not None:
+            matches, reason = self._year_choice
+            self._year_choice = None
+            self.drop(~(matches[self.frame.index] if is_kept is None else is_kept), reason)
+
+    def place_lasting_events(self) -> None:
+        """In a wide sheet, a fate or a birth under no year can belong only to a sole interval."""
+        for role in _EVENT_ROLES:
+            name = self.columns.get(role)
+            if not self.blocks or name is None or name in self.blocks.headings:
+                continue
+            if len(self.blocks.times) > 2:
+                remedy = f"Put the year in its heading, or leave it out with --column {role}=."
+                raise InputError(f"column {name}", "it belongs to no one census", remedy)
+            census = self.blocks.times[1 if role in ("survival", "dead") else 0]
+            self.frame[role] = self.frame[role].where(self.frame["year"] == census)
+
+    def heading(self, role: str) -> str:
+        """As the sheet has it."""
+        name = self.columns[role]
+        if self.blocks and name in self.blocks.headings:
+            return listing(self.blocks.headings[name].values())
+        return {wide.TIME: "in the headings", wide.ROW: "one to a row"}.get(name, name)
+
+    def note_unused_columns(self, mentioned: str) -> None:
+        """Name those that play no part. `mentioned` is the text of the options that use some."""
+        used = {name for role, name in self.columns.items() if role in self.frame}
+        used |= {wide.ROW, "", *re.findall(r"\w+", mentioned)}
+        unused = [name for name in self.table.names if name not in used]
+        if known := [name for name in unused if name in self.columns.values()]:
+            message = f"These columns play no part in this model: {listing(known)}."
+            self.notices.append(Notice("unused_columns", message))
+        if others := [name for name in unused if name not in known]:
+            message = f"No role is given to {listing(others)}. --column ROLE=HEADING gives one."
+            self.notices.append(Notice("other_columns", message))
 
     def take(self, *roles: str) -> None:
         """Read the columns with these roles, where there are any."""
@@ -121,16 +214,37 @@ class Records:
             name = self.columns[role]
             if role in _LABEL_ROLES:
                 self.frame[role] = pd.Series(texts(self.table, name), self.lines, dtype=object)
+            elif role == "size" and "size_next" not in self.columns:
+                self._take_sizes_and_words(name)
             else:
-                self.frame[role] = self.numbers(name)
+                values = self.numbers(name)
+                # A word in place of a size may have marked some rows already.
+                self.frame[role] = values.fillna(self.frame[role]) if role in self.frame else values
                 self._check_values(role)
+
+    def _take_sizes_and_words(self, name: str) -> None:
+        words = pd.Series(texts(self.table, name), self.lines, dtype=object)
+        marks = words.str.casefold().map(_WORDS_FOR_A_SIZE)
+        if marks.isna().all():
+            self.frame["size"] = self.numbers(name)
+            return
+        for role in marks.dropna().unique():
+            self.frame[role] = (marks == role).astype(float)
+        position = self.table.position(name)
+        is_number = words.notna() & marks.isna()
+        with located(name, ", "):
+            sizes = [
+                self.table.sheet.number(row, position) if wanted else np.nan
+                for row, wanted in zip(self.table.rows, is_number, strict=True)
+            ]
+        self.frame["size"] = pd.Series(sizes, self.lines)
 
     def _check_values(self, role: str) -> None:
         values = self.frame[role].dropna()
 
         def refuse(is_wrong: pd.Series, cause: str, remedy: str) -> None:
             if is_wrong.any():
-                place = f"column {self.columns[role]}, line {values.index[is_wrong][0]}"
+                place = f"column {self.columns[role]}, line {self.line(values.index[is_wrong][0])}"
                 raise InputError(place, cause, remedy)
 
         if role in _YES_OR_NO_ROLES:
@@ -139,13 +253,16 @@ class Records:
             refuse(values < 0, "it is negative", "Leave a missing value blank.")
 
     def numbers(self, name: str) -> pd.Series:
-        """A column by line. Yes and no are 1 and 0, and a date in the year's column is its year."""
+        """A column by line. Yes and no are 1 and 0."""
         words = [text and text.casefold() for text in texts(self.table, name)]
         if set(words) <= {*_YES, *_NO, None}:
             answers = [np.nan if word is None else float(word in _YES) for word in words]
             return pd.Series(answers, self.lines, dtype=float)
-        if name == self.columns.get("year") and all(_DATE.match(word) for word in words if word):
-            return pd.Series([float(word[:4]) if word else np.nan for word in words], self.lines)
+        if self.blocks:
+            # An error should name the cell where the user will find it.
+            for heading in self.blocks.headings.get(name, {}).values():
+                with located(heading, ", "):
+                    self._as_written.numbers(heading)
         with located(name, ", "):
             return pd.Series(self.table.numbers(name), self.lines)
 
@@ -155,14 +272,13 @@ class Records:
 
     def line(self, row: Any) -> int:
         """The sheet's line for a label in the index of `frame`."""
-        return int(row)
+        return int(row) % self._stride
 
     def note(self, lines: Any, reason: str) -> None:
         """Record that these lines are wholly or partly left out."""
         if len(lines):
-            self.left_out.append(
-                Record(reason=reason, rows=len(lines), lines=[int(line) for line in lines])
-            )
+            distinct = list(dict.fromkeys(map(self.line, lines)))
+            self.left_out.append(Record(reason=reason, rows=len(set(lines)), lines=distinct))
 
     def drop(self, is_dropped: Any, reason: str) -> None:
         """Remove rows from `frame`, and record why."""
@@ -178,7 +294,7 @@ class Records:
 
     def individuals(self) -> Ints:
         """For each row, the number of its individual."""
-        keys = [key for key in ("plot", "id") if key in self.frame]
+        keys = [key for key in ("plot", "id", "copy") if key in self.frame]
         if "id" not in keys or self.frame["id"].isna().any():
             return np.arange(len(self.frame))
         return self.frame.groupby(keys, dropna=False, sort=False).ngroup().to_numpy()

@@ -20,6 +20,7 @@ from instar.analysis.result import Table
 from instar.arrays import Floats, Mask
 from instar.errors import InputError, Notice, listing, suggest
 from instar.estimation.census.estimator import Estimator
+from instar.estimation.census.intervals import TIME_DECIMALS
 from instar.estimation.census.order import Order, is_blank_for_the_dead
 from instar.estimation.census.pairing import is_dead, was_visited
 from instar.estimation.census.records import Records, as_name
@@ -63,6 +64,10 @@ class StageEstimator(Estimator):
         parents: list[str],
         order: Order | None,
     ) -> None:
+        newborn = newborn or _usual_newborn(records.frame)
+        _keep_chosen_years(
+            records, newborn, counts_offspring="offspring" in records.frame and not parents
+        )
         _drop_unusable_rows(records, yearly)
         frame = records.frame
         self.records = records
@@ -132,8 +137,6 @@ class StageEstimator(Estimator):
             if label is not None and label not in labels:
                 remedy = suggest(label, labels, "stages")
                 raise InputError("stage", f"there is no stage {label!r}", remedy)
-        if not newborn:
-            newborn = next((label for label in labels if label.casefold() in NEWBORN_LABELS), None)
         is_newborn = np.array(labels) == newborn
         year = frame["year"].to_numpy() if "year" in frame else np.zeros(len(frame))
         effort = self._in_order(_effort(frame, parents), order, bool(parents))
@@ -154,11 +157,11 @@ class StageEstimator(Estimator):
         # Recruits are the rows that have a fate and no stage.
         recruits = self._indicators(frame["fate"].where(frame["stage"].isna()))
         if recruits.any() or not newborn or "year" not in frame:
-            return Births(effort, recruits, year, is_counted=np.ones(len(frame), dtype=bool))
+            is_counted = np.broadcast_to(frame.get("is_counted", True), len(frame))
+            return Births(effort, recruits, year, is_counted)
 
         # Failing that, they are those in the newborn stage, and come from the census before.
-        censuses = np.unique(year[np.isfinite(year)])
-        step = np.diff(censuses).min() if len(censuses) > 1 else 1
+        step = _shortest_interval(frame)
         recruits = self._stage * is_newborn * was_visited(frame, -step)[:, None]
         return Births(effort, recruits, year - step, is_counted=was_visited(frame, step))
 
@@ -299,6 +302,35 @@ class StageEstimator(Estimator):
     def table(self) -> Table:
         rows = zip(self.names, self._fate_counts.tolist(), strict=True)
         return [["stage", *self.names, "dead"], *([name, *counts] for name, counts in rows)]
+
+
+def _usual_newborn(frame: pd.DataFrame) -> str | None:
+    labels = pd.concat([frame["stage"], frame["fate"]]).dropna().unique()
+    return next((label for label in labels if label.casefold() in NEWBORN_LABELS), None)
+
+
+def _shortest_interval(frame: pd.DataFrame) -> float:
+    censuses = np.unique(frame["year"].dropna())
+    return np.diff(censuses).min() if len(censuses) > 1 else 1
+
+
+def _keep_chosen_years(records: Records, newborn: str | None, counts_offspring: bool) -> None:
+    """Newborns in the year after a chosen one are its recruits, and stay as such."""
+    frame = records.frame
+    years = records.chosen_years()
+    has_recruit_rows = (frame["stage"].isna() & frame["fate"].notna()).any()
+    if not len(years) or counts_offspring or has_recruit_rows:
+        records.keep_chosen_years()
+        return
+    step = _shortest_interval(frame)
+    is_recruit = (frame["stage"] == newborn) & was_visited(frame, -step)
+    recruits = frame[is_recruit & (frame["year"] - step).round(TIME_DECIMALS).isin(years)]
+    identity = recruits[[role for role in ("plot", "id", "count") if role in frame]]
+    frame["is_counted"] = was_visited(frame, step)
+    records.keep_chosen_years()
+    if len(recruits):
+        rows = identity.assign(year=recruits["year"] - step, fate=newborn, is_counted=True)
+        records.frame = pd.concat([records.frame, rows])
 
 
 def _drop_unusable_rows(records: Records, yearly: bool) -> None:

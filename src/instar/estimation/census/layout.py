@@ -1,0 +1,113 @@
+"""From a sheet in any layout to a row for each individual and interval, with both its states."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from instar.errors import InputError, Notice
+from instar.estimation.census.intervals import read_intervals, read_years, settle_intervals
+from instar.estimation.census.pairing import NEXT_STATE, pair_censuses
+from instar.estimation.census.records import DEAD, Records
+
+MOST_INDIVIDUALS = 500_000
+"""A row of sizes with a count is repeated so many times, which this keeps within memory."""
+FEWEST_SUSPECT_ZEROS = 5
+_SCALE_TOLERANCE = 0.06
+"""Logarithms in a sheet may be rounded to one decimal."""
+_LOG_BASES = (np.e, 10, 2)
+
+
+def read_transitions(records: Records, state: str, is_paired: bool) -> None:
+    """Fill `records.frame`. `state` is "stage" or "size"."""
+    records.take("id", "plot", state, "survival", "dead", "seeds", "offspring", "count")
+    if state == "size":
+        records.take("flowering")
+    if is_paired:
+        _read_paired(records, state)
+    else:
+        _read_long(records, state)
+    settle_intervals(records, state)
+    if state == "size":
+        _warn_of_zero_sizes(records)
+        records.keep_chosen_years()
+        if "count" in records.frame:
+            _repeat_by_count(records)
+
+
+def _read_paired(records: Records, state: str) -> None:
+    records.take(NEXT_STATE[state])
+    read_years(records)
+    read_intervals(records)
+    frame = records.frame
+    if "dead" in frame:
+        survival = 1 - frame["dead"]
+        frame["survival"] = frame.get("survival", survival).fillna(survival)
+    if state == "size":
+        _match_scales(records)
+    elif "survival" in frame:
+        frame["fate"] = frame["fate"].mask(frame["fate"].isna() & (frame["survival"] == 0), DEAD[0])
+
+
+def _read_long(records: Records, state: str) -> None:
+    records.is_long = True
+    records.take("dormant", "missing", "recruit")
+    read_years(records)
+    records.place_lasting_events()
+    # Two or more years are the censuses to use. One alone can only be the start of an interval.
+    if len(records.chosen_years()) > 1:
+        records.keep_chosen_years()
+    chosen = records.chosen_years()
+    pair_censuses(records, state)
+    if len(chosen):
+        records.keep_chosen_years(records.frame["year"].isin(chosen))
+
+
+def _match_scales(records: Records) -> None:
+    """Put the next size on the scale of the size, if only one of them is headed as a logarithm."""
+    size, following = records.columns["size"], records.columns["size_next"]
+    is_log = [name.casefold().startswith(("log", "ln")) for name in (size, following)]
+    if is_log[0] == is_log[1] or "size_next" in records.given:
+        return
+    frame = records.frame
+    if is_log[0] and records.table.find("size") is not None and not (frame["size_next"] <= 0).any():
+        raw = records.numbers("size")[frame.index]
+        logs = np.log(raw.where(raw > 0))
+        for base in _LOG_BASES:
+            if (logs / np.log(base) - frame["size"]).abs().max() < _SCALE_TOLERANCE:
+                frame["size_next"] = np.log(frame["size_next"]) / np.log(base)
+                message = f"{size} is the logarithm of size, so that of {following} is taken too."
+                records.notices.append(Notice("scale", message))
+                return
+    raise InputError(
+        "columns",
+        f"{size} and {following} seem to be on different scales",
+        "Name two on one scale, with --column size=HEADING --column size_next=HEADING.",
+    )
+
+
+def _warn_of_zero_sizes(records: Records) -> None:
+    counts = records.frame["size_next"].value_counts().sort_index()
+    if len(counts) < 2 or counts.index[0] != 0:
+        return
+    if counts.iloc[0] >= FEWEST_SUSPECT_ZEROS * counts.iloc[1]:
+        message = (
+            f"{counts.iloc[0]} sizes are exactly 0, and count as those of living individuals. If "
+            "0 means dead or absent, make it a blank."
+        )
+        records.notices.append(Notice("zero_sizes", message))
+
+
+def _repeat_by_count(records: Records) -> None:
+    """Every regression, and the bootstrap, then sees the individuals that a row stands for."""
+    records.drop(records.frame["count"].isna(), "the count is missing")
+    frame = records.frame
+    counts = frame["count"]
+    if (counts % 1 != 0).any() or not 0 < counts.sum() <= MOST_INDIVIDUALS:
+        raise InputError(
+            f"column {records.columns['count']}",
+            f"counts of sized individuals must be whole, and add up to 1 to {MOST_INDIVIDUALS:,}",
+            "If it is not the number of individuals in the row, use --column count=.",
+        )
+    rows = pd.Series(np.repeat(np.arange(len(frame)), counts.astype(int)))
+    records.frame = frame.iloc[rows].assign(copy=rows.groupby(rows).cumcount().to_numpy())
