@@ -372,3 +372,64 @@ def test_draws_reach_the_risk_of_extinction():
 def test_refusals(formula, family, message):
     with pytest.raises(InputError, match=message):
         built("growth", formula, family)
+
+
+def lambs():
+    """Ewes, and the lambs that some of them bore, which are 1 + 0.5 z in size."""
+    rng = np.random.default_rng(4)
+    ewes = yearly(2, 3, 200).assign(id=np.tile(np.arange(200), 3))
+    ewes["offspring"] = (rng.random(600) < 0.4) * 1
+    mothers = ewes[ewes.offspring == 1]
+    sizes = 1 + 0.5 * mothers["size"] + rng.normal(0, 0.2, len(mothers))
+    return ewes, mothers, sizes
+
+
+@pytest.mark.parametrize("layout", ["parent_size", "mother", "offspring_size"])
+def test_recruit_size_follows_the_parents(layout):
+    ewes, mothers, sizes = lambs()
+    if layout == "offspring_size":
+        frame = ewes.assign(offspring_size=sizes)
+    else:
+        link = mothers["size" if layout == "parent_size" else "id"]
+        recruits = pd.DataFrame({"year": mothers.year, "size_next": sizes, layout: link})
+        frame = pd.concat([ewes, recruits], ignore_index=True)
+    line = stats.linregress(mothers["size"], sizes)
+    curve = written_rate(build(frame), "recruit_size", SIZES)
+    assert curve == close(line.intercept + line.slope * SIZES)
+
+
+def test_parents_sizes_are_needed_and_on_the_same_scale():
+    with pytest.raises(InputError, match="which no recruit has"):
+        built("recruit_size", "z")
+    with pytest.raises(InputError, match="on the scale of"):
+        build(MEADOW.assign(parent_size=np.exp(MEADOW.size_next + 2)))
+
+
+@pytest.mark.long
+def test_random_years_give_the_true_stochastic_growth_rate():
+    """Size is immaterial here, so a year multiplies the total by its survival plus its births."""
+
+    def vital_rates(good, other):
+        return expit(0.3 + 0.8 * good), np.exp(-1 - 0.6 * (0.8 * good + 0.6 * other))
+
+    rng = np.random.default_rng(1)
+    effects = rng.normal(size=(2, 150))
+    # With exactly these moments, the years are no source of error.
+    effects = np.linalg.solve(
+        np.linalg.cholesky(np.cov(effects)), effects - effects.mean(1)[:, None]
+    )
+    survival, births = vital_rates(*effects)
+    year = np.repeat(np.arange(150), 80)
+    alive = rng.random(len(year)) < survival[year]
+    year = np.append(year, np.repeat(np.arange(150), rng.poisson(80 * births)))
+    frame = pd.DataFrame({"year": year, "size_next": rng.normal(size=len(year))})
+    frame["size"] = pd.Series(rng.normal(size=len(alive)))
+    frame["survival"] = pd.Series(alive * 1)
+    frame.loc[frame.survival == 0, "size_next"] = np.nan
+    model = build(frame, formulas={"survival": "(1|year)", "growth": "1"}).model
+    logs = np.log(sum(vital_rates(*rng.normal(size=(2, 10**6)))))
+    risk = instar.viability(
+        model, until=40, replicates=400, individuals=False, threshold=1, seed=1
+    )
+    assert risk.stochastic_growth_rate == close(logs.mean(), 0, 0.015)
+    assert model.parameters["survival_with_establishment_by_year"] == close(-0.8, 0, 0.08)

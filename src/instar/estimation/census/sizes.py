@@ -11,6 +11,7 @@ Childs and Rees (2016), Data-driven Modelling of Structured Populations, chapter
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -29,6 +30,7 @@ from instar.estimation.census.records import Records, any_positive, texts
 from instar.estimation.census.regression.fitting import chosen_families, fit_regression
 from instar.estimation.census.regression.glm import Regression
 from instar.estimation.census.regression.inputs import group_inputs
+from instar.estimation.census.regression.parents import read_births
 from instar.io.tables import cells
 from instar.numerics.tolerances import TINY
 from instar.records import Record
@@ -43,7 +45,6 @@ RATES = {
     "recruit_size": "gaussian",
 }
 """The family of each regression."""
-CONSTANT_BY_DEFAULT = ("growth_variance", "recruit_size")
 CANDIDATE_FORMULAS = ("1", "z", "z + I(z**2)")
 LEAST_INITIAL_SD = 0.01
 """As a share of the range of sizes."""
@@ -80,6 +81,7 @@ class SizeEstimator(Estimator):
         self._established = np.isfinite(self.size)  # the other rows are recruits
 
         self.events = Events(records, order, AFTER_FLOWERING in formulas)
+        self._births = read_births(records)
         self._fit_rates()
         self._establishment = self._fit_establishment()
         self.random_effects = group_inputs(self._all_regressions, records.is_year)
@@ -109,7 +111,7 @@ class SizeEstimator(Estimator):
             "flowering": responses["flowering"],
             AFTER_FLOWERING: responses.get(AFTER_FLOWERING, np.full(len(next_size), np.nan)),
             "seeds": responses["seeds"],
-            "recruit_size": np.where(self._established, np.nan, next_size),
+            "recruit_size": self._births.size,
         }
         for rate, response in optional.items():
             is_asked_for = rate in self._formulas or self._families[rate] != RATES[rate]
@@ -134,6 +136,14 @@ class SizeEstimator(Estimator):
         if name == self.records.columns["size"]:
             raise InputError("", f"{name} is the size", "In a formula call it z.")
         return self._category(name) if is_category else self._measurement(name)
+
+    def _parents_covariate(self, name: str, is_category: bool) -> pd.Series:
+        """For the size of recruits, z is the size of the parent."""
+        if name == "z":
+            return pd.Series(self._births.parent_size)
+        if name == self.records.columns.get("parent_size"):
+            raise InputError("", f"{name} is the parent's size", "In this formula call it z.")
+        return self._covariate(name, is_category)
 
     def _category(self, name: str) -> pd.Series:
         records = self.records
@@ -161,17 +171,22 @@ class SizeEstimator(Estimator):
     def _fit(self, rate: str, response: Floats) -> None:
         """Fit a rate's formula, and the candidates too, so that their AICs can be compared."""
         given = self._formulas.get(rate)
-        preferred = given or ("1" if rate in CONSTANT_BY_DEFAULT else "z")
+        has_size = rate != "recruit_size" or self._births.has_parents
+        if not has_size and given and re.search(r"\bz\b", given):
+            cause = "z is the size of the parent, which no recruit has"
+            raise InputError(f"formula for {rate}", cause, "Add a column parent_size or parent.")
+        covariate = self._parents_covariate if rate == "recruit_size" else self._covariate
+        preferred = given or ("z" if has_size and rate != "growth_variance" else "1")
         # So few may die or live after flowering that only a constant can be fitted.
         is_selected = (self._select or rate == AFTER_FLOWERING) and not given
         formulas = [preferred]
-        if rate != "recruit_size":  # recruits have no earlier size to depend on
+        if has_size:
             formulas += [formula for formula in CANDIDATE_FORMULAS if formula != preferred]
         tried = {}
         for formula in formulas:
             try:
                 tried[formula] = fit_regression(
-                    rate, self._families[rate], formula, response, self._covariate
+                    rate, self._families[rate], formula, response, covariate
                 )
             except InputError:
                 if formula == preferred and not is_selected:
@@ -312,7 +327,7 @@ class SizeEstimator(Estimator):
     def curves(self) -> dict[str, Record]:
         return {
             rate: Record(
-                size=self.size[fit.rows],
+                size=(self._births.parent_size if rate == "recruit_size" else self.size)[fit.rows],
                 observed=fit.response,
                 fitted=fit.mean(fit.coefficients),
                 has_covariates=bool(self.levels or self._held),

@@ -19,12 +19,12 @@ def regression(rate: str, result: Any, axes: Axes) -> None:
     curve = result.context.details().curves.get(rate)
     if curve is None:
         raise Undefined(f"there is no regression for {rate}")
-    if rate == "recruit_size":
-        spread = result.model.parameters["recruit_size_sd"]
-        z = np.linspace(-3, 3, 100)
-        density = np.exp(-(z**2) / 2) / spread / np.sqrt(2 * np.pi)
+    if np.isnan(curve.size).any():  # recruits whose parents are not known
         axes.hist(curve.observed, density=True, alpha=0.4)
-        axes.plot(curve.fitted.mean() + spread * z, density, color="C1")
+        if spread := result.model.parameters.get("recruit_size_sd"):
+            z = np.linspace(-3, 3, 100)
+            density = np.exp(-(z**2) / 2) / spread / np.sqrt(2 * np.pi)
+            axes.plot(curve.fitted.mean() + spread * z, density, color="C1")
         axes.set(title="recruit size", xlabel="z", ylabel="density")
         return
     order = np.argsort(curve.size)
