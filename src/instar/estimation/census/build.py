@@ -43,10 +43,13 @@ BOOTSTRAP_RTOL = 1e-4
 
 
 class Build(Result):
-    """A model estimated from records. `model` is the model itself."""
+    """A model estimated from records. `model` is the model itself.
+
+    `check` compares each census, projected one step, with the next.
+    """
 
     _command = "build"
-    _plain_keys = ("kind", "columns", "order", "left_out", "fits", "toml")
+    _plain_keys = ("kind", "columns", "order", "left_out", "fits", "check", "eviction", "toml")
 
     def __init__(self, estimator: Estimator, name: str, options: Mapping[str, Any]) -> None:
         records = estimator.records
@@ -75,10 +78,20 @@ class Build(Result):
             )
             for item in self.left_out
         ]
+        self._check()
         self._drawn: dict[str, list[float]] = {}
         if count := options.get("bootstrap"):
             self._seed = options.get("seed", new_seed())
             self._bootstrap(count)
+
+    def _check(self) -> None:
+        with np.errstate(all="ignore"):
+            check = self._estimator.check(self.model)
+        self.check = check.records() if check else []
+        self.eviction = check.eviction if check else None
+        if check:
+            # They come first, since they matter more than any other.
+            self._notices[:0] = check.notices(self._estimator.remedy_for_years)
 
     def _bootstrap(self, count: int) -> None:
         columns = _resample(self._estimator, count, generator(self._seed or 0, 0, "bootstrap"))

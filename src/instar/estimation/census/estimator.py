@@ -9,8 +9,10 @@ import numpy as np
 
 from instar.analysis.result import Table
 from instar.arrays import Floats
+from instar.estimation.census.check.comparisons import Check
 from instar.estimation.census.records import Records
 from instar.estimation.census.regression.inputs import GroupInputs
+from instar.model.model import Model
 from instar.records import Record
 
 
@@ -23,6 +25,8 @@ class Estimator:
     """How many individuals each row stands for."""
     order: str
     """The order of events, in words."""
+    remedy_for_years = ""
+    """How to let the rates differ from year to year."""
     fits: Mapping[str, Record] = {}
     random_effects: Sequence[GroupInputs] = ()
 
@@ -42,6 +46,10 @@ class Estimator:
         """By rate, the `size`, `observed` and `fitted` values of any regression, and whether it
         `has_covariates`."""
         return {}
+
+    def check(self, model: Model) -> Check | None:
+        """Each census projected one step, unless the model merely restates the records."""
+        return None
 
     def estimates(self) -> dict[str, Any]:
         """The parameters from the data as they are."""

@@ -195,6 +195,12 @@ class Events:
         return responses
 
     @property
+    def offspring(self) -> Floats:
+        """By row, its seeds or offspring, with 0 where it could have had none."""
+        has_none = (self._flowering == 0) | (self.survival_first & (self.alive == 0) & ~self._bred)
+        return np.where(has_none, 0, self._seeds)
+
+    @property
     def seed_rates(self) -> list[str]:
         """The rates whose product is the mean seeds of an individual at the census."""
         rates = [rate for rate in ("flowering", "seeds") if self._has(rate)]

@@ -137,6 +137,11 @@ def _give_exposure(records: Records, steps: pd.Series, state: str) -> None:
             "Give the dead too the time at which they were looked for.",
         )
     frame["exposure"] = steps.fillna(1)
+    message = (
+        f"The intervals differ. The model's step is {records.step:g}, and survival, growth and "
+        "recruitment are scaled to it from the length of each interval."
+    )
+    records.notices.append(Notice("exposure", message))
 
 
 def _leave_out_or_refuse(records: Records, is_far: pd.Series, lengths: pd.Series) -> None:

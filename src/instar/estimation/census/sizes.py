@@ -21,9 +21,12 @@ import pandas as pd
 from instar.analysis.result import Table
 from instar.arrays import Floats
 from instar.errors import InputError, Notice, listing, suggest
+from instar.estimation.census.check.comparisons import Check
+from instar.estimation.census.check.sizes import SizeCheck, Step, value_of
 from instar.estimation.census.establishment import Establishment
 from instar.estimation.census.estimator import Estimator
 from instar.estimation.census.events import AFTER_FLOWERING, Events
+from instar.estimation.census.exposure import EXPOSED_RATES, ExposedGrowth, fit_exposed
 from instar.estimation.census.formulas import right_side, size_range
 from instar.estimation.census.order import Order
 from instar.estimation.census.records import Records, any_positive, texts
@@ -32,6 +35,7 @@ from instar.estimation.census.regression.glm import Regression
 from instar.estimation.census.regression.inputs import group_inputs
 from instar.estimation.census.regression.parents import read_births
 from instar.io.tables import cells
+from instar.model.model import Model
 from instar.numerics.tolerances import TINY
 from instar.records import Record
 
@@ -52,6 +56,7 @@ LEAST_INITIAL_SD = 0.01
 
 class SizeEstimator(Estimator):
     kind = "sizes"
+    remedy_for_years = "add C(year) or (1|year) to the formulas"
 
     def __init__(
         self,
@@ -82,6 +87,13 @@ class SizeEstimator(Estimator):
 
         self.events = Events(records, order, AFTER_FLOWERING in formulas)
         self._births = read_births(records)
+        self._exposure = np.broadcast_to(records.frame.get("exposure", 1.0), len(self.size))
+        if "exposure" in records.frame and (self.events.is_fatal or "offspring" in records.frame):
+            raise InputError(
+                "data",
+                "the intervals differ, and fatal flowering or counts of offspring cannot be scaled",
+                "Choose censuses that are evenly spaced, using --where.",
+            )
         self._fit_rates()
         self._establishment = self._fit_establishment()
         self.random_effects = group_inputs(self._all_regressions, records.is_year)
@@ -175,7 +187,6 @@ class SizeEstimator(Estimator):
         if not has_size and given and re.search(r"\bz\b", given):
             cause = "z is the size of the parent, which no recruit has"
             raise InputError(f"formula for {rate}", cause, "Add a column parent_size or parent.")
-        covariate = self._parents_covariate if rate == "recruit_size" else self._covariate
         preferred = given or ("z" if has_size and rate != "growth_variance" else "1")
         # So few may die or live after flowering that only a constant can be fitted.
         is_selected = (self._select or rate == AFTER_FLOWERING) and not given
@@ -185,9 +196,7 @@ class SizeEstimator(Estimator):
         tried = {}
         for formula in formulas:
             try:
-                tried[formula] = fit_regression(
-                    rate, self._families[rate], formula, response, covariate
-                )
+                tried[formula] = self._regression(rate, formula, response)
             except InputError:
                 if formula == preferred and not is_selected:
                     raise
@@ -201,6 +210,13 @@ class SizeEstimator(Estimator):
             lines[chosen.incomplete],
             f"{rate}: a covariate is missing, so it counts as an average one",
         )
+
+    def _regression(self, rate: str, formula: str, response: Floats) -> Regression:
+        covariate = self._parents_covariate if rate == "recruit_size" else self._covariate
+        arguments = rate, self._families[rate], formula, response, covariate
+        if "exposure" in self.records.frame and rate in EXPOSED_RATES:
+            return fit_exposed(*arguments, self.records.frame)
+        return fit_regression(*arguments)
 
     def parameters(self, weights: Floats) -> dict[str, Floats]:
         parameters: dict[str, Floats] = {}
@@ -223,8 +239,8 @@ class SizeEstimator(Estimator):
         return parameters
 
     def _seeds(self, coefficients: Mapping[str, Floats]) -> Floats:
-        """The mean seeds of each row, by resample."""
-        seeds = np.ones((len(coefficients["survival"]), len(self.size)))
+        """The mean seeds of each row over its interval, by resample."""
+        seeds = np.tile(self._exposure, (len(coefficients["survival"]), 1))
         for rate in self.events.seed_rates:
             seeds = seeds * self.regressions[rate].predicted(coefficients[rate])
         return seeds
@@ -324,6 +340,22 @@ class SizeEstimator(Estimator):
         sd = max(sizes.std(), least_sd)
         return {"count": len(sizes), "z": f"normal({sizes.mean():.4g}, {sd:.4g})"}
 
+    def check(self, model: Model) -> Check:
+        frame = self.records.frame
+        values: dict[str, Any] = {**model.parameters, "z": self.size, "pi": np.pi}
+        for rate, fit in self.regressions.items():
+            values[rate] = fit.predicted(fit.coefficients)
+        if self._births.has_parents and not self.levels:
+            # Its rows are those of the recruits, whereas the projection starts from the parents.
+            values["recruit_size"] = value_of(self.regressions["recruit_size"].text, values)
+        if self._establishment:
+            values["establishment"] = self._establishment.predicted(self._fitted_seeds)
+        offspring = None
+        if self._counts_offspring and "recruit_size" in self.regressions:
+            offspring = self.events.offspring
+        step = Step(self._stage(), values, self._exposure)
+        return SizeCheck(step, frame, self.events.alive, offspring).run()
+
     def curves(self) -> dict[str, Record]:
         return {
             rate: Record(
@@ -377,7 +409,10 @@ def _squares(fit: Regression, coefficients: Floats, weights: Floats) -> Floats:
     gamma regression could not take."""
     count = weights[:, fit.rows].sum(axis=1, keepdims=True)
     degrees_of_freedom = count - fit.degrees_used
-    return (fit.response - fit.mean(coefficients)) ** 2 * count / degrees_of_freedom + TINY
+    squares = (fit.response - fit.mean(coefficients)) ** 2
+    if isinstance(fit, ExposedGrowth):
+        squares *= fit.exposure
+    return squares * count / degrees_of_freedom + TINY
 
 
 def _residual_sd(fit: Regression, coefficients: Floats, weights: Floats) -> Floats:

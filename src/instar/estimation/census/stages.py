@@ -19,11 +19,14 @@ import pandas as pd
 from instar.analysis.result import Table
 from instar.arrays import Floats, Mask
 from instar.errors import InputError, Notice, listing, suggest
+from instar.estimation.census.check.comparisons import Check
+from instar.estimation.census.check.stages import StageRows, check_stages
 from instar.estimation.census.estimator import Estimator
 from instar.estimation.census.intervals import TIME_DECIMALS
 from instar.estimation.census.order import Order, is_blank_for_the_dead
 from instar.estimation.census.pairing import is_dead, was_visited
 from instar.estimation.census.records import Records, as_name
+from instar.model.model import Model
 from instar.numerics.tolerances import TINY
 
 NEWBORN_LABELS = ("recruit", "seedling", "newborn", "recruits", "seedlings")
@@ -50,6 +53,7 @@ class Births(NamedTuple):
 
 class StageEstimator(Estimator):
     kind = "stages"
+    remedy_for_years = "use --yearly"
     order = (
         "Each stage survives, changes and reproduces between censuses; offspring are counted at "
         "the next."
@@ -298,6 +302,29 @@ class StageEstimator(Estimator):
             f"One of the years {listing(f'{year:g}' for year in self._years)} is drawn at each "
             f"step. Where a year says nothing about a rate, the pooled one is used{where}.",
         )
+
+    def check(self, model: Model) -> Check:
+        frame = self.records.frame
+        chances, fertility = (own[0] for own in self._rates(self.counts[None]))
+        if len(self._years):
+            in_year = frame["year"].to_numpy()[:, None] == self._years
+        else:
+            in_year = np.ones((len(frame), 1))
+            chances, fertility = chances[..., None], fertility[..., None]
+
+        def by_row(rates: Floats) -> Floats:
+            return np.einsum("ri,ijy,ry->rj", self._stage, rates, in_year, optimize=True)
+
+        rows = StageRows(
+            counts=self.counts,
+            chances=by_row(chances),
+            fates=self._fate,
+            lived_unseen=self._lived_unseen,
+            fertility=by_row(fertility) * self._births.is_counted[:, None],
+            recruits=self._births.recruits,
+            recruits_year=self._births.year,
+        )
+        return check_stages(rows, self.names, frame.get("year"))
 
     def table(self) -> Table:
         rows = zip(self.names, self._fate_counts.tolist(), strict=True)

@@ -15,22 +15,37 @@ if TYPE_CHECKING:
 _TABLE_TITLES = {"stages": "Fates by stage", "sizes": "Regressions (a lower AIC is better)"}
 _MOST_ROWS = 100
 _MOST_SERIES = 4
+_MOST_CHECKS = 7
 
 
 def build(result: Build) -> Iterator[Block]:
     rows = result.context.details().rows
-    growth = f" Its lambda is {figure(result.lambda_)}." if result.lambda_ else ""
+    per_step = "" if result.model.step == 1 else f" for a step of {result.model.step:g}"
+    growth = f" Its lambda is {figure(result.lambda_)}{per_step}." if result.lambda_ else ""
     yield Paragraph(f"A model of {result.kind}, from {rows:,} rows.{growth} {result.order}")
     yield Heading("Columns used")
     yield Facts([(role, "", heading) for role, heading in result.columns.items()])
     yield Heading(_TABLE_TITLES.get(result.kind, "Life table"))
     yield Grid(result.context.tables()[result.kind])
+    if result.check:
+        yield from _check(result)
     if result.intervals:
         intervals = [[key, own.mean, *own.interval] for key, own in result.intervals.items()]
         yield Heading("Bootstrap")
         yield Grid([["result", "mean", "2.5%", "97.5%"], *intervals])
     yield Heading("The model (-o FILE.toml saves it)")
     yield Code(result.toml)
+
+
+def _check(result: Build) -> Iterator[Block]:
+    cells: dict[str, dict[str, str]] = {}
+    for own in result.check:
+        text = f"{figure(own.observed, 4)} / {figure(own.predicted, 4)}"
+        cells.setdefault(own.group, {})[own.quantity] = text if own.agrees else f"! {text}"
+    quantities = list(dict.fromkeys(own.quantity for own in result.check))[:_MOST_CHECKS]
+    rows = [[group, *(own.get(key, "") for key in quantities)] for group, own in cells.items()]
+    yield Heading("One step on: observed / predicted (! is beyond chance)")
+    yield Grid([["from", *quantities], *rows], _MOST_ROWS)
 
 
 def fit(result: Fit) -> Iterator[Block]:
