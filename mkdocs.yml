@@ -15,6 +15,7 @@ nav:
       - chance.md
       - equilibria.md
       - data.md
+      - census.md
       - sweeps.md
   - Reference:
       - model-file.md
