@@ -127,7 +127,7 @@ def test_roots_that_cannot_be_told_apart_are_withheld(monkeypatch):
     monkeypatch.setattr(arnoldi, "BASIS_SIZES", (20, 48))
     ring = leslie(0)
     opaque = LargeJacobian(ring.life, ring.effects, ring.duals, ring.sizes, ring.__matmul__)
-    with pytest.raises(Undefined, match="nearly the same modulus"):
+    with pytest.raises(Undefined, match="nearly the same rate"):
         roots.roots_of(opaque)
 
 

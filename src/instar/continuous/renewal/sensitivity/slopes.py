@@ -21,7 +21,7 @@ from instar.evaluation.operations import Value
 from instar.expressions.trees import Expr, find
 from instar.lifecycle.fates import Life
 
-_NUDGE_OF_RATES = 2e-6
+_NUDGE_OF_RATES = 1e-6
 _NUDGE_OF_NETWORK = 3e-5
 """The share by which a parameter is changed. A new network has the noise of its solver too."""
 _ROUNDING_OF_SLOPE = 1e-9
