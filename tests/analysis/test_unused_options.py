@@ -163,8 +163,8 @@ def test_no_option_has_been_overlooked(command):
     options = {item.name for item in parameters if item.kind is item.KEYWORD_ONLY}
     ruled = {name for rule in RULES[command] for name in rule.options.split()}
     assert ruled <= options
-    rest = options - ruled - set(Reading.__annotations__)
-    assert rest == set(ALWAYS_USED_OR_REFUSED[command].split())
+    reading = set(Reading.__annotations__)
+    assert options - ruled - reading == set(ALWAYS_USED_OR_REFUSED[command].split()) - reading
 
 
 @pytest.mark.parametrize(

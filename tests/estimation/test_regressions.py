@@ -428,8 +428,6 @@ def test_random_years_give_the_true_stochastic_growth_rate():
     frame.loc[frame.survival == 0, "size_next"] = np.nan
     model = build(frame, formulas={"survival": "(1|year)", "growth": "1"}).model
     logs = np.log(sum(vital_rates(*rng.normal(size=(2, 10**6)))))
-    risk = instar.viability(
-        model, until=40, replicates=400, individuals=False, threshold=1, seed=1
-    )
+    risk = instar.viability(model, until=40, replicates=400, individuals=False, threshold=1, seed=1)
     assert risk.stochastic_growth_rate == close(logs.mean(), 0, 0.015)
     assert model.parameters["survival_with_establishment_by_year"] == close(-0.8, 0, 0.08)

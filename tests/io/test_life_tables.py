@@ -77,9 +77,11 @@ def test_a_death_rate_is_not_a_chance(write):
 
 
 def test_an_abridged_table_joins_its_first_classes(write):
-    short = "age,lx,mx\n0,1,0\n5,.8,0\n10,.7,1\n15,.6,1\n"
-    abridged = instar.analyze(write(short.replace("5,.8", "1,.9,0\n5,.8", 1)), census="flow")
-    assert abridged.matrix == close(instar.analyze(write(short), census="flow").matrix)
+    text = "age,lx,mx\n0,1,0\n1,.9,0\n5,.8,0\n10,.7,1\n15,.6,1\n"
+    lived = np.array([0.95 + 4 * 0.85, 5 * 0.75, 5 * 0.65, 5 * 0.3])
+    result = instar.analyze(write(text), census="flow")
+    assert np.diag(result.matrix, -1) == close(lived[1:] / lived[:-1])
+    assert (result.R0, result.life_expectancy) == close((0.65 + 0.3, lived.sum()))
 
 
 @pytest.mark.parametrize(
@@ -117,7 +119,6 @@ def test_tables_of_offspring_at_the_next_census(text, write):
         ("x,Lx,mx\n0,.75,0\n1,.35,2\n2,.1,3", None, "years lived"),
         ("x,dx,mx\n0,500,0\n1,300,2\n2,200,3", None, "no known column of survival"),
         ("from,to,value\n1,2,.4\n2,1,2\n2,2,.7", None, "list of transitions"),
-        ("Age,mx,qx\n0,.1,.095\n1,.2,.18\n2,.5,.4\n3+,1,1", None, "death rate, not births"),
         ("x,lx,mx\n0,1,0\n1,.5,3", "during", "'pre' or 'post' or 'flow'"),
     ],
 )
@@ -134,6 +135,6 @@ def test_a_table_without_births_describes_survival(write):
 
 def test_annual_survival_is_applied_for_the_width_of_the_class(write):
     result = instar.analyze(
-        write("Age,Annual survival,birth rate\n0-1,0.8,0\n2-3,0.8,0.5\n4+,0.8,0.5")
+        write("Age,Annual survival,birth rate\n0-1,0.8,0\n2-3,0.8,0.5\n4+,0.8,0.5"), census="post"
     )
     assert (result.R0, result.life_expectancy) == close((0.64 / 0.36, 2 / 0.36))

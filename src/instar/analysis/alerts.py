@@ -16,6 +16,7 @@ _DOUBTFUL_INPUT = """blank_is_dead census empty example initial left_out matrix_
 _DOUBTFUL_CENSUS = """blank_filled constant_establishment disagrees no_recruits order
     unequal_intervals zero_sizes"""
 _IGNORED = "unused_columns unused_key unused_option unused_sheets"
+_DOUBTFUL_LIFE_TABLE = "columns_disagree daughters last_class"
 _ANOTHER_MEANING = "failed_to_establish"
 _NOT_THE_LONG_RUN = """accumulates conserved depends_on_start invadable invalid_if_present
     no_resident not_isolated periodic proportions_cycle reducible several_residents sliding
@@ -30,6 +31,7 @@ WARNING_CODES = frozenset(
         _ASSUMED,
         _DOUBTFUL_INPUT,
         _DOUBTFUL_CENSUS,
+        _DOUBTFUL_LIFE_TABLE,
         _IGNORED,
         _ANOTHER_MEANING,
         _NOT_THE_LONG_RUN,

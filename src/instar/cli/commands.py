@@ -120,7 +120,6 @@ def check(model: tuple[str, ...], **options: Any) -> Any:
     MERGE,
     *UNCERTAINTY,
     SEED,
-    option("--where", "TEST", "For a database: a condition such as Class=Aves.", multiple=True),
     THREADS,
     SCHEDULER,
 )
@@ -140,7 +139,7 @@ def analyze(
             )
         return DatabaseAnalysis(model[0], where, threads, scheduler)
     if where:
-        raise InputError("where", "it applies only to a whole database", "Leave it out.")
+        options["where"] = where
     result = instar.analyze(loaded(model, options), **options)
     if threads is not None:
         result._note_unused({"threads": "it is for a whole database"})

@@ -144,10 +144,17 @@ READING = [
     option("--initial", "COUNTS", "Starting numbers: 10,0,5 or adult=5.", parse=amounts),
     option("--census", "pre|post|flow", "For a life table of birth rates: when it is counted."),
     option(
+        "--where",
+        "TEST",
+        "Which life table, as Year=2020, or which matrices of a database. May be repeated.",
+        multiple=True,
+    ),
+    option("--daughters", "SHARE", "For a life table: the share of births that are female.", float),
+    option(
         "--reproduction",
         "RULE|FILE",
         "For a matrix: which entries are births. first-row, first-row-off-diagonal, "
-        "above-diagonal, last-column, or a file.",
+        "above-diagonal, last-column, or a file. For a life table: a file of birth rates.",
     ),
     option("--clones", "FILE", "For a matrix: a file of clonal births."),
     option("--transpose", None, "For a matrix: the rows are the stage of origin."),

@@ -13,8 +13,7 @@ from instar.errors import InputError, Notice, brief, listing, located, suggest, 
 from instar.expressions.trees import number
 from instar.io.examples import catalogue, example_path
 from instar.io.files import PathLike, decode, read_bytes
-from instar.io.life_tables.columns import find_header
-from instar.io.life_tables.life_table import from_life_table
+from instar.io.life_tables.life_table import from_life_table, is_life_table
 from instar.io.model_file import from_document, is_model_text, parse_model
 from instar.io.options import ModelLike, Reading, spelled_out
 from instar.io.records import with_records
@@ -31,7 +30,8 @@ from instar.model.model import Model, rebuilt, with_warnings
 from instar.model.stage import altered
 
 DATABASE_ENDINGS = (".rdata", ".rda", ".rds")
-_FOR_TABLES = ("census", "reproduction", "clones", "transpose", "sheet", "decimal", "row")
+_FOR_LIFE_TABLES = ("census", "where", "daughters")
+_FOR_OTHER_TABLES = ("clones", "transpose", "sheet", "decimal", "row")
 
 
 @spelled_out
@@ -168,10 +168,16 @@ def _from_object(source: Any, options: Reading) -> Model:
         return _adjusted(from_document(source), options)
     is_frame = hasattr(source, "reset_index") and hasattr(source, "columns")
     is_frame = is_frame and set(source.index) != set(source.columns)
-    if isinstance(source, Mapping) or (is_frame and find_header(frame_sheet(source)) is not None):
-        _refuse(options, "a life table", *_FOR_TABLES[1:])
-        return from_life_table(source, census=options.get("census"))
-    _refuse(options, "a matrix", "census", "sheet", "row")
+    if isinstance(source, Mapping) or (is_frame and is_life_table(frame_sheet(source))):
+        _refuse(options, "a life table", *_FOR_OTHER_TABLES)
+        return from_life_table(
+            source,
+            census=options.get("census"),
+            where=options.get("where"),
+            fertility=options.get("reproduction"),
+            daughters=options.get("daughters"),
+        )
+    _refuse(options, "a matrix", *_FOR_LIFE_TABLES, "sheet", "row")
     given = {
         "matrix": source,
         "reproduction": options.get("reproduction"),
@@ -188,7 +194,7 @@ def _from_object(source: Any, options: Reading) -> Model:
 def _adjusted(model: Model, options: Reading) -> Model:
     """A finished model takes no options for tables, except a rule that splits its matrix."""
     rule = options.get("reproduction")
-    _refuse(options, "a model", *(key for key in _FOR_TABLES if key != "reproduction"))
+    _refuse(options, "a model", *_FOR_LIFE_TABLES, *_FOR_OTHER_TABLES)
     if rule is None:
         return model
     whole = _unsplit_matrix(model)

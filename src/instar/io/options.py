@@ -26,7 +26,10 @@ class Reading(TypedDict, total=False):
     set: parameter values that replace the model's own.
     initial: the starting population, as a number for each stage or {stage: number}.
     census: when a life table of birth rates is counted.
-    reproduction: which entries of a matrix are births, as a rule such as "first-row" or a file.
+    where: which of the life tables in a file, as {"year": 2020, "sex": "female"}.
+    daughters: the share of a life table's births that are female.
+    reproduction: which entries of a matrix are births, as a rule such as "first-row" or a file;
+        or a file with the birth rates for a life table.
     clones: a file with the matrix of clonal reproduction.
     transpose: the rows of the matrix are the stage of origin.
     sheet: the sheet of a workbook.
@@ -39,6 +42,8 @@ class Reading(TypedDict, total=False):
     set: Mapping[str, Any] | None
     initial: Counts | None
     census: Literal["pre", "post", "flow"] | None
+    where: Mapping[str, Any] | Sequence[str] | None
+    daughters: float | None
     reproduction: PathLike | ArrayLike | None
     clones: PathLike | ArrayLike | None
     transpose: bool

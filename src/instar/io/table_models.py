@@ -10,7 +10,7 @@ import numpy as np
 
 from instar.errors import InputError, Notice, listing, located
 from instar.io.files import decode, read_bytes
-from instar.io.life_tables.life_table import read_life_table
+from instar.io.life_tables.life_table import Request, is_life_table, read_life_table
 from instar.io.options import Reading
 from instar.io.tables import matrix_text
 from instar.io.tables.matrix_table import Table, read_matrix, role_of, titled_blocks
@@ -39,6 +39,8 @@ def model_from_tables(sources: Sequence[Source], options: Reading) -> Model:
     named = {role: options.get(role) for role in ("reproduction", "clones")}
     rule = named["reproduction"] if named["reproduction"] in BIRTH_RULES else None
     files = {role: str(path) for role, path in named.items() if path is not None and path != rule}
+    if (model := _with_fertility_file(sources, files, options)) is not None:
+        return model
     if len(sources) > 1:
         roles = _roles(sources)
     else:
@@ -59,8 +61,50 @@ def model_from_tables(sources: Sequence[Source], options: Reading) -> Model:
     if options.get("census") is not None:
         cause = "a matrix already belongs to one census"
         raise InputError("census", cause, "Use it only with a life table of birth rates.")
+    for key in ("where", "daughters"):
+        if options.get(key) is not None:
+            raise InputError(key, "the option does not apply to a matrix", "Leave it out.")
     with located(sources[0].name, ", "):
         return _assemble(tables, rule, bool(options.get("transpose")), Path(sources[0].name).stem)
+
+
+def _request(options: Reading) -> Request:
+    return Request(options.get("census"), options.get("where"), options.get("daughters"))
+
+
+def _with_fertility_file(
+    sources: Sequence[Source], files: dict[str, str], options: Reading
+) -> Model | None:
+    """The model, if the files are a life table and then its birth rates."""
+    first, *others = sources
+    if not others and set(files) == {"reproduction"} and Path(files["reproduction"]).is_file():
+        with located(files["reproduction"], ", "):
+            others = [Source(files["reproduction"], read_bytes(Path(files["reproduction"])))]
+    elif len(others) != 1 or options.get("reproduction") or files:
+        return None
+    with located(first.name, ", "):
+        sheets = _sheets(first, options)
+    if len(sheets) != 1 or options.get("transpose") or not is_life_table(sheets[0]):
+        return None
+    [second] = others
+    with located(second.name, ", "):
+        rates = _sheets(second, {**options, "sheet": None})
+        # Two workbooks from one source have the same sheets.
+        rates = [sheet for sheet in rates if sheet.name == options.get("sheet")] or rates
+        if len(rates) != 1:
+            raise InputError("", "it is not one table", "Save the birth rates on their own.")
+    request = _request(options)._replace(fertility=(second.name, rates[0]))
+    with located(first.name, ", "):
+        return read_life_table(sheets[0], request, name=Path(first.name).stem)
+
+
+def _sheets(source: Source, options: Reading) -> list[Sheet]:
+    """Those that hold a table."""
+    encoding = options.get("encoding")
+    if not is_workbook(source.data) and matrix_text.is_notation(decode(source.data, encoding)):
+        return []
+    sheets = read_sheets(source.data, options.get("sheet"), options.get("decimal"), encoding)
+    return [sheet for sheet in sheets if _holds_a_table(sheet)] or sheets[:1]
 
 
 def _read_part(path: str, role: str, options: Reading) -> dict[str, Table]:
@@ -118,7 +162,7 @@ def _read(source: Source, options: Reading) -> Model | dict[str, Table]:
     sheets = [sheet for sheet in sheets if _holds_a_table(sheet)] or sheets[:1]
     if len(sheets) == 1:
         with located(f"sheet {sheets[0].name}" if sheets[0].name else "", ", "):
-            model = read_life_table(sheets[0], options.get("census"), name=Path(source.name).stem)
+            model = read_life_table(sheets[0], _request(options), name=Path(source.name).stem)
             if model is not None:
                 return model
             sheets = titled_blocks(sheets[0])

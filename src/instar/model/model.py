@@ -49,6 +49,13 @@ def _read_stages(value: object) -> Mapping[str, Stage]:
     return value if isinstance(value, MatrixStages) else fields.each(value, _read_stage)
 
 
+def _read_newborn_survival(value: object) -> float:
+    share = fields.positive(value)
+    if share > 1:
+        raise fields.expected("a chance, at most 1", value)
+    return share
+
+
 _READERS: dict[str, Callable[[Any], Any]] = {
     "format": _read_format,
     "name": fields.text,
@@ -56,6 +63,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "time": fields.one_of("discrete", "continuous"),
     "time_unit": fields.text,
     "step": fields.positive,
+    "newborn_survival": _read_newborn_survival,
     "parameters": lambda value: fields.each(value, _read_parameter),
     "define": lambda value: fields.each(value, fields.expression),
     "inputs": lambda value: fields.each(value, environment.read_input),
@@ -83,6 +91,8 @@ class Model:
     functions: Python functions that expressions may call. A rate may also be a function itself,
         whose arguments are names of the model.
     step: time units per step, in discrete time (default 1).
+    newborn_survival: for births that flow, the share of those born in a step who are alive at its
+        end. Fertilities already include it; it makes lifespans count from birth.
     time_unit, name, source: labels.
 
     An `unknown` word is refused, with the nearest known one.
@@ -94,6 +104,7 @@ class Model:
     source: str = ""
     time_unit: str = ""
     step: float = 1.0
+    newborn_survival: float = 1.0
     parameters: Frozen[Parameter] = _EMPTY
     define: Frozen[Expr] = _EMPTY
     inputs: Frozen[Input] = _EMPTY
@@ -115,6 +126,7 @@ class Model:
         variables: Mapping[str, Mapping[str, Rate | Expr]] | None = None,
         functions: Mapping[str, Callable[..., float]] | None = None,
         step: float | None = None,
+        newborn_survival: float | None = None,
         time_unit: str | None = None,
         name: str | None = None,
         source: str | None = None,
@@ -174,6 +186,7 @@ class Model:
             "time": self.time,
             "time_unit": self.time_unit,
             "step": plain_number(self.step) if self.step != 1 else None,
+            "newborn_survival": self.newborn_survival if self.newborn_survival != 1 else None,
             "parameters": {
                 name: list(map(plain_number, v)) if isinstance(v, tuple) else plain_number(v)
                 for name, v in self.parameters.items()

@@ -32,6 +32,10 @@ class Schedule:
     births: Floats
     infant_survival: float | None = None
     """From birth to the first age, where that age is not 0 and the table tells."""
+    presence: Floats | None = None
+    """For birth flow, the share of each class that those who enter it live through: L / (n l)."""
+    newborn_survival: float = 1.0
+    """The share of the births in a step who are counted at its end, where they come in a flow."""
 
 
 def leslie(schedule: Schedule, notices: list[Notice], **labels: Any) -> Model:
@@ -49,17 +53,38 @@ def leslie(schedule: Schedule, notices: list[Notice], **labels: Any) -> Model:
         names[-1] += "_plus"
     stages = MatrixStages(names, parts)
     labels.setdefault("step", schedule.width)
+    labels["newborn_survival"] = schedule.newborn_survival
     return with_warnings(Model(time="discrete", stages=stages, **labels), *notices)
 
 
-def at_census(schedule: Schedule, census: str | None) -> tuple[Schedule, list[Notice]]:
-    """Turn births at each age into offspring counted at the next census."""
+def birth_flow(schedule: Schedule) -> Schedule:
+    """Caswell (2001, section 2.3). Without `presence`, survivorship is linear within a class."""
+    survival, births = schedule.survival, schedule.births
+    presence = (1 + survival) / 2 if schedule.presence is None else schedule.presence
+    survival = survival * np.append(presence[1:], presence[-1]) / presence
+    fertility = presence[0] * (births + survival * np.append(births[1:], births[-1])) / 2
+    return Schedule(
+        schedule.ages,
+        schedule.width,
+        np.minimum(survival, 1),  # which only rounding exceeds
+        fertility,
+        newborn_survival=min(float(presence[0]), 1),
+    )
+
+
+def at_census(
+    schedule: Schedule, census: str | None, are_rates: bool = False
+) -> tuple[Schedule, list[Notice]]:
+    """Turn births at each age into offspring counted at the next census.
+
+    `are_rates` says that the table is one of events that go on all the time.
+    """
     first, births = schedule.ages[0], schedule.births
     if first != 0 and not np.isclose(first, schedule.width):
         cause = f"birth rates need survival from birth on, and the table starts at age {first:g}"
         raise InputError("", cause, "Add the younger ages, labelling each class by its start.")
     breeds_at_birth = first == 0 and births[0] > 0
-    from_birth = "flow" if breeds_at_birth else "post"
+    from_birth = "flow" if breeds_at_birth or are_rates else "post"
     chosen = census or ("pre" if first else from_birth)
     if breeds_at_birth and chosen != "flow":
         raise InputError(
@@ -82,16 +107,13 @@ def at_census(schedule: Schedule, census: str | None) -> tuple[Schedule, list[No
     elif chosen == "post":
         fertility = survival * next_births
     else:
-        # Caswell (2001, section 2.3), with survivorship linear within each interval.
-        half_way = (1 + survival) / 2
-        survival = survival * np.append(half_way[1:], half_way[-1]) / half_way
-        fertility = half_way[0] * (births + survival * next_births) / 2
         if breeds_at_birth:
             message = (
                 "The first class breeds, and those who are born and breed within one step are "
                 "missed, so growth is understated. Narrower classes would cure this."
             )
             notices.append(Notice("early_breeding", message))
+        return birth_flow(schedule), notices
     return Schedule(ages, schedule.width, survival, fertility), notices
 
 

@@ -45,18 +45,21 @@ def analyze_all(
     import pandas as pd
 
     problems: dict[int, str] = {}
+    newborn_survival: dict[int, float] = {}
     if isinstance(collection, Collection):
         chosen = collection
     elif isinstance(collection, str | os.PathLike) and is_database(collection):
         chosen = load_collection(collection)
     else:
-        chosen = _from_models(collection, problems)
+        chosen = _from_models(collection, problems, newborn_survival)
     if where:
         chosen = chosen.filter(*([where] if isinstance(where, str) else where))
     records = matrices_of(chosen)
     metadata = chosen.metadata
     workers = fields.whole(threads or 0) or min(os.cpu_count() or 1, _MOST_THREADS)
     columns = explained(analyze_matrices(records, workers, scheduler))
+    if newborn_survival:
+        columns["life_expectancy"] *= [newborn_survival.get(row, 1) for row in metadata["row"]]
     if problems:
         for position, row in enumerate(metadata["row"]):
             columns["undefined"][position] = problems.get(row, columns["undefined"][position])
@@ -68,7 +71,9 @@ def analyze_all(
     return pd.concat([metadata.rename(columns=renamed), results], axis=1)
 
 
-def _from_models(sources: object, problems: dict[int, str]) -> Collection:
+def _from_models(
+    sources: object, problems: dict[int, str], newborn_survival: dict[int, float]
+) -> Collection:
     import pandas as pd
 
     if not isinstance(sources, Iterable) or isinstance(sources, str):
@@ -89,6 +94,7 @@ def _from_models(sources: object, problems: dict[int, str]) -> Collection:
             unknown = 0 if projection.is_split else np.nan
             records.append(Matrices(projection.matrix.dense(), *(part + unknown for part in parts)))
             names[-1] = model.name
+            newborn_survival[row] = model.newborn_survival
         except (InstarError, Undefined) as error:
             problems[row] = f"everything: {error}"
             records.append(Matrices(*np.full((4, 1, 1), np.nan)))

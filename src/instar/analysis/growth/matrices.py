@@ -144,7 +144,10 @@ class DiscreteAnalysis(Analysis):
 
     @quantity
     def life_expectancy(self) -> float:
-        """The censuses at which a newborn is alive, the first included, times the step."""
+        """The censuses at which a newborn is alive, the first included, times the step.
+
+        With birth flow some die before their first census, and this is the demographer's e0.
+        """
         return self._needs("lifespan").mean
 
     @quantity
@@ -183,9 +186,15 @@ class DiscreteAnalysis(Analysis):
     def lifespan(self) -> Record:
         life = self._life
         step = self._step
-        return self._moments(
+        counted = self._moments(
             "lifespan", step * life.remaining, step**2 * life.lifespan_variance, life.immortal
         )
+        share = self._model.newborn_survival
+        if share == 1 or self._options.get("newborn") is not None:
+            return counted
+        # The rest are alive at no census.
+        variance = share * (counted.variance + (1 - share) * counted.mean**2)
+        return Record(**{**counted, "mean": share * counted.mean, "variance": variance})
 
     @quantity
     def lifetime_offspring(self) -> Record:

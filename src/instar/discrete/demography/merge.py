@@ -60,7 +60,10 @@ def grouped(rates: SteadyRates, stable: Floats, names: list[str], group: Ints) -
 
     parts = {key: joined(part) for key, part in before.parts.items()}
     initial = accumulate(group, initial_vector(rates.transitions), size)
-    labels = {key: getattr(model, key) for key in ("name", "source", "time_unit", "step")}
+    labels = {
+        key: getattr(model, key)
+        for key in ("name", "source", "time_unit", "step", "newborn_survival")
+    }
     result = Model(time="discrete", stages=MatrixStages(names, parts, initial), **labels)
     notice = Notice("merged", _effects(before, SteadyRates(result).projection))
     return with_warnings(result, *model.warnings, *rates.notices, notice)

@@ -46,10 +46,11 @@ class BirthColumn:
         found = self._table.found
         present = [kind for kind in BIRTHS if kind in found]
         if not present:
-            if unused := self._table.unused:
+            # Published tables have columns of codes and years.
+            if (unused := self._table.unused) and not self._table.is_human:
                 cause = f"no column is known to be births; not used are {listing(unused)}"
                 raise InputError("", cause, "Name the births mx or fx, or remove those columns.")
-            message = "The table has no column of births (fx, mx or bx)."
+            message = "The table has no column of births (fx, mx, bx or ASFR)."
             self._notices.append(Notice("no_births", message))
             return None
         if present == ["fx", "mx"] and (self._census or self._fx_is_cohort_total()):
@@ -72,15 +73,6 @@ class BirthColumn:
         total, each, alive = (np.nan_to_num(found[kind].values) for kind in ("fx", "mx", "count"))
         return bool(np.allclose(total, each * alive, rtol=0.05, atol=1))
 
-    def _mx_is_death_rate(self) -> bool:
-        """Demographers' mx is the central death rate, for which qx is about m / (1 + m / 2)."""
-        found = self._table.found
-        if "qx" not in found or len(self._table.rows) <= 2:
-            return False
-        rates = found["mx"].values[:-1]
-        chances = found["qx"].values[:-1]
-        return bool(np.all(chances > 0) and np.allclose(rates / (1 + rates / 2), chances, rtol=0.1))
-
     def _check_name(self, kind: str) -> None:
         found = self._table.found
         heading = found[kind].heading
@@ -92,9 +84,6 @@ class BirthColumn:
                 "individual",
                 "Give the number for each individual, and name it mx.",
             )
-        if kind == "mx" and self._mx_is_death_rate():
-            cause = "it matches qx, so it is a death rate, not births"
-            raise InputError(place, cause, "Remove it; name births bx.")
         has_chances = self._is_stepwise or "px" in found or "qx" in found
         if kind == "fx" and not has_chances and not self._census:
             self._note_meaning(
@@ -120,7 +109,7 @@ class BirthColumn:
         return False
 
     def per_class(self, ages: Floats, width: float, rows_reached: int) -> Floats:
-        """By row, the offspring of an individual over the whole class."""
+        """By row, the offspring of an individual over a class of the model's width."""
         if self.kind is None:
             return np.zeros(len(ages))
         self._check_gaps(self.kind, ages, rows_reached)

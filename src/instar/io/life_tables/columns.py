@@ -9,21 +9,25 @@ from typing import NamedTuple, SupportsIndex
 import numpy as np
 
 from instar.arrays import Floats
-from instar.errors import InputError, brief, located
-from instar.io.life_tables.headings import BIRTHS, SURVIVAL, divisor, meaning, time_unit
+from instar.errors import InputError
+from instar.io.life_tables.ages import AGE, is_age, read_age
+from instar.io.life_tables.headings import (
+    BIRTHS,
+    SURVIVAL,
+    age_position,
+    divisor,
+    meaning,
+    time_unit,
+)
 from instar.io.tables import cells
 from instar.io.tables.sheets import SUM_RTOL, TOTAL, Row, Sheet, aligned_header, check_width, place
 
-_AGE = re.compile(
-    r"(?:age[ _]?)?(?P<over>>=?|\u2265)? ?\[?(?P<start>\d+(?:[.,]\d+)?)"
-    r"(?: ?(?:-|\u2013|\u2014|to|, ) ?(?P<end>\d+(?:[.,]\d+)?)[)\]]?)?"
-    r"(?: ?(?:years?|yrs?|y|days?|d|weeks?|months?))?"
-    r"(?P<plus> ?(?:\+|_?plus|(?:and|or|&) (?:over|older|more|above|up)))?",
-    re.IGNORECASE,
-)
-"""An age class, such as 5, 5-9, [5, 10), >5 or "5 years and over"."""
-_STANDARD_EXTRAS = r"(?i)n?[deltk][_(]?x\)?"
-"""Columns such as dx and ex, which follow from the others."""
+_STANDARD_EXTRAS = r"(?i)n?[deltk][_(]?x\)?|.*l[_(]?x.*[mbf][_(]?x.*|survival ratio.*"
+"""Columns such as kx, which follow from the others."""
+LAST_BIRTHS = 45
+"""A human table that is made only for R0 may end with the class that starts here."""
+HUMAN_AGE = 75
+"""A table that goes from birth to this age or more, and not in days, may be of people."""
 
 # How far into a sheet to look for headings.
 _HEADER_ROWS = 50
@@ -51,6 +55,14 @@ class Columns:
     unused: list[str]
     """The headings of other columns of numbers."""
 
+    @property
+    def is_human(self) -> bool:
+        """By its length, or by the demographers' nLx."""
+        if self.ages is None or self.unit not in (None, "year"):
+            return False
+        has_nlx = "years lived" in self.found and self.found["years lived"].heading[0] in "n15"
+        return bool(self.ages[-1] >= HUMAN_AGE or (has_nlx and self.ages[-1] >= LAST_BIRTHS))
+
     def place(self, kind: str, row: SupportsIndex) -> str:
         return f"{place(self.rows[row], self.found[kind].position)} ({self.found[kind].heading})"
 
@@ -63,7 +75,10 @@ def find_header(sheet: Sheet) -> int | None:
     """The position of the row that names a life table's columns."""
     for position, row in enumerate(sheet.rows[:_HEADER_ROWS]):
         kinds = _meanings(row)
-        if kinds & {*SURVIVAL, "years lived"} and (kinds & set(BIRTHS) or "age" in kinds):
+        has_survival = kinds & {*SURVIVAL, "years lived"}
+        # A demographer's mx is a death rate.
+        has_mx = any(re.match(r"(?i)m[_(]?x", str(cell)) for cell in row.cells[:_HEADER_COLUMNS])
+        if (has_survival and kinds & {*BIRTHS, "age"}) or (has_mx and "age" in kinds):
             names = set(row.cells) - {""}
             # A matrix may have stages called S, M and L; it repeats them down its side.
             if sum(other.at(0) in names for other in sheet.rows[position + 1 :]) < 2:
@@ -102,6 +117,9 @@ def read_columns(sheet: Sheet, header_position: int) -> Columns:
     found = {}
     for kind, position in positions.items():
         heading = str(header.cells[position])
+        if kind == "width":
+            found[kind] = Column(heading, _widths(sheet, rows, position), position)
+            continue
         values = np.array([_number(sheet, row, position) for row in rows])
         if not any(str(row.at(position)).endswith("%") for row in rows):  # already divided
             values /= divisor(heading)
@@ -118,7 +136,7 @@ def read_columns(sheet: Sheet, header_position: int) -> Columns:
     if age is None:
         return Columns(rows, ages=None, is_open=False, unit=None, found=found, unused=unused)
 
-    ages, opens = zip(*(_age(sheet, row, age) for row in rows), strict=True)
+    ages, opens = zip(*(read_age(sheet, row, age) for row in rows), strict=True)
     ages = _above_the_rest(ages, rows, age)
     order = np.argsort(ages, kind="stable")
     _check_last_width([rows[i] for i in order[-2:]], age, sheet)
@@ -144,9 +162,9 @@ def _above_the_rest(ages: tuple[float, ...], rows: list[Row], position: int) -> 
 
 def _check_last_width(rows: list[Row], position: int, sheet: Sheet) -> None:
     """The other classes' widths show in the starts; the last one's only in its label."""
-    found = _AGE.fullmatch(cells.label(rows[-1].at(position)))
+    found = AGE.fullmatch(cells.label(rows[-1].at(position)))
     if found and found["end"] and len(rows) == 2:
-        start, before = (_age(sheet, row, position)[0] for row in rows[::-1])
+        start, before = (read_age(sheet, row, position)[0] for row in rows[::-1])
         span = cells.to_number(found["end"], sheet.mark) - start
         # A class 5 wide may be written 5-10 or 5-9.
         if not any(np.isclose(span + extra, start - before) for extra in (0, 1)):
@@ -163,20 +181,31 @@ def _positions(header: Row) -> dict[str, int]:
     for position, cell in enumerate(header.cells):
         if kind := meaning(cell):
             rivals.setdefault(kind, []).append(position)
+    extras: dict[str, int] = {}
     for kind, positions in rivals.items():
-        if kind == "age":  # a table may number its classes as well as give their ages
-            plain = [
-                p for p in positions if re.match(r"(?i)x\b|age(?! ?class)", str(header.cells[p]))
-            ]
-            positions[:] = (plain or positions)[:1]
+        if kind == "age":
+            positions[:] = [p for p in positions if p == age_position(header.cells)]
+        if kind == "count" and len(positions) > 1:
+            _tell_counts_apart(header, positions, extras)
         if len(positions) > 1:
             first, second = (header.cells[position] for position in positions[:2])
             cause = f"the columns {first!r} and {second!r} seem to hold the same thing"
             raise InputError(f"line {header.line}", cause, "Remove or rename one of them.")
     if "years lived" in rivals and not set(SURVIVAL) & set(rivals):
-        rivals["survival"] = rivals["years lived"]
-    rivals.pop("years lived", None)
-    return {kind: positions[0] for kind, positions in rivals.items()}
+        # Without the demographers' n or their birth rates, Lx may be an ecologist's lx.
+        is_plain = str(header.cells[rivals["years lived"][0]]).startswith("L")
+        if is_plain and "birth rate" not in rivals:
+            rivals["survival"] = rivals.pop("years lived")
+    rivals.pop("deaths", None)  # they follow from the survivors
+    return {kind: positions[0] for kind, positions in rivals.items()} | extras
+
+
+def _tell_counts_apart(header: Row, positions: list[int], extras: dict[str, int]) -> None:
+    """Beside ax or nx, n is the width of the class."""
+    by_heading = {str(header.cells[position]): position for position in positions}
+    if "n" in by_heading:
+        extras["width"] = by_heading["n"]
+        positions.remove(by_heading["n"])
 
 
 def _data_rows(rows: list[Row], header: Row, age: int | None, used: list[int]) -> list[Row]:
@@ -186,7 +215,7 @@ def _data_rows(rows: list[Row], header: Row, age: int | None, used: list[int]) -
         first = row.filled()[0]
         if isinstance(first, str) and TOTAL.fullmatch(first):
             return False
-        if age is not None and _AGE.fullmatch(cells.label(row.at(age))):
+        if age is not None and is_age(row.at(age)):
             return True
         numbers = [cells.is_number(row.at(position)) for position in used]
         return all(numbers) or (any(numbers) and (age is None or not cells.is_blank(row.at(age))))
@@ -210,6 +239,15 @@ def _adds_up(rows: list[Row], used: list[int]) -> bool:
     return True
 
 
+def _widths(sheet: Sheet, rows: list[Row], position: int) -> Floats:
+    """NaN for an open class, which may have a word or a sign in place of its width."""
+    widths = np.full(len(rows), np.nan)
+    for k, row in enumerate(rows):
+        if cells.is_number(row.at(position)):
+            widths[k] = sheet.number(row, position)
+    return widths
+
+
 def _number(sheet: Sheet, row: Row, position: int) -> float:
     cell = row.at(position)
     if cells.is_gap(cell):
@@ -218,18 +256,3 @@ def _number(sheet: Sheet, row: Row, position: int) -> float:
     if not 0 <= value < float("inf"):
         raise InputError(place(row, position), f"it is {value:g}", "Give a number, 0 or more.")
     return value
-
-
-def _age(sheet: Sheet, row: Row, position: int) -> tuple[float, bool]:
-    """Where a class starts, and whether it is open."""
-    cell = row.at(position)
-    if cells.is_number(cell):
-        return _number(sheet, row, position), False
-    found = _AGE.fullmatch(cells.label(cell))
-    with located(place(row, position)):
-        if cells.label(cell).replace(" ", "") == "<1":
-            return 0.0, False
-        if found is None:
-            raise InputError("", f"{brief(cell)} is not an age", "Write it as 5, 5-9 or 5+.")
-        start = cells.to_number(found["start"], sheet.mark)
-    return start, bool(found["over"] or found["plus"])

@@ -2,7 +2,8 @@
 
     survivorship lx, or a head count    px = l(x + 1) / l(x)
     chance of dying qx                  px = 1 - qx
-    death rate                          px = exp(-rate * width)
+    death rate m                        px = exp(-m n), in a class n wide
+    death rate m, with ax               qx = n m / (1 + (n - a) m)
 
 Where there are several, they must agree.
 """
@@ -81,7 +82,7 @@ class SurvivalColumns:
             if differs.any():
                 cause = f"it disagrees with the column {heading!r}"
                 raise InputError(table.place(column, differs.argmax()), cause, "Keep only one.")
-        if self.kinds[best] == "death rate":
+        if self.kinds[best] == "death rate" and "years of dying" not in table.found:
             message = (
                 f"{heading!r} is read as a rate, so survival is exp(-rate * width). If it is a "
                 "chance of dying, name it qx."
@@ -110,7 +111,13 @@ class SurvivalColumns:
         columns = sorted(self.kinds, key=lambda column: order.index(self.kinds[column]))
         others = [column for column in columns if column != "count"]
         if others and "count" in columns and not self._counts_agree_with(others[0], widths):
-            return others  # in a human life table, ax and n are not head counts
+            found = self._table.found
+            message = (
+                f"{found['count'].heading} is not used: as a head count it disagrees with "
+                f"{found[others[0]].heading}."
+            )
+            self._notices.append(Notice("unused_columns", message))
+            return others
         return columns
 
     def _counts_agree_with(self, other: str, widths: Floats) -> bool:
@@ -123,7 +130,7 @@ class SurvivalColumns:
         kind = self.kinds[column]
         values = self._table.found[column].values
         if kind == "death rate":
-            return np.exp(-values * widths)
+            return self._from_rates(values, widths)
         if kind in ("lx", "count"):
             return self._from_survivors(column)
         if (values > 1).any():
@@ -135,6 +142,16 @@ class SurvivalColumns:
             years = widths / UNITS_PER_YEAR.get(self._table.unit or "", 1)
             return chances**years
         return chances
+
+    def _from_rates(self, rates: Floats, widths: Floats) -> Floats:
+        chances = np.exp(-rates * widths)
+        if "years of dying" not in self._table.found:
+            return chances
+        times = times_of_dying(self._table.found["years of dying"].values, widths)
+        exact = 1 - widths * rates / (1 + (widths - times) * rates)
+        # In an open class ax is the whole remaining life.
+        exact[-1] = np.nan
+        return np.where(exact > 0, exact, chances)
 
     def _from_survivors(self, column: str) -> Floats:
         place = self._table.place
@@ -149,6 +166,13 @@ class SurvivalColumns:
             raise InputError(place(column, 0), "nobody is alive", "Start from 1, or a count.")
         with np.errstate(all="ignore"):
             return np.append(survivors[1:] / survivors[:-1], np.nan)
+
+
+def times_of_dying(given: Floats, widths: Floats) -> Floats:
+    """ax in units of time. Chiang's is a share of the class, and so near 1/2 however wide it is."""
+    is_wide = widths[:-1] > 2
+    are_shares = is_wide.any() and bool((given[:-1][is_wide] < 1).all())
+    return given * widths if are_shares else given
 
 
 def _survivorship(chances: Floats) -> Floats:

@@ -198,7 +198,9 @@ def _fit(text: str, delimiter: str) -> int:
     against."""
     score = 0
     for row in _split(text, delimiter):
-        is_prose = delimiter == _SPACES and any(map(cells.is_text, row.cells[1:]))
+        # An age class such as 1-4 or 85+ is no word.
+        words = (cell for cell in row.cells[1:] if not re.fullmatch(r"[-+\d]+", str(cell)))
+        is_prose = delimiter == _SPACES and any(map(cells.is_text, words))
         if len(row.cells) > 1 and not is_prose:
             score += row.count_numbers()
         for cell in row.cells:
