@@ -313,6 +313,13 @@ def test_person_years_alone_give_net_reproduction():
     assert "nothing after 50" in message(result, "last_class")
 
 
+def test_a_long_lived_insect_is_not_human():
+    """Its 800 eggs are not births per 1000, and they still come in pulses."""
+    days = np.arange(81)
+    columns = {"lx": 0.9**days, "Lx": 0.95 * 0.9**days, "fertility": 10 * (days > 0)}
+    assert close(90 * (1 - 0.9**80)) == instar.analyze({"age": days, **columns}).R0
+
+
 def test_columns_that_disagree_are_named():
     assert "columns_disagree" in codes(instar.analyze(table().assign(ex=table().ex + 2)))
     with pytest.raises(InputError, match=r"\(Lx\): it does not fit"):

@@ -75,7 +75,10 @@ def sex_of(text: str) -> str | None:
 def several(what: Mapping[str, Sequence[str]]) -> InputError:
     """The refusal of a file that still holds several tables. `what` has the labels by heading."""
     kinds = "; ".join(f"{heading} {listing(labels)}" for heading, labels in what.items())
-    tests = [f"{heading}={labels[0]}" for heading, labels in what.items()]
+    tests = [
+        f"{heading}={next((label for label in labels if _plain(label) == 'female'), labels[-1])}"
+        for heading, labels in what.items()
+    ]
     flags = " ".join(f'--where "{test}"' if " " in test else f"--where {test}" for test in tests)
     return InputError("", f"it holds several tables ({kinds})", f"Choose one, as with {flags}.")
 

@@ -24,6 +24,7 @@ from instar.io.tables.sheets import SUM_RTOL, TOTAL, Row, Sheet, aligned_header,
 
 _STANDARD_EXTRAS = r"(?i)n?[deltk][_(]?x\)?|.*l[_(]?x.*[mbf][_(]?x.*|survival ratio.*"
 """Columns such as kx, which follow from the others."""
+MOTHERS_AGES = (10, 60)
 LAST_BIRTHS = 45
 """A human table that is made only for R0 may end with the class that starts here."""
 HUMAN_AGE = 75
@@ -57,9 +58,16 @@ class Columns:
 
     @property
     def is_human(self) -> bool:
-        """By its length, or by the demographers' nLx."""
+        """By its length, or by the demographers' nLx; unless it breeds when no woman does."""
         if self.ages is None or self.unit not in (None, "year"):
             return False
+        youngest, oldest = MOTHERS_AGES
+        is_no_mother = (self.ages < youngest) | (self.ages > oldest)
+        for kind in set(BIRTHS) & set(self.found):
+            births = self.found[kind].values
+            may_be_deaths = kind == "mx" and births[0] > 0
+            if (births[is_no_mother] > 0).any() and not may_be_deaths:
+                return False
         has_nlx = "years lived" in self.found and self.found["years lived"].heading[0] in "n15"
         return bool(self.ages[-1] >= HUMAN_AGE or (has_nlx and self.ages[-1] >= LAST_BIRTHS))
 

@@ -91,7 +91,7 @@ def _find_grid(rows: list[Row], measure: str | None) -> Grid | None:
         if not 1 < len(row.cells) <= HEADER_COLUMNS or not any(map(cells.is_text, row.cells)):
             continue
         down_the_side = {other.at(0) for other in below[:_SAMPLE_ROWS]}
-        if len(down_the_side & set(filter(cells.is_text, row.cells))) > 1:
+        if len(down_the_side & {cell for cell in row.cells if cells.is_text(cell)}) > 1:
             return None  # these are a matrix's stage names
         header = aligned_header(row, below)
         above = rows[:position]
