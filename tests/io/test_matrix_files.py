@@ -218,3 +218,22 @@ def test_arbitrary_tables_give_only_our_errors(write, pieces, head):
         assert instar.load(write(head + "".join(pieces))).stages
     except InputError as error:
         assert "table.csv" in error.place
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("Our herb\n" + NAMED + "Source: our study\n", "line 1 (it is a title); line 6 (it is a"),
+        (NAMED + "Total,0.2,3.5,5\nMean,0.07,1.2,1.7\nn,50,20,9\n", "lines 5-7 (it sums up"),
+        ("0,3,5\n0.2,0,0\n0,0.5,0\n0.2,3.5,5\n", "line 4 (it sums up"),
+        ("0,3,5,8\n0.2,0,0,0.2\n0,0.5,0,0.5\n", "set aside: 4"),
+        (",a,b,c,mean\na,0,3,5,2.7\nb,0.2,0,0,0.1\nc,0,0.5,0,0.2\n", "set aside: mean"),
+        (NAMED.replace("\n", "\n,(per year),(per year),(per year)\n", 1), "line 2 (it gives units"),
+        ("0,3,5\n# survival\n0.2,0,0 # eggs\n0,0.5,0\n", "line 2 (it is a comment"),
+        (",to a,to b,to c\nfrom a,0,0.2,0\nfrom b,3,0,0.5\nfrom c,5,0,0\n", "turned round"),
+    ],
+)
+def test_what_is_not_the_matrix_is_named(text, said, write):
+    result = instar.analyze(write(text))
+    assert result.matrix == close(A)
+    assert said in " ".join(notice.message for notice in result.warnings)

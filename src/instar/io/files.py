@@ -15,6 +15,7 @@ from instar.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+_WRITABLE = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -87,6 +88,10 @@ def replacing(destination: PathLike) -> Iterator[Path]:
     try:
         if path.exists() and not path.is_file():
             raise InputError(str(destination), "this is not an ordinary file", "Name a file.")
+        # Renaming over a file asks only the folder's permission, and root may write to anything.
+        if path.exists() and not (path.stat().st_mode & _WRITABLE and os.access(path, os.W_OK)):
+            remedy = "Make it writable, or choose another name."
+            raise InputError(str(destination), "the file is read-only", remedy)
         scratch.touch(exist_ok=False)
         try:
             yield scratch

@@ -10,6 +10,7 @@ import numpy as np
 
 from instar.errors import InputError, Notice, listing, located
 from instar.io.model_time import model_times, scale
+from instar.io.tables.account import from_source
 from instar.io.tables.data_table import DataTable
 from instar.io.tables.times import (
     EARLIEST_CALENDAR_YEAR,
@@ -39,7 +40,11 @@ def with_records(model: Model, folder: Path) -> Model:
                 times[name] = read_times(tables[name], source.time)
 
     start = shared_start(model.inputs.values())
-    notices = []
+    notices = [
+        notice
+        for name, source in files.items()
+        for notice in from_source(source.file, tables[name].notices)
+    ]
     if start is None and (start := _first_shared_time(times.values())) is not None:
         notices.append(Notice("start", f"The model's t = 0 is taken to be {start}."))
     inputs = dict(model.inputs)

@@ -204,7 +204,12 @@ def _assemble(tables: dict[str, Table], rule: str | None, transpose: bool, name:
             values = table.values
             if table.names and names:
                 values = in_order(values, table.names, table.names, names)
-        parts[role] = values.T if transpose else values
+        parts[role] = values.T if transpose or table.rows_are_origin else values
+        if table.rows_are_origin and not transpose:
+            message = (
+                "The headings say that the rows are the origin, so the matrix is turned round."
+            )
+            notices.append(Notice("layout", message))
     if "" in parts:
         notices += _settle_role(parts, name)
     if rule:

@@ -148,8 +148,9 @@ class Records:
         self.step = 1.0  # the time between censuses
         self.is_long = False  # whether the rows were paired from one census to the next
         self.left_out: list[Record] = []
-        self.notices: list[Notice] = []
-        self.note(table.footer, "it looks like a total or a note")
+        self.notices: list[Notice] = list(table.assumed)
+        for lines, reason in table.aside:
+            self.note(lines, reason)
         for name, wanted in where.items():
             self._keep_where(name, wanted)
 

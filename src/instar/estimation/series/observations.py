@@ -58,7 +58,7 @@ def observed_times(
     if times.are_dates and census_step(model):
         t, moved = at_censuses(t, model.step)
         notices += moved
-    return t, times.columns, notices
+    return t, times.columns, [*table.notices, *notices]
 
 
 def observations(

@@ -11,6 +11,10 @@ from instar.errors import InputError, brief
 Cell = str | float
 """Text, or a number that a spreadsheet or DataFrame already knew to be one."""
 
+UNCALCULATED = "a formula that was never calculated"
+"""Stands in a workbook's cell that has no value."""
+_FAILED = re.compile(rf"#[A-Z/0_\u00a1\u00bf]+[!?]|Err:\d{{3}}|#{{3,}}|{UNCALCULATED}")
+"""What a spreadsheet shows for a formula that failed, or for a number too wide for its column."""
 _MISSING = frozenset({"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "?", "nd"})
 _DASHES = frozenset({"-", "--", "\u2013", "\u2014", ".", "\u00b7"})
 _LOOK_ALIKES = {0x2212: "-"} | {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}
@@ -47,6 +51,17 @@ def is_missing(cell: Cell) -> bool:
     return cell.lower() in _MISSING if isinstance(cell, str) else math.isnan(cell)
 
 
+def is_failed(cell: Cell) -> bool:
+    return isinstance(cell, str) and bool(_FAILED.fullmatch(cell))
+
+
+def failure(cell: Cell, place: str = "") -> InputError:
+    if cell == UNCALCULATED:
+        remedy = "Open the workbook in a spreadsheet, recalculate it and save it."
+        return InputError(place, f"it holds {UNCALCULATED}", remedy)
+    return InputError(place, f"{brief(cell)} is a spreadsheet's error", "Correct the cell.")
+
+
 def is_gap(cell: Cell) -> bool:
     return is_blank(cell) or is_missing(cell)
 
@@ -58,7 +73,7 @@ def is_number(cell: Cell) -> bool:
 
 
 def is_text(cell: Cell) -> bool:
-    return not (is_number(cell) or is_blank(cell) or is_missing(cell))
+    return not (is_number(cell) or is_gap(cell) or is_failed(cell))
 
 
 def label(cell: Cell) -> str:
@@ -90,6 +105,8 @@ def to_number(cell: Cell, mark: str | None) -> float:
             if math.isinf(value):
                 break
             return value
+    if is_failed(cell):
+        raise failure(cell)
     raise InputError("", f"{brief(cell)} is not a number", "Correct the cell.")
 
 

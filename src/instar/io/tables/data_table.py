@@ -3,74 +3,95 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from instar.arrays import Floats
-from instar.errors import InputError, listing, located, suggest
+from instar.errors import InputError, Notice, listing, located, suggest
 from instar.io.files import read_bytes
 from instar.io.tables import cells
-from instar.io.tables.sheets import (
-    Row,
-    Sheet,
-    aligned_header,
-    check_width,
-    frame_sheet,
-    is_total,
-    read_sheets,
-)
-
-HEADER_ROWS = 30
-"""How far down a sheet the headings may be."""
+from instar.io.tables.account import Aside, aside, aside_notices, lines_named, unused_sheets
+from instar.io.tables.body import filled_down, split_body
+from instar.io.tables.headings import Header, Heading, aligned_names, find_header, read_header
+from instar.io.tables.sheets import Row, Sheet, check_width, frame_sheet, place, read_sheets
 
 
 @dataclass(frozen=True)
 class DataTable:
+    """Each line of the file is a heading, or is in `rows` or `aside`. Whoever reads a table passes
+    its `notices` on to the user."""
+
     sheet: Sheet
     names: list[str]
     rows: list[Row]
-    footer: tuple[int, ...] = ()
-    """The lines at the end that were taken for totals or notes."""
+    aside: tuple[Aside, ...] = ()
+    assumed: tuple[Notice, ...] = ()
+    """What else the user should know of how the table was read."""
+    aliases: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """By name, the other headings that a column answers to, such as "size" for "size (cm)"."""
 
     @classmethod
     def of(cls, data: Any, **reading: Any) -> DataTable:
         """From a path, a DataFrame or a mapping of columns."""
         if isinstance(data, str | os.PathLike):
             with located(str(data), ", "):
-                return cls.from_file(Path(data), **reading)
+                return cls.from_file(Path(data).expanduser(), **reading)
         sheet = frame_sheet(data)
         if len(sheet.rows) < 2:
             raise InputError("", "the table is empty", "Add the rows.")
-        return cls(sheet, [cells.label(cell) for cell in sheet.rows[0].cells], sheet.rows[1:])
+        return cls.from_sheet(sheet, top=0)
 
     @classmethod
     def from_file(cls, path: Path, **reading: Any) -> DataTable:
         sheets = read_sheets(read_bytes(path), **reading)
-        filled = [one for one in sheets if any(map(_has_numbers, one.rows))] or sheets
+        filled = [one for one in sheets if any(map(Row.count_numbers, one.rows))] or sheets
         if len(filled) > 1:
             cause = f"several sheets hold numbers: {listing(one.name for one in filled)}"
             raise InputError("", cause, "Choose one with --sheet, or save it on its own.")
-        return cls.from_sheet(filled[0])
+        others = [one.name for one in sheets if one is not filled[0]]
+        return cls.from_sheet(filled[0].noting(*unused_sheets(others)))
 
     @classmethod
-    def from_sheet(cls, sheet: Sheet) -> DataTable:
-        """Titles above the headings, repeats of the headings and notes at the foot are skipped."""
-        top = _find_header(sheet.rows)
-        header = sheet.rows[top]
-        rows = sheet.rows[top + 1 :]
-        while rows and _is_footer(rows[-1], len(header.filled())):
-            rows = rows[:-1]
-        footer = tuple(row.line for row in sheet.rows[top + 1 + len(rows) :])
-        rows = [row for row in rows if row.cells != header.cells]
+    def from_sheet(cls, sheet: Sheet, top: int | None = None) -> DataTable:
+        """`top` is the position of the row of headings, if that is known."""
+        header = read_header(sheet.rows, find_header(sheet.rows) if top is None else top)
+        heading_rows = sheet.rows[header.start : header.stop]
+        repeated = [row.cells for row in heading_rows]
+        below = sheet.rows[header.stop :]
+        rows, account = split_body(sheet, [row for row in below if row.cells not in repeated])
         if not rows:
-            raise InputError(f"line {header.line}", "no data follow the headings", "Add the rows.")
-        header = aligned_header(header, rows)
-        check_width(header, rows)
-        return cls(sheet, [cells.label(cell) for cell in header.cells], rows, footer)
+            line = heading_rows[0].line
+            raise InputError(f"line {line}", "no data follow the headings", "Add the rows.")
+        account += aside((row.line for row in sheet.rows[: header.start]), "it is a title")
+        account += aside((r.line for r in below if r.cells in repeated), "it repeats the headings")
+        if header.is_units:
+            account += aside([heading_rows[-1].line], "it gives units")
+
+        headings = aligned_names(header.headings, rows)
+        names = [heading.name for heading in headings]
+        check_width(Row(heading_rows[0].line, list(names)), rows)
+        assumed = [*sheet.assumed, *_two_row_notices(header, heading_rows)]
+        assumed += _unheaded_notices(headings, rows)
+        if names[0] and (filled := filled_down(rows)):
+            rows = filled
+            message = f"Each blank under {names[0]!r} is read as the label above it."
+            assumed.append(Notice("layout", message))
+        aliases = {heading.name: heading.aliases for heading in headings}
+        return cls(sheet, names, rows, (*sheet.aside, *account), tuple(assumed), aliases)
+
+    @property
+    def notices(self) -> list[Notice]:
+        return [*self.assumed, *aside_notices(self.aside)]
+
+    @property
+    def footer(self) -> tuple[int, ...]:
+        """The lines among or after the rows that are set aside."""
+        lines = (line for entry in self.aside for line in entry.lines)
+        return tuple(sorted(line for line in lines if line > self.rows[0].line))
 
     def find(self, name: str) -> int | None:
         """The column's position, going by case and spaces only where they tell two apart."""
@@ -80,13 +101,22 @@ class DataTable:
                 raise InputError(f"column {name}", "there are two of that name", "Rename one.")
             if found:
                 return found[0]
-        return None
+        found = [
+            i
+            for i, own in enumerate(self.names)
+            if _loosely(name) in map(_loosely, self.aliases.get(own, ()))
+        ]
+        return found[0] if len(found) == 1 else None
 
     def position(self, name: str) -> int:
+        """Of a column that is to be used, which therefore may hold no formula that failed."""
         position = self.find(name)
         if position is None:
             remedy = suggest(name, filter(None, self.names), "columns")
             raise InputError("", f"there is no column {name!r}", remedy)
+        for row in self.rows:
+            if cells.is_failed(row.at(position)):
+                raise cells.failure(row.at(position), place(row, position))
         return position
 
     def numbers(self, name: str) -> Floats:
@@ -110,29 +140,20 @@ def _loosely(name: str) -> str:
     return "".join(filter(str.isalnum, name.casefold()))
 
 
-def _has_numbers(row: Row) -> bool:
-    return any(map(cells.is_number, row.cells))
+def _two_row_notices(header: Header, heading_rows: list[Row]) -> list[Notice]:
+    lines = [row.line for row in (heading_rows[:-1] if header.is_units else heading_rows)]
+    if len(lines) < 2:
+        return []
+    names = listing(heading.name for heading in header.headings if heading.name)
+    return [Notice("layout", f"The headings are read from {lines_named(lines)}: {names}.")]
 
 
-def _find_header(rows: list[Row]) -> int:
-    """The position of the widest of the first rows of words."""
-    widths: dict[int, int] = {}
-    for position, row in enumerate(rows[:HEADER_ROWS]):
-        if not _has_numbers(row):
-            widths[position] = len(row.filled())
-        elif widths:
-            break
-    if not widths:
-        raise InputError("", "the columns have no names", "Add a row of headings.")
-    widest = max(widths.values())
-    candidates = [position for position, width in widths.items() if width == widest]
-    # Titles are as wide as the heading of a single column, and come before it.
-    return candidates[-1] if widest == 1 else candidates[0]
-
-
-def _is_footer(row: Row, width: int) -> bool:
-    first, *rest = row.filled()
-    if not cells.is_text(first):
-        return False
-    is_note = not rest and (width > 1 or " " in str(first))
-    return is_note or is_total(first)
+def _unheaded_notices(headings: list[Heading], rows: list[Row]) -> list[Notice]:
+    width = max(len(row.cells) for row in rows)
+    unheaded = [i for i in range(width) if i >= len(headings) or not headings[i].name]
+    filled = [i + 1 for i in unheaded if any(row.at(i) != "" for row in rows)]
+    if filled == [1]:
+        message = "Column 1 has no heading, so it is taken for row names and set aside."
+    else:
+        message = f"These columns have no heading, and are set aside: {listing(filled)}."
+    return [Notice("unused_columns", message)] if filled else []

@@ -11,7 +11,11 @@ import numpy as np
 from instar.arrays import Floats
 from instar.errors import InputError, Notice, listing
 from instar.io.tables import cells
+from instar.io.tables.account import aside, aside_notices
+from instar.io.tables.body import REMARK, SUMMARY, is_summary_label
 from instar.io.tables.cells import Cell
+from instar.io.tables.headings import is_units
+from instar.io.tables.matrix_axes import rows_are_origin, without_banner
 from instar.io.tables.sheets import SUM_RTOL, Row, Sheet, is_total, place
 from instar.model.from_matrices import in_order
 
@@ -23,6 +27,8 @@ _ROLES = {
 }
 _AUTOMATIC = re.compile(r"[VXA]\.?\d+|\[\d*,\d*\]|(col|column|unnamed:|var) ?\d+", re.IGNORECASE)
 """Names that R or pandas made up, such as V1 and [,1]."""
+UNITS_ROWS = 10
+"""How far down a row of units may be."""
 
 
 class Table(NamedTuple):
@@ -31,6 +37,8 @@ class Table(NamedTuple):
     values: Floats
     names: list[str] | None = None
     notices: tuple[Notice, ...] = ()
+    rows_are_origin: bool = False
+    """Whether its headings say so."""
 
 
 def role_of(title: str) -> str | None:
@@ -54,15 +62,27 @@ def titled_blocks(sheet: Sheet) -> list[Sheet]:
     if len({role_of(title) for _, title in starts}) < 2:
         return [sheet]
     stops = [position for position, _ in starts[1:]] + [len(sheet.rows)]
-    return [
-        replace(sheet, name=title, rows=sheet.rows[start:stop])
+    blocks = [
+        Sheet(title, sheet.rows[start:stop], sheet.mark)
         for (start, title), stop in zip(starts, stops, strict=True)
     ]
+    titles = aside((row.line for row in sheet.rows[: starts[0][0]]), "it is a title")
+    blocks[0] = replace(blocks[0], aside=(*sheet.aside, *titles), assumed=sheet.assumed)
+    return blocks
 
 
 def read_matrix(sheet: Sheet) -> Table:
-    header, body = _labels_first(*_find_rows(_unwrapped(sheet)))
-    body = _without_totals(body)
+    whole = _unwrapped(sheet)
+    says_origin = rows_are_origin(whole.rows)
+    units = [
+        row.line
+        for i, row in enumerate(whole.rows[1:UNITS_ROWS], 1)
+        if row.at(0) == "" and is_units(row, whole.rows[i - 1], whole.rows[i + 1 :])
+        if whole.rows[i - 1].count_numbers() == 0 and len(set(whole.rows[i - 1].filled())) > 1
+    ]
+    rows = without_banner([row for row in whole.rows if row.line not in units])
+    header, found = _labels_first(*_find_rows(replace(whole, rows=rows)))
+    body = _without_totals(header, found)
     used = _used_columns(header, body)
     if header is None and _is_numbered(sheet, body, used):
         header, *body = body
@@ -88,7 +108,26 @@ def read_matrix(sheet: Sheet) -> Table:
     if re.match(r"(?i)from\b.*\bto\b", corner):
         message = f"The corner cell says {corner!r}. If the rows are the origin, use --transpose."
         notices.append(Notice("transposed", message))
-    return _named(values, down, across, notices)
+
+    top = (header or body[0]).line
+    titles = (row for row in rows if row.line < top and row.filled() != [sheet.name])
+    account = (
+        *sheet.aside,
+        *aside((row.line for row in titles), "it is a title"),
+        *aside(units, "it gives units"),
+        *aside((row.line for row in found if row.line > body[size - 1].line), SUMMARY),
+        *aside((row.line for row in rows if row.line > found[-1].line), REMARK),
+    )
+    notices += [*sheet.assumed, *aside_notices(account)]
+    notices += _unused_columns(header, body[:size], {*used[:first], *columns[:size]})
+    return named_table(values, down, across, notices)._replace(rows_are_origin=says_origin)
+
+
+def _unused_columns(header: Row | None, body: list[Row], used: set[int]) -> list[Notice]:
+    others = {i for row in body for i in range(len(row.cells)) if i not in used and row.at(i) != ""}
+    names = [cells.label(header.at(i) if header else "") or i + 1 for i in sorted(others)]
+    message = f"These columns hold summaries or remarks, and are set aside: {listing(names)}."
+    return [Notice("unused_columns", message)] if names else []
 
 
 def _used_columns(header: Row | None, body: list[Row]) -> list[int]:
@@ -101,7 +140,8 @@ def _used_columns(header: Row | None, body: list[Row]) -> list[int]:
     return [
         i
         for i in sorted(used)
-        if i == first or not _is_aside(header.at(i), [row.at(i) for row in body])
+        if i == first
+        or not _is_aside(header.at(i), [row.at(i) for row in body], i > first + len(body))
     ]
 
 
@@ -176,14 +216,29 @@ def _labels_first(header: Row | None, body: list[Row]) -> tuple[Row | None, list
     return moved(header), list(map(moved, body))
 
 
-def _without_totals(body: list[Row]) -> list[Row]:
-    return body[:-1] if len(body) > 1 and is_total(body[-1].filled()[0]) else body
+def _without_totals(header: Row | None, body: list[Row]) -> list[Row]:
+    """A label such as Max or N is a stage's if it is a heading, or the matrix needs its row."""
+    while len(body) > 1 and is_summary_label(label := body[-1].filled()[0]):
+        is_stage = label in header.cells if header else len(body) <= body[-1].count_numbers()
+        if is_stage and not is_total(label):
+            break
+        if header and len(body) <= _stage_count(header) and not is_total(label):
+            break
+        body = body[:-1]
+    return body
 
 
-def _is_aside(heading: Cell, column: list[Cell]) -> bool:
-    """A column of totals or remarks."""
+def _stage_count(header: Row) -> int:
+    """The least that the headings allow, since the first may be over the names."""
+    return sum(cell != "" and not is_summary_label(cell) for cell in header.cells[1:])
+
+
+def _is_aside(heading: Cell, column: list[Cell], is_spare: bool) -> bool:
+    """A column of summaries or remarks. `is_spare` says that the matrix is square without it."""
     if not isinstance(heading, str):
         return False
+    if is_spare and is_summary_label(heading):
+        return True
     if is_total(heading) or re.fullmatch(r"(?i)notes?|comments?|remarks?|source", heading):
         return True
     return any(map(cells.is_text, column)) and not any(map(cells.is_number, column))
@@ -290,7 +345,7 @@ def _comparable(names: list[str]) -> list[str]:
     return [re.sub(r"^(from|to)\b|^x(?=\d)|[\W_]", "", name.lower()) for name in names]
 
 
-def _named(
+def named_table(
     values: Floats, down: list[str] | None, across: list[str] | None, notices: list[Notice]
 ) -> Table:
     """Reconcile the names down the side with those across the top."""

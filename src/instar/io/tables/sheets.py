@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import csv
 import io
+import itertools
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from instar import limits
-from instar.errors import InputError, located, suggest
+from instar.errors import InputError, Notice, located, suggest
 from instar.io.files import decode
-from instar.io.tables import cells
+from instar.io.tables import cells, comments
+from instar.io.tables.account import Aside, aside, aside_notices, lines_named, unused_sheets
 from instar.io.tables.cells import Cell
 from instar.model import fields
 
@@ -30,8 +32,6 @@ _SPACES = r"\s+"
 _WIDE_SPACES = r"\s{2,}"
 _SAMPLE_CHARACTERS = 20_000
 """How much of a file is used to tell its delimiter."""
-_COMMENT = r"(?m)^[ \t]*(#(?!N/A|[A-Z/0]+[!?])|//).*$"
-"""Excel's errors, such as #N/A and #DIV/0!, are not comments."""
 _RUN_TOGETHER = r"\d[;,\t| ]+[\d.]|^[\d.]+[,;]|[,;][\d.]+$"
 _RULED_OR_EMPTY = r":?[-=+_]{3,}:?|"
 
@@ -47,7 +47,8 @@ class Row(NamedTuple):
         return [cell for cell in self.cells if cell != ""]
 
     def count_numbers(self) -> int:
-        return sum(map(cells.is_number, self.cells))
+        """A formula that failed stands for a number, so that its row is not taken for words."""
+        return sum(cells.is_number(cell) or cells.is_failed(cell) for cell in self.cells)
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,17 @@ class Sheet:
     name: str
     rows: list[Row]
     mark: str | None = "."
+    aside: tuple[Aside, ...] = ()
+    """The lines of the file that are not among the rows."""
+    assumed: tuple[Notice, ...] = ()
+    """What else the user should know of how the file was read."""
+
+    @property
+    def notices(self) -> list[Notice]:
+        return [*self.assumed, *aside_notices(self.aside)]
+
+    def noting(self, *notices: Notice) -> Sheet:
+        return replace(self, assumed=(*self.assumed, *notices))
 
     def number(self, row: Row, column: int) -> float:
         with located(place(row, column)):
@@ -123,14 +135,78 @@ def text_sheet(text: str) -> Sheet:
     declared = re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE)  # as Excel allows
     if declared:
         text = text[declared.end() - 1 :]  # keeping the line, so that the others keep their numbers
-    text = re.sub(_COMMENT, _uncomment, text)
-    delimiter = declared[1] if declared else _guess_delimiter(text)
+    whole = text
+    text, marked, trailing = comments.without_comments(text)
+    # With a tag such as #15 on every row, the headings alone cannot show the delimiter.
+    has_rows = "\n" in text.strip()
+    delimiter = declared[1] if declared else _guess_delimiter(text if has_rows else whole)
     separators = text.count(delimiter if len(delimiter) == 1 else " ")
     if separators + text.count("\n") > limits.TABLE_CELLS:
         remedy = "Give a large matrix to from_matrix as a sparse matrix."
         raise InputError("", f"the table has over {limits.TABLE_CELLS:,} cells", remedy)
     # Semicolons are used where the decimal mark is often a comma, so assume nothing with them.
-    return _sheet("", _split(text, delimiter), None if delimiter == ";" else ".")
+    default_mark = None if delimiter == ";" else "."
+    rows = _with_corner(_filled(_split(text, delimiter)), text)
+    _refuse_swallowed_rows(rows, text, delimiter)
+    if not marked and not trailing:
+        return _sheet("", rows, default_mark)
+
+    def split(line: str) -> list[Cell]:
+        return next((row.cells for row in _split(line, delimiter)), None) or [""]
+
+    by_line = dict(rows)
+    by_line = comments.commented_header(marked, by_line, split) | by_line
+    tagged = comments.tagged_rows(marked, by_line, split)
+    by_line |= tagged
+    sheet = _sheet("", (Row(line, by_line[line]) for line in sorted(by_line)), default_mark)
+    account = aside(set(marked) - set(by_line), "it is a comment")
+    sheet = replace(sheet, aside=account)
+    if trailing:
+        message = f"The comment after the numbers is not read on {lines_named(trailing)}."
+        sheet = sheet.noting(Notice("unused_rows", message))
+    if tagged:
+        message = (
+            f"The # on {lines_named(tagged)} is read as part of a tag. To make a line a comment, "
+            "put a space after the #."
+        )
+        sheet = sheet.noting(Notice("layout", message))
+    return sheet
+
+
+def _with_corner(rows: list[Row], text: str) -> list[Row]:
+    """R gives its row names no heading, which shifts the rest. They show in being quoted like the
+    headings, or in print by the headings' indent."""
+    if len(rows) < 2 or rows[0].count_numbers() == len(rows[0].cells):
+        return rows
+    header, *body = rows
+    if any(len(row.cells) != len(header.cells) + 1 for row in body):
+        return rows
+    lines = text.split("\n", body[0].line)
+    above = lines[header.line - 1]
+    below = lines[body[0].line - 1]
+    is_quoted = above.startswith('"') and below.startswith('"')
+    first_cell = re.match(r"\s*\S*", below)
+    is_indented = first_cell and above[: first_cell.end()].isspace()
+    are_distinct = len({row.cells[0] for row in body}) == len(body)
+    if (is_quoted or is_indented) and are_distinct and any(row.cells[-1] != "" for row in body):
+        return [Row(header.line, ["", *header.cells]), *body]
+    return rows
+
+
+def _refuse_swallowed_rows(rows: list[Row], text: str, delimiter: str) -> None:
+    """A stray quotation mark, such as a ditto, joins the lines after it into one cell."""
+    if len(delimiter) > 1 or '"' not in text:
+        return
+    lines = text.split("\n")
+    for before, row in itertools.pairwise(rows):
+        if row.line - before.line < 2 or len(before.cells) < 2:
+            continue
+        spanned = [line for line in lines[before.line : row.line] if line.strip(f" {delimiter}")]
+        is_open = spanned and spanned[0].count('"') % 2
+        are_rows = all(line.count(delimiter) >= len(before.cells) - 1 for line in spanned)
+        if len(spanned) > 1 and is_open and are_rows:
+            cause = f"a quotation mark joins it to the lines down to {row.line}"
+            raise InputError(f"line {before.line + 1}", cause, "Remove the mark, or close it.")
 
 
 def _guess_delimiter(text: str) -> str:
@@ -142,24 +218,27 @@ def _guess_delimiter(text: str) -> str:
 
 
 def frame_sheet(frame: Any) -> Sheet:
-    """A DataFrame, or a mapping of columns. A named index counts as a column."""
+    """A DataFrame, or a mapping of columns. An index of names counts as a column."""
     if hasattr(frame, "reset_index"):
-        frame = frame.reset_index() if frame.index.name else frame
+        frame = frame.reset_index() if any(frame.index.names) else frame
         columns = [(name, frame.iloc[:, i].tolist()) for i, name in enumerate(frame.columns)]
+        if len(frame) and isinstance(frame.index[-1], str):
+            columns.insert(0, ("", frame.index.tolist()))
     elif isinstance(frame, Mapping):
         columns = [(name, list(fields.sequence(values))) for name, values in frame.items()]
     else:
         raise fields.expected("a DataFrame, or a dict of columns", frame)
     if len({len(values) for _, values in columns}) != 1:
         raise InputError("", "the columns differ in length", "Give each a value for every row.")
-    table = zip(*([str(name), *values] for name, values in columns), strict=True)
+    table = zip(*([_frame_heading(name), *values] for name, values in columns), strict=True)
     return _sheet("", _rows(table), ".")
 
 
-def _uncomment(line: re.Match[str]) -> str:
-    """Drop a comment, unless it is a header of the kind that numpy.savetxt writes."""
-    words = line[0].lstrip(" \t#/")
-    return words if re.fullmatch(r"\w+( ?[,;\t] ?[\w()]+){2,}", words) else ""
+def _frame_heading(name: object) -> str:
+    """The levels of a MultiIndex are joined, without those that pandas made up for blanks."""
+    if not isinstance(name, tuple):
+        return str(name)
+    return " ".join(str(part) for part in name if not str(part).startswith("Unnamed:")).strip()
 
 
 def _sheet(name: str, rows: Iterable[Row], default: str | None) -> Sheet:
@@ -218,7 +297,15 @@ def _cell(value: Any) -> Cell:
 def _workbook(data: bytes) -> list[Sheet]:
     from instar.io.tables.workbook import read_workbook
 
-    return [_sheet(name, _rows(table), ".") for name, table in read_workbook(data).items()]
+    worksheets, hidden = read_workbook(data)
+    sheets = []
+    for name, table, merged_lines in worksheets:
+        sheet = _sheet(name, _rows(table), ".").noting(*unused_sheets(hidden, "hidden sheets"))
+        if merged_lines:
+            message = f"A merged cell counts for each that it covers ({lines_named(merged_lines)})."
+            sheet = sheet.noting(Notice("layout", message))
+        sheets.append(sheet)
+    return sheets
 
 
 def _rows(table: Iterable[Iterable[Any]]) -> list[Row]:
