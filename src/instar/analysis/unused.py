@@ -14,7 +14,7 @@ from instar import backends
 from instar.analysis.ranges import named
 from instar.backends import Kind
 from instar.expressions.trees import find
-from instar.io.tables.sheets import is_workbook
+from instar.io.tables.sheets import is_binary
 from instar.lifecycle.interpret import all_roots
 from instar.model.environment import is_random
 from instar.model.model import Model
@@ -104,7 +104,7 @@ def _has_no_data_file(call: Call) -> bool:
 
 
 def _has_workbook(call: Call) -> bool:
-    return is_workbook(Path(call.given["data"]).expanduser().read_bytes())
+    return is_binary(Path(call.given["data"]).expanduser().read_bytes())
 
 
 _EXACT = "a matrix has no mesh or time step to refine"

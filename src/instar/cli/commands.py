@@ -129,7 +129,7 @@ def analyze(
     """Growth, lifespans, structure and sensitivities."""
     from instar.io.load import is_database
 
-    if is_database(model[0]) and "row" not in options:
+    if "row" not in options and "sheet" not in options and is_database(model[0]):
         from instar.analysis.growth.database import DatabaseAnalysis
 
         scheduler = options.pop("scheduler", None)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeGuard, Unpack
+from typing import TYPE_CHECKING, Any, TypeGuard, Unpack
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from instar.io.options import ModelLike, Reading, spelled_out
 from instar.io.records import with_records
 from instar.io.table_models import USUAL_ROLES, Source, model_from_tables, role_of_file
 from instar.io.tables import matrix_text
-from instar.io.tables.sheets import frame_sheet, is_workbook
+from instar.io.tables.sheets import frame_sheet, is_binary
 from instar.model import fields
 from instar.model.entries import Entries
 from instar.model.fields import Frozen
@@ -28,6 +28,9 @@ from instar.model.from_matrices import counts_by_stage, from_matrix
 from instar.model.matrix import MatrixStages
 from instar.model.model import Model, rebuilt, with_warnings
 from instar.model.stage import altered
+
+if TYPE_CHECKING:
+    from instar.io.databases.r_tables import Workspace
 
 DATABASE_ENDINGS = (".rdata", ".rda", ".rds")
 _FOR_LIFE_TABLES = ("census", "where", "daughters")
@@ -78,7 +81,30 @@ def example(name: str) -> Model:
 
 
 def is_database(source: Any) -> bool:
+    """Whether this is an R file of many matrices, unlike one with a single matrix or a table."""
+    if not _is_r_file(source):
+        return False
+    workspace = _workspace(source)
+    return workspace.has_database or len(workspace.matrices) > 1
+
+
+def listed_matrices(source: Any, sheet: str | None) -> list[str]:
+    """The names of the matrices in an R file that is no database, or in its list `sheet`."""
+    if not _is_r_file(source) or (workspace := _workspace(source)).has_database:
+        return []
+    return workspace.chosen(sheet)
+
+
+def _is_r_file(source: Any) -> bool:
     return isinstance(source, str | os.PathLike) and str(source).lower().endswith(DATABASE_ENDINGS)
+
+
+def _workspace(source: PathLike) -> Workspace:
+    from instar.io.databases.r_tables import read_workspace
+
+    path = _locate(source)
+    with located(str(source), ": "):
+        return read_workspace(read_bytes(path))
 
 
 def _is_list_of_files(source: object) -> TypeGuard[Sequence[PathLike]]:
@@ -90,14 +116,22 @@ def _is_list_of_files(source: object) -> TypeGuard[Sequence[PathLike]]:
 def _from_files(names: list[PathLike], options: Reading) -> Model:
     first = str(names[0])
     is_notation = not os.path.exists(first) and matrix_text.is_notation(first)
-    if len(names) > 1 and (is_notation or is_database(first)):
+    if (row := options.get("row")) is not None and (
+        matrices := listed_matrices(first, options.get("sheet"))
+    ):
+        if row not in range(1, len(matrices) + 1):
+            remedy = f"Rows count from 1; there are {len(matrices)}."
+            raise InputError("row", f"there is no row {row}", remedy)
+        options = {**options, "row": None, "sheet": matrices[int(row) - 1]}
+    is_whole_database = options.get("sheet") is None and is_database(first)
+    if len(names) > 1 and (is_notation or is_whole_database):
         cause = "only tables in files can be given as several parts"
         raise InputError(listing(names), cause, "To compare models use compare.")
     if is_notation:
         model = model_from_tables([Source("matrix", first.encode())], options)
         return _noting_unused(model, options, "no table is read", "sheet", "decimal", "row")
     paths = [_locate(name) for name in names]
-    if is_database(first):
+    if is_whole_database:
         model = _from_database(paths[0], options)
         return _noting_unused(model, options, "a database has its own", "encoding")
     sources = []
@@ -105,7 +139,7 @@ def _from_files(names: list[PathLike], options: Reading) -> Model:
     for name, path in zip(names, paths, strict=True):
         with located(str(name), ": "):
             data = read_bytes(path)
-            text = "" if is_workbook(data) else decode(data, options.get("encoding"))
+            text = "" if is_binary(data) else decode(data, options.get("encoding"))
             if path.suffix.lower() in (".toml", ".json") or is_model_text(text):
                 if len(names) > 1:
                     remedy = "To compare models use compare."
@@ -157,6 +191,9 @@ def _from_database(path: Path, options: Reading) -> Model:
     row = options.get("row")
     if row is None:
         remedy = "Choose one with --row N, or analyse them all with analyze or analyze_all."
+        if names := listed_matrices(path, None):
+            cause = f"it holds several matrices: {listing(names)}"
+            raise InputError(str(path), cause, "Choose one with --sheet NAME or --row N.")
         raise InputError(str(path), "it is a database of many matrices", remedy)
     return _adjusted(load_collection(path).model(row), {**options, "row": None})
 

@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from instar.arrays import Floats
 from instar.errors import Notice, listing
 from instar.io.files import PathLike
-from instar.io.load import load
+from instar.io.load import listed_matrices, load
 from instar.io.options import ModelLike, Reading
 from instar.io.table_models import USUAL_ROLES, role_of_file
 from instar.io.tables.matrix_table import role_of
@@ -62,6 +62,10 @@ def load_several(
 
     With `at_least_two` the user has said that there are several, so they are never all joined.
     """
+    if len(sources) == 1 and reading.get("row") is None:
+        names = listed_matrices(sources[0], reading.get("sheet"))
+        if len(names) > 1:
+            return _from_r_list(sources[0], names, reading)
     groups = _parts_together(sources, reading)
     if groups is None or (at_least_two and len(groups) == 1):
         return [load(source, **reading) for source in sources]
@@ -70,6 +74,12 @@ def load_several(
         message = f"{listing(files)} are read as the parts of one matrix, not as several models."
         models.append(with_warnings(load(files, **reading), Notice("parts", message)))
     return models
+
+
+def _from_r_list(path: PathLike, names: list[str], reading: Reading) -> list[Model]:
+    notice = Notice("parts", f"These matrices of {path} are read: {listing(names)}.")
+    choices: list[Reading] = [{**reading, "sheet": name} for name in names]
+    return [with_warnings(load(path, **choice), notice) for choice in choices]
 
 
 def _parts_together(sources: Sequence[Any], reading: Reading) -> list[list[PathLike]] | None:

@@ -13,8 +13,9 @@ from instar.io.files import decode, read_bytes
 from instar.io.life_tables.life_table import Request, is_life_table, read_life_table
 from instar.io.options import Reading
 from instar.io.tables import matrix_text
+from instar.io.tables.account import unused_sheets
 from instar.io.tables.matrix_table import Table, read_matrix, role_of, titled_blocks
-from instar.io.tables.sheets import Sheet, is_workbook, read_sheets
+from instar.io.tables.sheets import Sheet, is_binary, is_r_data, read_sheets
 from instar.model.from_matrices import BIRTH_RULES, from_matrix, in_order
 from instar.model.model import Model, with_warnings
 
@@ -101,7 +102,7 @@ def _with_fertility_file(
 def _sheets(source: Source, options: Reading) -> list[Sheet]:
     """Those that hold a table."""
     encoding = options.get("encoding")
-    if not is_workbook(source.data) and matrix_text.is_notation(decode(source.data, encoding)):
+    if not is_binary(source.data) and matrix_text.is_notation(decode(source.data, encoding)):
         return []
     sheets = read_sheets(source.data, options.get("sheet"), options.get("decimal"), encoding)
     return [sheet for sheet in sheets if _holds_a_table(sheet)] or sheets[:1]
@@ -152,7 +153,9 @@ def _roles(sources: Sequence[Source]) -> list[str | None]:
 
 def _read(source: Source, options: Reading) -> Model | dict[str, Table]:
     """A life table's model, or matrices by role; a lone matrix has the role ""."""
-    if not is_workbook(source.data):
+    if is_r_data(source.data) and (matrix := _r_matrix(source.data, options.get("sheet"))):
+        return matrix
+    if not is_binary(source.data):
         text = decode(source.data, options.get("encoding"))
         if matrix_text.is_notation(text):
             return {"": matrix_text.read_notation(text)}
@@ -169,6 +172,22 @@ def _read(source: Source, options: Reading) -> Model | dict[str, Table]:
             if len(sheets) == 1:
                 return {"": read_matrix(sheets[0])}
     return _read_parts(sheets)
+
+
+def _r_matrix(data: bytes, name: str | None) -> dict[str, Table]:
+    """The parts of the one matrix in an R file, or none if a data frame is to be read."""
+    from instar.io.databases.r_tables import read_workspace
+
+    workspace = read_workspace(data)
+    names = workspace.chosen(name)
+    if len(names) > 1:
+        cause = f"it holds several matrices: {listing(names)}"
+        raise InputError("", cause, "Choose one with --sheet NAME or --row N.")
+    if not names:
+        return {}
+    parts = workspace.parts(names[0])
+    unused = unused_sheets(workspace.others(names[0]) if name is None else (), "objects")
+    return {role: own._replace(notices=(*own.notices, *unused)) for role, own in parts.items()}
 
 
 def _read_parts(sheets: list[Sheet]) -> dict[str, Table]:

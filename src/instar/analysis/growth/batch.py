@@ -15,7 +15,7 @@ from instar.errors import InputError, InstarError, Undefined
 from instar.io.databases.collection import Collection, load_collection, matrices_of
 from instar.io.databases.compadre import Matrices
 from instar.io.files import PathLike
-from instar.io.load import is_database, load
+from instar.io.load import is_database, listed_matrices, load
 from instar.io.options import ModelLike
 from instar.model import fields
 from instar.numerics.linear import spectrum
@@ -48,7 +48,9 @@ def analyze_all(
     newborn_survival: dict[int, float] = {}
     if isinstance(collection, Collection):
         chosen = collection
-    elif isinstance(collection, str | os.PathLike) and is_database(collection):
+    elif isinstance(collection, str | os.PathLike) and (
+        is_database(collection) or listed_matrices(collection, None)
+    ):
         chosen = load_collection(collection)
     else:
         chosen = _from_models(collection, problems, newborn_survival)

@@ -13,7 +13,7 @@ import numpy as np
 from instar.errors import InputError, Notice, brief, located, suggest
 from instar.garbage import no_collection
 from instar.io.databases.compadre import Matrices, read_database
-from instar.io.databases.r_objects import read_r_objects
+from instar.io.databases.r_tables import read_workspace
 from instar.io.files import PathLike, read_bytes
 from instar.model.from_matrices import from_matrix
 from instar.model.model import Model, with_warnings
@@ -57,7 +57,7 @@ class Collection:
         """The model at this position, counting from 0 as Python does."""
         about = self.metadata.iloc[position]
         with located(f"row {about['row']}", ", "):
-            species = about.get("SpeciesAccepted")
+            species = about.get("SpeciesAccepted", about.get("name"))
             model = _to_model(self._matrices[position], species if isinstance(species, str) else "")
         interval = about.get("ProjectionInterval", about.get("AnnualPeriodicity", 1))
         if str(interval) in ("1", "1.0"):
@@ -124,11 +124,18 @@ class Collection:
 
 
 def load_collection(path: PathLike) -> Collection:
-    """Read a COMPADRE or COMADRE file (.RData, .rda or .rds), in the list or the S4 layout."""
+    """Read a COMPADRE or COMADRE file (.RData, .rda or .rds), in the list or the S4 layout; or
+    any R file of matrices, whose metadata are then their names."""
     import pandas as pd
 
     with located(str(path), ": "), no_collection():
-        columns, matrices = read_database(read_r_objects(read_bytes(Path(path).expanduser())))
+        workspace = read_workspace(read_bytes(Path(path).expanduser()))
+        read_workspace.cache_clear()  # a database is too large to keep twice
+        if workspace.has_database or not workspace.matrices:
+            columns, matrices = read_database(workspace.objects)
+        else:
+            columns = {"name": list(workspace.matrices)}
+            matrices = [workspace.record(name) for name in workspace.matrices]
     columns.pop("row", None)
     return Collection(pd.DataFrame({"row": np.arange(1, len(matrices) + 1), **columns}), matrices)
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from instar.arrays import Floats
 from instar.errors import InputError
-from instar.io.databases.r_objects import NA_INTEGER, NULL, RObject
+from instar.io.databases.r_objects import NULL, RObject
+from instar.io.databases.r_streams import NA_INTEGER
 
 
 class Matrices(NamedTuple):
@@ -30,20 +31,24 @@ def read_database(objects: dict[str, RObject]) -> tuple[dict[str, Any], list[Mat
         raise InputError("", cause, "Use a file from compadre-db.org, or save one database alone.")
     ((columns, records, classes),) = databases.values()
     matrices = [_record(record, labels) for record, labels in zip(records, classes, strict=True)]
-    metadata = {name: _column(item) for name, item in columns.items()}
+    metadata = {name: column_of(item) for name, item in columns.items()}
     return {k: v for k, v in metadata.items() if v is not None and len(v) == len(records)}, matrices
 
 
-def _fields(item: RObject) -> dict[str, RObject]:
+def is_compadre(item: RObject) -> bool:
+    return _tables(item) is not None
+
+
+def fields_of(item: RObject) -> dict[str, RObject]:
     """The slots of an S4 object, or the named parts of a list."""
     if item.value is None:
         return item.attributes
     names = item.attributes.get("names", NULL).value
-    parts = _objects(item)
+    parts = objects_of(item)
     return dict(zip(names, parts, strict=False)) if _is_strings(names) else {}
 
 
-def _objects(item: RObject) -> list[RObject]:
+def objects_of(item: RObject) -> list[RObject]:
     return item.value if isinstance(item.value, list) and not _is_strings(item.value) else []
 
 
@@ -54,15 +59,15 @@ def _is_strings(value: Any) -> bool:
 def _tables(item: RObject) -> tuple[dict[str, RObject], list[RObject], list[RObject]] | None:
     """The columns of metadata, the records and their stage tables, in the S4 layout or the older
     list. None if the object is no database."""
-    top = _fields(item)
-    if "data" in top and "mat" in (columns := dict(_fields(top["data"]))):
-        records = _objects(columns.pop("mat"))
-        return columns, records, [_fields(record).get("matrixClass", NULL) for record in records]
+    top = fields_of(item)
+    if "data" in top and "mat" in (columns := dict(fields_of(top["data"]))):
+        records = objects_of(columns.pop("mat"))
+        return columns, records, [fields_of(record).get("matrixClass", NULL) for record in records]
     if "mat" in top and "metadata" in top:
-        records = _objects(top["mat"])
-        classes = _objects(top.get("matrixClass", NULL))[: len(records)]
+        records = objects_of(top["mat"])
+        classes = objects_of(top.get("matrixClass", NULL))[: len(records)]
         classes += [NULL] * (len(records) - len(classes))
-        return _fields(top["metadata"]), records, classes
+        return fields_of(top["metadata"]), records, classes
     return None
 
 
@@ -70,7 +75,7 @@ def _is_numbers(item: RObject) -> bool:
     return isinstance(item.value, np.ndarray) and item.value.dtype.kind in "if"
 
 
-def _numbers(item: RObject) -> Floats | None:
+def numbers_of(item: RObject) -> Floats | None:
     if not _is_numbers(item):
         return None
     if item.value.dtype.kind == "i":
@@ -89,7 +94,7 @@ def _side(item: RObject) -> int:
 
 def _record(item: RObject, classes: RObject) -> Matrices:
     """A malformed record becomes one with gaps, so that the others can still be used."""
-    fields = _fields(item)
+    fields = fields_of(item)
     parts = [fields.get(key, NULL) for key in ("matA", "matU", "matF", "matC")]
     sides = [_side(part) for part in parts]
     size = sides[0] or 1
@@ -98,22 +103,22 @@ def _record(item: RObject, classes: RObject) -> Matrices:
         if sides[position] != size:
             stack[position] = np.nan
         else:
-            stack[position] = part.value if part.value.dtype.kind == "f" else _numbers(part)
+            stack[position] = part.value if part.value.dtype.kind == "f" else numbers_of(part)
     stack[np.isnan(stack)] = np.nan  # R's NA is a signalling NaN
     by_rows = stack.reshape(-1, size, size).transpose(0, 2, 1)  # R stores by columns
     whole, survival, reproduction, clones = by_rows
-    names = _column(_fields(classes).get("MatrixClassAuthor", NULL))
+    names = column_of(fields_of(classes).get("MatrixClassAuthor", NULL))
     stages = None
     if names is not None and len(names) == len(whole):
         stages = [str(name) for name in names]
     return Matrices(whole, survival, reproduction, clones, stages)
 
 
-def _column(item: RObject) -> Any:
+def column_of(item: RObject) -> Any:
     """Strings, a factor's labels, truth values or numbers; None for anything else."""
     if _is_strings(item.value):
         return item.value
-    numbers = _numbers(item)
+    numbers = numbers_of(item)
     levels = item.attributes.get("levels", NULL).value
     if numbers is None:
         return None

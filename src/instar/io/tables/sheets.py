@@ -32,6 +32,10 @@ _SPACES = r"\s+"
 _WIDE_SPACES = r"\s{2,}"
 _SAMPLE_CHARACTERS = 20_000
 """How much of a file is used to tell its delimiter."""
+_R_SIGNATURE = (
+    rb"\x1f\x8b|BZh\d1|\xfd7zXZ|\x28\xb5\x2f\xfd|RD[XAB][23]\r?\n"
+    rb"|[XB]\n[\0\2\3]\0|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}"
+)
 _RUN_TOGETHER = r"\d[;,\t| ]+[\d.]|^[\d.]+[,;]|[,;][\d.]+$"
 _RULED_OR_EMPTY = r":?[-=+_]{3,}:?|"
 
@@ -109,6 +113,15 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
 
 
+def is_r_data(data: bytes) -> bool:
+    """By the signature of R's format, or of the compression that R puts around it."""
+    return bool(re.match(_R_SIGNATURE, data))
+
+
+def is_binary(data: bytes) -> bool:
+    return is_workbook(data) or is_r_data(data)
+
+
 def read_sheets(
     data: bytes, sheet: str | None = None, decimal: str | None = None, encoding: str | None = None
 ) -> list[Sheet]:
@@ -116,6 +129,10 @@ def read_sheets(
     with located("decimal"):
         marks = {"point": ".", "comma": ",", ".": ".", ",": ","}
         mark = decimal and marks[fields.one_of(*marks)(decimal)]
+    if is_r_data(data):
+        from instar.io.databases.r_tables import read_workspace
+
+        return read_workspace(data).sheets(sheet)
     found = _workbook(data) if is_workbook(data) else [text_sheet(decode(data, encoding))]
     if sheet is not None:
         names = [one.name for one in found]
