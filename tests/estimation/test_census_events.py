@@ -101,6 +101,7 @@ def test_flowering_is_an_event():
     assert risk.extinction_probability == close(extinct, 0, 0.025)
 
 
+@pytest.mark.long
 def test_establishment_by_year_and_by_formula():
     rows = paired(PLAIN, 7, 200, establishment=(0.02, 0.2, 0.06))
     rows["rain"] = rows.year.map({2001: 1, 2002: 4, 2003: 3})

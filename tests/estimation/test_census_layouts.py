@@ -50,6 +50,7 @@ def test_the_dormant_live_and_the_lost_are_not_dead():
     }
 
 
+@pytest.mark.long
 def test_lathyrus(data):
     sheet = pd.read_csv(data / "lathyrus_wide.csv")
     result = build(data / "lathyrus_wide.csv")
@@ -58,6 +59,7 @@ def test_lathyrus(data):
     assert result.fits["recruit_size"].rows == sheet.filter(regex="Seedling19(89|9)").count().sum()
 
 
+@pytest.mark.long
 def test_a_count_is_so_many_rows():
     rows = ROWS.drop(columns="id")
     counts = 1 + np.arange(len(rows)) % 3
@@ -135,3 +137,29 @@ def test_intervals_that_hide_too_much_are_refused_or_left_out():
     skipped = build(long(ROWS).replace({"year": {2003: 2004}}))
     assert skipped.parameters == close(build(ROWS[ROWS.year == 2001]).parameters)
     assert "unequal_intervals" in codes(skipped)
+
+
+@pytest.mark.long
+def test_other_ways_to_write_a_paired_sheet(expected):
+    numbered = ROWS.rename(columns={"size": "size_t0", "size_next": "size_t1"})
+    assert build(numbered).parameters == expected
+    in_words = ROWS.assign(status=ROWS.survival.map({0: "dead", 1: "alive"}))
+    assert build(in_words.drop(columns="survival")).columns["survival"] == "status"
+    year_of_appearing = ROWS.assign(year=ROWS.year + ROWS["size"].isna())
+    first = build(ROWS[ROWS.year == 2001]).parameters
+    assert build(year_of_appearing, where={"year": 2001}).parameters == close(first)
+
+
+def test_the_dates_of_numbered_blocks_set_the_step(expected):
+    sheet = wide(ROWS.assign(year=ROWS.year - 2000), "{}{} (cm)")
+    result = build(sheet.assign(date1="2001-06-01", date2="2004-06-05", date3="2007-05-28"))
+    assert (result.model.step, result.model.time_unit) == (3, "year")
+    assert result.parameters == expected
+
+
+def test_a_measured_corpse_is_no_survivor(expected):
+    corpses = ROWS[ROWS.survival == 0].assign(year=ROWS.year + 1, status="dead")
+    sheet = pd.concat(
+        [long(ROWS).assign(status="alive"), corpses[["id", "year", "size", "status"]]]
+    )
+    assert build(sheet).parameters == expected

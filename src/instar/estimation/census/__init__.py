@@ -1,7 +1,8 @@
 """Building a model from a census sheet.
 
-Start at `build.py`. `records.py` gives the sheet's columns their roles, and `pairing.py` links each
-individual's rows from one census to the next. One `Estimator` then makes the model: `stages.py` a
-matrix from the frequencies of fates, `sizes.py` an integral projection model from `regression/`,
-or `lifespans.py` a life table. Uncertainty comes from a bootstrap of individuals.
+Start at `build.py`. `roles.py` and `records.py` read the sheet's columns, and `layout.py` makes a
+row of each individual and interval, through `wide.py`, `pairing.py` and `intervals.py`. One
+`Estimator` then makes the model: `stages.py` a matrix from the frequencies of fates, `sizes.py` an
+integral projection model from `events.py` and `regression/`, or `lifespans.py` a life table.
+`check/` compares it with the records. Uncertainty comes from a bootstrap of individuals.
 """

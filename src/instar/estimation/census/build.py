@@ -20,8 +20,8 @@ from instar.estimation.census.estimator import Estimator
 from instar.estimation.census.layout import read_transitions
 from instar.estimation.census.lifespans import LifespanEstimator
 from instar.estimation.census.order import read_order
-from instar.estimation.census.pairing import NEXT_STATE
 from instar.estimation.census.records import Records
+from instar.estimation.census.roles import NEXT_STATE
 from instar.estimation.census.sizes import SizeEstimator
 from instar.estimation.census.stages import StageEstimator
 from instar.io.files import PathLike, write_text
@@ -234,7 +234,8 @@ def _life_table_estimator(records: Records, options: Mapping[str, Any]) -> Estim
             f"its columns ({listing(records.table.names)}) fit no kind of census",
             "It needs stage and fate; size and size_next; id, year and stage or size; "
             "a size or stage for each year; "
-            "age_at_death; or age with alive or deaths. Name columns as in --column size=height.",
+            "age_at_death; or age with alive or deaths. Name columns as in --column size=height, "
+            "which also stands for height2001, height2002 and so on.",
         )
     _refuse_options(options, (*SIZE_OPTIONS, *STAGE_OPTIONS, "order"))
     records.keep_chosen_years()

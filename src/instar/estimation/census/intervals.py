@@ -7,6 +7,8 @@ sizes change slowly and few die. Otherwise the rates of the unseen steps depend 
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -37,6 +39,9 @@ def read_years(records: Records) -> None:
     if records.is_long and seen.dropna().duplicated().any():
         # Several censuses in a year may be told apart by columns for the month and the day.
         times = _times(records, "year", whole_date=True)
+    if "census_date" in records.columns:
+        times = _times_of_blocks(records, times)
+    records.other_columns_read += times.columns
     if not times.are_dates or records.is_long:
         found = rounds(times, individuals)
     else:
@@ -45,6 +50,16 @@ def read_years(records: Records) -> None:
     records.notices += found.notices
     if times.are_dates and records.is_long:
         records.time_unit = found.unit or ""
+
+
+def _times_of_blocks(records: Records, blocks: Times) -> Times:
+    """In a wide sheet that dates its blocks, each is at the median of its dates."""
+    times = _times(records, "census_date", whole_date=False)
+    medians = pd.Series(times.values).groupby(blocks.values).transform("median")
+    if medians.isna().any():
+        cause = "one census has no dates"
+        raise InputError(f"column {times.columns[0]}", cause, "Add them, or use --column year=.")
+    return replace(times, values=medians.to_numpy())
 
 
 def _lacks_rounds(times: Times) -> bool:
@@ -60,7 +75,7 @@ def _times(records: Records, role: str, whole_date: bool) -> Times:
     """For the rows of the frame."""
     times = read_times(records.table, records.columns[role], whole_date=whole_date)
     values = pd.Series(times.values, records.lines)[records.frame.index].to_numpy()
-    return Times(values, times.unit, times.columns, times.are_dates, times.notices)
+    return replace(times, values=values)
 
 
 def read_intervals(records: Records) -> None:

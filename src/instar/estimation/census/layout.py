@@ -7,8 +7,9 @@ import pandas as pd
 
 from instar.errors import InputError, Notice
 from instar.estimation.census.intervals import read_intervals, read_years, settle_intervals
-from instar.estimation.census.pairing import NEXT_STATE, pair_censuses
+from instar.estimation.census.pairing import pair_censuses
 from instar.estimation.census.records import DEAD, Records
+from instar.estimation.census.roles import NEXT_STATE
 
 MOST_INDIVIDUALS = 500_000
 """A row of sizes with a count is repeated so many times, which this keeps within memory."""
@@ -30,7 +31,7 @@ def read_transitions(records: Records, state: str, is_paired: bool) -> None:
     settle_intervals(records, state)
     if state == "size":
         _warn_of_zero_sizes(records)
-        records.keep_chosen_years()
+        _keep_chosen_years(records)
         if "count" in records.frame:
             _repeat_by_count(records)
 
@@ -39,6 +40,7 @@ def _read_paired(records: Records, state: str) -> None:
     records.take(NEXT_STATE[state])
     read_years(records)
     read_intervals(records)
+    _date_recruits(records, state)
     frame = records.frame
     if "dead" in frame:
         survival = 1 - frame["dead"]
@@ -47,6 +49,22 @@ def _read_paired(records: Records, state: str) -> None:
         _match_scales(records)
     elif "survival" in frame:
         frame["fate"] = frame["fate"].mask(frame["fate"].isna() & (frame["survival"] == 0), DEAD[0])
+
+
+def _date_recruits(records: Records, state: str) -> None:
+    """Recruits that bear the year in which they appeared belong to the interval before it."""
+    frame = records.frame
+    if "year" not in frame:
+        return
+    is_recruit = frame[state].isna() & frame[NEXT_STATE[state]].notna()
+    starts = np.unique(frame["year"][frame[state].notna()].dropna())
+    years = frame["year"][is_recruit]
+    if not len(starts) or not (years.min() > starts[0] and years.max() > starts[-1]):
+        return
+    earlier = starts[np.searchsorted(starts, frame["year"]) - 1]
+    frame["year"] = frame["year"].mask(is_recruit & frame["year"].notna(), earlier)
+    message = "The year of a recruit is taken to be that in which it appeared."
+    records.notices.append(Notice("recruit_years", message))
 
 
 def _read_long(records: Records, state: str) -> None:
@@ -61,6 +79,14 @@ def _read_long(records: Records, state: str) -> None:
     pair_censuses(records, state)
     if len(chosen):
         records.keep_chosen_years(records.frame["year"].isin(chosen))
+
+
+def _keep_chosen_years(records: Records) -> None:
+    """By the start of each row's interval, which for a recruit may not be the year as written."""
+    frame = records.frame
+    if len(years := records.chosen_years(frame["size"].notna())):
+        records.keep_chosen_years(frame["year"].isin(years))
+    records.keep_chosen_years()
 
 
 def _match_scales(records: Records) -> None:

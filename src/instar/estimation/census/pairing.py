@@ -9,9 +9,8 @@ from instar.arrays import Mask
 from instar.errors import InputError, Notice
 from instar.estimation.census.intervals import TIME_DECIMALS
 from instar.estimation.census.records import DEAD, Records, any_positive
+from instar.estimation.census.roles import NEXT_STATE
 
-NEXT_STATE = {"stage": "fate", "size": "size_next"}
-"""For each kind of state, the role of the column that has it at the next census."""
 _SIGNS_OF_LIFE = ("survival", "flowering", "seeds", "offspring", "dormant")
 
 

@@ -12,44 +12,16 @@ import numpy as np
 import pandas as pd
 
 from instar.arrays import Floats, Ints
-from instar.errors import InputError, Notice, listing, located, suggest
+from instar.errors import InputError, Notice, listing, located
 from instar.estimation.census import wide
+from instar.estimation.census.roles import EVENT_ROLES, read_roles
 from instar.expressions.vocabulary import RESERVED
 from instar.io.tables import cells
 from instar.io.tables.data_table import DataTable
 from instar.records import Record
 
-HEADINGS = {
-    "id": "id plant individual tag ind animal tree genet plant_id tree_id individual_id",
-    "plot": "plot site quadrat subplot",
-    "year": "year census yr time date census_date season",
-    "year_next": "year_next next_year year2 date_next next_date date2 time_next census_next",
-    "interval": "interval interval_years interval_months interval_days census_interval dt",
-    "stage": "stage class state from",
-    "fate": "fate stage_next next_stage stage2 to",
-    "size": "log_size ln_size size z log_volume ln_vol volume height diameter dbh",
-    "size_next": "log_size_next ln_size_next size_next next_size z_next z1 size2",
-    "survival": "survival survived surv",
-    "dead": "dead died",
-    "dormant": "dormant",
-    "missing": "missing lost",
-    "recruit": "recruit seedling",
-    "flowering": "flowering repro flowered reproduced fcode",
-    "seeds": "seeds seed intact_seed fruits flower_n flowers eggs",
-    "offspring": "offspring recruits mx",
-    "parent": "parent mother dam parent_id mother_id",
-    "parent_size": "log_parent_size parent_log_size parent_size mother_size maternal_size",
-    "offspring_size": "log_offspring_size offspring_log_size offspring_size",
-    "age_at_death": "age_at_death death_age lifespan longevity",
-    "age": "age x",
-    "alive": "alive nx survivors",
-    "deaths": "deaths dx",
-    "count": "count n freq frequency",
-}
-"""For each role, the headings that are taken to have it."""
 _LABEL_ROLES = ("id", "plot", "stage", "fate")
 _YES_OR_NO_ROLES = ("survival", "flowering", "dead", "dormant", "missing")
-_EVENT_ROLES = ("survival", "dead", "flowering", "seeds", "offspring")
 DEAD = ("dead", "died", "death")
 _WORDS_FOR_A_SIZE = dict.fromkeys(DEAD, "dead") | {
     "dormant": "dormant",
@@ -57,8 +29,6 @@ _WORDS_FOR_A_SIZE = dict.fromkeys(DEAD, "dead") | {
     "lost": "missing",
 }
 """What may stand in place of a size in a long or wide sheet, and the role that each marks."""
-MOST_NUMBERED_STAGES = 12
-"""A column headed only by years holds sizes if it has more different numbers than this."""
 _NON_NEGATIVE_ROLES = ("seeds", "offspring", "count", "alive", "deaths", "age", "age_at_death")
 _YES = ("yes", "y", "true", "t", "alive")
 _NO = ("no", "n", "false", "f", "dead")
@@ -86,48 +56,6 @@ def any_positive(frame: pd.DataFrame, *roles: str) -> pd.Series:
     return (frame[[role for role in roles if role in frame]] > 0).any(axis=1)
 
 
-def _assign_roles(table: DataTable, given: Mapping[str, str]) -> dict[str, str]:
-    """The heading of each role. A role that is given as "" is left without a column."""
-    for role in given:
-        if role not in HEADINGS:
-            remedy = suggest(role, HEADINGS, "roles")
-            raise InputError("columns", f"there is no role {role!r}", remedy)
-    columns = {role: table.names[table.position(name)] for role, name in given.items() if name}
-    for role, headings in HEADINGS.items():
-        if role in given or role in columns:
-            continue
-        positions = [table.find(heading) for heading in headings.split()]
-        present = [table.names[position] for position in positions if position is not None]
-        if unclaimed := [name for name in present if name not in columns.values()]:
-            columns[role] = unclaimed[0]
-    if "size" in columns and "size_next" not in given:
-        position = table.find(f"{columns['size']}_next")
-        if position is not None:
-            columns["size_next"] = table.names[position]
-    return columns
-
-
-def _stack_if_wide(
-    table: DataTable, given: Mapping[str, str]
-) -> tuple[DataTable, dict[str, str], wide.Blocks | None]:
-    """The table to read and its roles. A sheet is wide if the state has a column for each year."""
-    blocks = wide.find_blocks(table)
-    if blocks:
-        long = wide.stacked(table, blocks)
-        if all(long.find(name) is not None for name in given.values() if name):
-            columns = _assign_roles(long, {"year": wide.TIME, **given})
-            if wide.BARE in blocks.headings and not {"size", "stage"} & set(columns):
-                is_size = wide.holds_sizes(long, wide.BARE, MOST_NUMBERED_STAGES)
-                columns["size" if is_size else "stage"] = wide.BARE
-            states = [role for role in ("size", "stage") if role in columns]
-            changing = [role for role in states if len(blocks.headings.get(columns[role], ())) > 1]
-            if changing:
-                unused = {*states, "size_next", "fate"} - {*changing}
-                columns = {role: name for role, name in columns.items() if role not in unused}
-                return long, {"id": wide.ROW} | columns, blocks
-    return table, _assign_roles(table, given), None
-
-
 class Records:
     """`frame` has a column for each role that has been read, and is indexed by line."""
 
@@ -136,16 +64,16 @@ class Records:
     ) -> None:
         self.given = dict(columns)
         self._as_written = table
-        self.table, self.columns, self.blocks = _stack_if_wide(table, columns)
+        self.table, self.columns, self.blocks, self.step = read_roles(table, columns)
         # A wide sheet's line makes a row for each census, and each needs a label of its own.
         self._stride = max(row.line for row in table.rows) + 1 + max(table.footer, default=0)
         self.lines = [
             row.line + k // len(table.rows) * self._stride for k, row in enumerate(self.table.rows)
         ]
         self.time_unit = ""
+        self.other_columns_read: list[str] = []  # such as the month beside the year
         self._year_choice: tuple[pd.Series, str] | None = None
         self.frame = pd.DataFrame(index=self.lines)
-        self.step = 1.0  # the time between censuses
         self.is_long = False  # whether the rows were paired from one census to the next
         self.left_out: list[Record] = []
         self.notices: list[Notice] = list(table.assumed)
@@ -167,11 +95,11 @@ class Records:
         else:
             self.drop(~matches[self.frame.index], reason)
 
-    def chosen_years(self) -> Floats:
+    def chosen_years(self, among: pd.Series | bool = True) -> Floats:
         """Those that `where` asks for, until the others have been dropped."""
         if self._year_choice is None:
             return np.zeros(0)
-        return np.unique(self.frame["year"][self._year_choice[0][self.frame.index].to_numpy()])
+        return np.unique(self.frame["year"][self._year_choice[0][self.frame.index] & among])
 
     def keep_chosen_years(self, is_kept: pd.Series | None = None) -> None:
         if self._year_choice is not None:
@@ -181,7 +109,7 @@ class Records:
 
     def place_lasting_events(self) -> None:
         """In a wide sheet, a fate or a birth under no year can belong only to a sole interval."""
-        for role in _EVENT_ROLES:
+        for role in EVENT_ROLES:
             name = self.columns.get(role)
             if not self.blocks or name is None or name in self.blocks.headings:
                 continue
@@ -201,7 +129,7 @@ class Records:
     def note_unused_columns(self, mentioned: str) -> None:
         """Name those that play no part. `mentioned` is the text of the options that use some."""
         used = {name for role, name in self.columns.items() if role in self.frame}
-        used |= {wide.ROW, "", *re.findall(r"\w+", mentioned)}
+        used |= {wide.ROW, "", *self.other_columns_read, *re.findall(r"\w+", mentioned)}
         unused = [name for name in self.table.names if name not in used]
         if known := [name for name in unused if name in self.columns.values()]:
             message = f"These columns play no part in this model: {listing(known)}."

@@ -22,14 +22,18 @@ from instar.errors import InputError, Notice, listing, suggest
 from instar.estimation.census.check.comparisons import Check
 from instar.estimation.census.check.stages import StageRows, check_stages
 from instar.estimation.census.estimator import Estimator
-from instar.estimation.census.intervals import TIME_DECIMALS
 from instar.estimation.census.order import Order, is_blank_for_the_dead
 from instar.estimation.census.pairing import is_dead, was_visited
 from instar.estimation.census.records import Records, as_name
+from instar.estimation.census.stage_rows import (
+    drop_unusable_rows,
+    keep_chosen_years,
+    shortest_interval,
+    usual_newborn,
+)
 from instar.model.model import Model
 from instar.numerics.tolerances import TINY
 
-NEWBORN_LABELS = ("recruit", "seedling", "newborn", "recruits", "seedlings")
 MOST_STAGES = 100
 """A column with more labels than this probably holds sizes."""
 FALLBACK_PRIOR = 1e-12
@@ -68,11 +72,11 @@ class StageEstimator(Estimator):
         parents: list[str],
         order: Order | None,
     ) -> None:
-        newborn = newborn or _usual_newborn(records.frame)
-        _keep_chosen_years(
+        newborn = newborn or usual_newborn(records.frame)
+        keep_chosen_years(
             records, newborn, counts_offspring="offspring" in records.frame and not parents
         )
-        _drop_unusable_rows(records, yearly)
+        drop_unusable_rows(records, yearly)
         frame = records.frame
         self.records = records
         self.counts = frame["count"].to_numpy() if "count" in frame else np.ones(len(frame))
@@ -165,7 +169,7 @@ class StageEstimator(Estimator):
             return Births(effort, recruits, year, is_counted)
 
         # Failing that, they are those in the newborn stage, and come from the census before.
-        step = _shortest_interval(frame)
+        step = shortest_interval(frame)
         recruits = self._stage * is_newborn * was_visited(frame, -step)[:, None]
         return Births(effort, recruits, year - step, is_counted=was_visited(frame, step))
 
@@ -329,50 +333,6 @@ class StageEstimator(Estimator):
     def table(self) -> Table:
         rows = zip(self.names, self._fate_counts.tolist(), strict=True)
         return [["stage", *self.names, "dead"], *([name, *counts] for name, counts in rows)]
-
-
-def _usual_newborn(frame: pd.DataFrame) -> str | None:
-    labels = pd.concat([frame["stage"], frame["fate"]]).dropna().unique()
-    return next((label for label in labels if label.casefold() in NEWBORN_LABELS), None)
-
-
-def _shortest_interval(frame: pd.DataFrame) -> float:
-    censuses = np.unique(frame["year"].dropna())
-    return np.diff(censuses).min() if len(censuses) > 1 else 1
-
-
-def _keep_chosen_years(records: Records, newborn: str | None, counts_offspring: bool) -> None:
-    """Newborns in the year after a chosen one are its recruits, and stay as such."""
-    frame = records.frame
-    years = records.chosen_years()
-    has_recruit_rows = (frame["stage"].isna() & frame["fate"].notna()).any()
-    if not len(years) or counts_offspring or has_recruit_rows:
-        records.keep_chosen_years()
-        return
-    step = _shortest_interval(frame)
-    is_recruit = (frame["stage"] == newborn) & was_visited(frame, -step)
-    recruits = frame[is_recruit & (frame["year"] - step).round(TIME_DECIMALS).isin(years)]
-    identity = recruits[[role for role in ("plot", "id", "count") if role in frame]]
-    frame["is_counted"] = was_visited(frame, step)
-    records.keep_chosen_years()
-    if len(recruits):
-        rows = identity.assign(year=recruits["year"] - step, fate=newborn, is_counted=True)
-        records.frame = pd.concat([records.frame, rows])
-
-
-def _drop_unusable_rows(records: Records, yearly: bool) -> None:
-    records.drop(is_dead(records.frame["stage"]), "it was already dead")
-    frame = records.frame
-    no_living_fate = frame["fate"].isna() | is_dead(frame["fate"])
-    records.drop(frame["stage"].isna() & no_living_fate, "there is no stage, and no living fate")
-    if "count" in frame:
-        records.drop(records.frame["count"].isna(), "the count is missing")
-    if yearly:
-        if "year" not in frame:
-            raise InputError(
-                "yearly", "there is no column for the year", "Name it with --column year=NAME."
-            )
-        records.drop(records.frame["year"].isna(), "the year is missing")
 
 
 def _effort(frame: pd.DataFrame, parents: list[str]) -> Floats:

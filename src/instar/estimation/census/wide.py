@@ -57,6 +57,8 @@ def find_blocks(table: DataTable) -> Blocks | None:
 
 
 def _split(heading: str) -> tuple[str, int] | None:
+    # A unit is no part of the stem.
+    heading = re.sub(r"\s*[(\[][^\W\d][\w/^ ]*[)\]]$", "", heading)
     for pattern in _HEADINGS:
         if found := pattern.fullmatch(heading):
             pieces = (found[side].strip(" _.-/:()[]") for side in ("before", "after"))
