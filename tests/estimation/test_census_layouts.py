@@ -137,6 +137,9 @@ def test_intervals_that_hide_too_much_are_refused_or_left_out():
     skipped = build(long(ROWS).replace({"year": {2003: 2004}}))
     assert skipped.parameters == close(build(ROWS[ROWS.year == 2001]).parameters)
     assert "unequal_intervals" in codes(skipped)
+    # These plants turn over too fast for three years to be one and a half times two.
+    with pytest.raises(InputError, match="intervals run from 2 to 3"):
+        build(ROWS.assign(interval=ROWS.year - 1999))
 
 
 @pytest.mark.long

@@ -20,9 +20,10 @@ from instar.io.tables.times import DAYS_IN, Times, read_times, unit_of
 
 EQUAL_WITHIN = 1.1
 """Intervals within this factor of the step count as equal to it."""
-NEAR_WITHIN = 1.55
-"""Within this factor, as of 3 years to 2, rates are scaled by the interval whatever the growth."""
-SLOW_CORRELATION = 0.95
+NEAR_WITHIN = 1.26
+"""Within this factor, as of 5 years to 4, rates are scaled whatever the growth. At 3 years to 2,
+plants of which a third die each year would have their yearly growth rate raised by 0.01."""
+SLOW_CORRELATION = 0.9
 SLOW_SURVIVAL = 0.75
 """Beyond it, sizes must be so well correlated over the interval, and so many must survive it."""
 TIME_DECIMALS = 9
@@ -115,7 +116,12 @@ def settle_intervals(records: Records, state: str) -> None:
     steps = frame["interval"].fillna(usual) / records.step
     factor = np.maximum(steps, 1 / steps)
     is_far = factor > (NEAR_WITHIN if state == "size" else EQUAL_WITHIN)
-    if state == "size" and is_far.any() and _changes_slowly(frame[is_far]):
+    if (
+        state == "size"
+        and is_far.any()
+        and _changes_slowly(frame[is_far])
+        and _changes_slowly(frame)
+    ):
         is_far[:] = False
     is_exposed = (factor > EQUAL_WITHIN) & ~is_far
     if is_exposed.any():
