@@ -151,7 +151,7 @@ ALWAYS_USED_OR_REFUSED = {
     "sweep": "analysis options measure design scenarios seed checkpoint scheduler",
     "convert": "to merge step classes",
     "report": "until at",
-    "build": "columns where yearly prior newborn parents formulas families select bootstrap",
+    "build": "columns where yearly prior newborn order parents formulas families select bootstrap",
     "fit": "errors observe bounds start starts rtol",
     "fit_fertility": "knots smoothing",
 }

@@ -51,6 +51,7 @@ def test_each_order_and_layout_gives_back_its_model(name):
     assert alarms <= 1
 
 
+@pytest.mark.long
 def test_other_ways_to_write_that_survival_comes_first():
     rows = paired(LIVES["survive first, fatally"], 3, 200)
     expected = close(build(rows).parameters)

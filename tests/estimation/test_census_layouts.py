@@ -129,6 +129,7 @@ def test_unequal_intervals_are_exposure():
     assert "disagrees" not in codes(result)
 
 
+@pytest.mark.long
 def test_intervals_that_hide_too_much_are_refused_or_left_out():
     with pytest.raises(InputError, match="intervals run from 1 to 5"):
         build(ROWS.assign(year_next=ROWS.year + np.where(ROWS.id % 2, 1, 5)))

@@ -59,7 +59,7 @@ class Events:
     def _note(self, rows: Mask, reason: str) -> None:
         self._records.note(self._records.frame.index[rows], reason)
 
-    def _say(self, code: str, message: str) -> None:
+    def _add_note(self, code: str, message: str) -> None:
         self._records.notices.append(Notice(code, message))
 
     def _refuse(self, rows: Mask, place: str, cause: str, remedy: str) -> None:
@@ -75,14 +75,14 @@ class Events:
         is_blank = self._established & np.isnan(survival)
         if "survival" not in self._records.frame:
             message = "There is no column for survival, so whoever has no next size counts as dead."
-            self._say("deaths", message)
+            self._add_note("deaths", message)
             survival[is_blank] = 0
         elif is_blank.any() and not (survival == 0).any() and not self._records.is_long:
             message = (
                 f"No death is recorded, so the {is_blank.sum()} with no survival and no next size "
                 "count as dead. Write 0 for a death."
             )
-            self._say("blank_is_dead", message)
+            self._add_note("blank_is_dead", message)
             survival[is_blank] = 0
         return survival
 
@@ -94,10 +94,10 @@ class Events:
             return self._flowering_from_seeds()
         if contradictions := (has_seeds & (flowering == 0)).sum():
             message = f"{contradictions} have seeds and a flowering of 0. They count as flowering."
-            self._say("blank_filled", message)
+            self._add_note("blank_filled", message)
         if is_blank.any() and not (flowering == 0).any():
             message = "Flowering is only ever marked as yes, so a blank is taken to mean no."
-            self._say("blank_filled", message)
+            self._add_note("blank_filled", message)
             flowering[is_blank] = 0
         flowering[has_seeds] = 1
         return flowering
@@ -116,7 +116,7 @@ class Events:
         if smaller.pvalue > PATTERN_LEVEL and self._is_measured[has_seeds].any():
             return unknown
         message = "No number of seeds is 0, so a blank is taken to mean that it did not flower."
-        self._say("blank_filled", message)
+        self._add_note("blank_filled", message)
         return np.where(self._established, has_seeds, np.nan)
 
     def _breeding_kills(self, order: Order | None) -> bool:
@@ -145,7 +145,7 @@ class Events:
         if given is None:
             return found
         if given.survival_first != found[0] and found[1]:
-            self._say("order", f"The order of events is as given, although {found[1]}.")
+            self._add_note("order", f"The order of events is as given, although {found[1]}.")
         return given.survival_first, "that order was given"
 
     def _breeding_and_survival_go_together(self) -> bool:
