@@ -7,11 +7,12 @@ import pandas as pd
 import pytest
 from helpers import close
 from meadow import meadow
-from scipy import optimize, stats
-from scipy.special import expit
+from scipy import integrate, optimize, stats
+from scipy.special import expit, ndtr
 
 import instar
 from instar import InputError, analyze, build
+from instar.environment.laws import law_from
 
 MEADOW = meadow()
 SIZES = np.array([0.2, 1, 2, 3, 3.9, 4.3])
@@ -431,3 +432,23 @@ def test_random_years_give_the_true_stochastic_growth_rate():
     risk = instar.viability(model, until=40, replicates=400, individuals=False, threshold=1, seed=1)
     assert risk.stochastic_growth_rate == close(logs.mean(), 0, 0.015)
     assert model.parameters["survival_with_establishment_by_year"] == close(-0.8, 0, 0.08)
+
+
+def test_effects_that_inputs_cannot_carry_are_refused_or_named():
+    with pytest.raises(InputError, match="each individual's own"):
+        built("growth", "z + (1|id)", frame=MEADOW.assign(id=MEADOW.index % 10))
+    result = build(MEADOW, formulas={"growth": "z + (1|year)", "survival": "z + C(year)"})
+    assert any("vary independently" in notice.message for notice in result._notices)
+
+
+@pytest.mark.parametrize("shape", [-30, -2, 0, 0.01, 0.5, 4, 30])
+def test_skew_normal_tails_are_those_of_an_integral(shape):
+    law = law_from("skew_normal", {"location": 0, "scale": 1, "shape": shape})
+    points = np.array([-12, -7, -5, -3, 0, 2]) / np.hypot(1, max(shape, 0))
+
+    def density(x):
+        return 2 * np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi) * ndtr(shape * x)
+
+    width = 14 / np.hypot(1, max(shape, 0))
+    expected = [integrate.quad(density, x - width, x, epsabs=0, epsrel=1e-11)[0] for x in points]
+    assert law.cdf(points) == pytest.approx(expected, rel=1e-8, abs=0)

@@ -58,7 +58,9 @@ def law_from(family: str, given: Mapping[str, Value]) -> Any:
         case "student_t":
             return stats.t(given["df"], given["location"], given["scale"])
         case "skew_normal":
-            return stats.skewnorm(given["shape"], given["location"], given["scale"])
+            from instar.environment.skew_normal import skew_normal
+
+            return skew_normal(given["shape"], given["location"], given["scale"])
         case "exponential":
             return stats.expon(scale=given["mean"])
     return stats.uniform(given["low"], spread)

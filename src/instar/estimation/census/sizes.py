@@ -96,7 +96,7 @@ class SizeEstimator(Estimator):
             )
         self._fit_rates()
         self._establishment = self._fit_establishment()
-        self.random_effects = group_inputs(self._all_regressions, records.is_year)
+        self.random_effects = group_inputs(self._all_regressions, records)
         self._describe()
 
     @property

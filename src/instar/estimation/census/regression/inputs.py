@@ -17,14 +17,15 @@ that those effects would have caused.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import linalg, optimize
 
 from instar.arrays import Floats
-from instar.errors import Notice
+from instar.errors import InputError, Notice
+from instar.estimation.census.records import Records
 from instar.estimation.census.regression.glm import Regression
 from instar.estimation.census.regression.groups import Group
 from instar.estimation.census.regression.mixed import MixedRegression
@@ -198,11 +199,26 @@ class GroupInputs:
                 draws[name] = draws[name] + errors
 
 
-def group_inputs(fits: Iterable[Regression], is_time: Callable[[str], bool]) -> list[GroupInputs]:
+def group_inputs(fits: Sequence[Regression], records: Records) -> list[GroupInputs]:
     """A group is drawn at each step if one of its columns is the time, and otherwise lasts."""
     members: dict[tuple[str, ...], list[Effects]] = {}
     for fit in fits:
         if isinstance(fit, MixedRegression):
             for group in fit.groups:
                 members.setdefault(group.columns, []).append(Effects(fit, group))
-    return [GroupInputs(own, not any(map(is_time, columns))) for columns, own in members.items()]
+    for name in dict.fromkeys(name for columns in members for name in columns):
+        if name == records.columns.get("id"):
+            raise InputError(
+                "formulas",
+                f"an effect of {name} is each individual's own, and an input is shared by all",
+                "Leave it out. The bootstrap allows for repeated measures of individuals.",
+            )
+        if any(fit.has_category(name) for fit in fits):
+            message = (
+                f"Rates with C({name}) vary independently of those with a random effect of "
+                f"{name}. Use one form throughout to keep their correlation."
+            )
+            records.notices.append(Notice("levels", message))
+    return [
+        GroupInputs(own, not any(map(records.is_year, columns))) for columns, own in members.items()
+    ]

@@ -102,6 +102,8 @@ class Laplace:
         self.best = self.mode(*self._split(values))
         if self.blocks and not restricted:
             self._fit_fixed_effects(values, bounds)
+        if self.marginal(self.best, restricted=True) <= -IMPOSSIBLE:
+            raise _no_convergence()
 
     def _fit_fixed_effects(self, values: Floats, bounds: list[tuple[float, float]]) -> None:
         """The determinant depends on them too, so the best ones are not quite at the mode."""
@@ -141,7 +143,7 @@ class Laplace:
         )
         slopes = np.clip(found.x - found.jac, low, high) - found.x
         if found.fun >= IMPOSSIBLE or np.abs(slopes).max() > LEVEL_ENOUGH:
-            raise InputError("", "its fit does not converge", "Use fewer terms, or more data.")
+            raise _no_convergence()
         return found.x / stretch
 
     def _split(self, values: Floats) -> tuple[list[Floats], Floats]:
@@ -211,6 +213,10 @@ class Laplace:
         if root is None:
             return -IMPOSSIBLE
         return float(point.penalised - np.log(np.diag(root)).sum())
+
+
+def _no_convergence() -> InputError:
+    return InputError("", "its fit does not converge", "Use fewer terms, or more data.")
 
 
 def cholesky(matrix: Floats) -> Floats | None:

@@ -73,7 +73,7 @@ class MixedRegression(Regression):
         self.formula = formula
         self.incomplete = np.isfinite(response) & ~self.rows
         with located(f"formula for {rate}"), np.errstate(all="ignore"):
-            self._check_groups()
+            self._check_can_vary()
             self._fit_in_full(np.ones(len(response)) if weights is None else weights)
         self.family = family
 
@@ -89,14 +89,16 @@ class MixedRegression(Regression):
             self._curves[name] = Curve(text, product_of([text], covariate, call.written))
         if call.kind != "s":
             return formula.replace(call.written, f"({' + '.join([call.variable, *names])})")
-        alone = [summand for summand in summands(formula) if summand == call.written]
-        if len(alone) != formula.count(call.written):
+        others = [summand for summand in summands(formula) if summand != call.written]
+        if call in spline_calls(" + ".join(others)):
             cause = f"{call.written} can only be added to the other terms"
             raise InputError("", cause, "In an interaction use ns(z, df=3).")
         self._smooths.append((names, basis.knots))
-        return formula.replace(call.written, call.variable)
+        return " + ".join([call.variable, *others])
 
-    def _check_groups(self) -> None:
+    def _check_can_vary(self) -> None:
+        if np.ptp(self.response) == 0:
+            raise InputError("", "its outcomes are all alike", "Use the formula 1.")
         inputs = [name for group in self.groups for name in group.inputs]
         if len(set(inputs)) < len(inputs):
             raise InputError("", "it has one random effect twice", "Write (z|year) or (z||year).")
