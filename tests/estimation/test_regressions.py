@@ -452,3 +452,6 @@ def test_skew_normal_tails_are_those_of_an_integral(shape):
     width = 14 / np.hypot(1, max(shape, 0))
     expected = [integrate.quad(density, x - width, x, epsabs=0, epsrel=1e-11)[0] for x in points]
     assert law.cdf(points) == pytest.approx(expected, rel=1e-8, abs=0)
+    shares = np.array([[0.9, 0.01], [0.01, 0.3]])
+    assert law.ppf(shares) == close(stats.skewnorm.ppf(shares, shape))
+    assert law.isf(shares) == close(stats.skewnorm.isf(shares, shape))

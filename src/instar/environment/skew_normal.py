@@ -33,5 +33,13 @@ class _SkewNormal(type(stats.skewnorm)):  # type: ignore[misc]
         chance[is_thin] = np.exp(log_density + _NODES) / rate @ _WEIGHTS
         return chance
 
+    def _ppf(self, x: Floats, a: Floats) -> Floats:
+        """A kernel asks for the same standard quantile at every size, so each is found once."""
+        pairs, positions = np.unique(x + 1j * a, return_inverse=True)
+        return super()._ppf(pairs.real, pairs.imag)[positions]
+
+    def _isf(self, x: Floats, a: Floats) -> Floats:
+        return -self._ppf(x, -a)
+
 
 skew_normal = _SkewNormal(name="skewnorm")
