@@ -16,6 +16,7 @@ nav:
       - equilibria.md
       - data.md
       - census.md
+      - regressions.md
       - sweeps.md
   - Reference:
       - model-file.md

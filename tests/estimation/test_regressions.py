@@ -76,6 +76,7 @@ def test_random_effects_agree_with_lme4(rate, formula, names, expected):
     assert values(built(rate, formula), rate, f"intercept z {names}") == close(expected, 2e-4)
 
 
+@pytest.mark.long
 def test_errors_and_aic_agree_with_lme4():
     formulas = {"growth": "z + (1|year)", "survival": "z + (1|year) + (1|plot)"}
     fits = build(MEADOW, formulas=formulas).fits
@@ -86,6 +87,7 @@ def test_errors_and_aic_agree_with_lme4():
     assert fits.survival.aic[formulas["survival"]] == close(1068.999, 0, 1e-3)
 
 
+@pytest.mark.long
 def test_negative_binomial_agrees_with_r():
     plain = built("seeds", "z", "negative-binomial")
     assert values(plain, "seeds", "intercept z dispersion") == close(
@@ -123,10 +125,12 @@ def test_negative_binomial_agrees_with_r():
         ("growth", "poly(z, 3)", [1.011897, 1.409524, 1.775695, 2.31152, 3.21781, 3.816843]),
     ],
 )
+@pytest.mark.long
 def test_splines_agree_with_mgcv_and_r(rate, formula, expected):
     assert written_rate(built(rate, formula), rate, SIZES) == close(expected, 2e-5)
 
 
+@pytest.mark.long
 def test_a_spline_does_not_depend_on_the_unit_of_size():
     frame = MEADOW.assign(
         size=1000 * MEADOW["size"] + 5000, size_next=1000 * MEADOW.size_next + 5000
@@ -194,6 +198,7 @@ SKEWED = with_growth(skew_normal(0, 0.6, -4))
     ],
     ids=["t", "skew", "zip", "zinb"],
 )
+@pytest.mark.long
 def test_families_maximise_scipys_likelihoods(rate, family, frame, shapes, start, log_density):
     column = "size_next" if rate == "growth" else "seeds"
     z, y = frame[["size", column]].dropna().to_numpy().T
@@ -247,6 +252,7 @@ def test_establishment_by_year_agrees_with_lme4():
 @pytest.mark.parametrize(
     "family", ["negative-binomial", "zero-inflated-poisson", "zero-inflated-negative-binomial"]
 )
+@pytest.mark.long
 def test_litters_have_the_variance_of_the_seeds(family):
     result = built("seeds", "1", family)
     p = result.parameters
@@ -336,6 +342,7 @@ def test_intervals_cover_the_truth():
 @pytest.mark.parametrize(
     ("rate", "family"), [("seeds", "zero-inflated-negative-binomial"), ("growth", "skew-normal")]
 )
+@pytest.mark.long
 def test_a_refit_is_the_fit_to_the_resampled_rows(rate, family):
     times = np.random.default_rng(2).poisson(1, len(SKEWED))
     refitted = built(rate, "z", family, SKEWED)._estimator.parameters(times[None].astype(float))
@@ -351,7 +358,9 @@ def test_draws_reach_the_risk_of_extinction():
     assert len(result.draws["growth_z_by_year_sd"]) == 20
     low, high = result.intervals["lambda"].interval
     assert low < result.lambda_ < high
-    risk = instar.viability(result.model, until=5, replicates=40, seed=1, uncertainty=result.draws)
+    # Establishment is so variable here that some draws would have too many individuals to follow.
+    options = {"individuals": False, "threshold": 1, "uncertainty": result.draws}
+    risk = instar.viability(result.model, until=5, replicates=40, seed=1, **options)
     assert "invalid_draws" not in [notice.code for notice in risk.warnings]
 
 
@@ -386,6 +395,7 @@ def lambs():
 
 
 @pytest.mark.parametrize("layout", ["parent_size", "mother", "offspring_size"])
+@pytest.mark.long
 def test_recruit_size_follows_the_parents(layout):
     ewes, mothers, sizes = lambs()
     if layout == "offspring_size":
