@@ -186,9 +186,10 @@ def suffixed():
     )
 
 
-@pytest.mark.parametrize(
-    "layout", [hmd, un_csv, un_workbook, who_long, who_wide, eurostat, hmd_death_rates]
-)
+LARGE = [pytest.param(layout, marks=pytest.mark.long) for layout in (eurostat, hmd_death_rates)]
+
+
+@pytest.mark.parametrize("layout", [hmd, un_csv, un_workbook, who_long, who_wide, *LARGE])
 def test_years_and_sexes_are_chosen(layout, write):
     path = write(layout())
     assert instar.analyze(path, where=WANTED).life_expectancy == pytest.approx(E0, abs=0.02)
@@ -295,7 +296,9 @@ FERTILITY = {
 
 
 @pytest.mark.parametrize("layout", FERTILITY)
-@pytest.mark.parametrize(("ages", "error"), [(ABRIDGED, 1e-5), (SINGLE, 1e-6)])
+@pytest.mark.parametrize(
+    ("ages", "error"), [(ABRIDGED, 1e-5), pytest.param(SINGLE, 1e-6, marks=pytest.mark.long)]
+)
 def test_fertility_from_a_second_file(layout, ages, error, write):
     files = [write(csv(stacked(ages)), "deaths.csv"), write(FERTILITY[layout], "births.txt")]
     result = instar.analyze(instar.load(files, where=WANTED, daughters=0.488))
@@ -320,7 +323,27 @@ def test_a_long_lived_insect_is_not_human():
     assert close(90 * (1 - 0.9**80)) == instar.analyze({"age": days, **columns}).R0
 
 
+def test_a_table_that_stops_early_says_so():
+    rows = table()[:11][["Age", "qx"]].assign(nMx=table().mx[:11], ASFR=0.0)
+    assert "too long" in message(instar.analyze(rows), "last_class")
+    with pytest.raises(InputError, match="go on giving birth"):
+        instar.load(rows.assign(ASFR=[0] * 10 + [0.001]))
+
+
+def test_ages_that_nobody_reaches_are_dropped():
+    result = instar.analyze(table(tuple(range(111)), 2.0))
+    assert result.life_expectancy == close(quad(alive, 0, 130, (2.0,))[0], 1e-5)
+    assert "open_class" not in codes(result)
+
+
+@pytest.mark.parametrize("ages", [["15-19", "25-29", "30-34"], [15, 20, 30]])
+def test_a_missing_class_of_fertility_is_refused(ages):
+    with pytest.raises(InputError, match="Is a row missing"):
+        instar.from_life_table(table(), fertility={"age": ages, "ASFR": [0.1] * 3}, daughters=1)
+
+
 def test_columns_that_disagree_are_named():
+    assert "dx" in message(instar.analyze(table().assign(dx=100)), "columns_disagree")
     assert "columns_disagree" in codes(instar.analyze(table().assign(ex=table().ex + 2)))
     with pytest.raises(InputError, match=r"\(Lx\): it does not fit"):
         instar.load(table().assign(Lx=table().Lx.shift(-1, fill_value=1) / 4))

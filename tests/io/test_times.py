@@ -37,6 +37,8 @@ def test_written_dates(form):
         {"date": [43864, 43891, 44221]},
         {"year": [2020, 2020, 2021], "month": [2, 3, 1], "day": [3, 1, 25]},
         {"Day": [3, 1, 25], "Month": ["Feb", "März", "janv."], "Year": [2020, 2020, 2021]},
+        {"year": ["2020.0", "2020.0", "2021.0"], "day": ["34.0", "61.0", "25.0"]},
+        {"date": DAYS, "day": [3, 1, 25]},
         {"year": [2020, 2020, 2021], "doy": [34, 61, 25]},
         pd.DataFrame({"time": pd.to_datetime(DAYS)}),
     ],
@@ -67,6 +69,10 @@ def test_the_time_of_day_may_have_its_own_column():
 @pytest.mark.parametrize("seasons", [["1999/2000", "2001/2002"], ["1999-00", "2001-02"]])
 def test_a_season_is_its_first_year(seasons):
     assert times_of({"year": seasons}).values.tolist() == [1999, 2001]
+
+
+def test_a_count_of_days_beside_the_dates_keeps_its_zero():
+    assert times_of({"date": DAYS, "day": [5, 32, 362]}).values.tolist() == [5, 32, 362]
 
 
 def test_units():

@@ -27,6 +27,15 @@ def is_age(cell: Cell) -> bool:
     return bool(AGE.fullmatch(text) or UNDER.fullmatch(text))
 
 
+def stated_span(label: str) -> float | None:
+    """From the first age of a label such as 15-19 to its last."""
+    found = AGE.fullmatch(label)
+    if not found or not found["end"]:
+        return None
+    start, end = (float(found[part].replace(",", ".")) for part in ("start", "end"))
+    return end - start
+
+
 def read_age(sheet: Sheet, row: Row, position: int) -> tuple[float, bool]:
     """Where a class starts, and whether it is open."""
     cell = row.at(position)

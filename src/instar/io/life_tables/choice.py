@@ -91,5 +91,5 @@ def _pair(condition: str) -> tuple[str, str]:
 
 
 def _plain(label: str) -> str:
-    text = label.casefold().replace("\u2013", "-")
+    text = label.casefold().replace("\u2013", "-").removesuffix(".0")
     return (sex_of(text) if SEX_WORD.fullmatch(text) else None) or _SEX_CODES.get(text, text)

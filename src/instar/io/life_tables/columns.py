@@ -55,10 +55,12 @@ class Columns:
     """By meaning."""
     unused: list[str]
     """The headings of other columns of numbers."""
+    classes: tuple[str, ...] = ()
+    """The ages as they are written."""
 
     @property
     def is_human(self) -> bool:
-        """By its length, or by the demographers' nLx; unless it breeds when no woman does."""
+        """By its length, or by the demographers' symbols; unless it breeds when no woman does."""
         if self.ages is None or self.unit not in (None, "year"):
             return False
         youngest, oldest = MOTHERS_AGES
@@ -68,8 +70,9 @@ class Columns:
             may_be_deaths = kind == "mx" and births[0] > 0
             if (births[is_no_mother] > 0).any() and not may_be_deaths:
                 return False
-        has_nlx = "years lived" in self.found and self.found["years lived"].heading[0] in "n15"
-        return bool(self.ages[-1] >= HUMAN_AGE or (has_nlx and self.ages[-1] >= LAST_BIRTHS))
+        headings = (column.heading for column in self.found.values())
+        has_symbols = any(re.match(r"(?i)[n15][lmq]x|asfr", heading) for heading in headings)
+        return bool(self.ages[-1] >= (LAST_BIRTHS if has_symbols else HUMAN_AGE))
 
     def place(self, kind: str, row: SupportsIndex) -> str:
         return f"{place(self.rows[row], self.found[kind].position)} ({self.found[kind].heading})"
@@ -158,6 +161,7 @@ def read_columns(sheet: Sheet, header_position: int) -> Columns:
         unit=time_unit(str(header.cells[age])),
         found={kind: own._replace(values=own.values[order]) for kind, own in found.items()},
         unused=unused,
+        classes=tuple(cells.label(rows[i].at(age)) for i in order),
     )
 
 
@@ -204,7 +208,6 @@ def _positions(header: Row) -> dict[str, int]:
         is_plain = str(header.cells[rivals["years lived"][0]]).startswith("L")
         if is_plain and "birth rate" not in rivals:
             rivals["survival"] = rivals.pop("years lived")
-    rivals.pop("deaths", None)  # they follow from the survivors
     return {kind: positions[0] for kind, positions in rivals.items()} | extras
 
 

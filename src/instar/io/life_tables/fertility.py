@@ -9,7 +9,7 @@ import numpy as np
 
 from instar.arrays import Floats
 from instar.errors import InputError, Notice, listing
-from instar.io.life_tables.ages import UNDER, is_age
+from instar.io.life_tables.ages import UNDER, is_age, stated_span
 from instar.io.life_tables.choice import Choice
 from instar.io.life_tables.columns import Column, Columns, read_columns
 from instar.io.life_tables.headings import BIRTHS, divisor, meaning
@@ -137,12 +137,19 @@ def _edges(rates: Columns, is_human: bool) -> Floats:
     edges = np.append(rates.ages, 2 * rates.ages[-1] - rates.ages[-2])
     is_repeated = np.diff(edges) <= 0
     if is_repeated.any():
-        row = is_repeated.argmax() + 1
+        row = int(is_repeated.argmax()) + 1
         cause = f"age {edges[row]:g} comes twice"
         raise InputError(f"line {rates.rows[row].line}", cause, "Give one row to each class.")
-    is_under = any(UNDER.fullmatch(cells.label(cell)) for cell in rates.rows[0].cells)
-    if is_under and is_human:
+    if is_human and UNDER.fullmatch(rates.classes[0]):
         edges[0] = max(0, 2 * edges[1] - edges[2])
+    widths = np.diff(edges)
+    for row, (label, width) in enumerate(zip(rates.classes, widths, strict=True)):
+        span = stated_span(label)
+        # A class 5 wide may be written 15-20 or 15-19.
+        fitting = [widths.min()] if span is None else [span, span + 1]
+        if not np.isclose(fitting, width).any() and (span is not None or cells.is_number(label)):
+            cause = f"the class {label} does not end at {edges[row + 1]:g}"
+            raise InputError(f"line {rates.rows[row].line}", cause, "Is a row missing?")
     return edges
 
 

@@ -13,7 +13,7 @@ _SYMBOLS = {
     "ax": "count", "sx": "survival", "mx": "mx", "bx": "mx", "fx": "fx", "nfx": "birth rate",
     "asfr": "birth rate", "mux": "death rate", "\u03bcx": "death rate", "nmx": "death rate",
     "nax": "years of dying", "tx": "years left", "ex": "expectancy", "dx": "deaths",
-    "ndx": "deaths",
+    "ndx": "deaths", "nlx": "years lived",
 }  # fmt: skip
 _WORDS = {
     "width": r"age interval n|agegrpspan|ageint|(class |interval )?width",

@@ -190,9 +190,13 @@ def _schedule(
     elif unused := [table.found[kind].heading for kind in PERSON_YEARS if kind in table.found]:
         message = f"Only birth flow (--census flow) uses the years lived in {listing(unused)}."
         notices.append(Notice("years_lived", message))
-    if chances[-1] == 0 or not np.any(chances == 0):
+    is_reached = kept == len(ages)
+    if is_reached and (chances[-1] == 0 or not np.any(chances == 0)):
         chances[-1] = _last_survival(table, births.kind, ages[-1], float(chances[-1]), notices)
-    if table.is_human and chances[-1] == 0:
+    if table.is_human and is_reached and chances[-1] > 0 and offspring[-1] > 0 and is_flow:
+        cause = f"those aged {ages[-1]:g} and over would go on giving birth for the rest of life"
+        raise InputError(f"line {table.rows[-1].line}", cause, "Add an older class with no births.")
+    if table.is_human and is_reached and chances[-1] == 0:
         _note_early_end(ages[-1] + width, float(np.prod(chances[:-1])), notices)
     by_class = np.multiply.reduceat(np.nan_to_num(chances[:kept]), starts)
     infants = survival.to_first_row()

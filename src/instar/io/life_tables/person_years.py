@@ -97,9 +97,17 @@ def _remaining_life(
     remaining = next((figure for figure in figures if figure > 0), None)
     if remaining is not None:
         return remaining if table.is_open or remaining > widths[-1] or chances[-1] > 0 else None
-    if chances[-1] > 0 or not table.is_human:
+    if not table.is_human:
         return None
     assert table.ages is not None
+    if chances[-1] > 0:
+        if alive > FEW_LEFT and not table.is_open:
+            message = (
+                f"The table stops at {table.ages[-1]:g} with {alive:.0%} alive. Life expectancy is "
+                "too long, for their death rate is taken to rise no further."
+            )
+            notices.append(Notice("last_class", message))
+        return None
     if is_final and (remaining := _extrapolated(chances, widths)) is not None:
         message = (
             f"The table does not say how long the {alive:.1%} who reach {table.ages[-1]:g} live. "
@@ -147,7 +155,8 @@ def _lived(
             continue
         with np.errstate(all="ignore"):
             own = formula(columns[kind])
-        is_new = np.isnan(lived) & np.isfinite(own)
+        # The last few survivors' time may have been rounded to 0.
+        is_new = np.isnan(lived) & np.isfinite(own) & ((own > 0) | (alive > AGREEMENT))
         excess = np.maximum(own / widths - alive, leaving - own / widths)
         # d / m is left unchecked: it magnifies the rounding of a small rate.
         is_wrong = (is_new & (excess > AGREEMENT))[:-1]

@@ -88,6 +88,7 @@ class SurvivalColumns:
                 "chance of dying, name it qx."
             )
             self._notices.append(Notice("column_meaning", message))
+        self._compare_deaths(survival, heading)
         survival[-1] = next((own[-1] for own in chances.values() if not np.isnan(own[-1])), np.nan)
 
         is_needed = np.cumsum(survival[:-1] == 0) == 0  # until everyone has died
@@ -97,6 +98,17 @@ class SurvivalColumns:
             row = gaps[0] if np.isnan(table.found[best].values[gaps[0]]) else gaps[0] + 1
             raise InputError(table.place(best, row), "it is missing", "Fill it in.")
         return survival
+
+    def _compare_deaths(self, survival: Floats, heading: str) -> None:
+        """dx may be on any scale."""
+        column = self._table.found.get("deaths")
+        if column is None or not column.values[:-1].sum() > 0:
+            return
+        given = column.values[:-1]
+        implied = -np.diff(_survivorship(survival))
+        if (np.abs(given * implied.sum() / given.sum() - implied) > AGREEMENT).any():
+            message = f"The deaths in {column.heading} do not follow from {heading}, which is used."
+            self._notices.append(Notice("columns_disagree", message))
 
     def to_first_row(self) -> float | None:
         """Survival from birth to the first row, if a survivorship starts below 1."""

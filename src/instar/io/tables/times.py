@@ -125,7 +125,24 @@ def find_times(table: DataTable, unit: str = "") -> Times:
     ]
     if not candidates:
         raise InputError("data", f"no column is the time ({listing(table.names)})", "Head it time.")
-    return read_times(table, candidates[0])
+    times = read_times(table, candidates[0])
+    if times.are_dates and len(times.columns) == 1:
+        for name in headed("day", "days", "week", "weeks"):
+            if (counted := _count_beside(times, table, name)) is not None:
+                return counted
+    return times
+
+
+def _count_beside(dated: Times, table: DataTable, heading: str) -> Times | None:
+    """A count of days or weeks that keeps step with the dates. It also says which day is 0."""
+    try:
+        values = table.numbers(heading)
+    except InputError:
+        return None
+    unit = unit_of(heading) or "day"
+    if np.ptp(values * DAYS_IN[unit] - dated.values) != 0:
+        return None
+    return Times(values, unit, (heading, *dated.columns))
 
 
 def read_times(table: DataTable, name: str, *, whole_date: bool = True) -> Times:
@@ -165,6 +182,11 @@ def _texts(table: DataTable, heading: str) -> list[str]:
     position = table.position(heading)
     found = (row.at(position) for row in table.rows)
     return ["" if cells.is_gap(cell) or cell == "NaT" else cells.label(cell) for cell in found]
+
+
+def _whole_texts(table: DataTable, heading: str) -> list[str]:
+    """pandas writes 2021.0 in a column that has gaps."""
+    return [re.sub(r"[.,]0+$", "", text) for text in _texts(table, heading)]
 
 
 def _is_season(text: str) -> bool:
@@ -237,12 +259,12 @@ def _calendar_columns(table: DataTable, heading: str) -> dict[str, str]:
 
 def _counts_on(table: DataTable, heading: str, part: str) -> bool:
     """Whether a column counts from the start of the study, and so leaves the calendar's range."""
-    numbers = [int(text) for text in _texts(table, heading) if text.isdecimal()]
+    numbers = [int(text) for text in _whole_texts(table, heading) if text.isdecimal()]
     return not all(1 <= number <= _LAST[part] for number in numbers)
 
 
 def _from_parts(table: DataTable, parts: dict[str, str]) -> Times:
-    columns = {part: _texts(table, heading) for part, heading in parts.items()}
+    columns = {part: _whole_texts(table, heading) for part, heading in parts.items()}
     days = np.full(len(table.rows), np.nan)
     for k, row in enumerate(table.rows):
         texts = {part: column[k] for part, column in columns.items()}
