@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from instar.errors import Notice
 from instar.model.model import Model
 from instar.records import Record
 
@@ -22,6 +23,8 @@ class Context(NamedTuple):
     """The titled tables that `save` writes."""
     details: Callable[[], Record]
     """Whatever else this kind of result shows in its summary or figures."""
+    note: Callable[[Notice], None]
+    """Adds a warning about how the result is shown."""
 
     @property
     def model(self) -> Model:

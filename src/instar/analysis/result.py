@@ -218,6 +218,7 @@ class Result:
             reasons=MappingProxyType(self._reasons),
             tables=self._tables,
             details=self._details,
+            note=self._notices.append,
         )
 
     def _details(self) -> Record:

@@ -27,9 +27,10 @@ _MEASURED = ("lambda_", "r", "R0", "generation_time", "life_expectancy", "stable
 
 
 def parameter_draws(
-    model: Model, uncertainty: Any, count: int | None, seed: int
+    model: Model, uncertainty: Any, count: int | None, seed: int, notices: list[Notice]
 ) -> dict[str, list[float]]:
-    """From {name: distribution}, {name: draws}, a DataFrame or a table's path."""
+    """From {name: distribution}, {name: draws}, a DataFrame or a table's path. What a table sets
+    aside is added to `notices`."""
     with located("uncertainty"):
         if isinstance(uncertainty, Mapping) and all(
             isinstance(value, str) for value in uncertainty.values()
@@ -39,7 +40,9 @@ def parameter_draws(
                 for name, text in uncertainty.items()
             }
         else:
-            columns = parameter_columns(DataTable.of(uncertainty), model.parameters)
+            table = DataTable.of(uncertainty)
+            notices += table.notices
+            columns = parameter_columns(table, model.parameters)
             found = {name: values[:count].tolist() for name, values in columns.items()}
         if not found:
             raise InputError(
@@ -137,7 +140,7 @@ def add_intervals(
     scheduler: Any = None,
 ) -> None:
     result._seed = new_seed() if seed is None else seed
-    drawn = parameter_draws(result._model, uncertainty, draws, result._seed)
+    drawn = parameter_draws(result._model, uncertainty, draws, result._seed, result._notices)
 
     def measure(model: Model) -> dict[str, Any]:
         other = repeat(model)

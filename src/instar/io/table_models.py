@@ -105,7 +105,13 @@ def _sheets(source: Source, options: Reading) -> list[Sheet]:
     if not is_binary(source.data) and matrix_text.is_notation(decode(source.data, encoding)):
         return []
     sheets = read_sheets(source.data, options.get("sheet"), options.get("decimal"), encoding)
-    return [sheet for sheet in sheets if _holds_a_table(sheet)] or sheets[:1]
+    return _without_notes(sheets)
+
+
+def _without_notes(sheets: list[Sheet]) -> list[Sheet]:
+    first, *rest = kept = [sheet for sheet in sheets if _holds_a_table(sheet)] or sheets[:1]
+    names = {sheet.name for sheet in kept}
+    return [first.noting(*unused_sheets(s.name for s in sheets if s.name not in names)), *rest]
 
 
 def _read_part(path: str, role: str, options: Reading) -> dict[str, Table]:
@@ -162,7 +168,7 @@ def _read(source: Source, options: Reading) -> Model | dict[str, Table]:
     sheets = read_sheets(
         source.data, options.get("sheet"), options.get("decimal"), options.get("encoding")
     )
-    sheets = [sheet for sheet in sheets if _holds_a_table(sheet)] or sheets[:1]
+    sheets = _without_notes(sheets)
     if len(sheets) == 1:
         with located(f"sheet {sheets[0].name}" if sheets[0].name else "", ", "):
             model = read_life_table(sheets[0], _request(options), name=Path(source.name).stem)

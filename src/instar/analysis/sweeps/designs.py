@@ -11,7 +11,7 @@ import numpy as np
 from instar import limits
 from instar.analysis.ranges import Ranges, named, numbers, read_ranges
 from instar.arrays import Floats
-from instar.errors import InputError, located
+from instar.errors import InputError, Notice, listing, located
 from instar.io.tables.data_table import DataTable, parameter_columns
 from instar.model.model import Model, split_element
 
@@ -77,8 +77,8 @@ def sampled_points(
     }
 
 
-def table_points(model: Model, scenarios: Any) -> tuple[dict[str, Floats], list[str]]:
-    """With the columns that name no parameter. A blank keeps the model's value."""
+def table_points(model: Model, scenarios: Any) -> tuple[dict[str, Floats], list[Notice]]:
+    """With notices of what is not used. A blank keeps the model's value."""
     with located("scenarios"):
         table = DataTable.of(scenarios)
         points = parameter_columns(table, model.parameters)
@@ -90,4 +90,8 @@ def table_points(model: Model, scenarios: Any) -> tuple[dict[str, Floats], list[
     for key, values in points.items():
         name, position = split_element(model, key)
         values[np.isnan(values)] = np.ravel(model.parameters[name])[position or 0]
-    return points, [name for name in table.names if name and name not in points]
+    notices = table.notices
+    if others := [name for name in table.names if name and name not in points]:
+        message = f"These columns are not parameters, and are not used: {listing(others)}."
+        notices.append(Notice("unused_columns", message))
+    return points, notices

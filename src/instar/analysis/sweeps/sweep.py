@@ -22,7 +22,6 @@ from instar.errors import (
     InputError,
     InstarError,
     Notice,
-    listing,
     suggest,
     unused_option,
 )
@@ -183,9 +182,9 @@ def sweep(
 
     points: dict[str, Any] = {}
     axes: dict[str, list[float]] = {}
-    other_columns: list[str] = []
+    table_notices: list[Notice] = []
     if scenarios is not None:
-        points, other_columns = designs.table_points(model, scenarios)
+        points, table_notices = designs.table_points(model, scenarios)
     elif design == "grid":
         axes = designs.grid_axes(model, vary)
         points = designs.grid_points(axes)
@@ -214,9 +213,7 @@ def sweep(
     result._note_unused({name: unused[name] for name in passed if name in unused})
     if seed is not None and design == "grid" and ("seed" in unused or "seed" not in accepted):
         result._note_unused({"seed": "nothing here is random"})
-    if other_columns:
-        message = f"These columns are not parameters, and are not used: {listing(other_columns)}."
-        result._notices.append(Notice("unused_columns", message))
+    result._notices += table_notices
     return result
 
 

@@ -100,12 +100,14 @@ def viability(
     first = next(iter(scenarios.values()))
     for name, changes in (scenario or {}).items():
         scenarios[name] = first.with_parameters(changes)
+    notices: list[Notice] = []
     if uncertainty is not None:
         options["uncertainty"] = parameter_draws(
-            first, uncertainty, draws or DRAWS, options["seed"]
+            first, uncertainty, draws or DRAWS, options["seed"], notices
         )
 
     result = Viability(scenarios, options | {"scheduler": scheduler})
+    result._notices += notices
     if len(loaded) == 1:
         result._note_unused(dict.fromkeys(chosen, "there is only one model"))
     return result

@@ -19,6 +19,7 @@ from instar.io.life_tables.layouts import has_layout, one_table
 from instar.io.life_tables.notation import resolved
 from instar.io.life_tables.person_years import FEW_LEFT, person_years
 from instar.io.life_tables.survival import SurvivalColumns
+from instar.io.tables.accounted import notices_for, without_summaries
 from instar.io.tables.sheets import Sheet, frame_sheet
 from instar.model import fields
 from instar.model.model import Model
@@ -110,9 +111,13 @@ def read_life_table(sheet: Sheet, request: Request, **labels: Any) -> Model | No
 def _chosen_table(sheet: Sheet, request: Request, notices: list[Notice]) -> Columns | None:
     """The columns of the one table that is wanted, with its births as daughters."""
     choice = Choice(request.where)
+    whole = sheet
     sheet, sex = one_table(sheet, choice)
     header = find_header(sheet)
-    if header is None:
+    is_upright = header is not None
+    if header is not None:
+        sheet = without_summaries(sheet, header)
+    else:
         refuse_look_alikes(sheet)
         if len(sheet.rows) < MOST_ROWS_SIDEWAYS:
             sheet = sheet.transposed()
@@ -120,6 +125,7 @@ def _chosen_table(sheet: Sheet, request: Request, notices: list[Notice]) -> Colu
     if header is None:
         return None
     table = resolved(read_columns(sheet, header), notices)
+    notices += notices_for(sheet, header, table.rows, whole) if is_upright else sheet.notices
     if request.fertility is not None:
         name, second = request.fertility
         with located(f"with {name}", ", "):

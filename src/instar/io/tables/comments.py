@@ -15,6 +15,8 @@ _ERROR_FIRST = re.compile(r"[ \t]*#(N/A|[A-Z/0]+[!?])")
 """Excel's errors, such as #N/A and #DIV/0!, are not comments."""
 _IDENTIFIER = re.compile(r"(?i)(.*[\W_])?(id|tag|ring|band|individual|ind|plant|tree|animal)\b.*")
 _HEADING = re.compile(r"[^\W\d][\w()\[\]%/.+-]*( [\w()\[\]%/.+-]+){0,2}")
+_FAMILIAR = re.compile(r"(?i)x|age|year|day|time|n?[lpqmnfb]x")
+"""Headings that show a square table to be no matrix."""
 _WORD = re.compile(r"[\w()]+")
 _SAMPLE_ROWS = 200
 
@@ -69,7 +71,8 @@ def commented_header(
     has_headings = not (recurs or any(map(cells.is_number, first)))
     if has_headings or len(names) != len(first):
         return {}
-    if len(rows) != len(first):
+    is_familiar = any(_FAMILIAR.fullmatch(str(name)) for name in names)
+    if len(rows) != len(first) or is_familiar:
         return {line: names} if all(_HEADING.fullmatch(str(name)) for name in names) else {}
     # A square table needs no headings, so the words above it may well be prose.
     is_list = len(names) > 2 and re.search("[,;\t]", marked[line])

@@ -114,7 +114,7 @@ def read_header(rows: list[Row], top: int) -> Header:
         headings = _joined(main, rows[stop], keeps_lower=False)
         stop += 1
     if stop < len(rows) and is_units(rows[stop], main, rows[stop + 1 : stop + SAMPLE_ROWS]):
-        headings = [_with_unit(own, rows[stop].at(i)) for i, own in enumerate(headings)]
+        headings = [with_unit(own, rows[stop].at(i)) for i, own in enumerate(headings)]
         return Header(start, stop + 1, headings, is_units=True)
     return Header(start, stop, headings)
 
@@ -128,7 +128,7 @@ def _unit(cell: Cell) -> str:
     return cells.label(cell).strip("()[] ")
 
 
-def _with_unit(heading: Heading, cell: Cell) -> Heading:
+def with_unit(heading: Heading, cell: Cell) -> Heading:
     """A unit of time or a scale joins the name, where the readers of those look for it."""
     unit = _unit(cell)
     if not heading.name or cells.is_blank(cell) or unit.casefold() == heading.name.casefold():

@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 
 from instar.backends import is_discrete
 from instar.errors import Undefined
-from instar.reporting.document import units
-from instar.reporting.plots.style import BLUE, COLOURS, RED, legend, literal
+from instar.reporting.plots.style import BLUE, COLOURS, RED, legend, literal, unit_label
 from instar.reporting.reading import needed
 
 
@@ -94,7 +93,7 @@ def periods(result: Any, axes: Axes) -> None:
     axes.set(
         title="The period of cycles at their onset",
         xlabel=literal(list(result.context.options["vary"])[1]),
-        ylabel=f"period ({units(result.context.model)})",
+        ylabel=f"period ({unit_label(result)})",
     )
 
 

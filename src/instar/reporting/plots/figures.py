@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from instar.analysis.result import Result
-from instar.errors import InputError, Undefined, suggest
+from instar.errors import InputError, Notice, Undefined, listing, suggest
 from instar.io.files import PathLike, replacing
 from instar.reporting.plots import (
     dynamics,
@@ -28,6 +28,7 @@ from instar.reporting.plots import (
     states,
     sweeps,
 )
+from instar.reporting.plots.fonts import fit_fonts
 from instar.reporting.plots.style import STYLE, literal
 from instar.reporting.reading import has_traits
 
@@ -146,7 +147,17 @@ def draw(result: Result, kind: str | None) -> Figure:
         models = result.context.models
         if len(models) == 1 and models[0].name:
             figure.suptitle(literal(models[0].name, 90), fontweight="bold")
+    _fit_fonts(figure, result)
     return figure
+
+
+def _fit_fonts(figure: Figure, result: Result) -> None:
+    if undrawn := fit_fonts(figure):
+        message = (
+            f"No installed font has {listing(undrawn)}, so the plot shows code points. Install one "
+            "that has, such as Noto Sans for that script."
+        )
+        result.context.note(Notice("missing_font", message))
 
 
 def as_png(result: Result, kind: str, inches: tuple[float, float], dpi: int) -> bytes:
@@ -155,6 +166,7 @@ def as_png(result: Result, kind: str, inches: tuple[float, float], dpi: int) -> 
     canvas = FigureCanvasAgg(figure)
     with plt.rc_context(STYLE):  # type: ignore[arg-type]
         painters(result)[kind](result, figure.add_subplot())
+    _fit_fonts(figure, result)
     _drop_crowded_ticks(figure)
     figure.tight_layout(pad=_MARGIN)
     buffer = io.BytesIO()

@@ -16,8 +16,15 @@ from instar.analysis.simulation.result import Simulation
 from instar.arrays import Floats
 from instar.backends import is_discrete
 from instar.errors import Undefined
-from instar.reporting.document import units
-from instar.reporting.plots.style import BLUE, LARGEST_DRAWN, ORANGE, legend, literal, time_label
+from instar.reporting.plots.style import (
+    BLUE,
+    LARGEST_DRAWN,
+    ORANGE,
+    legend,
+    literal,
+    time_label,
+    unit_label,
+)
 from instar.reporting.reading import needed
 
 _MOST_SERIES = 14
@@ -117,7 +124,7 @@ def survivorship(result: Analysis, axes: Axes) -> None:
     shown = (table.survivorship >= 1e-4) | (births_to_come > 0.01)
     ages = table.age[shown]
     axes.semilogy(ages, table.survivorship[shown], marker="o" if len(ages) < 40 else "", color=BLUE)
-    axes.set(title="Survivorship and births by age", xlabel=f"age ({units(result.context.model)})")
+    axes.set(title="Survivorship and births by age", xlabel=f"age ({unit_label(result)})")
     axes.set_ylabel("share still alive", color=BLUE)
     if table.share_of_R0.any() and len(ages) > 1:
         births = axes.twinx()

@@ -61,4 +61,8 @@ def _edges(points: Floats) -> Floats:
 
 
 def time_label(result: Result) -> str:
-    return f"time ({units(result.context.model)})"
+    return f"time ({unit_label(result)})"
+
+
+def unit_label(result: Result) -> str:
+    return literal(units(result.context.model), 60)
