@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from functools import cached_property
+from collections import Counter
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -66,6 +67,10 @@ class _Body:
         labels = {cell for row in rows for cell in row.cells if isinstance(cell, str)}
         self.labels = {cell for cell in labels if is_summary_label(cell)}
         self.width = max((len(row.filled()) for row in rows[:SAMPLE_ROWS]), default=0)
+        # A plot called SE raises the same questions of its column on every row.
+        self.column = cache(self._column)
+        self.has_words = cache(self._has_words)
+        self.has_only_numbers = cache(self._has_only_numbers)
 
     @cached_property
     def typical(self) -> list[Row]:
@@ -80,18 +85,45 @@ class _Body:
 
     def reasons(self) -> dict[int, str]:
         """By position, why a row is no record."""
-        reasons: dict[int, str] = {}
+        reasons = dict.fromkeys(self._summaries_in_other_words(), SUMMARY)
         foot = self._foot()
         block = 0  # where the rows start that a subtotal would cover
         for position, row in enumerate(self.rows):
             if self._is_remark(row, at_foot=position >= foot):
                 reasons[position] = REMARK
+            elif any(
+                self._is_out_of_place(row, label) for label in self.labels.intersection(row.cells)
+            ):
+                reasons[position] = SUMMARY
             elif not self.labels.isdisjoint(row.cells) or position == foot - 1:
                 if self._is_summary(position, foot, block, reasons):
                     reasons[position] = SUMMARY
             elif reasons.get(position - 1) == SUMMARY:
                 block = position
         return reasons
+
+    def _summaries_in_other_words(self) -> range:
+        """The closing rows with words where all others have years or other numbers, if the first
+        of them holds the sums or means. Their labels may be in any language."""
+        start = len(self.rows)
+        while start > 0 and cells.is_text(self.rows[start - 1].at(0)):
+            start -= 1
+        if not _FEWEST_SUMMED < start < len(self.rows):
+            return range(0)
+        is_numbered = all(cells.is_number(row.at(0)) for row in self.rows[:start])
+        is_summary = is_numbered and self._sums_up(start, 0, {})
+        return range(start, len(self.rows)) if is_summary else range(0)
+
+    def _is_out_of_place(self, row: Row, label: Cell) -> bool:
+        """Whether a label such as Mean stands in a column that otherwise has only numbers."""
+        is_clear = len(str(label)) > 1  # N may mean no, or new
+        return is_clear and self.has_only_numbers(row.cells.index(label))
+
+    def _has_only_numbers(self, column: int) -> bool:
+        """Apart from a few labels."""
+        filled = self.column(column)
+        others = [cell for cell in filled if cell not in self.labels]
+        return len(others) > len(filled) / 2 and all(map(cells.is_number, others))
 
     def _foot(self) -> int:
         """Where the closing run of rows starts that are labelled like summaries or remarks."""
@@ -108,7 +140,7 @@ class _Body:
 
     def _has_words(self, column: int) -> bool:
         """Unlike a column of numbers, dates or age classes."""
-        return any(re.match(r"[^\W\d]|#", cells.label(cell)) for cell in self._column(column))
+        return any(re.match(r"[^\W\d]|#", cells.label(cell)) for cell in self.column(column))
 
     def _is_remark(self, row: Row, at_foot: bool) -> bool:
         first, *rest = row.filled()
@@ -116,7 +148,7 @@ class _Body:
             return False
         if not cells.is_text(first) or not re.search(r"[^\W\d]", first):
             return False
-        column = self._column(_first(row))
+        column = self.column(_first(row))
         is_like_others = re.search(r"\d", first) and _shape(first) in map(_shape, column)
         if first in column or is_like_others:
             return False
@@ -124,17 +156,19 @@ class _Body:
             return True
         is_prose = len(first.split()) >= _PROSE_WORDS
         if rest:  # a sentence that its commas have cut up
-            return is_prose and not row.count_numbers() and not self._has_words(_first(row))
+            return is_prose and not row.count_numbers() and not self.has_words(_first(row))
         if self.width == 1:
             return at_foot and " " in first
-        return at_foot or is_prose or not self._has_words(_first(row))
+        return at_foot or is_prose or not self.has_words(_first(row))
 
     def _is_summary(self, position: int, foot: int, block: int, reasons: dict[int, str]) -> bool:
         row = self.rows[position]
         column = _first(row)
         label = row.cells[column]
         if label in self.labels:
-            if not self._has_words(column):
+            if self._is_a_category(label, column):
+                return False
+            if self.typical and not self.has_words(column):
                 return True
             # Among other words, it may be the name of a stage, a site or an animal.
             is_plain = is_total(label) or _PLAIN_SUMMARY.fullmatch(str(label))
@@ -153,6 +187,16 @@ class _Body:
                 return False
         return any(self._sums_up(position, start, reasons) for start in {0, block})
 
+    def _is_a_category(self, label: Cell, column: int) -> bool:
+        """Whether a short label such as SE heads many rows, as the name of a plot would."""
+        is_short = not (is_total(label) or _PLAIN_SUMMARY.fullmatch(str(label)))
+        return is_short and self.counts[column, label] > len(self.rows) / 4 + 1
+
+    @cached_property
+    def counts(self) -> Counter[tuple[int, Cell]]:
+        """Of the rows that start with each cell, by its column."""
+        return Counter((_first(row), row.cells[_first(row)]) for row in self.rows)
+
     def _is_common(self, label: Cell, foot: int) -> bool:
         """Whether the label also heads rows above that are as full as any record."""
         above = (row for row in self.rows[:foot] if row.filled()[0] == label)
@@ -160,11 +204,12 @@ class _Body:
 
     def _lacks_a_label(self, row: Row) -> bool:
         """Whether it is blank where every record has words."""
-        width = max((len(other.cells) for other in self.typical), default=0)
-        return any(
-            row.at(i) == "" and all(cells.is_text(other.at(i)) for other in self.typical)
-            for i in range(width)
-        )
+        return any(row.at(i) == "" for i in self.label_columns)
+
+    @cached_property
+    def label_columns(self) -> list[int]:
+        width = max((len(row.cells) for row in self.typical), default=0)
+        return [i for i in range(width) if all(cells.is_text(row.at(i)) for row in self.typical)]
 
     def _sums_up(self, position: int, start: int, reasons: dict[int, str]) -> bool:
         """Whether its numbers are one statistic of the records from `start` down to it."""
@@ -203,22 +248,20 @@ def _statistics(values: Floats, is_named: bool) -> list[float]:
     return found
 
 
-def filled_down(rows: list[Row]) -> list[Row] | None:
-    """The rows with each label of the first column repeated in the blanks under it, if that is how
-    the table is laid out: every label once, over a run of blanks, as merged cells are saved
-    in CSV."""
-    side = [row.at(0) for row in rows]
+def filled_down(rows: list[Row], column: int) -> list[Row] | None:
+    """The rows with each label of a column repeated in the blanks under it, if that is how the
+    table is laid out: every label once, over a run of blanks, as merged cells are saved in CSV."""
+    side = [row.at(column) for row in rows]
     starts = [i for i, cell in enumerate(side) if cell != ""]
     labels = [side[i] for i in starts]
     if len(starts) < 2 or starts[0] != 0 or len(set(labels)) < len(labels):
         return None
     lengths = np.diff([*starts, len(rows)])
-    is_label = all(
-        cells.is_text(cell) or re.fullmatch(r"\d{4}", cells.label(cell)) for cell in labels
-    )
-    if lengths.min() < 2 or not is_label:
+    are_years = all(re.fullmatch(r"(19|20)\d\d", cells.label(cell)) for cell in labels)
+    if lengths.min() < 2 or not (are_years or all(map(cells.is_text, labels))):
         return None
     repeated = (label for label, length in zip(labels, lengths, strict=True) for _ in range(length))
     return [
-        Row(row.line, [label, *row.cells[1:]]) for row, label in zip(rows, repeated, strict=True)
+        Row(row.line, [*(row.at(i) for i in range(column)), label, *row.cells[column + 1 :]])
+        for row, label in zip(rows, repeated, strict=True)
     ]

@@ -76,9 +76,10 @@ class DataTable:
         check_width(Row(heading_rows[0].line, list(names)), rows)
         assumed = [*sheet.assumed, *_two_row_notices(header, heading_rows)]
         assumed += _unheaded_notices(headings, rows)
-        if names[0] and (filled := filled_down(rows)):
+        first = next((i for i, name in enumerate(names) if name), 0)
+        if filled := filled_down(rows, first):
             rows = filled
-            message = f"Each blank under {names[0]!r} is read as the label above it."
+            message = f"Each blank under {names[first]!r} is read as the label above it."
             assumed.append(Notice("layout", message))
         aliases = {heading.name: heading.aliases for heading in headings}
         return cls(sheet, names, rows, (*sheet.aside, *account), tuple(assumed), aliases)

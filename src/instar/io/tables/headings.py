@@ -116,6 +116,8 @@ def read_header(rows: list[Row], top: int) -> Header:
     if stop < len(rows) and is_units(rows[stop], main, rows[stop + 1 : stop + SAMPLE_ROWS]):
         headings = [with_unit(own, rows[stop].at(i)) for i, own in enumerate(headings)]
         return Header(start, stop + 1, headings, is_units=True)
+    if stop + 1 < len(rows) and len(headings) > 1 and all(map(cells.is_blank, rows[stop].cells)):
+        return Header(start, stop + 1, headings, is_units=True)  # dashes, for having no unit
     return Header(start, stop, headings)
 
 
@@ -159,7 +161,8 @@ def is_units(row: Row, above: Row, body: list[Row]) -> bool:
     }
     if any(cells.is_number(cell) and not is_unit[i] for i, cell in own.items()):
         return False
-    return all(is_unit.values()) or any(is_unit[i] and _holds_numbers(i, body) for i in own)
+    over_numbers = [is_unit[i] for i in own if _holds_numbers(i, body)]
+    return all(is_unit.values()) or 2 * sum(over_numbers) > len(over_numbers)
 
 
 def _subheads(main: Row, row: Row, body: list[Row]) -> bool:

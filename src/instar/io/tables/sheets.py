@@ -37,7 +37,7 @@ _R_SIGNATURE = (
     rb"|[XB]\n[\0\2\3]\0|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}"
 )
 _RUN_TOGETHER = r"\d[;,\t| ]+[\d.]|^[\d.]+[,;]|[,;][\d.]+$"
-_RULED_OR_EMPTY = r":?[-=+_]{3,}:?|"
+_RULED_OR_EMPTY = r":?[-=+_]{3,}:?|```\w*|"
 
 
 class Row(NamedTuple):
