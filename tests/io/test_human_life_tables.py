@@ -323,6 +323,27 @@ def test_a_long_lived_insect_is_not_human():
     assert close(90 * (1 - 0.9**80)) == instar.analyze({"age": days, **columns}).R0
 
 
+def test_textbook_headings():
+    rows = table()[["Age", "lx", "ax", "ex"]].assign(n=[*np.diff(ABRIDGED), "\u221e"])
+    rows["Fertility rate"] = [RATES.get(age, 0) for age in ABRIDGED]
+    assert close(births(0), 1e-4) == instar.analyze(rows, daughters=0.488).R0
+    adults = instar.analyze(table()[["Age", "lx", "ax"]][4:])
+    assert adults.life_expectancy == close(quad(alive, 15, 130)[0] / alive(15), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("columns", "complaint"),
+    [
+        ({"mx": 1000 * table().mx}, "mx per 1000"),
+        ({"nMx": 1000 * table().mx}, "nMx per 1000"),
+        ({"mx": [RATES.get(age, 0) for age in ABRIDGED]}, "Name it ASFR, or bx"),
+    ],
+)
+def test_rates_on_a_doubtful_scale_are_refused(columns, complaint):
+    with pytest.raises(InputError, match=complaint):
+        instar.load(table()[["Age", "lx", "Lx"]].assign(**columns))
+
+
 def test_a_table_that_stops_early_says_so():
     rows = table()[:11][["Age", "qx"]].assign(nMx=table().mx[:11], ASFR=0.0)
     assert "too long" in message(instar.analyze(rows), "last_class")

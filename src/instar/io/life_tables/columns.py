@@ -128,8 +128,9 @@ def read_columns(sheet: Sheet, header_position: int) -> Columns:
     found = {}
     for kind, position in positions.items():
         heading = str(header.cells[position])
-        if kind == "width":
-            found[kind] = Column(heading, _widths(sheet, rows, position), position)
+        # An open class may have a sign of infinity for its n.
+        if kind == "width" or (heading == "n" and cells.is_text(rows[-1].at(position))):
+            found["width"] = Column(heading, _widths(sheet, rows, position), position)
             continue
         values = np.array([_number(sheet, row, position) for row in rows])
         if not any(str(row.at(position)).endswith("%") for row in rows):  # already divided

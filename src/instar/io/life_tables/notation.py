@@ -18,8 +18,9 @@ import numpy as np
 from instar.arrays import Floats
 from instar.errors import InputError, Notice
 from instar.io.life_tables.columns import Column, Columns
-from instar.io.life_tables.headings import SURVIVAL
+from instar.io.life_tables.headings import PERSON_YEARS, SURVIVAL
 
+WIDEST_HUMAN_CLASS = 5
 RATE_AGREEMENT = 0.1
 """How far mx is, at most and as a rule, from the hazard that survival implies."""
 
@@ -49,9 +50,12 @@ def resolved(table: Columns, notices: list[Notice]) -> Columns:
         rename("count", "years of dying", "the time lived in a class by those who die in it")
     if "survival" in found and "years lived" in found and _is_survival_ratio(found):
         del found["survival"]
-    follows_demographers = table.is_human and bool({"years lived", "death rate"} & set(found))
-    for kind in ("fx", "fecundity"):
-        if kind in found and follows_demographers and "birth rate" not in found:
+    if table.is_human:
+        _refuse_doubtful_rates(found, widths)
+    has_symbols = bool({*PERSON_YEARS, "death rate"} & set(found))
+    for kind in sorted({"fx", "fecundity"} & set(found)):
+        is_rate = has_symbols or "rate" in found[kind].heading.lower()
+        if table.is_human and is_rate and "birth rate" not in found:
             rename(kind, "birth rate", "births a year; if it is over the whole class, name it bx")
     if "years lived" in found and not set(found) & set(SURVIVAL):
         found["lx"] = _survivors_between(found["years lived"], widths, is_open)
@@ -93,10 +97,28 @@ def _is_death_rate(table: Columns, column: Column, widths: Floats) -> bool:
     return len(errors) > 1 and bool(np.nanmedian(errors) < RATE_AGREEMENT)
 
 
+def _refuse_doubtful_rates(found: dict[str, Column], widths: Floats) -> None:
+    """In a human table, where newborns neither breed nor die at a rate above 1."""
+    rates = found.get("death rate")
+    births = found.get("mx")
+    if births is not None and births.values[0] > 0 and "years lived" in found:
+        remedy = "If it is a death rate, put its scale in the heading, as in 'mx per 1000'."
+        raise InputError(f"the column {births.heading!r}", "newborns have births", remedy)
+    if rates is not None and (rates.values[:-1] > 1).mean() > 0.5:
+        remedy = "Put the scale in the heading, as in 'nMx per 1000'."
+        raise InputError(f"the column {rates.heading!r}", "most death rates are above 1", remedy)
+    is_mx = births is not None and births.heading.startswith("m")
+    if births is not None and is_mx and "years lived" in found and widths[-1] != 1:
+        cause = "beside the years lived it may be births a year, or over the whole class"
+        raise InputError(f"the column {births.heading!r}", cause, "Name it ASFR, or bx.")
+
+
 def _is_time_of_dying(column: Column, widths: Floats) -> bool:
     times = column.values[:-1]
     is_ax = re.match(r"(?i)n?a", column.heading)
-    return bool(is_ax and times[0] < 1 and not (times > widths).any())
+    # Counts as shares of a cohort start at 1.
+    starts_well = times[0] < 1 or 1 < times[0] < widths[0] <= WIDEST_HUMAN_CLASS
+    return bool(is_ax and starts_well and not (times > widths).any())
 
 
 def _is_survival_ratio(found: dict[str, Column]) -> bool:
