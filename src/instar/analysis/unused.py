@@ -14,7 +14,7 @@ from instar import backends
 from instar.analysis.ranges import named
 from instar.backends import Kind
 from instar.expressions.trees import find
-from instar.io.tables.sheets import is_binary
+from instar.io.tables.sources import is_binary
 from instar.lifecycle.interpret import all_roots
 from instar.model.environment import is_random
 from instar.model.model import Model

@@ -19,7 +19,8 @@ from instar.io.options import ModelLike, Reading, spelled_out
 from instar.io.records import with_records
 from instar.io.table_models import USUAL_ROLES, Source, model_from_tables, role_of_file
 from instar.io.tables import matrix_text
-from instar.io.tables.sheets import frame_sheet, is_binary
+from instar.io.tables.sheets import frame_sheet
+from instar.io.tables.sources import is_binary
 from instar.model import fields
 from instar.model.entries import Entries
 from instar.model.fields import Frozen

@@ -17,7 +17,8 @@ from instar.io.tables import cells
 from instar.io.tables.account import Aside, aside, aside_notices, lines_named, unused_sheets
 from instar.io.tables.body import filled_down, split_body
 from instar.io.tables.headings import Header, Heading, aligned_names, find_header, read_header
-from instar.io.tables.sheets import Row, Sheet, check_width, frame_sheet, place, read_sheets
+from instar.io.tables.sheets import Row, Sheet, check_width, frame_sheet, place
+from instar.io.tables.sources import read_sheets
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Any text table, workbook or DataFrame as rows of cells. All table readers start here."""
+"""Any text table, workbook or DataFrame as rows of cells."""
 
 from __future__ import annotations
 
@@ -11,10 +11,9 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from instar import limits
-from instar.errors import InputError, Notice, located, suggest
-from instar.io.files import decode
+from instar.errors import InputError, Notice, located
 from instar.io.tables import cells, comments
-from instar.io.tables.account import Aside, aside, aside_notices, lines_named, unused_sheets
+from instar.io.tables.account import Aside, aside, aside_notices, lines_named
 from instar.io.tables.cells import Cell
 from instar.model import fields
 
@@ -32,10 +31,6 @@ _SPACES = r"\s+"
 _WIDE_SPACES = r"\s{2,}"
 _SAMPLE_CHARACTERS = 20_000
 """How much of a file is used to tell its delimiter."""
-_R_SIGNATURE = (
-    rb"\x1f\x8b|BZh\d1|\xfd7zXZ|\x28\xb5\x2f\xfd|RD[XAB][23]\r?\n"
-    rb"|[XB]\n[\0\2\3]\0|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}"
-)
 _RUN_TOGETHER = r"\d[;,\t| ]+[\d.]|^[\d.]+[,;]|[,;][\d.]+$"
 _RULED_OR_EMPTY = r":?[-=+_]{3,}:?|```\w*|"
 
@@ -106,46 +101,6 @@ def check_width(header: Row, rows: list[Row]) -> None:
         if any(map(cells.is_number, row.cells[len(header.cells) :])):
             cause = f"it has more cells than the {len(header.cells)} headings"
             raise InputError(f"line {row.line}", cause, "Check the separators and decimal marks.")
-
-
-def is_workbook(data: bytes) -> bool:
-    """By the signature of a zip archive (xlsx and ods) or of an old xls file."""
-    return data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
-
-
-def is_r_data(data: bytes) -> bool:
-    """By the signature of R's format, or of the compression that R puts around it."""
-    return bool(re.match(_R_SIGNATURE, data))
-
-
-def is_binary(data: bytes) -> bool:
-    return is_workbook(data) or is_r_data(data)
-
-
-def read_sheets(
-    data: bytes, sheet: str | None = None, decimal: str | None = None, encoding: str | None = None
-) -> list[Sheet]:
-    """The sheets of a file that hold anything, or the one asked for."""
-    with located("decimal"):
-        marks = {"point": ".", "comma": ",", ".": ".", ",": ","}
-        mark = decimal and marks[fields.one_of(*marks)(decimal)]
-    if is_r_data(data):
-        from instar.io.databases.r_tables import read_workspace
-
-        return read_workspace(data).sheets(sheet)
-    found = _workbook(data) if is_workbook(data) else [text_sheet(decode(data, encoding))]
-    if sheet is not None:
-        names = [one.name for one in found]
-        if sheet not in names:
-            remedy = (
-                suggest(sheet, names, "sheets") if any(names) else "Only workbooks have sheets."
-            )
-            raise InputError("sheet", f"there is none called {sheet!r}", remedy)
-        found = [found[names.index(sheet)]]
-    found = [replace(one, mark=mark or one.mark) for one in found if one.rows]
-    if not found:
-        raise InputError("", "the file is empty", "Check that the table was saved.")
-    return found
 
 
 def text_sheet(text: str) -> Sheet:
@@ -248,7 +203,7 @@ def frame_sheet(frame: Any) -> Sheet:
     if len({len(values) for _, values in columns}) != 1:
         raise InputError("", "the columns differ in length", "Give each a value for every row.")
     table = zip(*([_frame_heading(name), *values] for name, values in columns), strict=True)
-    return _sheet("", _rows(table), ".")
+    return grid_sheet("", table)
 
 
 def _frame_heading(name: object) -> str:
@@ -311,18 +266,9 @@ def _cell(value: Any) -> Cell:
     return "" if value is None else cells.tidy(str(value))
 
 
-def _workbook(data: bytes) -> list[Sheet]:
-    from instar.io.tables.workbook import read_workbook
-
-    worksheets, hidden = read_workbook(data)
-    sheets = []
-    for name, table, merged_lines in worksheets:
-        sheet = _sheet(name, _rows(table), ".").noting(*unused_sheets(hidden, "hidden sheets"))
-        if merged_lines:
-            message = f"A merged cell counts for each that it covers ({lines_named(merged_lines)})."
-            sheet = sheet.noting(Notice("layout", message))
-        sheets.append(sheet)
-    return sheets
+def grid_sheet(name: str, table: Iterable[Iterable[Any]]) -> Sheet:
+    """From values that already have their types, as in a workbook."""
+    return _sheet(name, _rows(table), ".")
 
 
 def _rows(table: Iterable[Iterable[Any]]) -> list[Row]:
