@@ -308,6 +308,12 @@ def test_fertility_from_a_second_file(layout, ages, error, write):
         instar.load(files[0], reproduction=files[1], where=WANTED)
 
 
+def test_rows_of_fertility_that_are_not_used_are_named():
+    rates = {"age": ["15-19", "20-24", "Total"], "ASFR": [0.1, 0.1, 1]}
+    model = instar.from_life_table(table(), fertility=rates, daughters=1)
+    assert any("fertility: Set aside: line 4" in notice.message for notice in model.warnings)
+
+
 def test_person_years_alone_give_net_reproduction():
     rows = table()[:11].rename(columns={"Lx": "nLx"})[["Age", "nLx"]]
     result = instar.analyze(rows.assign(ASFR=[RATES.get(age, 0) for age in ABRIDGED[:11]]))

@@ -15,6 +15,7 @@ from instar.io.life_tables.columns import Column, Columns, read_columns
 from instar.io.life_tables.headings import BIRTHS, divisor, meaning
 from instar.io.life_tables.layouts import HEADER_ROWS, one_table
 from instar.io.tables import cells
+from instar.io.tables.accounted import notices_for
 from instar.io.tables.sheets import Row, Sheet
 
 USUAL_DAUGHTERS = 0.488
@@ -32,7 +33,7 @@ def with_fertility(table: Columns, sheet: Sheet, choice: Choice, notices: list[N
         if kind in table.found:
             cause = f"the life table has births of its own, in {table.found[kind].heading}"
             raise InputError("", cause, "Remove that column, or leave out this file.")
-    rates = _read(sheet, choice)
+    rates = _read(sheet, choice, notices)
     kinds = [kind for kind in BIRTHS if kind in rates.found]
     if len(kinds) != 1 or rates.ages is None or len(rates.ages) < 2 or table.ages is None:
         remedy = "Give it ages and one column ASFR, with two or more rows."
@@ -101,13 +102,16 @@ def _per_woman(table: Columns, column: Column, notices: list[Notice]) -> Column:
     return column._replace(values=column.values / 1000)
 
 
-def _read(sheet: Sheet, choice: Choice) -> Columns:
-    sheet, _ = one_table(_ages_down(sheet), choice, measure="ASFR")
+def _read(whole: Sheet, choice: Choice, notices: list[Notice]) -> Columns:
+    sheet, _ = one_table(_ages_down(whole), choice, measure="ASFR")
     kinds = set(map(meaning, sheet.rows[0].cells))
     if "age" not in kinds or not kinds & set(BIRTHS):
         remedy = "Head the columns age and ASFR."
         raise InputError("", "beside a life table it should hold fertility by age", remedy)
-    return read_columns(sheet, 0)
+    rates = read_columns(sheet, 0)
+    for notice in notices_for(sheet, 0, rates.rows, whole):
+        notices.append(replace(notice, message=f"In the table of fertility: {notice.message}"))
+    return rates
 
 
 def _ages_down(sheet: Sheet) -> Sheet:
