@@ -14,7 +14,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exp1
 
 from instar.arrays import Floats
 from instar.errors import InputError, Notice, listing
@@ -121,6 +120,8 @@ def _extrapolated(chances: Floats, widths: Floats) -> float | None:
     """For a hazard m exp(b t), life expectancy is exp(m / b) E1(m / b) / b."""
     if len(chances) < 3 or not 0 < chances[-2] < chances[-3] < 1:
         return None
+    from scipy.special import exp1  # slow to import, and seldom needed
+
     earlier, later = -np.log(chances[-3:-1]) / widths[-3:-1]
     slope = np.log(later / earlier) / widths[-2]
     ratio = later * widths[-2] / -np.expm1(-slope * widths[-2])
