@@ -133,3 +133,10 @@ def test_a_cluster_gives_the_same_results_and_survives_a_death(tmp_path):
         json.loads(result.to_json())
         == sweep("blowfly", vary, analysis="equilibrium", seed=1).to_dict()
     )
+
+
+def test_a_scenario_that_changes_nothing_is_no_remark(tmp_path):
+    path = tmp_path / "scenarios.csv"
+    path.write_text("scenario,capacity\nlow,5\nbusiness as usual,\nNote: these are guesses\n")
+    table = sweep("ricker", scenarios=path, analysis="simulate", options={"until": 100})
+    assert table.results["series.adult"] == close([5, 100])

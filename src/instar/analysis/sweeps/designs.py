@@ -80,7 +80,7 @@ def sampled_points(
 def table_points(model: Model, scenarios: Any) -> tuple[dict[str, Floats], list[Notice]]:
     """With notices of what is not used. A blank keeps the model's value."""
     with located("scenarios"):
-        table = DataTable.of(scenarios)
+        table = DataTable.of(scenarios, keeps_labels=True)
         points = parameter_columns(table, model.parameters)
         if not points:
             raise InputError(

@@ -35,9 +35,11 @@ _PROSE_WORDS = 3
 _FEWEST_SUMMED = 2
 
 
-def split_body(sheet: Sheet, rows: list[Row]) -> tuple[list[Row], tuple[Aside, ...]]:
+def split_body(
+    sheet: Sheet, rows: list[Row], keeps_labels: bool = False
+) -> tuple[list[Row], tuple[Aside, ...]]:
     """The records among the rows under the headings, and an account of the others."""
-    body = _Body(sheet, rows)
+    body = _Body(sheet, rows, keeps_labels)
     reasons = body.reasons()
     account = tuple(
         entry
@@ -61,8 +63,9 @@ def _shape(cell: Cell) -> str:
 
 
 class _Body:
-    def __init__(self, sheet: Sheet, rows: list[Row]) -> None:
+    def __init__(self, sheet: Sheet, rows: list[Row], keeps_labels: bool) -> None:
         self.sheet = sheet
+        self.keeps_labels = keeps_labels
         self.rows = rows
         labels = {cell for row in rows for cell in row.cells if isinstance(cell, str)}
         self.labels = {cell for cell in labels if is_summary_label(cell)}
@@ -159,7 +162,8 @@ class _Body:
             return is_prose and not row.count_numbers() and not self.has_words(_first(row))
         if self.width == 1:
             return at_foot and " " in first
-        return at_foot or is_prose or not self.has_words(_first(row))
+        # A name among names may stand alone, as a scenario does that changes nothing.
+        return (is_prose and not self.keeps_labels) or not self.has_words(_first(row))
 
     def _is_summary(self, position: int, foot: int, block: int, reasons: dict[int, str]) -> bool:
         row = self.rows[position]

@@ -36,34 +36,38 @@ class DataTable:
     """By name, the other headings that a column answers to, such as "size" for "size (cm)"."""
 
     @classmethod
-    def of(cls, data: Any, **reading: Any) -> DataTable:
-        """From a path, a DataFrame or a mapping of columns."""
+    def of(cls, data: Any, *, keeps_labels: bool = False, **reading: Any) -> DataTable:
+        """From a path, a DataFrame or a mapping of columns. If it `keeps_labels`, a row with
+        nothing but a label is a record, however long the label is."""
         if isinstance(data, str | os.PathLike):
             with located(str(data), ", "):
-                return cls.from_file(Path(data).expanduser(), **reading)
+                return cls.from_file(Path(data).expanduser(), keeps_labels=keeps_labels, **reading)
         sheet = frame_sheet(data)
         if len(sheet.rows) < 2:
             raise InputError("", "the table is empty", "Add the rows.")
-        return cls.from_sheet(sheet, top=0)
+        return cls.from_sheet(sheet, top=0, keeps_labels=keeps_labels)
 
     @classmethod
-    def from_file(cls, path: Path, **reading: Any) -> DataTable:
+    def from_file(cls, path: Path, *, keeps_labels: bool = False, **reading: Any) -> DataTable:
         sheets = read_sheets(read_bytes(path), **reading)
         filled = [one for one in sheets if any(map(Row.count_numbers, one.rows))] or sheets
         if len(filled) > 1:
             cause = f"several sheets hold numbers: {listing(one.name for one in filled)}"
             raise InputError("", cause, "Choose one with --sheet, or save it on its own.")
         others = [one.name for one in sheets if one is not filled[0]]
-        return cls.from_sheet(filled[0].noting(*unused_sheets(others)))
+        return cls.from_sheet(filled[0].noting(*unused_sheets(others)), keeps_labels=keeps_labels)
 
     @classmethod
-    def from_sheet(cls, sheet: Sheet, top: int | None = None) -> DataTable:
+    def from_sheet(
+        cls, sheet: Sheet, top: int | None = None, keeps_labels: bool = False
+    ) -> DataTable:
         """`top` is the position of the row of headings, if that is known."""
         header = read_header(sheet.rows, find_header(sheet.rows) if top is None else top)
         heading_rows = sheet.rows[header.start : header.stop]
         repeated = [row.cells for row in heading_rows]
         below = sheet.rows[header.stop :]
-        rows, account = split_body(sheet, [row for row in below if row.cells not in repeated])
+        body = [row for row in below if row.cells not in repeated]
+        rows, account = split_body(sheet, body, keeps_labels)
         if not rows:
             line = heading_rows[0].line
             raise InputError(f"line {line}", "no data follow the headings", "Add the rows.")
