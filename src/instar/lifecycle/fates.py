@@ -235,6 +235,17 @@ class Life:
             found += [route.rate, *arrival_parts(route.arrival)]
         return found
 
+    def expressions(self) -> list[Expr]:
+        """All that `rewritten` would change."""
+        found: list[Expr] = []
+
+        def note(root: Expr) -> Expr:
+            found.append(root)
+            return root
+
+        self.rewritten(note)
+        return found
+
     def rewritten(self, change: Rewrite, outside: Rewrite | None = None) -> Life:
         """With every expression changed. `outside` is for those that no individual owns."""
         outside = outside or change

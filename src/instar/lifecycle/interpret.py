@@ -38,13 +38,8 @@ def reinterpreted(model: Model, cycle: LifeCycle) -> Model:
     """A model that engines take to have this life cycle, such as that of its rare population.
     Its words are as they were, so it is not for printing, saving or pickling."""
     roots = [*cycle.variables.values(), *cycle.defines.values()]
-
-    def note(root: Expr) -> Expr:
-        roots.append(root)
-        return root
-
     for life in cycle.lives.values():
-        life.rewritten(note)
+        roots += life.expressions()
         roots += [life.duration or ZERO, *(trait.high for trait in life.traits)]
     results: dict[Callable[[Model], object], object] = {
         _bound: cycle._replace(lives=_with_late_entries(dict(cycle.lives))),

@@ -91,12 +91,16 @@ class Elements:
         self._range_ends[0, :order] = self._ends[0]
         self._range_ends[1, -order:] = self._ends[1]
 
+    def _places(self, points: Any) -> Floats:
+        """Where these values of the trait lie among the edges, with the tail drawn in."""
+        beyond = np.maximum(points - self._last_edge, 0)
+        in_tail = self.tail * beyond / (self.tail + beyond + TINY)
+        return np.ravel(np.clip(points, self._edges[0], self._last_edge) + in_tail)
+
     def basis(self, points: Any) -> Floats:
         """The share of each node in an individual at each point, on a new last axis. A point
         outside the range is put at its nearest end."""
-        beyond = np.maximum(points - self._last_edge, 0)
-        in_tail = self.tail * beyond / (self.tail + beyond + TINY)
-        places = np.ravel(np.clip(points, self._edges[0], self._last_edge) + in_tail)
+        places = self._places(points)
         count = len(self._edges) - 1
         element = np.clip(self._edges.searchsorted(places, "right") - 1, 0, count - 1)
         within = 2 * (places - self._edges[element]) / np.diff(self._edges)[element] - 1
@@ -133,9 +137,7 @@ class Elements:
 
     def shares_above(self, thresholds: Floats) -> Floats:
         """By threshold and node, the share of the node's polynomial that lies above it."""
-        beyond = np.maximum(thresholds - self._last_edge, 0)
-        in_tail = self.tail * beyond / (self.tail + beyond + TINY)
-        places = np.minimum(thresholds, self._last_edge) + in_tail
+        places = self._places(thresholds)
         within = 2 * (places[:, None] - self._edges[:-1]) / np.diff(self._edges) - 1
         reference = _reference(self.order)
         below = legendre.legvander(np.clip(within, -1, 1), self.order) @ reference.integrals

@@ -12,31 +12,30 @@ import functools
 from instar.evaluation.switches import is_ordering
 from instar.expressions.trees import ONE, Expr, find, leaf, walk
 from instar.expressions.vocabulary import POPULATION
-from instar.lifecycle.long_run.jumps import with_weights
+from instar.lifecycle.long_run.jumps import SUMS, with_weights
 
 ABOVE = "share above"
 """A leaf whose value is the trait and its threshold."""
 _PARTIAL = ("sqrt", "log", "log1p", "log2", "log10", "logit", "pow", "div", "asin", "acos")
 """Operations that have no value for some arguments."""
-_SUMS = ("total", "ending", "lag")
 
 
 @functools.lru_cache(maxsize=2048)
 def projected(root: Expr, traits: frozenset[Expr]) -> Expr:
     """With a share in the place of each such condition on one of these traits."""
     weights = {}
-    nodes = walk([root], opaque=_SUMS)
+    nodes = walk([root], opaque=SUMS)
     for node in filter(is_ordering, nodes):
         larger, smaller = node.args[:: 1 if node.op in ("gt", "ge") else -1]
         trait, threshold = (larger, smaller) if larger in traits else (smaller, larger)
         if trait in traits and _moves(threshold) and not _is_guard(node, trait, nodes):
             share = leaf(ABOVE, (trait, threshold))
             weights[node] = share if trait is larger else ONE - share
-    return with_weights(root, weights, _SUMS) if weights else root
+    return with_weights(root, weights, SUMS) if weights else root
 
 
 def _moves(threshold: Expr) -> bool:
-    is_personal = any(node.op in ("trait", "density") for node in walk([threshold], opaque=_SUMS))
+    is_personal = any(node.op in ("trait", "density") for node in walk([threshold], opaque=SUMS))
     is_shared = not is_personal and not find([threshold], "own")
     return is_shared and bool(find([threshold], *POPULATION, "variable"))
 

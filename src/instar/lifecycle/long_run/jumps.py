@@ -16,7 +16,7 @@ from instar.lifecycle.interpret import all_roots, life_cycle, reinterpreted
 from instar.model.model import Model
 
 _PERSONAL = ("trait", "own", "density", "draw", "new")
-_SUMS = ("total", "ending", "lag")
+SUMS = ("total", "ending", "lag")
 """They are one number for the population, although they read traits."""
 _STAIRS = {"floor": 0.0, "floordiv": 0.0, "round": 0.5, "ceil": 1.0}
 """Each is the floor of its argument plus this."""
@@ -50,7 +50,7 @@ def is_smooth(model: Model) -> bool:
 
 
 def _is_shared(node: Expr) -> bool:
-    is_personal = find([node], "own") or any(n.op in _PERSONAL for n in walk([node], opaque=_SUMS))
+    is_personal = find([node], "own") or any(n.op in _PERSONAL for n in walk([node], opaque=SUMS))
     return bool(find([node], *POPULATION, "variable")) and not is_personal
 
 

@@ -52,21 +52,10 @@ def _affected(model: Model) -> dict[str, set[str]]:
     rates = {name: [rule] for name, rule in cycle.variables.items()}
     for name, life in cycle.lives.items():
         found[name].update(route.target for route in life.routes)
-        rates[name] = _expressions(life)
+        rates[name] = life.expressions()
     for reader, roots in rates.items():
         for name in _read_by(model, roots):
             found[name].add(reader)
-    return found
-
-
-def _expressions(life: Life) -> list[Expr]:
-    found: list[Expr] = []
-
-    def note(root: Expr) -> Expr:
-        found.append(root)
-        return root
-
-    life.rewritten(note)
     return found
 
 
