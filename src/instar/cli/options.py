@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from instar.errors import InputError, brief
+from instar.errors import InputError, brief, listing
 
 
 def option(
@@ -17,11 +17,32 @@ def option(
     """An option, or without a `metavar` a switch."""
     if metavar is None:
         return click.Option(flag.split(), is_flag=True, help=text, **settings)
-    if parse := settings.pop("parse", None):
-        settings["callback"] = lambda _, own, given: (
-            None if given is None else parse(given, own.name)
-        )
-    return click.Option(flag.split(), metavar=metavar, type=kind, help=text, **settings)
+    parse = settings.pop("parse", None)
+    may_repeat = settings.pop("multiple", False)
+
+    def read(_: click.Context, own: click.Parameter, given: tuple[Any, ...]) -> Any:
+        if may_repeat:
+            return parse(given, own.name) if parse else given
+        values = [parse(value, own.name) if parse else value for value in given]
+        if any(value != values[0] for value in values[1:]):
+            raise _given_twice(own, given)
+        return values[0] if values else None
+
+    # Click would keep only the last value of an option that is not `multiple`.
+    return click.Option(
+        flag.split(),
+        metavar=metavar,
+        type=kind,
+        help=text,
+        multiple=True,
+        callback=read,
+        **settings,
+    )
+
+
+def _given_twice(own: click.Parameter, given: tuple[Any, ...]) -> InputError:
+    cause = f"it takes one value, but was given {listing([brief(value) for value in given])}"
+    return InputError("/".join(own.opts), cause, "Give it once, or run the command for each.")
 
 
 def number_or_list(text: str, flag: str) -> Any:
