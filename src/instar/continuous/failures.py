@@ -2,12 +2,27 @@
 
 from __future__ import annotations
 
+from instar.continuous.delay.balance import Balance
 from instar.errors import ComputationError
+from instar.expressions.trees import Expr
+from instar.lifecycle.places import place_of_lag
 from instar.model.model import Model
 
 
 def _place(model: Model, name: str, time: float) -> str:
-    return f"{'stages' if name in model.stages else 'variables'}.{name} at t = {time:.6g}"
+    if name in model.stages:
+        place = f"stages.{name}"
+    elif name in model.variables:
+        place = f"variables.{name}"
+    else:
+        place = f"lag() in {place_of_lag(model, _lag_named(model, name))}"
+    return f"{place} at t = {time:.6g}"
+
+
+def _lag_named(model: Model, name: str) -> Expr:
+    """The delay solver's lags are the last of its units."""
+    balance = Balance(model)
+    return balance.lags[balance.names.index(name) - len(balance.names)]
 
 
 def stuck(model: Model, name: str, time: float) -> ComputationError:

@@ -24,8 +24,9 @@ from instar.analysis.stability.shared import (
 from instar.backends import DEFAULT_RTOL, dynamics_of
 from instar.errors import InputError, Notice, Undefined, listing
 from instar.lifecycle.interpret import life_cycle
+from instar.lifecycle.places import place_of_lag
 from instar.model.model import Model
-from instar.numerics.continuation.dynamics import NO_CHANGE, ExactValues
+from instar.numerics.continuation.dynamics import NO_CHANGE, Dynamics, ExactValues
 from instar.numerics.continuation.search.continua import OnContinuum
 from instar.numerics.continuation.search.routes import Search
 from instar.numerics.continuation.search.sliding import SlidingState
@@ -151,7 +152,7 @@ class Equilibrium(Result):
         best = self._best
         if len(self._search.system.conserved):
             weights = np.abs(best.system.conserved).sum(axis=0)
-            names = [name for name, own in zip(best.system.names, weights, strict=True) if own]
+            names = [name for name, own in zip(_labels(best.system), weights, strict=True) if own]
             message = f"A sum of {listing(names)} never changes, and is held at its initial value."
             yield Notice("conserved", message)
         if len(self._search.ordinary) >= MOST_EQUILIBRIA:
@@ -305,6 +306,12 @@ class Equilibrium(Result):
         ]
         headings = ["equilibrium", "stable", *self._needs("values"), "kind", "reached"]
         return {"Equilibria": [headings, *rows]}
+
+
+def _labels(system: Dynamics) -> list[str]:
+    """Of the units, in the user's terms."""
+    lags = [f"the past of lag() in {place_of_lag(system.model, lag)}" for lag in system.lags]
+    return [*system.names_among(~system.is_lag), *lags]
 
 
 def _exact_values(best: SteadyState, previous: SteadyState, rtol: float) -> ExactValues | None:
