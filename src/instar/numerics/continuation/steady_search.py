@@ -15,24 +15,21 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from instar.arrays import Floats, Mask
 from instar.errors import InputError
+from instar.numerics.continuation import spurious
 from instar.numerics.continuation.curves import LONGEST_STEP, Curve
-from instar.numerics.continuation.dynamics import ABSENT, NO_CHANGE, ROUNDING, Dynamics
+from instar.numerics.continuation.dynamics import ABSENT, ROUNDING
+from instar.numerics.continuation.feeding import Feeding, Population
 from instar.numerics.continuation.founders import founders_among, growth_when_rare
-from instar.numerics.continuation.jacobians import is_large, jacobian, scales
+from instar.numerics.continuation.jacobians import is_large, jacobian
 from instar.numerics.continuation.newton import JACOBIANS, Point, SteadyEquations
 from instar.numerics.continuation.steady_state import SteadyState
 
 MOST_EQUILIBRIA = 64
-MANY_UNITS = 20
-"""With more, a chain of stages is not probed afresh from each of its links."""
-PROBE_LEVELS = np.array([1e-4, 1e-2, 0.7, 1e2, 1e5])
-"""Multiples of the typical sizes, at which to see which units feed which."""
 
 # Newton's method is allowed more Jacobians, the worse its guess.
 JACOBIANS_FOR_ROUGH_GUESS = 20
@@ -40,7 +37,6 @@ JACOBIANS_FOR_BLIND_GUESS = 30
 
 # What a real equilibrium may be out by, in relative terms.
 NEGATIVE_TOLERANCE = 1e-7
-CONSERVATION_TOLERANCE = 1e-6
 EXTINCT = 1e-30
 UNRESOLVED = 1e-17
 """A unit under the first share of the typical sizes has slid to zero. So has a stage under the
@@ -63,79 +59,8 @@ LEFT_BEHIND = 1e-5
 """When the share of one of the population's own units has fallen by this factor."""
 
 
-class Population(NamedTuple):
-    """One that could be let into a community."""
-
-    core: Mask
-    """The units that renew each other."""
-    joined: Mask
-    """All the units that would then be present."""
-
-
-class Community:
-    """Which units bring which others with them. The `barred` ones never appear."""
-
-    def __init__(self, system: Dynamics, barred: Mask | None = None) -> None:
-        self.system = system
-        self.nobody = np.zeros(len(system.names), dtype=bool)
-        self._allowed = ~self.nobody if barred is None else ~barred
-        self._fed: dict[bytes, Mask] = {}
-
-    def state(self, present: Mask, totals: Floats) -> Floats:
-        return self.system.spread(np.where(present, totals, ABSENT))
-
-    def _with_fed(self, present: Mask) -> Mask:
-        """These units, and those that they feed directly."""
-        key = present.tobytes()
-        if key not in self._fed:
-            states = self.state(present, PROBE_LEVELS[:, None] * self.system.typical)
-            self._fed[key] = present | self.fed_at(states)
-        return self._fed[key]
-
-    def fed_at(self, states: Floats) -> Mask:
-        """The units that gain in any of these states."""
-        system = self.system
-        changes = np.nan_to_num(system.change(states), posinf=0, neginf=0)
-        # A stage must gain: a loss that is infinite at zero would take from an empty one.
-        gains, moves = system.totals(changes), system.totals(np.abs(changes))
-        return (np.where(system.is_stage, gains, moves) > NO_CHANGE).any(axis=0) & self._allowed
-
-    def closure(self, present: Mask) -> Mask:
-        """These units, and all that they give rise to."""
-        while not np.array_equal(self._with_fed(present), present):
-            present = self._with_fed(present)
-            if len(present) > MANY_UNITS:
-                present = present | self._descendants[present].any(axis=0)
-        return present
-
-    @functools.cached_property
-    def _descendants(self) -> Mask:
-        """By unit, those that it leads to by steps in which one unit alone feeds another."""
-        from scipy.sparse.csgraph import shortest_path
-
-        feeds = np.array([self._with_fed(unit) for unit in np.eye(len(self.nobody), dtype=bool)])
-        return np.isfinite(shortest_path(feeds, unweighted=True))
-
-    @property
-    def base(self) -> Mask:
-        """What is there whatever else is: supplies and immigrants."""
-        return self.closure(self.nobody)
-
-    @property
-    def everyone(self) -> Mask:
-        return self._allowed
-
-    def _joined_by(self, present: Mask, unit: np.intp) -> Mask:
-        return self.closure(present | (np.arange(len(present)) == unit))
-
-    def populations(self, present: Mask) -> list[Population]:
-        """Those that could be let in. Units that bring the same others are one population."""
-        found: dict[bytes, Population] = {}
-        for unit in np.flatnonzero(~present & self._allowed):
-            joined = self._joined_by(present, unit)
-            population = found.setdefault(joined.tobytes(), Population(self.nobody.copy(), joined))
-            population.core[unit] = True
-        return [one for one in found.values() if (one.core & ~self.system.is_lag).any()]
+class Community(Feeding):
+    """The search for the equilibria among a system's units."""
 
     def equilibria(self) -> list[SteadyState]:
         """Those that assembly reaches. `search/routes.py` adds the other routes."""
@@ -194,9 +119,11 @@ class Community:
         """Whether a solution of the equations is a state that the model can be in."""
         system = candidate.system
         totals = system.totals(candidate.state)
-        if self.has_negative_stage(candidate.state) or _is_on_jump(candidate):
+        if self.has_negative_stage(candidate.state) or spurious.is_on_jump(candidate):
             return False
-        if _has_negative_resource(candidate) or _breaks_conservation(system, totals):
+        if spurious.has_negative_resource(candidate) or spurious.breaks_conservation(
+            system, totals
+        ):
             return False
         if not np.array_equal(candidate.present, self._belonging(candidate)):
             return False
@@ -225,8 +152,8 @@ class Community:
         typical = self.state(base, system.typical)
         yield from self.solved(base, typical, JACOBIANS_FOR_BLIND_GUESS)
         yield from self._initial_state_if_steady()
-        for unit in np.flatnonzero(system.conserved.any(axis=0) & self._allowed):
-            present = self._joined_by(base, unit)
+        for unit in np.flatnonzero(system.conserved.any(axis=0) & self.everyone):
+            present = self.joined_by(base, unit)
             shared_out = self.state(present, np.abs(system.initial).sum() / present.sum())
             yield from self.solved(present, shared_out, JACOBIANS_FOR_BLIND_GUESS)
 
@@ -251,7 +178,7 @@ class Community:
         if len(system.conserved) != 1:
             return
         [law] = system.conserved
-        totals = system.initial * self._allowed
+        totals = system.initial * self.everyone
         if law @ totals:
             present = totals != 0
             state = self.state(present, totals * (law @ system.initial) / (law @ totals))
@@ -358,34 +285,3 @@ def _may_dip_to_zero(before: float, middle: float, after: float) -> bool:
     """Whether the extra loss turns back nearer to zero than it moves between the points."""
     rises = np.sign(middle) * (np.array([before, after]) - middle)
     return bool((rises > 0).all() and abs(middle) < DIP_REACH * rises.max())
-
-
-def _is_on_jump(candidate: SteadyState) -> bool:
-    """Across a jump a difference is so steep that Newton's steps vanish, although the change does
-    not. At a real equilibrium the change is far smaller than it is a little to either side."""
-    system, state = candidate.system, candidate.state
-    aside = 0.01 * state * np.random.default_rng(0).uniform(0.5, 1.5, len(state))
-    changes = system.totals(np.abs(system.change(np.array([state, state + aside, state - aside]))))
-    here, *beside = (changes / scales(system, state))[:, candidate.present].max(axis=1, initial=0)
-    return bool(here > 1e-2 * min(beside) + ROUNDING)
-
-
-def _has_negative_resource(candidate: SteadyState) -> bool:
-    """Whether a variable is negative, although it starts at zero or above and cannot fall past."""
-    system = candidate.system
-    if not (candidate.present & system.is_stage).any():
-        return False
-    is_variable = ~system.is_stage & ~system.is_lag
-    is_negative = system.totals(candidate.state) < 0
-    for unit in np.flatnonzero(is_variable & is_negative & (system.initial >= 0)):
-        at_zero = np.where(system.unit_of == unit, ABSENT, candidate.state)
-        if system.totals(system.change(at_zero[None]))[0, unit] >= 0:
-            return True
-    return False
-
-
-def _breaks_conservation(system: Dynamics, totals: Floats) -> bool:
-    laws = system.conserved
-    sizes = np.abs(totals) + np.abs(system.initial) + 1e-80  # so that `ABSENT` counts as zero
-    drift = np.abs(laws @ (totals - system.initial))
-    return bool((drift > CONSERVATION_TOLERANCE * np.abs(laws) @ sizes).any())
