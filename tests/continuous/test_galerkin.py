@@ -7,6 +7,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq, fsolve
 
 from instar import InputError, analyze, bifurcate, equilibrium, evolve
+from instar.continuous.galerkin.elements import elements
 
 
 def crowded(duration, newborn=None, young=None, births="2 * exp(-adult / 100)", **parameters):
@@ -177,3 +178,13 @@ def test_arrivals_take_their_state_from_the_population():
     # n = q / z with z = n, so n is the root of q.
     assert result.values["n"] == close(2, 1e-4)
     assert result.parameters.q.elasticity["n"] == close(0.5, 1e-3)
+
+
+@pytest.mark.parametrize("order", [6, 27, 90])
+def test_the_basis_reproduces_polynomials_at_nodes_edges_and_between(order):
+    mesh = elements((-1.0, 0.25, 1.0), order)
+    points = np.concatenate([mesh.points, [-1, 0.25, 1], np.linspace(-1, 1, 41)])
+    polynomial = np.polynomial.Chebyshev.basis(order - 1)
+    assert mesh.basis(points) @ polynomial(mesh.points) == pytest.approx(
+        polynomial(points), abs=1e-10
+    )

@@ -36,6 +36,8 @@ _SAMPLES_PER_ORDER_AND_ORIGIN = 6
 """Fewer, where each node of the origin has a distribution of its own."""
 _FEW_NODES = 60
 """With up to so many, a full matrix is the quickest way to move them."""
+_ON_NODE = 1e-100
+"""Stands for a distance of zero from a node, which then takes the whole share."""
 _OUTWARD = np.array([-1.0, 1.0])
 
 
@@ -50,6 +52,14 @@ class _Reference(NamedTuple):
     """Of each of those, at each node."""
     integrals: Floats
     """Of each of those from -1, as a column of Legendre coefficients."""
+    barycentric: Floats
+    """The nodes' weights in the barycentric formula for those polynomials."""
+
+    def polynomials_at(self, points: Floats) -> Floats:
+        """By point and node. Unlike a Legendre series, this needs no loop over the degrees."""
+        gaps = points[:, None] - self.nodes
+        terms = self.barycentric / np.where(gaps == 0, _ON_NODE, gaps)
+        return terms / terms.sum(axis=1, keepdims=True)
 
 
 @functools.cache
@@ -57,7 +67,9 @@ def _reference(order: int) -> _Reference:
     nodes, weights = legendre.leggauss(order)
     basis = legendre.legvander(nodes, order - 1).T * weights * (np.arange(order)[:, None] + 0.5)
     slopes = legendre.legval(nodes, legendre.legder(basis))
-    return _Reference(nodes, weights, basis, slopes, legendre.legint(basis, lbnd=-1))
+    integrals = legendre.legint(basis, lbnd=-1)
+    barycentric = (-1.0) ** np.arange(order) * np.sqrt((1 - nodes**2) * weights)
+    return _Reference(nodes, weights, basis, slopes, integrals, barycentric)
 
 
 @functools.lru_cache(maxsize=64)
@@ -76,7 +88,8 @@ class Elements:
         self._last_edge = edges[-1]
         self._edges = np.append(edges, edges[-1] + tail) if tail else edges
         reference = _reference(order)
-        half_widths = np.diff(self._edges)[:, None] / 2
+        self._widths = np.diff(self._edges)
+        half_widths = self._widths[:, None] / 2
         places = (self._edges[:-1, None] + half_widths * (reference.nodes + 1)).ravel()
         across_tail = np.maximum(places - self._last_edge, 0) / (tail or 1)
         self.points = np.minimum(places, self._last_edge) + tail * across_tail / (1 - across_tail)
@@ -102,11 +115,10 @@ class Elements:
         outside the range is put at its nearest end."""
         places = self._places(points)
         count = len(self._edges) - 1
-        element = np.clip(self._edges.searchsorted(places, "right") - 1, 0, count - 1)
-        within = 2 * (places - self._edges[element]) / np.diff(self._edges)[element] - 1
+        element = self._edges[1:-1].searchsorted(places, "right")
+        within = 2 * (places - self._edges[element]) / self._widths[element] - 1
         shares = np.zeros((len(places), count, self.order))
-        polynomials = legendre.legvander(within, self.order - 1)
-        shares[np.arange(len(places)), element] = polynomials @ _reference(self.order).basis
+        shares[np.arange(len(places)), element] = _reference(self.order).polynomials_at(within)
         return shares.reshape(*np.shape(points), -1)
 
     def shares_at(self, points: Floats, shrinks_out: bool = False) -> Floats:
@@ -138,7 +150,7 @@ class Elements:
     def shares_above(self, thresholds: Floats) -> Floats:
         """By threshold and node, the share of the node's polynomial that lies above it."""
         places = self._places(thresholds)
-        within = 2 * (places[:, None] - self._edges[:-1]) / np.diff(self._edges) - 1
+        within = 2 * (places[:, None] - self._edges[:-1]) / self._widths - 1
         reference = _reference(self.order)
         below = legendre.legvander(np.clip(within, -1, 1), self.order) @ reference.integrals
         return (1 - below / reference.weights).reshape(len(thresholds), -1)
@@ -152,6 +164,10 @@ class Elements:
         """The matrix that takes values at the nodes of a lower order to values at these."""
         return coarse.basis(self.points)
 
+    def entering(self, flow: Floats) -> Floats:
+        """What each node gains from a flow in at the first edge."""
+        return flow * self._range_ends[0]
+
     def at_top(self, numbers: Floats) -> Floats:
         """The density at the last edge."""
         return (numbers / self.weights) @ self._range_ends[1]
@@ -159,7 +175,8 @@ class Elements:
     def transport(self, numbers: Floats, growth: Any) -> tuple[Floats, Floats]:
         """Along the last axis: the change by growth, and those who leave the range, placed at its
         ends."""
-        if np.ndim(growth) == 0 and growth > 0 and len(self.weights) <= _FEW_NODES:
+        is_even = np.shape(growth)[-1:] in ((), (1,))
+        if is_even and len(self.weights) <= _FEW_NODES and np.min(growth) > 0:
             change, leaving = self._ageing
             return growth * numbers @ change, growth * numbers @ leaving
         return self._transport(numbers, growth)

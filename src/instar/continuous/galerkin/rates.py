@@ -8,7 +8,7 @@ lag(x, T): du/dt + (1 / T) du/ds = 0 for s in [0, 1], with u(0) = x; its value i
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from instar.continuous.galerkin.elements import Elements
 from instar.continuous.galerkin.moving_thresholds import ABOVE, projected
 from instar.continuous.galerkin.stage_elements import Motion, StageElements, densities
 from instar.evaluation.evaluate import Known, Program
-from instar.expressions.trees import Expr, find, fold, leaf, walk
+from instar.expressions.trees import Expr, find, fold, leaf
 from instar.lifecycle.fates import LifeCycle, Lives, Route
 from instar.lifecycle.flows import with_flows_as_sums
 
@@ -112,7 +112,7 @@ class Rates:
             change[:, spans[name]] = self.of(rule)
         for lag, length in equations.lags.items():
             ageing, _ = equations.memory.transport(self._numbers(lag), 1)
-            entering = self.of(lag.args[0]) * equations.memory.basis(0.0)
+            entering = equations.memory.entering(self.of(lag.args[0]))
             change[:, spans[lag]] = (ageing + entering) / length
         return change
 
@@ -204,20 +204,20 @@ class Rates:
         """From a flow out of each node of the origin to one into each node of the target."""
         equations = self._equations
         if route not in equations.landings:
-            arrival = [_with_readings_as_leaves(value) for value in route.arrival]
+            arrival = tuple(_with_readings_as_leaves(value) for value in route.arrival)
             target = equations.stages[route.target]
-            if any(node.op == "reading" for node in walk(arrival)):
+            if _readings_in(arrival):
                 return self._landed_by_state(target, arrival, flow)
             equations.landings[route] = target.arrivals(arrival, equations.known)
         return _shared_out(flow, equations.landings[route])
 
     def _landed_by_state(
-        self, target: StageElements, arrival: Sequence[Expr], flow: Floats
+        self, target: StageElements, arrival: tuple[Expr, ...], flow: Floats
     ) -> Floats:
-        leaves = [node for node in walk(arrival) if node.op == "reading"]
+        leaves = _readings_in(arrival)
         readings = [self._reading(node.value) for node in leaves]
         is_by_state = all(np.shape(own) == (len(flow), 1) for own in readings)
-        if is_by_state and not self._resident and _is_one_point(tuple(arrival)):
+        if is_by_state and not self._resident and _is_one_point(arrival):
             # The states then take the place of origins, and one call serves them all.
             by_state = {node: own[:, 0] for node, own in zip(leaves, readings, strict=True)}
             landing = target.arrivals(arrival, self._equations.known | by_state)
@@ -232,6 +232,11 @@ class Rates:
                 shares[key] = target.arrivals(arrival, known)
             found.append(_shared_out(own, shares[key]))
         return np.array(found)
+
+
+@functools.lru_cache(maxsize=256)
+def _readings_in(arrival: tuple[Expr, ...]) -> tuple[Expr, ...]:
+    return tuple(find(arrival, "reading"))
 
 
 @functools.lru_cache(maxsize=256)

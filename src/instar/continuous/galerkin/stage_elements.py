@@ -95,7 +95,10 @@ class StageElements:
 
     def motion_along(self, trait: int, numbers: Floats, growth: Any, diffusion: Any) -> Motion:
         axis = self.axes[trait]
-        if np.ndim(growth):
+        is_same_for_all = np.ndim(growth) == 2 and growth.shape[1] == 1
+        if is_same_for_all and isinstance(axis, Elements):
+            growth = growth.reshape(-1, *[1] * len(self.axes))
+        elif np.ndim(growth):
             growth = self._along(trait, np.broadcast_to(growth, numbers.shape))
         moved, left = axis.transport(self._along(trait, numbers), growth)
         if self.life.traits[trait].diffusion is not ZERO:

@@ -44,6 +44,7 @@ _STALLED = 1e-5
 """A trait has stalled if, at its speed, the stay so far would cover this much of its range."""
 _OVERSHOOT = 1e-6
 """A stalled trait may pass the end of its range by this share: it has not left, but rounded."""
+_LARGEST_FLOAT = np.finfo(float).max
 
 
 class _Limits(NamedTuple):
@@ -207,7 +208,9 @@ class _SmoothEquations:
         guards = self._guards(_traits(self._leaves, values))
         is_overflowing = hazard > EXTINCT and np.abs(traits).max() > _LARGEST_TRAIT
         to_last = -1 if is_overflowing else self._limits.hazard - hazard
-        return np.nan_to_num([*inside, to_last, *guards], nan=1)
+        margins = np.array([*inside, to_last, *guards])
+        # Finite, for the search for a zero. `nan_to_num` does the same more slowly.
+        return np.where(np.isnan(margins), 1, margins.clip(-_LARGEST_FLOAT, _LARGEST_FLOAT))
 
     def solve(self, age: float, values: Floats, tolerance: float) -> tuple[_Piece, int]:
         """As far as the first margin that is used up, and which that is."""
