@@ -1,10 +1,10 @@
 """The cost of thirty sensitivities, and of the slowest reports."""
 
 import sys
-import time
+import tempfile
 from pathlib import Path
 
-from timing import best, report
+from timing import COMMAND, best, process, report
 
 import instar
 
@@ -19,10 +19,12 @@ QUESTIONS = {
 SLOWEST_REPORTS = ("fish", "tree", "larval_competition")
 
 
-def cpu_seconds(name):
-    start = time.process_time()
-    assert instar.report(name).html
-    return time.process_time() - start
+def report_seconds(name):
+    """Of the whole command, imports included. An untimed run fills the solvers' cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        page = Path(folder) / "page.html"
+        [seconds] = best(process(COMMAND, "report", name, "-o", page), repeats=3)
+    return seconds
 
 
 def main():
@@ -30,5 +32,4 @@ def main():
         times = best(lambda ask=ask: ask().parameters, ask, repeats=3)
         report(f"{name}: with 30 sensitivities / without", *times)
     for name in SLOWEST_REPORTS:
-        seconds = min(cpu_seconds(name), cpu_seconds(name))
-        report(f"the report of {name}, warm CPU time / 5 s", seconds, 5, at_most=1)
+        report(f"`instar report {name}`, elapsed time / 5 s", report_seconds(name), 5, at_most=1)

@@ -5,6 +5,7 @@ from helpers import codes
 from matplotlib.figure import Figure
 
 import instar
+from instar.reporting.plots import layout
 from instar.reporting.plots.fonts import fit_fonts
 
 IN_ANOTHER_FONT = "\u1d81"
@@ -35,3 +36,21 @@ def test_a_missing_font_is_reported():
     result = instar.simulate(model, until=3)
     plt.close(result.plot())
     assert "missing_font" in codes(result)
+
+
+def test_powers_of_ten_are_written_as_plain_text():
+    figure = Figure()
+    axes = figure.add_subplot(xscale="log", yscale="log", xlim=(1.5e-12, 4.5e-12), ylim=(0.1, 100))
+    layout.simplify_log_axes(figure)
+    assert {"10⁻¹", "10⁰", "10²"} <= {label.get_text() for label in axes.get_yticklabels()}
+    minor = {label.get_text() for label in axes.get_xticklabels(minor=True)}
+    assert "3\N{MULTIPLICATION SIGN}10⁻¹²" in minor
+
+
+def test_a_fixed_title_stays_clear_of_a_common_factor():
+    figure = Figure()
+    axes = figure.add_subplot(ylim=(0, 5e9))
+    title = axes.set_title("Numbers", loc="left")
+    layout.fix_titles(figure)
+    figure.draw_without_rendering()
+    assert not title.get_window_extent().overlaps(axes.yaxis.offsetText.get_window_extent())

@@ -9,11 +9,10 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-import matplotlib.pyplot as plt
+import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
 
 from instar.analysis.result import Result
 from instar.errors import InputError, Notice, Undefined, listing, suggest
@@ -23,6 +22,7 @@ from instar.reporting.plots import (
     estimation,
     growth,
     kernels,
+    layout,
     life_cycle,
     risk,
     states,
@@ -90,9 +90,10 @@ _PANELS = {
 }
 """The most panels in a default figure. Other results have one, unless their model has traits."""
 _PANELS_WITH_TRAITS = 4
-_CROWDED_RANGE = 1e3
 _MARGIN = 0.5
 """Around a plot that stands alone, as a share of the font's size."""
+_COMPRESSION = 2
+"""Of zlib's 9 levels. The usual 6 takes nearly twice as long, for a tenth fewer bytes."""
 
 
 def _kind_of(result: Result) -> str:
@@ -133,6 +134,8 @@ def _usable(result: Result, candidates: Iterable[Painter]) -> list[Painter]:
 
 
 def draw(result: Result, kind: str | None) -> Figure:
+    import matplotlib.pyplot as plt  # which a report does without
+
     choices = painters(result)
     if kind is not None and kind not in choices:
         raise InputError("plot", f"there is no plot {kind!r}", suggest(kind, choices, "plots"))
@@ -164,25 +167,22 @@ def as_png(result: Result, kind: str, inches: tuple[float, float], dpi: int) -> 
     """One plot without a title. It is laid out and drawn only once, for a page that has many."""
     figure = Figure(figsize=inches, dpi=dpi)
     canvas = FigureCanvasAgg(figure)
-    with plt.rc_context(STYLE):  # type: ignore[arg-type]
+    with matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
         painters(result)[kind](result, figure.add_subplot())
+        layout.fix_titles(figure)
+    layout.simplify_log_axes(figure)  # first, since the search for texts makes every tick
     _fit_fonts(figure, result)
-    _drop_crowded_ticks(figure)
     figure.tight_layout(pad=_MARGIN)
     buffer = io.BytesIO()
-    canvas.print_png(buffer, metadata={"Software": None})
+    canvas.print_png(
+        buffer, metadata={"Software": None}, pil_kwargs={"compress_level": _COMPRESSION}
+    )
     return buffer.getvalue()
 
 
-def _drop_crowded_ticks(figure: Figure) -> None:
-    """Minor ticks over many powers of ten say little, and take as long to draw as all the rest."""
-    for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
-        low, high = sorted(axis.get_view_interval())
-        if axis.get_scale() == "log" and high / _CROWDED_RANGE > low:
-            axis.set_minor_locator(NullLocator())
-
-
 def save_figure(figure: Figure, path: PathLike) -> None:
+    import matplotlib.pyplot as plt
+
     try:
         with replacing(path) as scratch:
             figure.savefig(scratch, format=Path(path).suffix[1:].lower(), dpi=130)

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from instar.analysis.comparison.result import Comparison
-from instar.analysis.growth.database import DatabaseAnalysis
 from instar.analysis.growth.result import Analysis
 from instar.analysis.simulation.result import Simulation
 from instar.arrays import Floats
@@ -26,6 +24,10 @@ from instar.reporting.plots.style import (
     unit_label,
 )
 from instar.reporting.reading import needed
+
+if TYPE_CHECKING:
+    from instar.analysis.comparison.result import Comparison
+    from instar.analysis.growth.database import DatabaseAnalysis
 
 _MOST_SERIES = 14
 _MOST_MARKED = 60
