@@ -84,6 +84,10 @@ RANGES = {
 }
 """A parameter of each example that has a feedback."""
 EVOLVING = ("oenothera", "oenothera_event", "von_bertalanffy", "ricker", "blowfly")
+COMPARED = ("blowfly_leslie", "drought", "oenothera", "oenothera_event", "wild_ass", "ricker")
+FITTED = ("blowfly_leslie", "blowfly", "blowfly_no_delay", "plodia", "slow_growth", "ricker")
+FITTED += ("plodia_fixed_lifetime", "plodia_cohort", "lotka_volterra", "measles", "platte_thistle")
+"""Those that stay bounded without chance. A fit to a long run of a size structure takes minutes."""
 TOO_SLOW_FOR_EVENTS = ("blowfly_by_age", "plodia_cohort_density", "parasitoids")
 INVADERS = {
     "parasitoids": "invader,invader_larva",
@@ -122,6 +126,33 @@ def sweep(name):
     return result
 
 
+def report(name):
+    result = instar.report(name, until=10 * USUAL_HORIZON[name], seed=1, **moment(name))
+    assert result.html
+    assert not {"Through time", "Random runs", "Risk"} & set(result.skipped)
+    return result
+
+
+def changed(name):
+    """The example, and a copy whose parameter in `RANGES` is 2% larger."""
+    model = instar.example(name)
+    parameter = RANGES[name].partition("=")[0]
+    return model, model.with_parameters({parameter: 1.02 * model.parameters[parameter]}), parameter
+
+
+def compare(name):
+    model, other, _ = changed(name)
+    return instar.compare(model, other)
+
+
+def fit(name):
+    model, truth, parameter = changed(name)
+    until = 10 * USUAL_HORIZON[name]
+    run = instar.simulate(truth, until, every=until / 100)
+    stage = next(iter(model.stages))
+    return instar.fit(model, {"time": run.time, stage: run.series[stage]}, parameter, starts=1)
+
+
 COMMANDS = {
     "check": (USUAL_HORIZON, instar.check),
     "convert": (USUAL_HORIZON, instar.convert),
@@ -134,6 +165,9 @@ COMMANDS = {
     "evolve": (EVOLVING, lambda name: instar.evolve(name, RANGES[name])),
     "bifurcate": (RANGES, lambda name: instar.bifurcate(name, RANGES[name], **moment(name))),
     "sweep": (RANGES, sweep),
+    "report": (USUAL_HORIZON, report),
+    "compare": (COMPARED, compare),
+    "fit": (FITTED, fit),
 }
 """The examples to which each applies, and how it is run."""
 

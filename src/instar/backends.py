@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from instar import limits
 from instar.arrays import Floats
 from instar.discrete.projection.matrix import SteadyRates
 from instar.discrete.projection.transitions import transitions_of
@@ -40,6 +41,8 @@ DEFAULT_RTOL = 1e-6
 CYCLE_MIDPOINTS = 300
 """The mesh of a kernel with one trait over a cycle."""
 _REPLICATES_FOR_SURFACES = 4
+_FEWEST_COMPILED_STEPS = 300
+"""A fit makes hundreds of runs. With this many steps in each, they repay compiling the rates."""
 Groups = Sequence[Sequence[str]]
 INDIVIDUAL_METHODS = ("exact", "leap")
 
@@ -226,10 +229,21 @@ def series_at(model: Model, names: Sequence[str], times: Floats, rtol: float) ->
         distinct, places = np.unique(np.append(times, 0), return_inverse=True)
         series = integrate(model, distinct, rtol, None).series
         places = places[:-1]
+    elif _is_worth_compiling(model, times.max() / model.step):
+        from instar.discrete.stochastic.replicates import expected_series
+
+        steps, places = np.unique(np.round(times / model.step).astype(int), return_inverse=True)
+        series = expected_series(model, steps.tolist())
     else:
         series = run(model, float(times.max()), rtol=rtol).series
         places = np.round(times / model.step).astype(int)
     return np.array([series[name][places] for name in names])
+
+
+def _is_worth_compiling(model: Model, steps: float) -> bool:
+    if kind_of(model) is not Kind.MATRIX or steps < _FEWEST_COMPILED_STEPS:
+        return False
+    return transitions_of(model).layout.size <= min(steps, limits.RANDOM_CLASSES)
 
 
 def rough_rtol(model: Model) -> float:

@@ -163,3 +163,12 @@ def test_nicholsons_counts(data):
     print(result)
     assert 13 < result.estimates["tau"].value < 17
     assert "autocorrelation" in codes(result)
+
+
+def test_a_long_series_of_censuses_is_fitted_as_it_is_simulated():
+    """Long runs in a fit take the compiled engine, and `simulate` takes the plain one."""
+    moth = {"produces": {"moth": "q / (1 + lag(moth, 1) / 50) * (1 + 0.2 * sin(t))"}, "initial": 5}
+    model = instar.Model(time="discrete", step=0.5, parameters={"q": 2.0}, stages={"moth": moth})
+    run = instar.simulate(model, 200, set={"q": 2.5})
+    counts = {"time": run.time[3::7], "moth": run.series["moth"][3::7]}
+    assert instar.fit(model, counts, "q", starts=1).estimates["q"].value == pytest.approx(2.5)

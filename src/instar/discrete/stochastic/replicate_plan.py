@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from instar import limits
 from instar.discrete.projection.transitions import Term
 from instar.discrete.stepping.stepper import FLOWS, Stepper
 from instar.discrete.stochastic.replicate_records import GROUP, NOWHERE, OUTCOME, FateTable
@@ -31,8 +32,6 @@ from instar.expressions.trees import (
 from instar.lifecycle.fates import Kind, Trigger
 from instar.lifecycle.validity import Limit
 from instar.numerics.sampling import LITTERS, Draw
-
-MOST_CLASSES = 5_000
 
 
 class _Arrivals(NamedTuple):
@@ -61,8 +60,8 @@ class ReplicatePlan:
     def __init__(self, stepper: Stepper) -> None:
         self.stepper, self.layout = stepper, stepper.layout
         model = stepper.model
-        if self.layout.size > MOST_CLASSES:
-            cause = f"random runs take up to {MOST_CLASSES:,} classes"
+        if self.layout.size > limits.RANDOM_CLASSES:
+            cause = f"random runs take up to {limits.RANDOM_CLASSES:,} classes"
             raise InputError("stages", cause, "Use a longer step.")
         self._classes = [leaf("class", i) for i in range(self.layout.size)]
         self._rows: dict[Expr, int] = {}

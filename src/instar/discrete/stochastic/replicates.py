@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from instar.arrays import Floats, Ints
-from instar.discrete.stepping.stepper import Stepper
+from instar.discrete.projection.transitions import transitions_of
+from instar.discrete.stepping.stepper import OVERFLOW, Stepper
 from instar.discrete.stepping.trajectory import starting_vector
 from instar.discrete.stochastic.replicate_kernel import ALL_WELL, run_stretch
 from instar.discrete.stochastic.replicate_plan import ReplicatePlan
@@ -21,6 +22,7 @@ from instar.evaluation import native
 from instar.evaluation.calling import Rates
 from instar.evaluation.evaluate import Program, constant
 from instar.expressions.trees import TIME, Expr, leaf
+from instar.model.model import Model
 from instar.numerics.runs import Runs, Watch
 from instar.progress import announce_compiling
 
@@ -208,6 +210,16 @@ class ClassReplicates:
         return ComputationError(
             f"t = {block.clock[0]:g}", "a rate is not a number", "Check the model's variables."
         )
+
+
+def expected_series(model: Model, shown: list[int]) -> dict[str, Floats]:
+    """A run without chance at these steps. It is far quicker than the plain stepper's."""
+    stepper = Stepper(transitions_of(model))
+    everyone = np.ones(len(model.stages), dtype=bool)
+    watch = Watch(everyone, threshold=0.0, ceiling=OVERFLOW, series=True)
+    runs = ClassReplicates(stepper, shown, watch, whole=False, seed=0).run(0, 1)
+    names = [*model.stages, *model.variables, *stepper.defines]
+    return dict(zip(names, runs.values[:, 1:, 0].T, strict=True))
 
 
 def plan_of(stepper: Stepper) -> ReplicatePlan:
