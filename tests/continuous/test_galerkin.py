@@ -6,8 +6,9 @@ from helpers import close, continuous
 from scipy.integrate import quad
 from scipy.optimize import brentq, fsolve
 
-from instar import InputError, analyze, bifurcate, equilibrium, evolve
+from instar import InputError, analyze, bifurcate, equilibrium, evolve, simulate
 from instar.continuous.galerkin.elements import elements
+from instar.numerics.continuation.search.routes import Search
 
 
 def crowded(duration, newborn=None, young=None, births="2 * exp(-adult / 100)", **parameters):
@@ -188,3 +189,18 @@ def test_the_basis_reproduces_polynomials_at_nodes_edges_and_between(order):
     assert mesh.basis(points) @ polynomial(mesh.points) == pytest.approx(
         polynomial(points), abs=1e-10
     )
+
+
+def test_a_ripple_of_the_first_mesh_does_not_hide_where_the_start_leads():
+    result = equilibrium("larval_competition")
+    run = simulate("larval_competition", 20, rtol=1e-3)
+    assert run.series["larva"][-1] == pytest.approx(result.values["larva"], rel=1e-3)
+    assert (result.stable, result.reached) == (True, True)
+
+
+@pytest.mark.long
+def test_a_run_on_a_mesh_with_the_wrong_stability_gives_no_verdict(monkeypatch):
+    monkeypatch.setattr(Search, "past_false_ripples", lambda search: search)
+    result = equilibrium("larval_competition")
+    assert result.reached is None
+    assert "too coarse" in result.context.reasons["reached"]

@@ -28,6 +28,7 @@ from instar.lifecycle.places import place_of_lag
 from instar.model.model import Model
 from instar.numerics.continuation.dynamics import NO_CHANGE, Dynamics, ExactValues
 from instar.numerics.continuation.search.continua import OnContinuum
+from instar.numerics.continuation.search.order import differ_in_stability
 from instar.numerics.continuation.search.routes import Search
 from instar.numerics.continuation.search.sliding import SlidingState
 from instar.numerics.continuation.steady_search import MOST_EQUILIBRIA
@@ -88,12 +89,13 @@ class Equilibrium(Result):
         at = self._options.get("at")
         system = dynamics_of(self._model, at, self._options["mesh"])
         if at is None and sum_changes_early(system):
-            system = system.without_conserved_sums()  # only a run shows which state is reached
-        return Search(system, follows_time=at is None)
+            # Only a run shows which state is reached.
+            return Search(system.without_conserved_sums(), follows_time=True)
+        return Search(system, follows_time=at is None).past_false_ripples()
 
     @cached_property
     def _found(self) -> list[SteadyState]:
-        """On the coarsest mesh, in the order in which they are reported."""
+        """On the search's mesh, in the order in which they are reported."""
         return self._search.everything()
 
     @cached_property
@@ -226,6 +228,8 @@ class Equilibrium(Result):
 
     def _is_reached(self, position: int) -> bool:
         state, search = self._found[position], self._search
+        if _kind(state) == "isolated" and differ_in_stability(state, state.refined(self._rtol)[0]):
+            raise Undefined("the mesh of the run is too coarse to show this state's stability")
         if search.reached is None and search.may_yet_reach(state):
             raise Undefined(str(search.why_unreached))
         return state is search.reached

@@ -43,6 +43,15 @@ def is_stable(state: SteadyState) -> bool:
         return False
 
 
+def differ_in_stability(one: SteadyState, other: SteadyState) -> bool:
+    """Whether a disturbance among those present clearly grows at one, and dies at the other."""
+    try:
+        lower, higher = sorted([one.inner_growth, other.inner_growth])
+    except Undefined:
+        return False
+    return lower < -NEUTRAL and higher > NEUTRAL
+
+
 def _is_saddle(state: SteadyState) -> bool:
     """Whether those present can move steadily away from it, in an odd number of directions."""
     try:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,12 @@ from instar.numerics.continuation.dynamics import Dynamics
 from instar.numerics.continuation.jacobians import scales
 from instar.numerics.continuation.search import arrival, continua, sliding, starts
 from instar.numerics.continuation.search.course import Course, Stretch
-from instar.numerics.continuation.search.order import is_stable, oscillates, ranked
+from instar.numerics.continuation.search.order import (
+    differ_in_stability,
+    is_stable,
+    oscillates,
+    ranked,
+)
 from instar.numerics.continuation.steady_search import Community
 from instar.numerics.continuation.steady_state import SteadyState
 from instar.numerics.tolerances import NEUTRAL
@@ -45,11 +50,23 @@ def isolated_equilibria(system: Dynamics, barred: Mask | None = None) -> list[St
     return ranked(search.ordinary)
 
 
+def _has_false_ripple(state: SteadyState) -> bool:
+    if is_stable(state) or not oscillates(state) or state.finer is None:
+        return False
+    # There must be a finer mesh still, by which to judge the error.
+    return differ_in_stability(state, state.finer) and state.finer.finer is not None
+
+
 class Search:
-    """The `barred` units never appear. `follows_time` is as for a `Course`."""
+    """The `barred` units never appear. `follows_time` is as for a `Course`. Any `known` states
+    stand for all that can be found without a run."""
 
     def __init__(
-        self, system: Dynamics, barred: Mask | None = None, follows_time: bool = False
+        self,
+        system: Dynamics,
+        barred: Mask | None = None,
+        follows_time: bool = False,
+        known: Sequence[SteadyState] = (),
     ) -> None:
         self._follows_time = follows_time
         self.system = system
@@ -62,7 +79,7 @@ class Search:
         self._why_unreached: str | None = None
         self._has_run = False
         with np.errstate(all="ignore"):
-            self.ordinary = self._from_coarser_mesh()
+            self.ordinary: list[SteadyState] = list(known) or self._from_coarser_mesh()
             if self.ordinary:
                 return
             self.ordinary = self._without_a_run(self.community)
@@ -71,6 +88,19 @@ class Search:
             )
             if self._has_jumps:
                 self.community.add(self.ordinary, self._beside_jumps())
+
+    def past_false_ripples(self) -> Search:
+        """This search, or the same on the next mesh if an oscillation grows only on this one. A run
+        would follow that oscillation, slowly, and miss the equilibrium that the model reaches."""
+        with np.errstate(all="ignore"):
+            if not any(map(_has_false_ripple, self.ordinary)):
+                return self
+            finer = [state.finer for state in self.ordinary if state.finer]
+        if len(finer) < len(self.ordinary):
+            return self
+        system = finer[0].system
+        known = [SteadyState(system, state.state, state.present) for state in finer]
+        return Search(system, self._barred, self._follows_time, known)
 
     @cached_property
     def first(self) -> SteadyState | None:
