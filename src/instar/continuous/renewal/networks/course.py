@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from instar.arrays import Floats
+from instar.continuous.renewal.networks.dense_output import DenseOutput
 from instar.errors import InputError, Undefined
 from instar.evaluation import switches
 from instar.evaluation.evaluate import Known, Program
@@ -214,7 +215,7 @@ class _SmoothEquations:
 
     def solve(self, age: float, values: Floats, tolerance: float) -> tuple[_Piece, int]:
         """As far as the first margin that is used up, and which that is."""
-        from scipy.integrate import LSODA, OdeSolution
+        from scipy.integrate import LSODA
 
         floors = tolerance * np.append(self._scales * _SMALL_TRAIT, 1)
         solver = LSODA(self.slope, age, values, LAST_AGE, rtol=tolerance, atol=floors)
@@ -232,7 +233,7 @@ class _SmoothEquations:
                 end, margin = min((self._zero_of(k, steps[-1]), k) for k in used_up)
                 ages[-1] = max(end, np.nextafter(ages[-2], np.inf))
                 break
-        return _Piece(np.array(ages), OdeSolution(ages, steps)), margin
+        return _Piece(np.array(ages), DenseOutput(ages, steps)), margin
 
     def _zero_of(self, margin: int, step: Any) -> float:
         """The age within one of the solver's steps at which a margin is used up."""
