@@ -140,20 +140,14 @@ def test_small_jobs_import_nothing_heavy(arguments, also):
     assert not set(loaded) & ({"scipy", "numba", "pandas", "matplotlib", "xarray"} | also)
 
 
-def test_two_outputs_are_refused_before_either_is_written(run, tmp_path):
-    status, _, err = run("analyze", "two_stage", "-o", tmp_path / "a.csv", "-o", tmp_path / "b.csv")
-    assert status == 2
-    assert "-o: it takes one value" in err
-    assert not list(tmp_path.iterdir())
-
-
 @pytest.mark.parametrize(
     ("flag", "first", "same", "other"),
     [("--until", "3", "3.0", "4"), ("--initial", "1,2", "1.0,2", "2,1")],
 )
-def test_an_option_may_be_given_again_only_with_the_same_value(flag, first, same, other, run):
-    command = ("simulate", "two_stage", "--until", 3, flag, first)
-    assert run(*command, flag, same)[:2] == (0, run(*command)[1])
-    status, _, err = run(*command, flag, other)
-    assert status == 2
-    assert f"{flag}: it takes one value" in err
+def test_the_last_of_two_values_is_used_with_a_warning(flag, first, same, other, run):
+    command = ("simulate", "two_stage", "--until", 3)
+    assert "takes one value" not in run(*command, flag, first, flag, same)[2]
+    status, out, err = run(*command, flag, first, flag, other)
+    assert (status, out) == (0, run(*command, flag, other)[1])
+    assert out != run(*command, flag, first)[1]
+    assert f"{flag} takes one value" in err

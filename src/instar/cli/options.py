@@ -25,10 +25,10 @@ def option(
             return parse(given, own.name) if parse else given
         values = [parse(value, own.name) if parse else value for value in given]
         if any(value != values[0] for value in values[1:]):
-            raise _given_twice(own, given)
-        return values[0] if values else None
+            _warn_of_repeat(own, given)
+        return values[-1] if values else None
 
-    # Click would keep only the last value of an option that is not `multiple`.
+    # Click would drop the earlier values in silence, unless the option is `multiple`.
     return click.Option(
         flag.split(),
         metavar=metavar,
@@ -40,9 +40,11 @@ def option(
     )
 
 
-def _given_twice(own: click.Parameter, given: tuple[Any, ...]) -> InputError:
-    cause = f"it takes one value, but was given {listing([brief(value) for value in given])}"
-    return InputError("/".join(own.opts), cause, "Give it once, or run the command for each.")
+def _warn_of_repeat(own: click.Parameter, given: tuple[Any, ...]) -> None:
+    """It is not refused, since scripts override an option by giving it again."""
+    values = listing([brief(value) for value in given])
+    flag = "/".join(own.opts)
+    click.echo(f"warning: {flag} takes one value, so only the last of {values} is used.", err=True)
 
 
 def number_or_list(text: str, flag: str) -> Any:
