@@ -28,11 +28,6 @@ NEWBORNS = ("1", "choice([0.5, 1.5])")
 """The kinds of size-structured model. The mean size at birth is 1 in each."""
 MOST_WORK = 20
 """As a multiple of the median of a kind, at the same tolerance."""
-BURSTS = pytest.mark.xfail(
-    strict=True,
-    reason="Seed 280 takes 33 times the median. Its food crashes in each generation, and stalled "
-    "development bunches the young into bursts of minutes, which the steps have to follow.",
-)
 
 
 class Trial(NamedTuple):
@@ -201,6 +196,7 @@ def test_tails_and_breaks_take_few_steps(name, until, stage, expected, most_step
         pytest.param(142, 20_000, id="breaks that nearly coincide"),
         pytest.param(210, 25_000, id="a tail that outlives its peak"),
         pytest.param(268, 15_000, id="breaks that come back by several delays"),
+        pytest.param(280, 75_000, id="bursts from stalled development"),
     ],
 )
 def test_steps_chase_neither_noise_nor_slight_breaks(seed, most_evaluations):
@@ -239,6 +235,25 @@ def test_nobody_is_lost_as_a_burst_passes_through_a_fixed_delay():
     stages = {"egg": egg, "larva": {"duration": 12, "next": "adult"}, "adult": {}}
     run = instar.simulate(continuous(stages), 50, rtol=1e-11)
     assert run.series["adult"][-1] == close(1, rel=1e-8)
+
+
+def test_nobody_is_lost_as_smooth_bursts_pass_through_long_delays():
+    """Their steps are brief beside the stages, so the flows themselves are followed loosely."""
+    egg = {"development": "0.1 * (1.02 + cos(t))", "immigration": 1, "next": "larva"}
+    larva = {"duration": "choice([16, 19.3])", "next": "pupa"}
+    stages = {"egg": egg, "larva": larva, "pupa": {"duration": 10.4, "next": "adult"}, "adult": {}}
+    run = instar.simulate(continuous(stages), 100, rtol=1e-6)
+    everyone = sum(run.series.values())
+    assert everyone == close(run.time, rel=1e-6)
+    assert everyone[-1] == close(100, rel=1e-10)  # at the end of a step no error has added up
+
+
+def test_a_brief_spell_in_a_record_is_seen_but_does_not_shorten_every_step():
+    warmth = "interp(t, [0, 400, 401, 402, 1000], [0, 0, 10, 0, 0])"
+    model = continuous({"n": {"immigration": f"{warmth} > 9.9"}})
+    run = solve_delays(model, parameter_values(model), np.array([0.0, 1000]), 1e-8)
+    assert run.series["n"][-1] == close(0.02, rel=1e-8)
+    assert run.steps < 100
 
 
 def test_a_stage_that_nobody_enters_all_winter_keeps_its_digits():
@@ -288,7 +303,7 @@ def relative_work(trial, kinds, count):
 @pytest.mark.parametrize(
     ("trial", "kinds", "count"),
     [
-        pytest.param(delay_trial, KINDS, 900, marks=[pytest.mark.exhaustive, BURSTS]),
+        pytest.param(delay_trial, KINDS, 900, marks=pytest.mark.exhaustive),
         pytest.param(sized_trial, NEWBORNS, 100, marks=pytest.mark.exhaustive),
     ],
 )

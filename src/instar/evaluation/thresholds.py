@@ -98,17 +98,37 @@ def between_jumps(roots: Sequence[Expr], until: float, known: Known) -> Floats:
     return spells[(starts > 0) & (ends < until)].mean(axis=1)
 
 
-def shortest_spell(roots: Sequence[Expr], until: float, known: Known) -> float:
-    lengths = np.diff(_spells(roots, until, known))
+def shortest_curved_spell(roots: Sequence[Expr], until: float, known: Known) -> float:
+    """For a solver that stops at every switch. It cannot miss a condition on a straight line, such
+    as a record between two knots, which changes at most once before the next switch."""
+    lengths = np.diff(_spells(roots, until, known, only_curved=True))
     return max(float(lengths.min(initial=np.inf)), until * SHORTEST_SPELL)
 
 
-def _spells(roots: Sequence[Expr], until: float, known: Known) -> Floats:
+def _degree_in_time(node: Expr, args: list[int]) -> int:
+    """Between switches: 0 for a constant, 1 for a straight line, and more for anything else."""
+    if node.op in CONDITIONS and max(args) <= 1:
+        return 0
+    if not args:
+        return int(node is TIME)
+    if node.op == "mul":
+        return sum(args)
+    if node.op in ("add", "sub", "neg") or (node.op == "if" and args[0] == 0):
+        return max(args)
+    if node.op == "div" and args[1] == 0:
+        return args[0]
+    return 2 * max(args)
+
+
+def _spells(roots: Sequence[Expr], until: float, known: Known, only_curved: bool = False) -> Floats:
     """Starts and ends. A condition that changes only once is seen from any later time."""
     timed = [root for root in roots if TIME in walk([root])]
     ends = [np.sort(flanks(timed, TIME, 0, until, known))]
     basic, _ = switches.in_basic_terms(timed, [TIME])
+    degree = fold(basic, _degree_in_time)
     for node in find(basic, *ORDERINGS):
+        if only_curved and all(degree[part] <= 1 for part in node.args):
+            continue
         if any(part.args and TIME in walk([part]) for part in node.args):
             times = np.linspace(0, until, TIME_POINTS)
             ends.append(np.array(_changes([node], TIME, times, known, MOST_SPELLS)))

@@ -6,6 +6,9 @@ Later steps read each polynomial between its nodes, so the whole polynomial is j
 the embedded estimate at the step's end that Hairer and Wanner (1996, section IV.8) use. The
 tolerance is relative, so that a population in a deep trough keeps its digits. Only the edges
 of a generation, which fall to 0 ever more steeply, are left once they are rounding beside its peak.
+
+A burst is sharp in the flow, but only a rise in the number who have flowed. So in a step that is
+brief beside the stages, a flow is judged by the error that it leaves in that number.
 """
 
 from __future__ import annotations
@@ -32,6 +35,10 @@ _GUARD_SLACK = 30
 """A guard has only to show where it changes sign."""
 _BRIEF_STEP_WEIGHT = 1e3
 """A flow's error counts in full if the step covers one part in this many of the stage."""
+FULL_TURNOVER = 0.2
+"""Where only numbers are shown, the step must also renew this share of some stage. Below it, the
+error in the number who have flowed is a few hundredths of the tolerance, of those whom that flow
+would keep in the briefest stage."""
 _LEAST_WEIGHT = 1e-6
 _FEW_SEGMENTS = 4
 """A step's nodes cannot miss a pulse if it reads fewer segments of the past than this."""
@@ -87,7 +94,7 @@ def _exit_error(system: System, past: History, run: Run, queue: Queue) -> float:
     if queue.timing == Timing.FIXED and segments >= _FEW_SEGMENTS:
         # A narrow pulse in the past could otherwise slip between the nodes.
         missed = missed_exits(past, queue, system.unknowns[queue.hazard], run.width)
-        error = max(error, abs(missed))
+        error = max(error, abs(missed + queue.made_good))
     relative = _EXIT_SLACK * run.tolerance * (size + system.unknowns[queue.inflow].floor)
     rounding = NOISE * max(system.states[queue.unit].exit_size[0], queue.exit_size)
     return error / (relative + rounding + _LEAST_ALLOWANCE)
@@ -104,8 +111,25 @@ def _flow_weight(queue: Queue, clock: Unknown) -> float:
 
 
 @inner
+def _turnover(system: System, width: float) -> float:
+    """The largest share of any compartment or queue that is renewed in this step. The briefer a
+    stage, the more closely its number repeats the flow into it, with any error in that."""
+    most = 0.0
+    for compartment in system.compartments:
+        loss = size_of(system.rates[compartment.unit].loss)
+        most = max(most, width * (compartment.leaving + loss))
+    for queue in system.queues:
+        advance = size_of(system.unknowns[queue.clock].values) / (queue.span + TINY)
+        most = max(most, advance + size_of(system.unknowns[queue.hazard].values))
+    return most
+
+
+@inner
 def step_error(system: System, past: History, run: Run) -> float:
     """The largest error as a multiple of what is allowed. Its unit is noted in `run`."""
+    most_weight = 1.0
+    if not run.shows_flows:
+        most_weight = _LEAST_WEIGHT + _turnover(system, run.width) / FULL_TURNOVER
     largest = 0.0
     for unknown in system.unknowns:
         allowed = allowance(system, unknown, run.width, run.tolerance)
@@ -113,7 +137,8 @@ def step_error(system: System, past: History, run: Run) -> float:
         if unknown.quantity == Quantity.INFLOW:
             queue = system.queues[unknown.owner]
             error = max(error, _exit_error(system, past, run, queue))
-            error *= _flow_weight(queue, system.unknowns[queue.clock])
+            if queue.timing != Timing.LAG:
+                error *= min(_flow_weight(queue, system.unknowns[queue.clock]), most_weight)
         if not error <= largest:  # which includes an error that is no number
             largest = error
             run.unit_at_fault = unknown.unit

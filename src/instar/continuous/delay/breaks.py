@@ -321,6 +321,9 @@ def queue_at_break(system: System, past: History, run: Run) -> int:
 def pass_break(system: System, past: History, run: Run, queue: Queue) -> bool:
     """Move a queue past the break at its front. Gives False if that releases a pulse which the
     rates of some unit cannot take; the unit is noted in `run`."""
+    # What earlier steps showed does not hold beyond it.
+    run.solved_width = 0.0
+    run.last_width = 0.0
     order = past.cohorts[queue.next_break, queue.index].break_order
     leaving = _move_front_past_break(past, queue)
     _spread_break(system, past, queue.unit, max(order, _CORNER))

@@ -22,7 +22,7 @@ from instar.continuous.delay.newton import (
     estimate_jacobian,
     factorise,
 )
-from instar.continuous.delay.polynomials import INTEGRAL, LAST, NODES, THETA, size_of
+from instar.continuous.delay.polynomials import INTEGRAL, LAST, NODES, THETA, fit, size_of, value_at
 from instar.continuous.delay.slopes import evaluate, gather, set_width
 from instar.continuous.delay.workspace import TIME_ROW, Quantity, Run, System, Unknown
 from instar.evaluation.calling import inner
@@ -56,6 +56,16 @@ def _first_guess(system: System, width: float) -> None:
             rate = 0.0
         for node in range(1, NODES):
             unknown.values[node] = unknown.values[0] + rate * width * THETA[node]
+
+
+@inner
+def _guess_from_longer_step(system: System, share: float) -> None:
+    """The first `share` of a step that was solved, but proved too long."""
+    powers = system.scratch.powers
+    for unknown in system.unknowns:
+        fit(unknown.values, powers)
+        for node in range(1, NODES):
+            unknown.values[node] = value_at(powers, share * THETA[node])
 
 
 @inner
@@ -134,7 +144,12 @@ def solve_step(system: System, past: History, newton: Newton, run: Run) -> bool:
     past.segments[past.present.segment].end = 1.0
     for node in range(NODES):
         system.inputs[TIME_ROW, node] = run.time + THETA[node] * run.width
-    _first_guess(system, run.width)
+    is_retry = run.width < run.solved_width
+    if is_retry:
+        _guess_from_longer_step(system, run.width / run.solved_width)
+    else:
+        _first_guess(system, run.width)
+    run.solved_width = 0.0
 
     # A change takes an iteration to pass through each brief delay in a row.
     queues = len(system.queues)
@@ -143,7 +158,8 @@ def solve_step(system: System, past: History, newton: Newton, run: Run) -> bool:
     for iteration in range(_MOST_ITERATIONS + queues):
         gather(system, past)
         if run.is_stiff and iteration == 0:
-            estimate_jacobian(system, newton)
+            if not is_retry:  # it is taken at the start of the step, which has not moved
+                estimate_jacobian(system, newton)
             factorise(newton, run.width)
         evaluate(system)
         run.evaluations += 1
@@ -157,6 +173,7 @@ def solve_step(system: System, past: History, newton: Newton, run: Run) -> bool:
         still_to_come = unread * min(change / (previous + TINY), 1.0)
         if iteration > 0 and max(change, still_to_come) <= _SETTLED:
             _restore_clocks(system)
+            run.solved_width = run.width
             return True
         is_growing = iteration > _EARLY_ITERATIONS + queues and change > max(previous, before_that)
         if is_growing or math.isnan(change):

@@ -5,7 +5,8 @@ what is allowed, the usual controller (Hairer and Wanner 1996, section IV.8) set
 
     next width = width * safety * error ** (-1 / 7),
 
-since the error is estimated by a coefficient of degree 7.
+since the error is estimated by a coefficient of degree 7. Where widths are shrinking, as before a
+burst, they are expected to go on doing so (Gustafsson's predictive control, in the same section).
 """
 
 from __future__ import annotations
@@ -61,11 +62,13 @@ _SEGMENTS_IN_HAND = 3
 """Room that the history must have before another step or pulse."""
 
 # The width of a step.
-_SAFETY = 0.85
+_SAFETY = 0.8
 _MOST_SHRINKING = 0.15
 _MOST_GROWTH = 4.0
 _LEAST_ERROR = 1e-12
 """Keeps the controller finite when the polynomials are exact."""
+_TELLING_ERROR = 1e-2
+"""A smaller error says too little about a trend."""
 _SHRINKING_ON_FAILURE = 0.4
 _TIME_RESOLUTION = 2e-14
 """The shortest step as a share of the time. Its nodes are then only just distinct numbers."""
@@ -140,6 +143,7 @@ def _accept(system: System, past: History, run: Run, output: Output, theta: floa
     system.inputs[TIME_ROW, 0] = end
     run.time = end
     run.steps += 1
+    run.solved_width = 0.0
 
 
 @inner
@@ -223,6 +227,14 @@ def _retreat(system: System, past: History, newton: Newton, run: Run) -> Status:
 
 
 @inner
+def _trend(run: Run, error: float) -> float:
+    """The factor by which the width that the error allows has shrunk since the last step, or 1."""
+    if run.last_width == 0 or not _TELLING_ERROR < error <= 1:
+        return 1.0
+    return min(run.width / run.last_width * (run.last_error / error) ** (1 / LAST), 1.0)
+
+
+@inner
 def _plan_next_step(newton: Newton, run: Run, factor: float) -> None:
     """After a good step, whose error would allow its width to change by this factor."""
     shortest = _shortest(run)
@@ -296,8 +308,14 @@ def _try_step(system: System, past: History, newton: Newton, run: Run, output: O
     least = _least_judged(system, run)
     if error > 1 and run.width > least:
         run.next_width = max(run.width * factor, least * _JUST_UNDER)
+        run.was_rejected = True
         return Status.RUNNING
-    _plan_next_step(newton, run, factor)
+    if run.was_rejected:  # the roughness that was met still lies just ahead
+        factor = min(factor, 1.0)
+    run.was_rejected = False
+    _plan_next_step(newton, run, max(factor * _trend(run, error), _MOST_SHRINKING))
+    run.last_width = run.width
+    run.last_error = max(error, _TELLING_ERROR)
     run.next_width = max(run.next_width, least * _JUST_UNDER if error > 1 else 0.0)
     return _finish(system, past, run, output)
 

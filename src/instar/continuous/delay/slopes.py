@@ -14,7 +14,7 @@ from __future__ import annotations
 import math
 
 from instar.continuous.delay import history
-from instar.continuous.delay.accuracy import NOISE, missed_exits
+from instar.continuous.delay.accuracy import FULL_TURNOVER, NOISE, missed_exits
 from instar.continuous.delay.compartments import NO_SOURCE, Timing
 from instar.continuous.delay.history import History
 from instar.continuous.delay.polynomials import LAST, NODES, SLOPE, THETA, fit, size_of
@@ -91,14 +91,17 @@ def _read_queue(system: System, past: History, queue: Queue) -> None:
 
 @inner
 def _conserve_if_brief(system: System, past: History, queue: Queue) -> None:
-    """A step that is taken whatever its error must still pass on all who leave a fixed delay. Its
-    nodes do so only if they lie in one segment of the past."""
+    """A step in which the flow may be rough must still pass on all who leave a fixed delay, or the
+    errors would add up. Its nodes do so only if they lie in one segment of the past."""
+    queue.made_good = 0.0
     width = past.segments[past.present.segment].width
-    is_brief = INSTANT < width <= BRIEF * system.inputs[TIME_ROW, 0]
+    is_brief = (
+        INSTANT < width <= max(BRIEF * system.inputs[TIME_ROW, 0], FULL_TURNOVER * queue.span)
+    )
     if is_brief and queue.timing == Timing.FIXED and queue.finished_segment > queue.front_segment:
-        missed = missed_exits(past, queue, system.unknowns[queue.hazard], width)
+        queue.made_good = missed_exits(past, queue, system.unknowns[queue.hazard], width)
         for node in range(NODES):
-            queue.exits[node] += missed
+            queue.exits[node] += queue.made_good
 
 
 @inner

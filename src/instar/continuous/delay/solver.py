@@ -27,8 +27,8 @@ from instar.evaluation import native, switches
 from instar.evaluation.calling import Rates
 from instar.evaluation.derivative import magnitudes
 from instar.evaluation.evaluate import Known, Program
-from instar.evaluation.thresholds import shortest_spell
-from instar.expressions.trees import TIME, Expr, leaf, walk
+from instar.evaluation.thresholds import shortest_curved_spell
+from instar.expressions.trees import TIME, Expr, find, leaf, walk
 from instar.lifecycle.validity import least_margin
 from instar.model.model import Model, scope_of
 from instar.progress import announce_compiling, progress
@@ -71,6 +71,7 @@ class Equations:
         self._orders: dict[tuple[frozenset[int], ...], Ints] = {}
         self.balance = balance
         self.ramps = ramps
+        self.shows_flows = bool(find(list(balance.defines.values()), "exit"))
         # The order of the inputs and outputs is that of the records in workspace.py.
         states = [leaf(op, name) for name in balance.names for op in ("count", "exit", "size")]
         self.inputs = (TIME, *states)
@@ -132,10 +133,11 @@ def solve_delays(
     `longest` is a limit on their width."""
     equations = scope_of(model).remember(_equations_of, model)
     if equations.timed:  # a step must not stride over a brief spell, such as a pulse of immigrants
-        longest = min(longest, shortest_spell(equations.timed, float(times[-1]), known))
+        longest = min(longest, shortest_curved_spell(equations.timed, float(times[-1]), known))
     notices: list[Notice] = []
     while True:
         run = _new_run(times, tolerance, longest)
+        run.shows_flows = equations.shows_flows
         solver = _Solver(model, equations, known, times, run)
         status = solver.solve()
         if status == Status.DONE:

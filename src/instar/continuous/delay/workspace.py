@@ -136,6 +136,8 @@ class Queue(Delay):
     exits: AtNodes
     exit_size: float
     """That of the terms behind the exits, which sets their rounding error."""
+    made_good: float
+    """The flow that was added to the exits at every node, so that they pass on all who leave."""
     finished: AtNodes
     """With development: those who have left during the step, times their survival as if inside."""
     finished_segment: int
@@ -192,10 +194,19 @@ class Run:
     tolerance: float
     longest: float
     """No step may be longer."""
+    shows_flows: bool
+    """Whether an output reads the flow out of a stage, and not only the numbers that result."""
     time: float
     width: float
     """Of the step that is being tried."""
     next_width: float
+    solved_width: float
+    """Of a step from this same time whose solution the unknowns still hold, or 0."""
+    was_rejected: bool
+    """Whether a step from this same time had too large an error."""
+    last_width: float
+    last_error: float
+    """Of the last good step. The width is 0 if there has been none since the last break."""
     steps: int
     evaluations: int
     """Of the rates, at all the nodes of a step."""
