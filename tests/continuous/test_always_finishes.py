@@ -29,7 +29,7 @@ NEWBORNS = ("1", "choice([0.5, 1.5])")
 MOST_WORK = 20
 """As a multiple of the median of a kind, at the same tolerance."""
 GROWING_EDGE = 180
-"""The seed of a model whose true error depends on the luck of rounding."""
+"""The seed of a model in which rounding errors breed in the gaps between generations."""
 
 
 class Trial(NamedTuple):
@@ -152,13 +152,18 @@ def delay_trial(seed):
 
     def counted(*given):
         solution = solve_delays(*given)
-        work.append(solution.evaluations)
+        work[-1] += solution.evaluations
         return solution
 
     truth = instar.simulate(model, until, rtol=1e-11).series
+    runs = {}
     with mock.patch.object(solver, "solve_delays", counted):
-        runs = {rtol: instar.simulate(model, until, rtol=rtol) for rtol in TOLERANCES}
-        return Trial(list(uncovered(runs, {name: truth[name] for name in model.stages})), work)
+        for rtol in TOLERANCES:
+            work.append(0)
+            runs[rtol] = instar.simulate(model, until, rtol=rtol)
+            work.append(0)
+            assert runs[rtol].error
+    return Trial(list(uncovered(runs, {name: truth[name] for name in model.stages})), work)
 
 
 @functools.cache
@@ -283,11 +288,8 @@ def test_ever_quicker_swings_about_a_threshold_end_in_sliding():
     assert "sliding" in codes(run)
 
 
-@pytest.mark.parametrize("seed", seeds(900, quick=[], long=range(120)))
-def test_an_ordinary_delay_model_finishes_within_its_error(seed, request):
-    if seed == GROWING_EDGE:
-        reason = "A late error grows as rounding would, whatever the tolerance."
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=False))
+@pytest.mark.parametrize("seed", seeds(900, quick=[], long=[*range(120), GROWING_EDGE]))
+def test_an_ordinary_delay_model_finishes_within_its_error(seed):
     assert delay_trial(seed).uncovered == []
 
 

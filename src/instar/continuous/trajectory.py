@@ -38,6 +38,8 @@ _CHECK_LOOSER = 10
 """The run that measures the error is this much tighter, or looser if there is no room for that."""
 _LEAST_ROOM = 30
 _ERROR_SAFETY = 2
+_MAGNIFIED = 10
+"""As a multiple of the tolerance. Beyond it, a third run joins in measuring the error."""
 
 _LATE_PER_STEP = 20
 _FEWEST_LATE = 4_000
@@ -111,12 +113,19 @@ def _by_delays(model: Model, known: Known, times: Floats, rtol: float) -> Trajec
     def late() -> SecondHalf:
         return second_half(tolerance)._replace(rtol=rtol, again=lambda: second_half(other))
 
+    def gaps_from(accuracy: float) -> dict[str, Floats]:
+        check = solve_delays(model, known, times, accuracy).series
+        return {name: np.abs(values - check[name]) for name, values in solution.series.items()}
+
     def errors() -> dict[str, Floats]:
-        check = solve_delays(model, known, times, other).series
+        gaps = gaps_from(other)
+        if _is_magnified(gaps, solution.series, tolerance):
+            further = gaps_from(math.sqrt(tolerance * other))
+            gaps = {name: np.maximum(gap, further[name]) for name, gap in gaps.items()}
         # Where breaks set the steps, the two runs agree better than either is right.
         floor = min(other, tolerance)
         return {
-            name: _ERROR_SAFETY * np.abs(values - check[name]) + floor * np.abs(values)
+            name: _ERROR_SAFETY * gaps[name] + floor * np.abs(values)
             for name, values in solution.series.items()
         }
 
@@ -129,4 +138,13 @@ def _by_delays(model: Model, known: Known, times: Floats, rtol: float) -> Trajec
         method="delay",
         rtol=rtol,
         work=WORK_PER_DELAY_STEP * (len(model.stages) + len(model.variables)) * solution.steps,
+    )
+
+
+def _is_magnified(gaps: dict[str, Floats], series: dict[str, Floats], tolerance: float) -> bool:
+    """Whether the dynamics make much of small errors, as the empty time between generations does
+    of rounding. A tighter run may then err alike, so that one gap is too small a sample."""
+    return any(
+        gap.max() > _MAGNIFIED * tolerance * np.abs(series[name]).max()
+        for name, gap in gaps.items()
     )
