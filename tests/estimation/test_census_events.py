@@ -138,7 +138,7 @@ def test_the_range_and_the_left_side_of_a_formula():
     assert "eviction" in codes(result)
     assert ("sizes", "growth sd") in failed(result)
     with pytest.raises(InputError, match="left side"):
-        build(rows, formulas={"growth": "log(size_next) ~ log(z)"})
+        build(rows, formulas={"growth": "sqrt(size_next) ~ sqrt(z)"})
 
 
 def test_the_check_sees_survival_of_the_wrong_shape():

@@ -134,7 +134,7 @@ def test_intervals_that_hide_too_much_are_refused_or_left_out():
     with pytest.raises(InputError, match="intervals run from 1 to 5"):
         build(ROWS.assign(year_next=ROWS.year + np.where(ROWS.id % 2, 1, 5)))
     with pytest.raises(InputError, match="intervals run from 2 to 3"):
-        build({"stage": ["a", "a"], "fate": ["a", "dead"], "interval": [2, 3]})
+        build({"stage": ["a", "a"], "fate": ["b", "dead"], "interval": [2, 3]})
     skipped = build(long(ROWS).replace({"year": {2003: 2004}}))
     assert skipped.parameters == close(build(ROWS[ROWS.year == 2001]).parameters)
     assert "unequal_intervals" in codes(skipped)

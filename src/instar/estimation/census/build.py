@@ -24,6 +24,7 @@ from instar.estimation.census.records import Records
 from instar.estimation.census.roles import NEXT_STATE
 from instar.estimation.census.sizes import SizeEstimator
 from instar.estimation.census.stages import StageEstimator
+from instar.estimation.census.totals import read_totals
 from instar.io.files import PathLike, write_text
 from instar.io.model_file import to_toml
 from instar.io.options import TableLike
@@ -87,11 +88,10 @@ class Build(Result):
     def _check(self) -> None:
         with np.errstate(all="ignore"):
             check = self._estimator.check(self.model)
-        self.check = check.records() if check else []
-        self.eviction = check.eviction if check else None
-        if check:
-            # They come first, since they matter more than any other.
-            self._notices[:0] = check.notices(self._estimator.remedy_for_years)
+        self.check = check.records()
+        self.eviction = check.eviction
+        # They come first, since they matter more than any other.
+        self._notices[:0] = check.notices(self._estimator.remedy_for_years)
 
     def _bootstrap(self, count: int) -> None:
         columns = _resample(self._estimator, count, generator(self._seed or 0, 0, "bootstrap"))
@@ -240,6 +240,10 @@ def _life_table_estimator(records: Records, options: Mapping[str, Any]) -> Estim
     _refuse_options(options, (*SIZE_OPTIONS, *STAGE_OPTIONS, "order"))
     records.keep_chosen_years()
     records.take("age_at_death", "age", "alive", "deaths", "count", "offspring")
+    if "age_at_death" in roles:
+        records.take("plot", "censored", "dead", "survival")
+    else:
+        read_totals(records, "alive", ["age"])
     return LifespanEstimator(records)
 
 

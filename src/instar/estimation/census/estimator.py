@@ -47,9 +47,9 @@ class Estimator:
         `has_covariates`."""
         return {}
 
-    def check(self, model: Model) -> Check | None:
-        """Each census projected one step, unless the model merely restates the records."""
-        return None
+    def check(self, model: Model) -> Check:
+        """Each census projected one step, beside what was observed."""
+        raise NotImplementedError
 
     def estimates(self) -> dict[str, Any]:
         """The parameters from the data as they are."""

@@ -77,7 +77,7 @@ class Events:
             message = "There is no column for survival, so whoever has no next size counts as dead."
             self._add_note("deaths", message)
             survival[is_blank] = 0
-        elif is_blank.any() and not (survival == 0).any() and not self._records.is_long:
+        elif is_blank.any() and not (survival == 0).any() and not self._marks_unknown_fates:
             message = (
                 f"No death is recorded, so the {is_blank.sum()} with no survival and no next size "
                 "count as dead. Write 0 for a death."
@@ -85,6 +85,10 @@ class Events:
             self._add_note("blank_is_dead", message)
             survival[is_blank] = 0
         return survival
+
+    @property
+    def _marks_unknown_fates(self) -> bool:
+        return self._records.is_long or "missing" in self._records.frame
 
     def _read_flowering(self) -> Floats:
         flowering = self._column("flowering")

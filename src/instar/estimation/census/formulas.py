@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -26,17 +27,32 @@ _RESPONSE_ROLES = {
 """Where they differ from the rate's own name."""
 
 
+def is_logged(rate: str, formula: str, columns: Mapping[str, str]) -> bool:
+    """Whether the left side is the natural logarithm of the next size."""
+    found = re.fullmatch(r"\s*(?:np\.)?log\(\s*(\w+)\s*\)\s*", formula.rpartition("~")[0])
+    if not found or rate not in ("growth", "recruit_size"):
+        return False
+    # Beside log_size, size_next is another column, and the logarithm would be taken twice.
+    if columns["size"].casefold().startswith(("log", "ln")):
+        return False
+    return found[1] in ("size_next", "z_next", "z1", columns.get("size_next"))
+
+
 def right_side(rate: str, formula: str, columns: Mapping[str, str]) -> str:
-    """The terms of a formula. A left side has to name what the rate is fitted to anyway."""
+    """The terms of a formula, with z for the size. A left side has to name what the rate is fitted
+    to anyway, or its logarithm."""
     left, _, right = (side.strip() for side in formula.rpartition("~"))
     roles = _RESPONSE_ROLES.get(rate, (rate,))
     names = {"", rate, *roles, *(columns.get(role, "") for role in roles)}
     if "size_next" in roles:
         names |= {"z_next", "z1"}
-    if left in names:
-        return right
+    if left in names or is_logged(rate, formula, columns):
+        # For a recruit, the heading of the size could be meant as its own or as its parent's.
+        if rate == "recruit_size":
+            return right
+        return re.sub(rf"(?<![\w.]){re.escape(columns['size'])}(?![\w(])", "z", right)
     if "size_next" in roles:
-        remedy = "For another scale add columns such as log_size and log_size_next to the sheet."
+        remedy = "Write size_next or log(size_next). For another scale, transform both columns."
     else:
         remedy = f"Leave out the left side, and choose the column with --column {roles[0]}=HEADING."
     cause = f"its left side is {left}, but {rate} is fitted to {columns.get(roles[0], roles[0])}"

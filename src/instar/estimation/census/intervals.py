@@ -2,7 +2,8 @@
 
 The model's step is the usual interval. One that is r steps long is *exposure*: it is sound to
 scale the rates by r if the size at its start describes all of it, that is, if r is near 1 or if
-sizes change slowly and few die. Otherwise the rates of the unseen steps depend on unseen states.
+sizes change slowly and few die, or if nobody changes stage.
+Otherwise the rates of the unseen steps depend on unseen states.
 """
 
 from __future__ import annotations
@@ -13,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 from instar.errors import InputError, Notice, listing
-from instar.estimation.census.records import Records
+from instar.estimation.census.records import Records, any_positive, is_dead
+from instar.estimation.census.wide import CENTURY_PIVOT, with_centuries
 from instar.io.tables import dates
 from instar.io.tables.rounds import rounds
 from instar.io.tables.times import DAYS_IN, Times, read_times, unit_of
@@ -35,6 +37,7 @@ def read_years(records: Records) -> None:
     if "year" not in records.columns:
         return
     times = _times(records, "year", whole_date=False)
+    times = _across_centuries(records, times)
     individuals = records.individuals() if "id" in records.frame else None
     seen = pd.DataFrame({"who": individuals, "when": times.values})
     if records.is_long and seen.dropna().duplicated().any():
@@ -51,6 +54,20 @@ def read_years(records: Records) -> None:
     records.notices += found.notices
     if times.are_dates and records.is_long:
         records.time_unit = found.unit or ""
+
+
+def _across_centuries(records: Records, times: Times) -> Times:
+    """Years such as 98, 99, 00 and 01, in their true order."""
+    years = np.unique(times.values[np.isfinite(times.values)])
+    is_yearly = records.columns["year"].casefold() in ("year", "yr") and len(years) > 1
+    if not is_yearly or not np.isin(years, range(100)).all():
+        return times
+    if np.diff(years).max() <= CENTURY_PIVOT:
+        return times
+    full = with_centuries(years.astype(int).tolist(), has_calendar_years=False)
+    message = f"The years are read as {min(full.values())} to {max(full.values())}."
+    records.notices.append(Notice("codes", message))
+    return replace(times, values=pd.Series(times.values).map(full).to_numpy(dtype=float))
 
 
 def _times_of_blocks(records: Records, blocks: Times) -> Times:
@@ -123,6 +140,8 @@ def settle_intervals(records: Records, state: str) -> None:
         and _changes_slowly(frame)
     ):
         is_far[:] = False
+    if state == "stage" and _shows_only_survival(frame):
+        is_far[:] = False
     is_exposed = (factor > EQUAL_WITHIN) & ~is_far
     if is_exposed.any():
         _give_exposure(records, steps, state)
@@ -139,6 +158,12 @@ def _usual(lengths: pd.Series) -> float:
     # Visits a year apart to within days make a step of 1.
     is_whole = lengths.nunique() > 1 and abs(round(usual) / usual - 1) < (EQUAL_WITHIN - 1) / 4
     return float(round(usual) if is_whole else f"{usual:.{TIME_DECIMALS}g}")
+
+
+def _shows_only_survival(frame: pd.DataFrame) -> bool:
+    """Whether nobody is born or changes stage, so that no state within an interval is unseen."""
+    stays = frame["fate"].isna() | is_dead(frame["fate"]) | (frame["fate"] == frame["stage"])
+    return bool(stays.all() and not any_positive(frame, "seeds", "offspring", "flowering").any())
 
 
 def _changes_slowly(frame: pd.DataFrame) -> bool:
@@ -158,9 +183,10 @@ def _give_exposure(records: Records, steps: pd.Series, state: str) -> None:
             "Give the dead too the time at which they were looked for.",
         )
     frame["exposure"] = steps.fillna(1)
+    rates = "survival, growth and recruitment are" if state == "size" else "survival is"
     message = (
-        f"The intervals differ. The model's step is {records.step:g}, and survival, growth and "
-        "recruitment are scaled to it from the length of each interval."
+        f"The intervals differ. The model's step is {records.step:g}, and {rates} scaled to it "
+        "from the length of each interval."
     )
     records.notices.append(Notice("exposure", message))
 

@@ -6,10 +6,13 @@ import numpy as np
 import pandas as pd
 
 from instar.errors import InputError, Notice
+from instar.estimation.census.codes import is_still_open, read_long_codes, read_paired_codes
+from instar.estimation.census.identities import nest_plots, warn_of_repeats, warn_of_respellings
 from instar.estimation.census.intervals import read_intervals, read_years, settle_intervals
 from instar.estimation.census.pairing import pair_censuses
-from instar.estimation.census.records import DEAD, Records
+from instar.estimation.census.records import Records, any_positive
 from instar.estimation.census.roles import NEXT_STATE
+from instar.estimation.census.totals import read_totals
 
 MOST_INDIVIDUALS = 500_000
 """A row of sizes with a count is repeated so many times, which this keeps within memory."""
@@ -24,6 +27,9 @@ def read_transitions(records: Records, state: str, is_paired: bool) -> None:
     records.take("id", "plot", state, "survival", "dead", "seeds", "offspring", "count")
     if state == "size":
         records.take("flowering")
+    else:
+        _take_flowering_of_stages(records)
+    nest_plots(records)
     if is_paired:
         _read_paired(records, state)
     else:
@@ -36,19 +42,42 @@ def read_transitions(records: Records, state: str, is_paired: bool) -> None:
             _repeat_by_count(records)
 
 
+def _take_flowering_of_stages(records: Records) -> None:
+    """A matrix can do without it, so a column that holds something else is only named as unused."""
+    try:
+        records.take("flowering")
+    except InputError:
+        records.frame = records.frame.drop(columns="flowering", errors="ignore")
+
+
 def _read_paired(records: Records, state: str) -> None:
     records.take(NEXT_STATE[state])
     read_years(records)
     read_intervals(records)
-    _date_recruits(records, state)
     frame = records.frame
     if "dead" in frame:
-        survival = 1 - frame["dead"]
+        # A recruit, or one that was lost, has no fate for being unmarked.
+        has_fate = frame[state].notna() & ~any_positive(frame, "missing")
+        survival = (1 - frame["dead"]).where(has_fate | (frame["dead"] > 0))
+        if "dead" not in records.columns:
+            survival = survival.where(frame["dead"] > 0)
         frame["survival"] = frame.get("survival", survival).fillna(survival)
+    if "dormant" in frame or "missing" in frame:
+        _read_absences(frame)
+    read_paired_codes(records, state)
+    _date_recruits(records, state)
+    warn_of_repeats(records, state)
+    read_totals(records, "count", ["id", "plot", "year", state, NEXT_STATE[state]])
     if state == "size":
         _match_scales(records)
-    elif "survival" in frame:
-        frame["fate"] = frame["fate"].mask(frame["fate"].isna() & (frame["survival"] == 0), DEAD[0])
+        records.drop(is_still_open(frame, "size_next"), "the next census is still to come")
+
+
+def _read_absences(frame: pd.DataFrame) -> None:
+    """In place of a next size, dormant is alive and missing is unknown."""
+    is_unknown = any_positive(frame, "missing") | frame["size"].isna()
+    by_size = frame["size_next"].notna().astype(float).mask(is_unknown)
+    frame["survival"] = frame.get("survival", by_size).mask(any_positive(frame, "dormant"), 1)
 
 
 def _date_recruits(records: Records, state: str) -> None:
@@ -72,6 +101,8 @@ def _read_long(records: Records, state: str) -> None:
     records.take("dormant", "missing", "recruit")
     read_years(records)
     records.place_lasting_events()
+    read_long_codes(records, state)
+    warn_of_respellings(records)
     # Two or more years are the censuses to use. One alone can only be the start of an interval.
     if len(records.chosen_years()) > 1:
         records.keep_chosen_years()

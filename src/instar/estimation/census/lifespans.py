@@ -1,6 +1,7 @@
 """A cohort life table from ages at death, or from the numbers alive or dying at each age.
 
-With n(x) the number that reach age x, survival over the next step is n(x + 1) / n(x).
+With n(x) the number that reach age x, survival over the next step is n(x + 1) / n(x). Those last
+seen alive at age x are left out of that divisor (the Kaplan-Meier estimate).
 """
 
 from __future__ import annotations
@@ -10,10 +11,13 @@ from typing import Any
 import numpy as np
 
 from instar.analysis.result import Table, columns_to_table
-from instar.arrays import Floats
+from instar.arrays import Floats, Mask
 from instar.errors import InputError, Notice
+from instar.estimation.census.check.ages import Cohort, check_ages
+from instar.estimation.census.check.comparisons import Check
 from instar.estimation.census.estimator import Estimator
-from instar.estimation.census.records import Records
+from instar.estimation.census.records import Records, any_positive
+from instar.model.model import Model
 from instar.numerics.tolerances import TINY
 
 MOST_AGES = 5000
@@ -53,6 +57,7 @@ class LifespanEstimator(Estimator):
                 "Give ages in a larger unit.",
             )
         self._ages = np.arange(self._class_of_row[self.counts > 0].max() + 1)
+        self._is_censored = self._read_censoring()
 
         self._births = np.zeros(len(self._ages) + 1)
         if age_role == "age" and "offspring" in frame:
@@ -63,6 +68,18 @@ class LifespanEstimator(Estimator):
                 "individual."
             )
             records.notices.append(Notice("no_births", message))
+
+    def _read_censoring(self) -> Mask:
+        frame = self.records.frame
+        is_censored = any_positive(frame, "censored", "survival").to_numpy()
+        if "dead" in frame:
+            is_censored = is_censored | (frame["dead"] == 0).to_numpy()
+        if oldest := self.counts[is_censored & (self._class_of_row == self._ages[-1])].sum():
+            message = (
+                f"The {oldest:g} still alive at the last age are taken to die before the next."
+            )
+            self.records.notices.append(Notice("censored", message))
+        return is_censored
 
     def _age_interval(self, ages: Floats) -> float:
         step = float(ages[1] - ages[0]) if len(ages) > 1 else 1.0
@@ -107,9 +124,31 @@ class LifespanEstimator(Estimator):
         """The number that reach each age class, and the one after the last."""
         return weights @ (self._class_of_row[:, None] >= np.arange(len(self._ages) + 1))
 
+    def _cohort(self, weights: Floats) -> Cohort:
+        deaths = (weights * ~self._is_censored) @ (self._class_of_row[:, None] == self._ages)
+        return Cohort(self._alive(weights)[..., 1:] + deaths, deaths)
+
+    def _survival(self, weights: Floats) -> Floats:
+        return self._alive(weights)[..., 1:] / np.maximum(self._cohort(weights).at_risk, TINY)
+
     def parameters(self, weights: Floats) -> dict[str, Floats]:
-        alive = self._alive(weights)
-        return {"survival": alive[:, 1:] / np.maximum(alive[:, :-1], TINY)}
+        return {"survival": self._survival(weights)}
+
+    def check(self, model: Model) -> Check:
+        frame = self.records.frame
+        everyone = self._cohort(self.counts)
+        if "alive" in frame and "deaths" in frame:
+            # The model rests on the numbers alive, so the deaths are a second witness.
+            written = frame["deaths"].to_numpy()[: len(self._ages)]
+            is_compared = np.isfinite(written) & (everyone.deaths < everyone.at_risk)
+            everyone = everyone._replace(deaths=np.where(is_compared, written, everyone.deaths))
+        names = frame["plot"].dropna().unique() if "plot" in frame else []
+        plots = {
+            name: self._cohort(self.counts * (frame["plot"] == name).to_numpy())
+            for name in sorted(names)
+        }
+        survival = np.array(model.parameters["survival"])
+        return check_ages(survival, self._ages * self._step, everyone, plots)
 
     def words(self) -> dict[str, Any]:
         stage = {
@@ -128,11 +167,12 @@ class LifespanEstimator(Estimator):
 
     def table(self) -> Table:
         alive = self._alive(self.counts)
+        survival = self._survival(self.counts)
         columns = {
             "x": self._ages * self._step,
             "nx": alive[:-1],
-            "lx": alive[:-1] / alive[0],
-            "qx": 1 - alive[1:] / alive[:-1],
+            "lx": np.cumprod([1, *survival[:-1]]),
+            "qx": 1 - survival,
         }
         if self._births.any():
             columns["mx"] = self._births[:-1]

@@ -8,15 +8,12 @@ import pandas as pd
 from instar.arrays import Mask
 from instar.errors import InputError, Notice
 from instar.estimation.census.intervals import TIME_DECIMALS
-from instar.estimation.census.records import DEAD, Records, any_positive
+from instar.estimation.census.records import DEAD, Records, any_positive, is_dead
 from instar.estimation.census.roles import NEXT_STATE
 
 _SIGNS_OF_LIFE = ("survival", "flowering", "seeds", "offspring", "dormant")
-
-
-def is_dead(labels: pd.Series) -> pd.Series:
-    dead = labels.map(lambda label: isinstance(label, str) and label.casefold() in DEAD)
-    return dead.astype(bool)
+FEWEST_UNVISITED = 20
+"""A plot with so many rows, all blank, is likelier to have been skipped than wiped out."""
 
 
 def was_visited(frame: pd.DataFrame, later: float) -> Mask:
@@ -39,7 +36,7 @@ def pair_censuses(records: Records, state: str) -> None:
     if state == "stage" and "dormant" in frame:
         frame[state] = frame[state].mask(frame[state].isna() & (frame["dormant"] > 0), "dormant")
     frame["is_death"] = _found_dead(records, frame, state)
-    frame = _with_visits(_without_padding(frame, state))
+    frame = _with_visits(_without_padding(records, frame, state))
     living = frame[~frame["is_death"]].sort_values(["who", "year"])
 
     # These have a value for each row of `living`.
@@ -124,13 +121,17 @@ def _plots(frame: pd.DataFrame) -> pd.Series:
     return frame["plot"].fillna("") if "plot" in frame else pd.Series("", frame.index)
 
 
-def _without_padding(frame: pd.DataFrame, state: str) -> pd.DataFrame:
+def _without_padding(records: Records, frame: pd.DataFrame, state: str) -> pd.DataFrame:
     """Where everyone has a row at every census, as in a wide sheet, an empty one is an absence."""
     censuses = frame.groupby(_plots(frame))["year"].transform("nunique")
-    if (frame.groupby("who")["year"].transform("size") < censuses).any():
-        return frame
     is_noted = frame[state].notna() | any_positive(frame, *_SIGNS_OF_LIFE, "missing", "recruit")
-    return frame[is_noted | frame["is_death"]]
+    is_noted |= frame["is_death"]
+    if (frame.groupby("who")["year"].transform("size") == censuses).all():
+        return frame[is_noted]
+    visits = is_noted.groupby([_plots(frame), frame["year"]])
+    is_skipped = ~visits.transform("any") & (visits.transform("size") >= FEWEST_UNVISITED)
+    records.note(frame.index[is_skipped], "its whole plot is blank, and so was not visited")
+    return frame[~is_skipped]
 
 
 def _with_visits(frame: pd.DataFrame) -> pd.DataFrame:

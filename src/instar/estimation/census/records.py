@@ -21,17 +21,30 @@ from instar.io.tables.data_table import DataTable
 from instar.records import Record
 
 _LABEL_ROLES = ("id", "plot", "stage", "fate")
-_YES_OR_NO_ROLES = ("survival", "flowering", "dead", "dormant", "missing")
-DEAD = ("dead", "died", "death")
+_YES_OR_NO_ROLES = ("survival", "flowering", "dead", "dormant", "missing", "censored")
+DEAD = ("dead", "died", "death", "†")
 _WORDS_FOR_A_SIZE = dict.fromkeys(DEAD, "dead") | {
     "dormant": "dormant",
     "missing": "missing",
     "lost": "missing",
 }
-"""What may stand in place of a size in a long or wide sheet, and the role that each marks."""
-_NON_NEGATIVE_ROLES = ("seeds", "offspring", "count", "alive", "deaths", "age", "age_at_death")
-_YES = ("yes", "y", "true", "t", "alive")
+"""What may stand in place of a size, and the role that each marks."""
+_WORDS_FOR_NO_SIZE_YET = dict.fromkeys(("new", "recruit", "seedling"), "recruit")
+"""The same for the first size of a paired sheet."""
+_GAP_CODES = (-9999, -999, -99, 999, 9999)
+_NON_NEGATIVE_ROLES = (
+    "seeds",
+    "offspring",
+    "total_offspring",
+    "count",
+    "alive",
+    "deaths",
+    "age",
+    "age_at_death",
+)
+_YES = ("yes", "y", "true", "t", "x", "alive")
 _NO = ("no", "n", "false", "f", "dead")
+_ALIVE = ("alive", "live", "survived", "a", "l")
 
 
 def texts(table: DataTable, name: str) -> list[str | None]:
@@ -49,6 +62,11 @@ def as_name(label: str, prefix: str = "stage") -> str:
     name = re.sub(r"[\W_]+", "_", label).strip("_")
     is_legal = name.isidentifier() and name not in RESERVED and not keyword.iskeyword(name)
     return name if is_legal else f"{prefix}_{name}"
+
+
+def is_dead(labels: pd.Series) -> pd.Series:
+    dead = labels.map(lambda label: isinstance(label, str) and label.casefold() in DEAD)
+    return dead.astype(bool)
 
 
 def any_positive(frame: pd.DataFrame, *roles: str) -> pd.Series:
@@ -146,22 +164,66 @@ class Records:
             name = self.columns[role]
             if role in _LABEL_ROLES:
                 self.frame[role] = pd.Series(texts(self.table, name), self.lines, dtype=object)
-            elif role == "size" and "size_next" not in self.columns:
-                self._take_sizes_and_words(name)
+            elif role in ("size", "size_next"):
+                self._take_sizes_and_words(role)
+                self._blank_gap_codes(role)
             else:
-                values = self.numbers(name)
+                values = self._fates(role) if role in ("survival", "dead") else self.numbers(name)
+                if role == "flowering":
+                    values = self._from_counts_of_flowers(values)
                 # A word in place of a size may have marked some rows already.
                 self.frame[role] = values.fillna(self.frame[role]) if role in self.frame else values
+                if role in ("seeds", "offspring"):
+                    self._blank_gap_codes(role)
                 self._check_values(role)
 
-    def _take_sizes_and_words(self, name: str) -> None:
+    def _fates(self, role: str) -> pd.Series:
+        """The word dead is a no under survival, and a yes under dead."""
+        name = self.columns[role]
+        words = pd.Series(texts(self.table, name), self.lines, dtype=object).str.casefold()
+        lived = words.map(dict.fromkeys(_ALIVE, 1.0) | dict.fromkeys((*DEAD, "d"), 0.0))
+        if lived.count() == words.count():
+            return (lived if role == "survival" else 1 - lived).astype(float)
+        if role == "survival" and (words == "x").any():
+            raise InputError(f"column {name}", "x could mean alive or dead", "Write 1 or 0.")
+        return self.numbers(name)
+
+    def _from_counts_of_flowers(self, values: pd.Series) -> pd.Series:
+        # With no 0 they could be codes, such as 1 for yes and 2 for no.
+        if not (values == 0).any() or (values % 1 > 0).any():
+            return values
+        if values.max() > 1:
+            message = f"Under {self.heading('flowering')}, any number above 0 is read as yes."
+            self.notices.append(Notice("codes", message))
+        return values.clip(upper=1)
+
+    def _blank_gap_codes(self, role: str) -> None:
+        """A run of nines is a gap if it lies further from the other values than they spread."""
+        values = self.frame[role]
+        others = values[~values.isin(_GAP_CODES)]
+        spread = others.max() - others.min()
+        is_far = ~values.between(others.min() - spread, others.max() + spread)
+        for code in _GAP_CODES:
+            is_code = (values == code) & is_far
+            # One large value alone may be true.
+            if is_code.sum() > (1 if code > 0 else 0):
+                message = f"Under {self.heading(role)}, {code} is read as a blank."
+                self.notices.append(Notice("codes", message))
+                self.frame[role] = self.frame[role].mask(is_code)
+
+    def _take_sizes_and_words(self, role: str) -> None:
+        name = self.columns[role]
+        is_start = role == "size" and "size_next" in self.columns
         words = pd.Series(texts(self.table, name), self.lines, dtype=object)
-        marks = words.str.casefold().map(_WORDS_FOR_A_SIZE)
+        marks = words.str.casefold().map(_WORDS_FOR_NO_SIZE_YET if is_start else _WORDS_FOR_A_SIZE)
         if marks.isna().all():
-            self.frame["size"] = self.numbers(name)
+            self.frame[role] = self.numbers(name)
             return
-        for role in marks.dropna().unique():
-            self.frame[role] = (marks == role).astype(float)
+        for marked in marks.dropna().unique():
+            is_marked = marks[self.frame.index] == marked
+            if marked in self.frame:
+                is_marked |= self.frame[marked] > 0
+            self.frame[marked] = is_marked.astype(float)
         position = self.table.position(name)
         is_number = words.notna() & marks.isna()
         with located(name, ", "):
@@ -169,7 +231,7 @@ class Records:
                 self.table.sheet.number(row, position) if wanted else np.nan
                 for row, wanted in zip(self.table.rows, is_number, strict=True)
             ]
-        self.frame["size"] = pd.Series(sizes, self.lines)
+        self.frame[role] = pd.Series(sizes, self.lines)
 
     def _check_values(self, role: str) -> None:
         values = self.frame[role].dropna()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -28,14 +29,16 @@ HEADINGS = {
     "flowering": "flowering repro flowered reproduced fcode",
     "seeds": "seeds seed intact_seed fruits flower_n flowers eggs",
     "offspring": "offspring recruits mx",
+    "total_offspring": "total_offspring offspring_total",
     "parent": "parent mother dam parent_id mother_id",
     "parent_size": "log_parent_size parent_log_size parent_size mother_size maternal_size",
     "offspring_size": "log_offspring_size offspring_log_size offspring_size",
     "age_at_death": "age_at_death death_age lifespan longevity",
+    "censored": "censored",
     "age": "age x",
     "alive": "alive nx survivors",
     "deaths": "deaths dx",
-    "count": "count n freq frequency counts n_individuals individuals",
+    "count": "count n freq frequency counts n_individuals individuals n_plants n_trees",
 }
 """For each role, the headings that are taken to have it."""
 EVENT_ROLES = ("survival", "dead", "flowering", "seeds", "offspring")
@@ -44,6 +47,9 @@ NEXT_STATE = {"stage": "fate", "size": "size_next"}
 MOST_NUMBERED_STAGES = 12
 """A column headed only by years holds sizes if it has more different numbers than this."""
 _ANSWERS = {"0", "1", "yes", "no", "y", "n", "true", "false"}
+_WORDS_FOR_FATES = ({"alive", "dead"}, {"live", "dead"}, {"survived", "died"})
+_LETTERS_FOR_FATES = ({"a", "d"}, {"l", "d"})
+"""These count only under the heading status."""
 
 
 class Roles(NamedTuple):
@@ -114,6 +120,11 @@ def _assign_roles(table: DataTable, given: Mapping[str, str]) -> dict[str, str]:
         position = table.find(f"{columns['size']}_next")
         if position is not None:
             columns["size_next"] = table.names[position]
+    for state, following in NEXT_STATE.items():
+        # Headings are matched without their signs, so t-1 has passed for t1.
+        is_earlier = re.search(r"t\s*[-\u2212]\s*1", columns.get(following, ""), re.I)
+        if is_earlier and state in columns and {state, following}.isdisjoint(given):
+            columns[state], columns[following] = columns[following], columns[state]
     if "survival" not in columns and "survival" not in given:
         columns = _with_survival(table, columns)
     return columns
@@ -128,6 +139,7 @@ def _with_survival(table: DataTable, columns: dict[str, str]) -> dict[str, str]:
         found = {row.at(position) for row in table.rows}
         words = {cells.label(cell).casefold() for cell in found if not cells.is_gap(cell)}
         is_alive = name == columns.get("alive") and words <= _ANSWERS
-        if name not in states and (is_alive or words == {"alive", "dead"}):
+        is_status = name.casefold() == "status" and words in _LETTERS_FOR_FATES
+        if name not in states and (is_alive or is_status or words in _WORDS_FOR_FATES):
             return {role: own for role, own in columns.items() if own != name} | {"survival": name}
     return columns

@@ -4,9 +4,9 @@ Each vital rate is a regression on the size z, and the kernel is
 
     K(z', z) = survival(z) growth(z' | z) + flowering(z) seeds(z) establishment recruit_size(z')
 
-with normal distributions for growth and for the size of recruits. That is for one order of events:
-`events.py` finds the order, and `establishment.py` gives the recruits for each seed. See Ellner,
-Childs and Rees (2016), Data-driven Modelling of Structured Populations, chapter 2.
+with normal or lognormal distributions for growth and for the size of recruits. That is for one
+order of events: `events.py` finds the order, and `establishment.py` gives the recruits for each
+seed. See Ellner, Childs and Rees (2016), Data-driven Modelling of Structured Populations, ch. 2.
 """
 
 from __future__ import annotations
@@ -16,27 +16,28 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from instar.analysis.result import Table
 from instar.arrays import Floats
 from instar.errors import InputError, Notice, listing, suggest
 from instar.estimation.census.check.comparisons import Check
 from instar.estimation.census.check.sizes import SizeCheck, Step, value_of
+from instar.estimation.census.covariates import Covariates
 from instar.estimation.census.establishment import Establishment
 from instar.estimation.census.estimator import Estimator
 from instar.estimation.census.events import AFTER_FLOWERING, Events
-from instar.estimation.census.exposure import EXPOSED_RATES, ExposedGrowth, fit_exposed
-from instar.estimation.census.formulas import right_side, size_range
+from instar.estimation.census.exposure import EXPOSED_RATES, fit_exposed
+from instar.estimation.census.fits import residual_sd, squared_residuals, summary
+from instar.estimation.census.formulas import is_logged, right_side
 from instar.estimation.census.order import Order
-from instar.estimation.census.records import Records, any_positive, texts
+from instar.estimation.census.records import Records
 from instar.estimation.census.regression.fitting import chosen_families, fit_regression
 from instar.estimation.census.regression.glm import Regression
 from instar.estimation.census.regression.inputs import group_inputs
 from instar.estimation.census.regression.parents import read_births
-from instar.io.tables import cells
+from instar.estimation.census.size_rows import drop_unusable_rows
+from instar.estimation.census.size_stage import Rates, size_stage
 from instar.model.model import Model
-from instar.numerics.tolerances import TINY
 from instar.records import Record
 
 RATES = {
@@ -50,8 +51,7 @@ RATES = {
 }
 """The family of each regression."""
 CANDIDATE_FORMULAS = ("1", "z", "z + I(z**2)")
-LEAST_INITIAL_SD = 0.01
-"""As a share of the range of sizes."""
+LOG_CANDIDATE_FORMULAS = ("1", "log(z)", "log(z) + I(log(z)**2)")
 
 
 class SizeEstimator(Estimator):
@@ -70,16 +70,17 @@ class SizeEstimator(Estimator):
             if rate not in (*RATES, "establishment"):
                 remedy = suggest(rate, (*RATES, "establishment"), "rates")
                 raise InputError("formulas", f"there is no rate {rate!r}", remedy)
-        _drop_unusable_rows(records)
+        drop_unusable_rows(records)
         self.records = records
         self.counts = np.ones(len(records.frame))
         self.size = records.frame["size"].to_numpy()
         self.regressions: dict[str, Regression] = {}
         self.fits: dict[str, Record] = {}
-        self.levels: dict[str, list[Any]] = {}  # of the covariates that are categories
-        self._held: dict[str, float] = {}  # the means of the other covariates
         self._formulas = {
             rate: right_side(rate, formula, records.columns) for rate, formula in formulas.items()
+        }
+        self._logged = {
+            rate for rate in formulas if is_logged(rate, formulas[rate], records.columns)
         }
         self._select = select
         self._families = chosen_families(RATES, families, formulas)
@@ -87,6 +88,7 @@ class SizeEstimator(Estimator):
 
         self.events = Events(records, order, AFTER_FLOWERING in formulas)
         self._births = read_births(records)
+        self._covariates = Covariates(records, self._births.parent_size)
         self._exposure = np.broadcast_to(records.frame.get("exposure", 1.0), len(self.size))
         if "exposure" in records.frame and (self.events.is_fatal or "offspring" in records.frame):
             raise InputError(
@@ -117,7 +119,9 @@ class SizeEstimator(Estimator):
         ):
             growth = self.regressions["growth"]
             squares = np.full(len(next_size), np.nan)
-            squares[growth.rows] = _squares(growth, growth.coefficients[None], self.counts[None])[0]
+            squares[growth.rows] = squared_residuals(
+                growth, growth.coefficients[None], self.counts[None]
+            )[0]
             self._fit("growth_variance", squares)
         optional = {
             "flowering": responses["flowering"],
@@ -137,52 +141,17 @@ class SizeEstimator(Estimator):
                 "The model has no births: it needs recruits, which are rows with a next size only."
             )
             self.records.notices.append(Notice("no_births", message))
-        if held := [name for name in self._held if name != "age"]:
+        if held := [name for name in self._covariates.held if name != "age"]:
             message = f"These covariates are parameters, at their means: {listing(held)}."
             self.records.notices.append(Notice("covariates", message))
-
-    def _covariate(self, name: str, is_category: bool) -> pd.Series:
-        """The values of a name in a formula. Its levels or its mean are kept for the model."""
-        if name == "z":
-            return self.records.frame["size"]
-        if name == self.records.columns["size"]:
-            raise InputError("", f"{name} is the size", "In a formula call it z.")
-        return self._category(name) if is_category else self._measurement(name)
-
-    def _parents_covariate(self, name: str, is_category: bool) -> pd.Series:
-        """For the size of recruits, z is the size of the parent."""
-        if name == "z":
-            return pd.Series(self._births.parent_size)
-        if name == self.records.columns.get("parent_size"):
-            raise InputError("", f"{name} is the parent's size", "In this formula call it z.")
-        return self._covariate(name, is_category)
-
-    def _category(self, name: str) -> pd.Series:
-        records = self.records
-        if records.is_year(name):
-            values = records.frame["year"]
-        else:
-            values = pd.Series(texts(records.table, name), records.lines)[records.frame.index]
-        self.levels[name] = sorted(values[self._established].dropna().unique().tolist())
-        return values.map({level: k for k, level in enumerate(self.levels[name])}).astype(float)
-
-    def _measurement(self, name: str) -> pd.Series:
-        records = self.records
-        position = records.table.position(name)
-        if not any(cells.is_number(row.at(position)) for row in records.table.rows):
-            raise InputError(
-                "", f"the column {name} holds no numbers", f"For categories write C({name})."
-            )
-        if name in ("age", "year") and name in records.frame:
-            values = records.frame[name]
-        else:
-            values = records.numbers(name)[records.frame.index]
-        self._held[name] = float(values[self._established].mean())
-        return values
 
     def _fit(self, rate: str, response: Floats) -> None:
         """Fit a rate's formula, and the candidates too, so that their AICs can be compared."""
         given = self._formulas.get(rate)
+        candidates = CANDIDATE_FORMULAS
+        if rate in self._logged:
+            response = self._logarithm(rate, response)
+            candidates = LOG_CANDIDATE_FORMULAS
         has_size = rate != "recruit_size" or self._births.has_parents
         if not has_size and given and re.search(r"\bz\b", given):
             cause = "z is the size of the parent, which no recruit has"
@@ -192,7 +161,7 @@ class SizeEstimator(Estimator):
         is_selected = (self._select or rate == AFTER_FLOWERING) and not given
         formulas = [preferred]
         if has_size:
-            formulas += [formula for formula in CANDIDATE_FORMULAS if formula != preferred]
+            formulas += [formula for formula in candidates if formula != preferred]
         tried = {}
         for formula in formulas:
             try:
@@ -204,15 +173,32 @@ class SizeEstimator(Estimator):
             raise InputError(rate, "there are too few rows for any formula", "Add data.")
         chosen = min(tried.values(), key=lambda fit: fit.aic) if is_selected else tried[preferred]
         self.regressions[rate] = chosen
-        self.fits[rate] = _summary(chosen, list(tried.values()))
+        self.fits[rate] = summary(chosen, list(tried.values()))
         lines = self.records.frame.index
         self.records.note(
             lines[chosen.incomplete],
             f"{rate}: a covariate is missing, so it counts as an average one",
         )
 
+    def _logarithm(self, rate: str, sizes: Floats) -> Floats:
+        is_exposed = "exposure" in self.records.frame and rate in EXPOSED_RATES
+        if (sizes <= 0).any():
+            cause = "a next size of 0 or less has no logarithm"
+            raise InputError(f"formula for {rate}", cause, "Correct it, or leave out the log.")
+        if is_exposed or self._families[rate] != "gaussian":
+            raise InputError(
+                f"formula for {rate}",
+                "a log on the left needs equal intervals and the normal family",
+                "Add the columns log_size and log_size_next to the sheet instead.",
+            )
+        return np.log(sizes)
+
     def _regression(self, rate: str, formula: str, response: Floats) -> Regression:
-        covariate = self._parents_covariate if rate == "recruit_size" else self._covariate
+        covariate = (
+            self._covariates.of_parents
+            if rate == "recruit_size"
+            else self._covariates.of_individuals
+        )
         arguments = rate, self._families[rate], formula, response, covariate
         if "exposure" in self.records.frame and rate in EXPOSED_RATES:
             return fit_exposed(*arguments, self.records.frame)
@@ -227,12 +213,12 @@ class SizeEstimator(Estimator):
                 if rate == "growth_variance":
                     # Each resample has its own growth curve, and so its own residuals.
                     growth = self.regressions["growth"]
-                    squares = _squares(growth, coefficients["growth"], weights)
+                    squares = squared_residuals(growth, coefficients["growth"], weights)
                     response = squares[:, fit.rows[growth.rows]]
                 coefficients[rate] = fit.refit(weights, response)
                 parameters |= fit.named(coefficients[rate])
                 if fit.family == "gaussian" and f"{rate}_variance" not in self.regressions:
-                    parameters[f"{rate}_sd"] = _residual_sd(fit, coefficients[rate], weights)
+                    parameters[f"{rate}_sd"] = residual_sd(fit, coefficients[rate], weights)
             if self._establishment:
                 seeds = self._seeds(coefficients)
                 parameters |= self._establishment.parameters(weights, seeds)
@@ -259,7 +245,9 @@ class SizeEstimator(Estimator):
                 raise InputError("formula for establishment", cause, "Leave it out.")
             return None
         if not formula:
-            year = next((name for name in self.levels if self.records.is_year(name)), None)
+            year = next(
+                (name for name in self._covariates.levels if self.records.is_year(name)), None
+            )
             formula = f"C({year})" if year else "1"
             if year and not any(fit.has_category(year) for fit in self.regressions.values()):
                 formula = f"(1|{year})"
@@ -267,7 +255,9 @@ class SizeEstimator(Estimator):
                 message = "The recruits have no year, so establishment is the same in all years."
                 self.records.notices.append(Notice("constant_establishment", message))
                 formula = "1"
-        return Establishment(self.records, formula, self._covariate, self._fitted_seeds)
+        return Establishment(
+            self.records, formula, self._covariates.of_individuals, self._fitted_seeds
+        )
 
     @property
     def _counts_offspring(self) -> bool:
@@ -276,12 +266,12 @@ class SizeEstimator(Estimator):
 
     def words(self) -> dict[str, Any]:
         inputs: dict[str, Any] = {}
-        parameters = {name: mean for name, mean in self._held.items() if name != "age"}
+        parameters = {name: mean for name, mean in self._covariates.held.items() if name != "age"}
         for group in self.random_effects:
             parameters |= group.parameters()
             inputs |= group.inputs()
             self.records.notices.append(group.notice())
-        for name, levels in self.levels.items():
+        for name, levels in self._covariates.levels.items():
             if not self._is_category(name):
                 continue
             inputs[f"{name}_level"] = f"choice({list(range(len(levels)))})"
@@ -295,7 +285,7 @@ class SizeEstimator(Estimator):
             "inputs": inputs,
             "define": {rate: fit.text for rate, fit in self.regressions.items()}
             | (self._establishment.definition if self._establishment else {}),
-            "stages": {"individual": self._stage()},
+            "stages": {"individual": self._stage},
         }
 
     def _is_category(self, name: str) -> bool:
@@ -304,48 +294,22 @@ class SizeEstimator(Estimator):
             return True
         return any(fit.has_category(name) for fit in self._all_regressions)
 
+    @property
     def _stage(self) -> dict[str, Any]:
-        sizes = self.records.frame[["size", "size_next"]].to_numpy()
-        low, high = size_range(sizes.ravel(), (fit.text for fit in self.regressions.values()))
-        stage: dict[str, Any] = {
-            "state": {"z": [low, high]},
-            **self._flows(),
-            "initial": self._first_census(least_sd=LEAST_INITIAL_SD * (high - low)),
-        }
-        if "age" in self._held:
-            ages = self._measurement("age")[self._established]
+        rates = Rates(self.regressions, self._logged, self._establishment is not None)
+        stage = size_stage(self.records.frame, rates, self.events)
+        if "age" in self._covariates.held:
+            ages = self._covariates.measurement("age")[self._established]
             stage["ages"] = [int(ages.min()), int(ages.max())]
             stage["open_ended"] = True
         return stage
-
-    def _flows(self) -> dict[str, Any]:
-        spread = "sqrt(growth_variance)" if "growth_variance" in self.regressions else "growth_sd"
-        births = None
-        if "recruit_size" in self.regressions:
-            factors = ["seeds"] if "seeds" in self.regressions else []
-            if self._establishment:
-                factors.append("establishment")
-            size = self.regressions["recruit_size"].distribution("recruit_size_sd")
-            births = {"rate": " * ".join(factors), "z": size}
-            if "seeds" in self.regressions:
-                births |= self.regressions["seeds"].litter
-        return self.events.flows(self.regressions["growth"].distribution(spread), births)
-
-    def _first_census(self, least_sd: float) -> dict[str, Any]:
-        frame = self.records.frame
-        present = self._established
-        if "year" in frame:
-            present = present & (frame["year"] == frame["year"].min())
-        sizes = self.size[present]
-        sd = max(sizes.std(), least_sd)
-        return {"count": len(sizes), "z": f"normal({sizes.mean():.4g}, {sd:.4g})"}
 
     def check(self, model: Model) -> Check:
         frame = self.records.frame
         values: dict[str, Any] = {**model.parameters, "z": self.size, "pi": np.pi}
         for rate, fit in self.regressions.items():
             values[rate] = fit.predicted(fit.coefficients)
-        if self._births.has_parents and not self.levels:
+        if self._births.has_parents and not self._covariates.levels:
             # Its rows are those of the recruits, whereas the projection starts from the parents.
             values["recruit_size"] = value_of(self.regressions["recruit_size"].text, values)
         if self._establishment:
@@ -353,16 +317,17 @@ class SizeEstimator(Estimator):
         offspring = None
         if self._counts_offspring and "recruit_size" in self.regressions:
             offspring = self.events.offspring
-        step = Step(self._stage(), values, self._exposure)
+        step = Step(self._stage, values, self._exposure)
         return SizeCheck(step, frame, self.events.alive, offspring).run()
 
     def curves(self) -> dict[str, Record]:
+        """A rate that is fitted to logarithms is shown on that scale."""
         return {
             rate: Record(
                 size=(self._births.parent_size if rate == "recruit_size" else self.size)[fit.rows],
                 observed=fit.response,
                 fitted=fit.mean(fit.coefficients),
-                has_covariates=bool(self.levels or self._held),
+                has_covariates=bool(self._covariates.levels or self._covariates.held),
             )
             for rate, fit in self.regressions.items()
         }
@@ -374,47 +339,3 @@ class SizeEstimator(Estimator):
             for formula, aic in fit.aic.items()
         ]
         return [["rate", "formula", "rows", "AIC", "used"], *rows]
-
-
-def _drop_unusable_rows(records: Records) -> None:
-    no_sizes = records.frame[["size", "size_next"]].isna().all(axis=1)
-    records.drop(no_sizes, "there is no size at either census")
-    frame = records.frame
-    was_present = any_positive(frame, "flowering", "seeds", "offspring")
-    if "survival" in frame:
-        was_present |= frame["survival"].notna()
-    records.drop(
-        frame["size"].isna() & was_present,
-        "it has no size, yet its survival or breeding is recorded, so it is no recruit",
-    )
-
-
-def _summary(chosen: Regression, tried: list[Regression]) -> Record:
-    def by_name(values: Floats) -> dict[str, Any]:
-        return {name: own[0].tolist() for name, own in chosen.named(values[None]).items()}
-
-    return Record(
-        formula=chosen.formula,
-        family=chosen.family,
-        rows=len(chosen.response),
-        coefficients=by_name(chosen.coefficients),
-        standard_errors=by_name(chosen.errors),
-        # AICs can be compared only between fits to the same rows.
-        aic={fit.formula: fit.aic for fit in tried if np.array_equal(fit.rows, chosen.rows)},
-    )
-
-
-def _squares(fit: Regression, coefficients: Floats, weights: Floats) -> Floats:
-    """Squared residuals, scaled so that their mean is unbiased. They are never quite 0, which a
-    gamma regression could not take."""
-    count = weights[:, fit.rows].sum(axis=1, keepdims=True)
-    degrees_of_freedom = count - fit.degrees_used
-    squares = (fit.response - fit.mean(coefficients)) ** 2
-    if isinstance(fit, ExposedGrowth):
-        squares *= fit.exposure
-    return squares * count / degrees_of_freedom + TINY
-
-
-def _residual_sd(fit: Regression, coefficients: Floats, weights: Floats) -> Floats:
-    used = weights[:, fit.rows]
-    return np.sqrt((used * _squares(fit, coefficients, weights)).sum(axis=1) / used.sum(axis=1))

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from instar.arrays import Floats
 from instar.errors import InputError
 from instar.estimation.census.intervals import TIME_DECIMALS
-from instar.estimation.census.pairing import is_dead, was_visited
-from instar.estimation.census.records import Records
+from instar.estimation.census.pairing import was_visited
+from instar.estimation.census.records import Records, is_dead
 
 NEWBORN_LABELS = ("recruit", "seedling", "newborn", "recruits", "seedlings")
 
@@ -16,6 +17,11 @@ NEWBORN_LABELS = ("recruit", "seedling", "newborn", "recruits", "seedlings")
 def usual_newborn(frame: pd.DataFrame) -> str | None:
     labels = pd.concat([frame["stage"], frame["fate"]]).dropna().unique()
     return next((label for label in labels if label.casefold() in NEWBORN_LABELS), None)
+
+
+def indicators(column: pd.Series, labels: list[str]) -> Floats:
+    """By row and stage, 1 where the row has that stage's label."""
+    return np.column_stack([column == label for label in labels]).astype(float)
 
 
 def shortest_interval(frame: pd.DataFrame) -> float:

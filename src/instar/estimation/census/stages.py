@@ -1,34 +1,35 @@
 """Matrices from stage-to-fate records.
 
-The chance of going from stage i to fate j is the observed share, (n_ij + a_ij) / sum_j (n_ij +
-a_ij), where a is a Dirichlet prior that is 0 by default. Fertility is a stage's mean reproductive
-*effort* (its offspring, its seeds, or 1 for a named parent) times the recruits for each unit of
-effort in the whole population. See Caswell (2001), Matrix Population Models, chapter 6, on
-transition frequency tables and anonymous reproduction.
+`fates.py` gives the chance of going from each stage to each fate, and `breeding.py` ties births to
+those fates. Fertility is a stage's mean reproductive *effort* (its offspring, its seeds, or 1 for a
+named parent) times the recruits for each unit of effort in the whole population. See Caswell
+(2001), Matrix Population Models, chapter 6, on transition frequency tables and anonymous
+reproduction.
 
 Arrays of estimates have a first axis for the bootstrap's resamples.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from instar.analysis.result import Table
 from instar.arrays import Floats, Mask
-from instar.errors import InputError, Notice, listing, suggest
+from instar.errors import InputError, Notice, listing
+from instar.estimation.census.births import flowered, read_births
+from instar.estimation.census.breeding import Breeding, Members
 from instar.estimation.census.check.comparisons import Check
 from instar.estimation.census.check.stages import StageRows, check_stages
 from instar.estimation.census.estimator import Estimator
-from instar.estimation.census.order import Order, is_blank_for_the_dead
-from instar.estimation.census.pairing import is_dead, was_visited
-from instar.estimation.census.records import Records, as_name
+from instar.estimation.census.fates import exposed_chances, observed_chances, over_steps, shares
+from instar.estimation.census.order import Order
+from instar.estimation.census.records import Records, as_name, is_dead
 from instar.estimation.census.stage_rows import (
     drop_unusable_rows,
+    indicators,
     keep_chosen_years,
-    shortest_interval,
     usual_newborn,
 )
 from instar.model.model import Model
@@ -40,19 +41,6 @@ FALLBACK_PRIOR = 1e-12
 """The weight of the pooled rates, which so count only where a year or a resample has nobody."""
 DECIMALS = 11
 """Chances are rounded to hide the trace that the fallback leaves."""
-
-
-class Births(NamedTuple):
-    """What each row of the census says about reproduction."""
-
-    effort: Floats
-    """Its claim on the recruits; NaN where that was not recorded."""
-    recruits: Floats
-    """By stage, the recruits that it records."""
-    year: Floats
-    """When those were produced."""
-    is_counted: Mask
-    """Whether the recruits from its own effort were looked for."""
 
 
 class StageEstimator(Estimator):
@@ -84,8 +72,19 @@ class StageEstimator(Estimator):
         self._prior = prior
         self._read_stages()
         self._read_fates()
-        self._births = self._read_births(newborn, parents, order)
+        self._births = read_births(records, self._labels, newborn, parents, order)
+        if reason := self._births.why_survival_is_first:
+            self.order = (
+                "Individuals survive, then reproduce by their stage at the census; offspring are "
+                f"counted at the next. This is because {reason}."
+            )
         self._is_fertile = self._fertile_pairs()
+        if "exposure" in frame and self._is_fertile.any():
+            cause = "the intervals differ, and births among stages cannot be scaled"
+            raise InputError("data", cause, "Choose rows with one interval, using --where.")
+        self._breeding = {
+            i: self._read_breeding(i) for i in np.flatnonzero(self._is_fertile.any(axis=1)).tolist()
+        }
 
     def _read_stages(self) -> None:
         frame = self.records.frame
@@ -100,18 +99,14 @@ class StageEstimator(Estimator):
                 f"({listing(self._labels)})",
                 "Spell each one way; for sizes use --column size=NAME.",
             )
-        self._stage = self._indicators(frame["stage"])
-
-    def _indicators(self, labels: pd.Series) -> Floats:
-        """By row and stage, 1 where the row has that stage's label."""
-        return np.column_stack([labels == label for label in self._labels]).astype(float)
+        self._stage = indicators(frame["stage"], self._labels)
 
     def _read_fates(self) -> None:
         """The fates are the stages and, last, death."""
         frame = self.records.frame
         died = is_dead(frame["fate"]).to_numpy()
         has_stage = self._stage.sum(axis=1, keepdims=True)
-        self._fate = np.column_stack([self._indicators(frame["fate"]), died]) * has_stage
+        self._fate = np.column_stack([indicators(frame["fate"], self._labels), died]) * has_stage
         self._fate_counts = (self._stage * self.counts[:, None]).T @ self._fate
 
         no_fate = frame["fate"].isna().to_numpy()
@@ -135,68 +130,11 @@ class StageEstimator(Estimator):
 
         # A prior opens the way to death, and to every stage that anyone was seen to enter.
         self._is_possible = self._fate_counts > 0
-        if self._prior > 0:
+        if self._prior > 0 and "exposure" in frame:
+            self._is_possible |= np.eye(len(self.names), len(self.names) + 1, dtype=bool)
+            self._is_possible[:, -1] = True
+        elif self._prior > 0:
             self._is_possible |= np.append(self._fate_counts[:, :-1].any(axis=0), True)
-
-    def _read_births(self, newborn: str | None, parents: list[str], order: Order | None) -> Births:
-        frame = self.records.frame
-        labels = self._labels
-        for label in [*parents, newborn]:
-            if label is not None and label not in labels:
-                remedy = suggest(label, labels, "stages")
-                raise InputError("stage", f"there is no stage {label!r}", remedy)
-        is_newborn = np.array(labels) == newborn
-        year = frame["year"].to_numpy() if "year" in frame else np.zeros(len(frame))
-        effort = self._in_order(_effort(frame, parents), order, bool(parents))
-        self.records.note(
-            frame.index[np.isnan(effort) & frame["stage"].notna()],
-            "its seeds or offspring are missing, so it has its stage's mean",
-        )
-
-        if "offspring" in frame and not parents:
-            # Each parent's own offspring were counted.
-            if newborn is None:
-                raise InputError(
-                    "newborn", "the stage of the offspring is not clear", "Name it with --newborn."
-                )
-            recruits = np.outer(np.nan_to_num(effort), is_newborn)
-            return Births(effort, recruits, year, is_counted=np.isfinite(effort))
-
-        # Recruits are the rows that have a fate and no stage.
-        recruits = self._indicators(frame["fate"].where(frame["stage"].isna()))
-        if recruits.any() or not newborn or "year" not in frame:
-            is_counted = np.broadcast_to(frame.get("is_counted", True), len(frame))
-            return Births(effort, recruits, year, is_counted)
-
-        # Failing that, they are those in the newborn stage, and come from the census before.
-        step = shortest_interval(frame)
-        recruits = self._stage * is_newborn * was_visited(frame, -step)[:, None]
-        return Births(effort, recruits, year - step, is_counted=was_visited(frame, step))
-
-    def _in_order(self, effort: Floats, order: Order | None, is_equal: bool) -> Floats:
-        """The effort, with none for the dead if survival comes before reproduction."""
-        frame = self.records.frame
-        # In a stage that never breeds, a blank says nothing about the order.
-        breeds = self._stage @ (np.nan_to_num(effort) @ self._stage > 0) > 0
-        died = is_dead(frame["fate"]).to_numpy() & breeds
-        lived = frame["fate"].notna().to_numpy() & ~died & breeds
-        is_blank = np.isnan(effort)
-        is_blank_if_dead = is_blank_for_the_dead(died & ~(effort > 0), lived, is_blank)
-        if order and order.is_fatal:
-            raise InputError("order", "the fates show whether breeders die", "Leave out die.")
-        if order and is_blank_if_dead and not order.survival_first:
-            message = (
-                "The order of events is as given, although reproduction is blank for the dead."
-            )
-            self.records.notices.append(Notice("order", message))
-        if not (order.survival_first if order else is_blank_if_dead):
-            return effort
-        reason = "that order was given" if order else "reproduction is blank for the dead"
-        self.order = (
-            "Individuals survive, then reproduce by their stage at the census; offspring are "
-            f"counted at the next. This is because {reason}."
-        )
-        return np.where(died & (is_blank | is_equal), 0, effort)
 
     def _fertile_pairs(self) -> Mask:
         """By the parent's stage and the recruit's, whether the model has such births."""
@@ -210,15 +148,29 @@ class StageEstimator(Estimator):
             self.records.notices.append(Notice("no_births", message))
         return is_fertile
 
+    def _read_breeding(self, stage: int) -> Breeding:
+        frame = self.records.frame
+        effort = self._births.effort
+        is_known = np.isfinite(effort) & (self._stage[:, stage] > 0)
+        year_effect = np.ones(len(frame))
+        for year in self._years:
+            rows = is_known & (frame["year"].to_numpy() == year)
+            if self.counts[rows].any():
+                year_effect[rows] = np.average(effort[rows], weights=self.counts[rows])
+        year_effect /= (
+            np.average(year_effect[is_known], weights=self.counts[is_known] + TINY) + TINY
+        )
+        is_used = is_known & self._fate.any(axis=1)
+        members = Members(is_used, self._fate, effort, flowered(frame, effort), year_effect)
+        is_ordered = bool(self._births.why_survival_is_first)
+        return Breeding(self.names[stage], [*self.names, "dead"], members, self.counts, is_ordered)
+
     def _chances(self, weights: Floats, prior: Floats) -> Floats:
         """By resample, stage and fate."""
-        counts = np.einsum("br,ri,rj->bij", weights, self._stage, self._fate, optimize=True)
-        # Those known only to have lived are shared among the fates of the others who did.
-        seen_alive = counts[:, :, :-1].sum(axis=2)
-        unseen = (weights * self._lived_unseen) @ self._stage
-        unseen_per_seen = unseen / (seen_alive + TINY) * (seen_alive > 0)
-        counts[:, :, :-1] *= 1 + unseen_per_seen[:, :, None]
-        return _shares(counts + prior)
+        rows = self._stage, self._fate, self._lived_unseen
+        if "exposure" in self.records.frame:
+            return exposed_chances(weights, *rows, prior, self.records.frame["exposure"].to_numpy())
+        return observed_chances(weights, *rows, prior)
 
     def _mean_effort(self, weights: Floats) -> Floats:
         """By resample and stage."""
@@ -235,8 +187,8 @@ class StageEstimator(Estimator):
 
     def _rates(self, weights: Floats) -> tuple[Floats, Floats]:
         """Chances and fertilities by resample, origin and target; and by year if that is wanted."""
-        prior = self._prior * _shares(self._is_possible.astype(float))
-        chances = self._chances(weights, prior + FALLBACK_PRIOR * _shares(self._fate_counts))
+        prior = self._prior * shares(self._is_possible.astype(float))
+        chances = self._chances(weights, prior + FALLBACK_PRIOR * shares(self._fate_counts))
         effort = np.nan_to_num(self._mean_effort(weights))
         recruits = np.nan_to_num(self._recruits_per_effort(weights, weights))
         if not len(self._years):
@@ -262,6 +214,8 @@ class StageEstimator(Estimator):
             parameters[self._parameter(i, "to", j)] = np.round(chances[:, i, j], DECIMALS)
         for i, j in np.argwhere(self._is_fertile):
             parameters[self._parameter(i, "makes", j)] = fertility[:, i, j]
+        for breeding in self._breeding.values():
+            parameters |= breeding.parameters(weights)
         return parameters
 
     def _parameter(self, origin: int, verb: str, target: int) -> str:
@@ -274,6 +228,16 @@ class StageEstimator(Estimator):
             for target in np.flatnonzero(is_target).tolist()
         }
 
+    def _becomes(self, stage: int) -> dict[str, str]:
+        return self._flows(stage, "to", self._is_possible[stage, :-1])
+
+    def _stage_flows(self, stage: int) -> dict[str, Any]:
+        becomes = self._becomes(stage)
+        if stage not in self._breeding:
+            return {"becomes": becomes}
+        produces = self._flows(stage, "makes", self._is_fertile[stage])
+        return self._breeding[stage].flows(becomes, produces)
+
     def words(self) -> dict[str, Any]:
         frame = self.records.frame
         at_first_census = self.counts
@@ -281,17 +245,19 @@ class StageEstimator(Estimator):
             at_first_census = self.counts * (frame["year"].to_numpy() == frame["year"].min())
         stages = {
             name: {
-                "becomes": self._flows(i, "to", self._is_possible[i, :-1]),
-                "produces": self._flows(i, "makes", self._is_fertile[i]),
+                **self._stage_flows(i),
                 "initial": float(at_first_census @ self._stage[:, i]),
             }
             for i, name in enumerate(self.names)
         }
+        define: dict[str, str] = {}
+        for stage, breeding in self._breeding.items():
+            define |= breeding.definitions(self._becomes(stage))
         if not len(self._years):
-            return {"stages": stages}
+            return {"define": define, "stages": stages}
         self.records.notices.append(self._yearly_notice())
         year_drawn = f"choice({list(range(len(self._years)))})"
-        return {"inputs": {"year_drawn": year_drawn}, "stages": stages}
+        return {"inputs": {"year_drawn": year_drawn}, "define": define, "stages": stages}
 
     def _yearly_notice(self) -> Notice:
         empty = [
@@ -319,37 +285,37 @@ class StageEstimator(Estimator):
         def by_row(rates: Floats) -> Floats:
             return np.einsum("ri,ijy,ry->rj", self._stage, rates, in_year, optimize=True)
 
+        chances = by_row(chances)
+        if "exposure" in frame:
+            stretched = over_steps(chances[:, :-1], frame["exposure"].to_numpy()[:, None])
+            chances = stretched * self._stage.sum(axis=1, keepdims=True)
         rows = StageRows(
             counts=self.counts,
-            chances=by_row(chances),
+            chances=chances,
             fates=self._fate,
             lived_unseen=self._lived_unseen,
             fertility=by_row(fertility) * self._births.is_counted[:, None],
+            excess=self._stage @ self._excess_variance(),
             recruits=self._births.recruits,
             recruits_year=self._births.year,
         )
         return check_stages(rows, self.names, frame.get("year"))
+
+    def _excess_variance(self) -> Floats:
+        """By stage, the variance of a member's births beyond a Poisson's, over the squared mean."""
+        effort = np.nan_to_num(self._births.effort)
+        known = self.counts * np.isfinite(self._births.effort)
+        pairs = (known * effort * (effort - 1)) @ self._stage / (known @ self._stage)
+        excess = pairs / self._mean_effort(self.counts[None])[0] ** 2 - 1
+        return np.where(excess > 0, excess, 0)
 
     def table(self) -> Table:
         rows = zip(self.names, self._fate_counts.tolist(), strict=True)
         return [["stage", *self.names, "dead"], *([name, *counts] for name, counts in rows)]
 
 
-def _effort(frame: pd.DataFrame, parents: list[str]) -> Floats:
-    if parents:
-        return frame["stage"].isin(parents).to_numpy(dtype=float)
-    for role in ("offspring", "seeds"):
-        if role in frame:
-            return frame[role].to_numpy(dtype=float)
-    return np.zeros(len(frame))
-
-
 def _fertility(effort: Floats, recruits_per_effort: Floats) -> Floats:
     return effort[:, :, None] * recruits_per_effort[:, None, :]
-
-
-def _shares(counts: Floats) -> Floats:
-    return counts / counts.sum(axis=-1, keepdims=True)
 
 
 def _filled(values: Floats, fallback: Floats) -> Floats:

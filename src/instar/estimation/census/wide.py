@@ -47,7 +47,7 @@ def find_blocks(table: DataTable) -> Blocks | None:
     times = {time for own in headings.values() if len(own) > 1 for time in own}
     if not times:
         return None
-    full = _with_centuries(times, bool(calendar))
+    full = with_centuries(times, bool(calendar))
     headings = {
         stem: {full[time]: name for time, name in own.items()}
         for stem, own in headings.items()
@@ -59,6 +59,9 @@ def find_blocks(table: DataTable) -> Blocks | None:
 def _split(heading: str) -> tuple[str, int] | None:
     # A unit is no part of the stem.
     heading = re.sub(r"\s*[(\[][^\W\d][\w/^ ]*[)\]]$", "", heading)
+    heading = re.sub(r"(?<=\d)[_. ](?:[mc]?m[23]?|k?g)$", "", heading)
+    # R puts an X before a heading that starts with a digit.
+    heading = re.sub(r"^X(?=\d{4})", "", heading)
     for pattern in _HEADINGS:
         if found := pattern.fullmatch(heading):
             pieces = (found[side].strip(" _.-/:()[]") for side in ("before", "after"))
@@ -67,7 +70,7 @@ def _split(heading: str) -> tuple[str, int] | None:
     return None
 
 
-def _with_centuries(times: Collection[int], has_calendar_years: bool) -> dict[int, int]:
+def with_centuries(times: Collection[int], has_calendar_years: bool) -> dict[int, int]:
     short = [time for time in times if time < 100]
     full = {time: time for time in times}
     if short and (has_calendar_years or max(short) - min(short) > CENTURY_PIVOT):

@@ -75,6 +75,10 @@ def _disagreement(failed: Sequence[Comparison], remedy_for_years: str) -> Notice
         message += " Check the columns' roles and the order of events."
     if "census" in kinds:
         message += f" If the years differ, {remedy_for_years}."
+    if "age" in kinds:
+        message += " The deaths should be the fall in the number alive."
+    if "plot" in kinds:
+        message += " If the plots differ, choose one with --where."
     if "sizes" in kinds:
         message += " A rate may need another formula in z: try --select."
     return Notice("disagrees", message)

@@ -22,6 +22,8 @@ class StageRows(NamedTuple):
     lived_unseen: Mask
     fertility: Floats
     """0 where the row's recruits were not looked for."""
+    excess: Floats
+    """Births have the variance mean + excess * mean²."""
     recruits: Floats
     recruits_year: Floats
 
@@ -59,20 +61,23 @@ def _compare(
     variance = followed @ (rows.chances * (1 - rows.chances))
 
     born = births.sum()
+    excess = present * rows.excess if born else np.zeros(len(present))
+    births_variance = births + excess @ rows.fertility**2
+    born_variance = born + excess @ rows.fertility.sum(axis=1) ** 2
     total = observed[:-1].sum() + recruits.sum()
     comparisons = [
-        count(group, "total", total, mean[:-1].sum() + born, variance[-1] + born),
+        count(group, "total", total, mean[:-1].sum() + born, variance[-1] + born_variance),
         count(group, "deaths", observed[-1], mean[-1], variance[-1]),
     ]
     if born or recruits.any():
-        comparisons.append(count(group, "recruits", recruits.sum(), born, born))
+        comparisons.append(count(group, "recruits", recruits.sum(), born, born_variance))
     return comparisons + [
         count(
             group,
             f"in {name}",
             observed[k] + recruits[k],
             mean[k] + births[k],
-            variance[k] + births[k],
+            variance[k] + births_variance[k],
         )
         for k, name in enumerate(names)
     ]
