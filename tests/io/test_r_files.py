@@ -12,6 +12,7 @@ from instar import InputError
 from instar.io.databases.r_objects import read_r_objects
 from instar.io.several import load_several
 from instar.io.tables.data_table import DataTable
+from instar.io.tables.times import read_times
 
 FILES = Path(__file__).parent / "r_files"
 A = np.array([[0, 4], [0.3, 0.2]])
@@ -62,3 +63,14 @@ def test_data_frames():
     assert table.rows[0].cells == ["a", "2021-03-01", "old", "True", 4, "2021-03-01"]
     assert table.rows[2].cells[1:4] == ["NA", "old", "NA"]
     np.testing.assert_array_equal(table.numbers("n"), [4, np.nan, 6])
+
+
+def test_dates_from_strptime():
+    days = read_times(DataTable.of(FILES / "visits.rds"), "seen").values
+    np.testing.assert_array_equal(days, [18687, 18701.5, np.nan])  # days since 1970
+
+
+def test_the_sums_of_addmargins_are_no_stage():
+    np.testing.assert_array_equal(
+        instar.analyze(FILES / "margins.rds").matrix, [[0, 4], [0.3, 0.2]]
+    )

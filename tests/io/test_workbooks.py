@@ -120,6 +120,8 @@ def xlsb(rows):
         sheet += record(0, struct.pack("<I13x", i))
         if cell == ERROR:
             sheet += record(3, struct.pack("<I4xB", j, 7))
+        elif cell == PENDING:
+            sheet += record(9, struct.pack("<I4xd10x", j, 0))
         elif isinstance(cell, str) and cell != COVERED:
             sheet += record(6, struct.pack("<I4x", j) + text(cell))
         elif cell != COVERED:
@@ -127,7 +129,8 @@ def xlsb(rows):
     sheet += record(146)
     for i, j, _ in places(rows, COVERED):
         sheet += record(176, struct.pack("<4I", i - 1, i, j, j))
-    book = record(156, bytes(8) + text("rId1") + text("S")) + record(144) + record(132)
+    book = record(156, bytes(8) + text("rId1") + text("S")) + record(144)
+    book += record(157, struct.pack("<24xH", 1)) + record(132)  # to be calculated on loading
     link = '<Relationship Id="rId1" Target="worksheets/sheet1.bin"/>'
     root = (
         '<Relationship Id="rId1" Target="xl/workbook.bin" Type="http://schemas.openxmlformats.org'
@@ -154,7 +157,7 @@ def test_a_failed_formula_is_not_zero(kind, write):
         DataTable.of(write(kind([["a", "n"], ["x", 1], [ERROR, 2]]), name)).position("a")
 
 
-@pytest.mark.parametrize("kind", [xlsx, ods, xls])
+@pytest.mark.parametrize("kind", [xlsx, ods, xls, xlsb])
 def test_an_uncalculated_formula_is_not_zero(kind, write):
     with pytest.raises(InputError, match="line 2, column 2: .*never calculated"):
         instar.load(write(kind([[0, 4], [0.3, PENDING]]), f"a.{kind.__name__}"))

@@ -43,6 +43,7 @@ def parameter_draws(
             table = DataTable.of(uncertainty)
             notices += table.notices
             columns = parameter_columns(table, model.parameters)
+            notices += table.unused(columns, "are not parameters")
             found = {name: values[:count].tolist() for name, values in columns.items()}
         if not found:
             raise InputError(

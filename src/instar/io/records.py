@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -40,11 +41,7 @@ def with_records(model: Model, folder: Path) -> Model:
                 times[name] = read_times(tables[name], source.time)
 
     start = shared_start(model.inputs.values())
-    notices = [
-        notice
-        for name, source in files.items()
-        for notice in from_source(source.file, tables[name].notices)
-    ]
+    notices = _file_notices(files, tables, times, model)
     if start is None and (start := _first_shared_time(times.values())) is not None:
         notices.append(Notice("start", f"The model's t = 0 is taken to be {start}."))
     inputs = dict(model.inputs)
@@ -55,6 +52,30 @@ def with_records(model: Model, folder: Path) -> Model:
             inputs[name] = _record(source, name, tables[name], times.get(name), model, notices)
     words = {name: environment.to_dict(source) for name, source in inputs.items()}
     return with_warnings(rebuilt(model, inputs=words), *notices)
+
+
+def _file_notices(
+    files: dict[str, RecordFile],
+    tables: dict[str, DataTable],
+    times: dict[str, Times],
+    model: Model,
+) -> list[Notice]:
+    """Once for each file, what none of its inputs uses."""
+    used: dict[str, list[str]] = {source.file: [] for source in files.values()}
+    for name, source in files.items():
+        with located(f"inputs.{name}: {source.file}", ", "):
+            table = tables[name]
+            column = _column(source, name, table, times.get(name))
+            used[source.file].append(table.names[table.position(column)])
+        # Where the rows are taken in turn, the file's times are still checked against that.
+        with contextlib.suppress(InputError):
+            used[source.file] += (times.get(name) or find_times(table, model.time_unit)).columns
+    by_file = {source.file: tables[name] for name, source in files.items()}
+    return [
+        notice
+        for file, table in by_file.items()
+        for notice in from_source(file, [*table.notices, *table.unused(used[file])])
+    ]
 
 
 def shared_start(inputs: Iterable[Input]) -> float | str | None:
@@ -89,6 +110,15 @@ def _table(source: RecordFile, folder: Path) -> DataTable:
     return replace(table, rows=table.rows[first - 1 : last])
 
 
+def _column(source: RecordFile, name: str, table: DataTable, times: Times | None) -> str:
+    clock = () if times is None else times.columns
+    others = [column for column in table.names if column and column not in clock]
+    column = source.column or (others[0] if len(others) == 1 else name)
+    if source.column is None and table.find(column) is None:
+        raise InputError("", "it has several columns", f"Set column to one of {listing(others)}.")
+    return column
+
+
 def _record(
     source: RecordFile,
     name: str,
@@ -97,11 +127,7 @@ def _record(
     model: Model,
     notices: list[Notice],
 ) -> Record:
-    clock = () if times is None else times.columns
-    others = [column for column in table.names if column and column not in clock]
-    column = source.column or (others[0] if len(others) == 1 else name)
-    if source.column is None and table.find(column) is None:
-        raise InputError("", "it has several columns", f"Set column to one of {listing(others)}.")
+    column = _column(source, name, table, times)
     values = table.numbers(column)
     is_gap = np.isnan(values if times is None else values + times.values)
     if is_gap.any():

@@ -27,3 +27,8 @@ counts <- data.frame(
 )
 saveRDS(life, "life.rds")
 save(life, counts, file = "frames.RData")
+
+visits <- data.frame(n = 1:3)
+visits$seen <- strptime(c("01/03/2021 00:00", "15/03/2021 12:00", NA), "%d/%m/%Y %H:%M", "UTC")
+saveRDS(visits, "visits.rds")
+saveRDS(addmargins(A), "margins.rds")

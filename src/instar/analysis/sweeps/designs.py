@@ -11,7 +11,7 @@ import numpy as np
 from instar import limits
 from instar.analysis.ranges import Ranges, named, numbers, read_ranges
 from instar.arrays import Floats
-from instar.errors import InputError, Notice, listing, located
+from instar.errors import InputError, Notice, located
 from instar.io.tables.data_table import DataTable, parameter_columns
 from instar.model.model import Model, split_element
 
@@ -90,8 +90,4 @@ def table_points(model: Model, scenarios: Any) -> tuple[dict[str, Floats], list[
     for key, values in points.items():
         name, position = split_element(model, key)
         values[np.isnan(values)] = np.ravel(model.parameters[name])[position or 0]
-    notices = table.notices
-    if others := [name for name in table.names if name and name not in points]:
-        message = f"These columns are not parameters, and are not used: {listing(others)}."
-        notices.append(Notice("unused_columns", message))
-    return points, notices
+    return points, [*table.notices, *table.unused(points, "are not parameters")]

@@ -180,8 +180,9 @@ def fit_fertility(
     if not 3 <= knots <= 100:
         raise InputError("knots", f"it is {knots}", "Give from 3 to 100.")
     table = DataTable.of(data, sheet=sheet, decimal=decimal, encoding=encoding)
-    times, _, notices = observed_times(model, table, None)
+    times, clock, notices = observed_times(model, table, None)
     births = table.numbers("births")
+    notices += table.unused([*clock, table.names[table.position("births")]])
     kept = np.isfinite(times + births)
     times, births = times[kept], births[kept]
     if (

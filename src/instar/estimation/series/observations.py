@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from instar.arrays import Floats, Ints
 from instar.backends import census_step
 from instar.errors import InputError, Notice, listing, located
 from instar.estimation.census.records import texts
+from instar.estimation.series.headings import meaning_of
 from instar.io.model_time import at_censuses, model_times
 from instar.io.records import shared_start
 from instar.io.tables.data_table import DataTable
@@ -71,11 +72,14 @@ def observations(
 
     if all(table.find(name) is not None for name in ("low", "high", "count")):
         columns = _size_classes(model, table)
+        used = _own_names(table, ("stage", "low", "high", "count"))
+        notices += table.unused([*clock, *used])
+    elif observe:
+        columns = {name: Column(text, table.numbers(name)) for name, text in observe.items()}
+        notices += table.unused([*clock, *_own_names(table, observe)])
     else:
-        meanings = observe or {
-            name: _meaning(model, name) for name in table.names if name not in clock
-        }
-        columns = _series_columns(table, meanings, notices)
+        columns = _series_columns(model, table, clock, notices)
+        notices += table.unused([*clock, *columns], "are not series of the model")
     if not columns:
         raise InputError(
             "data",
@@ -133,24 +137,33 @@ def _with_series(model: Model, columns: Mapping[str, Column]) -> tuple[Model, di
     return model, series
 
 
-def _meaning(model: Model, heading: str) -> str:
-    """The expression that a heading stands for, or "" if it stands for none."""
-    names = {as_parsed(name).casefold(): name for name in _series_names(model)}
-    for spelling in (heading.casefold(), heading.casefold().removesuffix("s")):
-        if spelling in names:
-            return heading if heading in names.values() else names[spelling]
-    if heading.casefold() == "total":
-        return " + ".join(model.stages)
-    return heading if heading.startswith(("total(", "entries(", "deaths(")) else ""
+def _own_names(table: DataTable, headings: Iterable[str]) -> list[str]:
+    """As the table spells those that it has."""
+    return [table.names[at] for at in map(table.find, headings) if at is not None]
 
 
 def _series_columns(
-    table: DataTable, meanings: Mapping[str, str], notices: list[Notice]
+    model: Model, table: DataTable, clock: tuple[str, ...], notices: list[Notice]
 ) -> dict[str, Column]:
-    if unused := [name for name, text in meanings.items() if name and not text]:
-        message = f"These columns are not series of the model, and are not used: {listing(unused)}."
-        notices.append(Notice("unused_columns", message))
-    return {name: Column(text, table.numbers(name)) for name, text in meanings.items() if text}
+    """The columns whose headings name a series."""
+    names = _series_names(model)
+    series = {"total": " + ".join(model.stages)}
+    series |= {as_parsed(name): name for name in names} | {name: name for name in names}
+    measured = set(names) - set(model.stages)
+    meanings = {
+        name: meaning_of(table, name, series, measured) for name in table.names if name not in clock
+    }
+    # Beside a column "adult", one called "adult count" is something else.
+    taken = {meaning.expression for meaning in meanings.values() if meaning.is_plain}
+    columns = {}
+    for name, (expression, scale, is_plain) in meanings.items():
+        if not expression or (expression in taken and not is_plain):
+            continue
+        columns[name] = Column(expression, table.numbers(name) * scale)
+        if not is_plain or scale != 1:
+            unit = f", in units of {scale:,.0f}" if scale != 1 else ""
+            notices.append(Notice("column_meaning", f"{name} is read as {expression}{unit}."))
+    return columns
 
 
 def _size_classes(model: Model, table: DataTable) -> dict[str, Column]:

@@ -215,7 +215,8 @@ def _columns(item: RObject) -> dict[str, list[Any]]:
     row_names = _strings(item, "row.names")
     columns: dict[str, list[Any]] = {"": row_names} if row_names else {}
     for name, column in fields_of(item).items():
-        values = column_of(column)
+        is_in_parts = "POSIXlt" in _strings(column, "class")
+        values = _moments_from_parts(column) if is_in_parts else column_of(column)
         if values is not None and "dim" not in column.attributes:
             unit = "".join(f" ({unit})" for unit in _strings(column, "units"))
             columns[f"{name}{unit}"] = _cells(column, values)
@@ -236,6 +237,21 @@ def _cells(column: RObject, values: Any) -> list[Any]:
         return [_moment(value, zone) for value in seconds.tolist()]
     listed = values.tolist() if isinstance(values, np.ndarray) else values
     return ["NA" if v is None else str(v) if isinstance(v, bool) else v for v in listed]
+
+
+def _moments_from_parts(column: RObject) -> list[str] | None:
+    """What strptime gives: a list of years since 1900, months from 0, and so on."""
+    fields = fields_of(column)
+    names = ("year", "mon", "mday", "hour", "min", "sec")
+    parts = [own for name in names if (own := numbers_of(fields.get(name, NULL))) is not None]
+    if len(parts) < len(names) or len(set(map(len, parts))) > 1:
+        return None
+    return [
+        f"{year + 1900:.0f}-{month + 1:02.0f}-{day:02.0f} {hour:.0f}:{minute:02.0f}:{second:06.3f}"
+        if np.isfinite(year + second)
+        else "NA"
+        for year, month, day, hour, minute, second in zip(*parts, strict=True)
+    ]
 
 
 def _moment(seconds: float, zone: datetime.tzinfo) -> str:

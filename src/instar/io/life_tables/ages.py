@@ -14,7 +14,8 @@ _PREFIX = r"(?:age[ _]?|y_?)?"
 AGE = re.compile(
     rf"{_PREFIX}(?P<over>>=?|\u2265|ge)? ?\[?(?P<start>\d+(?:[.,]\d+)?)"
     r"(?: ?(?:-|\u2013|\u2014|to|, ) ?(?P<end>\d+(?:[.,]\d+)?)[)\]]?|-)?"
-    rf"{_UNIT}(?P<plus> ?(?:\+|_?plus|(?:and|or|&) (?:over|older|more|above|up)))?{_UNIT}",
+    rf"{_UNIT}(?P<plus> ?(?:\+|_?plus|(?:and|or|&) (?:over|older|more|above|up)"
+    rf"|[yo] m\u00e1s|(?:et|ou) plus|und (?:\u00e4lter|mehr)))?{_UNIT}",
     re.IGNORECASE,
 )
 """An age class, such as 5, 5-9, [5, 10), >5, "5 years and over" or Eurostat's Y_GE85."""

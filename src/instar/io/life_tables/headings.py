@@ -22,7 +22,8 @@ _WORDS = {
     r"|agegr(ou)?p(start)?|age of (the )?mother|mother s age",
     "years lived": r"(number of )?person years lived|pylived",
     "years left": r"total (number of )?person years lived|totpylived",
-    "expectancy": r"life expectancy|expectation of life|lifexp|esperance de vie",
+    "expectancy": r"life expectancy|expectation of life|lifexp|esperance de vie"
+    r"|esperanza de vida|lebenserwartung",
     "deaths": r"number (of (people dying|deaths)|dying)",
     "lx": r"survivorship|cumulative survival|number of (lives|people left alive)"
     r"|(proportion|fraction|percent) (alive|surviving from birth)",
@@ -34,6 +35,7 @@ _WORDS = {
     "death rate": r"(instantaneous |central |age specific )?(death|mortality) rates?"
     r"|hazard( rate)?|force of mortality|mu|\u03bc|deathrate",
     "count": r"(head ?)?counts?|alive|survivors|individuals|cohort( size)?"
+    r"|survivants|supervivientes|\u00fcberlebende"
     r"|(number|no|num|n)( of)?( (alive|surviving|survivors|individuals|females))?",
     "fecundity": r"(age specific |mean |average )?(fecundity|fertility|fec|reproduction)( rates?)?",
     "mx": r"maternity|female (births|offspring)( per female)?"

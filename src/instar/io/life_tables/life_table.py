@@ -14,12 +14,12 @@ from instar.io.life_tables.births import BirthColumn
 from instar.io.life_tables.choice import Choice
 from instar.io.life_tables.columns import Columns, find_header, read_columns, refuse_look_alikes
 from instar.io.life_tables.fertility import of_daughters, with_fertility
-from instar.io.life_tables.headings import BIRTHS, EXPECTED_HEADINGS, PERSON_YEARS
+from instar.io.life_tables.headings import BIRTHS, EXPECTED_HEADINGS, PERSON_YEARS, age_position
 from instar.io.life_tables.layouts import has_layout, one_table
 from instar.io.life_tables.notation import resolved
 from instar.io.life_tables.person_years import FEW_LEFT, person_years
 from instar.io.life_tables.survival import SurvivalColumns
-from instar.io.tables.accounted import notices_for, without_summaries
+from instar.io.tables.accounted import notices_for, sideways_notices, without_summaries
 from instar.io.tables.sheets import Sheet, frame_sheet
 from instar.model import fields
 from instar.model.model import Model
@@ -115,24 +115,27 @@ def _chosen_table(sheet: Sheet, request: Request, notices: list[Notice]) -> Colu
     sheet, sex = one_table(sheet, choice)
     header = find_header(sheet)
     is_upright = header is not None
-    if header is not None:
-        sheet = without_summaries(sheet, header)
-    else:
+    if not is_upright:
         refuse_look_alikes(sheet)
         if len(sheet.rows) < MOST_ROWS_SIDEWAYS:
             sheet = sheet.transposed()
             header = find_header(sheet)
     if header is None:
         return None
+    sheet = without_summaries(sheet, header, age_position(sheet.rows[header].cells))
     table = resolved(read_columns(sheet, header), notices)
-    notices += notices_for(sheet, header, table.rows, whole) if is_upright else sheet.notices
+    if is_upright:
+        notices += notices_for(sheet, header, table.rows, whole)
+    else:
+        notices += sideways_notices(whole, sheet.rows[header], table.rows)
     if request.fertility is not None:
         name, second = request.fertility
         with located(f"with {name}", ", "):
             table = with_fertility(table, second, choice, notices)
     choice.require_applied()
     if table.unused:
-        message = f"These columns have no known meaning, and are not used: {listing(table.unused)}."
+        what = "columns" if is_upright else "rows"
+        message = f"These {what} have no known meaning, and are not used: {listing(table.unused)}."
         notices.append(Notice("unused_columns", message))
 
     has_births = bool(set(BIRTHS) & set(table.found))

@@ -23,6 +23,10 @@ from instar.io.life_tables.headings import PERSON_YEARS, SURVIVAL
 WIDEST_HUMAN_CLASS = 5
 RATE_AGREEMENT = 0.1
 """How far mx is, at most and as a rule, from the hazard that survival implies."""
+RATIO_AGREEMENT = 0.005
+"""How far Sx may be from the ratio of two rounded Lx."""
+FEW_LIVED = 0.01
+"""Where Lx is under this share of its largest, rounding may spoil a ratio."""
 
 
 def resolved(table: Columns, notices: list[Notice]) -> Columns:
@@ -49,7 +53,7 @@ def resolved(table: Columns, notices: list[Notice]) -> Columns:
     if "count" in found and has_other_survival and _is_time_of_dying(found["count"], widths):
         rename("count", "years of dying", "the time lived in a class by those who die in it")
     if "survival" in found and "years lived" in found and _is_survival_ratio(found):
-        del found["survival"]
+        notices += _check_survival_ratios(table, found.pop("survival"), widths)
     if table.is_human:
         _refuse_doubtful_rates(found, widths)
     has_symbols = bool({*PERSON_YEARS, "death rate"} & set(found))
@@ -126,6 +130,32 @@ def _is_survival_ratio(found: dict[str, Column]) -> bool:
     return bool({"lx", "qx"} & set(found)) and bool(
         re.search(r"\bS[_(]?x", found["survival"].heading)
     )
+
+
+def _check_survival_ratios(table: Columns, ratios: Column, widths: Floats) -> list[Notice]:
+    """Publishers put L(x + n) / L(x) on the row of x or of x + n, and some mean px by Sx. Each
+    has its own rule for the first and last classes, which are therefore not compared."""
+    lived = table.found["years lived"]
+    rows = np.arange(1, len(widths) - 1)
+    is_even = (widths[rows - 1] == widths[rows]) & (widths[rows] == widths[rows + 1])
+    rows = rows[is_even & (lived.values[rows + 1] > FEW_LIVED * np.nanmax(lived.values))]
+    with np.errstate(all="ignore"):
+        onward = lived.values[1:] / lived.values[:-1]
+        readings = [onward[rows], onward[rows - 1]]
+        if "lx" in table.found:
+            alive = table.found["lx"].values
+            readings += [alive[rows + 1] / alive[rows], alive[rows] / alive[0], alive[rows]]
+        if "qx" in table.found:
+            readings.append(1 - table.found["qx"].values[rows])
+    misfits = (np.abs(ratios.values[rows] - own) > RATIO_AGREEMENT for own in readings)
+    is_wrong = min(misfits, key=np.count_nonzero)
+    if not is_wrong.any():
+        return []
+    message = (
+        f"{ratios.heading} does not follow from {lived.heading} on line "
+        f"{table.rows[rows[is_wrong.argmax()]].line}. Survival is taken from {lived.heading}."
+    )
+    return [Notice("columns_disagree", message)]
 
 
 def _survivors_between(lived: Column, widths: Floats, is_open: bool) -> Column:

@@ -15,6 +15,7 @@ from instar.io.tables.account import Aside, aside
 from instar.io.tables.cells import Cell
 from instar.io.tables.headings import SAMPLE_ROWS
 from instar.io.tables.sheets import SUM_RTOL, TOTAL, Row, Sheet, is_total
+from instar.io.tables.sums import is_plainly_a_total, summaries_among_keys
 
 SUMMARY = "it sums up other rows"
 REMARK = "it is a remark"
@@ -53,13 +54,12 @@ def is_summary_label(cell: Cell) -> bool:
     return isinstance(cell, str) and bool(_ANY_SUMMARY.fullmatch(cell) or TOTAL.fullmatch(cell))
 
 
+def is_remark_label(cell: Cell) -> bool:
+    return isinstance(cell, str) and bool(_REMARK.match(cell))
+
+
 def _first(row: Row) -> int:
     return next(i for i, cell in enumerate(row.cells) if cell != "")
-
-
-def _shape(cell: Cell) -> str:
-    """The same for the tags A7 and B12, and for any two dates."""
-    return re.sub(r"\d+", "9", re.sub(r"[^\W\d]+", "a", cells.label(cell)))
 
 
 class _Body:
@@ -88,7 +88,7 @@ class _Body:
 
     def reasons(self) -> dict[int, str]:
         """By position, why a row is no record."""
-        reasons = dict.fromkeys(self._summaries_in_other_words(), SUMMARY)
+        reasons = dict.fromkeys(summaries_among_keys(self.sheet, self.rows, 0), SUMMARY)
         foot = self._foot()
         block = 0  # where the rows start that a subtotal would cover
         for position, row in enumerate(self.rows):
@@ -103,19 +103,14 @@ class _Body:
                     reasons[position] = SUMMARY
             elif reasons.get(position - 1) == SUMMARY:
                 block = position
+        kept = [position for position in range(len(self.rows)) if position not in reasons]
+        # A scenario that combines the others is their sum.
+        may_be_total = bool(kept) and not self.keeps_labels
+        if may_be_total and is_plainly_a_total(
+            self.sheet, [self.rows[position] for position in kept]
+        ):
+            reasons[kept[-1]] = SUMMARY
         return reasons
-
-    def _summaries_in_other_words(self) -> range:
-        """The closing rows with words where all others have years or other numbers, if the first
-        of them holds the sums or means. Their labels may be in any language."""
-        start = len(self.rows)
-        while start > 0 and cells.is_text(self.rows[start - 1].at(0)):
-            start -= 1
-        if not _FEWEST_SUMMED < start < len(self.rows):
-            return range(0)
-        is_numbered = all(cells.is_number(row.at(0)) for row in self.rows[:start])
-        is_summary = is_numbered and self._sums_up(start, 0, {})
-        return range(start, len(self.rows)) if is_summary else range(0)
 
     def _is_out_of_place(self, row: Row, label: Cell) -> bool:
         """Whether a label such as Mean stands in a column that otherwise has only numbers."""
@@ -152,7 +147,7 @@ class _Body:
         if not cells.is_text(first) or not re.search(r"[^\W\d]", first):
             return False
         column = self.column(_first(row))
-        is_like_others = re.search(r"\d", first) and _shape(first) in map(_shape, column)
+        is_like_others = re.search(r"\d", first) and cells.shape(first) in map(cells.shape, column)
         if first in column or is_like_others:
             return False
         if _REMARK.match(first):

@@ -80,6 +80,11 @@ def label(cell: Cell) -> str:
     return cell if isinstance(cell, str) else f"{cell:.15g}"
 
 
+def shape(cell: Cell) -> str:
+    """The same for the tags A7 and B12, and for any two dates."""
+    return re.sub(r"\d+", "9", re.sub(r"[^\W\d]+", "a", label(cell)))
+
+
 def decimal_mark(cells: Iterable[Cell], default: str | None) -> str | None:
     """The mark that the unmistakable numbers use; None if they leave it open."""
     marks: set[str] = set()

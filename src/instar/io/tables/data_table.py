@@ -19,6 +19,7 @@ from instar.io.tables.body import filled_down, split_body
 from instar.io.tables.headings import Header, Heading, aligned_names, find_header, read_header
 from instar.io.tables.sheets import Row, Sheet, check_width, frame_sheet, place
 from instar.io.tables.sources import read_sheets
+from instar.io.tables.sums import doubts
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,7 @@ class DataTable:
         check_width(Row(heading_rows[0].line, list(names)), rows)
         assumed = [*sheet.assumed, *_two_row_notices(header, heading_rows)]
         assumed += _unheaded_notices(headings, rows)
+        assumed += doubts(sheet, rows)
         first = next((i for i, name in enumerate(names) if name), 0)
         if filled := filled_down(rows, first):
             rows = filled
@@ -113,6 +115,18 @@ class DataTable:
             if _loosely(name) in map(_loosely, self.aliases.get(own, ()))
         ]
         return found[0] if len(found) == 1 else None
+
+    def with_unit(self, name: str) -> str:
+        """A column's name, with the unit in brackets if a row of units gives one."""
+        spellings = self.aliases.get(name, ())
+        return next((own for own in spellings if own.startswith(f"{name} (")), name)
+
+    def unused(self, used: Collection[str], reason: str = "") -> list[Notice]:
+        """A notice of the other columns. The `reason` is worded as in "are not parameters"."""
+        others = [name for name in self.names if name and name not in used]
+        because = f"{reason}, and " if reason else ""
+        message = f"These columns {because}are not used: {listing(others)}."
+        return [Notice("unused_columns", message)] if others else []
 
     def position(self, name: str) -> int:
         """Of a column that is to be used, which therefore may hold no formula that failed."""

@@ -34,6 +34,8 @@ _MONTHS = {
     for number, names in enumerate(_MONTH_NAMES, 1)
     for name in (names[:3], *names.split())
 }
+_ROMAN_MONTHS = ("i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x", "xi", "xii")
+"""As on specimen labels: 5.iii.2021."""
 _CLOCK = re.compile(
     r"[t ,]+(?P<hour>\d{1,2}):(?P<minute>\d\d)(:(?P<second>\d\d(\.\d+)?))? ?(?P<half>[ap]m)?"
     r" ?(z|utc|gmt|(?P<sign>[-+])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d)?)?$"
@@ -56,6 +58,12 @@ class Dates(NamedTuple):
 def month_number(text: str) -> int | None:
     """The month of that name, in English or a language of western Europe."""
     return _MONTHS.get(_plain(text).rstrip("."))
+
+
+def full_year(digits: str) -> str:
+    if len(digits) != 2:
+        return digits
+    return ("19" if int(digits) >= CENTURY_PIVOT else "20") + digits
 
 
 def day_number(year: int, month: int, day: int) -> float:
@@ -128,6 +136,13 @@ def _read(text: str, order: str) -> float | None:
 def _year_month_day(text: str, order: str) -> tuple[int, int, int]:
     """`order` decides only what a long year or a month's name leaves open."""
     parts = re.findall(r"\d+|[a-z]+", text)
+    if re.fullmatch(r"\d{4}-\d{3}", text):  # ISO's year and day of the year
+        date = datetime.datetime.strptime(text, "%Y-%j")
+        if date.year != int(parts[0]):
+            raise ValueError(text)
+        return date.year, date.month, date.day
+    if len(parts) == 3 and parts[1] in _ROMAN_MONTHS:
+        parts[1] = _MONTH_NAMES[_ROMAN_MONTHS.index(parts[1])][:3]
     if len(parts) == 1 and len(parts[0]) == len("yyyymmdd"):
         parts = [parts[0][:4], parts[0][4:6], parts[0][6:]]
     if len(parts) == 2 and any(re.fullmatch(r"\d{4}", part) for part in parts):
@@ -142,8 +157,7 @@ def _year_month_day(text: str, order: str) -> tuple[int, int, int]:
     elif parts[1] in _MONTHS and order != "ymd":
         order = "dmy"
     year, month, day = (parts[order.index(letter)] for letter in "ymd")
-    if len(year) == 2:
-        year = ("19" if int(year) >= CENTURY_PIVOT else "20") + year
+    year = full_year(year)
     if len(year) != 4:
         raise ValueError(text)
     return int(year), _MONTHS.get(month) or int(month), int(day)

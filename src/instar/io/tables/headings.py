@@ -22,10 +22,13 @@ _TIME_OR_SCALE = (
     r"(hour|hr|day|week|wk|month|year|yr)s?|[dhy]|mo|%|\u2030|per ?cent|per [\d, ]+|per year"
 )
 """The units that change what a number means to a model."""
-_MEASURE = (
+_PHYSICAL = (
     r"[\u00b5\u03bcumcdk]?[mgl](\^?[23\u00b2\u00b3])?|ha|in|ft|lbs?|oz|(\u00b0|deg(rees?)? ?)[cf]?"
-    r"|n|no\.?|#|counts?|numbers?|ind(ividuals|iv|s)?\.?|0/1|1/0|y/n|yes/no|proportion"
-    r"|(milli|centi|kilo)?(met(er|re)|gram)s?|units?|yyyy|[dmy]{2,4}([-/.][dmy]{2,4}){2}"
+    r"|(milli|centi|kilo)?(met(er|re)|gram)s?"
+)
+_MEASURE = (
+    rf"{_PHYSICAL}|n|no\.?|#|counts?|numbers?|ind(ividuals|iv|s)?\.?|0/1|1/0|y/n|yes/no|proportion"
+    r"|units?|yyyy|[dmy]{2,4}([-/.][dmy]{2,4}){2}"
 )
 _ONE_UNIT = rf"(?:{_TIME_OR_SCALE}|{_MEASURE})"
 _UNIT = re.compile(rf"(?i)(log )?{_ONE_UNIT}( ?(/|per) ?\w+)*")
@@ -66,8 +69,26 @@ def find_header(rows: list[Row]) -> int:
         raise InputError("", "the columns have no names", "Add a row of headings.")
     widest = max(widths.values())
     candidates = [position for position, width in widths.items() if width == widest]
+    if widest == 1 and len(candidates) > 1 and _is_plainly_a_unit(rows[candidates[-1]]):
+        candidates.pop()
     # Titles are as wide as the heading of a single column, and come before it.
     return candidates[-1] if widest == 1 else candidates[0]
+
+
+def _is_plainly_a_unit(row: Row) -> bool:
+    """Unlike n, m or day, which may head a column."""
+    text = cells.label(row.filled()[0])
+    return len(text) > 1 and bool(re.fullmatch(rf"(?i)[(\[].*[)\]]|({_PHYSICAL})(/\w+)*", text))
+
+
+def _has_a_date(row: Row, body: list[Row]) -> bool:
+    """Like those below it. That makes it a record, whatever words stand for its numbers."""
+    return any(
+        cells.is_text(cell)
+        and cells.shape(cell).count("9") > 1
+        and cells.shape(cell) == cells.shape(body[0].at(i))
+        for i, cell in enumerate(row.cells)
+    )
 
 
 def _recurs(row: Row, later: list[Row]) -> bool:
@@ -152,14 +173,22 @@ def _holds_numbers(column: int, body: list[Row]) -> bool:
 
 
 def is_units(row: Row, above: Row, body: list[Row]) -> bool:
-    own = _own_cells(row, above)
-    if not own or not body or _recurs(Row(0, [own.get(i, "") for i in range(max(own) + 1)]), body):
+    own = {i: cell for i, cell in _own_cells(row, above).items() if not cells.is_missing(cell)}
+    if not own or not body or _has_a_date(row, body):
+        return False
+    if any(cell == "date" and "date" not in str(above.at(i)).lower() for i, cell in own.items()):
+        return False  # these are the headings, and those above are their groups
+    if _recurs(Row(0, [own.get(i, "") for i in range(max(own) + 1)]), body):
         return False
     is_unit = {
         i: bool(_UNIT.fullmatch(_unit(cell)) or re.fullmatch(r"[(\[].*[)\]]", str(cell)))
         for i, cell in own.items()
     }
     if any(cells.is_number(cell) and not is_unit[i] for i, cell in own.items()):
+        return False
+    groups = [above.at(i) for i in own]
+    tells_apart = len(set(groups)) < len(groups) == len(set(own.values()))
+    if tells_apart and not all(is_unit.values()):
         return False
     over_numbers = [is_unit[i] for i in own if _holds_numbers(i, body)]
     return all(is_unit.values()) or 2 * sum(over_numbers) > len(over_numbers)
@@ -168,7 +197,7 @@ def is_units(row: Row, above: Row, body: list[Row]) -> bool:
 def _subheads(main: Row, row: Row, body: list[Row]) -> bool:
     """Whether the row below has words over columns of numbers, or tells like headings apart."""
     own = _own_cells(row, main)
-    if not own or not body or is_units(row, main, body):
+    if not own or not body or _has_a_date(row, body) or is_units(row, main, body):
         return False
     names = [main.at(i) for i in own]
     needs_more = "" in names or len(set(names)) < len(names)

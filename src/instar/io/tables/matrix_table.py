@@ -16,7 +16,8 @@ from instar.io.tables.body import REMARK, SUMMARY, is_summary_label
 from instar.io.tables.cells import Cell
 from instar.io.tables.headings import is_units
 from instar.io.tables.matrix_axes import rows_are_origin, without_banner
-from instar.io.tables.sheets import SUM_RTOL, Row, Sheet, is_total, place
+from instar.io.tables.matrix_margins import has_margins, without_sums, without_totals
+from instar.io.tables.sheets import Row, Sheet, is_total, place
 from instar.model.from_matrices import in_order
 
 _ROLES = {
@@ -82,7 +83,7 @@ def read_matrix(sheet: Sheet) -> Table:
     ]
     rows = without_banner([row for row in whole.rows if row.line not in units])
     header, found = _labels_first(*_find_rows(replace(whole, rows=rows)))
-    body = _without_totals(header, found)
+    body = without_totals(header, found)
     used = _used_columns(header, body)
     if header is None and _is_numbered(sheet, body, used):
         header, *body = body
@@ -93,7 +94,7 @@ def read_matrix(sheet: Sheet) -> Table:
         columns = list(range(first, first + len(body)))  # some column is all blanks
     _check_rows(body, columns)
     values, notices = _values(sheet, body, columns)
-    values = _without_sums(values)
+    values = without_sums(values)
     size = len(values)
     if values.shape != (size, size):
         raise InputError(
@@ -216,23 +217,6 @@ def _labels_first(header: Row | None, body: list[Row]) -> tuple[Row | None, list
     return moved(header), list(map(moved, body))
 
 
-def _without_totals(header: Row | None, body: list[Row]) -> list[Row]:
-    """A label such as Max or N is a stage's if it is a heading, or the matrix needs its row."""
-    while len(body) > 1 and is_summary_label(label := body[-1].filled()[0]):
-        is_stage = label in header.cells if header else len(body) <= body[-1].count_numbers()
-        if is_stage and not is_total(label):
-            break
-        if header and len(body) <= _stage_count(header) and not is_total(label):
-            break
-        body = body[:-1]
-    return body
-
-
-def _stage_count(header: Row) -> int:
-    """The least that the headings allow, since the first may be over the names."""
-    return sum(cell != "" and not is_summary_label(cell) for cell in header.cells[1:])
-
-
 def _is_aside(heading: Cell, column: list[Cell], is_spare: bool) -> bool:
     """A column of summaries or remarks. `is_spare` says that the matrix is square without it."""
     if not isinstance(heading, str):
@@ -315,18 +299,6 @@ def _values(sheet: Sheet, body: list[Row], columns: list[int]) -> tuple[Floats, 
     return values, [Notice("blank_cells", f"{len(empty)} empty cell(s) were read as 0 ({where}).")]
 
 
-def _without_sums(values: Floats) -> Floats:
-    """Drop an extra, unlabelled row or column that adds up the others."""
-
-    def last_row_is_sum(table: Floats) -> bool:
-        has_extra_row = len(table) == table.shape[1] + 1
-        return has_extra_row and np.allclose(table[-1], table[:-1].sum(axis=0), rtol=SUM_RTOL)
-
-    if last_row_is_sum(values):
-        return values[:-1]
-    return values[:, :-1] if last_row_is_sum(values.T) else values
-
-
 def _heading(header: Row | None, columns: list[int], size: int) -> list[str] | None:
     if header is None:
         return None
@@ -349,6 +321,12 @@ def named_table(
     values: Floats, down: list[str] | None, across: list[str] | None, notices: list[Notice]
 ) -> Table:
     """Reconcile the names down the side with those across the top."""
+    if values.shape[0] == values.shape[1] and has_margins(values):
+        values = values[:-1, :-1]
+        down = down and down[:-1]
+        across = across and across[:-1]
+        message = "The last row and the last column add up the others, and are set aside."
+        notices.append(Notice("unused_rows", message))
     down, across = _given_names(down), _given_names(across)
     if down and across and down != across:
         rows, columns = down, across

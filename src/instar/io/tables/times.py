@@ -16,18 +16,8 @@ from instar.arrays import Floats
 from instar.errors import InputError, Notice, brief, listing, located
 from instar.io.tables import cells, dates
 from instar.io.tables.data_table import DataTable
+from instar.io.tables.time_units import DAYS_IN, days_elapsed, multiple_of, unit_of, words_of
 
-DAYS_IN = {
-    "second": 1 / 86400,
-    "minute": 1 / 1440,
-    "hour": 1 / 24,
-    "day": 1.0,
-    "week": 7.0,
-    "fortnight": 14.0,
-    "month": 365.25 / 12,
-    "year": 365.25,
-    "decade": 3652.5,
-}
 EARLIEST_CALENDAR_YEAR = 1000
 """Years that are all later than this are of the calendar, not times since a start."""
 SPREADSHEET_DAYS = (10_000, 80_000)
@@ -36,23 +26,9 @@ ROUND_TOLERANCE = 0.25
 """By what share of the interval a census may be early or late, and still count as on time."""
 
 _SPREADSHEET_EPOCH = dates.day_number(1899, 12, 30)
-_SHORT_UNITS = {
-    "second": "s sec secs",
-    "minute": "min mins",
-    "hour": "h hr hrs",
-    "day": "d doy yday jday",
-    "week": "wk wks",
-    "month": "mo mon mos",
-    "year": "y yr yrs yyyy",
-}
-_UNITS = {
-    word: unit
-    for unit in DAYS_IN
-    for word in (unit, f"{unit}s", *_SHORT_UNITS.get(unit, "").split())
-}
+_TIME_WORDS = frozenset({"time", "t", "zeit", "temps", "tiempo"})
 _DATE_WORDS = frozenset({"date", "dates", "datetime", "timestamp", "datum", "fecha"})
-_OF_YEAR = re.compile(r"\b(of (the )?(year|month))\b")
-_SEASON = re.compile(r"(?:[^\W\d]+ )?(\d{4}) ?[-/_\u2013] ?(\d{2}|\d{4})")
+_SEASON = re.compile(r"(?:[^\W\d]+ )?(\d{4}|\d{2}) ?[-/_\u2013] ?(\d{2}|\d{4})")
 _CALENDAR_PARTS = {
     "year": ("year", "yr", "yyyy"),
     "month": ("month", "mon", "mo"),
@@ -86,17 +62,6 @@ class Times:
         return dates.written(value) if self.are_dates else f"{value:g}"
 
 
-def unit_of(text: str) -> str | None:
-    """The unit that a heading or a model names, as in "Weeks", "time (d)" or "age_yr"."""
-    words = _words(text)
-    named = [word for word in words if word in _UNITS]
-    # A lone letter is more often a variable than a unit, and "degree days" are not days.
-    if words in (["s"], ["y"]) or {"degree", "per"} & set(words):
-        return None
-    units = {_UNITS[word] for word in named}
-    return units.pop() if len(units) == 1 else None
-
-
 def find_times(table: DataTable, unit: str = "") -> Times:
     """The times of a table, from the column whose heading says so. `unit` is the model's."""
     unit = unit.removesuffix("s")
@@ -105,23 +70,23 @@ def find_times(table: DataTable, unit: str = "") -> Times:
         positions = [table.find(name) for name in names if name]
         return [table.names[position] for position in positions if position is not None]
 
-    elapsed = [name for name in table.names if _words(name)[:1] in (["time"], ["t"])]
+    elapsed = [name for name in table.names if _TIME_WORDS & set(words_of(name)[:1])]
     elapsed = headed("time", "t") + [name for name in elapsed if unit_of(name)]
-    dated = [name for name in table.names if _DATE_WORDS & set(_words(name))]
+    dated = [name for name in table.names if _DATE_WORDS & set(words_of(name))]
     if dated and elapsed and any(":" in text for text in _texts(table, elapsed[0])):
         pairs = zip(_texts(table, dated[0]), _texts(table, elapsed[0]), strict=True)
         moments = [f"{day} {clock}" if day and clock else "" for day, clock in pairs]
         return _dates(table, moments, (dated[0], elapsed[0]))
     if len(dated) > 1 and not elapsed:
         raise InputError("data", f"several columns hold dates: {listing(dated)}", "Head one time.")
-    with_unit = [name for name in table.names if len(_words(name)) <= 3 and unit_of(name)]
-    with_unit.sort(key=lambda name: len(_words(name)))
+    with_unit = [name for name in table.names if len(words_of(name)) <= 3 and unit_of(name)]
+    with_unit.sort(key=lambda name: len(words_of(name)))
     candidates = [
         *elapsed,
         *dated,
         *headed(unit, unit and f"{unit}s", "day", "week", "month", "year"),
         *headed("step", "census", "season"),
-        *(name for name in with_unit if "age" not in _words(name)),
+        *(name for name in with_unit if "age" not in words_of(name)),
     ]
     if not candidates:
         raise InputError("data", f"no column is the time ({listing(table.names)})", "Head it time.")
@@ -151,16 +116,24 @@ def read_times(table: DataTable, name: str, *, whole_date: bool = True) -> Times
     heading = table.names[table.position(name)]
     if whole_date and (parts := _calendar_columns(table, heading)):
         return _from_parts(table, parts)
+    full_heading = table.with_unit(heading)
     texts = _texts(table, heading)
     filled = set(texts) - {""}
-    is_dated = bool(_DATE_WORDS & set(_words(heading)) or dates.stated_order(heading))
+    is_dated = bool(_DATE_WORDS & set(words_of(heading)) or dates.stated_order(full_heading))
     # 2011-12 may be a December, which the heading then has to say.
     may_be_months = (is_dated or unit_of(heading) == "month") and all(
         re.fullmatch(r"\d{4}.(0\d|1[012])", text) for text in filled
     )
-    if filled and all(map(_is_season, filled)) and not may_be_months:
+    # 01/02 is a season only under a heading that suggests one.
+    is_short = any(not re.search(r"\d{4}", text) for text in filled)
+    may_be_days = is_short and not {"year", "season", "winter"} & set(words_of(heading))
+    if filled and all(map(_is_season, filled)) and not (may_be_months or may_be_days):
         years = [_first_year(text) if text else np.nan for text in texts]
         return Times(np.array(years), "year", (heading,))
+    if (days := days_elapsed(filled, table.sheet.mark)) is not None:
+        return Times(np.array([days.get(text, np.nan) for text in texts]), "day", (heading,))
+    if filled and all(re.fullmatch(r"\d\d?/\d\d?", text) for text in filled):
+        _refuse_days_without_years(heading, is_dated)
     if any(map(_is_written_date, filled)):
         return _dates(table, texts, (heading,))
     if is_dated and filled and all(re.fullmatch(r"\d{8}", text) for text in filled):
@@ -169,12 +142,28 @@ def read_times(table: DataTable, name: str, *, whole_date: bool = True) -> Times
         values = table.numbers(heading)
     if is_dated:
         return _numbers_as_dates(values, heading)
-    return Times(values, unit_of(heading), (heading,))
+    return _with_unit(values, heading, full_heading)
 
 
-def _words(heading: str) -> list[str]:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).casefold().replace("_", " ")
-    return re.findall(r"[^\W\d]+", _OF_YEAR.sub("", spaced))
+def _refuse_days_without_years(heading: str, is_dated: bool) -> None:
+    """25/3 would pass for a fraction, as 1/12 rightly does under "years"."""
+    if is_dated or unit_of(heading) == "day":
+        cause = "it has days and months, but no year"
+        raise InputError(f"column {heading}", cause, "Write dates as 2021-03-25.")
+
+
+def _with_unit(values: Floats, heading: str, full_heading: str) -> Times:
+    """`full_heading` has what a row of units says."""
+    unit = unit_of(full_heading) or unit_of(heading)
+    notices = []
+    if unit is None and full_heading != heading:
+        message = f"{full_heading} has no known unit of time, so it is taken to be the model's."
+        notices.append(Notice("layout", message))
+    multiple = multiple_of(full_heading)
+    if multiple != 1:
+        message = f"Each 1 under {full_heading} is read as {multiple:g} {unit}s."
+        notices.append(Notice("time_unit", message))
+    return Times(values * multiple, unit, (heading,), notices=tuple(notices))
 
 
 def _texts(table: DataTable, heading: str) -> list[str]:
@@ -191,11 +180,11 @@ def _whole_texts(table: DataTable, heading: str) -> list[str]:
 
 def _is_season(text: str) -> bool:
     season = _SEASON.fullmatch(text)
-    return season is not None and str(int(season[1]) + 1).endswith(season[2])
+    return season is not None and f"{_first_year(text) + 1:.0f}".endswith(season[2])
 
 
 def _first_year(season: str) -> float:
-    return float(re.findall(r"\d{4}", season)[0])
+    return float(dates.full_year(re.findall(r"\d+", season)[0]))
 
 
 def _is_written_date(text: str) -> bool:
@@ -211,7 +200,7 @@ def _dates(table: DataTable, texts: list[str], columns: tuple[str, ...]) -> Time
         if text:
             lines.setdefault(text, row.line)
     with located(f"column {columns[0]}", ", "):
-        found = dates.read_dates(lines, dates.stated_order(columns[0]))
+        found = dates.read_dates(lines, dates.stated_order(table.with_unit(columns[0])))
     values = np.array([found.days.get(text, np.nan) for text in texts])
     return Times(values, "day", columns, are_dates=True, notices=tuple(found.notices))
 

@@ -19,6 +19,8 @@ _ENTRY = struct.Struct("<64s52xiI4x")
 """In a compound file's directory: a stream's name, first sector and size."""
 _SHORT_STREAM = 4096
 _SHORT_SECTOR = 64
+_CALCULATION_FLAGS = slice(24, 25)
+_CALCULATE_ON_LOAD = 1
 _EMPTY_TEXT = (b"\x17\x00\x00", b"\x17\x00\x01")
 """How a formula spells "", in either encoding."""
 
@@ -43,8 +45,10 @@ class Outcome(IntEnum):
 class Xlsb(IntEnum):
     ROW = 0
     ERROR = 3
+    FORMULA_NUMBER = 9
     FORMULA_ERROR = 11
     SHEET = 156
+    CALCULATION = 157
     MERGED = 176
 
 
@@ -134,11 +138,17 @@ def _workbook_stream(data: bytes) -> bytes:
 def inspect_xlsb(archive: ZipFile) -> list[Marks]:
     paths = linked_paths(archive, "workbook.bin")
     found = []
-    for kind, body in _xlsb_records(archive.read("xl/workbook.bin")):
+    records = list(_xlsb_records(archive.read("xl/workbook.bin")))
+    # Libraries that cannot calculate store 0 for each formula, and ask the spreadsheet to do it.
+    is_pending = any(
+        kind == Xlsb.CALCULATION and int.from_bytes(body[_CALCULATION_FLAGS]) & _CALCULATE_ON_LOAD
+        for kind, body in records
+    )
+    for kind, body in records:
         if kind == Xlsb.SHEET:
             (length,) = struct.unpack_from("<8xI", body)
             link = body[12 : 12 + 2 * length].decode("utf-16-le")
-            found.append(_xlsb_sheet(archive.read(paths[link])))
+            found.append(_xlsb_sheet(archive.read(paths[link]), is_pending))
     return found
 
 
@@ -161,7 +171,7 @@ def _seven_bits_a_byte(data: bytes, at: int) -> tuple[int, int]:
     raise ValueError("a record is cut short")
 
 
-def _xlsb_sheet(data: bytes) -> Marks:
+def _xlsb_sheet(data: bytes, is_pending: bool) -> Marks:
     marks = Marks()
     row = 0
     for kind, body in _xlsb_records(data):
@@ -171,6 +181,11 @@ def _xlsb_sheet(data: bytes) -> Marks:
             column, code = struct.unpack_from("<I4xB", body)
             check_extent(row + 1, column + 1)
             marks.failures[row, column] = _ERRORS.get(code, SOME_ERROR)
+        elif kind == Xlsb.FORMULA_NUMBER and is_pending:
+            column, value = struct.unpack_from("<I4xd", body)
+            check_extent(row + 1, column + 1)
+            if value == 0:
+                marks.failures[row, column] = UNCALCULATED
         elif kind == Xlsb.MERGED:
             marks.merged.append(Span(*struct.unpack_from("<4I", body)))
     return marks
