@@ -31,6 +31,7 @@ def observed(write, headings, times=DAYS, values=(1, 2, 4)):
         ("time,adult\n(min),(ind.)", [0, 20160, 50400]),
         ("time,adult", ["0 h", "2 weeks", "35d"]),
         ("time,adult", ["0:00:00", '"14 days, 0:00:00"', "840:00:00"]),
+        ("day,adult", [20210301, 20210315, 20210405]),
         ("date,adult", ["2021-060", "2021-074", "2021-095"]),
         ("date,adult", ["1.iii.2021", "15.III.2021", "5.iv.2021"]),
         ("date,adult\n(mm/dd/yyyy),", ["02/01/2021", "02/15/2021", "03/08/2021"]),
@@ -75,6 +76,10 @@ def test_parts_of_dates_are_refused(times, write):
 def test_a_first_record_with_a_gap_is_not_a_row_of_units(write):
     found = observed(write, "date,adult", ["2021-03-01", "2021-03-15", "2021-04-05"], ["n/a", 2, 4])
     assert found.times == close(DAYS[1:])
+
+
+def test_years_and_months_run_together(write):
+    assert observed(write, "month,adult", [202111, 202112, 202201]).times == close([0, 30, 61])
 
 
 def test_short_seasons_are_not_fractions(write):

@@ -57,6 +57,7 @@ def test_a_total_that_looks_like_a_record(keys, label, write):
         (["a,10", "b,20", "c,60", "d,30"], "the mean"),
         (["0,0", "1,10", "2,20", "3,30", "6,60"], "the sum"),
         ([*lines(KEYS["years"]), "Hajonta,1.03"], "'Hajonta'"),
+        (["2001,4", "2002,-999"], "-999 is read as a number (line 3)"),
         (["A1,10", "A2,20", "A3,30", "A4,60"], ""),
         (["a,5", "b,5", "c,5", "d,5"], ""),
     ],
@@ -79,6 +80,8 @@ def test_a_stage_in_words_among_numbered_ones(write):
     [
         ",s,j,a,Z\ns,0,1.5,4,5.5\nj,0.3,0.2,0,0.5\na,0,0.5,0.7,1.2\nZ,0.3,2.2,4.7,7.2\n",
         "0,1.5,4,5.5\n0.3,0.2,0,0.5\n0,0.5,0.7,1.2\n0.3,2.2,4.7,\n",
+        "7.2,0.3,2.2,4.7\n5.5,0,1.5,4\n0.5,0.3,0.2,0\n1.2,0,0.5,0.7\n",
+        "0,1.5,4,1.83\n0.3,0.2,0,0.17\n0,0.5,0.7,0.4\n0.1,0.73,1.57,0.8\n",
         MATRIX + "dead,0.7,0.3,0.3\nlambda,1.3\nSource: Smith, 2004\n",
     ],
 )
@@ -86,6 +89,10 @@ def test_margins_of_a_matrix(text, write):
     result = instar.analyze(write(text))
     assert result.matrix == close(ENTRIES)
     assert "set aside" in said(result.warnings).lower()
+
+
+def test_an_even_matrix_has_no_margins(write):
+    assert instar.analyze(write("0.4,0.4,0.4\n" * 3)).lambda_ == close(1.2)
 
 
 def test_a_matrix_with_a_column_missing_is_not_trimmed(write):
@@ -97,6 +104,12 @@ def test_a_matrix_with_a_column_missing_is_not_trimmed(write):
     ("text", "words"),
     [
         (LIFE + "Yhteensa,1.95,4\n", ["line 6 (it sums up"]),
+        ("age,lx,mx\n,,per 10 females\n0,1,0\n1,0.5,5\n2,0.3,15\n3,0.15,20\n", ["gives units"]),
+        ("age,lx,mx\n,,x 1000\n0,1,0\n1,0.5,500\n2,0.3,1500\n3,0.15,2000\n", ["gives units"]),
+        (
+            "age,lx,mx,\n,,SE,mean\n0,1,0,0\n1,0.5,0.1,0.5\n2,0.3,0.1,1.5\n3,0.15,0.2,2\n",
+            ["not used: error of mx (SE)"],
+        ),
         (LIFE + "R0,1,\nT,2.05,\n", ["lines 6-7 (it sums up"]),
         (
             "Voles\nage,0,1,2,3,Total\nlx,1,0.5,0.3,0.15,1.95\nmx,0,0.5,1.5,2,4\n"

@@ -81,10 +81,11 @@ def _days_in_unit(model: Model) -> float | None:
 
 
 def _zero(times: Times, start: float | str) -> float:
-    """`start` on the table's own scale. Beside dates, a year means its first day."""
+    """`start` on the table's own scale. Beside dates, a year or month means its first day."""
     text = start.strip() if isinstance(start, str) else f"{start:.15g}"
     if times.are_dates:
         text = f"{text}-01-01" if re.fullmatch(r"\d{4}", text) else text
+        text = f"{text}01" if re.fullmatch(r"\d{6}", text) else text
         try:
             return dates.read_dates({text: 0}).days[text]
         except InputError as error:

@@ -57,7 +57,8 @@ _SUBSCRIPTED = r"(?<![a-z])([a-z]|mu|\u03bc) ?[_(\[{.]+ ?[xiat](?![a-z])[)\]}.]*
 """A symbol such as l(x), l_x or m[i]."""
 _UNITS = r"\(.*?\)|\[.*?\]|per 1[0, ].*"
 _DIVISOR = (
-    r"(?i)(?:per|/|\bx) ?(?P<number>1(?:00+|0*(?:[, ]000)+))\b"
+    r"(?i)(?:per|/|\bx|\u00d7) ?"
+    r"(?P<number>1(?:00+|0*(?:[, ]000)+|0(?= (?:females|women|mothers|individuals))))\b"
     r"|(?P<percent>%|percent)|(?P<per_mille>\u2030|per (?:thousand|mille))"
 )
 

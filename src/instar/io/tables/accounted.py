@@ -11,9 +11,13 @@ from instar.errors import Notice, listing
 from instar.io.tables import cells
 from instar.io.tables.account import aside, aside_notices
 from instar.io.tables.body import REMARK, SUMMARY, is_summary_label
+from instar.io.tables.cells import Cell
 from instar.io.tables.headings import SAMPLE_ROWS, Heading, is_units, with_unit
 from instar.io.tables.sheets import Row, Sheet
 from instar.io.tables.sums import summaries_among_keys
+
+_ESTIMATE = re.compile(r"(?i)mean|average|median|estimate|est\.?|value")
+_SPREAD = re.compile(r"(?i)s\.? ?[de]\.?|sem|cv|var(iance)?|(95 ?% ?)?ci|lower|upper|n")
 
 
 def without_summaries(sheet: Sheet, top: int, age: int | None) -> Sheet:
@@ -21,6 +25,9 @@ def without_summaries(sheet: Sheet, top: int, age: int | None) -> Sheet:
     `age` is the position of the ages."""
     header, *rows = sheet.rows[top:]
     account = sheet.aside
+    if rows and _names_statistics(rows[0]):
+        account += aside([rows[0].line], "it tells estimates from their errors")
+        header = _over_estimates(header, rows.pop(0))
     if rows and is_units(rows[0], header, rows[1:SAMPLE_ROWS]):
         units = rows.pop(0)
         headings = (Heading(cells.label(cell)) for cell in header.cells)
@@ -37,6 +44,28 @@ def without_summaries(sheet: Sheet, top: int, age: int | None) -> Sheet:
         rows = [row for row in rows if row.line not in summaries]
         account += aside(summaries, SUMMARY)
     return replace(sheet, rows=[*sheet.rows[:top], header, *rows], aside=account)
+
+
+def _names_statistics(row: Row) -> bool:
+    words = [cells.label(cell) for cell in row.filled()]
+    has_both = any(map(_ESTIMATE.fullmatch, words)) and any(map(_SPREAD.fullmatch, words))
+    return has_both and not row.count_numbers()
+
+
+def _over_estimates(header: Row, statistics: Row) -> Row:
+    """A heading that spans a mean and its error belongs to the mean, whichever comes first."""
+    headings: list[Cell] = []
+    group = ""
+    for i in range(max(len(header.cells), len(statistics.cells))):
+        below = cells.label(statistics.at(i))
+        group = cells.label(header.at(i)) or (group if below else "")
+        is_estimate = not below or below == group or _ESTIMATE.fullmatch(below)
+        is_spanned = header.at(i) in ("", *header.cells[:i])
+        if is_estimate or not (is_spanned or _SPREAD.fullmatch(below)):
+            headings.append(group)
+        else:
+            headings.append(f"error of {group} ({below})")
+    return Row(header.line, headings)
 
 
 def _closing_figures(rows: list[Row], summaries: set[int], age: int) -> set[int]:

@@ -21,6 +21,13 @@ from instar.io.tables.sheets import Row, Sheet, check_width, frame_sheet, place
 from instar.io.tables.sources import read_sheets
 from instar.io.tables.sums import doubts
 
+_GAP_CODES = frozenset(
+    spelling
+    for code in (-99.9, -99.99, -999.0, -999.9, -9999.0, -99999.0)
+    for spelling in (code, f"{code}", f"{code:g}", f"{code:.2f}")
+)
+"""What weather services and loggers write where they have no reading."""
+
 
 @dataclass(frozen=True)
 class DataTable:
@@ -83,6 +90,7 @@ class DataTable:
         assumed = [*sheet.assumed, *_two_row_notices(header, heading_rows)]
         assumed += _unheaded_notices(headings, rows)
         assumed += doubts(sheet, rows)
+        assumed += _gap_code_notices(rows)
         first = next((i for i, name in enumerate(names) if name), 0)
         if filled := filled_down(rows, first):
             rows = filled
@@ -166,6 +174,15 @@ def _two_row_notices(header: Header, heading_rows: list[Row]) -> list[Notice]:
         return []
     names = listing(heading.name for heading in header.headings if heading.name)
     return [Notice("layout", f"The headings are read from {lines_named(lines)}: {names}.")]
+
+
+def _gap_code_notices(rows: list[Row]) -> list[Notice]:
+    lines = [row.line for row in rows if not _GAP_CODES.isdisjoint(row.cells)]
+    message = (
+        f"A figure such as -999 is read as a number ({lines_named(lines)}). If it stands for a "
+        "gap, write NA."
+    )
+    return [Notice("layout", message)] if lines else []
 
 
 def _unheaded_notices(headings: list[Heading], rows: list[Row]) -> list[Notice]:

@@ -19,7 +19,8 @@ SAMPLE_ROWS = 200
 
 _YEAR = re.compile(r"(1[6-9]|2[01])\d\d([/-](\d\d){1,2})?")
 _TIME_OR_SCALE = (
-    r"(hour|hr|day|week|wk|month|year|yr)s?|[dhy]|mo|%|\u2030|per ?cent|per [\d, ]+|per year"
+    r"(hour|hr|day|week|wk|month|year|yr)s?|[dhy]|mo|%|\u2030|per ?cent|per year"
+    r"|per [\d, ]+[^\W\d]*|per (thousand|mille)|[x\u00d7] ?1[0, ]+0"
 )
 """The units that change what a number means to a model."""
 _PHYSICAL = (

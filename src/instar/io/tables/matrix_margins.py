@@ -18,6 +18,7 @@ _SMALLEST_WITH_MARGINS = 3
 _MARGIN_RTOL = 0.02
 """Loose enough for rounded figures, since every row and every column has to agree."""
 _MARGIN_ROUNDING = 0.005
+_UNLIKE = 0.5
 
 
 def without_totals(header: Row | None, body: list[Row]) -> list[Row]:
@@ -53,19 +54,29 @@ def without_sums(values: Floats) -> Floats:
     return values[:, :-1] if last_row_is_sum(values.T) else values
 
 
-def has_margins(values: Floats) -> bool:
-    """Whether the last row and the last column both add up the others, which leaves it square."""
+def margin_position(values: Floats) -> int | None:
+    """Of a row and a column that both sum up the others, and so leave the table square."""
     if len(values) < _SMALLEST_WITH_MARGINS or not np.isfinite(values).all():
-        return False
+        return None
+    if _ends_with_margins(values):
+        return len(values) - 1
+    return 0 if _ends_with_margins(values[::-1, ::-1]) else None
+
+
+def _ends_with_margins(values: Floats) -> bool:
     inner = values[:-1, :-1]
     total = inner.sum()
     margins = np.append(values[-1, :-1], values[:-1, -1])
     sums = np.append(inner.sum(axis=0), inner.sum(axis=1))
     corner = values[-1, -1]
-    # The corner may be left blank, but then a small matrix could agree by chance.
-    is_blank = corner == 0 and np.count_nonzero(inner) > len(inner)
-    return bool(
-        np.count_nonzero(inner) > 1
-        and np.allclose(margins, sums, rtol=_MARGIN_RTOL, atol=_MARGIN_ROUNDING * min(total, 1))
-        and (is_blank or np.isclose(corner, total, rtol=_MARGIN_RTOL))
-    )
+    rounding = _MARGIN_ROUNDING * min(total, 1)
+
+    def agree(divisor: int) -> bool:
+        # The corner may be left blank, but then a sparse matrix could agree by chance.
+        is_blank = corner == 0 and np.count_nonzero(inner) > len(inner)
+        fits_corner = is_blank or np.isclose(corner, total / divisor**2, rtol=_MARGIN_RTOL)
+        return bool(fits_corner and np.allclose(margins, sums / divisor, _MARGIN_RTOL, rounding))
+
+    # Among rows or columns that are much alike, each is near the mean of the others.
+    are_unlike = min(np.ptp(own) for own in np.split(sums, 2)) > _UNLIKE * sums.mean()
+    return bool(np.count_nonzero(inner) > 1 and (agree(1) or (are_unlike and agree(len(inner)))))

@@ -16,7 +16,7 @@ from instar.io.tables.body import REMARK, SUMMARY, is_summary_label
 from instar.io.tables.cells import Cell
 from instar.io.tables.headings import is_units
 from instar.io.tables.matrix_axes import rows_are_origin, without_banner
-from instar.io.tables.matrix_margins import has_margins, without_sums, without_totals
+from instar.io.tables.matrix_margins import margin_position, without_sums, without_totals
 from instar.io.tables.sheets import Row, Sheet, is_total, place
 from instar.model.from_matrices import in_order
 
@@ -321,11 +321,13 @@ def named_table(
     values: Floats, down: list[str] | None, across: list[str] | None, notices: list[Notice]
 ) -> Table:
     """Reconcile the names down the side with those across the top."""
-    if values.shape[0] == values.shape[1] and has_margins(values):
-        values = values[:-1, :-1]
-        down = down and down[:-1]
-        across = across and across[:-1]
-        message = "The last row and the last column add up the others, and are set aside."
+    if len(values) == values.shape[1] and (margin := margin_position(values)) is not None:
+        kept = slice(1, None) if margin == 0 else slice(-1)
+        values = values[kept, kept]
+        down = down and down[kept]
+        across = across and across[kept]
+        which = "first" if margin == 0 else "last"
+        message = f"The {which} row and column sum up the others, and are set aside."
         notices.append(Notice("unused_rows", message))
     down, across = _given_names(down), _given_names(across)
     if down and across and down != across:

@@ -29,6 +29,8 @@ _SPREADSHEET_EPOCH = dates.day_number(1899, 12, 30)
 _TIME_WORDS = frozenset({"time", "t", "zeit", "temps", "tiempo"})
 _DATE_WORDS = frozenset({"date", "dates", "datetime", "timestamp", "datum", "fecha"})
 _SEASON = re.compile(r"(?:[^\W\d]+ )?(\d{4}|\d{2}) ?[-/_\u2013] ?(\d{2}|\d{4})")
+_COMPACT_MONTH = re.compile(r"(1[89]|20)\d\d(0[1-9]|1[012])")
+_COMPACT_DAY = re.compile(rf"{_COMPACT_MONTH.pattern}(0[1-9]|[12]\d|3[01])")
 _CALENDAR_PARTS = {
     "year": ("year", "yr", "yyyy"),
     "month": ("month", "mon", "mo"),
@@ -138,6 +140,12 @@ def read_times(table: DataTable, name: str, *, whole_date: bool = True) -> Times
         return _dates(table, texts, (heading,))
     if is_dated and filled and all(re.fullmatch(r"\d{8}", text) for text in filled):
         return _dates(table, texts, (heading,))
+    # As numbers, these would leap at the end of each month or year.
+    if filled and all(map(_COMPACT_DAY.fullmatch, filled)):
+        return _dates(table, texts, (heading,))
+    is_monthly = is_dated or unit_of(heading) == "month"
+    if filled and is_monthly and all(map(_COMPACT_MONTH.fullmatch, filled)):
+        return _dates(table, [text and f"{text}01" for text in texts], (heading,))
     with located(f"column {heading}", ", "):
         values = table.numbers(heading)
     if is_dated:
