@@ -105,7 +105,7 @@ def test_a_matrix_with_a_column_missing_is_not_trimmed(write):
     [
         (LIFE + "Yhteensa,1.95,4\n", ["line 6 (it sums up"]),
         ("age,lx,mx\n,,per 10 females\n0,1,0\n1,0.5,5\n2,0.3,15\n3,0.15,20\n", ["gives units"]),
-        ("age,lx,mx\n,,x 1000\n0,1,0\n1,0.5,500\n2,0.3,1500\n3,0.15,2000\n", ["gives units"]),
+        ("age,lx,mx\n,,x 1000\n0,1,0\n1,0.5,500\n2,0.3,1500\n3,0.15,2000\n", ["are divided"]),
         (
             "age,lx,mx,\n,,SE,mean\n0,1,0,0\n1,0.5,0.1,0.5\n2,0.3,0.1,1.5\n3,0.15,0.2,2\n",
             ["not used: error of mx (SE)"],

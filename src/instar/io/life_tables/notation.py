@@ -18,7 +18,7 @@ import numpy as np
 from instar.arrays import Floats
 from instar.errors import InputError, Notice
 from instar.io.life_tables.columns import Column, Columns
-from instar.io.life_tables.headings import PERSON_YEARS, SURVIVAL
+from instar.io.life_tables.headings import BIRTHS, PERSON_YEARS, SURVIVAL
 
 WIDEST_HUMAN_CLASS = 5
 RATE_AGREEMENT = 0.1
@@ -42,6 +42,13 @@ def resolved(table: Columns, notices: list[Notice]) -> Columns:
         found.setdefault(new, column)
         notices.append(Notice("column_meaning", f"{column.heading} is read as {meaning}."))
 
+    for kind in set(BIRTHS) & set(found):
+        if re.search(r"(?i)(\bx|\u00d7) ?1[0, ]+0", heading := found[kind].heading):
+            message = (
+                f"The figures under {heading} are divided by that number. If they are to be "
+                "multiplied by it, write them out in full."
+            )
+            notices.append(Notice("layout", message))
     if "width" in found:
         is_open |= _check_widths(table, found.pop("width"), widths)
     has_n = "count" in found and found["count"].heading == "n"
