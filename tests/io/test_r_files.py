@@ -12,7 +12,7 @@ from instar import InputError
 from instar.io.databases.r_objects import read_r_objects
 from instar.io.several import load_several
 from instar.io.tables.data_table import DataTable
-from instar.io.tables.times import read_times
+from instar.io.tables.timing.times import read_times
 
 FILES = Path(__file__).parent / "r_files"
 A = np.array([[0, 4], [0.3, 0.2]])

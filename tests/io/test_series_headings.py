@@ -7,7 +7,7 @@ import instar
 from instar import InputError
 from instar.estimation.series.observations import observations
 from instar.io.tables.data_table import DataTable
-from instar.io.tables.times import find_times
+from instar.io.tables.timing.times import find_times
 
 MODEL = instar.Model(
     time="continuous",

@@ -8,9 +8,9 @@ import pytest
 
 from instar.errors import InputError
 from instar.io.tables.data_table import DataTable
-from instar.io.tables.rounds import rounds
-from instar.io.tables.time_units import unit_of
-from instar.io.tables.times import find_times
+from instar.io.tables.timing.rounds import rounds
+from instar.io.tables.timing.time_units import unit_of
+from instar.io.tables.timing.times import find_times
 
 DAYS = [datetime.date(2020, 2, 3), datetime.date(2020, 3, 1), datetime.date(2021, 1, 25)]
 SINCE_1970 = [18295, 18322, 18652]

@@ -18,7 +18,7 @@ from instar.io.model_file import from_document, is_model_text, parse_model
 from instar.io.options import ModelLike, Reading, spelled_out
 from instar.io.records import with_records
 from instar.io.table_models import USUAL_ROLES, Source, model_from_tables, role_of_file
-from instar.io.tables import matrix_text
+from instar.io.tables.matrices import matrix_text
 from instar.io.tables.sheets import frame_sheet
 from instar.io.tables.sources import is_binary
 from instar.model import fields

@@ -8,9 +8,9 @@ import numpy as np
 
 from instar.arrays import Floats
 from instar.errors import InputError, Notice, brief, listing, located
-from instar.io.tables import dates
-from instar.io.tables.time_units import DAYS_IN, unit_of
-from instar.io.tables.times import ROUND_TOLERANCE, Times
+from instar.io.tables.timing import dates
+from instar.io.tables.timing.time_units import DAYS_IN, unit_of
+from instar.io.tables.timing.times import ROUND_TOLERANCE, Times
 from instar.model.model import Model
 
 _COUNTED_UNIT = re.compile(r"(?:(\d+(?:\.\d+)?)[ -]?)?([^\W\d]+)")

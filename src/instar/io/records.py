@@ -13,7 +13,7 @@ from instar.errors import InputError, Notice, listing, located
 from instar.io.model_time import model_times, scale
 from instar.io.tables.account import from_source
 from instar.io.tables.data_table import DataTable
-from instar.io.tables.times import (
+from instar.io.tables.timing.times import (
     EARLIEST_CALENDAR_YEAR,
     ROUND_TOLERANCE,
     Times,

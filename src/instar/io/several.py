@@ -22,7 +22,7 @@ from instar.io.files import PathLike
 from instar.io.load import listed_matrices, load
 from instar.io.options import ModelLike, Reading
 from instar.io.table_models import USUAL_ROLES, role_of_file
-from instar.io.tables.matrix_table import role_of
+from instar.io.tables.matrices.matrix_table import role_of
 from instar.model import from_matrices as matrix_models
 from instar.model.from_matrices import Counts, in_order
 from instar.model.matrix import MatrixStages

@@ -12,9 +12,9 @@ from instar.errors import InputError, Notice, listing, located
 from instar.io.files import decode, read_bytes
 from instar.io.life_tables.life_table import Request, is_life_table, read_life_table
 from instar.io.options import Reading
-from instar.io.tables import matrix_text
 from instar.io.tables.account import unused_sheets
-from instar.io.tables.matrix_table import Table, read_matrix, role_of, titled_blocks
+from instar.io.tables.matrices import matrix_text
+from instar.io.tables.matrices.matrix_table import Table, read_matrix, role_of, titled_blocks
 from instar.io.tables.sheets import Sheet
 from instar.io.tables.sources import is_binary, is_r_data, read_sheets
 from instar.model.from_matrices import BIRTH_RULES, from_matrix, in_order

@@ -14,7 +14,7 @@ from instar.discrete.projection.matrix import Projection
 from instar.errors import InputError, Notice, Undefined
 from instar.io.files import PathLike, write_text
 from instar.io.model_file import to_toml
-from instar.io.tables import matrix_text
+from instar.io.tables.matrices import matrix_text
 from instar.io.tables.write_tables import to_delimited, write_tables
 from instar.model.entries import Entries
 from instar.model.model import Model

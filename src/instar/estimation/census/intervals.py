@@ -16,10 +16,10 @@ import pandas as pd
 from instar.errors import InputError, Notice, listing
 from instar.estimation.census.records import Records, any_positive, is_dead
 from instar.estimation.census.wide import CENTURY_PIVOT, with_centuries
-from instar.io.tables import dates
-from instar.io.tables.rounds import rounds
-from instar.io.tables.time_units import DAYS_IN, unit_of
-from instar.io.tables.times import Times, read_times
+from instar.io.tables.timing import dates
+from instar.io.tables.timing.rounds import rounds
+from instar.io.tables.timing.time_units import DAYS_IN, unit_of
+from instar.io.tables.timing.times import Times, read_times
 
 EQUAL_WITHIN = 1.1
 """Intervals within this factor of the step count as equal to it."""

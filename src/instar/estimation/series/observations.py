@@ -15,7 +15,7 @@ from instar.estimation.series.headings import meaning_of
 from instar.io.model_time import at_censuses, model_times
 from instar.io.records import shared_start
 from instar.io.tables.data_table import DataTable
-from instar.io.tables.times import find_times
+from instar.io.tables.timing.times import find_times
 from instar.model.environment import is_random, read_start
 from instar.model.model import Model, rebuilt, scope_of
 from instar.model.scope import as_parsed

@@ -25,7 +25,7 @@ from instar.io.databases.compadre import (
 )
 from instar.io.databases.r_objects import NULL, RObject, read_r_objects
 from instar.io.tables.account import unused_sheets
-from instar.io.tables.matrix_table import Table, named_table, role_of
+from instar.io.tables.matrices.matrix_table import Table, named_table, role_of
 from instar.io.tables.sheets import Sheet, frame_sheet
 
 _DEEPEST_LIST = 4

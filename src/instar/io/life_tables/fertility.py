@@ -15,7 +15,7 @@ from instar.io.life_tables.columns import Column, Columns, read_columns
 from instar.io.life_tables.headings import BIRTHS, divisor, meaning
 from instar.io.life_tables.layouts import HEADER_ROWS, one_table
 from instar.io.tables import cells
-from instar.io.tables.accounted import notices_for
+from instar.io.tables.layout.accounted import notices_for
 from instar.io.tables.sheets import Row, Sheet
 
 USUAL_DAUGHTERS = 0.488

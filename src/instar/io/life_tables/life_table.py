@@ -19,7 +19,7 @@ from instar.io.life_tables.layouts import has_layout, one_table
 from instar.io.life_tables.notation import resolved
 from instar.io.life_tables.person_years import FEW_LEFT, person_years
 from instar.io.life_tables.survival import SurvivalColumns
-from instar.io.tables.accounted import notices_for, sideways_notices, without_summaries
+from instar.io.tables.layout.accounted import notices_for, sideways_notices, without_summaries
 from instar.io.tables.sheets import Sheet, frame_sheet
 from instar.model import fields
 from instar.model.model import Model

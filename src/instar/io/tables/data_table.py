@@ -15,11 +15,17 @@ from instar.errors import InputError, Notice, listing, located, suggest
 from instar.io.files import read_bytes
 from instar.io.tables import cells
 from instar.io.tables.account import Aside, aside, aside_notices, lines_named, unused_sheets
-from instar.io.tables.body import filled_down, split_body
-from instar.io.tables.headings import Header, Heading, aligned_names, find_header, read_header
+from instar.io.tables.layout.body import filled_down, split_body
+from instar.io.tables.layout.headings import (
+    Header,
+    Heading,
+    aligned_names,
+    find_header,
+    read_header,
+)
+from instar.io.tables.layout.sums import doubts
 from instar.io.tables.sheets import Row, Sheet, check_width, frame_sheet, place
 from instar.io.tables.sources import read_sheets
-from instar.io.tables.sums import doubts
 
 _GAP_CODES = frozenset(
     spelling

@@ -58,7 +58,7 @@ def read_sheets(
 
 
 def _workbook(data: bytes) -> list[Sheet]:
-    from instar.io.tables.workbook import read_workbook
+    from instar.io.tables.workbooks.workbook import read_workbook
 
     worksheets, hidden = read_workbook(data)
     sheets = []

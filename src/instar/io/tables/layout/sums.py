@@ -9,10 +9,11 @@ import numpy as np
 
 from instar.arrays import Floats
 from instar.errors import InputError, Notice
-from instar.io.tables import cells, dates
+from instar.io.tables import cells
 from instar.io.tables.cells import Cell
-from instar.io.tables.headings import SAMPLE_ROWS
+from instar.io.tables.layout.headings import SAMPLE_ROWS
 from instar.io.tables.sheets import SUM_RTOL, Row, Sheet
+from instar.io.tables.timing import dates
 
 _FEWEST_SUMMED = 3
 _BEYOND_CHANCE = 6

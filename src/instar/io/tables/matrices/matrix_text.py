@@ -11,7 +11,7 @@ from instar.arrays import Floats
 from instar.errors import InputError, brief
 from instar.expressions.printing import plain_number
 from instar.io.tables import cells
-from instar.io.tables.matrix_table import Table
+from instar.io.tables.matrices.matrix_table import Table
 
 _ASSIGNMENT = r"(?:[\w.]+\s*(?:<-|=)\s*)?"
 _START = re.compile(

@@ -14,8 +14,8 @@ from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
 from instar import limits
 from instar.errors import InputError, brief
-from instar.io.tables import workbook_binary, workbook_xml
-from instar.io.tables.workbook_xml import SMALLER_WORKBOOK, Marks, Span
+from instar.io.tables.workbooks import workbook_binary, workbook_xml
+from instar.io.tables.workbooks.workbook_xml import SMALLER_WORKBOOK, Marks, Span
 
 
 class Worksheet(NamedTuple):

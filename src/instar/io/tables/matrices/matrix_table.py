@@ -12,11 +12,11 @@ from instar.arrays import Floats
 from instar.errors import InputError, Notice, listing
 from instar.io.tables import cells
 from instar.io.tables.account import aside, aside_notices
-from instar.io.tables.body import REMARK, SUMMARY, is_summary_label
 from instar.io.tables.cells import Cell
-from instar.io.tables.headings import is_units
-from instar.io.tables.matrix_axes import rows_are_origin, without_banner
-from instar.io.tables.matrix_margins import margin_position, without_sums, without_totals
+from instar.io.tables.layout.body import REMARK, SUMMARY, is_summary_label
+from instar.io.tables.layout.headings import is_units
+from instar.io.tables.matrices.matrix_axes import rows_are_origin, without_banner
+from instar.io.tables.matrices.matrix_margins import margin_position, without_sums, without_totals
 from instar.io.tables.sheets import Row, Sheet, is_total, place
 from instar.model.from_matrices import in_order
 

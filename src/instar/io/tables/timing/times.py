@@ -14,9 +14,10 @@ import numpy as np
 
 from instar.arrays import Floats
 from instar.errors import InputError, Notice, brief, listing, located
-from instar.io.tables import cells, dates
+from instar.io.tables import cells
 from instar.io.tables.data_table import DataTable
-from instar.io.tables.time_units import DAYS_IN, days_elapsed, multiple_of, unit_of, words_of
+from instar.io.tables.timing import dates
+from instar.io.tables.timing.time_units import DAYS_IN, days_elapsed, multiple_of, unit_of, words_of
 
 EARLIEST_CALENDAR_YEAR = 1000
 """Years that are all later than this are of the calendar, not times since a start."""

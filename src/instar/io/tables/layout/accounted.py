@@ -10,11 +10,11 @@ from dataclasses import replace
 from instar.errors import Notice, listing
 from instar.io.tables import cells
 from instar.io.tables.account import aside, aside_notices
-from instar.io.tables.body import REMARK, SUMMARY, is_summary_label
 from instar.io.tables.cells import Cell
-from instar.io.tables.headings import SAMPLE_ROWS, Heading, is_units, with_unit
+from instar.io.tables.layout.body import REMARK, SUMMARY, is_summary_label
+from instar.io.tables.layout.headings import SAMPLE_ROWS, Heading, is_units, with_unit
+from instar.io.tables.layout.sums import summaries_among_keys
 from instar.io.tables.sheets import Row, Sheet
-from instar.io.tables.sums import summaries_among_keys
 
 _ESTIMATE = re.compile(r"(?i)mean|average|median|estimate|est\.?|value")
 _SPREAD = re.compile(r"(?i)s\.? ?[de]\.?|sem|cv|var(iance)?|(95 ?% ?)?ci|lower|upper|n")

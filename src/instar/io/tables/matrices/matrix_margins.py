@@ -7,8 +7,8 @@ import re
 import numpy as np
 
 from instar.arrays import Floats
-from instar.io.tables.body import is_remark_label, is_summary_label
 from instar.io.tables.cells import Cell
+from instar.io.tables.layout.body import is_remark_label, is_summary_label
 from instar.io.tables.sheets import SUM_RTOL, Row, is_total
 
 _DERIVED = re.compile(

@@ -9,9 +9,9 @@ import numpy as np
 
 from instar.arrays import Floats, Ints
 from instar.errors import InputError, Notice, listing, located
-from instar.io.tables import dates
-from instar.io.tables.time_units import DAYS_IN
-from instar.io.tables.times import ROUND_TOLERANCE, Times
+from instar.io.tables.timing import dates
+from instar.io.tables.timing.time_units import DAYS_IN
+from instar.io.tables.timing.times import ROUND_TOLERANCE, Times
 
 STEP_RTOL = 0.05
 """How near to whole months or weeks the usual interval has to be, to be called so."""

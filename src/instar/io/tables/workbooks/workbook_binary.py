@@ -12,7 +12,13 @@ from enum import IntEnum
 from zipfile import ZipFile
 
 from instar.io.tables.cells import UNCALCULATED
-from instar.io.tables.workbook_xml import SOME_ERROR, Marks, Span, check_extent, linked_paths
+from instar.io.tables.workbooks.workbook_xml import (
+    SOME_ERROR,
+    Marks,
+    Span,
+    check_extent,
+    linked_paths,
+)
 
 _ERRORS = {7: "#DIV/0!", 15: "#VALUE!", 23: "#REF!", 29: "#NAME?", 36: "#NUM!", 42: "#N/A"}
 _ENTRY = struct.Struct("<64s52xiI4x")

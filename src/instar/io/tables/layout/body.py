@@ -13,9 +13,9 @@ from instar.errors import InputError
 from instar.io.tables import cells
 from instar.io.tables.account import Aside, aside
 from instar.io.tables.cells import Cell
-from instar.io.tables.headings import SAMPLE_ROWS
+from instar.io.tables.layout.headings import SAMPLE_ROWS
+from instar.io.tables.layout.sums import is_plainly_a_total, summaries_among_keys
 from instar.io.tables.sheets import SUM_RTOL, TOTAL, Row, Sheet, is_total
-from instar.io.tables.sums import is_plainly_a_total, summaries_among_keys
 
 SUMMARY = "it sums up other rows"
 REMARK = "it is a remark"
