@@ -111,28 +111,35 @@ class KernelAnalysis(DiscreteAnalysis):
         with contextlib.suppress(Undefined):
             found += kernel_decline.decline_notices(self._growth, self._rates)
         found += eviction_notices(self._model, self.eviction or {})
-        error = self.error.get("lambda", 0)
+        # Not from `error`, which also takes the sensitivity to every parameter on both meshes.
+        error = self._errors_of(["lambda_"]).get("lambda", 0)
         wanted = self._options.get("rtol", DEFAULT_RTOL)
         if error > 2 * wanted * (self.lambda_ or 1) and not self._choice.fixed:
             message = f"The finest mesh gives lambda an error of {error:.1g}, not {wanted:g}."
             found.append(Notice("accuracy", message))
         return found
 
-    def _errors(self) -> dict[str, Any]:
-        """Against a finer mesh, or if that is too large a coarser one."""
+    @cached_property
+    def _on_other_mesh(self) -> KernelAnalysis:
+        """A finer one, or if that is too large a coarser one."""
         assert self._level is not None
         most = DENSE_ALGEBRA if self._is_amply_settled else _MOST_TO_REFINE
         finer = self._choice.is_affordable(self._level + 1) and self._layout.size < most
         level = self._level + (1 if finer or not self._level else -1)
-        other = KernelAnalysis(self._model, {**self._options, "target": None}, level)
+        return KernelAnalysis(self._model, {**self._options, "target": None}, level)
+
+    def _errors(self) -> dict[str, Any]:
+        return self._nested(self._errors_of(_COMPARED.split()))
+
+    def _errors_of(self, keys: list[str]) -> dict[str, float]:
         found = {}
-        for key in _COMPARED.split():
-            theirs = dict(flattened(getattr(other, key), key.rstrip("_")))
+        for key in keys:
+            theirs = dict(flattened(getattr(self._on_other_mesh, key), key.rstrip("_")))
             for path, value in flattened(getattr(self, key), key.rstrip("_")):
                 are_given = value is not None and theirs.get(path) is not None
                 if are_given and not path.endswith(".value"):
                     found[path] = 2 * abs(value - theirs[path]) + 1e-12 * abs(value)
-        return self._nested(found)
+        return found
 
     def _on_entry_values(self, values: Floats) -> Floats:
         """Means over the states in which a newborn, sooner or later, enters each stage."""
