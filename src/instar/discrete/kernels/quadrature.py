@@ -164,6 +164,10 @@ class _Normal(NamedTuple):
 def kernel_law(family: str, given: Mapping[str, Value]) -> Any:
     if family == "normal" and np.any(given["sd"] > 0):
         return _Normal(given["mean"], np.maximum(given["sd"], 1e-100))
+    if family in ("skew_normal", "student_t"):
+        from instar.environment.shifted import shifted  # which imports the slow scipy.stats
+
+        return shifted(family, given) or laws.law_from(family, given)
     return laws.law_from(family, given)
 
 
