@@ -12,6 +12,7 @@ from scipy.special import expit, ndtr
 
 import instar
 from instar import InputError, analyze, build
+from instar.discrete.kernels.quadrature import kernel_law
 from instar.environment.laws import law_from
 
 MEADOW = meadow()
@@ -104,7 +105,12 @@ def test_negative_binomial_agrees_with_r():
 @pytest.mark.parametrize(
     ("rate", "formula", "expected"),
     [
-        ("growth", "s(z)", [0.9434162, 1.478759, 1.719825, 2.360226, 3.09218, 3.29083]),
+        ("growth", "s(z, bs='cr')", [0.9434162, 1.478759, 1.719825, 2.360226, 3.09218, 3.29083]),
+        (
+            "growth",
+            "splines::ns(z, knots=c(1, 2.5))",
+            [0.9722446, 1.450906, 1.746803, 2.305373, 3.203863, 3.637946],
+        ),
         (
             "survival",
             "s(z, bs='cr', k=7)",
@@ -112,7 +118,7 @@ def test_negative_binomial_agrees_with_r():
         ),
         (
             "growth",
-            "s(z) + s(year, bs='re')",
+            "s(z, bs='cr') + s(year, bs='re')",
             [0.9573432, 1.463596, 1.737553, 2.344824, 3.09945, 3.328021],
         ),
         ("growth", "ns(z, df=4)", [0.9419961, 1.491647, 1.666707, 2.377165, 3.098782, 3.342919]),
@@ -130,14 +136,146 @@ def test_splines_agree_with_mgcv_and_r(rate, formula, expected):
     assert written_rate(built(rate, formula), rate, SIZES) == close(expected, 2e-5)
 
 
+@pytest.mark.parametrize(
+    ("rate", "formula", "expected"),
+    [
+        ("growth", "s(z)", [0.9392855, 1.488927, 1.722855, 2.357399, 3.092483, 3.309489]),
+        (
+            "survival",
+            "s(z, bs='tp', k=5)",
+            [0.3561028, 0.5391698, 0.5409902, 0.6867801, 0.9052238, 0.9508508],
+        ),
+        (
+            "growth",
+            "s(z) + (1|year)",
+            [0.9530434, 1.473948, 1.742032, 2.342608, 3.099481, 3.343185],
+        ),
+    ],
+)
 @pytest.mark.long
-def test_a_spline_does_not_depend_on_the_unit_of_size():
+def test_thin_plate_splines_agree_with_mgcv(rate, formula, expected):
+    """The cubic regression spline is 0.7% away."""
+    assert written_rate(built(rate, formula), rate, SIZES) == close(expected, 3e-4)
+
+
+@pytest.mark.long
+def test_lambda_is_that_of_a_kernel_made_in_r():
+    formulas = {"survival": "s(z)", "growth": "s(z)", "seeds": "z | 1"}
+    families = {"seeds": "zero-inflated-negative-binomial"}
+    result = build(MEADOW, formulas=formulas, families=families, bootstrap=10, seed=1)
+    assert result.lambda_ == close(0.761504, 2e-5)
+    assert np.mean(result.draws["growth_sd"]) == close(result.parameters["growth_sd"], 0.05)
+
+
+@pytest.mark.parametrize(
+    ("rate", "family", "shapes", "expected"),
+    [
+        (
+            "seeds",
+            "zero-inflated-poisson",
+            "zero_share",
+            [0.4018556, 0.4464292, 0.3465303, 3993.517],
+        ),
+        (
+            "seeds",
+            "zero-inflated-negative-binomial",
+            "zero_share dispersion",
+            [0.2078309, 0.4913508, 0.2755282, 2.353236, 3645.641],
+        ),
+        (
+            "growth",
+            "skew-normal",
+            "scale shape",
+            [0.7908898, 0.5500044, 0.4888721, 0.9794887, 560.0181],
+        ),
+    ],
+)
+@pytest.mark.long
+def test_families_agree_with_pscl_and_sn(rate, family, shapes, expected):
+    result = built(rate, "z", family)
+    found = [*values(result, rate, f"intercept z {shapes}"), result.fits[rate].aic["z"]]
+    assert found == close(expected, 2e-5)
+
+
+@pytest.mark.long
+def test_students_t_agrees_with_mgcv():
+    result = built("growth", "s(z, bs='cr')", "student-t")
+    expected = [0.9600492, 1.479872, 1.716156, 2.355026, 3.095106, 3.302872]
+    assert written_rate(result, "growth", SIZES) == close(expected, 2e-5)
+    assert values(result, "growth", "scale df") == close([0.3554698, 18.32557], 2e-4)
+
+
+@pytest.mark.parametrize(
+    ("spelling", "plain"),
+    [
+        ("z + z**2", "z + I(z**2)"),
+        ("z + z^2", "z + I(z**2)"),
+        ("log(z + 1)**2", "I(log(z + 1)**2)"),
+        ("(z + plot)^2", "z * plot"),
+        ("(z + plot)**2", "z * plot"),
+        ("z + as.factor(year)", "z + C(year)"),
+        ("z + (1|factor(year))", "z + (1|year)"),
+        ("poly(z, 2, raw=TRUE)", "poly(z, 2)"),
+        ("s(z, bs='cr', k=5, fx=TRUE)", "cr(z, df=5)"),
+    ],
+)
+@pytest.mark.long
+def test_equal_spellings_give_one_fit(spelling, plain):
+    assert built("growth", spelling).fits.growth.aic[spelling] == close(
+        built("growth", plain).fits.growth.aic[plain]
+    )
+
+
+@pytest.mark.long
+def test_a_group_is_the_same_however_its_columns_are_written():
+    def correlation(frame, group):
+        formulas = {"survival": "z + (1|year:plot)", "growth": f"z + (1|{group})"}
+        parameters = build(frame, formulas=formulas | {"establishment": "1"}).parameters
+        (found,) = (value for name, value in parameters.items() if "_with_" in name)
+        return found
+
+    expected = correlation(MEADOW, "year:plot")
+    assert correlation(MEADOW, "plot:year") == close(expected, 1e-3)
+    assert correlation(MEADOW.rename(columns={"year": "Year"}), "Year:plot") == close(
+        expected, 1e-3
+    )
+
+
+def doubts(result):
+    return " ".join(notice.message for notice in result._notices if notice.code == "doubtful_fit")
+
+
+@pytest.mark.long
+def test_doubtful_fits_are_named():
+    assert not doubts(built("growth", "z + (z|year) + (1|plot)", "student-t"))
+    assert "growth_shape is at" in doubts(
+        built("growth", "z", "skew-normal", with_growth(stats.expon()))
+    )
+    assert "growth_df is at" in doubts(
+        built("growth", "z", "student-t", with_growth(stats.t(1.2, 0, 0.02)))
+    )
+    alike = pd.concat([MEADOW.head(100).assign(year=year) for year in range(4)])
+    assert "growth_by_year is estimated at 0" in doubts(
+        built("growth", "z + (1|year)", frame=alike)
+    )
+    copied = MEADOW.assign(fyear=MEADOW.year)
+    assert "in one year only" in doubts(built("growth", "z + (1|fyear)", frame=copied))
+
+
+@pytest.mark.parametrize(
+    ("basis", "expected", "tolerance"),
+    [
+        ("s(z, bs='cr')", [0.9434162, 1.478759, 1.719825, 2.360226, 3.09218, 3.29083], 2e-5),
+        ("s(z)", [0.9392855, 1.488927, 1.722855, 2.357399, 3.092483, 3.309489], 3e-4),
+    ],
+)
+@pytest.mark.long
+def test_a_spline_does_not_depend_on_the_unit_of_size(basis, expected, tolerance):
     frame = MEADOW.assign(
         size=1000 * MEADOW["size"] + 5000, size_next=1000 * MEADOW.size_next + 5000
     )
-    curve = written_rate(built("growth", "s(z)", frame=frame), "growth", 1000 * SIZES + 5000)
-    expected = [0.9434162, 1.478759, 1.719825, 2.360226, 3.09218, 3.29083]
-    assert (curve - 5000) / 1000 == close(expected, 2e-5)
+    curve = written_rate(built("growth", basis, frame=frame), "growth", 1000 * SIZES + 5000)
+    assert (curve - 5000) / 1000 == close(expected, tolerance)
 
 
 def zero_inflated(counts, share, y):
@@ -374,6 +512,8 @@ def test_draws_reach_the_risk_of_extinction():
         ("z + (1|size_next)", None, "at most 400"),
         ("s(z):C(year)", None, "can only be added"),
         ("s(z, by=year)", None, "not understood"),
+        ("ns(z, knots=c(1, 9))", None, "not inside the data"),
+        ("scale(z)", None, "no scaling"),
         ("s(z, k=2)", None, "Give 3 to 20"),
         ("s(plot)", None, "too few different values"),
         ("z", "poisson", "cannot have the family"),
@@ -465,3 +605,30 @@ def test_skew_normal_tails_are_those_of_an_integral(shape):
     shares = np.array([[0.9, 0.01], [0.01, 0.3]])
     assert law.ppf(shares) == close(stats.skewnorm.ppf(shares, shape))
     assert law.isf(shares) == close(stats.skewnorm.isf(shares, shape))
+
+
+def test_extra_zeros_cannot_follow_size():
+    with pytest.raises(InputError, match="can only be constant"):
+        built("seeds", "z | z", "zero-inflated-poisson")
+
+
+@pytest.mark.parametrize(
+    ("family", "shape", "reference"),
+    [
+        ("skew_normal", {"shape": -4.0}, stats.skewnorm),
+        ("skew_normal", {"shape": 0.7}, stats.skewnorm),
+        ("student_t", {"df": 2.5}, stats.t),
+        ("student_t", {"df": 1e4}, stats.t),
+    ],
+)
+def test_kernels_of_one_shape_are_scipys(family, shape, reference):
+    location = np.array([0.5, 1, 2])
+    scale = np.array([1.5, 1, 2])
+    law = kernel_law(family, {"location": location, "scale": scale, **shape})
+    expected = reference(*shape.values(), location, scale)
+    points = np.array([[-1], [0.8], [2.5]])
+    for method in ("pdf", "cdf", "sf"):
+        assert getattr(law, method)(points) == close(getattr(expected, method)(points), 1e-7, 0)
+    for share in (0.02, np.array([0.1, 0.5, 0.99])):
+        assert law.ppf(share) == close(expected.ppf(share))
+        assert law.isf(share) == close(expected.isf(share))

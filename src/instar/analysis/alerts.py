@@ -14,7 +14,7 @@ _ASSUMED = """cycle environments late_time low_density mean_inputs no_births no_
 _DOUBTFUL_INPUT = """blank_is_dead census empty example initial left_out matrix_role no_threshold
     parts survival_above_one transposed layout"""
 _DOUBTFUL_CENSUS = """blank_filled constant_establishment disagrees no_recruits order
-    unequal_intervals zero_sizes codes ids per_individual"""
+    unequal_intervals zero_sizes doubtful_fit codes ids per_individual"""
 _IGNORED = "unused_columns unused_key unused_option unused_rows unused_sheets"
 _DOUBTFUL_LIFE_TABLE = "columns_disagree daughters last_class"
 _ANOTHER_MEANING = "failed_to_establish"

@@ -99,6 +99,8 @@ class SizeEstimator(Estimator):
         self._fit_rates()
         self._establishment = self._fit_establishment()
         self.random_effects = group_inputs(self._all_regressions, records)
+        for fit in self._all_regressions:
+            records.notices.extend(fit.notices())
         self._describe()
 
     @property

@@ -36,6 +36,8 @@ class Shape(NamedTuple):
     start: Callable[[Floats], float]
     """From the residuals of the ordinary fit."""
     reported: Callable[[Floats], Floats]
+    at_limit: str = ""
+    """What it says of the data if the estimate reaches the upper bound, or its negative."""
 
 
 class Family(NamedTuple):
@@ -126,10 +128,12 @@ def _side_of_skew(residuals: Floats) -> float:
     return float(np.copysign(2, np.mean(residuals**3)))
 
 
+_TOO_HEAVY = "The tails are heavier than this family allows. Look for errors of measurement."
+_TOO_SKEWED = "The sizes are more skewed than this family allows, or too few. Try their logarithms."
 _FREE = (-np.inf, np.inf)
 _SCALE = Shape("scale", _FREE, _log_spread, np.exp)
-_DF = Shape("df", (NEGLIGIBLE, 0.5), lambda _: 0.1, np.reciprocal)
-_SKEW = Shape("shape", (-MOST_SKEW, MOST_SKEW), _side_of_skew, np.positive)
+_DF = Shape("df", (NEGLIGIBLE, 0.5), lambda _: 0.1, np.reciprocal, _TOO_HEAVY)
+_SKEW = Shape("shape", (-MOST_SKEW, MOST_SKEW), _side_of_skew, np.positive, _TOO_SKEWED)
 _DISPERSION = Shape("dispersion", (NEGLIGIBLE, 1 / NEGLIGIBLE), lambda _: 0.5, np.reciprocal)
 _ZERO_SHARE = Shape("zero_share", (NEGLIGIBLE, 1 - NEGLIGIBLE), lambda _: 0.2, np.positive)
 

@@ -7,7 +7,11 @@ from typing import Any
 
 from instar.errors import InputError, listing, located, suggest
 from instar.estimation.census.regression.families import FAMILIES
-from instar.estimation.census.regression.formula import spline_calls, split_random
+from instar.estimation.census.regression.formula import (
+    spline_calls,
+    split_random,
+    without_zero_part,
+)
 from instar.estimation.census.regression.glm import LINKS, Regression
 from instar.estimation.census.regression.mixed import MixedRegression
 
@@ -19,6 +23,8 @@ def is_ordinary(family: str, formula: str) -> bool:
 def fit_regression(rate: str, family: str, formula: str, *data: Any, **options: Any) -> Regression:
     """The arguments are those of `Regression`."""
     with located(f"formula for {rate}"):
+        if family.startswith("zero-inflated"):
+            formula = without_zero_part(formula)
         kind = Regression if is_ordinary(family, formula) else MixedRegression
     return kind(rate, family, formula, *data, **options)
 

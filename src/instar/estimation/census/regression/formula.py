@@ -1,4 +1,4 @@
-"""The parts of a formula that patsy does not read: lme4's (1|year), and splines."""
+"""The parts of a formula that patsy does not read: lme4's (1|year), splines, and R's spellings."""
 
 from __future__ import annotations
 
@@ -8,9 +8,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from instar.errors import InputError
-from instar.estimation.census.regression.splines import DEFAULT_KNOTS, SIZE_KEYWORDS
+from instar.estimation.census.regression.splines import DEFAULT_SIZES, SIZE_KEYWORDS, SplineCall
 
 _SPLINE = re.compile(rf"(?<![\w.])({'|'.join(SIZE_KEYWORDS)})\s*\(")
+_SMOOTHS = {("'tp'", True): "tp", ("'cr'", True): "s", ("'cr'", False): "cr"}
+"""The kind of an s(), by its basis and whether it is penalised."""
 _GROUP = re.compile(r"\w+([:/]\w+)*")
 
 
@@ -20,13 +22,6 @@ class RandomTerm(NamedTuple):
     columns: tuple[str, ...]
     """Each combination of their values is a level."""
     is_correlated: bool
-
-
-class SplineCall(NamedTuple):
-    written: str
-    kind: str
-    variable: str
-    size: int
 
 
 def summands(formula: str) -> list[str]:
@@ -44,11 +39,41 @@ def _depths(text: str) -> Iterator[tuple[int, int]]:
         yield position, depth
 
 
+def in_patsy_words(formula: str) -> str:
+    """With R's spellings replaced."""
+    formula = re.sub(r"\b(splines|mgcv|stats)::", "", formula)
+    formula = re.sub(r"(?<![\w.])(as\.)?factor\(\s*(\w+)\s*\)", r"C(\2)", formula)
+    depths = dict(_depths(formula))
+
+    def power(found: re.Match[str]) -> str:
+        """(a + b)^2 crosses terms. z^2 is the square, where R and patsy would drop the power."""
+        if depths[found.start()] > 0:
+            return found[0]
+        base = formula[: found.start()].rstrip()
+        last_outside = max((k for k in range(len(base) - 1) if depths[k] == 0), default=-1)
+        is_call = re.search(r"\w\s*$", base[: last_outside + 1])
+        is_sum = base.endswith(")") and not is_call and "+" in base[last_outside + 1 :]
+        return "**" if is_sum else "^"  # patsy leaves ^ to the factor's own expression
+
+    return re.sub(r"\*\*|\^", power, formula)
+
+
+def without_zero_part(formula: str) -> str:
+    """In pscl's z | 1, the terms after the bar are those of the extra zeros."""
+    bars = [k for k, depth in _depths(formula) if depth == 0 and formula[k] == "|"]
+    if not bars:
+        return formula
+    if formula[bars[0] + 1 :].strip() != "1":
+        remedy = "For zeros that depend on size, add a column flowering that is 0 for no seeds."
+        raise InputError("", "the share of extra zeros can only be constant", remedy)
+    return formula[: bars[0]].strip()
+
+
 def split_random(formula: str) -> tuple[str, list[RandomTerm]]:
     """The fixed part of a formula, and its random terms."""
     fixed = []
     random = []
-    for summand in summands(formula):
+    for summand in summands(in_patsy_words(formula)):
         if as_smooth := re.fullmatch(r"s\(\s*(\w+)\s*,\s*bs\s*=\s*['\"]re['\"]\s*\)", summand):
             random.append(RandomTerm("1", (as_smooth[1],), True))
         elif "|" in summand:
@@ -60,7 +85,7 @@ def split_random(formula: str) -> tuple[str, list[RandomTerm]]:
 
 def _random_terms(written: str) -> list[RandomTerm]:
     parts = re.fullmatch(r"\(([^|]+)(\|\|?)([^|]+)\)", written)
-    group = parts[3].replace(" ", "") if parts else ""
+    group = re.sub(r"\bC\((\w+)\)", r"\1", parts[3].replace(" ", "")) if parts else ""
     if not parts or not _GROUP.fullmatch(group):
         cause = f"{written} is no random effect"
         raise InputError("", cause, "Add one as in z + (1|year), (z|year) or (1|site/plot).")
@@ -93,11 +118,24 @@ def _read_call(kind: str, written: str) -> SplineCall:
     sizes = [ast.unparse(size) for size in call.args[1:]]
     if keyword in options:
         sizes.append(options.pop(keyword))
-    if kind == "s" and not sizes:
-        sizes = [str(DEFAULT_KNOTS)]
-    is_plain = not options or (kind == "s" and options == {"bs": "'cr'"})
-    if not is_plain or len(sizes) != 1 or not sizes[0].isdecimal():
+    if kind == "poly":
+        options.pop("raw", None)  # the curve is the same either way
+    knots: tuple[float, ...] = ()
+    if kind in ("ns", "bs") and "knots" in options and not sizes:
+        try:
+            knots = tuple(sorted(map(float, options.pop("knots").strip("c()[]").split(","))))
+        except ValueError:
+            raise refusal from None
+    sizes = sizes or [str(DEFAULT_SIZES[kind] + len(knots))]
+    if kind == "s":
+        basis = options.pop("bs", "'tp'")
+        is_penalised = options.pop("fx", "FALSE") in ("FALSE", "F", "False")
+        if (basis, is_penalised) not in _SMOOTHS:
+            raise refusal
+        kind = _SMOOTHS[basis, is_penalised]
+    if options or len(sizes) != 1 or not sizes[0].isdecimal():
         raise refusal
     variable = ast.unparse(call.args[0])
-    is_atom = isinstance(call.args[0], ast.Name | ast.Call)
-    return SplineCall(written, kind, variable if is_atom else f"I({variable})", int(sizes[0]))
+    if not isinstance(call.args[0], ast.Name | ast.Call):
+        variable = f"I({variable})"
+    return SplineCall(written, kind, variable, int(sizes[0]), knots)

@@ -21,9 +21,10 @@ import pandas as pd
 from scipy.special import expit
 
 from instar.arrays import Floats
-from instar.errors import InputError, located
+from instar.errors import InputError, Notice, located
 from instar.estimation.census.records import as_name
 from instar.estimation.census.regression.families import FAMILIES
+from instar.estimation.census.regression.formula import in_patsy_words
 from instar.evaluation.evaluate import Program
 from instar.expressions.trees import find
 from instar.model import fields
@@ -37,6 +38,12 @@ SCORING_TOLERANCE = 1e-8
 """Scoring has converged when no row's linear predictor moves by more than this."""
 SEPARATION_TOLERANCE = 1e-7
 """A smaller gain in the linear program is within its solver's own tolerance."""
+_INSTEAD_OF = {
+    "scale": "Write the covariate itself: fits here need no scaling.",
+    "offset": "There are no offsets. Write it as a term, whose coefficient is then estimated.",
+    "te": "There are no tensor products. Write an interaction, as in ns(z, 3) * ns(rain, 3).",
+}
+"""Remedies for functions that R's formulas have."""
 
 
 class Term(NamedTuple):
@@ -84,8 +91,9 @@ def _parse(formula: str) -> list[list[str]]:
     """The text of each factor of each term, with main effects before interactions."""
     import patsy
 
+    right_side = in_patsy_words(formula.rpartition("~")[2])
     try:
-        terms = patsy.ModelDesc.from_formula(formula.rpartition("~")[2]).rhs_termlist
+        terms = patsy.ModelDesc.from_formula(right_side).rhs_termlist
     except patsy.PatsyError as error:
         raise InputError("", error.message, "Write it as in z + I(z**2) + C(year).") from None
     return sorted(([factor.code for factor in term.factors] for term in terms), key=len)
@@ -101,9 +109,8 @@ def product_of(factors: list[str], covariate: Covariate, written: str) -> Floats
     columns = {name: covariate(name.value, False).to_numpy() for name in find([product], "name")}
     program = Program([product], columns)
     if program.needs:
-        raise InputError(
-            "", f"{written} is not a function of the columns", "Use arithmetic, log, exp or sqrt."
-        )
+        remedy = _INSTEAD_OF.get(written.partition("(")[0], "Use arithmetic, log, exp or sqrt.")
+        raise InputError("", f"{written} is not a function of the columns", remedy)
     return program({})[0] + np.zeros(len(covariate("z", False)))
 
 
@@ -256,6 +263,10 @@ class Regression:
             else:
                 named[term.name] = own[:, 0]
         return named
+
+    def notices(self) -> list[Notice]:
+        """Doubts about the fit."""
+        return []
 
     def has_category(self, name: str) -> bool:
         return any(term.category == name for term in self.terms)

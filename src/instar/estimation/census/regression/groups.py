@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 import pandas as pd
 
@@ -14,6 +16,8 @@ from instar.estimation.census.regression.glm import Covariate, terms_of
 FEWEST_LEVELS = 3
 MOST_EFFECTS = 400
 """The fit's matrices are dense, so its work grows as the cube of this."""
+NO_SPREAD = 1e-3
+"""A smaller theta is an estimate of 0."""
 START_SPREAD = 0.5
 """In units of the linear predictor."""
 
@@ -41,7 +45,8 @@ class Group:
                 "Leave it out. The bootstrap allows for repeated measures of individuals.",
             )
         positions = {level: k for k, level in enumerate(self.levels)}
-        self._level_of_row = np.array([positions.get(tuple(row), -1) for row in codes.to_numpy()])
+        self.basis: Floats = np.eye(len(self.levels) * len(terms))
+        self.level_of_row = np.array([positions.get(tuple(row), -1) for row in codes.to_numpy()])
         size = len(terms)
         self._entries = np.tril_indices(size) if term.is_correlated else np.diag_indices(size)
         self.starts: list[Floats] = [START_SPREAD * np.eye(size)[self._entries]]
@@ -49,13 +54,13 @@ class Group:
         self.bounds = [(-np.inf, np.inf)] * len(self.starts[0])
 
     def full_design(self) -> Floats:
-        is_level = self._level_of_row[:, None] == np.arange(len(self.levels))
+        is_level = self.level_of_row[:, None] == np.arange(len(self.levels))
         design = (is_level[:, :, None] * self._values[:, None, :]).reshape(len(is_level), -1)
         return np.where(self.is_known[:, None], design, np.nan)
 
     def use_rows(self, rows: Mask, unit: float) -> None:
         """Scale theta to the rows that are fitted."""
-        self.count = len(np.unique(self._level_of_row[rows]))
+        self.count = len(np.unique(self.level_of_row[rows]))
         if self.count < FEWEST_LEVELS:
             raise InputError(
                 "",
@@ -75,6 +80,11 @@ class Group:
         triangle = np.zeros_like(self._scale)
         triangle[self._entries] = theta
         return self._scale @ triangle
+
+    def constant_inputs(self, theta: Floats) -> list[str]:
+        """Those whose variance is estimated at 0."""
+        spreads = np.linalg.norm(self.root(theta), axis=1) / np.linalg.norm(self._scale, axis=1)
+        return list(itertools.compress(self.inputs, spreads < NO_SPREAD))
 
     def factor(self, theta: Floats) -> Floats:
         return np.kron(np.eye(len(self.levels)), self.root(theta))

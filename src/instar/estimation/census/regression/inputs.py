@@ -27,14 +27,12 @@ from instar.arrays import Floats
 from instar.errors import InputError, Notice
 from instar.estimation.census.records import Records
 from instar.estimation.census.regression.glm import Regression
-from instar.estimation.census.regression.groups import Group
+from instar.estimation.census.regression.groups import NO_SPREAD, Group
 from instar.estimation.census.regression.mixed import MixedRegression
 from instar.numerics.tolerances import TINY
 
 LEAST_RELIABILITY = 1e-6
 """Below this a level says nothing, as when it has no rows or the variance is estimated at 0."""
-NO_SPREAD = 1e-3
-"""A smaller theta is an estimate of 0."""
 PRIOR_SPREAD = 3.0
 """The half-normal prior of the length of theta has this times the estimate as its scale, or 1 if
 that is more. It matters only with under about five levels."""
@@ -44,8 +42,11 @@ GRID_POINTS = 60
 class Effects:
     """What one fit found about one of its groups."""
 
-    def __init__(self, fit: MixedRegression, group: Group) -> None:
+    def __init__(self, fit: MixedRegression, group: Group, columns: Sequence[str]) -> None:
+        """`columns` are the group's, by names that all rates share."""
         self.fit = fit
+        # In one order, so that the levels of year:plot are those of plot:year.
+        self.levels = [tuple(np.take(level, np.argsort(columns))) for level in group.levels]
         self.group = group
         blocks, best = fit.laplace.blocks, fit.laplace.best
         self._position = blocks.index(group)
@@ -84,7 +85,7 @@ class Effects:
         laplace, best = self.fit.laplace, self.fit.laplace.best
         rows = laplace.likelihood(best.factor @ best.standard, best.shapes, laplace.data)
         pulls = best.factor.T @ laplace.information(rows.curvature)[:, self._columns]
-        responses = best.factor @ np.linalg.solve(best.curvature, pulls)
+        responses = laplace.basis @ best.factor @ np.linalg.solve(best.curvature, pulls)
         return Regression.named(self.fit, effects.reshape(len(effects), -1) @ responses.T)
 
 
@@ -110,11 +111,11 @@ class GroupInputs:
         size = len(self._names)
         if len(self._members) == 1:
             return np.eye(size)
-        levels = sorted({level for member in self._members for level in member.group.levels})
+        levels = sorted({level for member in self._members for level in member.levels})
         scores = np.zeros((len(levels), size))
         loadings = np.zeros((len(levels), size))
         for member, span in zip(self._members, self._spans, strict=True):
-            rows = [levels.index(level) for level in member.group.levels]
+            rows = [levels.index(level) for level in member.levels]
             is_informative = member.reliability > LEAST_RELIABILITY
             loadings[rows, span] = is_informative * np.sqrt(member.reliability)
             scores[rows, span] = is_informative * member.standard / (loadings[rows, span] + TINY)
@@ -191,10 +192,10 @@ class GroupInputs:
         correlations = [self._independent_within_fits(sample.T @ sample) for sample in samples]
         roots = roots @ np.linalg.cholesky(correlations)
         draws |= self._named(roots @ roots.transpose(0, 2, 1))
-        levels = sorted({level for member in self._members for level in member.group.levels})
+        levels = sorted({level for member in self._members for level in member.levels})
         effects = stream.standard_normal((count, len(levels), size)) @ roots.transpose(0, 2, 1)
         for member, span in zip(self._members, self._spans, strict=True):
-            rows = [levels.index(level) for level in member.group.levels]
+            rows = [levels.index(level) for level in member.levels]
             for name, errors in member.errors_from(effects[:, rows, span]).items():
                 draws[name] = draws[name] + errors
 
@@ -205,7 +206,8 @@ def group_inputs(fits: Sequence[Regression], records: Records) -> list[GroupInpu
     for fit in fits:
         if isinstance(fit, MixedRegression):
             for group in fit.groups:
-                members.setdefault(group.columns, []).append(Effects(fit, group))
+                names = ["year" if records.is_year(name) else name for name in group.columns]
+                members.setdefault(tuple(sorted(names)), []).append(Effects(fit, group, names))
     for name in dict.fromkeys(name for columns in members for name in columns):
         if name == records.columns.get("id"):
             raise InputError(
@@ -213,12 +215,31 @@ def group_inputs(fits: Sequence[Regression], records: Records) -> list[GroupInpu
                 f"an effect of {name} is each individual's own, and an input is shared by all",
                 "Leave it out. The bootstrap allows for repeated measures of individuals.",
             )
-        if any(fit.has_category(name) for fit in fits):
+        headings = {name, records.columns.get(name, name)}
+        if any(fit.has_category(heading) for fit in fits for heading in headings):
             message = (
                 f"Rates with C({name}) vary independently of those with a random effect of "
                 f"{name}. Use one form throughout to keep their correlation."
             )
             records.notices.append(Notice("levels", message))
-    return [
-        GroupInputs(own, not any(map(records.is_year, columns))) for columns, own in members.items()
-    ]
+    groups = []
+    for columns, own in members.items():
+        is_lasting = not any(map(records.is_year, columns))
+        if is_lasting:
+            _warn_if_within_years(own[0].group, records)
+        groups.append(GroupInputs(own, is_lasting))
+    return groups
+
+
+def _warn_if_within_years(group: Group, records: Records) -> None:
+    """A copy of the year's column, as R's users make for a factor, would be taken to last."""
+    if "year" not in records.frame:
+        return
+    years = records.frame["year"][group.is_known]
+    years_by_level = years.groupby(group.level_of_row[group.is_known]).nunique()
+    if years.nunique() > 1 and years_by_level.max() == 1:
+        message = (
+            f"Each level of {group.name} is seen in one year only, yet its effect is taken to "
+            "last for ever. If it changes yearly, write (1|year) or (1|year:plot)."
+        )
+        records.notices.append(Notice("doubtful_fit", message))

@@ -13,6 +13,7 @@ statsmodels has neither for other families than the normal.
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
@@ -38,8 +39,9 @@ IMPOSSIBLE = 1e100
 
 
 class Block(Protocol):
-    """Columns of the design whose coefficients are `factor(theta) @ v`."""
+    """Columns of the design whose coefficients are `basis @ factor(theta) @ v`."""
 
+    basis: Floats
     starts: list[Floats]
     bounds: list[tuple[float, float]]
 
@@ -55,7 +57,10 @@ class Data(NamedTuple):
 
 
 class Point(NamedTuple):
-    """The fixed effects and v, in `standard`, give the coefficients `factor @ standard`."""
+    """The fixed effects and v, in `standard`, give the coefficients `factor @ standard`.
+
+    Those are of the working columns, which are the design times `Laplace.basis`.
+    """
 
     thetas: list[Floats]
     shapes: Floats
@@ -75,13 +80,15 @@ class Laplace:
         self.family = family
         self.blocks = blocks
         self.fixed = len(start)
-        width = data.design.shape[1]
-        self._design = sparse.csr_array(data.design) if width >= SPARSE_FROM else data.design
-        self.prior = np.diag(np.arange(width) >= self.fixed).astype(float)
         # Orthonormal columns keep the searches well scaled, whatever the covariates' units.
         shares = np.sqrt(data.weights / data.weights.sum())[:, None]
         triangle = np.linalg.qr(data.design[:, : self.fixed] * shares, mode="r")
-        self._fixed_factor = unit * np.linalg.inv(triangle)
+        self.basis = linalg.block_diag(unit * np.linalg.inv(triangle), *(b.basis for b in blocks))
+        # A spline's own columns are nearly alike, so X' W X would lose the digits that slopes need.
+        working = data.design @ self.basis
+        width = working.shape[1]
+        self._design = sparse.csr_array(working) if width >= SPARSE_FROM else working
+        self.prior = np.diag(np.arange(width) >= self.fixed).astype(float)
         self._latest = np.pad(triangle @ start / unit, (0, width - self.fixed))
 
     def fit(self, shapes: Floats, restricted: bool) -> None:
@@ -98,7 +105,13 @@ class Laplace:
             np.concatenate([*(b.starts[k % len(b.starts)] for b in self.blocks), shapes])
             for k in range(tries)
         ]
-        values = min((self._minimum(cost, start, bounds) for start in starts), key=cost)
+        peaks = []
+        for start in starts:
+            with contextlib.suppress(InputError):  # another start may still converge
+                peaks.append(self._minimum(cost, start, bounds))
+        if not peaks:
+            raise _no_convergence()
+        values = min(peaks, key=cost)
         self.best = self.mode(*self._split(values))
         if self.blocks and not restricted:
             self._fit_fixed_effects(values, bounds)
@@ -168,7 +181,7 @@ class Laplace:
     def mode(self, thetas: list[Floats], shapes: Floats, held: Floats | None = None) -> Point:
         """The peak of p; over v alone if the fixed effects are `held`."""
         factors = [block.factor(theta) for block, theta in zip(self.blocks, thetas, strict=True)]
-        factor = linalg.block_diag(self._fixed_factor, *factors)
+        factor = linalg.block_diag(np.eye(self.fixed), *factors)
         free = slice(0 if held is None else self.fixed, None)
         standard = self._latest.copy()
         if held is not None:

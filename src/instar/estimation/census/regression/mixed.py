@@ -14,12 +14,11 @@ import numpy as np
 import pandas as pd
 
 from instar.arrays import Floats, Mask
-from instar.errors import InputError, located
+from instar.errors import InputError, Notice, listing, located
 from instar.estimation.census.records import as_name
 from instar.estimation.census.regression import splines
 from instar.estimation.census.regression.families import FAMILIES
 from instar.estimation.census.regression.formula import (
-    SplineCall,
     spline_calls,
     split_random,
     summands,
@@ -52,7 +51,7 @@ class MixedRegression(Regression):
     ) -> None:
         self._kind = FAMILIES[family]
         self._curves: dict[str, Curve] = {}
-        self._smooths: list[tuple[list[str], Floats]] = []  # the curves and knots of each s()
+        self._smooths: list[tuple[list[str], Floats]] = []  # the curves and wiggles of each s()
         formula = formula.rpartition("~")[2].strip()
         with located(f"formula for {rate}"):
             fixed, random = split_random(formula)
@@ -77,23 +76,25 @@ class MixedRegression(Regression):
             self._fit_in_full(np.ones(len(response)) if weights is None else weights)
         self.family = family
 
-    def _expand(self, formula: str, call: SplineCall, rows: Mask, covariate: Covariate) -> str:
+    def _expand(
+        self, formula: str, call: splines.SplineCall, rows: Mask, covariate: Covariate
+    ) -> str:
         """The formula with the spline's unpenalised columns in its place."""
         variable = factor_text(call.variable)
         values = product_of([variable], covariate, call.written)
-        basis = splines.basis(call.kind, variable, call.size, values[rows & np.isfinite(values)])
+        basis = splines.basis(call, variable, values[rows & np.isfinite(values)])
         names = [f"{as_name(variable)}_{call.kind}{k + 1}" for k in range(len(basis.curves))]
         if self._curves.keys() & names:
-            raise InputError("", f"it has {call.kind}({variable}) in two sizes", "Keep one.")
+            raise InputError("", f"it has a spline of {variable} in two sizes", "Keep one.")
         for name, text in zip(names, basis.curves, strict=True):
             self._curves[name] = Curve(text, product_of([text], covariate, call.written))
-        if call.kind != "s":
+        if basis.wiggles is None:
             return formula.replace(call.written, f"({' + '.join([call.variable, *names])})")
         others = [summand for summand in summands(formula) if summand != call.written]
         if call in spline_calls(" + ".join(others)):
             cause = f"{call.written} can only be added to the other terms"
             raise InputError("", cause, "In an interaction use ns(z, df=3).")
-        self._smooths.append((names, basis.knots))
+        self._smooths.append((names, basis.wiggles))
         return " + ".join([call.variable, *others])
 
     def _check_can_vary(self) -> None:
@@ -128,8 +129,8 @@ class MixedRegression(Regression):
         """Add the penalised columns to the terms and the design."""
         blocks: list[Block] = []
         columns = [self._full_design]
-        for names, knots in self._smooths:
-            blocks.append(splines.Smooth(knots, unit))
+        for names, wiggles in self._smooths:
+            blocks.append(splines.Smooth(wiggles, unit))
             columns += [self._curves[name].values for name in names]
             self.terms += [Term(f"{self.rate}_{name}", [name], None, range(1)) for name in names]
         texts = {name: curve.text for name, curve in self._curves.items()}
@@ -151,13 +152,29 @@ class MixedRegression(Regression):
         best = self.laplace.best
         freedoms = 1 - np.diag(np.linalg.solve(best.curvature, self.laplace.prior))
         self.degrees_used = float(freedoms.sum())
-        width = sum(len(term.levels) for term in self.terms)
+        width = len(best.standard) - sum(len(group.basis) for group in self.groups)
         wiggles = best.standard[self.laplace.fixed : width]
         determinant = np.linalg.slogdet(best.curvature[width:, width:]).logabsdet
         log_likelihood = best.penalised + wiggles @ wiggles / 2 - determinant / 2
         variances = sum(len(group.bounds) for group in self.groups)
         count = freedoms[:width].sum() + variances + len(best.shapes)
         self.aic = float(2 * (count - log_likelihood))
+
+    def notices(self) -> list[Notice]:
+        best = self.laplace.best
+        messages = [
+            f"{self.rate}_{shape.name} is at its limit. {shape.at_limit}"
+            for shape, value in zip(self._kind.shapes, best.shapes, strict=True)
+            if shape.at_limit and np.isclose(abs(value), shape.bounds[1])
+        ]
+        thetas = best.thetas[len(self._smooths) :]
+        for group, theta in zip(self.groups, thetas, strict=True):
+            if constant := group.constant_inputs(theta):
+                messages.append(
+                    f"The variance of {listing(constant)} is estimated at 0 (a singular fit), "
+                    f"which {group.count} levels cannot establish. --bootstrap allows for more."
+                )
+        return [Notice("doubtful_fit", message) for message in messages]
 
     def _shapes(self, coefficients: Floats) -> dict[str, Floats]:
         names = [shape.name for shape in self._kind.shapes if shape.name]

@@ -66,7 +66,7 @@ class Refitter:
     def _reported(self, values: Floats) -> Floats:
         standard, varied = np.split(values, [self._width])
         shapes = [shape.reported(value) for shape, value in zip(self._shapes, varied, strict=True)]
-        return np.append(self._best.factor @ standard, shapes)
+        return np.append(self._laplace.basis @ self._best.factor @ standard, shapes)
 
     def estimates(self) -> Floats:
         """The coefficients, and then the shapes as the model has them."""
@@ -85,13 +85,15 @@ class Refitter:
             curvature[k] = curvature[:, k] = (below - above) / (2 * DIFFERENCE)
         root = cholesky(curvature[np.ix_(self._is_inside, self._is_inside)])
         if root is None:
-            return np.full(size, np.nan)
+            return np.full_like(self.estimates(), np.nan)
         changes = [
             self._reported(self._fitted + step) - self._reported(self._fitted - step)
             for step in steps[self._is_inside]
         ]
         errors = np.linalg.norm(np.linalg.solve(root, changes), axis=0) / (2 * DIFFERENCE)
-        return np.where(self._is_inside, errors, np.nan)
+        is_at_bound = ~self._is_inside[self._width :]
+        errors[len(self._laplace.basis) :][is_at_bound] = np.nan
+        return errors
 
     def refit(self, data: Data) -> Floats:
         """Like `estimates`, for other weights or responses; NaN if the search fails."""
@@ -116,5 +118,5 @@ class Refitter:
         )
         slopes = np.clip(found.x - found.jac, low, high) - found.x
         if found.fun >= IMPOSSIBLE or np.abs(slopes).max() > LEVEL_ENOUGH:
-            return np.full(len(self._fitted), np.nan)
+            return np.full_like(self.estimates(), np.nan)
         return self._reported(self._fitted + self._steps @ found.x)
