@@ -125,6 +125,11 @@ def test_zeros_in_a_wide_sheet_of_stages():
     assert build(ages).parameters["stage_0_to_stage_1"] == close(0.5)
 
 
+def test_flowering_under_no_year_is_named_as_unused():
+    sheet = wide(ROWS.drop(columns="flowering")).assign(repro=1)
+    assert "unused_columns" in codes(build(sheet))
+
+
 def test_totals_of_offspring():
     groups = ROWS.groupby(["stage", "fate"]).offspring
     sheet = groups.agg(count="size", offspring="sum").reset_index()

@@ -44,6 +44,8 @@ def read_transitions(records: Records, state: str, is_paired: bool) -> None:
 
 def _take_flowering_of_stages(records: Records) -> None:
     """A matrix can do without it, so a column that holds something else is only named as unused."""
+    if records.blocks and records.columns.get("flowering") not in records.blocks.headings:
+        return
     try:
         records.take("flowering")
     except InputError:

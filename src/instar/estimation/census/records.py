@@ -131,6 +131,8 @@ class Records:
             name = self.columns.get(role)
             if not self.blocks or name is None or name in self.blocks.headings:
                 continue
+            if role not in self.frame:
+                continue
             if len(self.blocks.times) > 2:
                 remedy = f"Put the year in its heading, or leave it out with --column {role}=."
                 raise InputError(f"column {name}", "it belongs to no one census", remedy)
