@@ -17,14 +17,14 @@ from instar.arrays import Floats
 from instar.environment.weather import generator, new_seed
 from instar.errors import InputError, Notice, Undefined, listing, located
 from instar.estimation.census.estimator import Estimator
-from instar.estimation.census.layout import read_transitions
 from instar.estimation.census.lifespans import LifespanEstimator
 from instar.estimation.census.order import read_order
 from instar.estimation.census.records import Records
-from instar.estimation.census.roles import NEXT_STATE
-from instar.estimation.census.sizes import SizeEstimator
-from instar.estimation.census.stages import StageEstimator
-from instar.estimation.census.totals import read_totals
+from instar.estimation.census.sheet.layout import read_transitions
+from instar.estimation.census.sheet.roles import NEXT_STATE
+from instar.estimation.census.sheet.totals import read_totals
+from instar.estimation.census.sizes.estimator import SizeEstimator
+from instar.estimation.census.stages.estimator import StageEstimator
 from instar.io.files import PathLike, write_text
 from instar.io.model_file import to_toml
 from instar.io.options import TableLike

@@ -13,8 +13,8 @@ import pandas as pd
 
 from instar.arrays import Floats, Ints
 from instar.errors import InputError, Notice, listing, located
-from instar.estimation.census import wide
-from instar.estimation.census.roles import EVENT_ROLES, read_roles
+from instar.estimation.census.sheet import wide
+from instar.estimation.census.sheet.roles import EVENT_ROLES, read_roles
 from instar.expressions.vocabulary import RESERVED
 from instar.io.tables import cells
 from instar.io.tables.data_table import DataTable

@@ -18,15 +18,20 @@ import numpy as np
 from instar.analysis.result import Table
 from instar.arrays import Floats, Mask
 from instar.errors import InputError, Notice, listing
-from instar.estimation.census.births import flowered, read_births
-from instar.estimation.census.breeding import Breeding, Members
 from instar.estimation.census.check.comparisons import Check
 from instar.estimation.census.check.stages import StageRows, check_stages
 from instar.estimation.census.estimator import Estimator
-from instar.estimation.census.fates import exposed_chances, observed_chances, over_steps, shares
 from instar.estimation.census.order import Order
 from instar.estimation.census.records import Records, as_name, is_dead
-from instar.estimation.census.stage_rows import (
+from instar.estimation.census.stages.births import flowered, read_births
+from instar.estimation.census.stages.breeding import Breeding, Members
+from instar.estimation.census.stages.fates import (
+    exposed_chances,
+    observed_chances,
+    over_steps,
+    shares,
+)
+from instar.estimation.census.stages.rows import (
     drop_unusable_rows,
     indicators,
     keep_chosen_years,

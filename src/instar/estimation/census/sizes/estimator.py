@@ -22,21 +22,21 @@ from instar.arrays import Floats
 from instar.errors import InputError, Notice, listing, suggest
 from instar.estimation.census.check.comparisons import Check
 from instar.estimation.census.check.sizes import SizeCheck, Step, value_of
-from instar.estimation.census.covariates import Covariates
-from instar.estimation.census.establishment import Establishment
 from instar.estimation.census.estimator import Estimator
-from instar.estimation.census.events import AFTER_FLOWERING, Events
-from instar.estimation.census.exposure import EXPOSED_RATES, fit_exposed
-from instar.estimation.census.fits import residual_sd, squared_residuals, summary
-from instar.estimation.census.formulas import is_logged, right_side
 from instar.estimation.census.order import Order
 from instar.estimation.census.records import Records
 from instar.estimation.census.regression.fitting import chosen_families, fit_regression
 from instar.estimation.census.regression.glm import Regression
 from instar.estimation.census.regression.inputs import group_inputs
 from instar.estimation.census.regression.parents import read_births
-from instar.estimation.census.size_rows import drop_unusable_rows
-from instar.estimation.census.size_stage import Rates, size_stage
+from instar.estimation.census.sizes.covariates import Covariates
+from instar.estimation.census.sizes.establishment import Establishment
+from instar.estimation.census.sizes.events import AFTER_FLOWERING, Events
+from instar.estimation.census.sizes.exposure import EXPOSED_RATES, fit_exposed
+from instar.estimation.census.sizes.fits import residual_sd, squared_residuals, summary
+from instar.estimation.census.sizes.formulas import is_logged, right_side
+from instar.estimation.census.sizes.rows import drop_unusable_rows
+from instar.estimation.census.sizes.stage import Rates, size_stage
 from instar.model.model import Model
 from instar.records import Record
 

@@ -7,9 +7,9 @@ import pandas as pd
 
 from instar.arrays import Floats
 from instar.errors import InputError
-from instar.estimation.census.intervals import TIME_DECIMALS
-from instar.estimation.census.pairing import was_visited
 from instar.estimation.census.records import Records, is_dead
+from instar.estimation.census.sheet.intervals import TIME_DECIMALS
+from instar.estimation.census.sheet.pairing import was_visited
 
 NEWBORN_LABELS = ("recruit", "seedling", "newborn", "recruits", "seedlings")
 

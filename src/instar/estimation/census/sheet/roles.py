@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from instar.errors import InputError, suggest
-from instar.estimation.census import wide
+from instar.estimation.census.sheet import wide
 from instar.io.tables import cells
 from instar.io.tables.data_table import DataTable
 

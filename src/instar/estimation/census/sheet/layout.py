@@ -6,13 +6,17 @@ import numpy as np
 import pandas as pd
 
 from instar.errors import InputError, Notice
-from instar.estimation.census.codes import is_still_open, read_long_codes, read_paired_codes
-from instar.estimation.census.identities import nest_plots, warn_of_repeats, warn_of_respellings
-from instar.estimation.census.intervals import read_intervals, read_years, settle_intervals
-from instar.estimation.census.pairing import pair_censuses
 from instar.estimation.census.records import Records, any_positive
-from instar.estimation.census.roles import NEXT_STATE
-from instar.estimation.census.totals import read_totals
+from instar.estimation.census.sheet.codes import is_still_open, read_long_codes, read_paired_codes
+from instar.estimation.census.sheet.identities import (
+    nest_plots,
+    warn_of_repeats,
+    warn_of_respellings,
+)
+from instar.estimation.census.sheet.intervals import read_intervals, read_years, settle_intervals
+from instar.estimation.census.sheet.pairing import pair_censuses
+from instar.estimation.census.sheet.roles import NEXT_STATE
+from instar.estimation.census.sheet.totals import read_totals
 
 MOST_INDIVIDUALS = 500_000
 """A row of sizes with a count is repeated so many times, which this keeps within memory."""

@@ -7,9 +7,9 @@ import pandas as pd
 
 from instar.arrays import Mask
 from instar.errors import InputError, Notice
-from instar.estimation.census.intervals import TIME_DECIMALS
 from instar.estimation.census.records import DEAD, Records, any_positive, is_dead
-from instar.estimation.census.roles import NEXT_STATE
+from instar.estimation.census.sheet.intervals import TIME_DECIMALS
+from instar.estimation.census.sheet.roles import NEXT_STATE
 
 _SIGNS_OF_LIFE = ("survival", "flowering", "seeds", "offspring", "dormant")
 FEWEST_UNVISITED = 20

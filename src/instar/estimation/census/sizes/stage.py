@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from instar.estimation.census.events import Events
-from instar.estimation.census.formulas import size_range
 from instar.estimation.census.regression.glm import Regression
+from instar.estimation.census.sizes.events import Events
+from instar.estimation.census.sizes.formulas import size_range
 
 LEAST_INITIAL_SD = 0.01
 """As a share of the range of sizes."""

@@ -15,7 +15,7 @@ import pandas as pd
 
 from instar.errors import InputError, Notice, listing
 from instar.estimation.census.records import Records, any_positive, is_dead
-from instar.estimation.census.wide import CENTURY_PIVOT, with_centuries
+from instar.estimation.census.sheet.wide import CENTURY_PIVOT, with_centuries
 from instar.io.tables.timing import dates
 from instar.io.tables.timing.rounds import rounds
 from instar.io.tables.timing.time_units import DAYS_IN, unit_of

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from instar.arrays import Floats
-from instar.estimation.census.exposure import ExposedGrowth
 from instar.estimation.census.regression.glm import Regression
+from instar.estimation.census.sizes.exposure import ExposedGrowth
 from instar.numerics.tolerances import TINY
 from instar.records import Record
 

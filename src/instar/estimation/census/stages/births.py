@@ -10,9 +10,9 @@ import pandas as pd
 from instar.arrays import Floats, Mask
 from instar.errors import InputError, Notice, suggest
 from instar.estimation.census.order import Order, is_blank_for_the_dead
-from instar.estimation.census.pairing import was_visited
 from instar.estimation.census.records import Records, any_positive, is_dead
-from instar.estimation.census.stage_rows import indicators, shortest_interval
+from instar.estimation.census.sheet.pairing import was_visited
+from instar.estimation.census.stages.rows import indicators, shortest_interval
 
 
 class Births(NamedTuple):
