@@ -132,7 +132,8 @@ def test_a_published_survival_ratio_is_checked(shift, slip, write):
     ratios[4] += slip
     rows = [f"{5 * i},{alive[i]:.0f},{lived[i]:.0f},{ratios[i]:.4f}" for i in range(11)]
     result = instar.analyze(write("\n".join(["age,lx,nLx,Sx", *rows])))
-    assert ("Sx does not follow from nLx on line 6" in said(result.warnings)) == bool(slip)
+    words = said(result.warnings)
+    assert "Sx does not follow from nLx on line 6" in words if slip else "follow" not in words
 
 
 def test_unused_columns_of_records_and_draws(write):
