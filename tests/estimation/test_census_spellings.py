@@ -53,6 +53,12 @@ def test_each_spelling_gives_the_same_model(name, expected):
     assert build(SHEETS[name]).parameters == expected
 
 
+def test_seeds_that_hide_a_flowering_are_overdispersed():
+    rows = coded("seeds", ROWS.flowering == 0, 0)
+    assert "overdispersed" in codes(build(rows.drop(columns="flowering")))
+    assert "overdispersed" not in codes(build(rows))
+
+
 def test_a_true_size_of_zero_stays():
     rows = coded("size_next", (ROWS.survival == 1) & (ROWS.index < 20), 0)
     assert build(rows).fits["growth"].rows == (ROWS.survival == 1).sum()

@@ -33,7 +33,12 @@ from instar.estimation.census.sizes.covariates import Covariates
 from instar.estimation.census.sizes.establishment import Establishment
 from instar.estimation.census.sizes.events import AFTER_FLOWERING, Events
 from instar.estimation.census.sizes.exposure import EXPOSED_RATES, fit_exposed
-from instar.estimation.census.sizes.fits import residual_sd, squared_residuals, summary
+from instar.estimation.census.sizes.fits import (
+    overdispersion,
+    residual_sd,
+    squared_residuals,
+    summary,
+)
 from instar.estimation.census.sizes.formulas import is_logged, right_side
 from instar.estimation.census.sizes.rows import drop_unusable_rows
 from instar.estimation.census.sizes.stage import Rates, size_stage
@@ -143,6 +148,8 @@ class SizeEstimator(Estimator):
                 "The model has no births: it needs recruits, which are rows with a next size only."
             )
             self.records.notices.append(Notice("no_births", message))
+        elif "seeds" in self.regressions:
+            self.records.notices += overdispersion(self.regressions["seeds"])
         if held := [name for name in self._covariates.held if name != "age"]:
             message = f"These covariates are parameters, at their means: {listing(held)}."
             self.records.notices.append(Notice("covariates", message))

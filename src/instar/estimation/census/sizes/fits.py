@@ -5,12 +5,18 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtrc
 
 from instar.arrays import Floats
+from instar.errors import Notice
+from instar.estimation.census.order import PATTERN_LEVEL
 from instar.estimation.census.regression.glm import Regression
 from instar.estimation.census.sizes.exposure import ExposedGrowth
 from instar.numerics.tolerances import TINY
 from instar.records import Record
+
+LARGE_DISPERSION = 1.5
+"""Counts with less than this many times a Poisson's variance are near enough to it."""
 
 
 def summary(chosen: Regression, tried: list[Regression]) -> Record:
@@ -26,6 +32,23 @@ def summary(chosen: Regression, tried: list[Regression]) -> Record:
         # AICs can be compared only between fits to the same rows.
         aic={fit.formula: fit.aic for fit in tried if np.array_equal(fit.rows, chosen.rows)},
     )
+
+
+def overdispersion(seeds: Regression) -> list[Notice]:
+    """By Pearson's statistic."""
+    if seeds.family != "poisson":
+        return []
+    mean = seeds.mean(seeds.coefficients)
+    statistic = ((seeds.response - mean) ** 2 / mean).sum()
+    degrees_of_freedom = len(mean) - seeds.degrees_used
+    ratio = statistic / degrees_of_freedom
+    if ratio < LARGE_DISPERSION or chdtrc(degrees_of_freedom, statistic) > PATTERN_LEVEL:
+        return []
+    message = (
+        f"Seeds have {ratio:.2g} times the variance of the model's Poisson, so variances and "
+        "risks are understated. Use --family seeds=negative-binomial, or a column for flowering."
+    )
+    return [Notice("overdispersed", message)]
 
 
 def squared_residuals(fit: Regression, coefficients: Floats, weights: Floats) -> Floats:
