@@ -37,6 +37,9 @@ curve("thin plate binomial", gam(survival ~ s(z, k = 5), binomial, d, method = "
 curve("thin plate and year", gam(size_next ~ s(z) + s(year, bs = "re"), data = g, method = "REML"),
       exclude = "s(year)")
 curve("ns knots", lm(size_next ~ ns(z, knots = c(1, 2.5)), g))
+many <- function(power, k) curve("many seeds", gam(
+  I(20 * seeds) ~ s(z, bs = "cr", k = k), poisson, transform(d, z = z^power), method = "REML"))
+many(1, 20); many(3, 10)
 
 for (counts in c("poisson", "negbin")) {
   m <- pscl::zeroinfl(seeds ~ z | 1, d, dist = counts, reltol = 1e-14)

@@ -278,6 +278,21 @@ def test_a_spline_does_not_depend_on_the_unit_of_size(basis, expected, tolerance
     assert (curve - 5000) / 1000 == close(expected, tolerance)
 
 
+@pytest.mark.parametrize(
+    ("power", "k", "expected"),
+    [
+        (1, 20, [26.96209, 28.08405, 40.63589, 83.52724, 134.6462, 272.5428]),
+        (3, 10, [22.15001, 30.0441, 38.86845, 44.43209, 43.10141, 41.50352]),
+    ],
+)
+@pytest.mark.long
+def test_splines_of_large_scattered_counts_converge(power, k, expected):
+    """The search leaps to a wiggliness far from where it started."""
+    frame = MEADOW.assign(size=MEADOW["size"] ** power, seeds=20 * MEADOW.seeds)
+    result = built("seeds", f"s(z, bs='cr', k={k})", frame=frame)
+    assert written_rate(result, "seeds", SIZES) == close(expected, 1e-3)
+
+
 def zero_inflated(counts, share, y):
     return np.log((1 - share) * counts.pmf(y) + share * (y == 0))
 

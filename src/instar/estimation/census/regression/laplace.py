@@ -28,6 +28,8 @@ NEWTON_STEPS = 100
 HALVINGS = 40
 NEWTON_TOLERANCE = 1e-11
 """On twice the gain in log-likelihood that a step promises."""
+ROUNDING = 1e-14
+"""As a share of the log-likelihood, which is huge for large counts. No smaller gain shows."""
 DIFFERENCE = 1e-5
 """The step of numerical derivatives. It is below the gap between any shape's bound and 0."""
 LEVEL_ENOUGH = 0.05
@@ -89,7 +91,8 @@ class Laplace:
         width = working.shape[1]
         self._design = sparse.csr_array(working) if width >= SPARSE_FROM else working
         self.prior = np.diag(np.arange(width) >= self.fixed).astype(float)
-        self._latest = np.pad(triangle @ start / unit, (0, width - self.fixed))
+        self._ordinary = np.pad(triangle @ start / unit, (0, width - self.fixed))
+        self._latest = self._ordinary
 
     def fit(self, shapes: Floats, restricted: bool) -> None:
         """From these starting shapes, by REML if `restricted`."""
@@ -183,9 +186,9 @@ class Laplace:
         factors = [block.factor(theta) for block, theta in zip(self.blocks, thetas, strict=True)]
         factor = linalg.block_diag(np.eye(self.fixed), *factors)
         free = slice(0 if held is None else self.fixed, None)
-        standard = self._latest.copy()
+        starts = np.array([self._latest, self._ordinary])
         if held is not None:
-            standard[: self.fixed] = held
+            starts[:, : self.fixed] = held
 
         def evaluate(standard: Floats) -> tuple[float, Likelihood]:
             rows = self.likelihood(factor @ standard, shapes, self.data)
@@ -194,7 +197,12 @@ class Laplace:
         def curvature_of(curvatures: Floats) -> Floats:
             return factor.T @ self.information(curvatures) @ factor + self.prior
 
+        # The latest mode is usually near. After a leap in theta, its v can overflow the mean.
+        standard = starts[0]
         value, rows = evaluate(standard)
+        if not value >= (afresh := evaluate(starts[1]))[0]:
+            standard = starts[1]
+            value, rows = afresh
         curvature = curvature_of(rows.curvature)
         for _ in range(NEWTON_STEPS):
             slopes = (self.score(rows.slope) @ factor - self.prior @ standard)[free]
@@ -205,7 +213,7 @@ class Laplace:
                 break
             step = np.zeros(len(standard))
             step[free] = linalg.cho_solve((root, True), slopes, check_finite=False)
-            is_last = step[free] @ slopes < NEWTON_TOLERANCE
+            is_last = step[free] @ slopes < max(NEWTON_TOLERANCE, ROUNDING * abs(value))
             for _ in range(HALVINGS):
                 reached, rows = evaluate(standard + step)
                 if reached >= value - DIFFERENCE**2 * abs(value):  # rounding may hide a gain
