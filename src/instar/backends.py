@@ -105,6 +105,11 @@ def check_mesh(model: Model, mesh: Any) -> None:
         require_kernel(model, "mesh", "Use rtol.")
 
 
+def refuse_actions(model: Model, what: str) -> None:
+    if model.actions:
+        raise InputError("actions", f"{what} cannot take them", "Write them as rates.")
+
+
 # Equations and checks
 
 
@@ -139,6 +144,7 @@ def check_rates(model: Model) -> list[Notice]:
 
 def matrix_rates(model: Model, at: float | None = None) -> SteadyRates:
     """The rates of a matrix model. Any other kind has no matrix, and `Undefined` says why."""
+    refuse_actions(model, "a single matrix")
     kind = kind_of(model)
     if kind is Kind.CONTINUOUS or not model.stages:
         raise Undefined("only stages in discrete time make a matrix")
@@ -182,6 +188,7 @@ def periodic_growth(
 
 def dynamics_of(model: Model, at: float | None = None, mesh: Any = None) -> Dynamics:
     """The model as one finite system, for equilibria and their stability."""
+    refuse_actions(model, "the search for equilibria")
     if kind_of(model) is Kind.CONTINUOUS:
         from instar.continuous.galerkin.dynamics import ContinuousDynamics
 
@@ -207,6 +214,7 @@ def run(
     method: str | None = None,
     mesh: Any = None,
 ) -> Trajectory:
+    refuse_actions(model, "a run")
     if method in INDIVIDUAL_METHODS:
         raise InputError("method", f"{method} is for whole individuals", "Add --individuals.")
     if kind_of(model) is Kind.CONTINUOUS:
@@ -222,6 +230,7 @@ def run(
 
 def series_at(model: Model, names: Sequence[str], times: Floats, rtol: float) -> Floats:
     """A run with a row for each named series, and a column for each of the times."""
+    refuse_actions(model, "a fit")
     if kind_of(model) is Kind.CONTINUOUS:
         from instar.continuous.trajectory import integrate
 
@@ -276,6 +285,7 @@ def rare_runs(
     models: Sequence[Model], groups: Groups, schedule: Schedule, seed: int, width: int, mesh: Any
 ) -> Measured:
     """The growth of each rare group in each of the models, which differ only in parameters."""
+    refuse_actions(models[0], "the growth of a rare population")
     if kind_of(models[0]) is Kind.CONTINUOUS:
         from instar.continuous import rare_runs as in_time
 
@@ -307,6 +317,7 @@ class RandomEngine(NamedTuple):
 
 def random_engine(model: Model, options: Mapping[str, Any], watch: Watch) -> RandomEngine:
     """For the options `until`, `every`, `individuals`, `seed`, `method`, `step` and `mesh`."""
+    refuse_actions(model, "a random run")
     method = options.get("method")
     is_continuous = kind_of(model) is Kind.CONTINUOUS
     if method and not (is_continuous and options["individuals"] == (method in INDIVIDUAL_METHODS)):

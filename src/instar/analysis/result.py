@@ -17,6 +17,7 @@ from instar.analysis.context import Context
 from instar.arrays import Floats
 from instar.errors import InputError, Notice, Undefined, unused_option
 from instar.io.files import PathLike, write_text
+from instar.lifecycle.groups.expansion import as_given
 from instar.model.model import Model
 from instar.presenter import presenter
 from instar.records import ByName, Record, as_records
@@ -195,7 +196,7 @@ class Result:
     @cached_property
     def provenance(self) -> Record:
         """Enough to repeat the result: the model in full, the options, the seed and the version."""
-        documents = [model.to_dict() for model in self._models]
+        documents = [as_given(model).to_dict() for model in self._models]
         return Record(
             command=self._command,
             model=documents[0] if len(documents) == 1 else documents or None,

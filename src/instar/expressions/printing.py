@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from instar.expressions.trees import Expr, fold
 from instar.expressions.vocabulary import COMPARISONS, OPERATORS, STAGE_FUNCTIONS
 
@@ -76,6 +78,13 @@ def _spell(node: Expr, operands: list[str]) -> str:
             return f"<{getattr(node.value, '__name__', 'function').strip('<>')}>({', '.join(args)})"
         case op if op in OPERATORS:
             return f" {OPERATORS[op]} ".join(args)
+        case "entries" | "deaths" if args:
+            return f"{node.op}({node.value}[{args[0]}])"
         case op if op in STAGE_FUNCTIONS:
             return f"{op}({', '.join([node.value, *args])})"
     return f"{node.op}({', '.join(args)})"
+
+
+def to_list(root: Expr) -> Any:
+    """As `to_value`, but a list stays a list."""
+    return list(map(to_list, root.args)) if root.op == "list" else to_value(root)

@@ -107,7 +107,11 @@ def _call(name: str, args: list[Expr], keywords: dict[str, Expr]) -> Expr:
         return Expr("total", args[1:] or [ONE], args[0].value)
     if name in STAGE_FUNCTIONS and named and len(args) == 1:
         return leaf(name, args[0].value)
-    if name == "lag" and named and len(args) == 2:
+    is_level = bool(args) and args[0].op == "index" and args[0].args[0].op == "name"
+    if name in ("entries", "deaths") and is_level and len(args) == 1:
+        stage, level = args[0].args
+        return Expr(name, [level], stage.value)
+    if name == "lag" and (named or is_level) and len(args) == 2:
         return Expr("lag", args)
     if name in (*STAGE_FUNCTIONS, "lag"):
         usage = {"total": "stage, weight", "lag": "name, k"}.get(name, "stage")

@@ -21,6 +21,7 @@ from instar.io.table_models import USUAL_ROLES, Source, model_from_tables, role_
 from instar.io.tables.matrices import matrix_text
 from instar.io.tables.sheets import frame_sheet
 from instar.io.tables.sources import is_binary
+from instar.lifecycle.groups.expansion import check_groups, expanded
 from instar.model import fields
 from instar.model.entries import Entries
 from instar.model.fields import Frozen
@@ -68,7 +69,13 @@ def load(source: ModelLike, *parts: PathLike, **options: Unpack[Reading]) -> Mod
     if options.get("initial") is not None:
         with located("initial"):
             model = _with_initial(model, options["initial"])
+    check_groups(model)
     return model
+
+
+def load_plain(source: ModelLike, **options: Unpack[Reading]) -> Model:
+    """The model with any groups expanded, which is how questions take it."""
+    return expanded(load(source, **options))
 
 
 def example(name: str) -> Model:

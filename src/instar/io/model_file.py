@@ -12,6 +12,7 @@ from instar import limits
 from instar.errors import InputError
 from instar.expressions.trees import find
 from instar.model import fields
+from instar.model.actions import EFFECTS
 from instar.model.model import Model, scope_of
 from instar.model.rules import uses
 
@@ -25,8 +26,9 @@ _DOTTED = (
     "clones",
     "contributes",
     "events",
+    *EFFECTS,
 )
-"""Tables of a stage that are written a line for each key, as in becomes.adult = 0.5."""
+"""Tables of a stage or action that are written a line for each key, as in becomes.adult = 0.5."""
 
 
 def is_model_text(text: str) -> bool:
@@ -87,10 +89,12 @@ def to_toml(model: Model) -> str:
 
     document = model.to_dict()
     blocks = [list(lines({k: v for k, v in document.items() if not isinstance(v, Mapping)}))]
-    for section in ("parameters", "define", "inputs"):
+    for section in ("groups", "parameters", "define", "inputs"):
         if section in document:
             blocks.append([f"[{section}]", *lines(document[section])])
-    for section in ("variables", "stages"):
+    for section in ("variables", "stages", "actions"):
         for name, table in document.get(section, {}).items():
             blocks.append([f"[{section}.{key(name)}]", *lines(table, _DOTTED)])
+    if "outcomes" in document:
+        blocks.append(["[outcomes]", *lines(document["outcomes"])])
     return "\n\n".join("\n".join(block) for block in blocks) + "\n"

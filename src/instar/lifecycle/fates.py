@@ -88,6 +88,12 @@ class Outcome(NamedTuple):
     """In discrete time, the condition under which the target lacks the age on arrival."""
     progress: Expr = ZERO
     """For founders whose duration is drawn: the share of it that has passed."""
+    part_of: str = ""
+    """If a litter is shared among levels, as between the sexes: the place where it is written.
+    Such a litter is drawn once, with the mean `whole`, and each newborn then falls to one of the
+    fate's or the stage's outcomes with this place, by their `share`, or is lost."""
+    whole: Expr = ONE
+    share: Expr = ONE
 
     @property
     def is_birth(self) -> bool:
@@ -110,6 +116,8 @@ class Outcome(NamedTuple):
             applies=change(self.applies),
             misplaced=change(self.misplaced),
             progress=change(self.progress),
+            whole=change(self.whole),
+            share=change(self.share),
         )
 
 
@@ -266,6 +274,55 @@ class Life:
 Lives = Mapping[str, Life]
 
 
+class Pool(NamedTuple):
+    """A number that holds for the individuals of some stages together."""
+
+    place: str
+    stages: tuple[str, ...]
+    number: Expr
+
+
+class Action(NamedTuple):
+    """What is done at some instants, if `when` holds. All the actions of one instant are worked
+    out from the state just before it. Then come all their removals, and then the other effects in
+    the order of these fields. Whoever is removed, taken or over a limit is gone, and is not among
+    `deaths()`; nor is a release among `entries()`."""
+
+    place: str
+    at: tuple[Expr, ...]
+    every: Expr | None
+    start: Expr
+    until: Expr
+    when: Expr
+    remove: Mapping[str, Expr]
+    """By stage, each individual's chance of being removed, which may read its traits."""
+    take: tuple[Pool, ...]
+    """So many, or all there are, picked at random."""
+    add: tuple[Outcome, ...]
+    """Exact numbers. For whole individuals a fraction is rounded at random, here and in `take`."""
+    limit: tuple[Pool, ...]
+    """Those over the number are removed at random."""
+    set: Mapping[str, Expr]
+
+    def rewritten(
+        self, change: Rewrite, by_stage: Callable[[Expr, str], Expr] | None = None
+    ) -> Action:
+        """`by_stage` takes the place of `change` for the expressions that an individual owns."""
+        own = by_stage or (lambda share, _: change(share))
+        return self._replace(
+            at=tuple(map(change, self.at)),
+            every=self.every and change(self.every),
+            start=change(self.start),
+            until=change(self.until),
+            when=change(self.when),
+            remove={stage: own(share, stage) for stage, share in self.remove.items()},
+            take=tuple(pool._replace(number=change(pool.number)) for pool in self.take),
+            add=tuple(outcome.rewritten(change) for outcome in self.add),
+            limit=tuple(pool._replace(number=change(pool.number)) for pool in self.limit),
+            set={name: change(value) for name, value in self.set.items()},
+        )
+
+
 class LifeCycle(NamedTuple):
     lives: Lives
     """Empty for a model that was given as matrices, whose entries need no interpreting."""
@@ -273,10 +330,12 @@ class LifeCycle(NamedTuple):
     """Each one's rate of change, or in discrete time its next value."""
     defines: Mapping[str, Expr]
     """Those that are one number for the whole population."""
+    actions: tuple[Action, ...] = ()
 
     def rewritten(self, change: Rewrite) -> LifeCycle:
         return LifeCycle(
             {name: life.rewritten(change) for name, life in self.lives.items()},
             {name: change(rule) for name, rule in self.variables.items()},
             {name: change(value) for name, value in self.defines.items()},
+            tuple(action.rewritten(change) for action in self.actions),
         )

@@ -9,9 +9,20 @@ from dataclasses import replace
 from instar.errors import InputError, located
 from instar.expressions.trees import ONE, ZERO, Expr, call, find, leaf, substitute
 from instar.lifecycle import arrivals
-from instar.lifecycle.arrivals import AGE, Option, looked_up
-from instar.lifecycle.fates import Fate, Kind, Life, LifeCycle, Litter, Outcome, Trait, Trigger
-from instar.model import rules
+from instar.lifecycle.arrivals import AGE, ENDLESS, Option, looked_up
+from instar.lifecycle.fates import (
+    Action,
+    Fate,
+    Kind,
+    Life,
+    LifeCycle,
+    Litter,
+    Outcome,
+    Pool,
+    Trait,
+    Trigger,
+)
+from instar.model import actions, rules
 from instar.model.flows import Event, Flow, Group
 from instar.model.model import Model, scope_of, with_scope, with_values_of
 from instar.model.stage import Stage
@@ -65,11 +76,13 @@ def _all_roots(model: Model) -> list[Expr]:
 
 
 def _written(model: Model) -> LifeCycle:
+    assert scope_of(model).is_plain, "a model's groups must be expanded first"
     reader = _StepReader(model) if model.time == "discrete" else _TimeReader(model)
     return LifeCycle(
         {name: reader.life(name) for name in reader.stages},
         {name: own.change or own.update or ZERO for name, own in model.variables.items()},
         {name: model.define[name] for name in scope_of(model).population_defines()},
+        tuple(reader.action(name, action) for name, action in model.actions.items()),
     )
 
 
@@ -93,6 +106,7 @@ def _bound(model: Model) -> LifeCycle:
         _with_late_entries(lives),
         {name: bind(rule) for name, rule in written.variables.items()},
         {name: bind(value) for name, value in written.defines.items()},
+        tuple(action.rewritten(bind, by_stage=bind) for action in written.actions),
     )
 
 
@@ -142,10 +156,13 @@ class _Reader:
         stage = self.stages[name]
         counted = [g for g in stage.initial if not g.is_density and g.amount is not ZERO]
         immigration = [stage.immigration] if stage.immigration else []
+        fates = list(self.fates(name, stage))
+        if fates:
+            fates[0] = fates[0]._replace(shares=fates[0].shares + stage.share_tables)
         return Life(
             name,
             self.traits[name],
-            tuple(self.fates(name, stage)),
+            tuple(fates),
             duration=stage.duration and looked_up(self.model, stage.duration),
             eviction=stage.eviction,
             immigrants=tuple(
@@ -155,6 +172,38 @@ class _Reader:
             founders=tuple(self.founders(name, group) for group in counted),
             densities=tuple(group.amount for group in stage.initial if group.is_density),
         )
+
+    def action(self, name: str, action: actions.Action) -> Action:
+        place = f"actions.{name}"
+
+        def pools(effect: str) -> tuple[Pool, ...]:
+            return tuple(
+                Pool(f"{place}.{effect}.{key}", actions.pooled(key, self.model.stages), number)
+                for key, number in getattr(action, effect).items()
+            )
+
+        releases = [
+            self.newcomers(f"{place}.add.{stage}", Kind.BIRTH, stage, replace(flow, litter="exact"))
+            for stage, flow in action.add.items()
+        ]
+        return Action(
+            place=place,
+            at=action.at,
+            every=action.every,
+            start=action.start or action.every or ZERO,
+            until=action.until or ENDLESS,
+            when=action.when or ONE,
+            remove=action.remove,
+            take=pools("take"),
+            add=tuple(releases),
+            limit=pools("limit"),
+            set=action.set,
+        )
+
+    def is_same_stage(self, origin: str, target: str) -> bool:
+        """The levels of a stage are one stage, although the plain model names each."""
+        family = self.stages[origin].family
+        return origin == target or (bool(family) and family == self.stages[target].family)
 
     def fates(self, name: str, stage: Stage) -> Iterator[Fate]:
         raise NotImplementedError
@@ -199,7 +248,7 @@ def _shares(place: str, flows: Mapping[str, Flow]) -> tuple[tuple[str, tuple[Exp
 
 
 def _litter(place: str, kind: Kind, target: str, flow: Flow, arrival: tuple[Expr, ...]) -> Outcome:
-    return Outcome(
+    outcome = Outcome(
         place,
         kind,
         target,
@@ -208,6 +257,10 @@ def _litter(place: str, kind: Kind, target: str, flow: Flow, arrival: tuple[Expr
         litter=Litter(flow.litter),
         dispersion=flow.dispersion or ONE,
     )
+    # The parts of a Poisson litter are Poisson, and independent.
+    if flow.part is None or outcome.litter is Litter.POISSON:
+        return outcome
+    return outcome._replace(part_of=flow.part.place, whole=flow.part.whole, share=flow.part.share)
 
 
 class _TimeReader(_Reader):
@@ -253,7 +306,8 @@ class _TimeReader(_Reader):
 
     def moves(self, place: str, origin: str, target: str, flow: Flow) -> list[Outcome]:
         arrival = self._arrival(place, target, flow)
-        return [Outcome(place, Kind.MOVE, target, flow.rate, arrival, is_entry=target != origin)]
+        is_entry = not self.is_same_stage(origin, target)
+        return [Outcome(place, Kind.MOVE, target, flow.rate, arrival, is_entry=is_entry)]
 
     def founders(self, name: str, group: Group) -> Outcome:
         duration = self.stages[name].duration
@@ -286,10 +340,11 @@ class _StepReader(_Reader):
 
     def _with_next(self, name: str, fate: Fate) -> Fate:
         """Note the shares of `next`, if the fate's moves lead there."""
-        if all(move.target != name for move in fate.moves):
-            return fate
-        onward = _shares(f"stages.{name}.next", self.stages[name].next)
-        return fate._replace(shares=fate.shares + onward)
+        for stage in dict.fromkeys(move.target for move in fate.moves):
+            if self.is_same_stage(name, stage):
+                onward = _shares(f"stages.{stage}.next", self.stages[stage].next)
+                fate = fate._replace(shares=fate.shares + onward)
+        return fate
 
     def _clock(self, stage: str) -> Trait | None:
         return next((trait for trait in self.traits[stage] if trait.is_clock), None)
@@ -317,8 +372,9 @@ class _StepReader(_Reader):
     def moves(self, place: str, origin: str, target: str, flow: Flow) -> list[Outcome]:
         """Survivors who outlast a stage's ages die. Those who outlast its duration go to `next`."""
         given, clock = self.given(flow), self._clock(target)
-        move = Outcome(place, Kind.MOVE, target, flow.rate, (), is_entry=target != origin)
-        keeps_age = origin == target or (self.stages[origin].ages and self.stages[target].ages)
+        stays = self.is_same_stage(origin, target)
+        move = Outcome(place, Kind.MOVE, target, flow.rate, (), is_entry=not stays)
+        keeps_age = stays or (self.stages[origin].ages and self.stages[target].ages)
         if clock is None:
             return [self._placed(move, given)]
         with located(place):
@@ -337,8 +393,8 @@ class _StepReader(_Reader):
                     misplaced=call("lt", age, clock.low),
                 )
             )
-            if origin == target:
-                found += self._onward(origin, given, move.amount * share, beyond)
+            if stays:
+                found += self._onward(target, given, move.amount * share, beyond)
         return found
 
     def _within_and_beyond(self, origin: str, target: str, age: Expr) -> tuple[Expr, Expr]:
@@ -346,7 +402,8 @@ class _StepReader(_Reader):
         last, own_ages = self.traits[target][0].high, self.stages[origin].ages
         if self.stages[target].open_ended:
             return ONE, ZERO
-        if age is not AGE + 1:
+        # The levels of a stage may differ in their duration.
+        if age is not AGE + 1 or (origin != target and not own_ages):
             return call("le", age, last), call("gt", age, last)
         if own_ages and own_ages[1] < last.value:
             return ONE, ZERO
@@ -364,7 +421,7 @@ class _StepReader(_Reader):
                 target,
                 alive * flow.rate,
                 (),
-                is_entry=target != origin,
+                is_entry=not self.is_same_stage(origin, target),
                 applies=finished,
             )
             yield self._placed(move, carried | self.given(flow))

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from instar.errors import InputError, located
-from instar.expressions.printing import to_value
+from instar.expressions.printing import to_list
 from instar.expressions.trees import ZERO, Expr
 from instar.model import fields
 from instar.model.fields import Frozen
@@ -22,6 +22,10 @@ class Variable:
     initial: Expr = ZERO
     change: Expr | None = None
     update: Expr | None = None
+    by: tuple[str, ...] = ()
+
+    def expressions(self) -> dict[str, Expr]:
+        return {key: value for key, value in vars(self).items() if isinstance(value, Expr)}
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,9 @@ class Drawn:
     autocorrelation: Expr | None = None
     correlation: Frozen[Expr] = field(default_factory=Frozen)
     every: float | None = None
+    by: tuple[str, ...] = ()
+    between: Expr | None = None
+    """The correlation between its levels: one for all, or a matrix."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +48,7 @@ class Chain:
     values: tuple[float, ...]
     transitions: tuple[tuple[float, ...], ...]
     every: float | None = None
+    by: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -53,6 +61,7 @@ class Record:
     every: float | None = None
     start: float | str | None = None
     """The date or year that is t = 0, if the times came from a calendar."""
+    by: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -66,6 +75,7 @@ class RecordFile:
     order: str = "sequence"
     every: float | None = None
     start: float | str | None = None
+    by: tuple[str, ...] = ()
 
 
 Input = Drawn | Chain | Record | RecordFile
@@ -88,17 +98,19 @@ def to_dict(item: Variable | Input) -> dict[str, Any]:
             return {key: plain(part) for key, part in value.items()}
         if isinstance(value, tuple):
             return [plain(part) for part in value]
-        return to_value(value) if isinstance(value, Expr) else value
+        return to_list(value) if isinstance(value, Expr) else value
 
-    return {key: plain(value) for key, value in vars(item).items() if value not in (None, {})}
+    return {key: plain(value) for key, value in vars(item).items() if value not in (None, {}, ())}
 
 
 def read_variable(value: object) -> Variable:
-    keys = ("initial", "change", "update")
-    return Variable(**fields.read_keys(value, dict.fromkeys(keys, fields.expression)))
+    rules = dict.fromkeys(("initial", "change", "update"), fields.expression)
+    return Variable(**fields.read_keys(value, {**rules, "by": fields.names}))
 
 
 def read_input(value: object) -> Input:
+    if isinstance(value, Input):
+        return value
     if not isinstance(value, Mapping):
         return Drawn(_read_distribution(value))
     if "file" in value:
@@ -107,7 +119,7 @@ def read_input(value: object) -> Input:
             **_words(value, **names, rows=_read_rows, order=_read_order, start=read_start)
         )
     if "transitions" in value:
-        words = _words(value, values=fields.reals, transitions=_read_square)
+        words = _words(value, values=fields.reals, transitions=_read_square, by=fields.names)
         fields.require(words, "values")
         return _checked_chain(Chain(**words))
     if "values" in value:
@@ -120,8 +132,12 @@ def read_input(value: object) -> Input:
         distribution=_read_distribution,
         autocorrelation=fields.expression,
         correlation=lambda others: fields.each(others, fields.expression),
+        by=fields.names,
+        between=fields.expression_or_list,
     )
     fields.require(words, "distribution")
+    if "between" in words and not words.get("by"):
+        raise InputError("between", "the input has no levels", 'Add by = "patch", say.')
     return Drawn(**words)
 
 

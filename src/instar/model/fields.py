@@ -171,6 +171,23 @@ def expression(value: object) -> Expr:
     raise expected("a number, or an expression in quotes", value)
 
 
+def expression_or_list(value: object) -> Expr:
+    """An expression, or a list of them, or a list of such lists."""
+    if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
+        return Expr("list", map(expression_or_list, sequence(value)))
+    return expression(value)
+
+
+def names(value: object) -> tuple[str, ...]:
+    """One name, or a list of different ones."""
+    if isinstance(value, str) or (isinstance(value, list | tuple) and not value):
+        return (value,) if isinstance(value, str) else ()
+    found = tuple(map(text, sequence(value)))
+    if len(set(found)) < len(found):
+        raise expected("names that all differ", value)
+    return found
+
+
 def _python_rate(function: Callable[..., Any]) -> Expr:
     import inspect
 

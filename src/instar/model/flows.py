@@ -7,10 +7,19 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from instar.errors import InputError, located
-from instar.expressions.printing import to_value
+from instar.expressions.printing import to_list, to_value
 from instar.expressions.trees import ONE, Expr
 from instar.model import fields
 from instar.model.fields import Frozen
+
+
+@dataclass(frozen=True)
+class Part:
+    """One level's `share` of a flow that was written for several, with the mean `whole`."""
+
+    place: str
+    whole: Expr
+    share: Expr
 
 
 @dataclass(frozen=True)
@@ -21,9 +30,10 @@ class Flow:
     arrival: Frozen[Expr] = field(default_factory=Frozen)
     litter: str = "poisson"
     dispersion: Expr | None = None
+    part: Part | None = None
 
     def to_value(self) -> Any:
-        extra: dict[str, Any] = {name: to_value(value) for name, value in self.arrival.items()}
+        extra: dict[str, Any] = {name: to_list(value) for name, value in self.arrival.items()}
         if self.dispersion is not None:
             extra["litter"] = {"dispersion": to_value(self.dispersion)}
         elif self.litter != "poisson":
@@ -56,7 +66,7 @@ class Group:
     def to_value(self) -> Any:
         if not self.arrival and not self.is_density:
             return to_value(self.amount)
-        state = {name: to_value(value) for name, value in self.arrival.items()}
+        state = {name: to_list(value) for name, value in self.arrival.items()}
         return {"density" if self.is_density else "count": to_value(self.amount), **state}
 
 
@@ -71,8 +81,9 @@ def read_flow(value: object, *, birth: bool = False, rate: Expr | None = None) -
     words = ({"rate": rate} if rate else {}) | dict(value)
     fields.require(words, "rate")
     litter = words.pop("litter", None)
-    state = dict(fields.each(words, fields.expression))
-    amount = state.pop("rate")
+    with located("rate"):
+        amount = fields.expression(words.pop("rate"))
+    state = dict(fields.each(words, fields.expression_or_list))
     if litter is None:
         return Flow(amount, Frozen(state))
     with located("litter"):
@@ -119,7 +130,7 @@ def read_initial(value: object) -> tuple[Group, ...]:
 def _read_group(value: object) -> Group:
     if not isinstance(value, Mapping):
         return Group(fields.expression(value))
-    state = dict(fields.each(value, fields.expression))
+    state = dict(fields.each(value, fields.expression_or_list))
     if "density" in state:
         if len(state) > 1:
             raise InputError("", "a density stands alone", 'Write { density = "..." }.')

@@ -7,18 +7,20 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Never
 
-from instar.errors import InputError, Notice, brief, listing, located, suggest
+from instar import limits
+from instar.errors import InputError, Notice, brief, listing, located
 from instar.expressions.printing import plain_number, to_value
 from instar.expressions.trees import Expr
 from instar.model import environment, fields, rules
+from instar.model.actions import Action, Condition, read_action, read_condition
 from instar.model.environment import Input, Variable
 from instar.model.fields import Frozen
 from instar.model.matrix import MatrixStages
+from instar.model.parameters import Parameter, find_element, read_parameter, shape_of, with_element
 from instar.model.scope import Scope
 from instar.model.stage import Rate, Stage
 
 FORMAT = 1
-Parameter = float | tuple[float, ...]
 
 
 def _read_format(value: object) -> int:
@@ -28,11 +30,11 @@ def _read_format(value: object) -> int:
     return FORMAT
 
 
-def _read_parameter(value: object) -> Parameter:
-    if isinstance(value, str):
-        raise fields.expected("a number or a list", value, "Expressions belong in [define].")
-    listed = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
-    return fields.reals(value) if listed else fields.real(value)
+def _read_levels(value: object) -> tuple[str, ...]:
+    levels = fields.names(fields.sequence(value))
+    if len(levels) > limits.LEVELS:
+        raise InputError("", f"it has over {limits.LEVELS:,} levels", "Merge some.")
+    return levels
 
 
 def _read_function(value: object) -> Callable[..., Any]:
@@ -64,11 +66,14 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "time_unit": fields.text,
     "step": fields.positive,
     "newborn_survival": _read_newborn_survival,
-    "parameters": lambda value: fields.each(value, _read_parameter),
+    "groups": lambda value: fields.each(value, _read_levels),
+    "parameters": lambda value: fields.each(value, read_parameter),
     "define": lambda value: fields.each(value, fields.expression),
     "inputs": lambda value: fields.each(value, environment.read_input),
     "variables": lambda value: fields.each(value, environment.read_variable),
     "stages": _read_stages,
+    "actions": lambda value: fields.each(value, read_action),
+    "outcomes": lambda value: fields.each(value, read_condition),
     "functions": lambda value: fields.each(value, _read_function),
 }
 _EMPTY: Frozen[Any] = Frozen()
@@ -84,7 +89,10 @@ class Model:
 
     time: required.
     stages: by name, each a `Stage` or its words.
-    parameters: numbers, or arrays indexed from 0.
+    parameters: numbers, or arrays and matrices indexed from 0.
+    groups: the levels of each class that is not a stage, such as patch or sex.
+    actions: what is done at instants, such as a cull or a release.
+    outcomes: conditions whose chance `viability` gives.
     define: named expressions, in any order.
     inputs: the environment: distributions, Markov chains and records.
     variables: unstructured quantities, each with `initial`, and `update` or `change`.
@@ -111,6 +119,9 @@ class Model:
     variables: Frozen[Variable] = _EMPTY
     stages: Mapping[str, Stage] = _EMPTY
     functions: Frozen[Callable[..., Any]] = _EMPTY
+    groups: Frozen[tuple[str, ...]] = _EMPTY
+    actions: Frozen[Action] = _EMPTY
+    outcomes: Frozen[Condition] = _EMPTY
     warnings: tuple[Notice, ...] = ()
     """What was assumed when the model was read. Every result repeats them."""
 
@@ -120,10 +131,13 @@ class Model:
         *,
         time: Literal["discrete", "continuous"] | None = None,
         stages: Mapping[str, Stage | Mapping[str, Any]] | None = None,
-        parameters: Mapping[str, float | Sequence[float]] | None = None,
+        parameters: Mapping[str, float | Sequence[float] | Sequence[Sequence[float]]] | None = None,
         define: Mapping[str, Rate | Expr] | None = None,
         inputs: Mapping[str, str | Mapping[str, Any]] | None = None,
-        variables: Mapping[str, Mapping[str, Rate | Expr]] | None = None,
+        variables: Mapping[str, Mapping[str, Any]] | None = None,
+        groups: Mapping[str, Sequence[str]] | None = None,
+        actions: Mapping[str, Mapping[str, Any]] | None = None,
+        outcomes: Mapping[str, str | Mapping[str, Any]] | None = None,
         functions: Mapping[str, Callable[..., float]] | None = None,
         step: float | None = None,
         newborn_survival: float | None = None,
@@ -140,9 +154,7 @@ class Model:
         given = fields.read_keys(unknown | words, _READERS)
         fields.require(given, "time")
         vars(self).update(given)
-        vars(self)["_scope"] = Scope(
-            self.parameters, self.define, self.inputs, self.variables, self.stages, self.functions
-        )
+        vars(self)["_scope"] = Scope(self)
         rules.validate(scope_of(self), self.time, self.step)
         vars(self)["warnings"] = tuple(rules.unused_keys(scope_of(self), self.time))
 
@@ -161,17 +173,13 @@ class Model:
     def with_parameters(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Model:
         """A copy with other parameter values. One element of an array is named as "p[2]"."""
         parameters = dict(self.parameters)
+        is_resized = False
         for key, value in {**(values or {}), **more}.items():
             with located(f"parameters.{key}"):
-                name, position = split_element(self, key)
-                old, new = parameters[name], _read_parameter(value)
-                if position is not None and isinstance(old, tuple):
-                    new = (*old[:position], fields.real(value), *old[position + 1 :])
-                if isinstance(old, tuple) != isinstance(new, tuple):
-                    raise fields.expected("a list" if isinstance(old, tuple) else "a number", value)
-                parameters[name] = new
-        lengths = {name: len(v) for name, v in parameters.items() if isinstance(v, tuple)}
-        if lengths != scope_of(self).arrays:  # a choice() may now have other options
+                name, positions = find_element(key, parameters, _groups_of(self))
+                parameters[name] = with_element(parameters[name], positions, value)
+                is_resized |= shape_of(parameters[name]) != shape_of(self.parameters[name])
+        if is_resized:  # a choice() may now have other options
             return rebuilt(self, parameters=parameters)
         return _altered(self, parameters=Frozen(parameters))
 
@@ -187,16 +195,20 @@ class Model:
             "time_unit": self.time_unit,
             "step": plain_number(self.step) if self.step != 1 else None,
             "newborn_survival": self.newborn_survival if self.newborn_survival != 1 else None,
-            "parameters": {
-                name: list(map(plain_number, v)) if isinstance(v, tuple) else plain_number(v)
-                for name, v in self.parameters.items()
-            },
+            "groups": {name: list(levels) for name, levels in self.groups.items()},
+            "parameters": {name: _plain(value) for name, value in self.parameters.items()},
             "define": {name: to_value(value) for name, value in self.define.items()},
             "inputs": {name: environment.to_dict(item) for name, item in self.inputs.items()},
             "variables": {name: environment.to_dict(v) for name, v in self.variables.items()},
             "stages": {name: words(name) for name in stages},
+            "actions": {name: action.to_value() for name, action in self.actions.items()},
+            "outcomes": {name: own.to_value() for name, own in self.outcomes.items()},
         }
         return {key: value for key, value in document.items() if value}
+
+
+def _plain(value: Parameter) -> Any:
+    return list(map(_plain, value)) if isinstance(value, tuple) else plain_number(value)
 
 
 def scope_of(model: Model) -> Scope:
@@ -207,18 +219,29 @@ def scope_of(model: Model) -> Scope:
 
 def split_element(model: Model, key: str) -> tuple[str, int | None]:
     """A parameter's name, and the position if `key` names an element such as "p[2]"."""
-    name, bracket, rest = key.partition("[")
-    if name not in model.parameters:
-        remedy = suggest(name, model.parameters, "parameters")
-        raise InputError("", f"the model has no parameter {brief(name)}", remedy)
-    if not bracket:
-        return name, None
-    values, position = model.parameters[name], rest.removesuffix("]")
-    length = len(values) if isinstance(values, tuple) else 0
-    if not position.isdecimal() or int(position[:20]) >= length:
-        remedy = f"Positions run from 0 to {length - 1}." if length else f"Write just {name}."
-        raise InputError("", f"{name} has no element {brief(position)}", remedy)
-    return name, int(position)
+    name, positions = find_element(key, model.parameters, _groups_of(model))
+    return name, positions[0] if positions else None
+
+
+def _groups_of(model: Model) -> Mapping[str, tuple[str, ...]]:
+    return (given_model(model) or model).groups
+
+
+def given_model(model: Model) -> Model | None:
+    """The model with groups or matrices of which this is the expansion, if it is one."""
+    given: Model | None = vars(model).get("_given")
+    return given
+
+
+def standing_for(given: Model, plain: Model, parameters: Mapping[str, Parameter]) -> Model:
+    """The expansion of a copy of the `given` model, with these parameters."""
+    return _altered(plain, parameters=Frozen(parameters), warnings=given.warnings, _given=given)
+
+
+def assembled(model: Model, **resolved: Any) -> Model:
+    """A copy with some keys replaced by what is already resolved, and is not validated."""
+    changed = _altered(model, **resolved)
+    return with_scope(changed, Scope(changed))
 
 
 def with_values_of(derived: Model, model: Model) -> Model:
@@ -237,8 +260,9 @@ def with_warnings(model: Model, *notices: Notice) -> Model:
 
 def rebuilt(model: Model, **words: Any) -> Model:
     """A validated copy with some keys of the file replaced."""
-    kept = _altered(model, stages=_EMPTY).to_dict()
-    kept |= {"stages": model.stages, "define": model.define, "functions": model.functions}
+    resolved = ("stages", "define", "functions", "inputs", "actions", "outcomes")
+    kept = _altered(model, **dict.fromkeys(resolved, _EMPTY)).to_dict()
+    kept |= {key: getattr(model, key) for key in resolved}
     kept["variables"] = {name: vars(variable) for name, variable in model.variables.items()}
     return with_warnings(Model(**kept | words), *model.warnings)
 

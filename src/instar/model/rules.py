@@ -11,7 +11,8 @@ from instar import limits
 from instar.errors import InputError, Notice, brief, located, suggest
 from instar.expressions.trees import Expr, find
 from instar.expressions.vocabulary import RESERVED
-from instar.model.environment import Drawn
+from instar.model.actions import EFFECTS, Action, pooled
+from instar.model.environment import Drawn, Input, Variable
 from instar.model.matrix import MatrixStages
 from instar.model.scope import Scope, as_parsed, is_constant
 from instar.model.stage import Stage, is_timed, outflows, traits
@@ -57,14 +58,24 @@ def validate(scope: Scope, time: str, step: float) -> None:
         with located(f"stages.{name}"):
             _check_stage(stage, stages, time)
     _check_environment(scope, time)
+    _check_groups(scope, stages)
+    for name, action in scope.actions.items():
+        with located(f"actions.{name}"):
+            _check_action(scope, action)
     known_traits = {as_parsed(trait) for stage in stages.values() for trait in traits(stage)}
+    for group, levels in scope.groups.items():
+        known_traits |= set(map(as_parsed, (group, *levels)))
     for name, expression in scope.define.items():
         with located(f"define.{name}"):
             scope.check_names(expression, known_traits)
-    scope.population_defines()
+    if scope.is_plain:
+        scope.population_defines()
     for use in uses(scope):
         with located(use.place):
-            _check_use(scope, use, time)
+            if scope.is_plain:
+                _check_use(scope, use, time)
+            else:  # the rest is checked when the groups are resolved
+                scope.check_names(use.expression, known_traits)
 
 
 def unused_keys(scope: Scope, time: str) -> Iterator[Notice]:
@@ -98,13 +109,33 @@ def uses(scope: Scope) -> Iterator[Use]:
     for name, source in scope.inputs.items():
         if isinstance(source, Drawn):
             yield Use(f"inputs.{name}", source.distribution, may_draw=True, constant=True)
-            for value in filter(None, (source.autocorrelation, *source.correlation.values())):
+            for value in filter(
+                None, (source.autocorrelation, source.between, *source.correlation.values())
+            ):
                 yield Use(f"inputs.{name}", value, constant=True)
     for name, variable in scope.variables.items():
-        for key, value in vars(variable).items():
-            if value is not None:
-                yield Use(f"variables.{name}.{key}", value, constant=key == "initial")
+        for key, value in variable.expressions().items():
+            yield Use(f"variables.{name}.{key}", value, constant=key == "initial")
     yield from uses_in_stages(scope)
+    for name, action in scope.actions.items():
+        for use in _action_uses(action):
+            yield use._replace(place=f"actions.{name}.{use.place}")
+    for name, condition in scope.outcomes.items():
+        yield Use(f"outcomes.{name}", condition.when)
+        yield Use(f"outcomes.{name}.lasting", condition.lasting, constant=True)
+
+
+def _action_uses(action: Action) -> Iterator[Use]:
+    yield from (Use(key, time, constant=True) for key, time in action.timing())
+    if action.when is not None:
+        yield Use("when", action.when)
+    yield from (Use(f"remove.{stage}", share, stage) for stage, share in action.remove.items())
+    for effect in ("take", "limit", "set"):
+        yield from (Use(f"{effect}.{key}", value) for key, value in getattr(action, effect).items())
+    for stage, flow in action.add.items():
+        yield Use(f"add.{stage}", flow.rate)
+        for trait, value in flow.arrival.items():
+            yield Use(f"add.{stage}.{trait}", value, may_draw=True, trait=trait)
 
 
 def uses_in_stages(scope: Scope) -> Iterator[Use]:
@@ -174,12 +205,15 @@ def _check_names(scope: Scope, stages: Mapping[str, Stage]) -> None:
         "variables": scope.variables,
         "functions": scope.functions,
         "stages": scope.stages,
+        "groups": scope.groups,
+        **{f"groups.{group}": levels for group, levels in scope.groups.items()},
     }
     owners: dict[str, str] = {}
     named = [(section, name) for section, names in sections.items() for name in names]
     for section, name in [*named, *((place, trait) for trait, place in trait_places.items())]:
         place, key = f"{section}.{name}", as_parsed(name)
-        if key in RESERVED or (name in trait_places and key in ("count", "density")):
+        is_arrival = name in trait_places or section == "groups"
+        if key in RESERVED or (is_arrival and key in ("count", "density")):
             raise InputError(place, f"{name!r} is a word of the model language", "Rename it.")
         if key in owners:
             raise InputError(place, f"the name is already used by {owners[key]}", "Rename one.")
@@ -221,8 +255,8 @@ def _check_stage(stage: Stage, stages: Mapping[str, Stage], time: str) -> None:
 
 def _check_arrival(arrival: Mapping[str, Expr], target: Stage, carried: tuple[str, ...]) -> None:
     for trait in arrival:
-        if trait not in traits(target):
-            remedy = suggest(trait, ["rate", *traits(target)], "keys")
+        if trait not in traits(target) and trait not in target.by:
+            remedy = suggest(trait, ["rate", *traits(target), *target.by], "keys")
             raise InputError(trait, "unknown key: the stage entered has no such trait", remedy)
     if "age" in arrival and "progress" in arrival:
         raise InputError("", "both age and progress are given", "Keep one of them.")
@@ -246,3 +280,37 @@ def _check_environment(scope: Scope, time: str) -> None:
             if partner == name or not isinstance(scope.inputs.get(partner), Drawn):
                 place = f"inputs.{name}.correlation.{partner}"
                 raise InputError(place, "no other drawn input has this name", "Check [inputs].")
+
+
+def _check_groups(scope: Scope, stages: Mapping[str, Stage]) -> None:
+    sections: dict[str, Mapping[str, Stage | Variable | Input]] = {
+        "stages": stages,
+        "variables": scope.variables,
+        "inputs": scope.inputs,
+    }
+    for section, owners in sections.items():
+        for name, owner in owners.items():
+            place = f"{section}.{name}.by"
+            for group in owner.by:
+                if group not in scope.groups:
+                    remedy = suggest(group, scope.groups, "groups")
+                    raise InputError(place, f"there is no group {brief(group)}", remedy)
+            if owner.by and not name.isidentifier():
+                cause = f"{brief(name)} cannot be joined to the name of a level"
+                raise InputError(place, cause, "Use letters, digits and _ in the stage's name.")
+
+
+def _check_action(scope: Scope, action: Action) -> None:
+    for effect in EFFECTS:
+        kind, known = ("variable", scope.variables) if effect == "set" else ("stage", scope.stages)
+        for key in getattr(action, effect):
+            names = pooled(key, known) if effect in ("take", "limit") else (key,)
+            for name in names:
+                if name not in known:
+                    remedy = suggest(name, known, f"{kind}s")
+                    raise InputError(f"{effect}.{key}", f"there is no {kind} {brief(name)}", remedy)
+            if len(set(names)) < len(names):
+                raise InputError(f"{effect}.{key}", "a stage is named twice", "Name each once.")
+    for stage, flow in action.add.items():
+        with located(f"add.{stage}"):
+            _check_arrival(flow.arrival, scope.stages[stage], ())

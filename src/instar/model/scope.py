@@ -13,14 +13,16 @@ import functools
 import graphlib
 import math
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from instar.errors import InputError, located, suggest
 from instar.expressions.distributions import FORMS
 from instar.expressions.trees import ONE, TIME, ZERO, Expr, call, find, fold, leaf, number, walk
 from instar.expressions.vocabulary import CHANGING, FUNCTIONS, STAGE_FUNCTIONS
+from instar.model.actions import Action, Condition
 from instar.model.environment import Input, Variable
+from instar.model.parameters import Parameter, is_matrix
 from instar.model.stage import Stage, traits
 
 T = TypeVar("T")
@@ -40,28 +42,51 @@ class _NeedsIndividual(InputError):
     """An expression uses a trait where there is no individual to have it."""
 
 
+class Words(Protocol):
+    """The parts of a model that give or use names."""
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]: ...
+    @property
+    def define(self) -> Mapping[str, Expr]: ...
+    @property
+    def inputs(self) -> Mapping[str, Input]: ...
+    @property
+    def variables(self) -> Mapping[str, Variable]: ...
+    @property
+    def stages(self) -> Mapping[str, Stage]: ...
+    @property
+    def functions(self) -> Mapping[str, Callable[..., Any]]: ...
+    @property
+    def groups(self) -> Mapping[str, tuple[str, ...]]: ...
+    @property
+    def actions(self) -> Mapping[str, Action]: ...
+    @property
+    def outcomes(self) -> Mapping[str, Condition]: ...
+
+
 class Scope:
     """The names of one model."""
 
-    def __init__(
-        self,
-        parameters: Mapping[str, float | tuple[float, ...]],
-        define: Mapping[str, Expr],
-        inputs: Mapping[str, Input],
-        variables: Mapping[str, Variable],
-        stages: Mapping[str, Stage],
-        functions: Mapping[str, Callable[..., Any]],
-    ) -> None:
+    def __init__(self, model: Words) -> None:
+        parameters = model.parameters
         self.arrays = {name: len(v) for name, v in parameters.items() if isinstance(v, tuple)}
         """The length of each parameter that is an array."""
         self.parameters = tuple(parameters)
-        self.define, self.inputs, self.variables = define, inputs, variables
-        self.stages, self.functions = stages, functions
-        groups = {"parameter": parameters, "input": inputs, "variable": variables}
+        self.define, self.inputs, self.variables = model.define, model.inputs, model.variables
+        self.stages, self.functions = model.stages, model.functions
+        self.groups, self.actions, self.outcomes = model.groups, model.actions, model.outcomes
+        self.is_plain = not model.groups and not any(map(is_matrix, parameters.values()))
+        """If not, its expressions can be bound only once its groups and matrices are expanded."""
+        kinds: dict[str, Iterable[str]] = {
+            "parameter": parameters,
+            "input": model.inputs,
+            "variable": model.variables,
+            "count": model.stages,
+            "define": model.define,
+        }
         self._names = {
-            as_parsed(name): (kind, name)
-            for kind, names in (groups | {"count": stages, "define": define}).items()
-            for name in names
+            as_parsed(name): (kind, name) for kind, names in kinds.items() for name in names
         }
         self._bound: dict[tuple[Expr, _Where], Expr] = {}
         self._remembered: dict[Callable[[Any], Any], Any] = {}
@@ -158,6 +183,9 @@ class Scope:
             case "density":
                 return self._density(self._stage_named(node), where.stage)
             case "entries" | "deaths":
+                if args:
+                    cause = f"stage {node.value} has no levels"
+                    raise InputError("", cause, f"Write {node.op}({node.value}).")
                 return leaf(node.op, self._stage_named(node))
             case "lag" if find(args[1:], *CHANGING):
                 raise InputError("", "the length of a lag must be constant", "Use a parameter.")

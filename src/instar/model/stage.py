@@ -42,6 +42,7 @@ def _read_expressions(value: object) -> Frozen[Expr]:
 
 
 _READERS: dict[str, Callable[[Any], Any]] = {
+    "by": fields.names,
     "ages": _read_ages,
     "open_ended": fields.flag,
     "state": lambda value: fields.each(value, _read_range),
@@ -82,6 +83,7 @@ class Stage:
     state, eviction: the range of each trait, and the fate of those who would land outside it.
     growth, diffusion: by trait, in continuous time.
     initial: a count, a table with a `count` or a `density`, or a list of these.
+    by: the model's groups, such as patch or sex, in which its individuals have a level.
 
     An `unknown` word is refused, with the nearest known one. The attributes
     hold the resolved form and are internal; `to_dict` gives the words back.
@@ -104,6 +106,11 @@ class Stage:
     events: Frozen[Event] = _EMPTY
     immigration: Flow | None = None
     initial: tuple[Group, ...] = ()
+    by: tuple[str, ...] = ()
+    family: str = ""
+    """Once groups are expanded: the stage of which this is one level."""
+    share_tables: tuple[tuple[str, tuple[Expr, ...]], ...] = ()
+    """Likewise: the shares in which its flows enter the levels of a group, by their place."""
 
     def __init__(
         self,
@@ -126,6 +133,7 @@ class Stage:
         growth: Mapping[str, Rate] | None = None,
         diffusion: Mapping[str, Rate] | None = None,
         initial: FlowLike | Sequence[FlowLike] | None = None,
+        by: str | Sequence[str] | None = None,
         **unknown: Never,
     ) -> None:
         words = {key: value for key, value in locals().items() if key in _READERS}
@@ -187,6 +195,8 @@ def _plain(key: str, value: Any) -> Any:
         return to_value(value)
     if isinstance(value, Flow | Event):
         return value.to_value()
+    if key == "by":
+        return list(value)
     if key == "initial":
         groups = [group.to_value() for group in value]
         return groups[0] if len(groups) == 1 else groups

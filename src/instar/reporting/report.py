@@ -17,7 +17,7 @@ from instar.errors import InstarError, Notice
 from instar.expressions.trees import find
 from instar.expressions.vocabulary import POPULATION
 from instar.io.files import PathLike, write_text
-from instar.io.load import load
+from instar.io.load import load_plain
 from instar.io.options import ModelLike, Reading
 from instar.lifecycle.interpret import all_roots, as_written
 from instar.model import fields
@@ -175,4 +175,4 @@ def report(
         {"until": until, "at": at, "seed": seed},
         {"until": fields.positive, "at": fields.real, "seed": fields.whole},
     )
-    return Report(load(model, **reading), options)
+    return Report(load_plain(model, **reading), options)

@@ -11,6 +11,7 @@ from instar.analysis.result import by_names
 from instar.errors import InputError
 from instar.io.options import ModelLike, Reading
 from instar.io.several import load_several, unpacked
+from instar.lifecycle.groups.expansion import expanded
 from instar.model import fields
 
 _READERS = {
@@ -45,7 +46,7 @@ def compare(
         raise InputError("compare", "it needs two or more models", "Give at least two.")
     given = {"design": design, "method": method, "by": by, "order": order, "at": at}
     options = fields.read_keys(given, _READERS)
-    loaded = load_several(sources, reading)
+    loaded = list(map(expanded, load_several(sources, reading)))
     if len(loaded) < 2:
         raise InputError(
             "compare",

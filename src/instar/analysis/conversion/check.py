@@ -11,8 +11,9 @@ from instar.analysis.result import Result, Table, quantity
 from instar.errors import Notice, listing
 from instar.evaluation.evaluate import check_distributions
 from instar.expressions.trees import find
-from instar.io.load import load
+from instar.io.load import load_plain
 from instar.io.options import ModelLike, Reading
+from instar.lifecycle.groups.expansion import as_given
 from instar.lifecycle.interpret import life_cycle
 from instar.model import rules
 from instar.model.model import Model, scope_of
@@ -33,7 +34,7 @@ class Check(Result):
     @quantity
     def model(self) -> dict[str, Any]:
         """The model with its shorthand resolved, as a model file holds it."""
-        return self._model.to_dict()
+        return as_given(self._model).to_dict()
 
     @quantity
     def equations(self) -> list[str]:
@@ -52,19 +53,21 @@ class Check(Result):
 @command
 def check(model: ModelLike, **reading: Unpack[Reading]) -> Check:
     """Read a model and say how it was understood. An invalid one raises `InputError`."""
-    return Check(load(model, **reading))
+    return Check(load_plain(model, **reading))
 
 
 def _oddities(model: Model) -> Iterator[Notice]:
-    scope = scope_of(model)
-    written = [*model.define.values(), *(use.expression for use in rules.uses(scope))]
+    given = as_given(model)
+    scope = scope_of(given)
+    written = [*given.define.values(), *(use.expression for use in rules.uses(scope))]
     used = {node.value for node in find(written, "name")}
     if unused := [
-        name for name in (*model.parameters, *model.inputs) if as_parsed(name) not in used
+        name for name in (*given.parameters, *given.inputs) if as_parsed(name) not in used
     ]:
         yield Notice("unused", f"Nothing uses {listing(unused)}.")
     lives = life_cycle(model).lives.values()
-    entered = {route.target for life in lives for route in life.routes if route.is_entry}
+    entered = {route.target for life in lives for route in life.routes if route.target != life.name}
     entered |= {life.name for life in lives if life.founders or life.densities or life.immigrants}
+    entered |= {own.target for action in life_cycle(model).actions for own in action.add}
     if empty := [life.name for life in lives if life.name not in entered]:
         yield Notice("never_entered", f"Nobody ever enters {listing(empty)}.")

@@ -9,11 +9,13 @@ from typing import Literal, Unpack, get_args
 from instar.analysis.command import command
 from instar.analysis.conversion.collapse import collapsed
 from instar.analysis.conversion.result import FORM_BY_ENDING, Conversion
+from instar.backends import refuse_actions
 from instar.discrete.demography.merge import Merge, merged
 from instar.errors import located
 from instar.io.files import PathLike
 from instar.io.load import load
 from instar.io.options import ModelLike, Reading
+from instar.lifecycle.groups.expansion import expanded
 from instar.lifecycle.steps import stepped
 from instar.model import fields
 
@@ -43,6 +45,9 @@ def convert(
     given = fields.read_keys(
         {"step": step, "classes": classes}, {"step": fields.positive, "classes": fields.reals}
     )
+    if step is not None or classes is not None or merge:
+        changed = expanded(model)
+        refuse_actions(changed, "a conversion")
     if step is not None:
         changed = stepped(changed, given["step"])
     if classes is not None:
@@ -52,8 +57,10 @@ def convert(
     usual = "toml" if output is None else FORM_BY_ENDING.get(Path(output).suffix.lower(), "toml")
     with located("to"):
         form = fields.one_of(*get_args(Form))((to or usual).lower())
+    if form not in ("toml", "json"):
+        changed = expanded(changed)
     result = Conversion(changed, {"to": form, "at": at})
-    result._given_models = [model]
+    result._given_models = [expanded(model)]
     if form in ("toml", "json"):
         if at is not None and not merge and classes is None:
             result._note_unused({"at": "a model file keeps its rates as they are written"})

@@ -12,7 +12,7 @@ from instar.analysis.stability.shared import steady_options
 from instar.errors import InputError
 from instar.expressions.trees import find
 from instar.expressions.vocabulary import POPULATION
-from instar.io.load import load
+from instar.io.load import load_plain
 from instar.io.options import ModelLike, Reading
 from instar.lifecycle.interpret import all_roots
 
@@ -38,7 +38,7 @@ def evolve(
         the residents' own course through any weather, seasons or cycles.
     seed: of that weather (default 0).
     """
-    model = load(model, **reading)
+    model = load_plain(model, **reading)
     if not model.variables and not find(all_roots(model), *POPULATION):
         raise InputError(
             "model",

@@ -12,7 +12,7 @@ from instar.analysis.growth.result import Analysis
 from instar.backends import Kind
 from instar.discrete.demography.merge import Merge, merged
 from instar.errors import InputError
-from instar.io.load import load
+from instar.io.load import load_plain
 from instar.io.options import ModelLike, Reading
 from instar.lifecycle.long_run.rarity import rare_in_average_year
 from instar.model import fields
@@ -101,7 +101,7 @@ def analyze(
     >>> round(analyze("two_stage").R0, 9)
     2.0
     """
-    model = load(model, **reading)
+    model = load_plain(model, **reading)
     given = {"at": at, "cycle": cycle, "rtol": rtol, "target": target, "vary": vary}
     options = fields.read_keys(given, _READERS) | {"newborn": newborn, "mesh": mesh}
     backends.check_mesh(model, mesh)
@@ -143,6 +143,7 @@ def analyze(
 
 
 def analysis_of(model: Model, options: Mapping[str, Any]) -> Analysis:
+    backends.refuse_actions(model, "the analysis of growth")
     if "cycle" in options:
         from instar.analysis.growth.periodic import PeriodicAnalysis
 

@@ -15,7 +15,7 @@ from instar.errors import InputError, InstarError, Undefined
 from instar.io.databases.collection import Collection, load_collection, matrices_of
 from instar.io.databases.compadre import Matrices
 from instar.io.files import PathLike
-from instar.io.load import is_database, listed_matrices, load
+from instar.io.load import is_database, listed_matrices, load_plain
 from instar.io.options import ModelLike
 from instar.model import fields
 from instar.numerics.linear import spectrum
@@ -87,7 +87,7 @@ def _from_models(
     for row, source in enumerate(sources, 1):
         names.append(source if isinstance(source, str) else "")
         try:
-            model = load(source)
+            model = load_plain(source)
             projection = backends.matrix_rates(model).projection
             spectrum.require_dense(projection.layout.size, "a batch")
             parts = [

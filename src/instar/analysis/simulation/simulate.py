@@ -8,7 +8,7 @@ from instar import backends
 from instar.analysis.command import Mesh, Scheduler, command
 from instar.analysis.simulation.result import Simulation
 from instar.errors import InputError, Notice
-from instar.io.load import load
+from instar.io.load import load_plain
 from instar.io.options import ModelLike, Reading
 from instar.model import fields
 from instar.model.environment import is_random
@@ -62,7 +62,7 @@ def simulate(
     >>> simulate("two_stage", until=2).series["juvenile"].tolist()
     [0.0, 20.0, 10.0]
     """
-    model = load(model, **reading)
+    model = load_plain(model, **reading)
     given = {
         "until": until,
         "every": every,

@@ -10,7 +10,7 @@ from instar.analysis.stability.bifurcation import Bifurcation
 from instar.analysis.stability.equilibrium import Equilibrium
 from instar.analysis.stability.shared import steady_options
 from instar.errors import InputError
-from instar.io.load import load
+from instar.io.load import load_plain
 from instar.io.options import ModelLike, Reading
 from instar.model import fields
 
@@ -33,7 +33,7 @@ def equilibrium(
     >>> round(equilibrium("blowfly").values["adult"], 2)
     2013.05
     """
-    model = load(model, **reading)
+    model = load_plain(model, **reading)
     return Equilibrium(model, steady_options(model, at, rtol, mesh))
 
 
@@ -58,7 +58,7 @@ def bifurcate(
     >>> round(bifurcate("blowfly", "q=1:4").points[0].value, 5)
     2.60893
     """
-    model = load(model, **reading)
+    model = load_plain(model, **reading)
     if len(ranges := read_ranges(model, vary, "vary")) > 2:
         raise InputError("vary", "it takes one or two parameters", "For more, use sweep.")
     count = fields.read_keys({"points": points}, {"points": fields.counting})

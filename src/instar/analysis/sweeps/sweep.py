@@ -26,7 +26,7 @@ from instar.errors import (
     unused_option,
 )
 from instar.io.files import PathLike
-from instar.io.load import load
+from instar.io.load import load_plain
 from instar.io.options import ModelLike, Reading, TableLike
 from instar.model import fields
 from instar.model.model import Model
@@ -164,7 +164,7 @@ def sweep(
     >>> sweep("two_stage", "fertility=1,3").results["R0"]
     [1.0, 3.0]
     """
-    model = load(model, **reading)
+    model = load_plain(model, **reading)
     passed = dict(options or {})
     given = {
         "analysis": analysis,

@@ -17,6 +17,7 @@ from instar.environment.weather import new_seed
 from instar.errors import InputError, Notice, located
 from instar.io.options import ModelLike, Reading
 from instar.io.several import load_several, unpacked
+from instar.lifecycle.groups.expansion import expanded
 from instar.model import fields
 from instar.model.from_matrices import from_matrices
 from instar.model.model import Model, with_warnings
@@ -89,7 +90,7 @@ def viability(
     choices = {"environments": environments, "weights": weights, "transitions": transitions}
     chosen = [name for name, value in choices.items() if value is not None]
 
-    loaded = load_several(unpacked(models), reading, at_least_two=bool(chosen))
+    loaded = list(map(expanded, load_several(unpacked(models), reading, at_least_two=bool(chosen))))
     if not loaded or not all(model.stages for model in loaded):
         raise InputError("viability", "it needs a model with stages", "Give one.")
     are_matrices = len(loaded) > 1 and all(map(backends.is_table, loaded))

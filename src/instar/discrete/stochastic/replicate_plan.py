@@ -14,8 +14,7 @@ from instar.discrete.stepping.stepper import FLOWS, Stepper
 from instar.discrete.stochastic.replicate_records import GROUP, NOWHERE, OUTCOME, FateTable
 from instar.environment.inputs import is_lagged_draw
 from instar.errors import InputError
-from instar.evaluation.evaluate import evaluate
-from instar.evaluation.operations import OPERATIONS
+from instar.evaluation.folding import folded
 from instar.expressions.trees import (
     ONE,
     TIME,
@@ -113,7 +112,7 @@ class ReplicatePlan:
                     return members[position] if 0 <= position < len(members) else ZERO
                 case "lag":
                     return leaf("lagged", node)
-            return _folded(node, args)
+            return folded(node, args)
 
         return fold([root], visit, opaque=("total", "lag"))[root]
 
@@ -226,17 +225,3 @@ def _always_holds(limit: Limit, value: Expr) -> bool:
     is_pick = value.op == "index" and value.args[0].op == "list"
     items: Sequence[Any] = value.args[0].args if is_pick else [value]
     return all(item.op == "number" and limit.holds(item.value) for item in items)
-
-
-def _folded(node: Expr, args: list[Expr]) -> Expr:
-    """With plain numbers worked out, so that classes with the same rate share it."""
-    if not args:
-        return node
-    if node.op == "if" and args[0].op == "number" and not np.isnan(args[0].value):
-        return args[1] if args[0].value else args[2]
-    if node.op == "times" and ZERO in args:
-        return ZERO
-    built = Expr(node.op, args, node.value)
-    if node.op in OPERATIONS and node.op != "list" and all(arg.op == "number" for arg in args):
-        return number(evaluate(built, {}))
-    return built

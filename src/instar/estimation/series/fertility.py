@@ -24,7 +24,7 @@ from instar.arrays import Floats
 from instar.backends import series_at
 from instar.errors import InputError, Notice
 from instar.estimation.series.observations import observed_times
-from instar.io.load import load
+from instar.io.load import load_plain
 from instar.io.options import ModelLike, TableLike
 from instar.io.tables.data_table import DataTable
 from instar.model import fields
@@ -172,7 +172,7 @@ def fit_fertility(
     knots: the number of states at which it is estimated.
     smoothing: the weight of the penalty on curvature; by default from cross-validation.
     """
-    model = load(model, set=set, initial=initial)
+    model = load_plain(model, set=set, initial=initial)
     options = fields.read_keys(
         {"knots": knots, "smoothing": smoothing},
         {"knots": fields.counting, "smoothing": fields.positive},

@@ -23,7 +23,7 @@ from instar.estimation.series.likelihoods import FAMILIES
 from instar.estimation.series.observations import observations
 from instar.estimation.series.unknowns import Unknowns
 from instar.io.files import PathLike, write_text
-from instar.io.load import load
+from instar.io.load import load_plain
 from instar.io.model_file import to_toml
 from instar.io.options import ModelLike, TableLike
 from instar.io.tables.data_table import DataTable
@@ -259,7 +259,7 @@ def fit(
     starts: the number of searches.
     sheet, decimal, encoding: for reading the data.
     """
-    model = load(model, set=set, initial=initial)
+    model = load_plain(model, set=set, initial=initial)
     if isinstance(estimate, str):
         estimate = estimate.split(",")
     names = list(dict.fromkeys(name.strip() for name in estimate))
