@@ -13,6 +13,9 @@ nav:
       - kernels.md
       - continuous.md
       - chance.md
+      - groups.md
+      - actions.md
+      - outcomes.md
       - equilibria.md
       - data.md
       - census.md
