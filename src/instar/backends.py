@@ -20,6 +20,7 @@ from instar.discrete.projection.matrix import SteadyRates
 from instar.discrete.projection.transitions import transitions_of
 from instar.errors import InputError, Notice, Undefined, Unsettled
 from instar.expressions.trees import find
+from instar.lifecycle.actions import check_constant_actions
 from instar.lifecycle.interpret import all_roots, has_state, life_cycle
 from instar.lifecycle.validity import check_constant_rates
 from instar.model.matrix import MatrixStages
@@ -131,6 +132,7 @@ def latex_equations(model: Model) -> list[str]:
 
 def check_rates(model: Model) -> list[Notice]:
     """Refuse impossible rates, and say what looks wrong."""
+    check_constant_actions(model)
     if kind_of(model) is not Kind.CONTINUOUS:
         from instar.discrete.checks import check_steps
 
@@ -214,12 +216,12 @@ def run(
     method: str | None = None,
     mesh: Any = None,
 ) -> Trajectory:
-    refuse_actions(model, "a run")
     if method in INDIVIDUAL_METHODS:
         raise InputError("method", f"{method} is for whole individuals", "Add --individuals.")
     if kind_of(model) is Kind.CONTINUOUS:
         from instar.continuous.trajectory import integrate, output_times
 
+        refuse_actions(model, "a run")
         return integrate(model, output_times(model, until, every), rtol, method)
     from instar.discrete.stepping.trajectory import project
 

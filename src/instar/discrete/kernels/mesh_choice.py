@@ -20,6 +20,7 @@ from instar.evaluation.evaluate import Known, Program
 from instar.evaluation.operations import Value
 from instar.evaluation.thresholds import CONDITIONS, jumps, may_peak, thresholds
 from instar.expressions.trees import ZERO, Expr, find, leaf
+from instar.lifecycle.fates import Outcome
 from instar.lifecycle.interpret import all_roots, has_state, life_cycle
 from instar.lifecycle.long_run import steady
 from instar.lifecycle.long_run.rarity import rare_in_average_year
@@ -158,6 +159,7 @@ class MeshChoice:
         """The place and the value of each way in which individuals get this trait."""
         transitions, position = self._transitions, list(self._stages[name]).index(trait)
         outcomes = [term.outcome for term in transitions.terms if term.target == name]
+        outcomes += [own for own in _releases(transitions.model) if own.target == name]
         if founded:
             outcomes += [*transitions.lives[name].immigrants, *transitions.lives[name].founders]
         return [(f"{own.place}.{trait}", transitions.state_of(own)[position]) for own in outcomes]
@@ -319,6 +321,10 @@ def _points(value: object) -> int:
     return fields.whole(value)
 
 
+def _releases(model: Model) -> list[Outcome]:
+    return [release for action in life_cycle(model).actions for release in action.add]
+
+
 def _jumping(model: Model) -> list[Expr]:
     """The expressions in which anything jumps, bends or may peak."""
     return [root for root in all_roots(model) if find([root], *CORNERS) or may_peak([root])]
@@ -331,7 +337,7 @@ def shaping_parameters(model: Model) -> list[str]:
 
 def _shaping_parameters(model: Model) -> tuple[list[str], dict[Any, Any]]:
     """Those that can move a mesh, and a place to keep the axes for their latest values."""
-    roots = []
+    roots = [value for own in _releases(model) for value in own.arrival]
     for life in life_cycle(model).lives.values():
         outcomes = [outcome for fate in life.fates for outcome in fate.outcomes]
         outcomes += [*life.immigrants, *life.founders]

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from instar.arrays import Floats
+from instar.arrays import Floats, Mask
 from instar.discrete.kernels.mesh_transitions import MeshTransitions, constant_evaluator
-from instar.discrete.projection.transitions import Transitions
+from instar.discrete.projection.transitions import Evaluate, Transitions
 from instar.discrete.projection.validity import check_limits, check_survival
+from instar.discrete.stepping.acting import Acting, roots_of
 from instar.discrete.stepping.movement import KernelMovement, Movement
 from instar.discrete.stepping.selves import by_level
 from instar.environment import inputs
@@ -18,9 +19,11 @@ from instar.errors import ComputationError, InputError, Notice
 from instar.evaluation.evaluate import Known, Program, constant, evaluate
 from instar.evaluation.operations import Value
 from instar.expressions.trees import TIME, Expr, find, fold, leaf, walk
+from instar.lifecycle.actions import check_constant_actions, due_at_censuses, effects
 from instar.lifecycle.fates import Kind
 from instar.lifecycle.interpret import life_cycle
 from instar.lifecycle.validity import ROUNDOFF, Limit
+from instar.model.environment import is_random
 from instar.model.matrix import MatrixStages
 
 FLOWS = ("entries", "deaths")
@@ -109,14 +112,18 @@ class Stepper:
         states = self.prompt([value for outcome in outcomes for value in outcome.arrival])
         self.after = self.prompt([*cycle.variables.values(), *self.defines.values()])
         """What is worked out once the step's flows are known."""
-        self.lags = {
-            node: self._lag_steps(node) for node in find([*rates, *states, *self.after], "lag")
-        }
+        self.effects = effects(self.model)
+        acts = self.prompt(roots_of(self.effects))
+        lagged = find([*rates, *states, *self.after, *acts], "lag")
+        self.lags = {node: self._lag_steps(node) for node in lagged}
         self._rates = Program(rates, transitions.fixed)
         self._after = Program(
             [*self.after, *(node.args[0] for node in self.lags)], transitions.fixed
         )
         self._refuse_misplaced_flows([*rates, *states])
+        self._actings: dict[tuple[int, ...], tuple[Acting, Program]] = {}
+        if self.effects:
+            self._check_actions()
 
         self.movement = (
             KernelMovement(transitions)
@@ -134,6 +141,17 @@ class Stepper:
         if any(node.op in FLOWS for node in self._after.needs) and not self.transitions.is_split:
             cause = "entries() and deaths() need survival and reproduction apart"
             raise InputError("define", cause, "Use becomes and produces, not contributes.")
+
+    def _check_actions(self) -> None:
+        check_constant_actions(self.model)
+        for effect in self.effects:
+            nodes = walk(self.prompt(roots_of([effect])), opaque=("lag",))
+            if any(node.op in FLOWS for node in nodes):
+                cause = "entries() and deaths() are those of the step that follows the action"
+                remedy = "Name the flow in [define], and use lag(name, 1)."
+                raise InputError(effect.place, cause, remedy)
+            if effect.release:
+                self.transitions.entering_ages(effect.release)  # refuses an age that is not there
 
     def _lag_steps(self, node: Expr) -> int:
         program = Program([node.args[1]], self.transitions.fixed)
@@ -167,18 +185,26 @@ class Stepper:
         return list(changing.values())
 
     def run(self, steps: int, vector: Floats, courses: Known | None = None) -> Iterator[Census]:
-        """The censuses 0 to `steps`. It stops early if the numbers overflow. `courses` has the
-        inputs and their lags by step, if any are random."""
+        """The censuses 0 to `steps`, each just after its actions. It stops early if the numbers
+        overflow. `courses` has the inputs and their lags by step, if any are random."""
         model = self.model
         variables: Floats = np.array([constant(model, v.initial) for v in model.variables.values()])
         variable_leaves = [leaf("variable", name) for name in model.variables]
         courses = self._courses(steps) if courses is None else courses
+        due = self.due(steps)
+        acts_at = set(np.flatnonzero(due.any(axis=1)).tolist())
         for index in range(steps + 1):
             known = {node: values[index] for node, values in courses.items()}
             known.update(zip(variable_leaves, variables, strict=True))
             known[TIME] = np.float64(index * model.step)
             if index == 0:
                 memory = Memory(self.lags, self.first_lags(known, vector))
+            if index in acts_at:
+                actions = np.flatnonzero(due[index]).tolist()
+                vector, variables = self.act(actions, vector, memory.recall() | known)
+                known.update(zip(variable_leaves, variables, strict=True))
+                if index == 0:
+                    memory = Memory(self.lags, self.first_lags(known, vector))
             step = self.advance(vector, memory.recall() | known, checked=index < steps)
             memory.record(step.lagged)
             yield Census(vector, variables, step.defines)
@@ -190,6 +216,35 @@ class Stepper:
                 raise ComputationError(place, "it is not a number", remedy)
             if not (vector.max(initial=0) < OVERFLOW and np.isfinite(variables).all()):
                 return
+
+    def due(self, steps: int) -> Mask:
+        """By census and action. The last census leads nowhere, so only its actions need inputs."""
+        model = self.model
+        due = due_at_censuses(model, steps)
+        last = [effect for effect in self.effects if due[-1, effect.action]]
+        end = np.array([steps * model.step])
+        for node in walk(self.prompt(roots_of(last)), opaque=("lag",)):
+            if node.op == "input" and not is_random(model.inputs[node.value]):
+                inputs.require_cover(node.value, inputs.course(model, node.value, end), end)
+        return due
+
+    def act(
+        self, actions: Sequence[int], vector: Floats, known: Known, checked: bool = True
+    ) -> tuple[Floats, Floats]:
+        """The vector and the variables just after these of the life cycle's actions. `known` is as
+        for `advance`, and has every variable."""
+        key = tuple(actions)
+        if key not in self._actings:
+            acting = Acting(self.transitions, [own for own in self.effects if own.action in key])
+            self._actings[key] = acting, Program(self.prompt(acting.roots), self.transitions.fixed)
+        acting, program = self._actings[key]
+        values = program(self.given(program.needs, known, vector))
+        if checked:
+            acting.check(values, vector, float(known[TIME]))
+        variables = np.array([known[leaf("variable", name)] for name in self.model.variables])
+        with np.errstate(all="ignore"):
+            following = acting.numbers(values, vector, self._evaluator(vector, known))
+        return following, acting.variables(values, variables)
 
     def _courses(self, steps: int) -> Known:
         times = np.arange(steps + 1) * self.model.step
@@ -213,13 +268,17 @@ class Stepper:
             (found[node],) = program(self.given(program.needs, {**found, **known, **still}, vector))
         return found
 
-    def advance(self, vector: Floats, known: Known, checked: bool = True) -> Step:
-        transitions = self.transitions
-
+    def _evaluator(self, vector: Floats, known: Known) -> Evaluate:
         def evaluate(roots: Sequence[Expr], extra: Known | None) -> list[Value]:
-            program = Program(self.prompt(roots), {**transitions.fixed, **(extra or {})})
+            program = Program(self.prompt(roots), {**self.transitions.fixed, **(extra or {})})
             return program(self.given(program.needs, known, vector))
 
+        return evaluate
+
+    def advance(self, vector: Floats, known: Known, checked: bool = True) -> Step:
+        """One step, from the state just after any actions."""
+        transitions = self.transitions
+        evaluate = self._evaluator(vector, known)
         values = self._rates(self.given(self._rates.needs, known, vector))
         terms, sources = len(transitions.terms), len(transitions.immigrants)
         if checked:

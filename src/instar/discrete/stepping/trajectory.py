@@ -61,7 +61,8 @@ def starting_vector(stepper: Stepper) -> tuple[Floats, list[Notice]]:
     if isinstance(stages, MatrixStages) and stages.initial is None:
         message = "The run starts with one individual in each stage. Choose with --initial."
         return vector + 1, [Notice("initial", message)]
-    if stages and not vector.any() and not stepper.transitions.immigrants:
+    can_arrive = stepper.transitions.immigrants or any(own.release for own in stepper.effects)
+    if stages and not vector.any() and not can_arrive:
         return vector, [
             Notice("empty", "The population starts empty. Set initial, or use --initial.")
         ]
