@@ -221,7 +221,6 @@ def run(
     if kind_of(model) is Kind.CONTINUOUS:
         from instar.continuous.trajectory import integrate, output_times
 
-        refuse_actions(model, "a run")
         return integrate(model, output_times(model, until, every), rtol, method)
     from instar.discrete.stepping.trajectory import project
 
@@ -232,7 +231,8 @@ def run(
 
 def series_at(model: Model, names: Sequence[str], times: Floats, rtol: float) -> Floats:
     """A run with a row for each named series, and a column for each of the times."""
-    refuse_actions(model, "a fit")
+    if is_discrete(model):
+        refuse_actions(model, "a fit")
     if kind_of(model) is Kind.CONTINUOUS:
         from instar.continuous.trajectory import integrate
 

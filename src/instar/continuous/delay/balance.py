@@ -16,9 +16,11 @@ from functools import cached_property
 import numpy as np
 
 from instar.arrays import Mask
+from instar.continuous.acting import all_expressions, expressions_of, in_solver_terms
 from instar.environment import inputs
 from instar.expressions.trees import ONE, ZERO, Expr, find, fold, leaf, times, walk
 from instar.lifecycle import flows
+from instar.lifecycle.actions import effects
 from instar.lifecycle.fates import Life
 from instar.lifecycle.interpret import life_cycle
 from instar.lifecycle.validity import Limit, immigration_limits, least_margin, limits_of
@@ -32,8 +34,8 @@ def _all_limits(life: Life) -> list[Limit]:
 def why_not_uniform(model: Model) -> str:
     """The word by which the individuals of a stage differ, or enter it after its start; if any."""
     cycle = life_cycle(model)
-    roots = {f"define.{name}": value for name, value in cycle.defines.items()}
-    roots |= {f"variables.{name}": value for name, value in cycle.variables.items()}
+    roots = [(f"define.{name}", value) for name, value in cycle.defines.items()]
+    roots += [(f"variables.{name}", value) for name, value in cycle.variables.items()]
     for life in cycle.lives.values():
         if life.state:
             return f"stages.{life.name} has a state"
@@ -45,8 +47,12 @@ def why_not_uniform(model: Model) -> str:
             return f"stages.{life.name}.initial is spread out"
         if life.drawn_duration and any(value is not ZERO for value in starts):
             return f"stages.{life.name}.initial is part-way through a drawn duration"
+    for effect in effects(model):
+        if effect.release and any(value is not ZERO for value in effect.release.arrival):
+            return f"{effect.place} gives a state on arrival"
+        roots += [(effect.place, root) for root in expressions_of(effect)]
     limits = [limit for life in cycle.lives.values() for limit in _all_limits(life)]
-    for place, root in [*((limit.place, limit.value) for limit in limits), *roots.items()]:
+    for place, root in [*((limit.place, limit.value) for limit in limits), *roots]:
         for node in find([root], "trait", "own", "density"):
             return f"{place} reads {'density()' if node.op == 'density' else node.value[1]}"
     return ""
@@ -67,7 +73,8 @@ class Balance:
         limits = [limit for life in lives for limit in _all_limits(life)]
 
         # The past of a random input is in its table, so that lag needs no unit.
-        lags = find([*inflow, *loss, *speed, *cycle.defines.values(), least_margin(limits)], "lag")
+        roots = [*inflow, *loss, *speed, *cycle.defines.values(), least_margin(limits)]
+        lags = find([*roots, *all_expressions(effects(model))], "lag")
         self.lags = [node for node in lags if not inputs.is_lagged_draw(model, node)]
         self.names = [*cycle.lives, *cycle.variables, *map(self._name_of_lag, self.lags)]
         """Of the units: the stages, then the variables, then the lags."""
@@ -78,6 +85,7 @@ class Balance:
         self.speed = self._resolved(speed) + [ONE] * others
         self.defines = {name: self._resolved([value])[0] for name, value in cycle.defines.items()}
         self.limits = [limit._replace(value=self._resolved([limit.value])[0]) for limit in limits]
+        self.effects = in_solver_terms(model, effects(model), self._resolved)
 
     def _name_of_lag(self, lag: Expr) -> str:
         return f"lag {self.lags.index(lag) + 1}"

@@ -5,6 +5,7 @@ is held fixed as a *mode* until its *guard* falls below 0. Each break is recorde
 and comes back one delay later, to be passed on as `smoothing.py` says until it is too smooth (the
 breaking points of Bellen and Zennaro 2003, Numerical Methods for Delay Differential Equations).
 A pulse of individuals, such as the founders, leaves a queue all at once and is sent on as a pulse.
+An action may make any flow jump, so it is a break in every queue.
 """
 
 from __future__ import annotations
@@ -246,6 +247,28 @@ def _unit_overwhelmed(system: System) -> int:
 
 
 @inner
+def _admit_released(system: System, past: History) -> None:
+    """Those who enter the queues all at once make a segment of no width. The caller marks a break
+    on either side of it."""
+    now = past.present.segment
+    past.segments[now].width = 0.0
+    for queue in system.queues:
+        cohort = past.cohorts[now, queue.index]
+        for i in range(NODES):
+            cohort.inflow[i] = 0.0
+            cohort.hazard[i] = 0.0
+            cohort.clock[i] = 0.0
+        cohort.survivors = queue.released
+        queue.released = 0.0
+        if queue.front_segment == now and _is_pulse(queue, cohort.survivors):
+            # The front had caught up with the present. It must meet the pulse as a break.
+            queue.front_segment = now - 1
+            queue.front_share = past.segments[now - 1].end
+            queue.next_break = now
+    history.close_segment(past, system.queues, 1.0)
+
+
+@inner
 def _send_pulse(system: System, past: History, unit: int, number: float) -> None:
     """Send on individuals who finish a stage all at once. Each unit gets the part of its probed
     inflow that is proportional to that stage's exit."""
@@ -254,25 +277,28 @@ def _send_pulse(system: System, past: History, unit: int, number: float) -> None
         inflow = system.rates[compartment.unit].inflow
         arriving = compartment.entry * number * (inflow[2] - inflow[1]) / _PULSE
         system.unknowns[index].values[0] += arriving
-
-    # Those who enter a queue make a segment of no width, with a break on either side.
-    now = past.present.segment
-    _mark_pulse(system, past, unit)
-    past.segments[now].width = 0.0
     for queue in system.queues:
-        cohort = past.cohorts[now, queue.index]
-        for i in range(NODES):
-            cohort.inflow[i] = 0.0
-            cohort.hazard[i] = 0.0
-            cohort.clock[i] = 0.0
-        cohort.survivors = queue.entry * number * _per_exit(system.rates[queue.unit].inflow)
-        if queue.front_segment == now and _is_pulse(queue, cohort.survivors):
-            # The front had caught up with the present. It must meet the pulse as a break.
-            queue.front_segment = now - 1
-            queue.front_share = past.segments[now - 1].end
-            queue.next_break = now
-    history.close_segment(past, system.queues, 1.0)
+        queue.released = queue.entry * number * _per_exit(system.rates[queue.unit].inflow)
     _mark_pulse(system, past, unit)
+    _admit_released(system, past)
+    _mark_pulse(system, past, unit)
+
+
+@inner
+def resume(system: System, past: History, run: Run) -> None:
+    """After actions have changed the state."""
+    run.has_acted = False
+    run.last_width = 0.0
+    has_releases = False
+    for queue in system.queues:
+        _mark_break(past, queue, _CORNER)
+        has_releases |= queue.released > 0
+    if has_releases:
+        _admit_released(system, past)
+        for queue in system.queues:
+            _mark_break(past, queue, _CORNER)
+    gather_now(system, past, run.time)
+    choose_modes(system, past)
 
 
 @inner

@@ -51,6 +51,8 @@ class Status(IntEnum):
     """The same with ever smaller swings, as when the threshold acts through another stage."""
     BAD_PULSE = 8
     """Individuals finish a stage all at once, and a rate that reads their flow cannot take it."""
+    AT_ACTION = 9
+    """Python is to carry out the actions that are due. The rates' inputs hold the state."""
 
 
 _STEPS_PER_CALL = 5_000
@@ -88,6 +90,13 @@ _MOST_SHORTENINGS = 8
 _OVERSHOOT_SHARE = 1e-13
 _OVERSHOOT_AMOUNT = 1e-15
 """Development may pass a break by this share and this amount, which are rounding error."""
+
+# Stopping for actions, as shares of the time.
+_AT_ACTION = 1e-13
+"""A step that ends this far short of an action has reached it."""
+_WITH_ACTION = 1e-11
+"""A break this far ahead falls on the same instant, and is passed first."""
+_LATEST_ACTION = 1e-9
 
 # When to use the full Jacobian.
 _FAILURES_IF_STIFF = 2
@@ -161,9 +170,41 @@ def _least_judged(system: System, run: Run) -> float:
 
 
 @inner
+def _has_reached_action(run: Run) -> bool:
+    return run.time >= run.next_action * (1 - _AT_ACTION)
+
+
+@inner
+def _is_time_to_act(system: System, past: History, run: Run) -> bool:
+    """Those who finish a stage at the very instant do so first, however their clock was rounded."""
+    if not _has_reached_action(run):
+        return False
+    for queue in system.queues:
+        speed = system.rates[queue.unit].speed[LAST]
+        if history.clock_to_break(past, queue) < _WITH_ACTION * run.time * speed:
+            return run.time > run.next_action * (1 + _LATEST_ACTION)
+    return True
+
+
+@inner
+def _stop_for_action(system: System, past: History, run: Run) -> None:
+    """Put the state in the rates' inputs, with the counts that no rate needs."""
+    breaks.gather_now(system, past, run.time)
+    for queue in system.queues:
+        if queue.timing != Timing.LAG and not queue.is_counted:
+            front = history.Moment(queue.front_segment, queue.front_share)
+            system.states[queue.unit].count[0] += max(history.inside(past, queue, front, 0.0), 0.0)
+    # Switches that come with one instant after another are no chatter.
+    run.quick_switches = 0
+    run.slight_switches = 0
+
+
+@inner
 def _first_width(system: System, past: History, run: Run) -> float:
     """The width to try first. It passes no break of a fixed delay, and others by little."""
     width = min(run.longest, max(run.until - run.time, _FINAL_STEP * run.until))
+    if not _has_reached_action(run):
+        width = min(width, run.next_action - run.time)
     for queue in system.queues:
         left = history.clock_to_break(past, queue)
         speed = system.rates[queue.unit].speed[LAST]
@@ -337,9 +378,13 @@ def _begin(system: System, past: History) -> None:
 
 @kernel
 def march(system: System, past: History, newton: Newton, run: Run, output: Output) -> Status:
-    """Advance for a while, and say why it stopped. It can go on after PAUSED or HISTORY_FULL."""
-    if run.time == 0 and run.steps == 0:
+    """Advance for a while, and say why it stopped. It can go on after PAUSED, HISTORY_FULL or
+    AT_ACTION."""
+    if not run.has_begun:
+        run.has_begun = True
         _begin(system, past)
+    if run.has_acted:
+        breaks.resume(system, past, run)
     work = 0
     while work < _STEPS_PER_CALL:
         work += 1 + len(system.unknowns) // _UNKNOWNS_PER_STEP
@@ -354,6 +399,9 @@ def march(system: System, past: History, newton: Newton, run: Run, output: Outpu
             run.stalls += _STALL_PER_BREAK
             if not breaks.pass_break(system, past, run, system.queues[due]):
                 return Status.BAD_PULSE
+        elif _is_time_to_act(system, past, run):
+            _stop_for_action(system, past, run)
+            return Status.AT_ACTION
         else:
             status = _try_step(system, past, newton, run, output)
             if status != Status.RUNNING:

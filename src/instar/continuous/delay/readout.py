@@ -100,10 +100,11 @@ def _interpolate(system: System, run: Run, values: Floats, times: Floats, out: F
 
 @inner
 def write_outputs(system: System, past: History, run: Run, output: Output, end: float) -> None:
-    """Those that lie in the present step, before its `end`."""
+    """Those that lie in the present step, before its `end`. Those at an action wait for it."""
+    last = min(end - _SAME_TIME * end, run.next_action)
     first = run.written
     stop = first
-    while stop < len(output.times) and output.times[stop] < end - _SAME_TIME * end:
+    while stop < len(output.times) and output.times[stop] < last:
         stop += 1
     if stop == first:
         return

@@ -8,17 +8,21 @@ from both sides, the run starts again with that jump made a steep ramp, along wh
 
 from __future__ import annotations
 
+from collections import deque
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from instar.arrays import Floats, Ints
+from instar.continuous.acting import Actor, all_expressions, on_instants
 from instar.continuous.delay import history, workspace
 from instar.continuous.delay.balance import Balance
 from instar.continuous.delay.collocation import LOOSEST_TOLERANCE
 from instar.continuous.delay.compartments import Layout
 from instar.continuous.delay.marching import Status, march
 from instar.continuous.delay.newton import newton_arrays
+from instar.continuous.delay.pulses import UniformPopulation
 from instar.continuous.delay.smoothing import orders_gained
 from instar.continuous.delay.workspace import TIME_ROW, Output, Run, Scratch, System, record
 from instar.continuous.failures import blow_up, stuck
@@ -29,6 +33,7 @@ from instar.evaluation.derivative import magnitudes
 from instar.evaluation.evaluate import Known, Program
 from instar.evaluation.thresholds import shortest_curved_spell
 from instar.expressions.trees import TIME, Expr, find, leaf, walk
+from instar.lifecycle.actions import instants
 from instar.lifecycle.validity import least_margin
 from instar.model.model import Model, scope_of
 from instar.progress import announce_compiling, progress
@@ -71,7 +76,8 @@ class Equations:
         self._orders: dict[tuple[frozenset[int], ...], Ints] = {}
         self.balance = balance
         self.ramps = ramps
-        self.shows_flows = bool(find(list(balance.defines.values()), "exit"))
+        shown = [*balance.defines.values(), *all_expressions(balance.effects)]
+        self.shows_flows = bool(find(shown, "exit"))
         # The order of the inputs and outputs is that of the records in workspace.py.
         states = [leaf(op, name) for name in balance.names for op in ("count", "exit", "size")]
         self.inputs = (TIME, *states)
@@ -209,21 +215,36 @@ class _Solver:
         self.past = history.first_history(self.system.queues, layout.founders)
         shape = (len(equations.balance.names), len(times))
         exits = np.zeros(shape if equations.balance.defines else (0, len(times)))
-        self.output = Output(times, np.zeros(shape), exits)
+        due = instants(model, float(times[-1])) if equations.balance.effects else []
+        self.output = Output(on_instants(times, due), np.zeros(shape), exits)
         self.most_segments = 0
+        self._due = deque(due)
+        self._actor = Actor(equations.balance.effects, known)
 
     def solve(self) -> Status:
         announce_compiling(march, "the solver for delay equations")
         with progress("Simulating", float(self.run.until)) as advance:
             while True:
+                self.run.next_action = self._due[0].time if self._due else np.inf
                 status = march(self.system, self.past, self.newton, self.run, self.output)
                 self.equations.rates.raise_failure()
                 self.equations.modes.raise_failure()
                 if status == Status.HISTORY_FULL:
                     self._make_room()
+                elif status == Status.AT_ACTION:
+                    self._act()
                 elif status != Status.PAUSED:
                     return status
                 advance(self.run.time)
+
+    @cached_property
+    def _population(self) -> UniformPopulation:
+        return UniformPopulation(self.equations.balance.names, self.system, lambda: self.past)
+
+    def _act(self) -> None:
+        state = dict(zip(self.equations.inputs, self.system.inputs[:, 0], strict=True))
+        self._population.renew_floors()
+        self.run.has_acted = self._actor.act(self._due.popleft(), state, self._population)
 
     def _make_room(self) -> None:
         """Forget the segments that everyone has left, and grow if that is not enough."""

@@ -156,6 +156,8 @@ class Queue(Delay):
     pivot: int
     recent: float
     """Those alive who entered since the segment `pivot` began."""
+    released: float
+    """Those who are about to enter all at once."""
 
 
 class Scratch:
@@ -194,6 +196,11 @@ class Run:
     tolerance: float
     longest: float
     """No step may be longer."""
+    next_action: float
+    """The time of the next instant with actions, or infinity."""
+    has_acted: bool
+    """Whether actions have changed the state since the solver handed back."""
+    has_begun: bool
     shows_flows: bool
     """Whether an output reads the flow out of a stage, and not only the numbers that result."""
     time: float
@@ -235,7 +242,7 @@ class Output(NamedTuple):
     """Both by unit and time. The exits have no rows if they are not wanted."""
 
 
-_FLOOR = 1e-24
+FLOOR = 1e-24
 """As a share of the largest initial value, or of 1 if that is less. A quantity that rises from 0 as
 a high power of time has no relative accuracy at first, however short the step."""
 
@@ -281,7 +288,7 @@ def unknown_table(layout: Layout) -> Table[Unknown]:
     """In the order that `queue_table` refers to."""
     initial = [compartment.initial for compartment in layout.compartments]
     largest = max([0, *map(abs, initial), *(founders.number for founders in layout.founders)])
-    floor = _FLOOR * min(largest or 1.0, 1.0)
+    floor = FLOOR * min(largest or 1.0, 1.0)
 
     rows = [(Quantity.COUNT, own.unit, i, own.initial) for i, own in enumerate(layout.compartments)]
     for quantity in (Quantity.HAZARD, Quantity.CLOCK, Quantity.INFLOW):

@@ -83,6 +83,8 @@ class Problem(NamedTuple):
 
 
 def problem_of(model: Model, known: Known, until: float, method: str | None) -> Problem:
+    if life_cycle(model).actions:
+        raise InputError("actions", "a run with ages or sizes cannot take them", "Write rates.")
     check_constant_rates(model)
     counts, durations = choices.listed_durations(life_cycle(model).lives, known)
     known = {**known, **durations}
