@@ -257,6 +257,15 @@ def _is_worth_compiling(model: Model, steps: float) -> bool:
     return transitions_of(model).layout.size <= min(steps, limits.RANDOM_CLASSES)
 
 
+def usual_rtol(model: Model) -> float | None:
+    """That of a run by default, unless it is left to a method for structured stages."""
+    if kind_of(model) is Kind.CONTINUOUS:
+        from instar.continuous.trajectory import is_for_delays
+
+        return DEFAULT_RTOL if is_for_delays(model) else None
+    return DEFAULT_RTOL
+
+
 def rough_rtol(model: Model) -> float:
     """Enough to see the range and the period of a long run."""
     return 1e-2 if has_state(model) else 1e-5

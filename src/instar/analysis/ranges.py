@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from instar.errors import InputError, brief, located
@@ -31,13 +31,19 @@ def numbers(value: Any, separator: str) -> tuple[float, ...]:
         raise InputError("", f"cannot read {brief(value)}", "Write name=low:high.") from None
 
 
-def read_ranges(model: Model, given: Ranges, place: str) -> dict[str, tuple[float, float]]:
+def check_parameter(model: Model, key: str) -> None:
+    name, position = split_element(model, key)
+    if isinstance(model.parameters[name], tuple) and position is None:
+        raise InputError("", "it is a list", f"Name one element, as in {name}[0].")
+
+
+def read_ranges(
+    model: Model, given: Ranges, place: str, check: Callable[[Model, str], None] = check_parameter
+) -> dict[str, tuple[float, float]]:
     found = {}
     for key, value in named(given, place).items():
         with located(f"{place} {key}"):
-            name, position = split_element(model, key)
-            if isinstance(model.parameters[name], tuple) and position is None:
-                raise InputError("", "it is a list", f"Name one element, as in {name}[0].")
+            check(model, key)
             if len(ends := numbers(value, ":")) != 2 or ends[0] == ends[1]:
                 raise InputError("", "a range is two different numbers", "Write name=low:high.")
         found[key] = min(ends), max(ends)

@@ -64,4 +64,6 @@ def _is_given(name: str, value: Any) -> bool:
 def loaded(files: tuple[str, ...], options: dict[str, Any]) -> Any:
     """The model, with the options for reading it taken out of `options`."""
     reading = {str(item.name): options.pop(item.name) for item in READING if item.name in options}
+    if isinstance(reading.get("initial"), str):  # a state, which the command itself works out
+        options["initial"] = reading.pop("initial")
     return instar.load(*files, **reading)

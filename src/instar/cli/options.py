@@ -74,6 +74,11 @@ def amounts(text: str, flag: str) -> Any:
     return assignments(text.split(","), flag) if "=" in text else number_or_list(f"[{text}]", flag)
 
 
+def start(text: str, flag: str) -> Any:
+    is_state = text in ("equilibrium", "stable") or text.lower().endswith(".json")
+    return text if is_state else amounts(text, flag)
+
+
 def number_or_amounts(text: str, flag: str) -> Any:
     return amounts(text, flag) if "=" in text else number_or_list(text, flag)
 
@@ -164,7 +169,9 @@ READING = [
         multiple=True,
         parse=assignments,
     ),
-    option("--initial", "COUNTS", "Starting numbers: 10,0,5 or adult=5.", parse=amounts),
+    option(
+        "--initial", "COUNTS", "10,0,5 or adult=5; or equilibrium, stable or run.json.", parse=start
+    ),
     option("--census", "pre|post|flow", "For a life table of birth rates: when it is counted."),
     option(
         "--where",

@@ -16,6 +16,13 @@ RELATIVE_STEP = 1e-4
 SCALE_AT_ZERO = 1e-2
 
 
+class OverArrays:
+    """A function of Instar's own, which takes all individuals at once."""
+
+    def __call__(self, *args: Any) -> Value:
+        raise NotImplementedError
+
+
 def guarded(function: Callable[..., Any]) -> Callable[..., float]:
     """The function, giving NaN for a fault of arithmetic and our own error for any other."""
 
@@ -36,6 +43,8 @@ def guarded(function: Callable[..., Any]) -> Callable[..., float]:
 
 def elementwise(function: Callable[..., Any], arrays: Collection[int]) -> Callable[..., Value]:
     """Call `function` with plain floats, once per individual; `arrays` are passed whole."""
+    if isinstance(function, OverArrays):
+        return function
     one = guarded(function)
     vectorised = np.vectorize(one, otypes=[float], excluded=set(arrays))
     return lambda *args: vectorised(*args)[()] if args else np.float64(one())

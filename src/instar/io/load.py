@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, TypeGuard, Unpack
 import numpy as np
 
 from instar.errors import InputError, Notice, brief, listing, located, suggest, unused_option
-from instar.expressions.trees import number
 from instar.io.examples import catalogue, example_path
 from instar.io.files import PathLike, decode, read_bytes
+from instar.io.initial import with_initial
 from instar.io.life_tables.life_table import from_life_table, is_life_table
 from instar.io.model_file import from_document, is_model_text, parse_model
 from instar.io.options import ModelLike, Reading, spelled_out
@@ -24,10 +24,7 @@ from instar.io.tables.sources import is_binary
 from instar.lifecycle.groups.expansion import check_groups, expanded
 from instar.model import fields
 from instar.model.entries import Entries
-from instar.model.fields import Frozen
-from instar.model.flows import Group
-from instar.model.from_matrices import counts_by_stage, from_matrix
-from instar.model.matrix import MatrixStages
+from instar.model.from_matrices import from_matrix
 from instar.model.model import Model, rebuilt, with_warnings
 from instar.model.stage import altered
 
@@ -68,7 +65,7 @@ def load(source: ModelLike, *parts: PathLike, **options: Unpack[Reading]) -> Mod
         model = rebuilt(model, time_unit=options["time_unit"])
     if options.get("initial") is not None:
         with located("initial"):
-            model = _with_initial(model, options["initial"])
+            model = with_initial(model, options["initial"])
     check_groups(model)
     return model
 
@@ -268,26 +265,3 @@ def _refuse(options: Reading, what: str, *keys: str) -> None:
     for key in keys:
         if options.get(key) is not None and options.get(key) is not False:
             raise InputError(key, f"the option does not apply to {what}", "Leave it out.")
-
-
-def _with_initial(model: Model, counts: Any) -> Model:
-    vector = counts_by_stage(list(model.stages), counts)
-    if isinstance(model.stages, MatrixStages):
-        return rebuilt(model, stages=MatrixStages(model.stages.names, model.stages.parts, vector))
-    stages = {}
-    for (name, stage), count in zip(model.stages.items(), vector.tolist(), strict=True):
-        groups = stage.initial
-        if len(groups) > 1 or any(group.is_density for group in groups):
-            if count:
-                cause = (
-                    f"{name} starts with several groups or a density, so a count says too little"
-                )
-                raise InputError(
-                    "", cause, "Edit initial in the model file, or use a parameter there."
-                )
-            groups = ()
-        state = dict(groups[0].arrival) if groups else {}
-        stages[name] = altered(
-            stage, initial=(Group(number(count), Frozen(state)),) if count else ()
-        )
-    return rebuilt(model, stages=stages)

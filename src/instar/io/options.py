@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, TypeAlias, TypedDict, TypeVar
+from typing import Any, Literal, Protocol, TypeAlias, TypedDict, TypeVar
 
 from numpy.typing import ArrayLike
 
@@ -20,11 +20,19 @@ TableLike: TypeAlias = PathLike | Mapping[str, Any] | ArrayLike
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+class Run(Protocol):
+    """A result to start from."""
+
+    @property
+    def provenance(self) -> Any: ...
+
+
 class Reading(TypedDict, total=False):
     """The options for reading a model:
 
     set: parameter values that replace the model's own.
-    initial: the starting population, as a number for each stage or {stage: number}.
+    initial: the starting population, as a number for each stage or {stage: number}. For runs it
+        may be "equilibrium", "stable", or an earlier run or its saved file.
     census: when a life table of birth rates is counted.
     where: which of the life tables in a file, as {"year": 2020, "sex": "female"}.
     daughters: the share of a life table's births that are female.
@@ -40,7 +48,7 @@ class Reading(TypedDict, total=False):
     """
 
     set: Mapping[str, Any] | None
-    initial: Counts | None
+    initial: Counts | PathLike | Run | None
     census: Literal["pre", "post", "flow"] | None
     where: Mapping[str, Any] | Sequence[str] | None
     daughters: float | None

@@ -9,6 +9,8 @@ from typing import Any
 
 from instar.expressions.trees import Expr, fold
 from instar.model.fields import Frozen
+from instar.model.matrix import MatrixStages
+from instar.model.model import Model, rebuilt
 from instar.model.stage import Stage, altered
 
 Visit = Callable[[Expr, list[Expr]], Expr]
@@ -28,3 +30,12 @@ def mapped(item: Any, visit: Visit) -> Any:
     if isinstance(item, Mapping):
         return Frozen({key: mapped(value, visit) for key, value in item.items()})
     return tuple(mapped(value, visit) for value in item) if isinstance(item, tuple) else item
+
+
+def rewritten(model: Model, visit: Visit) -> Model:
+    """A copy with `visit` folded over every expression that can change during a run."""
+    words = {key: mapped(getattr(model, key), visit) for key in ("define", "actions", "outcomes")}
+    words["variables"] = {name: vars(mapped(own, visit)) for name, own in model.variables.items()}
+    if not isinstance(model.stages, MatrixStages):
+        words["stages"] = mapped(model.stages, visit)
+    return rebuilt(model, **words)

@@ -27,6 +27,13 @@ class StateCourse(NamedTuple):
     """The first trait of some cohorts, by time and cohort."""
 
 
+class Profile(NamedTuple):
+    """A stage's density at one moment, with an axis for each trait."""
+
+    axes: dict[str, Floats]
+    density: Floats
+
+
 class SecondHalf(NamedTuple):
     """The part of a run that is searched for cycles, finely and evenly spaced."""
 

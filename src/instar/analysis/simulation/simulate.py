@@ -7,6 +7,7 @@ from typing import Any, Literal, Unpack, get_args
 from instar import backends
 from instar.analysis.command import Mesh, Scheduler, command
 from instar.analysis.simulation.result import Simulation
+from instar.analysis.starts.start import start_from, started
 from instar.errors import InputError, Notice
 from instar.io.load import load_plain
 from instar.io.options import ModelLike, Reading
@@ -62,7 +63,10 @@ def simulate(
     >>> simulate("two_stage", until=2).series["juvenile"].tolist()
     [0.0, 20.0, 10.0]
     """
-    model = load_plain(model, **reading)
+    if start := start_from(reading.get("initial"), simulate):
+        del reading["initial"]
+    unstarted = load_plain(model, **reading)
+    model = started(unstarted, start)
     given = {
         "until": until,
         "every": every,
@@ -75,6 +79,7 @@ def simulate(
         "threads": threads,
     }
     options: dict[str, Any] = fields.read_keys(given, _READERS) | {"mesh": mesh}
+    options["initial"] = start and start.option
     if options.get("until", -1) < 0:
         raise InputError("until", "it must be a time, 0 or later", "Give one, as in --until 100.")
     backends.check_mesh(model, mesh)
@@ -85,5 +90,8 @@ def simulate(
     if (replicates or 1) > 1:
         message = "Nothing here is random, so one run stands for all. See --individuals."
         model = with_warnings(model, Notice("no_chance", message))
+    if start and not isinstance(start.source, Simulation) and rtol is None and method is None:
+        # The start is a density, which may call for a method that is less exact by default.
+        rtol = backends.usual_rtol(unstarted)
     run = backends.run(model, options["until"], options.get("every"), rtol, method, mesh)
     return Simulation(model, options, run)

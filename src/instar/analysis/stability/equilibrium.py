@@ -34,6 +34,7 @@ from instar.numerics.continuation.search.sliding import SlidingState
 from instar.numerics.continuation.steady_search import MOST_EQUILIBRIA
 from instar.numerics.continuation.steady_state import SteadyState, parameter_value
 from instar.numerics.tolerances import NEUTRAL, SLOW_CONVERGENCE
+from instar.numerics.trajectory import Profile
 from instar.records import Record
 
 _A_FEW = 1e-60
@@ -298,6 +299,9 @@ class Equilibrium(Result):
         if self.leading_root:
             errors["leading_root"] = self._roots.error()
         return errors
+
+    def _profiles(self) -> dict[str, Profile]:
+        return self._best.system.profiles(self._best.state)
 
     def _details(self) -> Record:
         return Record(present=self._present)

@@ -10,6 +10,7 @@ import numpy as np
 
 from instar import limits
 from instar.analysis.ranges import Ranges, named, numbers, read_ranges
+from instar.analysis.sweeps.entries import check_key
 from instar.arrays import Floats
 from instar.errors import InputError, Notice, located
 from instar.io.tables.data_table import DataTable, parameter_columns
@@ -30,7 +31,7 @@ def grid_axes(model: Model, vary: Ranges) -> dict[str, list[float]]:
     axes = {}
     for key, value in named(vary, "vary").items():
         with located(f"vary {key}"):
-            split_element(model, key)
+            check_key(model, key)
             if isinstance(value, str) and ":" in value:
                 low, high, count, *rest = (*numbers(value, ":"), 11.0)
                 if len(rest) > 1 or count < 2 or count % 1:
@@ -60,7 +61,7 @@ def sampled_points(
     """For Sobol indices: the blocks A, B, and A with each column in turn from B."""
     from scipy.stats import qmc
 
-    ranges = read_ranges(model, vary, "vary")
+    ranges = read_ranges(model, vary, "vary", check_key)
     check_count(samples * (len(ranges) + 2 if design == "sobol" else 1))
     if design == "lhs":
         shares = qmc.LatinHypercube(len(ranges), seed=seed).random(samples)

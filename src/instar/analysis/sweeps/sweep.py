@@ -13,8 +13,10 @@ import numpy as np
 from instar.analysis.command import Names, Scheduler, command, split_names
 from instar.analysis.ranges import Ranges, named
 from instar.analysis.result import LOCAL_OPTIONS, Result, plain
+from instar.analysis.starts.start import start_from
 from instar.analysis.sweeps import designs
 from instar.analysis.sweeps.checkpoint import Checkpoint
+from instar.analysis.sweeps.entries import with_values
 from instar.analysis.sweeps.result import Sweep
 from instar.environment.weather import new_seed
 from instar.errors import (
@@ -87,7 +89,7 @@ def _measure(
     changes: Mapping[str, float],
 ) -> dict[str, Any]:
     try:
-        result = _function(analysis)(model.with_parameters(changes), **options)
+        result = _function(analysis)(with_values(model, changes), **options)
         found: dict[str, Any] = {}
         for path in wanted:
             found |= _values_under(result, analysis, path)
@@ -154,6 +156,7 @@ def sweep(
     """Repeat an analysis over values of the parameters. A point that fails does not stop the rest.
 
     vary: for a grid "q=1:10:19", "q=1,2,5" or {"q": [1, 2, 5]}; for the other designs, ranges.
+        In place of a parameter it may name an entry "from->to", "survival" or "reproduction".
     analysis, options: which function to run, and its own arguments.
     measure: the keys to keep, with parts joined by dots, as in "cycles.adult.period".
     design, samples: "grid", a Latin hypercube ("lhs"), or "sobol" for Sobol indices.
@@ -164,6 +167,11 @@ def sweep(
     >>> sweep("two_stage", "fertility=1,3").results["R0"]
     [1.0, 3.0]
     """
+    start = None
+    if analysis in ("simulate", "viability"):  # each point works out its own
+        start = start_from(reading.get("initial"), _function("simulate"))
+    if start:
+        del reading["initial"]
     model = load_plain(model, **reading)
     passed = dict(options or {})
     given = {
@@ -192,6 +200,7 @@ def sweep(
         "vary": named(vary, "vary"),
         "options": passed,
         "measure": wanted,
+        **({"initial": start.option} if start else {}),
         "scenarios": None if scenarios is None else points,
     }
 
@@ -204,7 +213,11 @@ def sweep(
     points = points or designs.sampled_points(model, vary, design, samples, used_seed)
     table = np.column_stack(list(points.values())).tolist()
     rows = [dict(zip(points, row, strict=True)) for row in table]
-    shared = {key: value for key, value in (("seed", used_seed), ("threads", 1)) if key in accepted}
+    shared: dict[str, Any] = {
+        key: value for key, value in (("seed", used_seed), ("threads", 1)) if key in accepted
+    }
+    if start:
+        shared["initial"] = start.source
     work = functools.partial(_measure, model, analysis, passed | shared, wanted)
     found = _run(work, rows, kept, threads, scheduler)
 

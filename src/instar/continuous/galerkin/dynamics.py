@@ -49,6 +49,7 @@ from instar.numerics.continuation.jacobians import scales
 from instar.numerics.continuation.large.flow import FlowJacobian
 from instar.numerics.continuation.large.roots import perron_root
 from instar.numerics.tolerances import HUGE
+from instar.numerics.trajectory import Profile
 
 _ORDERS = (12, 18, 27, 40, 60, 90)
 """The nodes in an element, by level of refinement."""
@@ -188,6 +189,10 @@ class ContinuousDynamics(Dynamics):
             for limit in limits:
                 self._refuse_broken(life, limit, rates.at_nodes(limit.value), " at equilibrium")
         return []
+
+    def profiles(self, state: Floats) -> dict[str, Profile]:
+        stages, spans = self._equations.stages, self._equations.spans
+        return {name: own.profile(state[spans[name]]) for name, own in stages.items() if own.axes}
 
     def founders(self) -> Floats:
         known = self._equations.known

@@ -21,6 +21,7 @@ from instar.lifecycle.durations import duration_law
 from instar.lifecycle.fates import Life, Trait
 from instar.lifecycle.validity import trait_range
 from instar.numerics.continuation.dynamics import tensor
+from instar.numerics.trajectory import Profile
 
 _BULK_QUANTILES = (0.01, 0.9)
 """Edges at these put one element over the bulk of a duration's distribution."""
@@ -29,6 +30,9 @@ _TAIL_START = 0.937
 _TAILS_SEARCHED = 64
 """Thresholds are sought for this many widths of the tail beyond the last edge."""
 _TRIAL_SPANS = np.geomspace(1e-4, 1e6, 200)
+_PROFILE_POINTS = 200
+_NEGLIGIBLE = 1e-10
+"""The share of an endless stage that its profile may leave out at each node."""
 _HARDLY_ANY = 1e-6
 """Stands for all that changes, when a stage's length is guessed."""
 
@@ -130,6 +134,21 @@ class StageElements:
         for axis, value, shrinks in zip(self.axes, arrival, self._shrinks, strict=True):
             by_trait.append(axis.arrivals(laws.law(value, known), shrinks))
         return _products(by_trait)
+
+    def profile(self, numbers: Floats) -> Profile:
+        """At even points, and at the nodes, which crowd towards any jump."""
+        density = numbers.reshape(self.shape)
+        axes = {}
+        for k, (trait, axis) in enumerate(zip(self.life.traits, self.axes, strict=True)):
+            along = np.abs(numbers).reshape(self.shape).swapaxes(k, 0).reshape(self.shape[k], -1)
+            is_held = along.sum(axis=1) >= _NEGLIGIBLE * along.sum()
+            nodes = (
+                axis.points[axis.points <= axis.points[is_held].max()] if axis.tail else axis.points
+            )
+            even = np.linspace(nodes.min(), nodes.max(), _PROFILE_POINTS // len(self.axes) ** 2)
+            axes[trait.name] = np.union1d(nodes, even)
+            density = (density.swapaxes(k, -1) @ axis.densities(axes[trait.name]).T).swapaxes(k, -1)
+        return Profile(axes, density)
 
     def carried(self, coarse: StageElements, numbers: Floats) -> Floats:
         """The same density, from a lower order."""

@@ -17,8 +17,7 @@ from instar.continuous.renewal.solution import Renewal
 from instar.numerics.extrapolation import romberg
 from instar.records import Record
 
-_INTERVALS = 200
-"""Between the points of a curve along a path."""
+POINTS_ON_PATH = 201
 _LEFT_OUT = 1e-6
 """The share of a path's stable population that lies beyond the end of its curve."""
 _MESHES = 3
@@ -60,7 +59,7 @@ def _over_paths(ladder: Ladder, nodes: list[int]) -> _Profile:
     """With several states of entry, their paths follow one another."""
     finest = ladder.rungs[-1]
     taken = [node for node in nodes if finest.growth.right[node] > 0 or node == nodes[0]]
-    ages = {node: np.linspace(0, _horizon(finest, node), _INTERVALS + 1) for node in taken}
+    ages = {node: np.linspace(0, _horizon(finest, node), POINTS_ON_PATH) for node in taken}
     (density, value, *traits), errors = ladder.limit(
         lambda rung: np.hstack([_along_path(rung, node, ages[node]) for node in taken])
     )

@@ -33,6 +33,7 @@ from instar.numerics.continuation.jacobians import CENTRAL_STEP, is_large
 from instar.numerics.continuation.large.jacobian import among
 from instar.numerics.continuation.large.roots import leading_multiplier, perron_root
 from instar.numerics.linear.blocks import Block, Blocks, Operator
+from instar.numerics.trajectory import Profile
 
 _SEARCHED = 250
 """With more classes than this, the search starts on a coarser mesh."""
@@ -209,6 +210,14 @@ class DiscreteDynamics(Dynamics):
     def check(self, state: Floats) -> list[Notice]:
         self._advance(np.where(np.abs(state) > 1e-90, state, 0), checked=True)
         return self._stepper.notices
+
+    def profiles(self, state: Floats) -> dict[str, Profile]:
+        layout = self._layout
+        return {
+            name: Profile(layout.axes(name), layout.densities(name, state[layout.span(name)]))
+            for name in layout.names
+            if layout.axes(name)
+        }
 
     def founders(self) -> Floats:
         return initial_vector(self._transitions)

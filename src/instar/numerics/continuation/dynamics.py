@@ -18,6 +18,7 @@ from instar.numerics.characteristic import CharacteristicMatrix
 from instar.numerics.continuation.large.roots import perron_root
 from instar.numerics.linear.blocks import Operator
 from instar.numerics.tolerances import TINY
+from instar.numerics.trajectory import Profile
 
 MOST_CLASSES = 1_500
 """Where the Jacobian is a full matrix."""
@@ -83,6 +84,10 @@ class Dynamics:
 
     def check(self, state: Floats) -> list[Notice]:
         """Refuse a state at which the rates are impossible."""
+        raise NotImplementedError
+
+    def profiles(self, state: Floats) -> dict[str, Profile]:
+        """The density of each stage that has an age or a state."""
         raise NotImplementedError
 
     def founders(self) -> Floats:

@@ -32,6 +32,9 @@ UNITS_ROWS = 10
 """How far down a row of units may be."""
 
 
+_LIKENESS = 0.5
+
+
 class Table(NamedTuple):
     """A matrix as it was found, with what had to be assumed."""
 
@@ -317,6 +320,13 @@ def _comparable(names: list[str]) -> list[str]:
     return [re.sub(r"^(from|to)\b|^x(?=\d)|[\W_]", "", name.lower()) for name in names]
 
 
+def _are_alike(row: str, column: str) -> bool:
+    """As two spellings of a stage are, unlike margins such as v and w."""
+    import difflib
+
+    return difflib.SequenceMatcher(None, row, column).ratio() >= _LIKENESS
+
+
 def named_table(
     values: Floats, down: list[str] | None, across: list[str] | None, notices: list[Notice]
 ) -> Table:
@@ -342,6 +352,10 @@ def named_table(
             if any(row != columns[k] and row in columns for k, row in enumerate(rows)):
                 cause = f"the rows are {listing(down)}, but the columns are {listing(across)}"
                 raise InputError("", cause, "Use the same stage names for both.")
+            odd = [k for k, row in enumerate(rows) if row != columns[k]]
+            if odd in ([0], [len(rows) - 1]) and not _are_alike(rows[odd[0]], columns[odd[0]]):
+                cause = f"the row {down[odd[0]]} and the column {across[odd[0]]} are no one stage"
+                raise InputError("", cause, "Remove them; or, if they are one, give them one name.")
             message = (
                 f"The rows ({listing(down)}) and columns ({listing(across)}) have different "
                 "names. They are taken to be the same stages in the same order."

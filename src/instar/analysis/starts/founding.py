@@ -1,0 +1,106 @@
+"""Writing a state into a model as its start."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from instar.analysis.starts.density import Density
+from instar.arrays import Floats
+from instar.evaluation.evaluate import parameter_values
+from instar.expressions.trees import Expr, call, leaf, number
+from instar.lifecycle.interpret import life_cycle
+from instar.lifecycle.validity import trait_range
+from instar.model.fields import Frozen
+from instar.model.flows import Group
+from instar.model.matrix import MatrixStages
+from instar.model.model import Model, rebuilt
+from instar.model.rewriting import rewritten
+from instar.model.scope import as_parsed
+from instar.model.stage import altered
+from instar.numerics.trajectory import Profile
+
+
+class Cohorts(NamedTuple):
+    """Relative numbers at some states."""
+
+    traits: dict[str, Floats]
+    numbers: Floats
+
+
+@dataclass(frozen=True)
+class State:
+    values: Mapping[str, float]
+    """Of stages and variables. One that is missing keeps the model's own start."""
+    within: Mapping[str, Profile | Cohorts] = field(default_factory=dict)
+    """For each stage with an age or a state, its distribution on any scale."""
+    past_times: Floats | None = None
+    """Up to 0."""
+    past: Mapping[str, Floats] = field(default_factory=dict)
+    """At those times, what the lags follow."""
+
+
+def started_at(model: Model, state: State) -> Model:
+    stages: Any
+    if isinstance(model.stages, MatrixStages):
+        counts = np.array([state.values[name] for name in model.stages])
+        stages = MatrixStages(model.stages.names, model.stages.parts, counts)
+    else:
+        stages = dict(model.stages)
+        for name in stages.keys() & state.values.keys():
+            within = state.within.get(name)
+            founders = _founders(model, name, state.values[name], within)
+            stages[name] = altered(stages[name], initial=founders)
+    variables = {
+        name: vars(
+            replace(own, initial=number(state.values[name])) if name in state.values else own
+        )
+        for name, own in model.variables.items()
+    }
+    started = rebuilt(model, stages=stages, variables=variables)
+    return _with_past(started, state) if state.past else started
+
+
+def _listed(values: Any) -> Expr:
+    return Expr("list", map(number, values))
+
+
+def _with_past(model: Model, state: State) -> Model:
+    times = _listed(state.past_times)
+    pasts = {as_parsed(name): _listed(values) for name, values in state.past.items()}
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        own = Expr(node.op, args, node.value)
+        if node.op != "lag" or node.args[0].value not in pasts:
+            return own
+        then = leaf("name", "t") - args[1] * model.step
+        # Between censuses, so that rounding cannot put one on the wrong side.
+        start = -model.step / 2 if model.time == "discrete" else 0
+        earlier = call("interp", then, times, pasts[node.args[0].value])
+        return call("if", call("lt", then, start), earlier, own)
+
+    return rewritten(model, visit)
+
+
+def _founders(
+    model: Model, stage: str, count: float, within: Profile | Cohorts | None
+) -> tuple[Group, ...]:
+    if count <= 0:
+        return ()
+    if within is None:
+        return (Group(number(count)),)
+    if isinstance(within, Cohorts):
+        numbers = count * within.numbers / within.numbers.sum()
+        return tuple(
+            Group(number(own), Frozen({z: number(at[k]) for z, at in within.traits.items()}))
+            for k, own in enumerate(numbers.tolist())
+            if own > 0
+        )
+    life = life_cycle(model).lives[stage]
+    ranges = [trait_range(life, k, parameter_values(model)) for k in range(len(life.traits))]
+    density = Density(within, ranges, model.time == "discrete", count)
+    traits = [leaf("name", as_parsed(trait)) for trait in within.axes]
+    return (Group(Expr("python", traits, density), is_density=True),)
