@@ -237,3 +237,10 @@ def test_what_is_not_the_matrix_is_named(text, said, write):
     result = instar.analyze(write(text))
     assert result.matrix == close(A)
     assert said in " ".join(notice.message for notice in result.warnings)
+
+
+def test_a_margin_of_eigenvectors_is_not_taken_for_a_stage(tmp_path):
+    path = tmp_path / "matrix.csv"
+    path.write_text(",young,old,w\nyoung,0,2,0.61\nold,0.5,0.5,0.39\nv,1,2.56,0\n")
+    with pytest.raises(instar.InputError, match="the row v and the column w are no one stage"):
+        instar.load(path)
