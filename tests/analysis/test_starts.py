@@ -35,6 +35,7 @@ def test_a_start_at_equilibrium_stays_there(name, changes, until, rel):
         assert run.series[stage] == close(np.full(len(run.time), steady.values[stage]), rel=rel)
 
 
+@LONG
 def test_a_gamma_duration_and_a_variable_start_at_equilibrium():
     young = {
         "duration": "gamma(shape=3, rate=1)",
