@@ -22,7 +22,9 @@ from instar.errors import InputError, Notice, Undefined, Unsettled
 from instar.expressions.trees import find
 from instar.lifecycle.actions import check_constant_actions
 from instar.lifecycle.interpret import all_roots, has_state, life_cycle
+from instar.lifecycle.long_run.rarity import PROPORTIONS, rare_in_average_year, rarity
 from instar.lifecycle.validity import check_constant_rates
+from instar.model.environment import is_random
 from instar.model.matrix import MatrixStages
 from instar.model.model import Model
 from instar.numerics import effort
@@ -31,7 +33,9 @@ if TYPE_CHECKING:
     from collections.abc import Mapping
 
     from instar.continuous.periodic import PeriodicRun
+    from instar.continuous.pulsed import PulsedProduct
     from instar.discrete.demography.periodic import PeriodicProduct
+    from instar.lifecycle.long_run.actions.period import Period
     from instar.numerics.continuation.dynamics import Dynamics
     from instar.numerics.log_growth import Measured, Schedule
     from instar.numerics.runs import Engine, Watch
@@ -146,7 +150,7 @@ def check_rates(model: Model) -> list[Notice]:
 
 def matrix_rates(model: Model, at: float | None = None) -> SteadyRates:
     """The rates of a matrix model. Any other kind has no matrix, and `Undefined` says why."""
-    refuse_actions(model, "a single matrix")
+    _require_one_step(model)
     kind = kind_of(model)
     if kind is Kind.CONTINUOUS or not model.stages:
         raise Undefined("only stages in discrete time make a matrix")
@@ -161,19 +165,37 @@ def steady_rates(model: Model, at: float | None, midpoints: Any) -> SteadyRates:
 
     if kind_of(model) is Kind.CONTINUOUS:
         raise Undefined("only stages in discrete time make a matrix")
+    _require_one_step(model)
     return mesh_choice.steady_rates(model, at, midpoints)
+
+
+def has_period_of_actions(model: Model, in_seasons: bool = False) -> bool:
+    """Whether a rare population meets actions that cannot be taken as a part of each step."""
+    if not model.actions:
+        return False
+    found = rarity(model) if in_seasons else rare_in_average_year(model)
+    return bool(life_cycle(found.model).actions)
+
+
+def _require_one_step(model: Model) -> None:
+    if has_period_of_actions(model):
+        cause = "a single matrix can take only shares that are removed at every census"
+        raise InputError("actions", cause, "Use analyze, for the growth over their period.")
 
 
 def periodic_growth(
     model: Model, period: float, start: float, rtol: float | None, mesh: Any
 ) -> PeriodicProduct | PeriodicRun:
+    from instar.lifecycle.long_run.held import in_average_seasons
+
     if kind_of(model) is Kind.CONTINUOUS:
         from instar.continuous.periodic import PeriodicRun
 
-        return PeriodicRun(model, period, rtol)
+        if any(map(is_random, model.inputs.values())):
+            remedy = "Use viability for its stochastic growth."
+            raise InputError("cycle", "the model has random inputs", remedy)
+        return PeriodicRun(in_average_seasons(model), period, rtol)
     from instar.discrete.demography.periodic import PeriodicProduct, with_variables_in_season
-    from instar.lifecycle.long_run.held import in_average_seasons
-    from instar.lifecycle.long_run.rarity import PROPORTIONS, rarity
     from instar.lifecycle.long_run.time_scales import longest_lag
 
     if not rarity(model).is_linear:
@@ -188,9 +210,26 @@ def periodic_growth(
     )
 
 
+def growth_with_actions(
+    rare: Model, period: Period, rtol: float | None, mesh: Any
+) -> PeriodicProduct | PeriodicRun | PulsedProduct:
+    if kind_of(rare) is not Kind.CONTINUOUS:
+        from instar.discrete.demography.acted import product_with_actions
+
+        return product_with_actions(rare, period, rtol or DEFAULT_RTOL, mesh)
+    from instar.continuous.pulsed import PulsedProduct, has_constant_matrices
+
+    if has_constant_matrices(rare, period):
+        return PulsedProduct(rare, period)
+    from instar.continuous.periodic import PeriodicRun
+
+    return PeriodicRun(rare, period.length, rtol, period.origin)
+
+
 def dynamics_of(model: Model, at: float | None = None, mesh: Any = None) -> Dynamics:
     """The model as one finite system, for equilibria and their stability."""
-    refuse_actions(model, "the search for equilibria")
+    if life_cycle(model).actions:
+        refuse_actions(model, "the search for equilibria")
     if kind_of(model) is Kind.CONTINUOUS:
         from instar.continuous.galerkin.dynamics import ContinuousDynamics
 
@@ -292,15 +331,44 @@ def effort_of_runs(model: Model) -> effort.Effort:
     return affordable._replace(step=model.step)
 
 
+def has_exact_period(rare: Model) -> bool:
+    """Whether growth under its actions, in continuous time, is found without a run."""
+    from instar.continuous.pulsed import has_constant_matrices
+    from instar.lifecycle.long_run.actions.period import period_of, repeating
+
+    try:
+        return has_constant_matrices(rare, period_of(repeating(rare)))
+    except InputError:  # the periods have no common multiple
+        return False
+
+
+def has_quick_runs(model: Model) -> bool:
+    """Whether a few dozen more runs over some cycles can be afforded."""
+    if kind_of(model) is not Kind.CONTINUOUS or not has_mesh(model):
+        return True
+    from instar.continuous.trajectory import is_for_delays
+
+    return is_for_delays(model)
+
+
+def for_rare_runs(rare: Model) -> Model:
+    """In discrete time those take no actions, so any become a part of the step."""
+    if kind_of(rare) is Kind.CONTINUOUS:
+        return rare
+    from instar.lifecycle.long_run.actions.folding import before_actions
+
+    return before_actions(rare)
+
+
 def rare_runs(
     models: Sequence[Model], groups: Groups, schedule: Schedule, seed: int, width: int, mesh: Any
 ) -> Measured:
     """The growth of each rare group in each of the models, which differ only in parameters."""
-    refuse_actions(models[0], "the growth of a rare population")
     if kind_of(models[0]) is Kind.CONTINUOUS:
         from instar.continuous import rare_runs as in_time
 
         return in_time.measure(models, groups, schedule, seed, width)
+    assert not life_cycle(models[0]).actions, "see for_rare_runs"
     from instar.discrete.stochastic import rare_runs as in_steps
 
     return in_steps.measure(models, groups, schedule, seed, width, mesh)

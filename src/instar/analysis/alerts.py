@@ -10,7 +10,7 @@ from types import FrameType
 from instar.errors import InstarWarning, Notice
 
 _ASSUMED = """cycle environments late_time low_density mean_inputs no_births no_immigration
-    guard infection proportions variables_fixed"""
+    actions_left_out guard infection proportions variables_fixed"""
 _DOUBTFUL_INPUT = """blank_is_dead census empty example initial left_out matrix_role no_threshold
     parts survival_above_one transposed layout"""
 _DOUBTFUL_CENSUS = """blank_filled constant_establishment disagrees no_recruits order

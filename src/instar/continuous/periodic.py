@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from instar.arrays import Floats
+from instar.continuous.pulsed import NO_MATRICES
 from instar.continuous.trajectory import integrate, is_for_delays
 from instar.environment import inputs
 from instar.errors import InputError, Notice, Undefined, Unsettled
@@ -15,10 +16,9 @@ from instar.evaluation.evaluate import Program, check_distributions, parameter_v
 from instar.expressions.trees import TIME
 from instar.lifecycle.interpret import life_cycle
 from instar.lifecycle.long_run import steady
-from instar.lifecycle.long_run.held import in_average_seasons
 from instar.lifecycle.long_run.rarity import deciding_rates
 from instar.lifecycle.long_run.reach import founded, without_unreached
-from instar.model.environment import is_random
+from instar.lifecycle.long_run.time_scales import lead_for
 from instar.model.model import Model
 from instar.numerics.tolerances import SLOW_CONVERGENCE, TINY
 from instar.records import Record
@@ -37,7 +37,6 @@ RESOLVED = 0.1
 """A run with a larger error in the log of growth says nothing of how soon growth settles."""
 LIKE_CHANGES = 0.1
 """Two changes in growth are the same if they differ by less than this share."""
-NO_MATRICES = "a cycle in continuous time has no steps, and so no matrices"
 
 
 class _LastCycles(NamedTuple):
@@ -144,16 +143,17 @@ class PeriodicRun:
 
     is_for_any_start = False
 
-    def __init__(self, model: Model, period: float, rtol: float | None) -> None:
-        if any(map(is_random, model.inputs.values())):
-            remedy = "Use viability for its stochastic growth."
-            raise InputError("cycle", "the model has random inputs", remedy)
-        rare = founded(in_average_seasons(model), list(model.stages))
-        _check_period(rare, period)
+    def __init__(self, rare: Model, period: float, rtol: float | None, origin: float = 0) -> None:
+        """Cycles begin at the `origin`, just after any actions."""
+        rare = founded(rare, list(rare.stages))
+        if life_cycle(rare).actions:
+            origin += lead_for(rare, period)
+        _check_period(rare, period, origin)
         rare = without_unreached(rare)
         run_cycles = _by_delays if is_for_delays(rare) else _by_refinement
         for cycles in RUN_LENGTHS:
-            end = run_cycles(rare, period * np.arange(cycles + 1.0), rtol)
+            times = np.union1d([0.0], origin + period * np.arange(cycles + 1.0))
+            end = run_cycles(rare, times, rtol)
             if not end.total > 0:
                 raise Undefined(
                     "the population dies out altogether; give it an initial population that breeds"
@@ -187,7 +187,7 @@ class PeriodicRun:
         raise Undefined(NO_MATRICES)
 
 
-def _check_period(rare: Model, period: float) -> None:
+def _check_period(rare: Model, period: float, origin: float) -> None:
     rates = steady.held(rare, deciding_rates(life_cycle(rare)), 0)
     program = Program(rates, steady.across_traits(rare))
 
@@ -195,7 +195,7 @@ def _check_period(rare: Model, period: float) -> None:
         given = dict.fromkeys(program.needs, steady.PROBES) | {TIME: np.float64(time)}
         return np.hstack([np.ravel(value) for value in program(given)])
 
-    for time in period * PROBES:
+    for time in origin + period * PROBES:
         if not np.allclose(sample(time), sample(time + period), 1e-7, 1e-12, equal_nan=True):
             cause = f"the rates do not repeat after {period:g}"
             raise InputError("cycle", cause, "Give their period.")

@@ -9,6 +9,7 @@ from instar.discrete.kernels.mesh_choice import steady_rates
 from instar.discrete.stepping.stepper import initial_vector
 from instar.errors import InputError, Notice, Undefined
 from instar.lifecycle.interpret import has_state, life_cycle
+from instar.lifecycle.long_run.actions.period import with_actions
 from instar.model.model import Model
 from instar.numerics.linear.spectrum import Spectrum
 
@@ -29,6 +30,8 @@ def _stages_without_survival(model: Model) -> Iterator[Notice]:
 
 
 def _matrix_notices(model: Model) -> list[Notice]:
+    has_actions = bool(model.actions)
+    model = with_actions(model, ())  # what they would do when rare is no fault of the model
     rates = steady_rates(model)
     initial_vector(rates.transitions)
     try:
@@ -40,7 +43,7 @@ def _matrix_notices(model: Model) -> list[Notice]:
             # The rates never settle, so they are checked at the start.
             rates = steady_rates(model, at=0)
             matrix = rates.projection.matrix
-        if rates.notices or has_state(model):
+        if rates.notices or has_state(model) or has_actions:
             return [notice for notice in rates.notices if notice.code == "survival_above_one"]
         return structure_notices(Spectrum(matrix), rates.layout)
     except Undefined:

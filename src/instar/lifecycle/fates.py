@@ -304,6 +304,17 @@ class Action(NamedTuple):
     """Those over the number are removed at random."""
     set: Mapping[str, Expr]
 
+    def expressions(self) -> list[Expr]:
+        """All that `rewritten` would change."""
+        found: list[Expr] = []
+
+        def note(root: Expr) -> Expr:
+            found.append(root)
+            return root
+
+        self.rewritten(note)
+        return found
+
     def rewritten(
         self, change: Rewrite, by_stage: Callable[[Expr, str], Expr] | None = None
     ) -> Action:

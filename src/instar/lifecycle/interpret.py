@@ -40,6 +40,8 @@ def reinterpreted(model: Model, cycle: LifeCycle) -> Model:
     for life in cycle.lives.values():
         roots += life.expressions()
         roots += [life.duration or ZERO, *(trait.high for trait in life.traits)]
+    for action in cycle.actions:
+        roots += action.expressions()
     results: dict[Callable[[Model], object], object] = {
         _bound: cycle._replace(lives=_with_late_entries(dict(cycle.lives))),
         _all_roots: list(dict.fromkeys(roots)),

@@ -9,6 +9,7 @@ from instar.analysis.evolution.result import Evolution
 from instar.analysis.ranges import Ranges, read_ranges
 from instar.analysis.stability.rare_among import course_options
 from instar.analysis.stability.shared import steady_options
+from instar.backends import refuse_actions
 from instar.errors import InputError
 from instar.expressions.trees import find
 from instar.expressions.vocabulary import POPULATION
@@ -39,6 +40,7 @@ def evolve(
     seed: of that weather (default 0).
     """
     model = load_plain(model, **reading)
+    refuse_actions(model, "the analysis of evolution")
     if not model.variables and not find(all_roots(model), *POPULATION):
         raise InputError(
             "model",

@@ -113,6 +113,7 @@ def analyze(
         from instar.analysis.stability.invasion_by_runs import invasion_of
         from instar.analysis.stability.rare_among import course_options
 
+        backends.refuse_actions(model, "the analysis of an invader")
         if any(x is not None for x in (cycle, newborn, target, merge or None, uncertainty)):
             raise InputError(
                 "invader",
@@ -143,7 +144,10 @@ def analyze(
 
 
 def analysis_of(model: Model, options: Mapping[str, Any]) -> Analysis:
-    backends.refuse_actions(model, "the analysis of growth")
+    if backends.has_period_of_actions(model, "cycle" in options):
+        from instar.analysis.growth.repeating import RepeatingAnalysis
+
+        return RepeatingAnalysis(model, options)
     if "cycle" in options:
         from instar.analysis.growth.periodic import PeriodicAnalysis
 

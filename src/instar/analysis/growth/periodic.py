@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn, Protocol
 
 import numpy as np
 
@@ -17,13 +17,28 @@ from instar.analysis.result import quantity
 from instar.errors import Notice, Undefined, Unsettled
 from instar.lifecycle.long_run import time_scales
 from instar.lifecycle.long_run.held import in_average_seasons
-from instar.lifecycle.long_run.rarity import rarity
+from instar.lifecycle.long_run.rarity import action_notices, rarity
 from instar.model.model import Model
 from instar.records import Record
 
-if TYPE_CHECKING:
-    from instar.continuous.periodic import PeriodicRun
-    from instar.discrete.demography.periodic import PeriodicProduct
+
+class Cycle(Protocol):
+    """One way of finding the growth over a cycle."""
+
+    is_for_any_start: bool
+    notices: list[Notice]
+
+    @property
+    def error(self) -> float | None:
+        """Of the growth rate."""
+
+    def growth_rate(self) -> float: ...
+
+    def stable_distribution(self) -> dict[str, float]: ...
+
+    def classes(self) -> list[str]: ...
+
+    def phases(self, cycle_growth: float) -> list[Record]: ...
 
 
 class _Averaged:
@@ -31,10 +46,10 @@ class _Averaged:
 
     is_for_any_start = False
 
-    def __init__(self, model: Model, reason: str) -> None:
-        rare = in_average_seasons(model)
+    def __init__(self, rare: Model, reason: str) -> None:
+        rare = backends.for_rare_runs(rare)
         pace = time_scales.lifetime(rare)
-        self._growth = RunGrowth(rare, rarity(model).is_linear, seed=0, pace=pace)
+        self._growth = RunGrowth(rare, rarity(rare).is_linear, seed=0, pace=pace)
         self._reason = reason
         self.notices = [Notice("long_run", f"Growth is averaged over many cycles: {reason}.")]
 
@@ -45,7 +60,7 @@ class _Averaged:
     def growth_rate(self) -> float:
         return self._growth.estimate[0]
 
-    def _withhold(self, *_: object) -> NoReturn:
+    def _withhold(self, cycle_growth: float = 0) -> NoReturn:
         raise Undefined(self._reason)
 
     stable_distribution = classes = phases = _withhold
@@ -56,31 +71,48 @@ class PeriodicAnalysis(Analysis):
 
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
         super().__init__([model], options)
-        self._period = options["cycle"]
-        message = f"Growth is averaged over a cycle of {self._period:g}, at vanishing density."
-        self._notices.append(Notice("cycle", message))
+        self._notices += [self._cycle_notice(), *action_notices(model)]
         with contextlib.suppress(Undefined):  # but a cycle that does not fit is reported now
             self._notices += self._cycle.notices
             if self._cycle.is_for_any_start:
                 self._notices += self._unreached_notices()
 
-    @cached_property
-    def _outcome(self) -> PeriodicProduct | PeriodicRun | _Averaged | str:
-        """Or why there is none, which is also costly to find."""
+    @property
+    def _period(self) -> float:
+        return float(self._options["cycle"])
+
+    def _cycle_notice(self) -> Notice:
+        message = f"Growth is averaged over a cycle of {self._period:g}, at vanishing density."
+        return Notice("cycle", message)
+
+    def _solved(self) -> Cycle:
         options = self._options
         start = options.get("at", 0.0)
+        return backends.periodic_growth(
+            self._model, self._period, start, options.get("rtol"), options.get("mesh")
+        )
+
+    def _in_long_runs(self) -> Model:
+        return in_average_seasons(self._model)
+
+    @cached_property
+    def _outcome(self) -> Cycle | str:
+        """Or why there is none, which is also costly to find."""
         try:
-            with np.errstate(all="ignore"):
-                return backends.periodic_growth(
-                    self._model, self._period, start, options.get("rtol"), options.get("mesh")
-                )
-        except Unsettled as reason:
-            return _Averaged(self._model, str(reason))
+            try:
+                with np.errstate(all="ignore"):
+                    return self._solved()
+            except Unsettled as reason:
+                return _Averaged(self._in_long_runs(), str(reason))
         except Undefined as reason:
             return str(reason)
 
     @property
-    def _cycle(self) -> PeriodicProduct | PeriodicRun | _Averaged:
+    def _is_averaged(self) -> bool:
+        return isinstance(self._outcome, _Averaged)
+
+    @property
+    def _cycle(self) -> Cycle:
         if isinstance(self._outcome, str):
             raise Undefined(self._outcome)
         return self._outcome
@@ -130,6 +162,6 @@ class PeriodicAnalysis(Analysis):
 
     def _adjustable(self, key: str) -> Adjustable:
         def growth(model: Model) -> float:
-            return PeriodicAnalysis(model, {**self._options, "target": None})._needs("lambda_")
+            return type(self)(model, {**self._options, "target": None})._needs("lambda_")
 
         return adjustable_parameter(self._model, key, growth)

@@ -66,7 +66,9 @@ class RunGrowth:
         unreached = reach.unreached(rare)
         rare = reach.without_unreached(rare)
         arrows = reach.arrows_of(rare)
-        parts = reach.parts_of(arrows) if is_linear else [list(lives)]
+        # What actions add cannot be cut off between parts, nor what they take from several.
+        is_joined = any(own.add or own.take or own.limit for own in life_cycle(rare).actions)
+        parts = reach.parts_of(arrows) if is_linear and not is_joined else [list(lives)]
         latest = time_scales.last_change(rare)
         joined_until = (schedule_for(rare, pace).burn_in + latest) / 2
         self._empty = [

@@ -138,7 +138,7 @@ class Invasion(Result):
                 raise InputError("invader", cause, "Name all its stages.")
 
     def _rare_at(self, state: SteadyState) -> RareSystem:
-        model, is_linear, _ = rarity(state.system.model, self._names)
+        model, is_linear, *_ = rarity(state.system.model, self._names)
         return rare_among(state, model, self._names, is_linear)
 
     @cached_property

@@ -21,7 +21,16 @@ from instar.expressions.trees import find
 from instar.expressions.vocabulary import CHANGING
 from instar.lifecycle.interpret import life_cycle
 from instar.lifecycle.long_run import reach, time_scales, trends
-from instar.lifecycle.long_run.rarity import deciding_rates, guard_notices, is_linear, rarity
+from instar.lifecycle.long_run.actions.effect import check_effects
+from instar.lifecycle.long_run.actions.folding import after_actions
+from instar.lifecycle.long_run.actions.period import SETS_A_TIME, sets_a_time, with_actions
+from instar.lifecycle.long_run.rarity import (
+    action_notices,
+    deciding_rates,
+    guard_notices,
+    is_linear,
+    rarity,
+)
 from instar.model.model import Model
 from instar.numerics.log_growth import LogGrowth, Measured, Schedule
 from instar.records import Record
@@ -54,15 +63,27 @@ class StochasticGrowth(Protocol):
 
 def stochastic_growth(model: Model, seed: int) -> StochasticGrowth:
     with withholding():
-        rare = rarity(model)
-        if not rare.is_linear:
-            return RunGrowth(rare.model, False, seed, time_scales.lifetime(rare.model))
-        return _LINEAR[backends.kind_of(model)](rare.model, seed)
+        rare = rarity(model).model
+        if not model.actions:
+            return _of_rare(rare, rarity(model).is_linear, seed)
+        check_effects(rare)
+        rare = after_actions(reach.with_releases(rare), holds_weather=False)
+        for_runs = backends.for_rare_runs(rare)
+        growth = _of_rare(for_runs, rarity(for_runs).is_linear, seed)
+        return _WithActions(growth, model, has_matrix=not life_cycle(rare).actions)
+
+
+def _of_rare(rare: Model, is_linear: bool, seed: int) -> StochasticGrowth:
+    if not is_linear:
+        return RunGrowth(rare, False, seed, time_scales.lifetime(rare))
+    return _LINEAR[backends.kind_of(rare)](rare, seed)
 
 
 def assumptions(model: Model) -> list[Notice]:
     """What the growth rate rests on, unlike the risk."""
     notices = trends.notices(model)
+    with contextlib.suppress(InstarError, Undefined):
+        notices += action_notices(model)
     if is_linear(model):
         return notices
     notices.append(
@@ -92,7 +113,7 @@ def _pace(rare: Model) -> float:
     """A generation, or longer if the structure is slow to converge."""
     pace = time_scales.lifetime(rare)
     with contextlib.suppress(InstarError, Undefined):
-        steady = analysis_of(rare, {"at": 0.0, "rtol": _ROUGH})
+        steady = analysis_of(with_actions(rare, ()), {"at": 0.0, "rtol": _ROUGH})
         pace = max(pace, steady._needs("generation_time")["parent_age"] or 0)
         if (steady.damping_ratio or 1) > 1:
             mixing = rare.step / math.log(steady.damping_ratio or math.inf)
@@ -102,9 +123,42 @@ def _pace(rare: Model) -> float:
 
 def _is_steady(rare: Model) -> bool:
     """Whether nothing changes, and the start reaches every stage."""
-    if find(deciding_rates(life_cycle(rare)), *CHANGING):
+    cycle = life_cycle(rare)
+    if cycle.actions:
+        return backends.has_exact_period(rare) and not reach.unreached(rare)
+    if find(deciding_rates(cycle), *CHANGING):
         return False
     return not reach.unreached(rare)
+
+
+class _WithActions:
+    """Some side figures have no meaning with actions."""
+
+    def __init__(self, growth: StochasticGrowth, model: Model, has_matrix: bool) -> None:
+        self._growth = growth
+        self._model = model
+        self._has_matrix = has_matrix
+
+    @property
+    def estimate(self) -> tuple[float, float]:
+        return self._growth.estimate
+
+    def by_parameter(self, name: str) -> Record:
+        if sets_a_time(self._model, name):
+            raise Undefined(SETS_A_TIME)
+        return self._growth.by_parameter(name)
+
+    def small_noise(self) -> float:
+        self._require_matrix()
+        return self._growth.small_noise()
+
+    def surfaces(self) -> Record:
+        self._require_matrix()
+        return self._growth.surfaces()
+
+    def _require_matrix(self) -> None:
+        if not self._has_matrix:
+            raise Undefined("the actions are no part of the projection matrix; see parameters")
 
 
 class _SteadyGrowth:

@@ -29,6 +29,8 @@ def merged(model: Model, groups: Merge, at: float | None = None) -> Model:
         raise InputError(
             "merge", "it is for matrices", "To make one from a kernel use convert --classes."
         )
+    if model.actions:
+        raise InputError("merge", "the merged model would lose the actions", "Leave it out.")
     rates = SteadyRates(model, at)
     try:
         before = rates.projection

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -32,33 +33,44 @@ class PeriodicProduct:
     """The matrices of one cycle that begins at `start`. `rates_at` gives those of any time."""
 
     is_for_any_start = True
-    error = None
-    """No time step is chosen, so there is no error to estimate."""
+    error: float | None = None
+    """Of the growth rate, if it was compared with that on a coarser mesh."""
 
     def __init__(
-        self, model: Model, period: float, start: float, rates_at: Callable[[float], SteadyRates]
+        self,
+        model: Model,
+        period: float,
+        start: float,
+        rates_at: Callable[[float], SteadyRates],
+        matrix_at: Callable[[float], Any] | None = None,
     ) -> None:
+        """`matrix_at` is for a step that does more than its rates say."""
         steps = period / model.step
         if abs(steps - round(steps)) > 1e-9 * steps or steps > MOST_PHASES:
             remedy = f"Give a whole number, up to {MOST_PHASES:,}."
             raise InputError("cycle", f"it is {steps:g} steps", remedy)
         self._period = period
         self._times = [start + k * model.step for k in range(round(steps))]
-        self._phases = [rates_at(time) for time in self._times]
-        self._layout = self._phases[0].layout
-        self._check_period(rates_at)
+        first = rates_at(start)
+        first.projection  # noqa: B018  (it gives its notices as it is worked out)
+        matrix_at = matrix_at or (
+            lambda time: (first if time == start else rates_at(time)).projection.matrix
+        )
+        self._matrices = [matrix_at(time) for time in self._times]
+        self._layout = first.layout
+        self._check_period(matrix_at)
         self.notices = [
             notice
-            for notice in self._phases[0].notices
+            for notice in first.notices
             if notice.code not in ("fixed_time", "variables_fixed")
         ]
 
-    def _check_period(self, rates_at: Callable[[float], SteadyRates]) -> None:
-        count = len(self._phases)
+    def _check_period(self, matrix_at: Callable[[float], Any]) -> None:
+        count = len(self._matrices)
         probe = np.random.default_rng(0).uniform(1, 2, self._layout.size)
         for k in {0, 1 % count, count // 2, count - 1}:
-            matrix = self._phases[k].projection.matrix
-            again = rates_at(self._times[k] + self._period).projection.matrix
+            matrix = self._matrices[k]
+            again = matrix_at(self._times[k] + self._period)
             if not np.allclose(again @ probe, matrix @ probe, rtol=1e-8, atol=1e-12):
                 cause = f"the rates do not repeat after {self._period:g}"
                 raise InputError("cycle", cause, "Give their period.")
@@ -70,8 +82,8 @@ class PeriodicProduct:
             return self._product_by_krylov()
         product: Floats = np.eye(self._layout.size)
         log_scale = 0.0
-        for phase in self._phases:
-            product = phase.projection.matrix.dense() @ product
+        for matrix in self._matrices:
+            product = matrix.dense() @ product
             largest = float(product.max()) or 1.0
             product /= largest
             log_scale += math.log(largest)
@@ -82,12 +94,12 @@ class PeriodicProduct:
         matrices = []
         log_scale = 0.0
         trial = np.full(self._layout.size, 1 / self._layout.size)
-        for phase in self._phases:
-            trial = phase.projection.matrix @ trial
+        for matrix in self._matrices:
+            trial = matrix @ trial
             factor = float(trial.sum()) or 1.0
             trial /= factor
             log_scale += math.log(factor)
-            matrices.append((phase.projection.matrix, factor))
+            matrices.append((matrix, factor))
 
         def forwards(vector: Floats) -> Floats:
             for matrix, factor in matrices:
@@ -121,7 +133,7 @@ class PeriodicProduct:
         """Each step's matrix, its two eigenvectors, and the sensitivities of `cycle_growth`."""
         require_dense(self._layout.size, "a full matrix")
         spectrum, _ = self._product
-        matrices = [phase.projection.matrix.dense() for phase in self._phases]
+        matrices = [matrix.dense() for matrix in self._matrices]
         rights = [spectrum.right]
         for matrix in matrices:
             ahead = matrix @ rights[-1]

@@ -15,6 +15,7 @@ from instar.errors import InputError, Undefined
 from instar.evaluation.derivative import CORNERS, derivatives
 from instar.evaluation.evaluate import parameter_leaf
 from instar.expressions.trees import ZERO, Expr, find, walk
+from instar.lifecycle.long_run.actions.period import SETS_A_TIME, sets_a_time
 from instar.model import rules
 from instar.model.entries import Entries
 from instar.numerics.linear.operators import similar_root
@@ -85,6 +86,8 @@ class ParameterEffect:
 
     def _refuse_structural(self) -> None:
         scope = self.transitions.scope
+        if sets_a_time(self.rates.model, self.leaf.value):
+            raise Undefined(SETS_A_TIME)
         for use in rules.uses(scope):
             if use.shapes_layout and self.leaf in walk([scope.bind(use.expression, use.stage)]):
                 raise Undefined(f"it sets {use.place}, which moves only in whole steps")

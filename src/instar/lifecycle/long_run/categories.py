@@ -19,9 +19,21 @@ import numpy as np
 from instar.environment import inputs
 from instar.environment.climate import Climate
 from instar.errors import InputError, listing
-from instar.expressions.trees import ONE, Expr, add_up, call, find, fold, number, times, walk
+from instar.expressions.trees import (
+    ONE,
+    ZERO,
+    Expr,
+    add_up,
+    call,
+    find,
+    fold,
+    leaf,
+    number,
+    times,
+    walk,
+)
 from instar.lifecycle.arrivals import options_of
-from instar.lifecycle.fates import Fate, Life, LifeCycle, Outcome
+from instar.lifecycle.fates import Action, Fate, Life, LifeCycle, Outcome
 from instar.lifecycle.interpret import all_roots, life_cycle, reinterpreted
 from instar.model.environment import Chain, Drawn, is_category
 from instar.model.model import Model, scope_of, with_values_of
@@ -60,6 +72,7 @@ def _averaged(model: Model) -> Model | None:
             {name: average.life(life) for name, life in cycle.lives.items()},
             {name: average.mean(rule) for name, rule in cycle.variables.items()},
             {name: average.mean(value) for name, value in cycle.defines.items()},
+            tuple(part for action in cycle.actions for part in average.action(action)),
         ),
     )
 
@@ -88,6 +101,30 @@ class _Averaging:
         fates = [split for fate in life.fates for split in self._fates(fate)]
         immigrants = [split for own in life.immigrants for split in self._outcomes(own)]
         return replace(life, fates=tuple(fates), immigrants=tuple(immigrants)).rewritten(self.mean)
+
+    def action(self, action: Action) -> Iterator[Action]:
+        """One that happens in some categories has its mean effect every time."""
+        if not self._categories([action.when]):
+            yield action.rewritten(self.mean)
+            return
+
+        def on_average(value: Expr, otherwise: Expr = ZERO) -> Expr:
+            return call("if", action.when, value, otherwise)
+
+        yield action._replace(
+            when=ONE,
+            remove={stage: on_average(share) for stage, share in action.remove.items()},
+            take=tuple(pool._replace(number=on_average(pool.number)) for pool in action.take),
+            add=tuple(own._replace(amount=on_average(own.amount)) for own in action.add),
+            limit=(),
+            set={n: on_average(value, leaf("variable", n)) for n, value in action.set.items()},
+        ).rewritten(self.mean)
+        for pool in action.limit:
+            # Whoever is over a ceiling is taken, in the categories in which it applies.
+            present = add_up(leaf("count", stage) for stage in pool.stages)
+            excess = pool._replace(number=on_average(call("max", present - pool.number, 0)))
+            only = action._replace(when=ONE, remove={}, take=(excess,), add=(), limit=(), set={})
+            yield only.rewritten(self.mean)
 
     def _fates(self, fate: Fate) -> Iterator[Fate]:
         inner = [part for own in fate.outcomes for part in (own.amount, *own.arrival)]

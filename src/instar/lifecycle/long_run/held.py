@@ -11,7 +11,7 @@ from instar.lifecycle.fates import Life
 from instar.lifecycle.interpret import life_cycle, reinterpreted
 from instar.lifecycle.long_run import rarity, steady
 from instar.lifecycle.long_run.categories import in_average_year
-from instar.lifecycle.long_run.reach import without_immigration
+from instar.lifecycle.long_run.reach import with_releases, without_immigration
 from instar.lifecycle.long_run.time_scales import has_weather
 from instar.lifecycle.validity import check_constant_rates
 from instar.model.model import Model
@@ -56,7 +56,7 @@ def held_still(model: Model, at: float | None) -> Model:
 
 def in_average_seasons(model: Model) -> Model:
     """The rare population with its random inputs held still, while time and variables run on."""
-    rare = without_immigration(in_average_year(rarity.rarity(model).model))
+    rare = with_releases(without_immigration(in_average_year(rarity.rarity(model).model)))
     if not has_weather(rare):
         return rare
     cycle = life_cycle(rare).rewritten(lambda root: steady.steady(rare, [root], 0, True)[0])

@@ -21,6 +21,16 @@ from instar.expressions.vocabulary import POPULATION
 from instar.lifecycle.fates import Fate, Kind, Life, LifeCycle, Litter, Outcome, Trigger
 from instar.lifecycle.interpret import life_cycle, origin_of, reinterpreted
 from instar.lifecycle.long_run import steady
+from instar.lifecycle.long_run.actions.effect import check_effects
+from instar.lifecycle.long_run.actions.folding import after_actions
+from instar.lifecycle.long_run.actions.period import ended_notices, ends
+from instar.lifecycle.long_run.actions.rare import (
+    RareActions,
+    action_roots,
+    amounts,
+    conditions_and_shares,
+    has_effect,
+)
 from instar.lifecycle.long_run.categories import in_average_year
 from instar.lifecycle.long_run.limit import Limits
 from instar.lifecycle.long_run.series import INFINITY, is_reading
@@ -37,11 +47,15 @@ class Rarity(NamedTuple):
     """Whether the rare population's growth is free of its own proportions."""
     guards: tuple[Expr, ...] = ()
     """The small constants that were taken for 0."""
+    left_out: tuple[str, ...] = ()
+    """The places of the actions' effects that are not proportional to abundance."""
+    idle: tuple[str, ...] = ()
+    """Those of the actions whose condition fails."""
 
 
 def rarity(model: Model, invaders: Collection[str] | None = None) -> Rarity:
     """With these stages and variables rare; by default, all the stages. Those keep any immigration
-    in the model, for the caller to leave out."""
+    in the model, for the caller to leave out. Invaders meet no actions, so refuse those first."""
     kept = scope_of(model).remember(_kept, model)
     key = None if invaders is None else frozenset(invaders)
     if key is None and not scope_of(model).remember(_reads_population, model):
@@ -50,9 +64,14 @@ def rarity(model: Model, invaders: Collection[str] | None = None) -> Rarity:
     if found is None or not _still_hold(decisions, model):
         rare = set(model.stages if key is None else key)
         limits, cycle = Limits(model, rare), life_cycle(model)
-        cycle = _all_rare(cycle, limits) if key is None else _Invading(model, rare, limits).cycle
+        acting = RareActions(cycle.actions if key is None else (), limits)
+        if key is None:
+            cycle = _all_rare(cycle._replace(actions=acting.actions), limits)
+        else:
+            cycle = _Invading(model, rare, limits).cycle
         is_linear = _is_linear(cycle, rare, with_immigration=key is not None)
         found = Rarity(reinterpreted(model, cycle), is_linear, tuple(limits.guards))
+        found = found._replace(left_out=tuple(acting.left_out), idle=tuple(acting.idle))
         kept[key] = limits.decisions, found
     return found._replace(model=with_values_of(found.model, model))
 
@@ -62,7 +81,11 @@ def rare_in_average_year(model: Model) -> Rarity:
     their initial values, so whatever their rules read has no effect."""
     found = rarity(model)
     is_linear = found.is_linear or not find(_rates_of(found.model), *POPULATION)
-    return found._replace(model=in_average_year(found.model), is_linear=is_linear)
+    rare = in_average_year(found.model)
+    if life_cycle(rare).actions:
+        check_effects(rare)
+        rare = after_actions(rare, holds_weather=True)
+    return found._replace(model=rare, is_linear=is_linear)
 
 
 def _rates_of(model: Model) -> list[Expr]:
@@ -80,7 +103,8 @@ def _still_hold(decisions: dict[Expr, float], model: Model) -> bool:
 
 
 def _reads_population(model: Model) -> bool:
-    return bool(find(deciding_rates(life_cycle(model)), *POPULATION))
+    cycle = life_cycle(model)
+    return bool(cycle.actions or find(deciding_rates(cycle), *POPULATION))
 
 
 def individual_rates(life: Life) -> list[Expr]:
@@ -96,8 +120,9 @@ def individual_rates(life: Life) -> list[Expr]:
 
 
 def deciding_rates(cycle: LifeCycle) -> list[Expr]:
-    """The rates of individuals, and the rules of the variables that they rest on."""
+    """The rates of individuals and of actions, and the rules of the variables behind them."""
     roots = [rate for life in cycle.lives.values() for rate in individual_rates(life)]
+    roots += action_roots(cycle.actions)
     return [*roots, *(cycle.variables[name] for name in _variables_behind(cycle, roots))]
 
 
@@ -114,9 +139,15 @@ def _all_rare(cycle: LifeCycle, limits: Limits) -> LifeCycle:
     lives = {name: life.rewritten(limits.value) for name, life in cycle.lives.items()}
     rules = {name: limits.value(rule) for name, rule in cycle.variables.items()}
     roots = [rate for life in lives.values() for rate in individual_rates(life)]
+    roots += action_roots(cycle.actions)
     felt = _variables_behind(cycle._replace(variables=rules), roots)
     rules = {name: rule if name in felt else ZERO for name, rule in rules.items()}
-    return LifeCycle(lives, rules, dict.fromkeys(cycle.defines, ZERO))
+    actions = [
+        action._replace(set={name: own for name, own in action.set.items() if name in felt})
+        for action in cycle.actions
+    ]
+    defines = dict.fromkeys(cycle.defines, ZERO)
+    return LifeCycle(lives, rules, defines, tuple(filter(has_effect, actions)))
 
 
 class _Invading:
@@ -217,7 +248,38 @@ def is_linear(model: Model) -> bool:
     """Whether individuals live without regard to each other, or to any variable."""
     scope = scope_of(model)
     roots = [scope.bind(use.expression, use.stage) for use in rules.uses_in_stages(scope)]
-    return not find(roots, *POPULATION, "variable")
+    actions = life_cycle(model).actions
+    if any(action.take or action.limit for action in actions):
+        return False
+    return not find([*roots, *action_roots(actions)], *POPULATION, "variable")
+
+
+def action_notices(model: Model) -> list[Notice]:
+    """What the growth of a rare population leaves out of the actions."""
+    model = origin_of(model)
+    if not model.actions:
+        return []
+    found, notices = rarity(model), ended_notices(model)
+    if found.left_out:
+        message = (
+            "Quotas, releases and ceilings are left out of growth when rare, apart from any part "
+            f"that is proportional to abundance ({listing(found.left_out)})."
+        )
+        notices.append(Notice("actions_left_out", message))
+    if found.idle:
+        message = f"At vanishing density the condition of {listing(found.idle)} is not met."
+        notices.append(Notice("actions_left_out", message))
+    return notices
+
+
+def _crowding_in_actions(model: Model) -> list[Expr]:
+    """What the lasting actions read, less what is only proportional to abundance."""
+    actions = [action for action in life_cycle(model).actions if not ends(model, action)]
+    numbers = amounts(actions)
+    degrees = _degrees(numbers, model.stages)
+    curved = [own for own in numbers if degrees[own] > 1]
+    outside = find(numbers, "time", "input", "variable")
+    return [*conditions_and_shares(actions), *curved, *outside]
 
 
 def guard_notices(model: Model, invaders: Collection[str] | None = None) -> list[Notice]:
@@ -233,8 +295,8 @@ def guard_notices(model: Model, invaders: Collection[str] | None = None) -> list
 def assumptions(model: Model, at: float | None) -> list[Notice]:
     """What was left out or held fixed to give a rare population's rates a long run."""
     model = origin_of(model)
-    roots = _rates_of(model)
-    notices = []
+    roots = [*_rates_of(model), *_crowding_in_actions(model)]
+    notices = action_notices(model)
     if find(roots, *POPULATION):
         message = "The model is density dependent: these results hold at vanishing density."
         notices += [Notice("low_density", message), *guard_notices(model)]

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from instar.evaluation.evaluate import Program, parameter_values
-from instar.expressions.trees import ONE, TIME, Expr, call, find, times
+from instar.expressions.trees import ONE, TIME, Expr, call, find, times, walk
 from instar.expressions.vocabulary import CHANGING
 from instar.lifecycle.fates import Fate, Kind, Life, Litter, Outcome
-from instar.lifecycle.interpret import life_cycle, reinterpreted
+from instar.lifecycle.interpret import life_cycle, origin_of, reinterpreted
 from instar.lifecycle.long_run.limit import Limits
+from instar.lifecycle.long_run.series import is_reading
 from instar.model.fields import Frozen
 from instar.model.model import Model, rebuilt
 from instar.model.stage import Stage, altered
@@ -25,10 +26,35 @@ Arrows = Mapping[str, Collection[str]]
 def arrows_of(model: Model) -> dict[str, set[str]]:
     """A flow that the parameters make 0 leads nowhere."""
     is_null = Limits(model, ()).is_null
-    return {
+    arrows = {
         name: {route.target for route in life.routes if not is_null(route.rate)}
         for name, life in life_cycle(model).lives.items()
     }
+    for added in _added(model):
+        for name in arrows:
+            if any(is_reading(node, [name]) for node in walk([added.amount])):
+                arrows[name].add(added.target)
+    return arrows
+
+
+def _added(model: Model) -> list[Outcome]:
+    return [added for action in life_cycle(model).actions for added in action.add]
+
+
+def _released(model: Model) -> list[str]:
+    """The stages to which an action adds some even if nobody is there."""
+    if not (added := _added(model)):
+        return []
+    limits = Limits(model, model.stages)
+    return [own.target for own in added if not limits.is_null(limits.value(own.amount))]
+
+
+def with_releases(rare: Model) -> Model:
+    """Releases, and whatever is added by actions that end, found a population all the same."""
+    given = origin_of(rare)
+    lasting = {own.place for own in _added(rare)}
+    stages = {*_released(given), *(own.target for own in _added(given) if own.place not in lasting)}
+    return founded(rare, [name for name in rare.stages if name in stages], True) if stages else rare
 
 
 def reached_from(arrows: Arrows, origins: Iterable[str]) -> set[str]:
@@ -98,7 +124,8 @@ def started(model: Model) -> list[str]:
 def unreached(model: Model) -> list[str]:
     """The stages that neither founders nor immigrants lead to. Without either, none."""
     lives = life_cycle(model).lives
-    start = [*started(model), *(name for name, life in lives.items() if life.immigrants)]
+    start = [*started(model), *_released(model)]
+    start += [name for name, life in lives.items() if life.immigrants]
     reached = reached_from(arrows_of(model), start)
     return [name for name in lives if start and name not in reached]
 
@@ -117,6 +144,7 @@ def founded(model: Model, stages: Collection[str], always: bool = False) -> Mode
     lives = life_cycle(model).lives
     entering = [own for life in lives.values() for fate in life.fates for own in fate.outcomes]
     entering += [own for life in lives.values() for own in (*life.immigrants, *life.founders)]
+    entering += _added(origin_of(model))
 
     def with_founder(life: Life) -> Life:
         arrivals = [own.arrival for own in entering if own.target == life.name]

@@ -18,6 +18,7 @@ from instar.lifecycle import durations
 from instar.lifecycle.fates import Life, Trigger
 from instar.lifecycle.interpret import all_roots, life_cycle
 from instar.lifecycle.long_run import steady
+from instar.lifecycle.long_run.actions.period import timings
 from instar.lifecycle.validity import trait_range
 from instar.model.environment import Chain, Drawn, Record, is_random
 from instar.model.model import Model
@@ -91,7 +92,17 @@ def season(model: Model) -> float:
 
 
 def all_periods(model: Model) -> list[float]:
+    return [*seasons(model), *(timing.every for timing in timings(model))]
+
+
+def seasons(model: Model) -> list[float]:
+    """The periods of the rates themselves."""
     return [*_periods_of_time(model), *_periods_of_records(model)]
+
+
+def lead_for(model: Model, period: float) -> float:
+    """Whole periods, after which the last change is over and each lag has a past."""
+    return period * math.ceil((last_change(model) + longest_lag(model)) / period)
 
 
 def _periods_of_time(model: Model) -> list[float]:

@@ -45,7 +45,7 @@ class _Reader:
     def __init__(self, result: Analysis) -> None:
         self.result = result
         self.model = result.context.model
-        self.is_over_cycle = result.context.options.get("cycle") is not None
+        self.is_over_cycle = any(notice.code == "cycle" for notice in result.warnings)
         """Most keys are then withheld, and only the main ones are listed as missing."""
         self.missing: dict[str, list[str]] = {}
 
