@@ -58,7 +58,7 @@ def due_at_censuses(model: Model, steps: int) -> Mask:
     due = np.zeros((steps + 1, len(actions)), dtype=bool)
     for position, action in enumerate(actions):
         with located(action.place):
-            times = _times(action, known, steps * model.step)
+            times = _times(action, known, steps * model.step, most=limits.STEPS + 1)
             _require_censuses(times, model.step)
         due[np.rint(times / model.step).astype(np.intp), position] = True
     return due
@@ -93,7 +93,7 @@ def _last_time(action: Action, known: Known) -> float:
     return float(times[0] + every * np.floor((end * (1 + SAME_TIME) - times[0]) / every))
 
 
-def _times(action: Action, known: Known, until: float) -> Floats:
+def _times(action: Action, known: Known, until: float, most: int = limits.ACTION_TIMES) -> Floats:
     if action.every is None:
         times = np.array([float(evaluate(time, known)) for time in action.at])
         if not np.all(times >= 0):
@@ -107,8 +107,8 @@ def _times(action: Action, known: Known, until: float) -> Floats:
     if not (0 <= start <= end and start < math.inf):
         raise InputError("start", f"it is {start:g}", "Give a time from 0 to the action's until.")
     count = math.floor((min(end, until) * (1 + SAME_TIME) - start) / every) + 1
-    if count > limits.ACTION_TIMES:
-        cause = f"the action would happen over {limits.ACTION_TIMES:,} times"
+    if count > most:
+        cause = f"the action would happen over {most:,} times"
         raise InputError("every", cause, "Write it as a rate, or use a shorter run.")
     return start + every * np.arange(max(count, 0))
 
@@ -157,6 +157,9 @@ class Effect(NamedTuple):
     stages: tuple[str, ...] = ()
     release: Outcome | None = None
     variable: str = ""
+    joins_last: bool = False
+    """Whether it is a release to another level of the same stage as the effect before it. For whole
+    individuals they are rounded together, so that 5 shared between the sexes are always 5."""
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -183,12 +186,12 @@ def effects(model: Model) -> list[Effect]:
     found = [
         effect
         for position, action in enumerate(life_cycle(model).actions)
-        for effect in _effects_of(action, position)
+        for effect in _effects_of(model, action, position)
     ]
     return sorted(found, key=lambda effect: effect.word)
 
 
-def _effects_of(action: Action, position: int) -> Iterator[Effect]:
+def _effects_of(model: Model, action: Action, position: int) -> Iterator[Effect]:
     def effect(word: Word, place: str, value: Expr) -> Effect:
         if action.when is not ONE:
             value = call("if", action.when, value, ENDLESS if word is Word.LIMIT else ZERO)
@@ -199,8 +202,13 @@ def _effects_of(action: Action, position: int) -> Iterator[Effect]:
     for word, pools in ((Word.TAKE, action.take), (Word.LIMIT, action.limit)):
         for pool in pools:
             yield effect(word, pool.place, pool.number)._replace(stages=pool.stages)
+    last_family = ""
     for release in action.add:
-        yield effect(Word.ADD, release.place, release.amount)._replace(release=release)
+        family = model.stages[release.target].family
+        joins_last = bool(family) and family == last_family
+        added = effect(Word.ADD, release.place, release.amount)
+        yield added._replace(release=release, joins_last=joins_last)
+        last_family = family
     for name, value in action.set.items():
         yield effect(Word.SET, f"{action.place}.set.{name}", value)._replace(variable=name)
 

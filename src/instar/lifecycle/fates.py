@@ -14,7 +14,7 @@ meets no CHANCE dies too, and `next` is part of the move that would outlast the 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from enum import Enum, StrEnum, auto
 from functools import cached_property
@@ -100,7 +100,18 @@ class Outcome(NamedTuple):
         return self.kind is not Kind.MOVE
 
     @property
+    def is_part(self) -> bool:
+        """Whether it is tied to the other parts of a litter. Poisson parts are independent."""
+        return bool(self.part_of) and self.litter is not Litter.POISSON
+
+    @property
+    def litter_drawn(self) -> Outcome:
+        """The litter of which it is a part, or else itself."""
+        return self._replace(place=self.part_of, amount=self.whole) if self.is_part else self
+
+    @property
     def litter_variance(self) -> Expr:
+        """Not for a part of a litter: see `offspring_variance`."""
         if self.litter is Litter.POISSON:
             return self.amount
         if self.litter is Litter.DISPERSED:
@@ -119,6 +130,27 @@ class Outcome(NamedTuple):
             whole=change(self.whole),
             share=change(self.share),
         )
+
+
+def litters_among(births: Iterable[Outcome]) -> list[list[Outcome]]:
+    """The births in groups that vary independently: the parts of each litter that is drawn."""
+    found: dict[object, list[Outcome]] = {}
+    for position, birth in enumerate(births):
+        found.setdefault(birth.part_of if birth.is_part else position, []).append(birth)
+    return list(found.values())
+
+
+def offspring_variance(births: Iterable[Outcome]) -> Expr:
+    """Of their sum. Shares that add up to less than 1 thin a litter binomially."""
+    terms = []
+    for parts in litters_among(births):
+        litter = parts[0].litter_drawn
+        variance = litter.litter_variance
+        if parts[0].is_part:
+            kept = add_up(part.share for part in parts)
+            variance = kept * kept * variance + kept * (ONE - kept) * litter.amount
+        terms.append(variance)
+    return add_up(terms)
 
 
 class Fate(NamedTuple):

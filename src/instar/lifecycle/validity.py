@@ -109,7 +109,7 @@ def limits_of(life: Life) -> tuple[Limit, ...]:
 def _fate_limits(fate: Fate) -> Iterator[Limit]:
     if fate.place:
         yield Limit(fate.place, fate.rate)
-    for birth in fate.births:
+    for birth in (own.litter_drawn for own in fate.births):
         most = 1 if birth.litter is Litter.BERNOULLI else math.inf
         yield Limit(birth.place, birth.amount, most=most, excess=Excess.BERNOULLI)
         yield Limit(f"{birth.place}.litter", birth.dispersion, least=_LEAST_DISPERSION)

@@ -19,7 +19,7 @@ from instar.continuous.renewal.networks.course import LAST_AGE
 from instar.continuous.renewal.networks.network import Network, Path
 from instar.continuous.renewal.solution import Renewal
 from instar.expressions.trees import ZERO, Expr, add_up, times
-from instar.lifecycle.fates import Fate, Life, Route
+from instar.lifecycle.fates import offspring_variance, Fate, Life, Route
 
 HEAVY_TAIL = "it is infinite, or is set by the few individuals who reach extreme ages"
 _OLDEST = LAST_AGE / 10
@@ -85,9 +85,8 @@ def _litter(fate: Fate) -> Expr:
 
 
 def _rate_of_squared_litters(life: Life) -> Expr:
-    """The litters of one fate vary independently of each other."""
     return add_up(
-        fate.rate * add_up([_litter(fate) ** 2, *(one.litter_variance for one in fate.births)])
+        fate.rate * (_litter(fate) ** 2 + offspring_variance(fate.births))
         for fate in life.fates
         if fate.births
     )

@@ -12,7 +12,7 @@ from instar.discrete.demography.lifetime import Lifetime
 from instar.discrete.projection.matrix import SteadyRates
 from instar.expressions.trees import ONE, Expr, add_up
 from instar.lifecycle import onset
-from instar.lifecycle.fates import Fate, Kind, Life, Outcome, Trigger
+from instar.lifecycle.fates import Fate, Kind, Life, Outcome, Trigger, litters_among
 from instar.model.entries import Entries
 
 
@@ -31,11 +31,14 @@ def litter_moments(rates: SteadyRates) -> tuple[Floats, Any]:
         return projection.births.column_sums(), Entries.collect(layout.size)
     variance, from_events = np.zeros((2, layout.size))
     moves, joint = [], []
+    for life in transitions.lives.values():
+        # The parts of one litter are fates of their own, so they are taken together.
+        births = [own for fate in life.triggered_by(Trigger.EACH_STEP) for own in fate.births]
+        variance[layout.span(life.name)] += _brood(rates, life, ONE, births).variance
     for life, fate in _fates(rates):
-        brood, span = _brood(rates, life, fate), layout.span(life.name)
         if fate.trigger is Trigger.EACH_STEP:
-            variance[span] += brood.variance
             continue
+        brood, span = _brood(rates, life, fate.rate, fate.births), layout.span(life.name)
         from_events[span] += brood.chance * brood.mean
         variance[span] += brood.chance * (brood.variance + brood.mean**2)
         own = [term for term in transitions.terms if term.fate is fate and term.part is Kind.MOVE]
@@ -50,14 +53,19 @@ def _fates(rates: SteadyRates) -> Iterator[tuple[Life, Fate]]:
         yield from ((life, fate) for fate in life.fates if fate.births)
 
 
-def _brood(rates: SteadyRates, life: Life, fate: Fate) -> _Brood:
+def _brood(rates: SteadyRates, life: Life, chance: Expr, births: list[Outcome]) -> _Brood:
     mean, variance = np.zeros((2, rates.layout.size_of(life.name)))
-    for birth in fate.births:
-        litter, spread = rates.evaluate([birth.amount, birth.litter_variance], None)
-        kept = _share_kept(rates, life, birth)
+    for parts in litters_among(births):
+        drawn = parts[0].litter_drawn
+        litter, spread = rates.evaluate([drawn.amount, drawn.litter_variance], None)
+        shares = rates.evaluate([part.share if part.is_part else ONE for part in parts], None)
+        kept = sum(
+            share * _share_kept(rates, life, part)
+            for part, share in zip(parts, shares, strict=True)
+        )
         mean += kept * litter
         variance += kept**2 * spread + kept * (1 - kept) * litter
-    return _Brood(rates.evaluate([fate.rate], None)[0], mean, variance)
+    return _Brood(rates.evaluate([chance], None)[0], mean, variance)
 
 
 def _share_kept(rates: SteadyRates, life: Life, birth: Outcome) -> Any:

@@ -16,7 +16,7 @@ from instar.evaluation.operations import Value
 from instar.expressions.trees import Expr
 from instar.lifecycle.actions import Effect, Word
 
-_ROUNDING = 1e-12
+LEAST_LEFT = 1e-12
 """A quota that leaves only this share has taken all there are, as three of 0.1 take 0.3."""
 
 
@@ -77,4 +77,4 @@ def _share_kept(word: Word, value: Value, total: float) -> Value | float:
     if word is Word.LIMIT:
         return np.clip(value / total, 0, 1)
     kept = min(1 - value / total, 1.0)
-    return kept if kept > _ROUNDING else 0.0
+    return kept if kept > LEAST_LEFT else 0.0

@@ -60,6 +60,8 @@ class Population:
         self._terms: dict[int, list[Term]] = {}
         for term in transitions.terms:
             self._terms.setdefault(id(term.outcome), []).append(term)
+        self._unshared: dict[str, tuple[Floats, Value]] = {}
+        """By shared litter: each parent's newborns still without a level, and the shares left."""
         self.lives = transitions.lives
         self.scale = np.ones(width)
         """The individuals that each stands for: above 1 in a sample, and infinite once stopped."""
@@ -177,6 +179,7 @@ class Population:
     def _meet_fates(self, life: Life, people: People) -> None:
         undecided, room = people.number, 1.0
         chances = self._values([fate.rate for fate in life.fates], people)
+        self._unshared.clear()
         for fate, chance in zip(life.fates, chances, strict=True):
             parents = people.number
             if fate.trigger is Trigger.CHANCE:
@@ -191,7 +194,9 @@ class Population:
         for outcome in fate.outcomes:
             rates = [outcome.amount * outcome.applies, outcome.dispersion]
             amount, dispersion = self._values(rates, parents)
-            if outcome.is_birth:
+            if outcome.is_part:
+                numbers = self._part_of_litters(outcome, parents, dispersion)
+            elif outcome.is_birth:
                 numbers = self._litters(outcome.litter, parents.number, amount, dispersion)
             else:
                 numbers = self._binomial(movers, amount, room)
@@ -205,6 +210,16 @@ class Population:
             arrived = self._share_out(outcome, parents._replace(number=numbers), options)
             if not outcome.is_birth:
                 self.known[leaf("deaths", life.name)] -= arrived
+
+    def _part_of_litters(self, part: Outcome, parents: People, dispersion: Value) -> Floats:
+        whole, share = self._values([part.whole, part.share], parents)
+        if part.part_of not in self._unshared:
+            litters = self._litters(part.litter, parents.number, whole, dispersion)
+            self._unshared[part.part_of] = litters, np.float64(1)
+        left, room = self._unshared[part.part_of]
+        numbers = self._binomial(left, share, room)
+        self._unshared[part.part_of] = left - numbers, room - share
+        return numbers
 
     def _binomial(self, numbers: Floats, chance: Value, room: Value = 1.0) -> Floats:
         """The next part of a multinomial draw, when the chances not yet used add up to `room`."""

@@ -8,8 +8,9 @@ import numpy as np
 
 from instar.arrays import Floats, Ints, Mask
 from instar.discrete.stepping.stepper import Memory, Stepper, initial_vector
+from instar.discrete.stochastic.agent_actions import ManagedPopulation
 from instar.discrete.stochastic.agents import Population
-from instar.discrete.stochastic.replicates import input_stretches
+from instar.discrete.stochastic.replicates import input_stretches, open_until
 from instar.environment.climate import Climate
 from instar.environment.weather import Weather, generator
 from instar.errors import Notice
@@ -35,6 +36,7 @@ class MeshReplicates:
         self._seed = seed
         self._climate = Climate(stepper.model)
         self._slots = {step: slot for slot, step in enumerate(shown)}
+        self._open_until = open_until(stepper.model)
 
     def _weather(self, index: int, width: int) -> dict[Expr, Floats]:
         weather = Weather(self._climate, self._seed, index, width)
@@ -56,7 +58,7 @@ class MeshReplicates:
         immigrant can arrive in this step."""
         total, time = self._total(series), step * self.stepper.model.step
         runs.note(which, time, total, self._watch.threshold)
-        if np.isinf(runs.established_at[which]).any():
+        if time >= self._open_until and np.isinf(runs.established_at[which]).any():
             everyone = series[: len(self._watch.counted)].sum(axis=0)
             runs.note_emptiness(which, time, (everyone == 0) & is_closed)
         if step in self._slots:
@@ -96,19 +98,22 @@ class AgentReplicates(MeshReplicates):
 
     def run(self, index: int, width: int) -> Runs:
         stepper, model = self.stepper, self.stepper.model
-        population = Population(stepper, generator(self._seed, index, "individuals"), width)
+        population = ManagedPopulation(stepper, generator(self._seed, index, "individuals"), width)
         runs, weather = self._blank(width), self._weather(index, width)
         lags = [node for node in stepper.lags if node not in weather]
         names = [leaf("variable", name) for name in model.variables]
         variables = [np.full(width, constant(model, v.initial)) for v in model.variables.values()]
-        for step in range(self._shown[-1] + 1):
+        for step, due in enumerate(stepper.due(self._shown[-1])):
             known = {node: values[step] for node, values in weather.items()}
             population.begin(step * model.step, known | dict(zip(names, variables, strict=True)))
             if step == 0:
-                for node in lags:  # in order of dependence
-                    (population.known[node],) = population.overall([node.args[0]])
-                memory = Memory(stepper.lags, {node: population.known[node] for node in lags})
+                memory = self._first_memory(population, lags)
             population.known |= memory.recall()
+            if due.any():
+                population.act([effect for effect in stepper.effects if due[effect.action]])
+                variables = [population.known[name] for name in names]
+                if step == 0:
+                    memory = self._first_memory(population, lags)
             counts = [population.count(name) for name in model.stages]
             in_full = population.scale == 1
             self._keep_in_hand(population, np.array(counts), runs)
@@ -123,6 +128,11 @@ class AgentReplicates(MeshReplicates):
             population.people = following
             variables = after[: len(names)]
         return runs
+
+    def _first_memory(self, population: Population, lags: list[Expr]) -> Memory:
+        for node in lags:  # in order of dependence
+            (population.known[node],) = population.overall([node.args[0]])
+        return Memory(self.stepper.lags, {node: population.known[node] for node in lags})
 
     def _keep_in_hand(self, population: Population, counts: Floats, runs: Runs) -> None:
         """Watch the samples, and thin or stop the runs that have grown too large."""

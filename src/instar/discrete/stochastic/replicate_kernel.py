@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from instar.arrays import Floats, Ints
+from instar.discrete.stochastic.action_kernel import act, is_any_due
+from instar.discrete.stochastic.action_plan import Acts
 from instar.discrete.stochastic.replicate_records import (
+    ALL_WELL,
     NOWHERE,
     Block,
     FateTable,
@@ -22,7 +25,6 @@ from instar.evaluation.calling import call_rates, inner, kernel
 from instar.numerics.runs import Runs, Watch
 from instar.numerics.watching import note_emptiness, note_total
 
-ALL_WELL = -1
 _TINY = 1e-280
 """Expected numbers below this are held there, so that underflow is not taken for extinction."""
 _ROUNDOFF = 1e-9
@@ -171,9 +173,18 @@ def _move(fates: FateTable, block: Block, stream: Any) -> None:
         _move_expected(fates, block)
 
 
+@inner
+def _restart_lags(block: Block, first_lag: int) -> None:
+    """After actions at t = 0. A lag may follow those before it, and nothing has flowed yet."""
+    for k in range(len(block.lags)):
+        call_rates(block.after, len(block.totals), block.clock, block.columns, block.after_now)
+        copy_row(block.after_now[block.variables + block.defines + k], block.columns[first_lag + k])
+
+
 @kernel
 def run_stretch(
     fates: FateTable,
+    acts: Acts,
     block: Block,
     watch: Watch,
     runs: Runs,
@@ -183,7 +194,7 @@ def run_stretch(
     stream: Any,
 ) -> int:
     """A step for each of the `slots`, which say where in the output it goes, or are -1. Gives
-    ALL_WELL, or the replicate in which a rate is impossible; the clock then has the time."""
+    ALL_WELL, or the replicate in which a value is impossible; the clock then has the time."""
     columns, width = block.columns, len(block.totals)
     classes = len(fates.stage_of)
     first_input = classes + block.variables
@@ -198,6 +209,12 @@ def run_stretch(
             for k in range(len(block.lags)):
                 then = max(step - block.lags[k], 0)
                 copy_row(block.past[k, then % depth], columns[first_lag + k])
+        if is_any_due(acts, step):
+            failed = act(acts, block, step, stream)
+            if failed != ALL_WELL:
+                return failed
+            if step == 0:
+                _restart_lags(block, first_lag)
         _census(fates, block, watch, runs)
 
         call_rates(block.rates, width, block.clock, columns, block.rates_now)
@@ -205,7 +222,8 @@ def run_stretch(
             for r in range(width):
                 if not block.rates_now[-1, r] >= -_ROUNDOFF:
                     return r
-        _note_empty_runs(fates, block, runs)
+        if block.clock[0] >= acts.open_until:
+            _note_empty_runs(fates, block, runs)
         _move(fates, block, stream)
         if len(block.after_now):
             call_rates(block.after, width, block.clock, columns, block.after_now)

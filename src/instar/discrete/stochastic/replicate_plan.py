@@ -50,7 +50,9 @@ class _Group(NamedTuple):
     """Of an event. The group of a class's other fates has none."""
 
 
-class _Class(NamedTuple):
+class Member(NamedTuple):
+    """One class of a stage."""
+
     stage: str | None = None
     position: int = 0
 
@@ -65,8 +67,10 @@ class ReplicatePlan:
         self._classes = [leaf("class", i) for i in range(self.layout.size)]
         self._rows: dict[Expr, int] = {}
         self._numbers: dict[float, int] = {}
-        self._totals: dict[tuple[Expr, _Class | None], Expr] = {}
+        self._totals: dict[tuple[Expr, Member | None], Expr] = {}
         self._groups: dict[tuple[int, str], tuple[_Group, list[_Arrivals]]] = {}
+        self._begun: set[tuple[int, object]] = set()
+        """The shared litters that have their row in the table, by the class of their parents."""
         self.entries: list[tuple[int, int, Expr]] = []
         """The projection matrix: row, column and rate."""
         self._add_outcomes()
@@ -91,7 +95,7 @@ class ReplicatePlan:
             *(flows if self.uses_flows else ()),
         )
 
-    def spell(self, root: Expr, own: _Class = _Class(), asker: _Class = _Class()) -> Expr:  # noqa: B008
+    def spell(self, root: Expr, own: Member = Member(), asker: Member = Member()) -> Expr:  # noqa: B008
         """The expression for one class, with every total written out as a sum."""
         layout = self.layout
 
@@ -116,11 +120,11 @@ class ReplicatePlan:
 
         return fold([root], visit, opaque=("total", "lag"))[root]
 
-    def _total(self, node: Expr, asker: _Class) -> Expr:
+    def _total(self, node: Expr, asker: Member) -> Expr:
         key = (node, asker if find([node], "own") else None)
         if key not in self._totals:
             self._totals[key] = add_up(
-                times(self.spell(node.args[0], _Class(node.value, position), asker), members)
+                times(self.spell(node.args[0], Member(node.value, position), asker), members)
                 for position, members in enumerate(self._classes[self.layout.span(node.value)])
             )
         return self._totals[key]
@@ -152,15 +156,15 @@ class ReplicatePlan:
         is_event = fate.trigger is Trigger.CHANCE and bool(fate.births)
         draw = LITTERS[outcome.litter] if outcome.is_birth else Draw.MOVE
         # The parts of a Poisson litter are Poisson. Any other is drawn whole, and shared out.
-        is_shared = len(terms) > 1 and draw in (Draw.EXACT, Draw.DISPERSED)
-        chance, amount, dispersion = self.stepper.prompt(
-            [fate.rate, outcome.amount, outcome.dispersion]
+        is_shared = outcome.is_part or (len(terms) > 1 and draw in (Draw.EXACT, Draw.DISPERSED))
+        litter = outcome.part_of or id(outcome)
+        chance, amount, whole, part, dispersion = self.stepper.prompt(
+            [fate.rate, outcome.amount, outcome.litter_drawn.amount, outcome.share, outcome.dispersion]
         )
-        started: set[int] = set()
         for term in terms:
             rate, share = self.stepper.prompt([term.rate, term.share])
             for position, row in zip(term.picked.tolist(), term.rows.tolist(), strict=True):
-                own, column = _Class(origin, position), self.layout.span(origin).start + position
+                own, column = Member(origin, position), self.layout.span(origin).start + position
                 if (mean := self.spell(rate, own)) is ZERO:
                     continue
                 self.entries.append((row, column, mean))
@@ -173,12 +177,12 @@ class ReplicatePlan:
                     row, draw, mean, self.spell(dispersion, own), is_entry=outcome.is_entry
                 )
                 if is_shared:
-                    if position not in started:
-                        started.add(position)
+                    if (column, litter) not in self._begun:
+                        self._begun.add((column, litter))
                         listed.append(
-                            arrivals._replace(target=NOWHERE, amount=self.spell(amount, own))
+                            arrivals._replace(target=NOWHERE, amount=self.spell(whole, own))
                         )
-                    arrivals = arrivals._replace(draw=Draw.PART, share=self.spell(share, own))
+                    arrivals = arrivals._replace(draw=Draw.PART, share=self.spell(part * share, own))
                 listed.append(arrivals)
 
     def _table(self) -> FateTable:
@@ -210,7 +214,7 @@ class ReplicatePlan:
         for limit in self.stepper.limits:
             members = self._classes[self.layout.span(limit.stage)] if limit.stage else [ONE]
             for position, count in enumerate(members):
-                value = self.spell(limit.value, _Class(limit.stage, position))
+                value = self.spell(limit.value, Member(limit.stage, position))
                 if not _always_holds(limit, value):
                     margin = limit.with_rounding._replace(value=value).margin
                     occupants.setdefault(margin, []).append(count)

@@ -11,6 +11,8 @@ from instar.arrays import Floats, Ints
 from instar.evaluation.calling import Rates, inlined, inner
 from instar.numerics.sampling import Draw
 
+ALL_WELL = -1
+"""In place of the replicate in which a value is impossible."""
 NOWHERE = -1
 """The origin of immigrants, and the target of a litter that is then shared out."""
 

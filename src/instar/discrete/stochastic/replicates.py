@@ -11,9 +11,10 @@ from instar.arrays import Floats, Ints
 from instar.discrete.projection.transitions import transitions_of
 from instar.discrete.stepping.stepper import OVERFLOW, Stepper
 from instar.discrete.stepping.trajectory import starting_vector
-from instar.discrete.stochastic.replicate_kernel import ALL_WELL, run_stretch
+from instar.discrete.stochastic.action_plan import ActionPlan, Acts
+from instar.discrete.stochastic.replicate_kernel import run_stretch
 from instar.discrete.stochastic.replicate_plan import ReplicatePlan
-from instar.discrete.stochastic.replicate_records import Block, Draws
+from instar.discrete.stochastic.replicate_records import ALL_WELL, Block, Draws
 from instar.environment import inputs
 from instar.environment.climate import Climate
 from instar.environment.weather import Weather, kernel_stream
@@ -22,6 +23,7 @@ from instar.evaluation import native
 from instar.evaluation.calling import Rates
 from instar.evaluation.evaluate import Program, constant
 from instar.expressions.trees import TIME, Expr, leaf
+from instar.lifecycle.actions import last_release
 from instar.model.model import Model
 from instar.numerics.runs import Runs, Watch
 from instar.progress import announce_compiling
@@ -73,6 +75,11 @@ def whole_numbers(expected: Floats, stream: np.random.Generator) -> Floats:
     )
 
 
+def open_until(model: Model) -> float:
+    """Before this time a release is still to come. It is clear of the rounding of any census."""
+    return last_release(model) - model.step / 2
+
+
 class ClassReplicates:
     """The compiled engine, for models without a state."""
 
@@ -87,7 +94,10 @@ class ClassReplicates:
         self._watch = watch
         self._whole = whole
         self._seed = seed
-        self._plan = plan = plan_of(stepper)
+        plan, self._actions = plans_of(stepper)
+        self._plan = plan
+        self._due = stepper.due(shown[-1])
+        self._open_until = open_until(model)
         self._climate = Climate(model)
         self._slots = np.full(shown[-1] + 1, -1)
         self._slots[shown] = np.arange(len(shown))
@@ -100,10 +110,11 @@ class ClassReplicates:
             del after[len(self._variables) : len(self._variables) + len(stepper.defines)]
         self._after_rows = len(after)
         self._codes = [
-            native.compiled(tuple(roots), plan.shared, plan.columns)
-            for roots in (plan.rates, after or plan.rates)  # with no rows, it is never called
+            # One with no rows is never called.
+            native.compiled(tuple(roots or plan.rates), plan.shared, plan.columns)
+            for roots in (plan.rates, after, self._actions.values)
         ]
-        self._rates, self._after = (
+        self._rates, self._after, self._action_values = (
             Rates(code.address, code.constants(stepper.transitions.fixed)) for code in self._codes
         )
         self._series = 1
@@ -121,18 +132,19 @@ class ClassReplicates:
     def run(self, index: int, width: int) -> Runs:
         plan, stream = self._plan, kernel_stream(self._seed, index)
         block = self._first_block(width, stream)
+        acts = self._acts(width)
         runs = Runs.blank(self._slots[-1] + 1, self._series, width)
         weather = Weather(self._climate, self._seed, index, width)
         for first, slots, courses in self._pieces(weather):
             if first == 0:
                 self._first_lags(block, courses)
             failed = run_stretch(
-                plan.fates, block, self._watch, runs, courses, slots, first, stream
+                plan.fates, acts, block, self._watch, runs, courses, slots, first, stream
             )
             for code in self._codes:
                 code.raise_failure()
             if failed != ALL_WELL:
-                raise self._failure(block, failed)
+                raise self._failure(block, failed, bool(acts.has_failed[0]))
         return runs
 
     def _pieces(self, weather: Weather) -> Iterator[tuple[int, Ints, Floats]]:
@@ -178,6 +190,18 @@ class ClassReplicates:
             whole=self._whole,
         )
 
+    def _acts(self, width: int) -> Acts:
+        return Acts(
+            effects=self._actions.effects,
+            members=self._actions.members,
+            due=self._due,
+            values=self._action_values,
+            values_now=np.zeros((len(self._actions.values), width)),
+            fraction=np.zeros(width),
+            open_until=self._open_until,
+            has_failed=np.zeros(1, dtype=bool),
+        )
+
     def _first_lags(self, block: Block, weather: Floats) -> None:
         plan = self._plan
         first = self.stepper.layout.size + len(self._variables)
@@ -188,17 +212,20 @@ class ClassReplicates:
                 [source], self.stepper.transitions.fixed
             )(given)[0]
 
-    def _failure(self, block: Block, replicate: int) -> Exception:
+    def _failure(self, block: Block, replicate: int, is_in_action: bool) -> Exception:
         """The plain stepper meets the same fault, and can say where it is."""
         state = dict(zip(self._plan.columns, block.columns[:, replicate], strict=True))
         known: dict[Expr, Any] = {
             node.value if node.op == "lagged" else node: value for node, value in state.items()
         }
+        known[TIME] = block.clock[0]
+        vector = block.columns[: self.stepper.layout.size, replicate].copy()
         try:
-            self.stepper.advance(
-                block.columns[: self.stepper.layout.size, replicate].copy(),
-                known | {TIME: block.clock[0]},
-            )
+            if is_in_action:
+                due = self._due[round(block.clock[0] / block.step)]
+                self.stepper.act(np.flatnonzero(due).tolist(), vector, known)
+            else:
+                self.stepper.advance(vector, known)
         except InputError as error:
             return InputError(
                 error.place,
@@ -223,14 +250,22 @@ def expected_series(model: Model, shown: list[int]) -> dict[str, Floats]:
 
 
 def plan_of(stepper: Stepper) -> ReplicatePlan:
-    """It is kept for as long as the classes and the lags stay the same."""
-    kept = stepper.transitions.scope.remember(_plans, stepper.model)
-    key = (id(stepper.transitions.terms), *stepper.lags.values())
+    return plans_of(stepper)[0]
+
+
+def plans_of(stepper: Stepper) -> tuple[ReplicatePlan, ActionPlan]:
+    """They are kept while the classes, the lags and the ages of newcomers stay the same."""
+    transitions = stepper.transitions
+    kept = transitions.scope.remember(_plans, stepper.model)
+    newcomers = [*transitions.immigrants, *(own.release for own in stepper.effects if own.release)]
+    ages = tuple(row for own in newcomers for row, _ in transitions.entering_ages(own))
+    key = (id(transitions.terms), ages, *stepper.lags.values())
     if key not in kept:
         kept.clear()
-        kept[key] = ReplicatePlan(stepper)
+        plan = ReplicatePlan(stepper)
+        kept[key] = plan, ActionPlan(plan)
     return kept[key]
 
 
-def _plans(_: Any) -> dict[Any, ReplicatePlan]:
+def _plans(_: Any) -> dict[Any, tuple[ReplicatePlan, ActionPlan]]:
     return {}
