@@ -20,7 +20,7 @@ from instar.discrete.projection.matrix import SteadyRates
 from instar.discrete.projection.transitions import transitions_of
 from instar.errors import InputError, Notice, Undefined, Unsettled
 from instar.expressions.trees import find
-from instar.lifecycle.actions import check_constant_actions
+from instar.lifecycle.actions import allows_sampling, check_constant_actions
 from instar.lifecycle.interpret import all_roots, has_state, life_cycle
 from instar.lifecycle.long_run.rarity import PROPORTIONS, rare_in_average_year, rarity
 from instar.lifecycle.validity import check_constant_rates
@@ -270,8 +270,6 @@ def run(
 
 def series_at(model: Model, names: Sequence[str], times: Floats, rtol: float) -> Floats:
     """A run with a row for each named series, and a column for each of the times."""
-    if is_discrete(model):
-        refuse_actions(model, "a fit")
     if kind_of(model) is Kind.CONTINUOUS:
         from instar.continuous.trajectory import integrate
 
@@ -396,7 +394,6 @@ class RandomEngine(NamedTuple):
 
 def random_engine(model: Model, options: Mapping[str, Any], watch: Watch) -> RandomEngine:
     """For the options `until`, `every`, `individuals`, `seed`, `method`, `step` and `mesh`."""
-    refuse_actions(model, "a random run")
     method = options.get("method")
     is_continuous = kind_of(model) is Kind.CONTINUOUS
     if method and not (is_continuous and options["individuals"] == (method in INDIVIDUAL_METHODS)):
@@ -412,6 +409,7 @@ def random_engine(model: Model, options: Mapping[str, Any], watch: Watch) -> Ran
     times = output_times(model, options["until"], options.get("every"))
     if method == "leap":
         return _in_leaps(model, times, options, watch)
+    refuse_actions(model, "a random run in continuous time, except in leaps,")
     replicates = EventReplicates if options["individuals"] else WeatherReplicates
     return RandomEngine(replicates(model, times, watch, options["seed"], dict(options)), times, [])
 
@@ -445,6 +443,8 @@ def _in_steps(model: Model, options: Mapping[str, Any], watch: Watch) -> RandomE
     if is_whole and not is_split(model):
         remedy = "Say which entries are births with --reproduction."
         raise InputError("individuals", "survival and reproduction are not apart", remedy)
+    if not allows_sampling(model):
+        watch = watch._replace(sample=0.0)
     transitions = transitions_of(model)
     engine: Engine
     if kind_of(model) is Kind.MATRIX:

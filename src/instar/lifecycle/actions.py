@@ -113,9 +113,13 @@ def _times(action: Action, known: Known, until: float, most: int = limits.ACTION
     return start + every * np.arange(max(count, 0))
 
 
-def _require_censuses(times: Floats, step: float) -> None:
+def misses_censuses(times: Floats, step: float) -> Mask:
     steps = times / step
-    between = times[np.abs(steps - np.rint(steps)) > SAME_TIME * np.maximum(steps, 1)]
+    return np.abs(steps - np.rint(steps)) > SAME_TIME * np.maximum(steps, 1)
+
+
+def _require_censuses(times: Floats, step: float) -> None:
+    between = times[misses_censuses(times, step)]
     if len(between):
         cause = f"t = {between[0]:g} falls between censuses"
         raise InputError("", cause, f"Use multiples of the step, {step:g}.")

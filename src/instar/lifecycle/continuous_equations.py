@@ -7,21 +7,16 @@ and tau its duration.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from instar.expressions.latex import name_to_latex, to_latex
 from instar.expressions.printing import to_text
 from instar.expressions.trees import ONE, ZERO, Expr, add_up, call, find, leaf
+from instar.lifecycle.action_equations import Equation, action_equations
 from instar.lifecycle.fates import Life, Outcome, Trigger
 from instar.lifecycle.interpret import as_written
 from instar.model.model import Model, scope_of
 
 _T = leaf("name", "t")
-
-
-class Equation(NamedTuple):
-    text: str
-    latex: str
 
 
 def _symbol(letter: str, stage: str, time: Expr = _T) -> Expr:
@@ -53,7 +48,8 @@ def equations(model: Model) -> list[Equation]:
     cycle = as_written(model)
     found = [line for life in cycle.lives.values() for line in _stage(model, life)]
     found += [_rate_of(name, change) for name, change in cycle.variables.items()]
-    return found + [_equal(leaf("name", name), value) for name, value in model.define.items()]
+    found += [_equal(leaf("name", name), value) for name, value in model.define.items()]
+    return [*found, *action_equations(model)]
 
 
 def _varies_within(model: Model, life: Life, rate: Expr) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from instar.expressions.printing import to_text
 from instar.expressions.trees import Expr, leaf, number
+from instar.lifecycle.action_equations import action_equations
 from instar.lifecycle.fates import Life, Lives, Outcome
 from instar.lifecycle.interpret import as_written
 from instar.model.matrix import MatrixStages
@@ -25,7 +26,8 @@ def equations(model: Model) -> list[str]:
         _add_entries(model.stages, gains)
     lines = [f"{name}' = {' + '.join(terms) or '0'}" for name, terms in gains.items()]
     lines += [f"{name}' = {to_text(update)}" for name, update in cycle.variables.items()]
-    return lines + [f"{name} = {to_text(value)}" for name, value in model.define.items()]
+    lines += [f"{name} = {to_text(value)}" for name, value in model.define.items()]
+    return lines + [line.text for line in action_equations(model)]
 
 
 def _flow(life: Life, rate: Expr) -> str:

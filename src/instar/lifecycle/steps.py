@@ -8,29 +8,36 @@ average. An event stays an event, so that its litter comes all at once.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from instar.environment.laws import Points
-from instar.errors import InputError, Notice, located, unused_option
+from instar.errors import InputError, Notice, listing, located, unused_option
 from instar.evaluation.evaluate import Program, check_distributions, parameter_values
 from instar.expressions.trees import ONE, ZERO, Expr, call, find, fold, leaf, number
 from instar.lifecycle import durations
+from instar.lifecycle.actions import check_constant_actions, effects
 from instar.lifecycle.arrivals import AGE, WHOLE_SLACK, Option, as_choice, options_of
 from instar.lifecycle.fates import Fate, Kind, Life, Litter, Outcome, Trigger
 from instar.lifecycle.flows import with_flows_as_sums
 from instar.lifecycle.interpret import as_written, life_cycle
 from instar.lifecycle.long_run.steady import roughly
+from instar.lifecycle.stepped_actions import check_times, shortest_gap, stepped_actions
 from instar.lifecycle.validity import check_constant_rates
 from instar.model.environment import Record
+from instar.model.flows import Part, read_flow
 from instar.model.model import Model, rebuilt, with_warnings
 from instar.model.rewriting import mapped
 from instar.model.scope import as_parsed
+from instar.model.stage import Stage, altered
 
 _WORDS = {Kind.BIRTH: "produces", Kind.CLONE: "clones", Kind.MOVE: "becomes"}
 _FLOWS = ("entries", "deaths")
 _STEPS_PER_STAY = 20
+_MOST_SHORTENING = 20
+"""To keep actions apart, the default leap is shortened by up to this factor."""
 _TAIL, _MOST_AGES = 1e-7, 100_000
 """A drawn duration is followed until this share is left, or for this many steps."""
 _LONGEST_LIST = 200
@@ -49,6 +56,7 @@ def leaping(model: Model, until: float, every: float, is_chosen: bool, step: flo
     notices = []
     if step is None:
         step = min(_shortest_stay(model) / _STEPS_PER_STAY, every)
+        step = min(step, max(shortest_gap(model, until), step / _MOST_SHORTENING))
     elif until and step > every and is_chosen:
         notices.append(unused_option("step", f"a leap cannot be longer than every, {every:g}"))
     elif until and step > every:
@@ -57,7 +65,8 @@ def leaping(model: Model, until: float, every: float, is_chosen: bool, step: flo
         raise InputError("step", "a stage takes no time", "Give a step.")
     step = _dividing(every, step)
     message = f"Events are taken in leaps of {step:g}; the error is proportional to that."
-    return Leaps(stepped(model, step), every, [Notice("leap", message), *notices])
+    notices += check_times(model, step, until)
+    return Leaps(_in_steps(model, step), every, [Notice("leap", message), *notices])
 
 
 def _dividing(span: float, longest: float) -> float:
@@ -82,14 +91,31 @@ def _shortest_stay(model: Model) -> float:
 def stepped(model: Model, step: float) -> Model:
     if model.time != "continuous":
         raise InputError("step", "the model is already in discrete time", "Leave it out.")
+    message = (
+        f"Ages and durations are rounded to steps of {step:g}, and the error is proportional to "
+        "the step."
+    )
+    notices = [Notice("stepped", message), *check_times(model, step, math.inf)]
+    fates = [fate for life in life_cycle(model).lives.values() for fate in life.fates]
+    if shared := {own.part_of for fate in fates for own in fate.births if own.is_part}:
+        message = (
+            f"A file without groups cannot share a litter among levels ({listing(sorted(shared))}). "
+            "Read back, it draws each level's part on its own, which keeps only the mean."
+        )
+        notices.append(Notice("litter_parted", message))
+    return with_warnings(_in_steps(model, step), *notices)
+
+
+def _in_steps(model: Model, step: float) -> Model:
     check_distributions(model)
     check_constant_rates(model)
+    check_constant_actions(model)
     terms = _Terms(model, step)
     cycle = as_written(model)
     for name, life in cycle.lives.items():
         with located(f"stages.{name}"):
             _require_ages(life)
-    stages = {name: _Stage(terms, life).words for name, life in cycle.lives.items()}
+    stages = {name: _Stage(terms, life).stage() for name, life in cycle.lives.items()}
     variables = {
         name: {
             "initial": model.variables[name].initial,
@@ -98,7 +124,11 @@ def stepped(model: Model, step: float) -> Model:
         for name, change in cycle.variables.items()
     }
     define = {name: terms.converted(value) for name, value in model.define.items()}
-    result = rebuilt(
+    actions = stepped_actions(model, step, terms.as_rate, terms.arrival)
+    outcomes = {
+        name: replace(own, when=terms.converted(own.when)) for name, own in model.outcomes.items()
+    }
+    return rebuilt(
         model,
         time="discrete",
         step=step,
@@ -107,12 +137,9 @@ def stepped(model: Model, step: float) -> Model:
         variables=variables,
         inputs=_inputs(model, step),
         define=define | terms.named_flows,
+        actions=actions,
+        outcomes=outcomes,
     )
-    message = (
-        f"Ages and durations are rounded to steps of {step:g}, and the error is proportional to "
-        "the step."
-    )
-    return with_warnings(result, Notice("stepped", message))
 
 
 def _inputs(model: Model, step: float) -> dict[str, Any]:
@@ -157,7 +184,8 @@ class _Terms:
         self.arrays: dict[str, list[float]] = {}
         """Parameters to add."""
         self._defines = {as_parsed(name): value for name, value in model.define.items()}
-        self._has_flows = bool(find(rates, *_FLOWS))
+        acts = [effect.value for effect in effects(model)]
+        self._has_flows = bool(find([*rates, *acts], *_FLOWS))
 
     def converted(self, expression: Expr) -> Expr:
         return mapped(expression, self._visit)
@@ -288,6 +316,12 @@ class _Stage:
             *({"density": terms.as_rate(density) * step} for density in life.densities),
         ]
 
+    def stage(self) -> Stage:
+        """It stays a level of its family, so that a move between levels is no entry."""
+        name = self._life.name
+        with located(f"stages.{name}"):
+            return altered(Stage(**self.words), family=self._terms.model.stages[name].family)
+
     def _add_ageing(self) -> None:
         """Those who meet no fate stay, until the stage ends."""
         life, terms, words = self._life, self._terms, self.words
@@ -349,7 +383,11 @@ class _Stage:
                 flow["litter"] = {"dispersion": self._terms.as_rate(outcome.dispersion)}
             elif outcome.is_birth:
                 flow["litter"] = outcome.litter.value
-            event.setdefault(_WORDS[outcome.kind], {})[outcome.target] = flow
+            own = read_flow(flow, birth=outcome.is_birth)
+            if outcome.is_part:
+                whole, share = map(self._terms.as_rate, (outcome.whole, outcome.share))
+                own = replace(own, part=Part(outcome.part_of, whole, share))
+            event.setdefault(_WORDS[outcome.kind], {})[outcome.target] = own
         while name in self.words["events"]:
             name += "_"
         self.words["events"][name] = event

@@ -76,6 +76,8 @@ def to_values(items: Mapping[str, Flow] | Mapping[str, Event]) -> dict[str, Any]
 
 def read_flow(value: object, *, birth: bool = False, rate: Expr | None = None) -> Flow:
     """Resolve a flow's shorthand. `rate` is the default where a share may be left out."""
+    if isinstance(value, Flow):
+        return value
     if not isinstance(value, Mapping):
         return Flow(fields.expression(value))
     words = ({"rate": rate} if rate else {}) | dict(value)

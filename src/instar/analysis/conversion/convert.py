@@ -47,7 +47,8 @@ def convert(
     )
     if step is not None or classes is not None or merge:
         changed = expanded(model)
-        refuse_actions(changed, "a conversion")
+    if classes is not None or merge:
+        refuse_actions(changed, "a conversion to other classes")
     if step is not None:
         changed = stepped(changed, given["step"])
     if classes is not None:
