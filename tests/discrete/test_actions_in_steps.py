@@ -219,14 +219,16 @@ def test_extinction_and_minima_are_judged_after_the_action(sized):
 @BOTH
 @pytest.mark.parametrize("individuals", [True, False])
 def test_an_empty_population_is_not_dead_before_its_last_release(sized, individuals):
-    def risk(**timing):
+    def end(**timing):
         release = {**timing, "when": "a > 0", "add": {"a": arriving(sized, count=1)}}
         model = discrete(herd("a", 0, sized), actions={"release": release})
-        return instar.viability(model, until=5, replicates=2, individuals=individuals)
+        return instar.viability(
+            model, until=5, replicates=2, individuals=individuals
+        ).time_to_extinction
 
-    assert risk(every=2, until=5).median_time_to_extinction == 4
-    assert risk(at=[9]).median_time_to_extinction is None
-    assert risk(every=2).median_time_to_extinction is None
+    assert end(every=2, until=5).median == 4
+    assert end(at=[9]).median is None
+    assert end(every=2).median is None
 
 
 def test_a_large_run_is_not_sampled_under_a_quota():
@@ -252,8 +254,8 @@ def test_the_compiled_run_of_a_fit_follows_the_parameters():
 def test_a_catastrophe_in_random_weather(sized):
     model = discrete(
         herd("a", 64, sized),
-        inputs={"storm": "bernoulli(0.3)"},
-        actions={"storm": {"every": 1, "when": "storm", "remove": {"a": 0.5}}},
+        inputs={"storm": "uniform(0, 1)"},
+        actions={"storm": {"every": 1, "when": "storm < 0.3", "remove": {"a": 0.5}}},
     )
     left = replicate_values(model, 3, 200, individuals=False)["a"][-1]
     assert_follows(np.round(np.log2(64 / left), 6), stats.binom.pmf(np.arange(4), 3, 0.3))

@@ -83,11 +83,14 @@ def test_the_chance_of_breeding_is_that_without_levels():
         return instar.analyze(discrete({"a": stage}, **words))
 
     shared = growth({"by": ["sex"]}, {"sex": [0.5, 0.5]}, groups=SEXES).maturity
-    assert shared.probability == close(growth({}, {}).maturity.probability)
+    assert shared.chance == close(growth({}, {}).maturity.chance)
+    assert shared.chance == close(0.3 / 0.5)
 
 
 def test_the_limit_of_a_bernoulli_litter_is_on_the_whole():
     litter = {"rate": 1.5, "litter": "bernoulli", "sex": [0.5, 0.5]}
     model = discrete({"a": {"by": ["sex"], "produces": {"a": litter}, "initial": 1}}, groups=SEXES)
-    with pytest.raises(instar.InputError, match=r"produces\.a: a bernoulli litter has a mean of 1\.5"):
+    with pytest.raises(
+        instar.InputError, match=r"produces\.a: a bernoulli litter has a mean of 1\.5"
+    ):
         instar.simulate(model, 1)

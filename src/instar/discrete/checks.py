@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from instar.discrete.demography.structure import structure_notices
-from instar.discrete.kernels.mesh_choice import steady_rates
-from instar.discrete.stepping.stepper import initial_vector
+from instar.discrete.kernels.mesh_choice import MeshChoice, steady_rates
+from instar.discrete.kernels.mesh_transitions import MeshTransitions
+from instar.discrete.projection.transitions import transitions_of
+from instar.discrete.stepping.stepper import Stepper, initial_vector
 from instar.errors import InputError, Notice, Undefined
 from instar.lifecycle.interpret import has_state, life_cycle
 from instar.lifecycle.long_run.actions.period import with_actions
@@ -16,9 +18,19 @@ from instar.numerics.linear.spectrum import Spectrum
 
 def check_steps(model: Model) -> list[Notice]:
     """Refuse impossible rates, and say what looks wrong."""
+    if model.actions:
+        _check_actions(model)
     if not model.stages:
         return []
     return [*_stages_without_survival(model), *_matrix_notices(model)]
+
+
+def _check_actions(model: Model) -> None:
+    """A stepper refuses, as it is made, what is impossible in any of its classes."""
+    transitions = transitions_of(model)
+    if has_state(model):
+        transitions = MeshTransitions(transitions, MeshChoice(transitions).meshes(0))
+    Stepper(transitions)
 
 
 def _stages_without_survival(model: Model) -> Iterator[Notice]:

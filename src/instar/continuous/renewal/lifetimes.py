@@ -19,7 +19,7 @@ from instar.continuous.renewal.networks.course import LAST_AGE
 from instar.continuous.renewal.networks.network import Network, Path
 from instar.continuous.renewal.solution import Renewal
 from instar.expressions.trees import ZERO, Expr, add_up, times
-from instar.lifecycle.fates import offspring_variance, Fate, Life, Route
+from instar.lifecycle.fates import Fate, Life, Route, offspring_variance
 
 HEAVY_TAIL = "it is infinite, or is set by the few individuals who reach extreme ages"
 _OLDEST = LAST_AGE / 10

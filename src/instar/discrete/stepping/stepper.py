@@ -150,6 +150,9 @@ class Stepper:
                 cause = "entries() and deaths() are those of the step that follows the action"
                 remedy = "Name the flow in [define], and use lag(name, 1)."
                 raise InputError(effect.place, cause, remedy)
+            program = Program(self.prompt([effect.value]), self.transitions.fixed)
+            if not program.needs:
+                effect.check(program({})[0])
             if effect.release:
                 self.transitions.entering_ages(effect.release)  # refuses an age that is not there
 

@@ -159,7 +159,13 @@ class ReplicatePlan:
         is_shared = outcome.is_part or (len(terms) > 1 and draw in (Draw.EXACT, Draw.DISPERSED))
         litter = outcome.part_of or id(outcome)
         chance, amount, whole, part, dispersion = self.stepper.prompt(
-            [fate.rate, outcome.amount, outcome.litter_drawn.amount, outcome.share, outcome.dispersion]
+            [
+                fate.rate,
+                outcome.amount,
+                outcome.litter_drawn.amount,
+                outcome.share,
+                outcome.dispersion,
+            ]
         )
         for term in terms:
             rate, share = self.stepper.prompt([term.rate, term.share])
@@ -182,7 +188,9 @@ class ReplicatePlan:
                         listed.append(
                             arrivals._replace(target=NOWHERE, amount=self.spell(whole, own))
                         )
-                    arrivals = arrivals._replace(draw=Draw.PART, share=self.spell(part * share, own))
+                    arrivals = arrivals._replace(
+                        draw=Draw.PART, share=self.spell(part * share, own)
+                    )
                 listed.append(arrivals)
 
     def _table(self) -> FateTable:

@@ -74,10 +74,12 @@ class Reader:
                 for key, number in getattr(action, effect).items()
             )
 
-        releases = [
-            self.newcomers(f"{place}.add.{stage}", Kind.BIRTH, stage, replace(flow, litter="exact"))
-            for stage, flow in action.add.items()
-        ]
+        def release(stage: str, flow: Flow) -> Outcome:
+            own = f"{place}.add.{stage}"
+            if stage not in self.stages:  # those of a matrix have no traits
+                return Outcome(own, Kind.BIRTH, stage, flow.rate, (), litter=Litter.EXACT)
+            return self.newcomers(own, Kind.BIRTH, stage, replace(flow, litter="exact"))
+
         return Action(
             place=place,
             at=action.at,
@@ -87,7 +89,7 @@ class Reader:
             when=action.when or ONE,
             remove=action.remove,
             take=pools("take"),
-            add=tuple(releases),
+            add=tuple(release(stage, flow) for stage, flow in action.add.items()),
             limit=pools("limit"),
             set=action.set,
         )
