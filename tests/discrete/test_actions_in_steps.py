@@ -82,6 +82,7 @@ def test_output_and_lags_see_the_state_after_and_flows_miss_it(engine):
     assert found["flows"] == close([0] * 5)
 
 
+@LONG
 @ENGINES
 def test_removal_by_age_of_those_released_at_an_age(engine):
     def build(sized):
@@ -95,6 +96,7 @@ def test_removal_by_age_of_those_released_at_an_age(engine):
     assert course(engine, build, 4)["a"] == close([7, 7, 9, 9, 7, 7, 7, 0, 0])
 
 
+@LONG
 @ENGINES
 @pytest.mark.parametrize(
     ("action", "complaint"),
@@ -112,6 +114,7 @@ def test_an_impossible_value_is_refused_with_its_place_and_time(engine, action, 
         course(engine, build, 2)
 
 
+@LONG
 @ENGINES
 def test_a_value_does_not_matter_where_there_is_nobody(engine):
     def build(sized):
@@ -141,7 +144,7 @@ def test_a_removal_by_size_is_the_tail_of_the_kernel():
     ("sizes", "effect", "number", "sized"),
     [
         ((5, 3, 4), "take", 7, False),
-        ((5, 3, 4), "limit", 3.9, True),
+        pytest.param((5, 3, 4), "limit", 3.9, True, marks=LONG),
         ((300, 200, 400), "limit", 350, False),
         pytest.param((9, 300, 200), "take", 250, False, marks=LONG),
         pytest.param((60, 2e4, 3e4), "take", 4e4, False, marks=LONG),
@@ -174,6 +177,7 @@ def test_fractions_are_rounded_at_random_and_levels_together(sized):
     assert_follows(found["b"][0], [0.25, 0.75])
 
 
+@LONG
 @BOTH
 def test_the_ages_of_a_release_are_multinomial(sized):
     stage = herd("a", 0, sized)["a"] | {"ages": [0, 3]}

@@ -9,6 +9,7 @@ from scipy import stats
 import instar
 
 SEXES = {"sex": ["f", "m"]}
+LONG = pytest.mark.long
 COUNTS = np.arange(200)
 LITTERS = [
     ({"rate": 0.8, "litter": "bernoulli"}, stats.bernoulli(0.8)),
@@ -21,8 +22,8 @@ def thinned(law, share):
     return stats.binom.pmf(COUNTS[:, None], COUNTS, share) @ law.pmf(COUNTS)
 
 
-@pytest.mark.parametrize("engine", ["counts", "ages", "sizes"])
-@pytest.mark.parametrize("in_event", [False, True])
+@pytest.mark.parametrize("engine", ["counts", pytest.param("ages", marks=LONG), "sizes"])
+@pytest.mark.parametrize("in_event", [False, pytest.param(True, marks=LONG)])
 @pytest.mark.parametrize(("litter", "law"), LITTERS)
 def test_one_mothers_litter(engine, in_event, litter, law):
     young, arrival = {

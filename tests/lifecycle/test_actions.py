@@ -130,6 +130,7 @@ def test_times_that_share_a_step_are_kept_apart_or_reported():
         instar.convert(often, step=1)
 
 
+@pytest.mark.long
 def test_pulses_in_steps_converge_at_first_order():
     stages = {"a": {"mortality": 1, "initial": 100}}
     model = continuous(stages, actions={"x": {"at": 1 / 3, "add": {"a": 50}}})

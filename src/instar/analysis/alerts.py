@@ -17,7 +17,7 @@ _DOUBTFUL_CENSUS = """blank_filled constant_establishment disagrees no_recruits 
     unequal_intervals zero_sizes doubtful_fit codes ids per_individual"""
 _IGNORED = "unused_columns unused_key unused_option unused_rows unused_sheets"
 _DOUBTFUL_LIFE_TABLE = "columns_disagree daughters last_class"
-_ANOTHER_MEANING = "failed_to_establish"
+_ANOTHER_MEANING = "actions_merged litter_parted failed_to_establish"
 _NOT_THE_LONG_RUN = """accumulates conserved depends_on_start invadable invalid_if_present
     no_resident not_isolated periodic proportions_cycle reducible several_residents sliding
     slow_tail unstable_resident"""

@@ -99,7 +99,7 @@ def stepped(model: Model, step: float) -> Model:
     fates = [fate for life in life_cycle(model).lives.values() for fate in life.fates]
     if shared := {own.part_of for fate in fates for own in fate.births if own.is_part}:
         message = (
-            f"A file without groups cannot share a litter among levels ({listing(sorted(shared))}). "
+            f"A file without groups cannot share out the litter of {listing(sorted(shared))}. "
             "Read back, it draws each level's part on its own, which keeps only the mean."
         )
         notices.append(Notice("litter_parted", message))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from instar.evaluation.user_functions import OverArrays
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from scipy.interpolate import make_interp_spline
 
 from instar.arrays import Floats
 from instar.environment.laws import gauss_panels
+from instar.evaluation.user_functions import OverArrays
 from instar.numerics.trajectory import Profile
 
 _LOG_OF_NONE = -700.0

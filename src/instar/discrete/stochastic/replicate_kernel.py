@@ -181,6 +181,18 @@ def _restart_lags(block: Block, first_lag: int) -> None:
         copy_row(block.after_now[block.variables + block.defines + k], block.columns[first_lag + k])
 
 
+@inner
+def _hand_on(block: Block, step: int) -> None:
+    """Make the step's results the next census, and add to what the lags remember."""
+    classes, depth = len(block.following), block.past.shape[1]
+    for k in range(len(block.lags)):
+        copy_row(block.after_now[block.variables + block.defines + k], block.past[k, step % depth])
+    for k in range(block.variables):
+        copy_row(block.after_now[k], block.columns[classes + k])
+    for i in range(classes):
+        copy_row(block.following[i], block.columns[i])
+
+
 @kernel
 def run_stretch(
     fates: FateTable,
@@ -229,13 +241,5 @@ def run_stretch(
             call_rates(block.after, width, block.clock, columns, block.after_now)
         if slots[offset] >= 0:
             _write(fates, block, watch, runs.values[slots[offset]])
-
-        for k in range(len(block.lags)):
-            copy_row(
-                block.after_now[block.variables + block.defines + k], block.past[k, step % depth]
-            )
-        for k in range(block.variables):
-            copy_row(block.after_now[k], columns[classes + k])
-        for i in range(classes):
-            copy_row(block.following[i], columns[i])
+        _hand_on(block, step)
     return ALL_WELL
