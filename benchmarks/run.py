@@ -8,6 +8,7 @@ SUITES = (
     "delays",
     "kernels",
     "chance",
+    "actions",
     "equilibria",
     "large",
     "estimation",

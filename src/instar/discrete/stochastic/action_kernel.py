@@ -18,7 +18,7 @@ from instar.lifecycle.actions import Word
 from instar.lifecycle.arrivals import WHOLE_SLACK
 from instar.numerics.sampling import binomial
 
-_FEW = 24
+_FEW = 64
 """Up to this many are quicker to draw one by one."""
 _HUGE = 1e15
 """Floats hold no larger whole numbers exactly, so from here a draw is approximate."""
@@ -56,10 +56,9 @@ def hypergeometric(stream: Any, marked: float, total: float, drawn: float) -> fl
 def _one_by_one(stream: Any, marked: float, total: float, drawn: float) -> float:
     """By picking those who are drawn, or those who are not if they are fewer."""
     fewer = min(drawn, total - drawn)
-    hits = 0.0
+    hits = 0.0  # added to without a branch, which the processor could not foresee
     for gone in range(int(fewer)):
-        if stream.random() * (total - gone) < marked - hits:
-            hits += 1
+        hits += stream.random() * (total - gone) < marked - hits
     return hits if fewer == drawn else marked - hits
 
 

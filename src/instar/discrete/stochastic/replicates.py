@@ -114,9 +114,11 @@ class ClassReplicates:
             native.compiled(tuple(roots or plan.rates), plan.shared, plan.columns)
             for roots in (plan.rates, after, self._actions.values)
         ]
-        self._rates, self._after, self._action_values = (
-            Rates(code.address, code.constants(stepper.transitions.fixed)) for code in self._codes
-        )
+        ready = {
+            code: Rates(code.address, code.constants(stepper.transitions.fixed))
+            for code in set(self._codes)
+        }
+        self._rates, self._after, self._action_values = (ready[code] for code in self._codes)
         self._series = 1
         if watch.series:
             self._series += len(model.stages) + len(model.variables) + len(stepper.defines)
