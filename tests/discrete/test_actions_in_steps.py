@@ -236,10 +236,10 @@ def test_an_empty_population_is_not_dead_before_its_last_release(sized, individu
 
 
 def test_a_large_run_is_not_sampled_under_a_quota():
-    actions = {"cull": {"at": 3, "take": {"a": "10 * 11**3 - 500"}}}
-    stage = herd("a", 10, sized=True)["a"]
+    actions = {"cull": {"at": 4, "take": {"a": "2 * 11**4 - 500"}}}
+    stage = herd("a", 2, sized=True)["a"]
     stage["produces"] = {"a": {"rate": 10, "litter": "exact", "z": 0.5}}
-    risk = instar.viability(discrete({"a": stage}, actions=actions), until=3, replicates=2)
+    risk = instar.viability(discrete({"a": stage}, actions=actions), until=4, replicates=2)
     assert risk.extinction_probability == 0
     assert risk.abundance.mean[-1] == 500
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,9 @@ from instar.evaluation.evaluate import evaluate, parameter_values
 from instar.expressions.trees import ONE, Expr, call, leaf, number
 from instar.lifecycle.actions import SAME_TIME, first_times, misses_censuses
 from instar.lifecycle.arrivals import ENDLESS
-from instar.lifecycle.fates import Action, Outcome, Rewrite
+from instar.lifecycle.fates import Action
 from instar.lifecycle.interpret import as_written, life_cycle
+from instar.lifecycle.stepped_terms import Terms
 from instar.model.model import Model
 
 _SLACK = 1e-6
@@ -82,19 +83,19 @@ def check_times(model: Model, step: float, until: float) -> Iterator[Notice]:
             return
 
 
-def stepped_actions(
-    model: Model, step: float, convert: Rewrite, arrival: Callable[[Outcome], dict[str, Expr]]
-) -> dict[str, Any]:
-    """As a model file holds them. `convert` and `arrival` give the terms of the discrete model."""
+def stepped_actions(terms: Terms) -> dict[str, Any]:
+    """As a model file holds them."""
+    model = terms.model
+    convert = terms.as_rate
     found = {}
     both = zip(as_written(model).actions, life_cycle(model).actions, strict=True)
     for name, (action, bound) in zip(model.actions, both, strict=True):
-        words = _timing(model, action._replace(when=convert(action.when)), bound, step)
+        words = _timing(model, action._replace(when=convert(action.when)), bound, terms.step)
         words["remove"] = {stage: convert(share) for stage, share in action.remove.items()}
         for key, pools in (("take", action.take), ("limit", action.limit)):
             words[key] = {", ".join(pool.stages): convert(pool.number) for pool in pools}
         words["add"] = {
-            release.target: {"count": convert(release.amount), **arrival(release)}
+            release.target: {"count": convert(release.amount), **terms.arrival(release)}
             for release in action.add
         }
         words["set"] = {variable: convert(value) for variable, value in action.set.items()}

@@ -40,7 +40,8 @@ class Acting:
         self._classes = [classes_of(transitions.layout, effect.stages) for effect in effects]
         self._variables = {name: k for k, name in enumerate(transitions.model.variables)}
         self.roots = [*(own.value for own in effects), *(own.when for own in effects)]
-        """Their values are what the methods take, worked out from the state just before."""
+        """Each effect's value, and then each one's condition. The methods take these as `values`,
+        worked out from the state just before."""
 
     def check(self, values: Sequence[Value], vector: Floats, time: float) -> None:
         for effect, classes, value in zip(self._effects, self._classes, values, strict=False):
