@@ -20,7 +20,7 @@ from instar.discrete.projection.matrix import SteadyRates
 from instar.discrete.projection.transitions import transitions_of
 from instar.errors import InputError, Notice, Undefined, Unsettled
 from instar.expressions.trees import find
-from instar.lifecycle.actions import allows_sampling, check_constant_actions
+from instar.lifecycle.actions import check_constant_actions
 from instar.lifecycle.interpret import all_roots, has_state, life_cycle
 from instar.lifecycle.long_run.rarity import PROPORTIONS, rare_in_average_year, rarity
 from instar.lifecycle.validity import check_constant_rates
@@ -443,8 +443,6 @@ def _in_steps(model: Model, options: Mapping[str, Any], watch: Watch) -> RandomE
     if is_whole and not is_split(model):
         remedy = "Say which entries are births with --reproduction."
         raise InputError("individuals", "survival and reproduction are not apart", remedy)
-    if not allows_sampling(model):
-        watch = watch._replace(sample=0.0)
     transitions = transitions_of(model)
     engine: Engine
     if kind_of(model) is Kind.MATRIX:

@@ -236,12 +236,12 @@ def test_an_empty_population_is_not_dead_before_its_last_release(sized, individu
 
 
 def test_a_large_run_is_not_sampled_under_a_quota():
-    actions = {"cull": {"at": 4, "take": {"a": "2 * 11**4 - 500"}}}
+    actions = {"cull": {"at": 4, "take": {"a": 500}}}
     stage = herd("a", 2, sized=True)["a"]
     stage["produces"] = {"a": {"rate": 10, "litter": "exact", "z": 0.5}}
     risk = instar.viability(discrete({"a": stage}, actions=actions), until=4, replicates=2)
     assert risk.extinction_probability == 0
-    assert risk.abundance.mean[-1] == 500
+    assert risk.abundance.mean[-1] == 2 * 11**4 - 500
 
 
 def test_the_compiled_run_of_a_fit_follows_the_parameters():

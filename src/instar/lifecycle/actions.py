@@ -15,8 +15,7 @@ from instar.arrays import Floats, Mask
 from instar.errors import InputError, located
 from instar.evaluation.evaluate import Known, Program, evaluate, parameter_values
 from instar.evaluation.operations import Value
-from instar.expressions.trees import ONE, ZERO, Expr, call, find
-from instar.expressions.vocabulary import POPULATION
+from instar.expressions.trees import ONE, ZERO, Expr, call
 from instar.lifecycle.arrivals import ENDLESS
 from instar.lifecycle.fates import Action, Outcome
 from instar.lifecycle.interpret import life_cycle
@@ -237,13 +236,3 @@ def check_constant_actions(model: Model) -> None:
 def _constant(value: Expr, known: Known) -> float | None:
     program = Program([value], known)
     return None if program.needs else float(program({})[0])
-
-
-def allows_sampling(model: Model) -> bool:
-    """Whether a random sample of the population can stand for the whole under its actions. It
-    cannot under a quota or a ceiling, or if they depend on how many there are."""
-    own = effects(model)
-    roots = [effect.value for effect in own]
-    roots += [value for effect in own if effect.release for value in effect.release.arrival]
-    is_counted = any(effect.word in (Word.TAKE, Word.LIMIT) for effect in own)
-    return not is_counted and not find(roots, *POPULATION, "variable", "lag")

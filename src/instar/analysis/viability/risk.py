@@ -23,7 +23,6 @@ from instar.analysis.simulation.simulate import simulate
 from instar.arrays import Floats, Mask
 from instar.backends import follows_individuals, is_discrete, is_split, way_to_follow_any_number
 from instar.errors import InputError, Notice, Undefined, located
-from instar.lifecycle.actions import allows_sampling
 from instar.lifecycle.long_run.rarity import is_linear
 from instar.lifecycle.long_run.reach import bearing_on
 from instar.model import fields
@@ -90,7 +89,7 @@ class Risk:
         model, options = self._model, self._options
         ceiling = ceiling_of(model, options)
         watch = Watch(counted, threshold, ceiling, series=False, between_outputs=True)
-        if not (allows_sampling(model) and is_linear(model)):
+        if not is_linear(model):
             return Ensemble(model, options, watch)
         model = bearing_on(model, list(itertools.compress(model.stages, counted)))
         if not follows_individuals(model, options):
