@@ -22,6 +22,7 @@ from instar.errors import InputError, Notice, Undefined, Unsettled
 from instar.expressions.trees import find
 from instar.lifecycle.actions import check_constant_actions
 from instar.lifecycle.interpret import all_roots, has_state, life_cycle
+from instar.lifecycle.long_run.actions.period import lasting
 from instar.lifecycle.long_run.rarity import PROPORTIONS, rare_in_average_year, rarity
 from instar.lifecycle.validity import check_constant_rates
 from instar.model.environment import is_random
@@ -228,8 +229,24 @@ def growth_with_actions(
 
 def dynamics_of(model: Model, at: float | None = None, mesh: Any = None) -> Dynamics:
     """The model as one finite system, for equilibria and their stability."""
-    if life_cycle(model).actions:
-        refuse_actions(model, "the search for equilibria")
+    if not life_cycle(model).actions:
+        return _between_actions(model, at, mesh)
+    from instar.numerics.continuation.period_map import PeriodMap
+
+    if repeats_only_in_runs(model):
+        cause = "with ages, sizes or lags in continuous time, only equilibrium takes them"
+        raise InputError("actions", cause, "Use sweep with equilibrium.")
+    between = _between_actions(lasting(model), at, mesh)
+    return PeriodMap(between) if life_cycle(between.model).actions else between
+
+
+def repeats_only_in_runs(model: Model) -> bool:
+    """Whether actions leave jumps in a density or in the past, which no elements resolve."""
+    is_continuous = kind_of(model) is Kind.CONTINUOUS
+    return is_continuous and bool(life_cycle(lasting(model)).actions) and has_mesh(model)
+
+
+def _between_actions(model: Model, at: float | None, mesh: Any) -> Dynamics:
     if kind_of(model) is Kind.CONTINUOUS:
         from instar.continuous.galerkin.dynamics import ContinuousDynamics
 
@@ -266,6 +283,13 @@ def run(
     if method is not None:
         raise InputError("method", "these are methods for continuous time", "Leave it out.")
     return project(model, until, every, rtol or DEFAULT_RTOL, mesh)
+
+
+def run_at(model: Model, times: Floats, rtol: float) -> Trajectory:
+    """In continuous time, with output at these times, of which the first is 0."""
+    from instar.continuous.trajectory import integrate
+
+    return integrate(model, times, rtol, None)
 
 
 def series_at(model: Model, names: Sequence[str], times: Floats, rtol: float) -> Floats:

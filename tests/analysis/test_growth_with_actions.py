@@ -71,7 +71,7 @@ def test_actions_are_taken_over_their_common_period_and_in_their_order():
     assert list(result.stable_distribution.values()) == pytest.approx(shares(product))
     above, below = (instar.analyze(model.with_parameters(h=h)).lambda_ for h in (0.301, 0.299))
     assert result.parameters["h"].sensitivity == pytest.approx((above - below) / 0.002, rel=1e-5)
-    assert "6 time units" in str(result)
+    assert "a cycle of 6," in result.warnings[0].message
 
 
 def test_the_structure_is_that_just_after_the_action():
@@ -87,6 +87,22 @@ def test_actions_combine_with_seasons():
     assert instar.analyze(model).cycle_growth == pytest.approx(expected)
     assert instar.analyze(model, cycle=2).cycle_growth == pytest.approx(expected)
     assert instar.analyze(model, at=1).cycle_growth == pytest.approx(0.9**3 * 0.7)
+
+
+@pytest.mark.parametrize(
+    ("births", "order", "growth", "code"),
+    [
+        ("rain", {}, 1.1**2, "mean_inputs"),
+        ("rain", {"order": "cycle"}, math.sqrt(0.9**3 * 1.7), None),
+        ("0.2 + exp(-t / 50)", {}, 1, "late_time"),
+    ],
+)
+def test_only_seasons_go_on_changing(births, order, growth, code):
+    stages = {"adult": {"becomes": {"adult": 0.8}, "produces": {"adult": births}}}
+    inputs = {"rain": {"values": [0.1, 0.1, 0.1, 0.9], **order}}
+    result = instar.analyze(deer(stages, 0.3, inputs, cull={"every": 2, "remove": {"adult": "h"}}))
+    assert result.lambda_**2 == pytest.approx(0.7 * growth)
+    assert {notice.code for notice in result.warnings} - {"cycle"} == {code} - {None}
 
 
 def test_a_variable_that_is_set_follows_its_cycle():
@@ -132,6 +148,7 @@ def test_a_parameter_can_decide_the_period():
         assert result.parameters["h"].sensitivity is None
 
 
+@pytest.mark.long
 def test_an_action_on_proportions_is_averaged_over_a_run():
     state = np.ones(2)
     for _ in range(200):
@@ -141,6 +158,7 @@ def test_an_action_on_proportions_is_averaged_over_a_run():
     assert instar.analyze(model).lambda_ == pytest.approx(state.sum(), rel=1e-6)
 
 
+@pytest.mark.long
 def test_a_harvest_by_size_agrees_with_an_independent_kernel():
     plant = {
         "state": {"z": [-6, 10]},
@@ -175,6 +193,41 @@ def test_a_pulse_of_births_in_continuous_time():
     slope = math.log(root(product(5.0001)) / root(product(4.9999))) / 4e-4
     assert result.parameters["b"].sensitivity == pytest.approx(slope, rel=1e-6)
     assert root(product(result.target.value)) == pytest.approx(1)
+
+
+def test_a_pulse_of_births_into_a_delay():
+    """Eggs meet one spray, and have been adults for 0.7 when they first breed."""
+    model = Model(
+        time="continuous",
+        stages={
+            "egg": {"duration": 1.3, "mortality": 0.2, "next": {"adult": 1}},
+            "adult": {"mortality": 0.5, "initial": 5},
+        },
+        actions={
+            "spawn": {"every": 2, "add": {"egg": "3 * adult"}},
+            "spray": {"every": 1, "start": 0.5, "remove": {"egg": 0.4}},
+        },
+    )
+    result = instar.analyze(model)
+    assert result.cycle_growth == pytest.approx(math.exp(-1) + 3 * 0.6 * math.exp(-0.26 - 0.35))
+    assert result.stable_distribution == pytest.approx({"egg": 0.75, "adult": 0.25})
+
+
+@pytest.mark.long
+def test_stochastic_growth_with_catastrophes_in_continuous_time():
+    flood = {"every": 1, "when": "floods", "remove": {"aphid": 0.5}}
+    inputs = {"floods": "choice([0, 1], [0.7, 0.3])"}
+    model = Model(**aphids().to_dict(), inputs=inputs, actions={"flood": flood})
+    rate, error = stochastic_growth(model, 1).estimate
+    assert error < 0.005
+    assert rate == pytest.approx(0.5 + 0.3 * math.log(0.5), abs=3 * error)
+
+
+def test_a_target_is_not_sought_where_the_matrix_would_miss_an_action():
+    model = deer(h=0, cull={"every": 2, "when": "h > 0.1", "remove": {"adult": 0.9}})
+    grows = {"becomes": {"adult": "0.8 - h"}, "produces": {"young": 1.5}}
+    model = Model(**model.to_dict() | {"stages": STAGES | {"adult": grows}})
+    assert instar.analyze(model, target=1.2, vary="h").target is None
 
 
 def aphids(**actions):
@@ -214,6 +267,7 @@ def test_a_catastrophe_in_the_average_year():
     assert instar.analyze(model).lambda_ == pytest.approx(root(np.diag([1, 1 - 0.3 / 4]) @ A))
 
 
+@pytest.mark.long
 def test_stochastic_growth_with_catastrophes_that_share_the_weather_of_the_rates():
     """A fire takes only the young, and the year after it has none born."""
     stages = {

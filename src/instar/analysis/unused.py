@@ -89,6 +89,12 @@ def _has_no_mesh(call: Call) -> bool:
     return not any(map(backends.has_mesh, call.models))
 
 
+def _has_no_mesh_or_pulses(call: Call) -> bool:
+    """Growth under actions in continuous time may be found by a run."""
+    has_pulses = any(own.actions and not backends.is_discrete(own) for own in call.models)
+    return _has_no_mesh(call) and not has_pulses
+
+
 def _has_table_of_draws(call: Call) -> bool:
     source = call.given.get("uncertainty")
     return not (isinstance(source, Mapping) and all(isinstance(x, str) for x in source.values()))
@@ -131,7 +137,7 @@ RULES: dict[str, Sequence[Rule]] = {
         _MATRIX_RTOL,
         _FIXED_MESH,
         Rule("rtol", "over a cycle the mesh is fixed", _with("cycle"), [Kind.KERNEL]),
-        _NO_MESH._replace(when=_both(_has_no_mesh, _without("cycle"))),
+        _NO_MESH._replace(when=_both(_has_no_mesh_or_pulses, _without("cycle"))),
         Rule("newborn", "lifetimes are not worked out over a cycle", _with("cycle")),
         Rule("draws scheduler", "no uncertainty is given", _without("uncertainty")),
         Rule("seed", "no uncertainty is given", _without("uncertainty", "invader")),

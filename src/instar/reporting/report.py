@@ -136,7 +136,10 @@ class Report(Result):
 def _has_feedback(model: Model) -> bool:
     """Whether anything could hold the population at an equilibrium other than extinction."""
     has_immigrants = any(life.immigrants for life in as_written(model).lives.values())
-    return bool(model.variables or has_immigrants or find(all_roots(model), *POPULATION))
+    has_quotas = any(own.take or own.add or own.limit for own in model.actions.values())
+    return bool(
+        model.variables or has_immigrants or has_quotas or find(all_roots(model), *POPULATION)
+    )
 
 
 def _horizon(model: Model, growth: Any, steady: Any, cycles: int) -> float:

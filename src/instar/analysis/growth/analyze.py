@@ -113,7 +113,6 @@ def analyze(
         from instar.analysis.stability.invasion_by_runs import invasion_of
         from instar.analysis.stability.rare_among import course_options
 
-        backends.refuse_actions(model, "the analysis of an invader")
         if any(x is not None for x in (cycle, newborn, target, merge or None, uncertainty)):
             raise InputError(
                 "invader",

@@ -14,10 +14,11 @@ from instar.analysis.growth.periodic import Cycle, PeriodicAnalysis
 from instar.analysis.result import quantity
 from instar.errors import InstarError, Notice, Undefined
 from instar.lifecycle.interpret import life_cycle
-from instar.lifecycle.long_run import rarity, time_scales
+from instar.lifecycle.long_run import rarity, time_scales, trends
 from instar.lifecycle.long_run.actions.effect import check_effects
 from instar.lifecycle.long_run.actions.period import period_of, repeating
 from instar.lifecycle.long_run.held import held_still, in_average_seasons
+from instar.model import environment
 from instar.model.model import Model
 from instar.records import Record
 
@@ -39,7 +40,13 @@ class _Repeating:
         at, cycle = options.get("at"), options.get("cycle")
         # With a cycle, `at` says where that begins.
         self.held_at = at if cycle is None else None
-        rare = in_average_seasons(model) if self.held_at is None else held_still(model, at)
+        self.averages_records = at is None and cycle is None and _reads_record_that_ends(model)
+        if self.held_at is not None:
+            rare = held_still(model, at)
+        elif cycle is None:
+            rare = _in_the_end(in_average_seasons(model, self.averages_records))
+        else:
+            rare = in_average_seasons(model)
         if not life_cycle(rare).actions:
             raise Undefined("no action bears on a rare population")
         check_effects(rare)
@@ -55,18 +62,42 @@ class _Repeating:
         return backends.growth_with_actions(self.rare, self.period, rtol, mesh)
 
 
+def _reads_record_that_ends(model: Model) -> bool:
+    sources = (model.inputs[name] for name in time_scales.inputs_read(model))
+    return any(
+        isinstance(own, environment.Record)
+        and own.order != "cycle"
+        and not environment.is_random(own)
+        for own in sources
+    )
+
+
+def _in_the_end(rare: Model) -> Model:
+    """Once any trends are over. Rates without a limit are refused later, as they do not repeat."""
+    try:
+        return trends.after_trends(rare)
+    except Undefined:
+        return rare
+
+
 class RepeatingAnalysis(PeriodicAnalysis):
     """The structure is that just after the earliest action, or at the start of a `cycle`."""
 
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
         self._slope_errors: dict[str, Any] = {}
         super().__init__(model, options)
-        at = self._repeating.held_at
-        runs_on = ("variables_fixed", "late_time") if at is None else ()
-        assumed = rarity.assumptions(model, at)
-        self._notices += [notice for notice in assumed if notice.code not in runs_on]
+        self._notices += self._assumptions()
         if options.get("newborn") is not None:
             self._note_unused({"newborn": "lifetimes are not worked out over a cycle"})
+
+    def _assumptions(self) -> list[Notice]:
+        model, repeats = self._model, self._repeating
+        if repeats.held_at is not None:
+            return rarity.assumptions(model, repeats.held_at)
+        # Time and variables run on. So do records, as they do if a moment is given.
+        assumed = rarity.assumptions(model, None if repeats.averages_records else 0.0)
+        not_held = ("variables_fixed", "late_time", "fixed_time")
+        return [own for own in assumed if own.code not in not_held] + trends.notices(model)
 
     @cached_property
     def _repeating(self) -> _Repeating:
@@ -79,8 +110,8 @@ class RepeatingAnalysis(PeriodicAnalysis):
     def _cycle_notice(self) -> Notice:
         length, origin, _ = self._repeating.period
         message = (
-            f"Growth is averaged over the {length:g} time units in which the actions repeat, at "
-            f"vanishing density. The structure is for just after t = {origin:g} in that cycle."
+            f"Growth is averaged over a cycle of {length:g}, in which the actions repeat, at "
+            f"vanishing density. The structure is that just after t = {origin or length:g} in it."
         )
         return Notice("cycle", message)
 
@@ -162,7 +193,8 @@ class RepeatingAnalysis(PeriodicAnalysis):
                 rates[side] = rate
         if len(rates) < 3:
             raise Undefined("the model is not valid at nearby values, or has another period")
-        half_bend, slope, _ = np.polyfit(list(rates), list(rates.values()), 2) / step
+        changes = [rate - rates[0] for rate in rates.values()]
+        half_bend, slope, _ = np.polyfit(list(rates), changes, 2) / step
         usual = abs(slope) + (abs(rates[0]) + 1 / self._period) / scale
         if abs(2 * half_bend) > _SMOOTH_BEND * nudge * usual + 4 * noise / step:
             raise Undefined("growth has a corner or a jump at this value")

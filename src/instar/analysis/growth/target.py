@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from instar.backends import has_period_of_actions
 from instar.discrete.projection.matrix import SteadyRates
 from instar.errors import InputError, InstarError, Undefined, located, suggest
 from instar.lifecycle.validity import ROUNDOFF
@@ -36,7 +37,14 @@ def adjustable_parameter(model: Model, key: str, growth_of: Callable[[Model], fl
         if position is None:
             raise InputError("vary", f"{name} is an array", f"Name one element, such as {name}[0].")
         value = value[position]
-    return Adjustable(value, lambda trial: growth_of(model.with_parameters({key: trial})))
+
+    def growth(trial: float) -> float:
+        changed = model.with_parameters({key: trial})
+        if has_period_of_actions(changed) and not has_period_of_actions(model):
+            raise Undefined("other actions apply there")
+        return growth_of(changed)
+
+    return Adjustable(value, growth)
 
 
 def adjustable_entries(rates: SteadyRates, key: str) -> Adjustable:

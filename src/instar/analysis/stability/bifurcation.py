@@ -179,6 +179,8 @@ class Bifurcation(Result):
             raise Undefined("attractors were skipped")
         if self._options.get("at") is not None or self._model.inputs:
             raise Undefined("a run would not have the environment that was held fixed")
+        if self._model.actions:
+            raise Undefined("it is not worked out with actions; use sweep with simulate")
         attractors = list(self._attractors_wanted())
         share_out(attractors, USUAL_WORK * self._options["attractors"])
         self._notices += shortfalls(attractors, self._key)

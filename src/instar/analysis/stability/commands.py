@@ -8,6 +8,7 @@ from instar.analysis.command import Mesh, command
 from instar.analysis.ranges import Ranges, read_ranges
 from instar.analysis.stability.bifurcation import Bifurcation
 from instar.analysis.stability.equilibrium import Equilibrium
+from instar.analysis.stability.repeating import equilibrium_of
 from instar.analysis.stability.shared import steady_options
 from instar.errors import InputError
 from instar.io.load import load_plain
@@ -26,6 +27,8 @@ def equilibrium(
 ) -> Equilibrium:
     """Equilibria, stable or not, with their roots and their sensitivity to the parameters.
 
+    With repeating actions it is the state just after them that repeats over their common period.
+
     at: hold rates that change with time at this moment.
     rtol: the relative accuracy wanted, where there is a mesh (default 1e-6).
     mesh: a fixed number of midpoints for an integral projection model.
@@ -34,7 +37,7 @@ def equilibrium(
     2013.05
     """
     model = load_plain(model, **reading)
-    return Equilibrium(model, steady_options(model, at, rtol, mesh))
+    return equilibrium_of(model, steady_options(model, at, rtol, mesh))
 
 
 @command

@@ -20,6 +20,7 @@ from instar.analysis.stability.shared import (
     none_found,
     slopes,
     sum_changes_early,
+    why_start_is_unknown,
 )
 from instar.backends import DEFAULT_RTOL, dynamics_of
 from instar.errors import InputError, Notice, Undefined, listing
@@ -89,6 +90,8 @@ class Equilibrium(Result):
     def _search(self) -> Search:
         at = self._options.get("at")
         system = dynamics_of(self._model, at, self._options["mesh"])
+        if why_start_is_unknown(self._model):
+            return Search(system)
         if at is None and sum_changes_early(system):
             # Only a run shows which state is reached.
             return Search(system.without_conserved_sums(), follows_time=True)
@@ -204,7 +207,7 @@ class Equilibrium(Result):
 
     @quantity
     def leading_root(self) -> list[float]:
-        """[real, imaginary]: of the characteristic equation, or a multiplier in discrete time."""
+        """[real, imaginary]: of the characteristic equation, or the multiplier of a map."""
         return self._roots.leading()
 
     @quantity
@@ -228,6 +231,8 @@ class Equilibrium(Result):
         return self._is_reached(0)
 
     def _is_reached(self, position: int) -> bool:
+        if reason := why_start_is_unknown(self._model):
+            raise Undefined(reason)
         state, search = self._found[position], self._search
         if _kind(state) == "isolated" and differ_in_stability(state, state.refined(self._rtol)[0]):
             raise Undefined("the mesh of the run is too coarse to show this state's stability")
@@ -282,7 +287,7 @@ class Equilibrium(Result):
 
     def _errors(self) -> dict[str, Any]:
         best = self._best
-        previous = self._previous
+        previous = best.rougher() or self._previous
         own = best.errors if isinstance(best, OnContinuum | SlidingState) else {}
         if best is previous:
             return {"values": own} if own else {}
@@ -304,7 +309,7 @@ class Equilibrium(Result):
         return self._best.system.profiles(self._best.state)
 
     def _details(self) -> Record:
-        return Record(present=self._present)
+        return Record(present=self._present, is_by_run=False)
 
     def _tables(self) -> dict[str, Table]:
         own = Record(values=self.values, stable=self.stable, kind=self.kind, reached=self.reached)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -88,10 +88,14 @@ class Invasion(Result):
                 "Growth along their own course differs."
             )
             self._notices.append(Notice("unstable_resident", message))
-        if not self._rare.is_linear:
-            growth = self._rare.system.growth
-            rates = [own and float(growth(np.array(own.root))) for own in self._outcomes]
-            self._notices += start_notices(rates) if rates[0] is not None else ()
+        self._notices += self._start_notices()
+
+    def _start_notices(self) -> Iterable[Notice]:
+        if self._rare.is_linear:
+            return ()
+        growth = self._rare.system.growth
+        rates = [own and float(growth(np.array(own.root))) for own in self._outcomes]
+        return start_notices(rates) if rates[0] is not None else ()
 
     def _accuracy_notices(self) -> list[Notice]:
         gap = self._best.gap_in_totals(self._previous)
@@ -205,9 +209,12 @@ class Invasion(Result):
         rare, growth = self._solved(state)
         return rare.offspring(growth, stages)
 
+    def _estimate_of_r(self) -> tuple[float, float]:
+        return self._estimate(self._rate)
+
     @quantity
     def invades(self) -> bool:
-        rate, error = self._estimate(self._rate)
+        rate, error = self._estimate_of_r()
         if abs(rate) <= error + NO_GROWTH:
             raise Undefined("its growth is zero, to within the error")
         return rate > 0

@@ -13,12 +13,14 @@ from instar.analysis.long_run.runs import LongRuns
 from instar.analysis.long_run.slopes import require_affordable, slope_by
 from instar.analysis.result import Result, quantity
 from instar.analysis.stability.invasion import Invasion, chosen_names
+from instar.analysis.stability.invasion_with_actions import InvasionWithActions
 from instar.analysis.stability.rare_among import SEED, has_varying_environment, may_follow_course
 from instar.backends import is_discrete
 from instar.errors import InputError, Notice, Undefined, listing
 from instar.expressions.trees import ONE
 from instar.lifecycle.interpret import life_cycle
 from instar.lifecycle.long_run import reach, time_scales, trends
+from instar.lifecycle.long_run.actions.period import ended_notices, lasting
 from instar.lifecycle.long_run.rarity import guard_notices, rarity
 from instar.model.model import Model, rebuilt
 from instar.numerics.log_growth import LogGrowth, Measured
@@ -31,6 +33,8 @@ _ONLY_AT_EQUILIBRIUM = "it is worked out only among steady residents; see --aver
 
 def invasion_of(model: Model, options: Mapping[str, Any]) -> Invasion:
     """At the residents' equilibrium if they reach one, and otherwise along their course."""
+    if life_cycle(lasting(model)).actions:
+        return InvasionWithActions(model, options)
     if not may_follow_course(model, options):
         return Invasion(model, options)
     if has_varying_environment(model):
@@ -57,6 +61,7 @@ class InvasionByRuns(Invasion):
         self._require_whole_invader()
         self._notices += guard_notices(model, self._names)
         self._notices += trends.notices(model)
+        self._notices += ended_notices(model)
 
     @cached_property
     def _runs(self) -> LongRuns:

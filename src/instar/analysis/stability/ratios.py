@@ -13,7 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from instar.analysis.stability.rare_among import rare_among
+from instar.expressions.trees import walk
+from instar.lifecycle.interpret import life_cycle
+from instar.lifecycle.long_run.actions.effect import Effect
 from instar.lifecycle.long_run.rarity import rarity
+from instar.lifecycle.long_run.series import is_reading
+from instar.model.model import Model
 from instar.numerics.continuation.dynamics import ABSENT
 from instar.numerics.continuation.proportions import RareSystem
 from instar.numerics.continuation.steady_search import Community
@@ -32,11 +37,26 @@ class Fastest(NamedTuple):
 
 def has_ratios(state: SteadyState) -> bool:
     absent = state.system.names_among(~state.present)
-    return bool(absent) and not rarity(state.system.model, absent).is_linear
+    return bool(absent) and depends_on_ratios(state.system.model, absent)
+
+
+def depends_on_ratios(model: Model, absent: list[str]) -> bool:
+    return not rarity(model, absent).is_linear or _acts_by_ratios(model, absent)
+
+
+def _acts_by_ratios(model: Model, absent: list[str]) -> bool:
+    if not life_cycle(model).actions:
+        return False
+    effect = Effect(list(model.stages), life_cycle(rarity(model).model).actions)
+    roots = [own for name, own in effect.kept.items() if name in absent]
+    roots += [own.amount for _, own in effect.births if own.target in absent]
+    return sum(is_reading(node, absent) for node in walk(roots)) > 1
 
 
 def fastest_return(best: SteadyState, previous: SteadyState) -> Fastest:
     """It is sought on the `previous` mesh, and found again on the `best`."""
+    if life_cycle(best.system.model).actions:
+        return Fastest(None, np.inf, is_complete=False)
     systems = list(_rare_systems(previous))
     outcomes = [(k, one) for k, rare in enumerate(systems) for one in rare.rough_outcomes()]
     settled = [(k, growth) for k, growth in outcomes if growth]

@@ -15,7 +15,6 @@ import numpy as np
 
 from instar.analysis.stability.ratios import fastest_return, has_ratios
 from instar.analysis.stability.sides import sides_of
-from instar.backends import customary_root, is_discrete
 from instar.errors import Undefined
 from instar.numerics.characteristic import ACCURACY, SAMPLES_FOR_VERDICT, RootSearch
 from instar.numerics.continuation.jacobians import is_large
@@ -201,7 +200,7 @@ class Roots:
             return roots[0]
         if roots and roots[0].growth > 0:
             raise Undefined("a root that could not be resolved may lie further right")
-        if bound < 0 and not self._known.may_grow and not is_discrete(self._system.model):
+        if bound < 0 and not self._known.may_grow and not self._system.step:
             raise Undefined(f"no root was found right of {bound:.2g}, and none is resolved beyond")
         raise Undefined("the rightmost root could not be resolved")
 
@@ -220,10 +219,8 @@ class Roots:
     def period(self) -> float:
         root = self._leading().value
         frequency = self._system.frequency(root)
-        is_forgotten = abs(customary_root(self._system.model, root)) < _SAME  # a multiplier of 0
-        if frequency <= _NO_OSCILLATION * abs(root) or (
-            is_forgotten and is_discrete(self._system.model)
-        ):
+        is_forgotten = abs(1 + root) < _SAME  # a multiplier of 0
+        if frequency <= _NO_OSCILLATION * abs(root) or (is_forgotten and self._system.step):
             raise Undefined("a disturbance does not oscillate")
         return 2 * math.pi / frequency
 
@@ -239,6 +236,6 @@ class Roots:
         return [self._as_pair(root) for root in found[:_ROOTS_SHOWN]]
 
     def _as_pair(self, root: complex) -> list[float]:
-        """A multiplier in discrete time."""
-        root = customary_root(self._system.model, root)
+        """A multiplier in discrete time, or over a period of actions."""
+        root = root + 1 if self._system.step else root
         return [float(root.real), float(abs(root.imag))]

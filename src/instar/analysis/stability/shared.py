@@ -10,8 +10,9 @@ import numpy as np
 from instar import backends
 from instar.errors import ComputationError, InstarError, Notice, Undefined
 from instar.expressions.trees import find
-from instar.lifecycle.interpret import all_roots
+from instar.lifecycle.interpret import all_roots, life_cycle
 from instar.lifecycle.long_run import steady
+from instar.lifecycle.long_run.actions.period import ended_notices, period_of, repeating
 from instar.lifecycle.long_run.phases import at_time, early_phases
 from instar.model import fields
 from instar.model.model import Model
@@ -31,7 +32,24 @@ def steady_options(model: Model, at: Any, rtol: Any, mesh: Any) -> dict[str, Any
 
 
 def held_notices(model: Model, at: float | None) -> list[Notice]:
-    return steady.assumptions(model, all_roots(model), at)
+    notices = [*steady.assumptions(model, all_roots(model), at), *ended_notices(model)]
+    if life_cycle(repeats := repeating(model)).actions:
+        length, origin, _ = period_of(repeats)
+        message = (
+            f"The state repeats with a period of {length:g}. It is that just after the actions of "
+            f"t = {origin or length:g} in that cycle, and multipliers are for the whole period."
+        )
+        notices.append(Notice("repeats", message))
+    return notices
+
+
+def why_start_is_unknown(model: Model) -> str | None:
+    """If the long run of a model with actions is not followed from its true beginning."""
+    if life_cycle(repeating(model)).actions != life_cycle(model).actions:
+        return "some actions end or begin late, so see simulate for where the start leads"
+    if model.actions and find(all_roots(model), "time"):
+        return "rates change with time, so see simulate for where the start leads"
+    return None
 
 
 def sum_changes_early(system: Dynamics) -> bool:

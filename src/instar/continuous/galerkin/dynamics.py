@@ -24,6 +24,7 @@ from instar.evaluation.evaluate import evaluate
 from instar.evaluation.operations import Value
 from instar.evaluation.thresholds import CONDITIONS, may_peak
 from instar.expressions.trees import ZERO, Expr, find
+from instar.lifecycle.actions import check_constant_actions, effects
 from instar.lifecycle.fates import Fate, Life, LifeCycle
 from instar.lifecycle.interpret import all_roots, life_cycle
 from instar.lifecycle.long_run.categories import in_average_year
@@ -40,6 +41,7 @@ from instar.model.model import Model, scope_of
 from instar.numerics.characteristic import CharacteristicMatrix
 from instar.numerics.continuation.dynamics import (
     MOST_CLASSES,
+    Course,
     Dynamics,
     ExactValues,
     Split,
@@ -164,6 +166,13 @@ class ContinuousDynamics(Dynamics):
     def change(self, states: Floats) -> Floats:
         with np.errstate(all="ignore"):
             return Rates(self._equations, states).change()
+
+    def course(self, is_rough: bool) -> Course:
+        from instar.continuous.galerkin.pulses import PulsedCourse
+
+        assert not self.has_mesh
+        check_constant_actions(self.model)
+        return PulsedCourse(self._equations, effects(self.model), is_rough)
 
     def values(self, state: Floats) -> dict[str, float]:
         names = [*self.model.stages, *self.model.variables]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -37,6 +37,8 @@ from instar.numerics.trajectory import Profile
 
 _SEARCHED = 250
 """With more classes than this, the search starts on a coarser mesh."""
+_EMPTY = 1e-90
+"""A class that holds fewer is absent, and its rates need not be valid."""
 _COARSEST = -3
 _MOST_ON_MESH, _MOST_AGES = 200_000, 50_000
 _MOST_PAIRS = 16_000_000
@@ -133,6 +135,9 @@ class DiscreteDynamics(Dynamics):
         return self._stepper.advance(state[: self._layout.size], self._known(state), checked)
 
     def change(self, states: Floats) -> Floats:
+        return self._following(states) - states
+
+    def _following(self, states: Floats) -> Floats:
         following = np.roll(states, 1, axis=1)
         for state, row in zip(states, following, strict=True):
             try:
@@ -141,7 +146,31 @@ class DiscreteDynamics(Dynamics):
                 row[self._written_at] = np.concatenate([step.variables, step.lagged])
             except InputError:  # such as a kernel of negative width, far from any equilibrium
                 row[:] = np.nan
-        return following - states
+        return following
+
+    def course(self, is_rough: bool) -> Self:
+        return self
+
+    def advanced(self, states: Floats, length: float) -> Floats:
+        for _ in range(round(length / self.model.step)):
+            states = self._following(states)
+        return states
+
+    def acted(self, states: Floats, actions: Sequence[int], checked: bool = False) -> Floats:
+        size = self._layout.size
+        after = states.copy()
+        for state, row in zip(states, after, strict=True):
+            vector = np.where(state[:size] > _EMPTY, state[:size], 0) if checked else state[:size]
+            try:
+                own = np.concatenate(
+                    self._stepper.act(actions, vector, self._known(state), checked)
+                )
+            except InputError:
+                if checked:
+                    raise
+                own = np.full(len(state), np.nan)
+            row[: len(own)] = own
+        return after
 
     @cached_property
     def _roots(self) -> list[Expr]:
@@ -208,7 +237,7 @@ class DiscreteDynamics(Dynamics):
         return found
 
     def check(self, state: Floats) -> list[Notice]:
-        self._advance(np.where(np.abs(state) > 1e-90, state, 0), checked=True)
+        self._advance(np.where(np.abs(state) > _EMPTY, state, 0), checked=True)
         return self._stepper.notices
 
     def profiles(self, state: Floats) -> dict[str, Profile]:

@@ -54,10 +54,11 @@ def held_still(model: Model, at: float | None) -> Model:
     return reinterpreted(rare, life_cycle(rare).rewritten(fixed)._replace(variables=still))
 
 
-def in_average_seasons(model: Model) -> Model:
+def in_average_seasons(model: Model, averages_records: bool = False) -> Model:
     """The rare population with its random inputs held still, while time and variables run on."""
     rare = with_releases(without_immigration(in_average_year(rarity.rarity(model).model)))
-    if not has_weather(rare):
+    if not (has_weather(rare) or averages_records):
         return rare
-    cycle = life_cycle(rare).rewritten(lambda root: steady.steady(rare, [root], 0, True)[0])
+    at = None if averages_records else 0
+    cycle = life_cycle(rare).rewritten(lambda root: steady.steady(rare, [root], at, True)[0])
     return reinterpreted(rare, cycle)

@@ -55,7 +55,7 @@ class Rarity(NamedTuple):
 
 def rarity(model: Model, invaders: Collection[str] | None = None) -> Rarity:
     """With these stages and variables rare; by default, all the stages. Those keep any immigration
-    in the model, for the caller to leave out. Invaders meet no actions, so refuse those first."""
+    in the model, for the caller to leave out. With invaders, it has no actions."""
     kept = scope_of(model).remember(_kept, model)
     key = None if invaders is None else frozenset(invaders)
     if key is None and not scope_of(model).remember(_reads_population, model):

@@ -41,7 +41,7 @@ def _added(model: Model) -> list[Outcome]:
     return [added for action in life_cycle(model).actions for added in action.add]
 
 
-def _released(model: Model) -> list[str]:
+def released(model: Model) -> list[str]:
     """The stages to which an action adds some even if nobody is there."""
     if not (added := _added(model)):
         return []
@@ -49,12 +49,13 @@ def _released(model: Model) -> list[str]:
     return [own.target for own in added if not limits.is_null(limits.value(own.amount))]
 
 
-def with_releases(rare: Model) -> Model:
-    """Releases, and whatever is added by actions that end, found a population all the same."""
-    given = origin_of(rare)
-    lasting = {own.place for own in _added(rare)}
-    stages = {*_released(given), *(own.target for own in _added(given) if own.place not in lasting)}
-    return founded(rare, [name for name in rare.stages if name in stages], True) if stages else rare
+def with_releases(model: Model) -> Model:
+    """With a founder in place of each release that this model has lost, as the rare one has."""
+    if not model.actions:
+        return model
+    lost = set(released(origin_of(model))) - set(released(model))
+    stages = [name for name in model.stages if name in lost]
+    return founded(model, stages, always=True) if stages else model
 
 
 def reached_from(arrows: Arrows, origins: Iterable[str]) -> set[str]:
@@ -124,7 +125,7 @@ def started(model: Model) -> list[str]:
 def unreached(model: Model) -> list[str]:
     """The stages that neither founders nor immigrants lead to. Without either, none."""
     lives = life_cycle(model).lives
-    start = [*started(model), *_released(model)]
+    start = [*started(model), *released(model)]
     start += [name for name, life in lives.items() if life.immigrants]
     reached = reached_from(arrows_of(model), start)
     return [name for name in lives if start and name not in reached]

@@ -18,6 +18,7 @@ from instar.expressions.trees import ONE, ZERO, Expr, add_up, find, leaf
 from instar.lifecycle.fates import Life, Trigger
 from instar.lifecycle.interpret import life_cycle
 from instar.lifecycle.long_run.reach import reached_from
+from instar.model.actions import Action
 from instar.model.fields import Frozen
 from instar.model.model import Model, rebuilt, scope_of
 from instar.model.stage import Stage, altered, is_timed
@@ -31,6 +32,9 @@ def tallies(model: Model) -> list[str]:
     cycle = life_cycle(model)
     found = [name for name, life in cycle.lives.items() if _keeps_everyone(model, life)]
     found += [name for name, rule in cycle.variables.items() if _only_adds(model, name, rule)]
+    if cycle.actions:
+        bound = _bound_by_actions(model)
+        found = [name for name in found if name not in bound]
     affected = _affected(model) if found else {}
     while found:
         kept = [name for name in found if affected[name] <= set(found)]
@@ -38,6 +42,18 @@ def tallies(model: Model) -> list[str]:
             break
         found = kept
     return found if len(found) < len(model.stages) + len(model.variables) else []
+
+
+def _bound_by_actions(model: Model) -> set[str]:
+    """Whatever an action thins or resets, or reads to decide on that."""
+    found: set[str] = set()
+    for action in life_cycle(model).actions:
+        pools = (*action.take, *action.limit)
+        found.update(action.remove, *(pool.stages for pool in pools))
+        found.update(name for name, value in action.set.items() if not _adds_to(name, value))
+        read = [action.when, *action.remove.values(), *(pool.number for pool in pools)]
+        found |= _read_by(model, read)
+    return found
 
 
 def with_dependants(model: Model, names: Collection[str]) -> set[str]:
@@ -53,6 +69,11 @@ def _affected(model: Model) -> dict[str, set[str]]:
     for name, life in cycle.lives.items():
         found[name].update(route.target for route in life.routes)
         rates[name] = life.expressions()
+    for action in cycle.actions:
+        for name, value in action.set.items():
+            rates[name].append(value)
+        for added in action.add:
+            rates.setdefault(added.target, []).extend([added.amount, *added.arrival])
     for reader, roots in rates.items():
         for name in _read_by(model, roots):
             found[name].add(reader)
@@ -91,9 +112,14 @@ def _is_zero(model: Model, root: Expr) -> bool:
 
 def _only_adds(model: Model, name: str, rule: Expr) -> bool:
     """Whether what a variable gains does not depend on its own value."""
-    own = leaf("variable", name)
     if model.time == "continuous":
-        return own not in find([rule], "variable")
+        return leaf("variable", name) not in find([rule], "variable")
+    return _adds_to(name, rule)
+
+
+def _adds_to(name: str, rule: Expr) -> bool:
+    """The same for a rule that gives its next value."""
+    own = leaf("variable", name)
     terms = [rule]
     for term in terms:  # which grows as we go
         if term.op in ("add", "sub"):
@@ -109,12 +135,22 @@ def without(model: Model, names: Collection[str]) -> Model:
         for name, value in scope_of(model).population_defines().items()
         if _read_by(model, [value]) & set(names)
     ]
+    actions = {name: _cut_action(own, names) for name, own in model.actions.items()}
     return rebuilt(
         model,
         stages={n: _cut(model, s, names) for n, s in model.stages.items() if n not in names},
         variables={n: vars(own) for n, own in model.variables.items() if n not in names},
         define={name: value for name, value in model.define.items() if name not in reading},
+        actions={name: own for name, own in actions.items() if own},
+        outcomes={},
     )
+
+
+def _cut_action(action: Action, names: Collection[str]) -> Action | None:
+    add = Frozen({name: own for name, own in action.add.items() if name not in names})
+    set_ = Frozen({name: own for name, own in action.set.items() if name not in names})
+    is_left = action.remove or action.take or action.limit or add or set_
+    return replace(action, add=add, set=set_) if is_left else None
 
 
 def _cut(model: Model, stage: Stage, names: Collection[str]) -> Stage:

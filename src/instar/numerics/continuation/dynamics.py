@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -50,6 +50,14 @@ class Split(NamedTuple):
     """In continuous time, about one over the length of a life."""
 
 
+class Course(Protocol):
+    """What happens to rows of states. Where the rates fail, a row is not a number."""
+
+    def advanced(self, states: Floats, length: float) -> Floats: ...
+
+    def acted(self, states: Floats, actions: Sequence[int], checked: bool = False) -> Floats: ...
+
+
 class ExactValues(NamedTuple):
     """Of an equilibrium, without the error of a mesh."""
 
@@ -73,6 +81,17 @@ class Dynamics:
     has_mesh: bool
     lags: list[Expr]
     """The last of the units."""
+    has_only_full_jacobian = False
+    """Whether there is no `split`, however many the classes."""
+
+    @property
+    def step(self) -> float | None:
+        """The time from one state to the next. None if `change` is a rate."""
+        return self.model.step if self.model.time == "discrete" else None
+
+    def course(self, is_rough: bool) -> Course:
+        """For a model with actions, which `change` leaves out."""
+        raise NotImplementedError
 
     def change(self, states: Floats) -> Floats:
         """For each row: the rate of change, or the next census less this one."""
@@ -105,6 +124,10 @@ class Dynamics:
     def finer(self, state: Floats) -> tuple[Self, Floats] | None:
         """At the next resolution, if there is one."""
         raise NotImplementedError
+
+    def rougher(self) -> Self | None:
+        """With longer time steps, if any are taken, by which to judge their error."""
+        return None
 
     def for_search(self) -> Self | None:
         """On a coarser mesh, if this one was asked for and is too fine to search on."""
@@ -251,15 +274,15 @@ class Dynamics:
 
     def growth(self, roots: Any) -> Floats:
         """From eigenvalues of `change` to rates of growth per time unit."""
-        if self.model.time == "continuous":
+        if self.step is None:
             return np.real(roots)
-        return np.log(np.abs(1 + roots) + TINY) / self.model.step
+        return np.log(np.abs(1 + roots) + TINY) / self.step
 
     def frequency(self, root: complex) -> float:
         """In radians per time unit."""
-        if self.model.time == "continuous":
+        if self.step is None:
             return abs(root.imag)
-        return abs(float(np.angle(1 + root)) / self.model.step)
+        return abs(float(np.angle(1 + root)) / self.step)
 
 
 def _null_space(changes: Floats) -> Floats:

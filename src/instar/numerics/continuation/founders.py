@@ -56,7 +56,7 @@ def founders_among(resident: SteadyState, core: Mask, joined: Mask) -> Founders 
         except Undefined:
             return None
         structure = vector / vector.sum()
-        if system.model.time == "discrete":
+        if system.step:
             structure = np.abs(structure)
         state[classes] = few * structure
     # A small share of their growth rate; the other roots keep it from being zero.

@@ -57,7 +57,8 @@ def jacobian(system: Dynamics, state: Floats, classes: Mask) -> Floats:
 
 def is_large(system: Dynamics, classes: Mask) -> bool:
     # In continuous time only a full matrix gives every root, so it is kept while it can be.
-    is_formed = system.model.time == "continuous" and len(system.even) <= MOST_CLASSES
+    is_formed = system.step is None and len(system.even) <= MOST_CLASSES
+    is_formed |= system.has_only_full_jacobian
     return not is_formed and int(np.count_nonzero(classes)) > MOST_DENSE
 
 

@@ -224,7 +224,7 @@ class SteadyEquations:
 
     def moved(self, state: Floats, move: Floats) -> Floats:
         """In discrete time no class is negative; on finite elements, one may be."""
-        if self.system.model.time == "continuous":
+        if self.system.step is None:
             return state + move
         holds_individuals = self.system.is_stage[self.system.unit_of]
         kept_positive = np.maximum(state + move, LEAST_KEPT * state)

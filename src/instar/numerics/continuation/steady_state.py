@@ -187,6 +187,11 @@ class SteadyState:
         refinement = self.system.finer(self.state)
         return None if refinement is None else self._in_system(*refinement)
 
+    def rougher(self) -> SteadyState | None:
+        """With longer time steps, if any are taken."""
+        system = self.system.rougher()
+        return None if system is None else self._in_system(system, self.state)
+
     def _differences(self, other: SteadyState) -> Floats:
         return np.abs(self.system.totals(self.state) - other.system.totals(other.state))
 

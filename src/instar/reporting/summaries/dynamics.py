@@ -44,7 +44,12 @@ def equilibrium(result: Any) -> Iterator[Block]:
         subject = f"The equilibrium, with {figure(total)} individuals in all,"
     else:
         subject = "The equilibrium"
-    if result.kind == "continuum":
+    repeats = any(notice.code == "repeats" for notice in result.warnings)
+    if repeats:
+        subject = subject.replace("equilibrium", "repeating state")
+    if result.context.details().is_by_run:
+        verdict = f"{subject} was found by a run."
+    elif result.kind == "continuum":
         verdict = f"{subject} is one of a continuum."
     else:
         verdict = f"{subject} {_STABILITY[result.stable]}."
@@ -59,8 +64,8 @@ def equilibrium(result: Any) -> Iterator[Block]:
     if result.leading_root:
         real, imaginary = result.leading_root
         root = f"{figure(real, 6)} ± {figure(imaginary, 6)}i" if imaginary else figure(real, 6)
-        if is_discrete(model):
-            yield Facts([("leading multiplier", root, "")])
+        if repeats or is_discrete(model):
+            yield Facts([("leading multiplier", root, "per period" if repeats else "")])
         else:
             yield Facts([("leading root", root, f"per {unit(model)}")])
     if result.others:

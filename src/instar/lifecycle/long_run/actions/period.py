@@ -68,13 +68,17 @@ def with_actions(model: Model, actions: Sequence[Action]) -> Model:
     return reinterpreted(model, cycle._replace(actions=tuple(actions)))
 
 
+def lasting(model: Model) -> Model:
+    """Without the actions that end."""
+    return with_actions(model, [own for own in life_cycle(model).actions if not ends(model, own)])
+
+
 def repeating(model: Model) -> Model:
-    """Without the actions that end, and with the others under way within their first period."""
-    lasting = [action for action in life_cycle(model).actions if not ends(model, action)]
-    model = with_actions(model, lasting)
+    """The same, with the others under way within their first period."""
+    model = lasting(model)
     under_way = [
         action._replace(start=number(own.phase or own.every)) if own.start > own.every else action
-        for action, own in zip(lasting, timings(model), strict=True)
+        for action, own in zip(life_cycle(model).actions, timings(model), strict=True)
     ]
     return with_actions(model, under_way)
 

@@ -195,7 +195,7 @@ class Branch:
             ends = [finer_a, finer_b]
             branch.has_artefacts = self.has_artefacts
             again = branch._zero(a, b, measure)
-            if again is None and state.system.model.time == "discrete":
+            if again is None and state.system.step:
                 # A kernel's mesh makes no roots of its own, so it has only moved past a or b.
                 again = branch._zero(branch._beyond(a, b), branch._beyond(b, a), measure)
             if again is None:

@@ -195,7 +195,7 @@ class Diagram:
             if variant.continuum is not None and self._has_continuum_at(variant.continuum):
                 self.continuum = variant.continuum
         slides: list[thresholds.Slide] = []
-        if model.time == "continuous":
+        if self.system.step is None:
             for ramp in self._variant(
                 sliding.with_ramps(self.system, sliding.WIDE), values
             ).branches:

@@ -213,7 +213,7 @@ def is_otherwise_stable(state: SteadyState) -> bool:
 
 def _classify(system: Dynamics, root: complex, turns_back: bool) -> tuple[str, float | None]:
     """The kind of bifurcation, and the period of any cycle that it starts."""
-    is_discrete = system.model.time == "discrete"
+    is_discrete = system.step is not None
     if abs(system.growth(root)) > JUMP:
         return "border", None
     if root.imag > COMPLEX:

@@ -127,7 +127,7 @@ def is_trough(course: Course, stretch: Stretch, share: float) -> bool:
     state, present = survivors(course, stretch, share)
     dying = course.awake & ~present
     left = np.abs(system.totals(stretch.state))[dying]
-    if system.model.time == "discrete" and not (left > _EXACTLY_NONE).any():
+    if system.step and not (left > _EXACTLY_NONE).any():
         return False
     try:
         roots = SteadyState(system, state, present).rare_roots(dying)

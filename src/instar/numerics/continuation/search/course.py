@@ -50,7 +50,7 @@ class _Leg(NamedTuple):
     awake: Mask
 
     def steps(self, start: Floats, rtol: float, budget: int) -> steps.Steps:
-        if self.system.model.time == "discrete":
+        if self.system.step:
             return steps.censuses(self.system, start, self.awake, self.length, budget)
         return steps.integrated(self.system, start, self.awake, self.length, budget, rtol)
 
@@ -123,7 +123,7 @@ class Course:
         self.awake = Community(system, ~self.community.everyone).closure(self.awake)
 
     def _smoothed(self, system: Dynamics) -> Dynamics:
-        if system.model.time == "discrete" or not jumps.has_jumps(system.model):
+        if system.step or not jumps.has_jumps(system.model):
             return system
         self.has_ramps = True
         return with_ramps(system, _RAMP, keeps_ties=True)
@@ -145,8 +145,7 @@ class Course:
                 return
             elapsed += time
         remaining = self._legs[-1].steps(state, rtol, budget)
-        is_discrete = system.model.time == "discrete"
-        time, end = 0.0, max(lifetime(system.model), is_discrete * _LEAST_STEPS * system.model.step)
+        time, end = 0.0, max(lifetime(system.model), _LEAST_STEPS * (system.step or 0))
         peak = np.maximum(np.abs(system.totals(self._start)), _LEAST_PEAK * system.typical)
         for _ in range(_MOST_STRETCHES):
             began, integral, totals = time, 0 * state, [system.totals(state)]

@@ -73,7 +73,7 @@ class Search:
         self._barred = barred
         self.community = Community(system, barred)
         self._has_jumps = jumps.has_jumps(system.model)
-        self._may_slide = self._has_jumps and system.model.time == "continuous"
+        self._may_slide = self._has_jumps and system.step is None
         self._sliding: list[sliding.SlidingState] = []
         self._reached: SteadyState | None = None
         self._why_unreached: str | None = None

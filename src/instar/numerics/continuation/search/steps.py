@@ -47,13 +47,14 @@ _SHARE_OF_PEAK_NEAR_ZERO = (
 
 def censuses(system: Dynamics, state: Floats, awake: Mask, length: float, budget: int) -> Steps:
     classes = awake[system.unit_of]
-    for step in range(1, round(min(length / system.model.step, budget)) + 1):
+    assert system.step
+    for step in range(1, round(min(length / system.step, budget)) + 1):
         state = state + classes * system.change(state[None])[0]
         if not np.isfinite(state).all():
             return
         # A crash to exactly zero would make some rates 0 / 0.
         state = np.where(state == 0, ABSENT, state)
-        yield step * system.model.step, state
+        yield step * system.step, state
 
 
 def integrated(
