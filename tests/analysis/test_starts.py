@@ -150,3 +150,16 @@ def test_a_sweep_varies_an_entry_as_target_does(name, key):
     wanted = 1.001 * instar.analyze(name).lambda_
     value = instar.analyze(name, target=wanted, vary=key).target["value"]
     assert instar.sweep(name, {key: [value]}).results["lambda"] == close([wanted], rel=1e-8)
+
+
+def test_actions_go_on_from_the_state_that_repeats_and_from_an_earlier_run():
+    deer = {"produces": {"deer": "3 / (1 + deer / 50)"}, "initial": 20}
+    actions = {"cull": {"every": 3, "take": {"deer": 30}}, "fire": {"at": [7], "remove": {"deer": 0.5}}}
+    model = discrete({"deer": deer}, actions=actions)
+    series = instar.simulate(model, 6, initial="equilibrium").series["deer"]
+    assert series[3:] == close(series[:4])
+    assert series[1] > series[0]
+    whole = instar.simulate(model, 12).series["deer"]
+    for split in (3, 4, 7):
+        later = instar.simulate(model, 12 - split, initial=instar.simulate(model, split))
+        assert later.series["deer"] == close(whole[split:])

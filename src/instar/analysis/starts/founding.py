@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from instar import backends
+from instar.io.initial import with_initial
+from instar.model.stage import Stage
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -44,16 +47,11 @@ class State:
 
 
 def started_at(model: Model, state: State) -> Model:
-    stages: Any
-    if isinstance(model.stages, MatrixStages):
-        counts = np.array([state.values[name] for name in model.stages])
-        stages = MatrixStages(model.stages.names, model.stages.parts, counts)
+    if backends.is_table(model):
+        model = with_initial(model, {name: state.values[name] for name in model.stages})
+        stages = model.stages
     else:
-        stages = dict(model.stages)
-        for name in stages.keys() & state.values.keys():
-            within = state.within.get(name)
-            founders = _founders(model, name, state.values[name], within)
-            stages[name] = altered(stages[name], initial=founders)
+        stages = {name: _founded(model, name, state) for name in model.stages}
     variables = {
         name: vars(
             replace(own, initial=number(state.values[name])) if name in state.values else own
@@ -62,6 +60,13 @@ def started_at(model: Model, state: State) -> Model:
     }
     started = rebuilt(model, stages=stages, variables=variables)
     return _with_past(started, state) if state.past else started
+
+
+def _founded(model: Model, name: str, state: State) -> Stage:
+    if name not in state.values:
+        return model.stages[name]
+    founders = _founders(model, name, state.values[name], state.within.get(name))
+    return altered(model.stages[name], initial=founders)
 
 
 def _listed(values: Any) -> Expr:
@@ -78,7 +83,7 @@ def _with_past(model: Model, state: State) -> Model:
             return own
         then = leaf("name", "t") - args[1] * model.step
         # Between censuses, so that rounding cannot put one on the wrong side.
-        start = -model.step / 2 if model.time == "discrete" else 0
+        start = -model.step / 2 if backends.is_discrete(model) else 0
         earlier = call("interp", then, times, pasts[node.args[0].value])
         return call("if", call("lt", then, start), earlier, own)
 
@@ -101,6 +106,6 @@ def _founders(
         )
     life = life_cycle(model).lives[stage]
     ranges = [trait_range(life, k, parameter_values(model)) for k in range(len(life.traits))]
-    density = Density(within, ranges, model.time == "discrete", count)
+    density = Density(within, ranges, backends.is_discrete(model), count)
     traits = [leaf("name", as_parsed(trait)) for trait in within.axes]
     return (Group(Expr("python", traits, density), is_density=True),)

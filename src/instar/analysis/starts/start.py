@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from instar import backends
 import json
 import os
 from collections.abc import Callable, Mapping
@@ -18,6 +19,7 @@ from instar.model import fields
 from instar.model.model import Model, standing_for, with_warnings
 
 Rerun = Callable[..., Result]
+_BURN_IN = "Run the model until it settles, and start from that run."
 _USUAL_TOTAL = 100.0
 """For a stable start, if the model has no founders of its own."""
 
@@ -85,6 +87,8 @@ def _started(model: Model, source: Any) -> Model:
     from instar.analysis.starts.later import after
 
     notices = []
+    if not isinstance(source, Simulation):
+        _require_start_of_period(model)
     if isinstance(source, Simulation):
         state = sources.at_end_of(source, model)
         elapsed = _elapsed(source.provenance)
@@ -111,10 +115,20 @@ def _started(model: Model, source: Any) -> Model:
             message = "The equilibrium at the start is unstable, so in time the run will leave it."
             notices.append(Notice("start", message))
     lives = life_cycle(model).lives
-    if tabulated := [n for n in state.within if lives[n].state or model.time == "continuous"]:
+    if tabulated := [n for n in state.within if lives[n].state or not backends.is_discrete(model)]:
         message = f"The start within {listing(tabulated)} is interpolated, which error leaves out."
         notices.append(Notice("start", message))
     return with_warnings(started_at(model, state), *notices)
+
+
+def _require_start_of_period(model: Model) -> None:
+    """The long run under repeating actions is known just after one of them."""
+    from instar.lifecycle.long_run.actions.period import lasting, period_of, repeating, timings
+
+    repeats = timings(lasting(model))
+    if repeats and (period_of(repeating(model)).origin or any(own.start == 0 for own in repeats)):
+        cause = "the long run is known just after the actions, and t = 0 is not such a time"
+        raise InputError("", cause, f"Leave out their start. Or: {_BURN_IN.lower()}")
 
 
 def _equilibrium(model: Model, source: Any) -> Any:
@@ -122,9 +136,10 @@ def _equilibrium(model: Model, source: Any) -> Any:
     from instar.analysis.stability.equilibrium import Equilibrium
 
     steady = equilibrium(model) if isinstance(source, str) else source
-    if not isinstance(steady, Equilibrium) or steady.context.model.actions:
-        cause = "it is neither a run, nor an equilibrium of a model without actions"
-        raise InputError("", cause, "Run the model until it settles, and start from that run.")
+    if not isinstance(steady, Equilibrium):
+        raise InputError("", "it is neither a run nor an equilibrium", _BURN_IN)
+    if backends.repeats_only_in_runs(steady.context.model):
+        raise InputError("", "with actions, only a run finds the ages, sizes and past", _BURN_IN)
     if list(steady.context.model.stages) != list(model.stages):
         raise InputError(
             "", "it is the equilibrium of a model with other stages", "Keep them alike."

@@ -10,7 +10,8 @@ import numpy as np
 
 from instar import limits
 from instar.analysis.ranges import Ranges, named, numbers, read_ranges
-from instar.analysis.sweeps.entries import check_key
+from instar.analysis.ranges import check_parameter
+from instar.discrete.projection.editing import is_entry, with_values
 from instar.arrays import Floats
 from instar.errors import InputError, Notice, located
 from instar.io.tables.data_table import DataTable, parameter_columns
@@ -26,12 +27,19 @@ def check_count(count: float) -> None:
         )
 
 
+def _check_key(model: Model, key: str) -> None:
+    if is_entry(model, key):
+        with_values(model, {key: 1.0})
+    else:
+        check_parameter(model, key)
+
+
 def grid_axes(model: Model, vary: Ranges) -> dict[str, list[float]]:
     """Each is "low:high", "low:high:count", "a,b,c" or a list of values."""
     axes = {}
     for key, value in named(vary, "vary").items():
         with located(f"vary {key}"):
-            check_key(model, key)
+            _check_key(model, key)
             if isinstance(value, str) and ":" in value:
                 low, high, count, *rest = (*numbers(value, ":"), 11.0)
                 if len(rest) > 1 or count < 2 or count % 1:
@@ -61,7 +69,7 @@ def sampled_points(
     """For Sobol indices: the blocks A, B, and A with each column in turn from B."""
     from scipy.stats import qmc
 
-    ranges = read_ranges(model, vary, "vary", check_key)
+    ranges = read_ranges(model, vary, "vary", _check_key)
     check_count(samples * (len(ranges) + 2 if design == "sobol" else 1))
     if design == "lhs":
         shares = qmc.LatinHypercube(len(ranges), seed=seed).random(samples)

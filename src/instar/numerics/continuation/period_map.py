@@ -7,6 +7,7 @@ the shooting method.
 
 from __future__ import annotations
 
+from instar.numerics.trajectory import Profile
 from collections.abc import Iterator
 from typing import Self
 
@@ -61,6 +62,9 @@ class PeriodMap(Dynamics):
         with np.errstate(all="ignore"):
             passed = self._through_period(state[None], checked=True)
             return [notice for [own] in passed for notice in self._between.check(own)]
+
+    def profiles(self, state: Floats) -> dict[str, Profile]:
+        return self._between.profiles(state)
 
     def founders(self) -> Floats:
         return self._between.founders()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from instar.lifecycle.interpret import has_state
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -23,21 +24,15 @@ _FACTORS = {"survival": ("survival",), "reproduction": ("reproduction", "clones"
 """The parts of the matrix that each multiplies."""
 
 
-def _is_entry(model: Model, key: str) -> bool:
+def is_entry(model: Model, key: str) -> bool:
     return "->" in key or (key in _FACTORS and key not in model.parameters)
 
 
-def check_key(model: Model, key: str) -> None:
-    if _is_entry(model, key):
-        with_values(model, {key: 1.0})
-    else:
-        check_parameter(model, key)
-
-
 def with_values(model: Model, changes: Mapping[str, float]) -> Model:
-    entries = {key: value for key, value in changes.items() if _is_entry(model, key)}
+    """Of parameters, entries and factors."""
+    entries = {key: value for key, value in changes.items() if is_entry(model, key)}
     model = model.with_parameters({k: value for k, value in changes.items() if k not in entries})
-    if entries and backends.kind_of(model) is not backends.Kind.MATRIX:
+    if entries and (model.time != "discrete" or has_state(model)):
         raise InputError("", "only a matrix model has entries", "Vary a parameter.")
     for key, value in entries.items():
         model = _scaled(model, key, value) if key in _FACTORS else _with_entry(model, key, value)
@@ -46,7 +41,7 @@ def with_values(model: Model, changes: Mapping[str, float]) -> Model:
 
 def _scaled(model: Model, key: str, factor: float) -> Model:
     stages = model.stages
-    if not backends.is_split(model):
+    if not transitions_of(model).is_split:
         remedy = "Say which entries are births with --reproduction."
         raise InputError("", "survival and reproduction are not apart", remedy)
     if isinstance(stages, MatrixStages):
