@@ -154,7 +154,10 @@ def test_a_sweep_varies_an_entry_as_target_does(name, key):
 
 def test_actions_go_on_from_the_state_that_repeats_and_from_an_earlier_run():
     deer = {"produces": {"deer": "3 / (1 + deer / 50)"}, "initial": 20}
-    actions = {"cull": {"every": 3, "take": {"deer": 30}}, "fire": {"at": [7], "remove": {"deer": 0.5}}}
+    actions = {
+        "cull": {"every": 3, "take": {"deer": 30}},
+        "fire": {"at": [7], "remove": {"deer": 0.5}},
+    }
     model = discrete({"deer": deer}, actions=actions)
     series = instar.simulate(model, 6, initial="equilibrium").series["deer"]
     assert series[3:] == close(series[:4])

@@ -2,28 +2,24 @@
 
 from __future__ import annotations
 
-from instar import backends
-from instar.io.initial import with_initial
-from instar.model.stage import Stage
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from instar import backends
 from instar.analysis.starts.density import Density
 from instar.arrays import Floats
 from instar.evaluation.evaluate import parameter_values
 from instar.expressions.trees import Expr, call, leaf, number
+from instar.io.initial import with_initial
 from instar.lifecycle.interpret import life_cycle
 from instar.lifecycle.validity import trait_range
 from instar.model.fields import Frozen
 from instar.model.flows import Group
-from instar.model.matrix import MatrixStages
 from instar.model.model import Model, rebuilt
 from instar.model.rewriting import rewritten
 from instar.model.scope import as_parsed
-from instar.model.stage import altered
+from instar.model.stage import Stage, altered
 from instar.numerics.trajectory import Profile
 
 

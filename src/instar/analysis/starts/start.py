@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from instar import backends
 import json
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from instar import backends
 from instar.analysis.result import Result
 from instar.analysis.simulation.result import Simulation
 from instar.errors import InputError, Notice, brief, listing, located

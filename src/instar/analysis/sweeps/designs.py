@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from instar import limits
-from instar.analysis.ranges import Ranges, named, numbers, read_ranges
-from instar.analysis.ranges import check_parameter
-from instar.discrete.projection.editing import is_entry, with_values
+from instar.analysis.ranges import Ranges, check_parameter, named, numbers, read_ranges
 from instar.arrays import Floats
+from instar.discrete.projection.editing import is_entry, with_values
 from instar.errors import InputError, Notice, located
 from instar.io.tables.data_table import DataTable, parameter_columns
 from instar.model.model import Model, split_element

@@ -16,8 +16,8 @@ from instar.analysis.result import LOCAL_OPTIONS, Result, plain
 from instar.analysis.starts.start import start_from
 from instar.analysis.sweeps import designs
 from instar.analysis.sweeps.checkpoint import Checkpoint
-from instar.discrete.projection.editing import with_values
 from instar.analysis.sweeps.result import Sweep
+from instar.discrete.projection.editing import with_values
 from instar.environment.weather import new_seed
 from instar.errors import (
     ComputationError,

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from instar.lifecycle.interpret import has_state
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from instar import backends
-from instar.analysis.ranges import check_parameter
 from instar.discrete.projection.transitions import transitions_of
 from instar.errors import InputError, suggest
 from instar.expressions.trees import ONE, Expr, call, leaf, number
+from instar.lifecycle.interpret import has_state
 from instar.model.entries import Entries
 from instar.model.fields import Frozen
 from instar.model.flows import Flow

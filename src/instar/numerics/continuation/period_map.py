@@ -7,7 +7,6 @@ the shooting method.
 
 from __future__ import annotations
 
-from instar.numerics.trajectory import Profile
 from collections.abc import Iterator
 from typing import Self
 
@@ -19,6 +18,7 @@ from instar.lifecycle.actions import instants
 from instar.lifecycle.long_run.actions.period import period_of, repeating
 from instar.model.model import Model
 from instar.numerics.continuation.dynamics import MOST_CLASSES, Dynamics, check_size
+from instar.numerics.trajectory import Profile
 
 
 class PeriodMap(Dynamics):
