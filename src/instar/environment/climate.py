@@ -22,9 +22,10 @@ from numpy.polynomial.hermite_e import hermevander
 
 from instar.arrays import Floats, Ints
 from instar.environment import inputs, laws
-from instar.errors import InputError
+from instar.errors import InputError, located
 from instar.evaluation.evaluate import constant, evaluate, parameter_values
 from instar.expressions import distributions
+from instar.expressions.trees import ONE
 from instar.model.environment import Chain, Drawn, Record, is_random
 from instar.model.model import Model, scope_of
 
@@ -57,11 +58,15 @@ class Climate:
         self.margins: dict[str, Margin] = {}
         known = parameter_values(model)
         for name, drawn in self.drawn.items():
-            node = scope_of(model).bind(drawn.distribution)
+            bound = scope_of(model).bind(drawn.distribution)
+            node = laws.chosen(bound, functools.partial(evaluate, known=known))
+            if node.op != "draw":
+                node = distributions.choice([node], [ONE])
             given = {
                 key: evaluate(value, known) for key, value in distributions.arguments(node).items()
             }
-            self.margins[name] = self._margin(name, node.value[0], given)
+            with located(f"inputs.{name}"):
+                self.margins[name] = self._margin(name, node.value[0], given)
         for name, source in model.inputs.items():
             if isinstance(source, Chain):
                 self.points[name] = np.array(source.values), inputs.stationary(source, name)
@@ -122,9 +127,10 @@ class Climate:
         return float(chance)
 
     def _margin(self, name: str, family: str, given: dict[str, Any]) -> Margin:
-        if family == "normal":
+        is_plain = given.keys().isdisjoint(distributions.CHANGES)
+        if family == "normal" and is_plain:
             return lambda z: given["mean"] + given["sd"] * z
-        if family == "lognormal":
+        if family == "lognormal" and is_plain:
             return lambda z: np.exp(given["meanlog"] + given["sdlog"] * z)
         from scipy.special import ndtri
 

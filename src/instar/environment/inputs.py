@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from instar.arrays import Floats
+from instar.environment import laws
 from instar.errors import InputError
 from instar.evaluation.evaluate import evaluate, parameter_values
-from instar.expressions import distributions
 from instar.expressions.trees import TIME, Expr, add_up, call, leaf, number
 from instar.model.environment import Chain, Drawn, Record, is_random
 from instar.model.model import Model, scope_of
@@ -19,11 +19,19 @@ JUST_BEFORE = 1e-6
 """As a share of a step. A run needs no value for the step that starts at its very end."""
 
 
+def is_category(model: Model, name: str) -> bool:
+    """Whether an input picks among a few values, and so may never take its mean."""
+    source = model.inputs[name]
+    if isinstance(source, Drawn):
+        return scope_of(model).bind(source.distribution).value[0] == "choice"
+    return isinstance(source, Chain)
+
+
 def mean(model: Model, name: str) -> Expr:
     """An input's long-run mean, as a bound expression."""
     source = model.inputs[name]
     if isinstance(source, Drawn):
-        return distributions.mean(scope_of(model).bind(source.distribution))
+        return laws.mean(scope_of(model).bind(source.distribution))
     if isinstance(source, Chain):
         return number(float(stationary(source, name) @ source.values))
     assert isinstance(source, Record)

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from instar.arrays import Floats, Ints
-from instar.evaluation.evaluate import Known, Program
+from instar.errors import InputError
+from instar.evaluation.evaluate import Known, Program, evaluate
 from instar.evaluation.operations import Value
 from instar.expressions import distributions
-from instar.expressions.trees import Expr
+from instar.expressions.trees import ONE, ZERO, Expr, call
 
 
 class Points(NamedTuple):
@@ -21,8 +24,21 @@ class Points(NamedTuple):
     weights: list[Value]
 
 
+def chosen(node: Expr, value_of: Callable[[Expr], Value]) -> Expr:
+    """The branch that the parameters pick, if it is chosen by a condition."""
+    while distributions.family_of(node) == "either":
+        condition = value_of(node.args[0])
+        if np.isnan(condition):
+            cause = "the condition that chooses a distribution is not a number"
+            raise InputError("", cause, "Look for 0 / 0, or the log or root of a negative number.")
+        node = node.args[1 if condition else 2]
+    return node
+
+
 def law(node: Expr, known: Known) -> Any:
-    """A frozen SciPy distribution, whose arguments may be arrays; or `Points`."""
+    """A frozen SciPy distribution or one derived from it, whose arguments may be arrays; or
+    `Points`."""
+    node = chosen(node, functools.partial(evaluate, known=known))
     if node.op != "draw":
         return Points(Program([node], known)({}), [1.0])
     arguments = distributions.arguments(node)
@@ -31,7 +47,56 @@ def law(node: Expr, known: Known) -> Any:
 
 
 def law_from(family: str, given: Mapping[str, Value]) -> Any:
-    """The same, from arguments in the first form of their family."""
+    """The same, from arguments in the first form of their family, and any changes."""
+    if "usable" in given:
+        is_usable = np.ravel(given["usable"] == 1)
+        if not is_usable.any():
+            return Points([np.float64(0)], [1.0])
+        # Nobody draws from the impossible arguments, so any possible ones can stand in for them.
+        given = {
+            key: np.where(is_usable, value, value[is_usable.argmax()]) if np.ndim(value) else value
+            for key, value in given.items()
+        }
+    found = _of_family(family, given)
+    if "offset" in given or "factor" in given:
+        found = _affine(found, given.get("offset", 0.0), given.get("factor", 1.0))
+    if "least" in given or "most" in given:
+        found = _truncated(found, family, given)
+    return found
+
+
+def _affine(base: Any, offset: Value, factor: Value) -> Any:
+    if isinstance(base, Points):
+        return Points([offset + factor * value for value in base.values], base.weights)
+    if np.all(factor == 0):
+        return Points([offset + factor], [1.0])
+    from instar.environment.derived import Affine
+
+    return Affine(base, offset, factor)
+
+
+def _truncated(base: Any, family: str, given: Mapping[str, Value]) -> Any:
+    from instar.environment.derived import Truncated, TruncatedNormal
+
+    low, high = given.get("least", -np.inf), given.get("most", np.inf)
+    if isinstance(base, Points):
+        found: Any = base
+        is_empty = (base.values[0] < low) | (base.values[0] > high)
+    else:
+        is_normal = family == "normal"
+        found = (
+            TruncatedNormal(given["mean"], given["sd"], low, high)
+            if is_normal
+            else Truncated(base, low, high)
+        )
+        is_empty = ~(found.log_chance > -np.inf)
+    if np.any(is_empty):
+        cause = f"a truncated {family} distribution has no chance between its bounds"
+        raise InputError("", cause, "Widen them, and check its arguments.")
+    return found
+
+
+def _of_family(family: str, given: Mapping[str, Value]) -> Any:
     if family == "choice":
         weights = given.get("weights", np.ones(len(given["values"])))
         return Points(list(given["values"]), [weight / sum(weights) for weight in weights])
@@ -64,6 +129,44 @@ def law_from(family: str, given: Mapping[str, Value]) -> Any:
         case "exponential":
             return stats.expon(scale=given["mean"])
     return stats.uniform(given["low"], spread)
+
+
+def mean(node: Expr) -> Expr:
+    """Of a bound distribution; any other expression is its own mean."""
+    if node.op != "draw":
+        return node
+    if node.value[0] == "either":
+        return call("if", node.args[0], *map(mean, node.args[1:]))
+    given = distributions.arguments(node)
+    if distributions.is_truncated(node):
+        return Expr("python", given.values(), _TruncatedMean(node.value[0], tuple(given)))
+    return given.get("offset", ZERO) + given.get("factor", ONE) * distributions.family_mean(node)
+
+
+@dataclass(frozen=True)
+class _TruncatedMean:
+    """A function of the arguments, for the expression language has no incomplete gamma or beta."""
+
+    family: str
+    keys: tuple[str, ...]
+
+    def __call__(self, *values: float) -> float:
+        return _mean_of(self.family, tuple(zip(self.keys, values, strict=True)))
+
+
+@functools.lru_cache(maxsize=256)
+def _mean_of(family: str, given: tuple[tuple[str, float], ...]) -> float:
+    found = law_from(family, {key: np.float64(value) for key, value in given})
+    return float(found.values[0] if isinstance(found, Points) else found.mean())
+
+
+def is_bounded_above(node: Expr) -> bool:
+    """Whether a value or a distribution is so whatever its arguments."""
+    if distributions.family_of(node) == "either":
+        return all(map(is_bounded_above, node.args[1:]))
+    if distributions.family_of(node) in ("", "choice", "uniform", "beta"):
+        return True
+    return "most" in distributions.changes(node)
 
 
 def graded_quantiles(distribution: Any, count: int = 24, deepest: int = 14) -> Floats:

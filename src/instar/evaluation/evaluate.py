@@ -12,7 +12,7 @@ from instar.errors import InputError
 from instar.evaluation.operations import OPERATIONS, Value
 from instar.evaluation.user_functions import elementwise
 from instar.expressions import distributions
-from instar.expressions.trees import ONE, Expr, find, leaf, walk
+from instar.expressions.trees import ONE, Expr, call, find, leaf, walk
 from instar.model import rules
 from instar.model.model import Model, scope_of
 
@@ -120,13 +120,20 @@ def _requirements(model: Model) -> list[_Requirement]:
     scope = scope_of(model)
     bound = ((use.place, scope.bind(use.expression, use.stage)) for use in rules.uses(scope))
     found = [
-        _Requirement(place, node.value[0], condition, wording)
-        for place, node in bound
+        _Requirement(place, node.value[0], _if_taken(taken, condition), wording)
+        for place, root in bound
+        for taken, node in distributions.branches(root)
         if node.op == "draw"
         for condition, wording in distributions.requirements(node)
     ]
     _check(found, model)
     return [item for item in found if find([item.condition], "parameter", "array")]
+
+
+def _if_taken(taken: Expr, condition: Expr) -> Expr:
+    """A branch that parameters rule out may have any arguments."""
+    is_settled = taken is not ONE and distributions.is_fixed(taken)
+    return call("if", taken, condition, 1) if is_settled else condition
 
 
 def _check(requirements: list[_Requirement], model: Model) -> None:

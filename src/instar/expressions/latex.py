@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 
+from instar.expressions.distributions import as_words
 from instar.expressions.printing import needs_brackets, plain_number, precedence
 from instar.expressions.trees import Expr, fold
 from instar.expressions.vocabulary import STAGE_FUNCTIONS
@@ -69,12 +70,18 @@ def _spell(node: Expr, operands: list[str]) -> str:
         case op if op in STAGE_FUNCTIONS:
             return _function(op, [name_to_latex(node.value), *args])
         case "draw":
-            family, keywords = node.value
-            pairs = zip(keywords, args, strict=True)
-            return _function(family, [f"{name_to_latex(key)} = {arg}" for key, arg in pairs])
+            return _distribution(node, args)
         case "call":
             return _function(node.value, args)
     return _function(node.op, args)
+
+
+def _distribution(node: Expr, args: list[str]) -> str:
+    if (words := as_words(node)) is not node:
+        return to_latex(words)
+    family, keywords = node.value
+    pairs = zip(keywords, args, strict=True)
+    return _function(family, [f"{name_to_latex(key)} = {arg}" for key, arg in pairs])
 
 
 def _function(name: str, args: list[str]) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from instar.expressions.distributions import as_words
 from instar.expressions.trees import Expr, fold
 from instar.expressions.vocabulary import COMPARISONS, OPERATORS, STAGE_FUNCTIONS
 
@@ -70,8 +71,7 @@ def _spell(node: Expr, operands: list[str]) -> str:
         case "index":
             return f"{args[0]}[{args[1]}]"
         case "draw":
-            family, form = node.value
-            return f"{family}({', '.join(map('='.join, zip(form, args, strict=True)))})"
+            return _distribution(node, args)
         case "call":
             return f"{node.value}({', '.join(args)})"
         case "python":
@@ -83,6 +83,13 @@ def _spell(node: Expr, operands: list[str]) -> str:
         case op if op in STAGE_FUNCTIONS:
             return f"{op}({', '.join([node.value, *args])})"
     return f"{node.op}({', '.join(args)})"
+
+
+def _distribution(node: Expr, args: list[str]) -> str:
+    if (words := as_words(node)) is not node:
+        return to_text(words)
+    family, form = node.value
+    return f"{family}({', '.join(map('='.join, zip(form, args, strict=True)))})"
 
 
 def to_list(root: Expr) -> Any:

@@ -90,9 +90,21 @@ def _chain(op: str, operands: Sequence[Expr]) -> Expr:
     return functools.reduce(lambda left, right: call(op, left, right), operands)
 
 
+def _truncated(args: list[Expr], keywords: dict[str, Expr]) -> Expr:
+    """By keyword, either bound may be left out."""
+    bounds = {"low": number(-math.inf), "high": number(math.inf)}
+    by_position = dict(zip(bounds, args[1:], strict=False))
+    if not keywords.keys() <= bounds.keys() - by_position.keys():
+        remedy = "Write truncated(distribution, low=, high=)."
+        raise InputError("", "truncated() has the wrong arguments", remedy)
+    return Expr("call", [args[0], *(bounds | by_position | keywords).values()], "truncated")
+
+
 def _call(name: str, args: list[Expr], keywords: dict[str, Expr]) -> Expr:
     if name in distributions.FORMS:
         return distributions.draw(name, args, keywords)
+    if name == distributions.TRUNCATED and args and keywords:
+        return _truncated(args, keywords)
     if keywords:
         raise InputError("", f"{name}() takes no keywords", "Give its arguments in order.")
     if name in ("min", "max") and len(args) > 2:

@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from instar.errors import InputError
+from instar.expressions import distributions
+from instar.expressions.algebra import Algebra
 from instar.expressions.trees import ONE, ZERO, Expr, add_up, call, leaf, number
 from instar.lifecycle.fates import Trait
 from instar.model.model import Model, scope_of
@@ -28,27 +30,16 @@ def options_of(model: Model, value: Expr) -> list[Option]:
     """The values of a choice(), with their shares. Any other expression is its one option."""
     if value.op != "draw" or value.value[0] != "choice":
         return [Option(value, ONE)]
-    values = _elements(model, value.args[0])
-    weights = _elements(model, value.args[1]) if len(value.args) > 1 else [ONE] * len(values)
+    elements = scope_of(model).elements
+    values = elements(value.args[0])
+    weights = elements(value.args[1]) if len(value.args) > 1 else [ONE] * len(values)
     total = add_up(weights)
     return [Option(own, weight / total) for own, weight in zip(values, weights, strict=False)]
 
 
-def _elements(model: Model, array: Expr) -> list[Expr]:
-    array = looked_up(model, array)
-    if array.op == "list":
-        return list(array.args)
-    name = array.value if array.op == "array" else scope_of(model).bind(array).value
-    return [call("index", array, i) for i in range(scope_of(model).arrays[name])]
-
-
 def looked_up(model: Model, value: Expr) -> Expr:
-    """A name that is defined as a distribution or a list stands for it."""
-    definitions = {as_parsed(name): own for name, own in model.define.items()}
-    found = value
-    while found.op == "name" and found.value in definitions:
-        found = definitions[found.value]
-    return found if found.op in ("draw", "list") else value
+    """A distribution as one node, however it is written or named. Anything else is as it was."""
+    return scope_of(model).reduced(value)
 
 
 def traits_of(model: Model, stage: Stage, reads_age: bool) -> tuple[Trait, ...]:
@@ -121,14 +112,9 @@ def clock_in_time(model: Model, stage: Stage, given: Mapping[str, Expr]) -> dict
 
 
 def _scaled(model: Model, value: Expr, factor: Expr) -> Expr:
-    if value.op != "draw":
-        return value * factor
-    if value.value[0] == "uniform":
+    if distributions.family_of(value) == "uniform":  # a duration is never negative
         return Expr("draw", [end * factor for end in value.args], value.value)
-    if value.value[0] == "choice":
-        values = Expr("list", [option.value * factor for option in options_of(model, value)])
-        return Expr("draw", [values, *value.args[1:]], value.value)
-    raise InputError("progress", "it must be a number, uniform() or choice()", "Give age.")
+    return Algebra(scope_of(model).elements).scaled(value, factor)
 
 
 def stated_ages(model: Model, clock: Trait, given: Mapping[str, Expr]) -> list[Option]:
@@ -151,8 +137,4 @@ def stated_ages(model: Model, clock: Trait, given: Mapping[str, Expr]) -> list[O
 def as_choice(options: list[Option]) -> Expr:
     if len(options) == 1:
         return options[0].value
-    values, shares = zip(*options, strict=True)
-    return Expr("draw", [Expr("list", values), Expr("list", shares)], _CHOICE)
-
-
-_CHOICE = ("choice", ("values", "weights"))
+    return distributions.choice(*zip(*options, strict=True))

@@ -8,8 +8,9 @@ import numpy as np
 
 from instar.arrays import Floats
 from instar.environment import laws
-from instar.errors import InputError
+from instar.errors import InputError, located
 from instar.evaluation.evaluate import Known, Program
+from instar.expressions.distributions import arrival_parts
 from instar.lifecycle.fates import Life, Outcome
 
 _NEGLIGIBLE_BELOW_ZERO = 1e-3
@@ -19,7 +20,8 @@ _NEGLIGIBLE_BELOW_ZERO = 1e-3
 def duration_law(life: Life, known: Known) -> Any:
     """A SciPy distribution, or `Points` for a choice() or a spread of zero."""
     assert life.drawn_duration is not None
-    law = laws.law(life.drawn_duration, known)
+    with located(f"stages.{life.name}.duration"):
+        law = laws.law(life.drawn_duration, known)
     is_points = isinstance(law, laws.Points)
     if min(law.values) < 0 if is_points else law.cdf(0) > _NEGLIGIBLE_BELOW_ZERO:
         remedy = "Give durations of 0 or more; gamma() and lognormal() are never negative."
@@ -50,7 +52,7 @@ def oldest_age(life: Life, known: Known, tail: float) -> float:
 def _entry_ages(entry: Outcome, known: Known) -> list[float]:
     """Those that are known before a run. A distribution gives its upper quartile."""
     age = entry.arrival[0]
-    if Program(age.args if age.op == "draw" else [age], known).needs:
+    if Program(arrival_parts([age]), known).needs:
         return []
     law = laws.law(age, known)
     return [float(own) for own in (law.values if isinstance(law, laws.Points) else [law.isf(0.25)])]

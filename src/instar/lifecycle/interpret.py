@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from instar.errors import InputError
 from instar.expressions.trees import ZERO, Expr, find, leaf, substitute
+from instar.lifecycle import branches
 from instar.lifecycle.fates import (
     Life,
     LifeCycle,
@@ -92,12 +93,14 @@ def _bound(model: Model) -> LifeCycle:
         ]
         life = replace(life, traits=tuple(traits), duration=life.duration and bind(life.duration))
         lives[name] = life.rewritten(functools.partial(bind, stage=name), outside=bind)
-    return LifeCycle(
-        _with_late_entries(lives),
+    cycle = LifeCycle(
+        lives,
         {name: bind(rule) for name, rule in written.variables.items()},
         {name: bind(value) for name, value in written.defines.items()},
         tuple(action.rewritten(bind, by_stage=bind) for action in written.actions),
     )
+    cycle = branches.split(cycle)
+    return cycle._replace(lives=_with_late_entries(dict(cycle.lives)))
 
 
 def _with_late_entries(lives: dict[str, Life]) -> dict[str, Life]:

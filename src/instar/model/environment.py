@@ -10,7 +10,7 @@ from typing import Any
 
 from instar.errors import InputError, located
 from instar.expressions.printing import to_list
-from instar.expressions.trees import ZERO, Expr
+from instar.expressions.trees import ZERO, Expr, find
 from instar.model import fields
 from instar.model.fields import Frozen
 
@@ -79,17 +79,12 @@ class RecordFile:
 
 
 Input = Drawn | Chain | Record | RecordFile
+NOT_DRAWN = "Constants belong in [parameters], and functions of t in [define]."
+"""The remedy for an input that is no distribution."""
 
 
 def is_random(source: Input) -> bool:
     return isinstance(source, Drawn | Chain) or source.order == "resample"
-
-
-def is_category(source: Input) -> bool:
-    """Whether it picks among a few values, and so may never take its mean."""
-    if isinstance(source, Drawn):
-        return source.distribution.value[0] == "choice"
-    return isinstance(source, Chain)
 
 
 def to_dict(item: Variable | Input) -> dict[str, Any]:
@@ -162,9 +157,8 @@ def _words(value: object, **readers: Callable[[Any], Any]) -> dict[str, Any]:
 
 def _read_distribution(value: object) -> Expr:
     node = fields.expression(value)
-    if node.op != "draw":
-        remedy = "Constants belong in [parameters], and functions of t in [define]."
-        raise fields.expected('a distribution such as "normal(0, 1)"', value, remedy)
+    if not find([node], "draw", "name"):  # a name may be defined as one
+        raise fields.expected('a distribution such as "normal(0, 1)"', value, NOT_DRAWN)
     return node
 
 

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 from instar import limits
 from instar.errors import InputError, Notice, brief, located, suggest
+from instar.expressions.distributions import branches, family_of
 from instar.expressions.trees import Expr, find
 from instar.expressions.vocabulary import RESERVED
 from instar.model.actions import EFFECTS, Action, pooled
-from instar.model.environment import Drawn, Input, Variable
+from instar.model.environment import NOT_DRAWN, Drawn, Input, Variable
 from instar.model.matrix import MatrixStages
 from instar.model.scope import Scope, as_parsed, is_constant
 from instar.model.stage import Stage, is_timed, outflows, traits
@@ -43,6 +44,7 @@ class Use(NamedTuple):
     """The trait whose value on arrival it gives."""
     shapes_layout: bool = False
     """Whether, in discrete time, it decides which classes there are or which a flow enters."""
+    must_draw: bool = False
 
 
 def validate(scope: Scope, time: str, step: float) -> None:
@@ -108,7 +110,9 @@ def uses(scope: Scope) -> Iterator[Use]:
     """Every expression of the model, apart from its definitions."""
     for name, source in scope.inputs.items():
         if isinstance(source, Drawn):
-            yield Use(f"inputs.{name}", source.distribution, may_draw=True, constant=True)
+            yield Use(
+                f"inputs.{name}", source.distribution, may_draw=True, constant=True, must_draw=True
+            )
             for value in filter(
                 None, (source.autocorrelation, source.between, *source.correlation.values())
             ):
@@ -179,13 +183,11 @@ def _stage_uses(name: str, stage: Stage) -> Iterator[Use]:
 
 def _check_use(scope: Scope, use: Use, time: str) -> None:
     bound = scope.bind(use.expression, use.stage)
-    is_pdf = bound.op == "draw" and bound.value[0] == "pdf"
-    fits = is_pdf and time == "discrete" and use.trait is not None
-    named = {node.value for node in find([bound], "new")}
-    if (is_pdf or named) and not (fits and named <= {use.trait}):
-        cause = "pdf() gives the density of an arriving trait z in discrete time, in terms of new.z"
-        raise InputError("", cause, 'Write z = "pdf(exp(-abs(new.z - z)))", say.')
+    for condition, value in branches(bound):
+        _check_new_traits(use, condition, value, time)
     scope.refuse_array(bound)
+    if use.must_draw:
+        _check_input(bound)
     if bound.op == "draw" and not use.may_draw:
         remedy = "Chance enters rates only through [inputs]: name it there, and use the name."
         raise InputError("", "this cannot be a distribution", remedy)
@@ -194,6 +196,24 @@ def _check_use(scope: Scope, use: Use, time: str) -> None:
         if use.shapes_layout:
             remedy += " For a duration that varies, use development."
         raise InputError("", "this must be constant", remedy)
+
+
+def _check_new_traits(use: Use, condition: Expr, value: Expr, time: str) -> None:
+    is_pdf = family_of(value) == "pdf"
+    fits = is_pdf and time == "discrete" and use.trait is not None
+    named = {node.value for node in find([value], "new")}
+    if find([condition], "new") or ((is_pdf or named) and not (fits and named <= {use.trait})):
+        cause = "pdf() gives the density of an arriving trait z in discrete time, in terms of new.z"
+        raise InputError("", cause, 'Write z = "pdf(exp(-abs(new.z - z)))", say.')
+
+
+def _check_input(bound: Expr) -> None:
+    if bound.op != "draw":
+        raise InputError("", 'expected a distribution such as "normal(0, 1)"', NOT_DRAWN)
+    families = {family_of(value) for _, value in branches(bound)}
+    if "choice" in families and len(families) > 1:  # analyses average the two in different ways
+        cause = "a condition cannot make an input either a choice() or a continuous distribution"
+        raise InputError("", cause, "Make two inputs, and put the condition in [define].")
 
 
 def _check_names(scope: Scope, stages: Mapping[str, Stage]) -> None:

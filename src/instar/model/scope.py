@@ -17,7 +17,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from instar.errors import InputError, located, suggest
-from instar.expressions.distributions import FORMS
+from instar.expressions.algebra import Algebra
+from instar.expressions.distributions import FORMS, TRUNCATED, family_of
 from instar.expressions.trees import ONE, TIME, ZERO, Expr, call, find, fold, leaf, number, walk
 from instar.expressions.vocabulary import CHANGING, FUNCTIONS, STAGE_FUNCTIONS
 from instar.model.actions import Action, Condition
@@ -135,6 +136,74 @@ class Scope:
             if bound.op != "draw" and not self.is_array(bound) and not reads_new[bound]
         }
 
+    def reduced(self, written: Expr) -> Expr:
+        """If it is a distribution, in the form that binding gives but with the user's names."""
+        return self._reduced(written, self._distributions)
+
+    @functools.cached_property
+    def _distributions(self) -> dict[str, Expr]:
+        """The definitions that are distributions, reduced."""
+        found: dict[str, Expr] = {}
+        if find(self.define.values(), "draw"):
+            for name in graphlib.TopologicalSorter(self._uses()).static_order():
+                kind, own = self._names.get(name, ("", ""))
+                if kind == "define":
+                    with located(f"define.{own}"):
+                        value = self._reduced(self.define[own], found)
+                    if value.op == "draw":
+                        found[name] = value
+        return found
+
+    def _reduced(self, written: Expr, named: Mapping[str, Expr]) -> Expr:
+        def visit(node: Expr, args: list[Expr]) -> Expr:
+            if node.op == "name":
+                return named.get(node.value, node)
+            if not self._acts_on_distribution(node, args):
+                return node
+            return self._reduce(node, args, lambda own: Expr(node.op, own, node.value))
+
+        return fold([written], visit)[written]
+
+    def _acts_on_distribution(self, node: Expr, args: list[Expr]) -> bool:
+        return any(arg.op == "draw" for arg in args) or self._is_truncation(node)
+
+    def _is_truncation(self, node: Expr) -> bool:
+        return node.op == "call" and node.value == TRUNCATED and TRUNCATED not in self.functions
+
+    def _reduce(self, node: Expr, args: list[Expr], apply: Callable[[list[Expr]], Expr]) -> Expr:
+        algebra = Algebra(self.elements)
+        if self._is_truncation(node):
+            return algebra.truncated(args)
+        return algebra.reduced(node, args, apply)
+
+    def _refuse_repeated_draw(self, node: Expr) -> None:
+        """In e + e, one draw and two would both be fair readings."""
+        first, second = (self._names_behind(arg) & self._distributions.keys() for arg in node.args)
+        if repeated := sorted(first & second):
+            remedy = "For one draw, scale it. For two, write out the distribution twice."
+            raise InputError("", f"the distribution {repeated[0]} is used twice", remedy)
+
+    def _names_behind(self, written: Expr) -> set[str]:
+        """Those that it uses, itself or through definitions."""
+        uses = self._uses()
+        found: set[str] = set()
+        latest = {node.value for node in find([written], "name")}
+        while latest:
+            found |= latest
+            latest = {name for user in latest for name in uses.get(user, ())} - found
+        return found
+
+    def elements(self, array: Expr) -> list[Expr]:
+        """Of a list or an array, written or bound."""
+        while array.op == "name" and self._names.get(array.value, ("", ""))[0] == "define":
+            array = self.define[self._names[array.value][1]]
+        if array.op == "list":
+            return list(array.args)
+        name = array.value if array.op == "array" else self.bind(array).value
+        if name not in self.arrays:
+            raise _not_an_array()
+        return [call("index", array, i) for i in range(self.arrays[name])]
+
     def is_array(self, node: Expr) -> bool:
         return node.op in ("list", "array")
 
@@ -145,13 +214,16 @@ class Scope:
                 remedy = suggest(node.value, [*self._names, *sorted(known_traits), "t"])
                 raise InputError("", f"unknown name {node.value!r}", remedy)
 
-    def _refuse_circles(self) -> None:
-        uses = {
+    def _uses(self) -> dict[str, list[str]]:
+        """The names in each definition."""
+        return {
             as_parsed(name): [node.value for node in find([expression], "name")]
             for name, expression in self.define.items()
         }
+
+    def _refuse_circles(self) -> None:
         try:
-            graphlib.TopologicalSorter(uses).prepare()
+            graphlib.TopologicalSorter(self._uses()).prepare()
         except graphlib.CycleError as error:
             circle = error.args[1][::-1]
             cause = f"it is defined through itself ({' -> '.join(circle[:12])})"
@@ -173,7 +245,13 @@ class Scope:
     def _bind(self, node: Expr, where: _Where, args: list[Expr]) -> Expr:
         if node.op == "name":
             return args[0] if args else self._look_up(node.value, where)
+        if family_of(node) == "either":  # as `reduced` gives it
+            return Expr(node.op, args, node.value)
         self._check_operands(node, args)
+        if self._acts_on_distribution(node, args):
+            if node.op in ("add", "sub") and args[0].op == args[1].op:
+                self._refuse_repeated_draw(node)
+            return self._reduce(node, args, functools.partial(self._bind, node, where))
         match node.op:
             case "self":
                 return leaf("own", self._trait(node.value, where.asker, f"self.{node.value}"))
@@ -201,13 +279,10 @@ class Scope:
         choosing = node.op == "draw" and node.value[0] == "choice"
         arrays = (0, 1) if choosing else _ARRAY_OPERANDS.get(node.op, ())
         for position, arg in enumerate(args):
-            if arg.op == "draw":
-                remedy = "Chance enters rates only through [inputs]: name it there."
-                raise InputError("", "a distribution cannot be part of an expression", remedy)
             if position in arrays and not self.is_array(arg):
-                remedy = "Use an array from [parameters], or a list such as [1, 2]."
-                raise InputError("", "a single number stands where an array is needed", remedy)
-            if position not in arrays and node.op not in ("call", "python"):
+                raise _not_an_array()
+            takes_arrays = node.op in ("call", "python") and not self._is_truncation(node)
+            if position not in arrays and not takes_arrays:
                 self.refuse_array(arg)
 
     def refuse_array(self, node: Expr) -> None:
@@ -258,9 +333,14 @@ class Scope:
 
     def _function(self, name: str) -> Callable[..., Any]:
         if name not in self.functions:
-            legal = [*self.functions, *FUNCTIONS, *STAGE_FUNCTIONS, "lag", *FORMS]
+            legal = [*self.functions, *FUNCTIONS, *STAGE_FUNCTIONS, "lag", *FORMS, TRUNCATED]
             raise InputError("", f"unknown function {name!r}", suggest(name, legal, "functions"))
         return self.functions[name]
+
+
+def _not_an_array() -> InputError:
+    remedy = "Use an array from [parameters], or a list such as [1, 2]."
+    return InputError("", "a single number stands where an array is needed", remedy)
 
 
 def as_parsed(name: str) -> str:

@@ -15,6 +15,7 @@ import numpy as np
 from instar import backends
 from instar.analysis.long_run.runs import LongRuns, Variant, schedule_for
 from instar.analysis.long_run.slopes import require_affordable, slope_by
+from instar.environment.laws import is_bounded_above
 from instar.errors import InstarError, Undefined
 from instar.lifecycle.fates import Life
 from instar.lifecycle.interpret import life_cycle
@@ -122,5 +123,5 @@ class RunGrowth:
 def _is_passed(life: Life) -> bool:
     """Whether everyone leaves within a fixed time, so that what stays behind is only rounding."""
     if life.drawn_duration:
-        return life.drawn_duration.value[0] in ("choice", "uniform", "beta")
+        return is_bounded_above(life.drawn_duration)
     return life.duration is not None

@@ -19,10 +19,11 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from instar.continuous.delay.balance import Balance
+from instar.environment import laws
 from instar.errors import InputError, located
 from instar.evaluation.evaluate import Known, evaluate
 from instar.expressions import distributions
-from instar.expressions.trees import Expr
+from instar.expressions.trees import ZERO, Expr
 from instar.lifecycle.durations import duration_law
 from instar.lifecycle.fates import Life, Outcome
 from instar.lifecycle.interpret import life_cycle
@@ -217,22 +218,30 @@ def _branches(shape: float, common: int, accuracy: float) -> list[tuple[float, f
 
 def _gamma_duration(life: Life, known: Known) -> Gamma | None:
     """The stage's duration, if it is gamma or exponential and has any spread."""
-    duration = life.drawn_duration
-    if duration is None or duration.value[0] not in ("gamma", "exponential"):
+    duration = _chosen_duration(life, known)
+    if distributions.family_of(duration) not in ("gamma", "exponential"):
         return None
     arguments = distributions.arguments(duration)
     given = {key: float(evaluate(value, known)) for key, value in arguments.items()}
     mean = given["mean"]
     sd = given.get("sd", mean)
-    return Gamma(shape=(mean / sd) ** 2, scale=sd**2 / mean) if sd else None
+    scale = given.get("factor", 1) * sd**2 / mean
+    return Gamma(shape=(mean / sd) ** 2, scale=scale) if scale > 0 else None
+
+
+def _chosen_duration(life: Life, known: Known) -> Expr:
+    return laws.chosen(life.drawn_duration or ZERO, lambda node: evaluate(node, known))
 
 
 def why_no_phases(model: Model, known: Known) -> str:
     """The duration, if any, that is not fixed, a choice, or a gamma of a moderate shape."""
     for life in life_cycle(model).lives.values():
-        if life.drawn_duration is None:
+        duration = _chosen_duration(life, known)
+        if duration.op != "draw":
             continue
-        place, family = f"stages.{life.name}.duration", life.drawn_duration.value[0]
+        place, family = f"stages.{life.name}.duration", duration.value[0]
+        if distributions.changes(duration).keys() - {"factor"}:
+            return f"{place} is shifted or truncated"
         if family not in ("choice", "gamma", "exponential"):
             return f"{place} is {family}"
         gamma = _gamma_duration(life, known)

@@ -18,7 +18,7 @@ from instar.continuous.individuals.readings import ENDED, Sum
 from instar.errors import InputError, Notice
 from instar.evaluation import native
 from instar.expressions import distributions
-from instar.expressions.trees import ONE, TIME, ZERO, Expr, call, leaf, substitute
+from instar.expressions.trees import ONE, TIME, ZERO, Expr, call, leaf, number, substitute
 from instar.lifecycle import durations
 from instar.lifecycle.arrivals import ENDLESS, options_of
 from instar.lifecycle.fates import Fate, Life, Litter, Outcome, Trait, Trigger
@@ -235,6 +235,9 @@ class Tables:
 
     def _chosen(self, value: Expr, uniform: Expr) -> Expr:
         """A choice() as an expression in a uniform number. Anything else stays as it is."""
+        if distributions.family_of(value) == "either":
+            branches = (self._chosen(branch, uniform) for branch in value.args[1:])
+            return distributions.either(value.args[0], *branches)
         *others, last = options_of(self._model, value)
         found, beyond = last.value, last.share
         for option in reversed(others):
@@ -294,13 +297,21 @@ def _margin(limits: Iterable[Limit]) -> Expr:
 
 
 def _law(value: Expr, results: _Rows) -> Entry:
+    return dict(zip(records.LAW.names or (), map(results.row, _law_parts(value)), strict=True))
+
+
+def _law_parts(value: Expr) -> list[Expr]:
+    """In the order of the fields of `LAW`."""
+    if distributions.family_of(value) == "either":
+        condition, *branches = value.args
+        pairs = zip(*map(_law_parts, branches), strict=True)
+        return [a if a is b else call("if", condition, a, b) for a, b in pairs]
     family, arguments = Family.POINT, [value]
+    changes = {"offset": ZERO, "factor": ONE, "least": -ENDLESS, "most": ENDLESS}
     if value.op == "draw":
         family = Family[value.value[0].upper()]
-        arguments = list(distributions.arguments(value).values())
+        arguments = list(distributions.arguments(distributions.plain(value)).values())
         for condition, _ in distributions.requirements(value):
             arguments[0] = call("if", condition, arguments[0], call("div", 0, 0))
-    rows = map(results.row, [*arguments, ZERO, ZERO])
-    return {"family": family} | dict(
-        zip(("first_row", "second_row", "third_row"), rows, strict=False)
-    )
+        changes = {key: distributions.changes(value).get(key, own) for key, own in changes.items()}
+    return [number(family), *[*arguments, ZERO, ZERO][:3], *changes.values()]

@@ -14,10 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from instar.environment import inputs
+from instar.environment import inputs, laws
 from instar.errors import InputError, Notice
 from instar.evaluation.evaluate import Known, constant, evaluate
-from instar.expressions import distributions
 from instar.expressions.trees import (
     ONE,
     TIME,
@@ -164,7 +163,7 @@ class Readings:
         """The mean duration; or the time to cross the range, for a rare population in mean
         conditions; or failing those, one time unit."""
         if life.duration is not None:
-            lengths = [distributions.mean(life.duration)]
+            lengths = [laws.mean(life.duration)]
         else:
             lengths = [(own.high - own.low) / call("abs", own.growth) for own in life.traits]
         middles = {own.leaf: (own.low + own.high) / 2 for own in life.traits}

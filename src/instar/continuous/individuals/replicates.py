@@ -219,7 +219,8 @@ class EventReplicates:
             case Status.BAD_ARRIVAL:
                 place = self._tables.outcome_places[state["at_fault"]]
                 cause = "the state on arrival is not a number, or no distribution has its arguments"
-                raise InputError(place + when, cause, "Check it for every parent.")
+                remedy = "Check it for every parent. Truncation must leave a chance of 1e-5."
+                raise InputError(place + when, cause, remedy)
             case Status.STALLED:
                 remedy = "Look for an enormous rate, or a circle of stages that take no time."
                 raise ComputationError("individuals" + when, "time has stopped moving", remedy)

@@ -15,6 +15,7 @@ from instar.arrays import Floats, Mask
 from instar.discrete.demography.structure import slow_tail_notice
 from instar.discrete.projection.matrix import SteadyRates
 from instar.discrete.stepping.stepper import initial_vector
+from instar.environment import laws
 from instar.errors import InputError, Notice, listing
 from instar.expressions import distributions
 from instar.expressions.trees import Expr, walk
@@ -70,7 +71,10 @@ def _reached(rates: SteadyRates) -> Mask:
 
 def _has_tails(rates: SteadyRates, value: Expr) -> bool:
     """Whether an arrival can be anywhere, although far out its chance rounds to 0."""
+    value = laws.chosen(value, lambda node: rates.evaluate([node], None)[0])
     if value.op != "draw" or value.value[0] in ("pdf", "choice", "uniform", "beta"):
+        return False
+    if distributions.changes(value):
         return False
     arguments = distributions.arguments(value)
     spreads = [arguments[name] for name in ("sd", "sdlog") if name in arguments]

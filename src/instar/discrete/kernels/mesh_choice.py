@@ -19,6 +19,7 @@ from instar.evaluation.derivative import CORNERS
 from instar.evaluation.evaluate import Known, Program
 from instar.evaluation.operations import Value
 from instar.evaluation.thresholds import CONDITIONS, jumps, may_peak, thresholds
+from instar.expressions import distributions
 from instar.expressions.trees import ZERO, Expr, find, leaf
 from instar.lifecycle.fates import Outcome
 from instar.lifecycle.interpret import all_roots, has_state, life_cycle
@@ -177,6 +178,11 @@ class MeshChoice:
                 continue
             law, origins = arrival_law(place, value, self._probe)
             width = quadrature.width_of(law)
+            if cuts := quadrature.cuts_of(law):
+                if _has_fixed_cuts(value):
+                    edges += map(float, cuts)
+                else:  # a jump that no break can follow
+                    width = 0.0
             widths += [float(np.min(width)), float(np.max(width))]
             if origins == 1 and not widths[-1]:  # the same points, or edges, from every origin
                 edges += map(float, law.values if isinstance(law, Points) else law.support())
@@ -254,6 +260,12 @@ class MeshChoice:
             if cells * per_cell > most or cells * ages > _MOST_CELLS:
                 return False
         return True
+
+
+def _has_fixed_cuts(value: Expr) -> bool:
+    laws = [own for _, own in distributions.branches(value) if own.op == "draw"]
+    cuts = [distributions.changes(own).get(key, ZERO) for own in laws for key in ("least", "most")]
+    return all(map(distributions.is_fixed, cuts))
 
 
 def _share_nodes(axes: dict[str, dict[str, _Axis]], family: set[_Key]) -> None:

@@ -18,7 +18,7 @@ from instar.discrete.kernels.quadrature import Landing, Mesh
 from instar.discrete.projection.layout import Layout
 from instar.discrete.projection.transitions import Evaluate, Term, Transitions
 from instar.environment import laws
-from instar.errors import InputError, Notice
+from instar.errors import InputError, Notice, located
 from instar.evaluation.evaluate import Program
 from instar.evaluation.operations import Value
 from instar.expressions import distributions
@@ -278,9 +278,7 @@ def _varies_with_age(term: Term) -> bool:
 def _arguments_and_needs(value: Expr) -> tuple[dict[str, Expr], list[tuple[Expr, str]]]:
     """Conditions on plain numbers were checked with the model."""
     needs = [
-        need
-        for need in distributions.requirements(value)
-        if not is_constant(need[0]) or find(need[:1], "trait")
+        need for need in distributions.requirements(value) if not distributions.is_fixed(need[0])
     ]
     return distributions.arguments(value), needs
 
@@ -289,6 +287,7 @@ def arrival_law(
     place: str, value: Expr, evaluate: Callable[[Sequence[Expr]], list[Value]]
 ) -> tuple[Any, int]:
     """The distribution of an arrival, and the number of origins over which it varies."""
+    value = laws.chosen(value, lambda condition: evaluate([condition])[0])
     if value.op != "draw":
         (point,) = evaluate([value])
         if np.isnan(point).any():
@@ -306,7 +305,8 @@ def arrival_law(
                 f"It needs {wording}, over the whole range.",
             )
     given = dict(zip(arguments, found, strict=False))
-    law = quadrature.kernel_law(value.value[0], given)
+    with located(place):
+        law = quadrature.kernel_law(value.value[0], given)
     sizes = [
         np.size(x)
         for x in ([*law.values, *law.weights] if isinstance(law, laws.Points) else given.values())

@@ -19,6 +19,8 @@ from instar.arrays import Floats, Ints
 from instar.environment import laws
 from instar.errors import InputError
 from instar.evaluation.operations import Value
+from instar.expressions.distributions import CHANGES
+from instar.numerics.tolerances import TINY
 
 PANEL = 16
 """The nodes in a Gauss panel."""
@@ -36,6 +38,11 @@ _BANDED_FROM, _BAND_TAIL = 400, 1e-15
 """On a mesh with more nodes than this, a kernel is cut where its tails are this small."""
 _RESOLVED = 0.8
 """A kernel narrower than this many gaps between nodes cannot be sampled at them."""
+_ROUND_FROM, _ROUND_FROM_IF_MOVED = 4, 8
+"""With a lower shape, a gamma or beta density is too sharp at its end for Gauss nodes. Their error
+falls as the gap to the power of the shape, and unevenly if that end is inside the range."""
+_SAME_GAP = 1e-7
+"""Gaps that differ by less than this share are even, but for rounding."""
 _NORMAL_PEAK = (2 * math.pi) ** -0.5
 
 
@@ -162,6 +169,8 @@ class _Normal(NamedTuple):
 
 
 def kernel_law(family: str, given: Mapping[str, Value]) -> Any:
+    if not given.keys().isdisjoint((*CHANGES, "usable")):
+        return laws.law_from(family, given)
     if family == "normal" and np.any(given["sd"] > 0):
         return _Normal(given["mean"], np.maximum(given["sd"], 1e-100))
     if family in ("skew_normal", "student_t"):
@@ -171,15 +180,28 @@ def kernel_law(family: str, given: Mapping[str, Value]) -> Any:
     return laws.law_from(family, given)
 
 
-def width_of(law: Any) -> Value:
-    """The scale on which a density changes, or 0 if it has a jump or a corner."""
+def _is_derived(law: Any) -> bool:
+    """Whether it is shifted, scaled or truncated. This does not import the slow scipy.stats."""
+    return hasattr(law, "base")
+
+
+def cuts_of(law: Any) -> list[Value]:
+    """The bounds of a truncated distribution."""
+    return [law.low, law.high] if hasattr(law, "log_chance") else []
+
+
+def width_of(law: Any, round_from: float = _ROUND_FROM) -> Value:
+    """The scale on which a density changes between any cuts, or 0 if it has a jump or a corner."""
     if isinstance(law, _Normal):
         return law.sd
+    if cuts_of(law):  # far out in a tail it falls steeply
+        return np.minimum(width_of(law.base), law.ppf(0.84) - law.ppf(0.16))
+    if _is_derived(law):
+        return np.abs(law.factor) * width_of(law.base, _ROUND_FROM_IF_MOVED)
     if isinstance(law, laws.Points) or law.dist.name in ("uniform", "expon"):
         return 0.0
     tail, low, middle, high, end = (law.ppf(share) for share in (0.02, 0.16, 0.5, 0.84, 0.98))
-    # With a shape below 4, a gamma or beta density is too sharp at its end for Gauss nodes.
-    is_round = np.minimum.reduce(law.args) >= 4 if law.dist.name in ("gamma", "beta") else True
+    is_round = law.dist.name not in ("gamma", "beta") or np.minimum.reduce(law.args) >= round_from
     return 0.7 * np.minimum.reduce([low - tail, middle - low, high - middle, end - high]) * is_round
 
 
@@ -192,15 +214,17 @@ def land(law: Any, mesh: Mesh, origins: int, eviction: str) -> Landing:
     below, above = law.cdf(mesh.low) + np.zeros(origins), law.sf(mesh.high) + np.zeros(origins)
     rows = _rows_reached(law, nodes, origins)
     narrow = width_of(law) < _RESOLVED * mesh.gap
-    shares = law.pdf(nodes[rows]) * mesh.weights[rows]
-    inside = np.maximum(1 - below - above, 0)
-    sums = shares.sum(axis=0)
-    as_published = mesh.kind == "midpoint" and eviction == "lose"
-    shares *= 1 / np.maximum(sums, 1) if as_published else inside / (sums + 1e-300)
-    if np.any(narrow):
-        shares = np.where(
-            narrow, _tents(law, nodes[rows] + np.zeros(origins), below, above), shares
-        )
+    if np.all(narrow) or not all(_is_between_panels(cut, mesh) for cut in cuts_of(law)):
+        shares = _tents(law, nodes[rows] + np.zeros(origins), below, above)
+    else:
+        shares = law.pdf(nodes[rows]) * mesh.weights[rows]
+        inside = np.maximum(1 - below - above, 0)
+        sums = shares.sum(axis=0)
+        as_published = mesh.kind == "midpoint" and eviction == "lose"
+        shares *= 1 / np.maximum(sums, 1) if as_published else inside / (sums + 1e-300)
+        if np.any(narrow):
+            tents = _tents(law, nodes[rows] + np.zeros(origins), below, above)
+            shares = np.where(narrow, tents, shares)
     if eviction == "nearest":
         shares[0] += below
         shares[-1] += above
@@ -210,6 +234,14 @@ def land(law: Any, mesh: Mesh, origins: int, eviction: str) -> Landing:
         shares[-1] += stranded * above
         shares /= shares.sum(axis=0)
     return Landing(shares if len(shares) == size else _sparse(rows, shares, size), below + above)
+
+
+def _is_between_panels(cut: Value, mesh: Mesh) -> bool:
+    """Whether the mesh's weights integrate a density that jumps there."""
+    cut = np.clip(cut, mesh.low, mesh.high)
+    covered = np.append(0, np.cumsum(mesh.weights))[mesh.nodes.searchsorted(cut)]
+    is_between = np.abs(mesh.low + covered - cut) <= EDGE_SLACK * (mesh.high - mesh.low)
+    return bool(np.all(is_between | (cut == mesh.high)))
 
 
 def _rows_reached(law: Any, nodes: Floats, origins: int) -> Any:
@@ -233,6 +265,11 @@ def _tents(law: Any, nodes: Floats, below: Floats, above: Floats) -> Floats:
         integral = (nodes - law.mean) * law.cdf(nodes) + bell
         means = np.diff(integral, axis=0) / np.diff(nodes, axis=0)
         means = np.where(z[:-1] > 8.3, 1, means)  # beyond this, only rounding error is left
+    elif _is_derived(law):  # in closed form, since its end may be a pole or a jump
+        chances = law.cdf(nodes)
+        integral = (nodes - law.mean()) * chances + law.moment_below(nodes)
+        means = np.diff(integral, axis=0) / np.diff(nodes, axis=0)
+        means = np.clip(means, chances[:-1], chances[1:])  # against rounding error
     else:
         start, stop = (
             np.clip(edge, law.ppf(1e-12), law.isf(1e-12)) for edge in (nodes[:-1], nodes[1:])
@@ -245,7 +282,23 @@ def _tents(law: Any, nodes: Floats, below: Floats, above: Floats) -> Floats:
             rising * (stop - start) + np.maximum(nodes[1:] - np.maximum(stop, nodes[:-1]), 0)
         ) / np.diff(nodes, axis=0)
     steps = np.maximum.accumulate(np.clip(means, below, np.maximum(1 - above, below)), axis=0)
-    return np.diff(np.vstack([below, steps, np.maximum(1 - above, steps[-1])]), axis=0)
+    shares = np.diff(np.vstack([below, steps, np.maximum(1 - above, steps[-1])]), axis=0)
+    return _sharpened(shares, nodes) if _is_derived(law) else shares
+
+
+def _sharpened(shares: Floats, nodes: Floats) -> Floats:
+    """Tents add a sixth of the gap squared to the variance. A step of negative diffusion takes that
+    back wherever the gaps are even, and keeps the sum and the mean. Its strength at a node is the
+    harmonic mean of the neighbours' shares, so no share goes below 0. For a density that starts as
+    x^(k - 1), the error then has the order min(2 + k, 4), or 3 next to a break or an end."""
+    gaps = np.diff(nodes, axis=0)
+    is_even = np.abs(gaps[1:] - gaps[:-1]) < _SAME_GAP * gaps[1:]
+    before, after = shares[:-2], shares[2:]
+    taken = is_even * before * (after / (before + after + TINY)) / 6
+    shares[:-2] -= taken
+    shares[2:] -= taken
+    shares[1:-1] += 2 * taken
+    return shares
 
 
 def _points(law: laws.Points, mesh: Mesh, origins: int, eviction: str) -> Landing:

@@ -18,6 +18,7 @@ import numpy as np
 
 from instar.environment import inputs
 from instar.environment.climate import Climate
+from instar.environment.inputs import is_category
 from instar.errors import InputError, listing
 from instar.expressions.trees import (
     ONE,
@@ -35,7 +36,7 @@ from instar.expressions.trees import (
 from instar.lifecycle.arrivals import options_of
 from instar.lifecycle.fates import Action, Fate, Life, LifeCycle, Outcome
 from instar.lifecycle.interpret import all_roots, life_cycle, reinterpreted
-from instar.model.environment import Chain, Drawn, is_category
+from instar.model.environment import Chain, Drawn
 from instar.model.model import Model, scope_of, with_values_of
 
 MOST_COMBINATIONS = 4096
@@ -63,7 +64,7 @@ def in_average_year(model: Model) -> Model:
 
 
 def _averaged(model: Model) -> Model | None:
-    if not any(is_category(model.inputs[node.value]) for node in find(all_roots(model), "input")):
+    if not any(is_category(model, node.value) for node in find(all_roots(model), "input")):
         return None
     average, cycle = _Averaging(model), life_cycle(model)
     return reinterpreted(
@@ -150,7 +151,7 @@ class _Averaging:
         return [
             node
             for node in walk(roots, opaque=("lag",))
-            if (name := _input_of(node)) and is_category(self._model.inputs[name])
+            if (name := _input_of(node)) and is_category(self._model, name)
         ]
 
     def _cases(self, roots: Sequence[Expr]) -> list[_Case]:

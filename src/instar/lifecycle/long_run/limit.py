@@ -11,13 +11,13 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from instar.arrays import Floats
+from instar.environment.inputs import is_category
 from instar.evaluation.evaluate import Program, parameter_values
 from instar.expressions.trees import Expr, add_up, find, fold, leaf, number, walk
 from instar.expressions.vocabulary import POPULATION
 from instar.lifecycle.long_run import steady
 from instar.lifecycle.long_run.expansion import Expander
 from instar.lifecycle.long_run.series import INFINITY, Algebra, NoExpansion, folded, is_reading
-from instar.model.environment import is_category
 from instar.model.model import Model
 
 _TERMS = (2, 4)
@@ -39,7 +39,7 @@ class Limits:
         self._known = parameter_values(model)
         self.decisions: dict[Expr, float] = {}
         self._values: dict[Expr, Expr] = {}
-        switches = {leaf("input", n) for n, own in model.inputs.items() if is_category(own)}
+        switches = {leaf("input", n) for n in model.inputs if is_category(model, n)}
         algebras = [Algebra(rare, self._known, switches, n, self.decisions) for n in _TERMS]
         self.is_null = algebras[0].is_null
         self._expanders = [Expander(algebra, drops_guards=True) for algebra in algebras]

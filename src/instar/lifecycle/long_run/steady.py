@@ -10,6 +10,7 @@ import numpy as np
 
 from instar.arrays import Floats
 from instar.environment import inputs
+from instar.environment.inputs import is_category
 from instar.errors import InputError, Notice, listing
 from instar.evaluation.evaluate import Known, Program, check_distributions, parameter_values
 from instar.evaluation.operations import Value
@@ -17,7 +18,7 @@ from instar.expressions.trees import TIME, Expr, call, find, fold, leaf, number,
 from instar.expressions.vocabulary import CHANGING, POPULATION
 from instar.lifecycle.interpret import all_roots, life_cycle
 from instar.lifecycle.validity import trait_range
-from instar.model.environment import is_category, is_random
+from instar.model.environment import is_random
 from instar.model.model import Model, scope_of
 
 LATE, LATER = 1e30, 1e60
@@ -130,7 +131,7 @@ def assumptions(model: Model, roots: Sequence[Expr], at: float | None) -> list[N
     notices = []
     if names := [node.value for node in find(roots, "input")]:
         averaged = [name for name in names if at is None or is_random(model.inputs[name])]
-        categories = [name for name in averaged if is_category(model.inputs[name])]
+        categories = [name for name in averaged if is_category(model, name)]
         others = [name for name in averaged if name not in categories]
         held = [f"Inputs are held at their means ({listing(others)})."] if others else []
         if categories:

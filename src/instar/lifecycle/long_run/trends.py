@@ -83,8 +83,13 @@ def _stores_time(rule: Expr) -> bool:
     return fold([rule], visit)[rule]
 
 
+def _arguments(root: Expr) -> list[Expr]:
+    """Of a distribution, or of any among which it chooses. Anything else is its own."""
+    return [part for arg in root.args for part in _arguments(arg)] if root.op == "draw" else [root]
+
+
 def _require_limit(model: Model, roots: list[Expr]) -> None:
-    parts = [part for root in roots for part in (root.args if root.op == "draw" else [root])]
+    parts = [part for root in roots for part in _arguments(root)]
     timed = [part for part in parts if _CLOCK in walk([part])]
     program = Program(steady.roughly(model, timed), steady.across_traits(model))
     probes = dict.fromkeys(program.needs, steady.PROBES)

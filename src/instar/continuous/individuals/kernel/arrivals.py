@@ -13,12 +13,25 @@ MOST_HELD = 20_000_000
 """A run with more individuals than this, in all its stages, is stopped."""
 MOST_MEMBERS = 1_000_000
 """So is a run with more than this in a stage where each has rates of its own."""
+MOST_TRIES = 10_000_000
+"""At a value between the bounds. They fail once in e^100 draws if its chance is 1e-5."""
 
 
 @inner
 def draw(stream: Any, law: Any, results: Floats) -> float:
+    """A truncated distribution is drawn by rejection. NaN means that none was found."""
+    for _ in range(MOST_TRIES):
+        value = _from_family(stream, law, results)
+        value = results[law.offset_row, 0] + results[law.factor_row, 0] * value
+        if not (value < results[law.least_row, 0] or value > results[law.most_row, 0]):
+            return value
+    return math.nan
+
+
+@inlined
+def _from_family(stream: Any, law: Any, results: Floats) -> float:
     """The plan makes the first argument NaN if no distribution has these arguments."""
-    family = law.family
+    family = int(results[law.family_row, 0])
     first = results[law.first_row, 0]
     second = results[law.second_row, 0]
     third = results[law.third_row, 0]

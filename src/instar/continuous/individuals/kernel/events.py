@@ -76,12 +76,13 @@ def _deliver(
             _work_out(plan, population, origin)
         first = draw(stream, plan.laws[which, 0], results)
         second = draw(stream, plan.laws[which, 1], results)
-        if math.isnan(first) or math.isnan(second):
+        is_bad = math.isnan(first) or math.isnan(second)
+        first = within_range(population.traits[target, 0], first)
+        due = _duration(plan, population, target, plan.laws[which, DURATION], first, stream)
+        if is_bad or math.isnan(due):
             state.status = Status.BAD_ARRIVAL
             state.at_fault = which
             return
-        first = within_range(population.traits[target, 0], first)
-        due = _duration(plan, population, target, plan.laws[which, DURATION], first, stream)
         if outcome.progress_row != NONE:
             first = results[outcome.progress_row, 0] * due
         add(population, target, first, second, due)

@@ -123,8 +123,8 @@ FATE = _record("rate_row parent_goes_on first_outcome end_outcome")
 
 OUTCOME = _record("target draw is_entry chooses amount_row dispersion_row progress_row")
 
-LAW = _record("family first_row second_row third_row")
-"""With the arguments of its family's first form."""
+LAW = _record("family_row first_row second_row third_row offset_row factor_row least_row most_row")
+"""With the arguments of its family's first form, and its shift, scale and bounds."""
 
 SUM = _record("summing stage asker code slot first_trait second_trait only_reported")
 """One that has an `asker` goes into that stage's column `slot`. A density is read at these two of

@@ -37,6 +37,12 @@ _VANISHING = 1e-3
 
 def final_hazard(law: Any) -> float:
     """The limit of a continuous distribution's hazard."""
+    from instar.environment.derived import Affine, Truncated
+
+    if isinstance(law, Affine | Truncated):
+        if law.support()[1] < math.inf:
+            return math.inf
+        return final_hazard(law.base) / (float(law.factor) if isinstance(law, Affine) else 1)
     family = law.dist.name
     if family in ("expon", "gamma"):
         return float(law.mean() / law.var())
@@ -45,6 +51,14 @@ def final_hazard(law: Any) -> float:
 
 def log_lasting(law: Any, ages: Floats) -> Floats:
     """The log of the chance that a duration is longer than each age, however small that is."""
+    from instar.environment.derived import Affine, Truncated
+
+    if isinstance(law, Affine | Truncated):
+        if law.support()[1] < math.inf:
+            return law.logsf(ages)
+        if isinstance(law, Affine):
+            return log_lasting(law.base, law.standard(ages))
+        return np.minimum(log_lasting(law.base, ages) - law.log_chance, 0)
     found = np.array(law.logsf(ages))
     is_far = found < _UNDERFLOWING
     if law.dist.name == "gamma" and is_far.any():
