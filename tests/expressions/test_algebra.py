@@ -5,7 +5,7 @@ import pytest
 from helpers import close, discrete
 from scipy import integrate, stats
 
-from instar import InputError, Model
+from instar import InputError, Model, analyze
 from instar.environment import laws
 from instar.environment.derived import moment_below
 from instar.evaluation.evaluate import evaluate, parameter_values
@@ -113,7 +113,7 @@ def test_a_few_values(text, chances):
     found = {}
     for value, weight in zip(*law(text), strict=True):
         found[value] = found.get(value, 0) + weight
-    assert found == close(chances)
+    assert {value: chance for value, chance in found.items() if chance} == close(chances)
 
 
 @pytest.mark.parametrize(
@@ -142,8 +142,6 @@ def test_a_few_values(text, chances):
     ],
 )
 def test_the_rest_is_refused(text, words):
-    from instar import analyze
-
     with pytest.raises(InputError, match=words) as refusal:
         analyze(arriving(text)).to_dict()
     assert "stages.a.becomes.a.z" in str(refusal.value)

@@ -148,8 +148,10 @@ def test_a_duration_solves_the_euler_lotka_equation(text):
 def test_a_cohort_leaves_as_its_duration_says(text):
     model = maturing(text, eggs=0)
     staying = 4000 * np.exp(-0.1 * 2.5) * DURATIONS[text].sf(2.5)
-    assert instar.simulate(model, until=2.5, rtol=1e-4).stages["young"][-1] == close(staying, 1e-3)
-    whole = instar.simulate(model, until=2.5, individuals=True, seed=1).stages["young"][-1]
+    assert instar.simulate(model, until=2.5, rtol=1e-4).series["young"][-1] == close(staying, 1e-3)
+    whole = instar.simulate(model, until=2.5, individuals=True, replicates=1, seed=1).series[
+        "young"
+    ][-1]
     assert abs(whole - staying) < 4 * np.sqrt(staying)
 
 
@@ -159,9 +161,12 @@ def test_whole_individuals_follow_the_mesh():
         "z + gamma(shape=0.5, scale=1) if z < 2 else truncated(normal(z, 1), 1, 4)",
         define={"mass": "total(p, z)"},
     )
-    expected = instar.simulate(model, until=3, rtol=1e-4).to_dict()["define"]["mass"][-1]
-    runs = [instar.simulate(model, until=3, individuals=True, seed=seed) for seed in range(20)]
-    found = [run.to_dict()["define"]["mass"][-1] for run in runs]
+    expected = instar.simulate(model, until=3, rtol=1e-4).series["mass"][-1]
+    runs = [
+        instar.simulate(model, until=3, individuals=True, replicates=1, seed=seed)
+        for seed in range(20)
+    ]
+    found = [run.series["mass"][-1] for run in runs]
     assert abs(np.mean(found) - expected) < 4 * stats.sem(found)
 
 
@@ -177,11 +182,11 @@ def test_an_input(text, law):
     model = discrete(
         {"a": {"produces": {"a": "rain"}, "initial": 0}},
         parameters={"k": 2},
-        define={"noise": "normal(1, 1)"},
+        define={"noise": "normal(1, 1)", "seen": "rain"},
         inputs={"rain": text},
     )
     assert instar.analyze(model).lambda_ == close(law.mean())
-    drawn = instar.simulate(model, until=500, seed=1).to_dict()["inputs"]["rain"]
+    drawn = instar.simulate(model, until=500, seed=1, replicates=1).series["seen"]
     assert stats.kstest(drawn[:-1], law.cdf).pvalue > 0.001
 
 
@@ -197,13 +202,13 @@ def test_sensitivity_to_the_bound_of_an_input():
 def test_uncertainty():
     model = discrete({"a": {"produces": {"a": "f"}}}, parameters={"f": 1})
     result = instar.analyze(model, uncertainty={"f": "1 + truncated(normal(0, 1), low=0)"}, seed=1)
-    assert result.uncertainty["lambda"]["mean"] == close(1 + np.sqrt(2 / np.pi), 0.01)
+    assert result.intervals["lambda"]["mean"] == close(1 + np.sqrt(2 / np.pi), 0.01)
 
 
 def test_the_words_are_saved_and_shown(tmp_path):
     text = "z + step if z < 2 else truncated(normal(mean=z, sd=1), 0, inf)"
     model = plant(text, define={"step": "gamma(shape=2, scale=0.1)"})
-    model.save(tmp_path / "plant.toml")
+    instar.convert(model).save(tmp_path / "plant.toml")
     assert text in (tmp_path / "plant.toml").read_text()
     assert instar.load(tmp_path / "plant.toml") == model
     assert "z + gamma(shape=2, scale=0.1) if z < 2 else truncated(" in str(instar.check(model))

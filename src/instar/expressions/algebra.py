@@ -244,7 +244,9 @@ def _scaled(law: Expr, factor: Expr) -> Expr:
 
 def _scaled_bounds(bounds: dict[str, Expr], factor: Expr) -> dict[str, Expr]:
     """A negative factor swaps them. A factor of 0 leaves a single value, which needs none."""
-    scaled: dict[str, Expr] = {key: factor * bounds[key] for key in ("least", "most") if key in bounds}
+    scaled: dict[str, Expr] = {
+        key: factor * bounds[key] for key in ("least", "most") if key in bounds
+    }
     found = {}
     for key, opposite, none in (("least", "most", -_ENDLESS), ("most", "least", _ENDLESS)):
         bound = _by_sign(factor, scaled.get(key, none), scaled.get(opposite, none))

@@ -217,7 +217,10 @@ def land(law: Any, mesh: Mesh, origins: int, eviction: str) -> Landing:
     if np.all(narrow) or not all(_is_between_panels(cut, mesh) for cut in cuts_of(law)):
         shares = _tents(law, nodes[rows] + np.zeros(origins), below, above)
     else:
-        shares = law.pdf(nodes[rows]) * mesh.weights[rows]
+        density = law.pdf(nodes[rows])
+        if np.any(narrow):  # which may have a pole on a node
+            density = np.where(narrow, 0, density)
+        shares = density * mesh.weights[rows]
         inside = np.maximum(1 - below - above, 0)
         sums = shares.sum(axis=0)
         as_published = mesh.kind == "midpoint" and eviction == "lose"
