@@ -433,7 +433,8 @@ def random_engine(model: Model, options: Mapping[str, Any], watch: Watch) -> Ran
     times = output_times(model, options["until"], options.get("every"))
     if method == "leap":
         return _in_leaps(model, times, options, watch)
-    refuse_actions(model, "a random run in continuous time, except in leaps,")
+    if options["individuals"]:
+        refuse_actions(model, "a run of whole individuals in continuous time, except in leaps,")
     replicates = EventReplicates if options["individuals"] else WeatherReplicates
     return RandomEngine(replicates(model, times, watch, options["seed"], dict(options)), times, [])
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -186,9 +186,14 @@ class Effect(NamedTuple):
 
 def effects(model: Model) -> list[Effect]:
     """Those of all the actions, in the order in which any that are due together are applied."""
+    return effects_of(model, life_cycle(model).actions)
+
+
+def effects_of(model: Model, actions: Sequence[Action]) -> list[Effect]:
+    """The same for the actions of a life cycle that an engine has rewritten."""
     found = [
         effect
-        for position, action in enumerate(life_cycle(model).actions)
+        for position, action in enumerate(actions)
         for effect in _effects_of(model, action, position)
     ]
     return sorted(found, key=lambda effect: effect.word)
@@ -207,7 +212,8 @@ def _effects_of(model: Model, action: Action, position: int) -> Iterator[Effect]
             yield effect(word, pool.place, pool.number)._replace(stages=pool.stages)
     last_family = ""
     for release in action.add:
-        family = model.stages[release.target].family
+        target = model.stages.get(release.target)  # a branch of a choice() duration is not there
+        family = target.family if target else ""
         joins_last = bool(family) and family == last_family
         added = effect(Word.ADD, release.place, release.amount)
         yield added._replace(release=release, joins_last=joins_last)

@@ -23,7 +23,7 @@ from instar.errors import InputError
 from instar.evaluation.evaluate import Known, evaluate
 from instar.expressions.trees import ONE, ZERO, Expr, add_up, call, fold, leaf
 from instar.lifecycle.durations import duration_law
-from instar.lifecycle.fates import Life, LifeCycle, Lives, Outcome
+from instar.lifecycle.fates import Action, Life, LifeCycle, Lives, Outcome, Pool
 
 AgeShare = Callable[[Floats], Floats]
 
@@ -90,6 +90,7 @@ def split(cycle: LifeCycle, counts: Mapping[str, int]) -> LifeCycle:
         {life.name: life for life in lives},
         {name: splitter.rewritten(change) for name, change in cycle.variables.items()},
         {name: splitter.rewritten(value) for name, value in cycle.defines.items()},
+        tuple(map(splitter.action, cycle.actions)),
     )
 
 
@@ -167,6 +168,32 @@ class _Splitter:
             traits = [trait._replace(leaf=change(trait.leaf)) for trait in life.traits]
             life = replace(life, fates=tuple(fates), traits=tuple(traits))
             yield self._branch(life, option) if stage in self._counts else life
+
+    def action(self, action: Action) -> Action:
+        """A quota or a ceiling pools a stage's branches. A release is shared as founders are."""
+
+        def pooled(pool: Pool) -> Pool:
+            return pool._replace(
+                stages=tuple(name for stage in pool.stages for name in self._names(stage))
+            )
+
+        shares = {
+            name: self.rewritten(share, option)
+            for stage, share in action.remove.items()
+            for option, name in enumerate(self._names(stage))
+        }
+        action = action._replace(remove={}).rewritten(self.rewritten)
+        releases = [
+            self._founding(release, option) if release.target in self._counts else release
+            for release in action.add
+            for option in self._options(release.target)
+        ]
+        return action._replace(
+            remove=shares,
+            take=tuple(map(pooled, action.take)),
+            add=tuple(releases),
+            limit=tuple(map(pooled, action.limit)),
+        )
 
     def _branch(self, life: Life, option: int) -> Branch:
         stage = life.name

@@ -10,6 +10,7 @@ from instar.errors import InputError
 from instar.expressions.trees import ZERO, Expr, find, leaf, substitute
 from instar.lifecycle import branches
 from instar.lifecycle.fates import (
+    Action,
     Life,
     LifeCycle,
 )
@@ -44,7 +45,7 @@ def reinterpreted(model: Model, cycle: LifeCycle) -> Model:
     for action in cycle.actions:
         roots += action.expressions()
     results: dict[Callable[[Model], object], object] = {
-        _bound: cycle._replace(lives=_with_late_entries(dict(cycle.lives))),
+        _bound: cycle._replace(lives=_with_late_entries(dict(cycle.lives), cycle.actions)),
         _all_roots: list(dict.fromkeys(roots)),
         _itself: origin_of(model),
     }
@@ -100,11 +101,12 @@ def _bound(model: Model) -> LifeCycle:
         tuple(action.rewritten(bind, by_stage=bind) for action in written.actions),
     )
     cycle = branches.split(cycle)
-    return cycle._replace(lives=_with_late_entries(dict(cycle.lives)))
+    return cycle._replace(lives=_with_late_entries(dict(cycle.lives), cycle.actions))
 
 
-def _with_late_entries(lives: dict[str, Life]) -> dict[str, Life]:
+def _with_late_entries(lives: dict[str, Life], actions: tuple[Action, ...]) -> dict[str, Life]:
     outcomes = [own for life in lives.values() for fate in life.fates for own in fate.outcomes]
+    outcomes += [own for action in actions for own in action.add]
     found = dict(lives)
     for name, life in lives.items():
         if life.drawn_duration:

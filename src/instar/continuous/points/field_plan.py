@@ -161,7 +161,8 @@ class FieldPlan:
             for points, rates in enumerate(by_set)
         ]
         jumps = [
-            _jumps(own, self._traits(stage), personal) for stage, own in enumerate(self.by_stage)
+            jumps_along(own, self._traits(stage), personal)
+            for stage, own in enumerate(self.by_stage)
         ]
         self._guard_code = [self._at_points(stage, own) for stage, own in enumerate(jumps)]
         self.guards = [*held.guards, *(guard for own in jumps for guard in own)]
@@ -270,7 +271,7 @@ def _compiled(roots: Sequence[Expr], shared: Sequence[Expr], columns: Sequence[E
     return _Code(native.compiled(tuple(roots), tuple(shared), tuple(columns)), len(roots))
 
 
-def _jumps(roots: Sequence[Expr], traits: set[Expr], personal: set[Expr]) -> list[Expr]:
+def jumps_along(roots: Sequence[Expr], traits: set[Expr], personal: set[Expr]) -> list[Expr]:
     """Expressions that change sign wherever a rate jumps along these traits."""
     found = []
     for node in find(roots, "lt", "le", "gt", "ge", "floor", "ceil", "round", "floordiv", "mod"):

@@ -8,5 +8,6 @@ Start with `refinement.py`, which poses a `problem.py` with its `plan.py` of rat
 `run.py` up a `ladder.py` of resolutions. A run is set up by `layout.py` and drawn by
 `snapshots.py`. The rest is compiled: the time loop in `marching.py` takes the steps of
 `runge_kutta.py` on the arrays of `solver.py`, with slopes from `cohorts.py` and `cohort_upkeep.py`,
-or else from `grid.py`.
+or else from `grid.py`. For actions a run stops as its `agenda.py` says, and `pulses.py` changes its
+state; `releases.py` has what they ask of the method.
 """

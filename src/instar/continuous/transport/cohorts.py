@@ -38,8 +38,8 @@ from instar.continuous.points.field import (
 from instar.continuous.transport.plan import Rate
 from instar.evaluation.calling import inner
 
-_GAUSS = 1 / math.sqrt(3)
-"""The two Gauss points are at s = -_GAUSS and s = _GAUSS."""
+GAUSS = 1 / math.sqrt(3)
+"""The two Gauss points are at s = -GAUSS and s = GAUSS."""
 
 
 class Cohort(IntEnum):
@@ -263,7 +263,7 @@ def _cut(field: Field, train: Train, stage: int, cohort: int) -> None:
         half = (cuts[piece + 1] - cuts[piece]) / 2
         if half > 0:
             weight = number * half / 2 if low < middle < high else 0.0
-            for side in (-_GAUSS, _GAUSS):
+            for side in (-GAUSS, GAUSS):
                 _add_point(field, train, stage, cohort, middle + side * half, half / 2, weight)
 
 
@@ -281,7 +281,7 @@ def cohort_sums(field: Field, train: Train, values: Floats) -> int:
     cohort_guards(field, train, values)
     for stage in range(len(train.counts)):
         count = train.counts[stage]
-        _place_points(field, train, stage, _GAUSS)
+        _place_points(field, train, stage, GAUSS)
         for side in range(2):
             _weigh_points(field, train, stage, side * count)
         breaks = train.breaks[stage]
@@ -310,10 +310,10 @@ def _whole_slopes(field: Field, train: Train, stage: int, slopes: Floats) -> Non
         for i in range(count):
             kept_exits[i] = exits[i]
         for i in range(count):
-            selection = (upper_loss[i] - lower_loss[i]) * _GAUSS * reach[i]
+            selection = (upper_loss[i] - lower_loss[i]) * GAUSS * reach[i]
             drift[i] = (lower[i] + upper[i] - selection) / 2
         for i in range(count):
-            stretch[i] = (upper[i] - lower[i]) * (1.5 * _GAUSS)
+            stretch[i] = (upper[i] - lower[i]) * (1.5 * GAUSS)
 
 
 @inner

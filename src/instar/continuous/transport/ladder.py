@@ -23,6 +23,8 @@ FEWEST_RUNS = 3
 _ORDER = {Method.EBT: 2, Method.GRID: 2, Method.LESLIE: 1}
 _CAUTION = {Method.EBT: 1, Method.GRID: 2, Method.LESLIE: 2}
 """A factor on the estimated error, for the methods that converge less regularly."""
+_CAUTION_WITH_ACTIONS = 2
+"""So do all with actions, which fall at another place in a cohort at each resolution."""
 BUDGET = 6e9
 """Evaluations at a point: a run that needs more, about half a minute's worth, is not made."""
 _FIRST_BUDGET = 10 * BUDGET
@@ -164,7 +166,8 @@ class Ladder:
         if run.settings.interval > np.diff(run.times).max(initial=0):
             least = max(least, _UNSEEN_ERROR)
         floor = least * scale * (readings[-1] != 0)
-        return Estimate(best.values, np.maximum(_CAUTION[method] * best.errors, floor))
+        caution = _CAUTION_WITH_ACTIONS if self._problem.instants else _CAUTION[method]
+        return Estimate(best.values, np.maximum(caution * best.errors, floor))
 
 
 def _shrinks_by(ratios: tuple[float, float], readings: list[Floats], scale: Floats) -> bool:

@@ -16,7 +16,7 @@ from instar.continuous.transport.cohorts import COHORT_ROWS, GATE, NOTE, PIECE, 
 from instar.continuous.transport.fans import gates_by_stage
 from instar.continuous.transport.grid import LINK, OUTSIDE, ROUTE, Arrival, Cell, Grid
 from instar.continuous.transport.marching import NEW_COHORTS
-from instar.continuous.transport.plan import INFLOW_ROWS, Rate
+from instar.continuous.transport.plan import INFLOW_ROWS, Rate, TransportPlan
 from instar.continuous.transport.problem import Problem, top_speed
 from instar.continuous.transport.solver import STATUS, Copy, Course, Method, Settings, Solver
 from instar.continuous.transport.thinning import NEVER_MERGED, Extents
@@ -25,7 +25,7 @@ from instar.evaluation.evaluate import Known, Program, constant, evaluate
 from instar.expressions.trees import ZERO, find
 from instar.expressions.vocabulary import CHANGING
 from instar.lifecycle.choices import age_share
-from instar.lifecycle.fates import Route
+from instar.lifecycle.fates import Life, Route
 from instar.lifecycle.validity import trait_range
 
 Edges = tuple[Floats, ...]
@@ -62,7 +62,7 @@ def cell_edges(problem: Problem, level: int) -> list[Edges]:
     if problem.method is not Method.GRID:
         return [() for _ in problem.plan.lives]
     found = []
-    for stage, life in enumerate(problem.plan.lives):
+    for stage, life in enumerate(problem.founded):
         cells = (_CELLS_ALONE if len(life.traits) == 1 else _CELLS_IN_PAIR) << level
         roots = problem.jumping(stage)
         reach = problem.reach[stage]
@@ -84,7 +84,7 @@ def new_solver(
     stages = range(len(plan.lives))
     gates = gates_by_stage(problem, level)
     if problem.method is Method.GRID:
-        members = [_first_cells(problem, stage, edges[stage]) for stage in stages]
+        members = [as_cells(plan.lives[stage], edges[stage], problem.known) for stage in stages]
         room = max(own.values.shape[1] for own in members)
         field = _cell_points(problem, calls, edges, room)
         train = _train(problem, calls, settings, gates, room=0)
@@ -107,12 +107,11 @@ def new_solver(
     status = np.zeros(1, STATUS)[0]
     status.width = settings.interval
     status.closing = settings.interval
+    status.next_action = np.inf
     model = problem.model
     variables = np.zeros((len(Copy), len(model.variables)))
     variables[Copy.START] = [constant(model, own.initial) for own in model.variables.values()]
-    delays = np.array(Program([lag.args[1] for lag in plan.lags], known)({}), dtype=float)
-    if not np.all(delays >= 0):
-        raise InputError("lag()", "its length is negative", "Give 0 or more.")
+    delays = lag_lengths(plan, known)
     course = Course(
         status=status,
         values=values,
@@ -132,13 +131,26 @@ def new_solver(
     return Solver(field, train, _grid(problem, edges), course, settings)
 
 
+def lag_lengths(plan: TransportPlan, known: Known) -> Floats:
+    lengths = np.array(Program([lag.args[1] for lag in plan.lags], known)({}), dtype=float)
+    if not np.all(lengths >= 0):
+        raise InputError("lag()", "its length is negative", "Give 0 or more.")
+    return lengths
+
+
 def with_more_room(problem: Problem, solver: Solver) -> Solver:
     """For the past of the lags if that is full, or else for cohorts."""
-    field, train, _, course, settings = solver
+    course = solver.course
     if course.status.recorded == len(course.past_times):
         return solver._replace(course=_with_past_renewed(course))
+    return with_room_for(problem, solver, 0)
+
+
+def with_room_for(problem: Problem, solver: Solver, cohorts: int) -> Solver:
+    """For twice this many in a stage, or twice as many as there are."""
+    field, train, _, course, settings = solver
     gates = [own[:count] for own, count in zip(train.gate_notes, train.gates, strict=True)]
-    room = _cohort_room(gates, train.counts.tolist())
+    room = _cohort_room(gates, [cohorts, *train.counts.tolist()])
     used = train.counts.max()
     roomier = _train(problem, field.calls, settings, gates, room)
     roomier.counts[:] = train.counts
@@ -191,15 +203,22 @@ def _first_cohorts(
         return Members(values[0], notes[0])
     groups = founders.as_segments(life, problem.known, level, problem.jumping(stage))
     for group, segments in enumerate(groups, start=1):
-        is_pulse = ~segments.reaches.any(axis=0) & (len(segments.numbers) < _MOST_PULSES)
-        noted = np.zeros(len(segments.numbers), NOTE)
-        noted["source"] = np.where(is_pulse, PULSE, PULSE - group)
-        noted["born"] = -interval
-        noted["first_number"] = segments.numbers
-        occupied = segments.numbers > 0
-        values.append(np.vstack([segments.numbers, segments.means, segments.reaches])[:, occupied])
-        notes.append(noted[occupied])
+        members = as_cohorts(segments, group, born=-interval)
+        values.append(members.values)
+        notes.append(members.notes)
     return Members(np.hstack(values), np.concatenate(notes))
+
+
+def as_cohorts(segments: founders.Segments, group: int, born: float) -> Members:
+    """For those who come all at once. Groups are numbered from 1."""
+    is_pulse = ~segments.reaches.any(axis=0) & (len(segments.numbers) < _MOST_PULSES)
+    notes = np.zeros(len(segments.numbers), NOTE)
+    notes["source"] = np.where(is_pulse, PULSE, PULSE - group)
+    notes["born"] = born
+    notes["first_number"] = segments.numbers
+    occupied = segments.numbers > 0
+    values = np.vstack([segments.numbers, segments.means, segments.reaches])
+    return Members(values[:, occupied], notes[occupied])
 
 
 def _train(
@@ -263,9 +282,9 @@ def _merging_extents(problem: Problem, level: int, interval: float) -> Extents:
     )
 
 
-def _first_cells(problem: Problem, stage: int, edges: Edges) -> Members:
-    numbers = founders.in_cells(problem.plan.lives[stage], edges, problem.known)
-    return Members(numbers[None], np.zeros(0, NOTE))
+def as_cells(life: Life, edges: Edges, known: Known) -> Members:
+    """A stage's founders."""
+    return Members(founders.in_cells(life, edges, known)[None], np.zeros(0, NOTE))
 
 
 def _cell_states(edges: Edges, at_end: bool) -> list[Floats]:

@@ -179,12 +179,14 @@ def _tend_cohorts(solver: Solver, width: float) -> bool:
             return False
     if has_delivered:
         cohort_sums(field, train, values)
-    if status.time < status.closing - _NEAR_CLOSING * settings.interval:
+    is_closing = status.time >= status.closing - _NEAR_CLOSING * settings.interval
+    if is_closing or status.time >= status.next_action:
+        upkeep.follow_gates(field, train, values, False)
+        upkeep.close_cohorts(field, train, values, settings.closes_evenly)
+    if not is_closing:
         return True
     status.closings += 1
     status.closing = (status.closings + 1) * settings.interval
-    upkeep.follow_gates(field, train, values, False)
-    upkeep.close_cohorts(field, train, values, settings.closes_evenly)
     if status.closings % _THINNING_EVERY == 0:
         for stage in range(len(values)):
             thin(train, stage, values[stage], course.extents)
@@ -265,7 +267,8 @@ def advance(solver: Solver, outputs: int) -> Stop:
     settings = solver.settings
     status = course.status
     pause_at = status.work + _WORK_PER_CALL
-    if status.steps == 0:
+    if status.steps == 0 or status.has_acted:
+        status.has_acted = False
         _choose_modes(solver)
     while status.work < pause_at:
         if not _has_room(solver):

@@ -12,6 +12,7 @@ import numpy as np
 
 from instar.arrays import Floats
 from instar.continuous import meshes
+from instar.continuous.acting import in_solver_terms
 from instar.continuous.points.field import TRAITS
 from instar.continuous.points.field_plan import FieldPlan, for_each_trait
 from instar.errors import InputError
@@ -19,6 +20,7 @@ from instar.evaluation.evaluate import Known
 from instar.expressions.trees import ZERO, Expr, add_up, call, find, fold, leaf, substitute
 from instar.expressions.vocabulary import CHANGING
 from instar.lifecycle import flows
+from instar.lifecycle.actions import effects_of
 from instar.lifecycle.durations import oldest_age
 from instar.lifecycle.fates import Life, LifeCycle, Route, Trait, Trigger
 from instar.lifecycle.validity import immigration_limits, least_margin, limits_of
@@ -104,6 +106,7 @@ class TransportPlan(FieldPlan):
         watched = [*state, *(limit.value for limit in limits)]
         margin = least_margin(limits) * _is_number(watched)
         whole = self.flat([*series, *changes, *inflows, margin])
+        self.effects = in_solver_terms(model, effects_of(model, cycle.actions), self.flat)
         first_lag = len(whole)
         for lag in self.lags:  # the list grows as nested lags are met
             whole += self.flat([lag.args[0]])
@@ -117,6 +120,12 @@ class TransportPlan(FieldPlan):
         self.compile(by_set, whole)
         self.uses_density = bool(find(self.roots, "density"))
         self._driven = [*changes, *(gate.inflow for gate in self.gates)]
+
+    def read_along(self, stage: int) -> list[Expr]:
+        """The rates that read a stage's traits, and the shares that actions remove from it."""
+        name = self.lives[stage].name
+        shares = [effect.value for effect in self.effects if name in effect.stages]
+        return [*self.by_stage[stage], *shares]
 
     @cached_property
     def takes_pulses(self) -> list[bool]:
@@ -150,7 +159,10 @@ class TransportPlan(FieldPlan):
     @cached_property
     def needs_spread(self) -> bool:
         """Whether anything reads a density, or a flow of leavers other than by adding it up.
-        Neither has a finite value if cohorts are points."""
+        Neither has a finite value if cohorts are points. Nor would an action catch the right
+        part of a point, and its error could be the same at several resolutions."""
+        if self.effects:
+            return True
         reported = self.flat(self.series_values())
         sets = map(self.leavers_of, range(len(self.lives)))
         is_reported = any(self._response(reported, leavers) for leavers in sets)

@@ -10,6 +10,7 @@ import numpy as np
 from instar.arrays import Floats
 from instar.continuous import meshes
 from instar.continuous.points.founders import furthest_start
+from instar.continuous.transport import releases
 from instar.continuous.transport.plan import TransportPlan
 from instar.continuous.transport.solver import Method
 from instar.environment import laws
@@ -19,8 +20,9 @@ from instar.evaluation.thresholds import between_jumps, thresholds
 from instar.expressions.trees import ONE, ZERO, Expr, find
 from instar.expressions.vocabulary import CHANGING
 from instar.lifecycle import choices
+from instar.lifecycle.actions import Instant, instants
 from instar.lifecycle.choices import stage_of
-from instar.lifecycle.fates import Life, Lives, Route
+from instar.lifecycle.fates import Life, LifeCycle, Lives, Route
 from instar.lifecycle.interpret import life_cycle
 from instar.lifecycle.validity import check_constant_rates, trait_range
 from instar.model.model import Model, scope_of
@@ -59,6 +61,9 @@ class Problem(NamedTuple):
     """Times on which a step must land."""
     knows_pace: bool
     """Whether the model says how soon a stage can be crossed. If not, `interval` is a guess."""
+    instants: list[Instant]
+    founded: list[Life]
+    """The stages of the plan, with those whom actions release among their founders."""
 
     @property
     def series(self) -> list[str]:
@@ -69,12 +74,12 @@ class Problem(NamedTuple):
     @property
     def blurs_founders(self) -> bool:
         """A grid's limiter moves a spike by some part of a cell, which is an error of order 1."""
-        return self.method is Method.GRID and any(map(_starts_as_spike, self.plan.lives))
+        return self.method is Method.GRID and any(map(_starts_as_spike, self.founded))
 
     def jumping(self, stage: int) -> list[Expr]:
         """The expressions on whose jumps a stage's cells, or its founders' cohorts, must end."""
-        life = self.plan.lives[stage]
-        roots = self.plan.by_stage[stage]
+        life = self.founded[stage]
+        roots = self.plan.read_along(stage)
         arrivals = [route.arrival for route in _routes_into(life, self.plan.lives)]
         arrivals += [founders.arrival for founders in life.founders]
         if isinstance(life, choices.Branch) and any(age.op == "draw" for age, *_ in arrivals):
@@ -83,17 +88,16 @@ class Problem(NamedTuple):
 
 
 def problem_of(model: Model, known: Known, until: float, method: str | None) -> Problem:
-    if life_cycle(model).actions:
-        raise InputError("actions", "a run with ages or sizes cannot take them", "Write rates.")
     check_constant_rates(model)
     counts, durations = choices.listed_durations(life_cycle(model).lives, known)
     known = {**known, **durations}
     cycle = choices.split(life_cycle(model), counts)
-    chosen = _method(cycle.lives, known, method)
-    lives = list(cycle.lives.values())
+    founded = releases.with_releases_as_founders(cycle)
+    chosen = _method(founded, known, method, releases.why_actions_need_grid(model, cycle))
+    lives = list(founded.values())
     if chosen is Method.GRID:
         for life in lives:
-            _check_fits_grid(life, known)
+            _check_fits_grid(cycle, life, known)
     reach = [_reach(life, known, until) for life in lives]
 
     plans = scope_of(model).remember(_plans, model)
@@ -105,14 +109,20 @@ def problem_of(model: Model, known: Known, until: float, method: str | None) -> 
     if not method and any(gate.drawn for gate in plan.gates) and not all(plan.takes_pulses):
         return problem_of(model, known, until, "grid")  # which can pass any flow of leavers on
     last_jumps = [
-        _last_jump(life, roots, known, furthest) if chosen is Method.EBT else -math.inf
-        for life, roots, furthest in zip(lives, plan.by_stage, reach, strict=True)
+        _last_jump(life, plan.read_along(stage), known, reach[stage])
+        if chosen is Method.EBT
+        else -math.inf
+        for stage, life in enumerate(lives)
     ]
     crossing = min(map(_crossing_time, lives, last_jumps, [known] * len(lives)))
-    interval = min(until / _STEPS_PER_RUN, crossing / _STEPS_PER_STAGE)
+    due = instants(model, until)
+    # Each instant closes the cohorts. With a longer interval, finer runs would only repeat coarser.
+    interval = min(until / max(_STEPS_PER_RUN, len(due)), crossing / _STEPS_PER_STAGE)
     interval = max(interval, until * _LEAST_INTERVAL) or 1.0
     knows_pace = math.isfinite(crossing)
-    return Problem(model, plan, known, chosen, interval, reach, last_jumps, stops, knows_pace)
+    return Problem(
+        model, plan, known, chosen, interval, reach, last_jumps, stops, knows_pace, due, lives
+    )
 
 
 def _plans(_: Model) -> dict[object, TransportPlan]:
@@ -120,8 +130,8 @@ def _plans(_: Model) -> dict[object, TransportPlan]:
     return {}
 
 
-def _method(lives: Lives, known: Known, asked: str | None) -> Method:
-    reason = needs_grid(lives)
+def _method(lives: Lives, known: Known, asked: str | None, for_actions: str | None) -> Method:
+    reason = needs_grid(lives) or for_actions
     name = asked or ("grid" if reason or _prefers_grid(lives, known) else "ebt")
     if not lives or (reason and name != "grid"):
         cause = f"{name} does not apply: {reason or 'there are no stages'}"
@@ -228,13 +238,15 @@ def _leave_alike(life: Life, gates: int) -> bool:
     return gates < 2 and len(starts) < 2 and not is_drawn and not life.densities
 
 
-def _check_fits_grid(life: Life, known: Known) -> None:
+def _check_fits_grid(cycle: LifeCycle, life: Life, known: Known) -> None:
     place = f"stages.{stage_of(life)}"
     for position, trait in enumerate(life.traits):
         low, high = meshes.finite_range(life, position, known, math.inf)
         if math.isinf(high) and trait.growth is not ONE:
             cause = "on a grid only an age may be endless"
             raise InputError(f"{place}.state", cause, "Give a finite range.")
+        if math.isinf(high):
+            releases.check_releases_fit(cycle, life, position)
         if trait.is_clock and high == low:
             cause = "a grid cannot follow a duration of 0"
             raise InputError(f"{place}.duration", cause, "Send those individuals straight on.")

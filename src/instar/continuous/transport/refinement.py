@@ -115,7 +115,8 @@ def _second_half(problem: Problem, run: Run, rtol: float) -> SecondHalf:
 
     coarser = Resolution(resolution.level - 1, resolution.tolerance * 8)
     steps, traced = run.traced()
-    if np.sum(steps > until / 2) < _LATE_INTERVALS[0]:
+    # Between the steps on either side of an action there is nothing to interpolate.
+    if problem.instants or np.sum(steps > until / 2) < _LATE_INTERVALS[0]:
         found = at(resolution)
     else:
         series = {name: _between_steps(times, steps, values) for name, values in traced.items()}

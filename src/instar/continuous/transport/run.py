@@ -9,14 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from instar.arrays import Floats
+from instar.continuous.acting import on_instants
 from instar.continuous.failures import blow_up, stuck
 from instar.continuous.transport import layout
+from instar.continuous.transport.agenda import Agenda, around_lagged_jumps
 from instar.continuous.transport.grid import Cell
 from instar.continuous.transport.layout import Members
 from instar.continuous.transport.marching import advance
 from instar.continuous.transport.plan import ending_tables
 from instar.continuous.transport.problem import Problem
-from instar.continuous.transport.solver import Copy, Method, Settings, Stop
+from instar.continuous.transport.solver import Copy, Method, Settings, Solver, Stop
 from instar.errors import ComputationError, InstarError
 from instar.lifecycle.validity import ROUNDOFF
 from instar.numerics.budget import WORK_PER_COHORT_STEP
@@ -83,22 +85,27 @@ class Run:
         for life in plan.lives:
             if life.drawn_duration is not None:
                 self._known |= ending_tables(life, problem.known, self.settings.interval)
-        outputs = np.append(self._output_times(), problem.stops)
+        shown = self._just_after(on_instants(times, problem.instants))
+        acting = self._just_after(np.array([instant.time for instant in problem.instants]))
+        lagged = around_lagged_jumps(problem, float(times[-1]), self.settings.instant)
+        outputs = np.concatenate([shown, acting, lagged, problem.stops])
         landings, places = np.unique(outputs, return_inverse=True)
         self._asked = places[: len(times)]
         self.solver = layout.new_solver(
             problem, level, self.edges, self.settings, self._known, landings
         )
+        due = landings.searchsorted(acting).tolist()
+        self._agenda = Agenda(problem, self.solver, due, level, self.edges)
         if peaks is not None:
             self.solver.course.expected[peaks > 0] = peaks[peaks > 0]
 
-    def _output_times(self) -> Floats:
+    def _just_after(self, times: Floats) -> Floats:
         """If anything can jump, outputs come just after a jump that falls exactly on them."""
         plan = self.problem.plan
         has_founders = any(life.founders and life.traits for life in plan.lives)
-        if not (plan.switch_count or (has_founders and not self.on_grid)):
-            return self.times
-        return np.where(self.times > 0, self.times + _JUST_AFTER * self.settings.instant, 0)
+        if not (plan.switch_count or plan.effects or (has_founders and not self.on_grid)):
+            return times
+        return np.where(times > 0, times + _JUST_AFTER * self.settings.instant, 0)
 
     @property
     def work(self) -> float:
@@ -155,13 +162,30 @@ class Run:
 
     def _reaches(self, output: int) -> bool:
         """Go on for a while towards an output, and say whether it has been written."""
-        stop = advance(self.solver, int(self._asked[output]) + 1)
+        status = self.solver.course.status
+        wanted = int(self._asked[output])
+        if status.written <= wanted:
+            self._advance(self._agenda.next_landing(wanted))
+        if self._agenda.is_due(self.solver.course):
+            self.solver = self._agenda.act(self.solver, self._rewritten)
+        return bool(status.written > wanted)
+
+    def _advance(self, landing: int) -> None:
+        stop = advance(self.solver, landing + 1)
         self.problem.plan.raise_failure()
+        if stop == Stop.BAD_RATE and self._agenda.is_due(self.solver.course):
+            return  # the actions may mend it, and the rates are checked again before the next step
         if stop in (Stop.BAD_RATE, Stop.NO_STEP, Stop.BAD_PULSE):
             raise self._failure(stop)
         if stop == Stop.FULL:
             self.solver = layout.with_more_room(self.problem, self.solver)
-        return bool(stop == Stop.REACHED)
+
+    def _rewritten(self, solver: Solver, landing: int) -> Solver:
+        """Once it has written the output at its present time."""
+        self.solver = solver
+        while solver.course.status.written <= landing:
+            self._advance(landing)
+        return self.solver
 
     def _members(self) -> list[Members]:
         train = self.solver.train

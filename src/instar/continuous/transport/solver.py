@@ -57,6 +57,8 @@ STATUS = record_type(
     traced=int,  # rows of `trace`
     culprit=int,  # the series with the largest error, or the stage that a bad pulse left
     has_bad_rate=bool,
+    next_action=float,  # when the solver is to stop for actions, with its open cohorts closed
+    has_acted=bool,  # whether actions have changed the state since it handed back
 )
 
 

@@ -1,0 +1,65 @@
+"""What a model's actions mean for the choice of a method, and for its ranges and meshes."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from instar.continuous.acting import expressions_of
+from instar.errors import InputError
+from instar.expressions.trees import ONE, Expr, find
+from instar.expressions.vocabulary import CHANGING
+from instar.lifecycle.actions import effects_of
+from instar.lifecycle.choices import stage_of
+from instar.lifecycle.fates import Life, LifeCycle, Lives, Outcome
+from instar.model.model import Model
+
+
+def _releases(cycle: LifeCycle, life: Life) -> list[Outcome]:
+    return [own for action in cycle.actions for own in action.add if own.target == life.name]
+
+
+def _changes(value: Expr) -> bool:
+    return bool(find([value], *CHANGING))
+
+
+def with_releases_as_founders(cycle: LifeCycle) -> Lives:
+    """Both come all at once, so they ask the same of a method and a mesh. A trait whose value on
+    arrival is not known before the run is put at the low end of its range."""
+    found = dict(cycle.lives)
+    for name, life in cycle.lives.items():
+        released = []
+        for release in _releases(cycle, life):
+            pairs = zip(release.arrival, life.traits, strict=True)
+            arrival = tuple(trait.low if _changes(value) else value for value, trait in pairs)
+            released.append(release._replace(amount=ONE, arrival=arrival))
+        if released:
+            found[name] = replace(life, founders=(*life.founders, *released))
+    return found
+
+
+def why_actions_need_grid(model: Model, cycle: LifeCycle) -> str | None:
+    """Why cohorts cannot follow these actions, if they cannot."""
+    for effect in effects_of(model, cycle.actions):
+        if find(expressions_of(effect), "density"):
+            return f"{effect.place} reads density()"
+    rates = [rate for life in cycle.lives.values() for rate in life.rates()]
+    crowded = {node.value[0] for node in find(rates, "density")}
+    for life in cycle.lives.values():
+        is_carried = any(find(route.arrival, "trait") for route in life.routes)
+        for release in _releases(cycle, life):
+            if life.name in crowded:
+                return f"the cohorts of {stage_of(life)} may overlap, so they have no density"
+            # Those who finish a stage together are pooled at their mean.
+            if is_carried and len(life.traits) > 1 and find(release.arrival, "draw", *CHANGING):
+                return f"those of {release.place} may finish with others in another state"
+    return None
+
+
+def check_releases_fit(cycle: LifeCycle, life: Life, position: int) -> None:
+    """For an endless trait on a grid, which must end beyond where anyone gets."""
+    for release in _releases(cycle, life):
+        if _changes(release.arrival[position]):
+            cause = (
+                f"on a grid, an endless {life.traits[position].name} must be known before the run"
+            )
+            raise InputError(release.place, cause, "Give a finite range, or a fixed arrival.")
