@@ -31,6 +31,7 @@ USUAL_HORIZON = {
     "plodia_cohort": 800,
     "plodia_cohort_density": 400,
     "degree_days": 100,
+    "sprayed_moth": 100,
     "parasitoids": 3000,
     "lotka_volterra": 100,
     "measles": 100,

@@ -206,3 +206,31 @@ def test_a_fit_finds_the_share_that_a_spray_kills():
     counts = 100 * np.exp(time / 2) * 0.7 ** np.floor(time) * (1 + 1e-4 * (-1) ** np.arange(8))
     found = instar.fit(model, {"time": time, "aphid": counts}, "kill", starts=1)
     assert found.estimates["kill"].value == close(0.3, 1e-3)
+
+
+def test_expected_numbers_in_random_weather_are_thinned_alike():
+    def final(**words):
+        stages = {"a": {"mortality": "rain", "initial": 100}}
+        model = continuous(stages, inputs={"rain": "uniform(0, 0.2)"}, **words)
+        return instar.simulate(model, 5, replicates=3, seed=1).series["a"][-1]
+
+    assert final(actions={"cull": {"every": 2.5, "remove": {"a": 0.5}}}) == close(final() / 4)
+
+
+def risk(stages, actions, until):
+    model = continuous(stages, actions=actions)
+    return instar.viability(model, until=until, threshold=2, individuals=False, replicates=2)
+
+
+def test_a_dip_between_two_close_actions_is_seen():
+    actions = {"cull": {"at": 3.3, "take": {"a": 59}}, "mend": {"at": 3.3001, "add": {"a": 59}}}
+    assert risk({"a": STILL["a"]}, actions, 50).time_to_extinction.mean == close(3.3)
+
+
+def test_an_empty_start_has_not_died_out_before_its_release():
+    def times(release):
+        actions = {"found": {"at": 9, "add": {"a": release}}}
+        return risk({"a": {"mortality": 0}}, actions, 5).to_dict().get("time_to_extinction") or {}
+
+    assert times(0).get("mean") == 0
+    assert times(10).get("mean") is None

@@ -191,3 +191,13 @@ def test_the_error_holds_over_a_thousand_instants():
         return np.prod(1 - 0.0004 * (first_age + 0.02 * np.arange(500)))
 
     assert_covered(result, "adult", [0, 0, 100 * quad(survival, 0, 0.02)[0] / 0.02], 2e-4)
+
+
+@pytest.mark.long
+def test_frequent_releases_in_a_distribution_go_to_the_grid():
+    stock = {"every": 0.05, "add": {"fish": {"count": 1, "size": "normal(5, 1)"}}}
+    define = {"large": "total(fish, size > 8)"}
+    model = continuous({"fish": FISH}, actions={"stock": stock}, define=define)
+    result = instar.simulate(model, 6, every=6)
+    assert result.method == "grid"
+    assert_covered(result, "large", [0, norm(5 + 0.05 * np.arange(120)).sf(8).sum()], 2e-4)

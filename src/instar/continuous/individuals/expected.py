@@ -20,6 +20,7 @@ from instar.environment import inputs
 from instar.errors import InstarError, Notice
 from instar.evaluation.evaluate import Known, parameter_values
 from instar.expressions.trees import Expr, fold
+from instar.lifecycle.actions import SAME_TIME, instants, last_release
 from instar.lifecycle.interpret import all_roots
 from instar.model.environment import is_random
 from instar.model.model import Model
@@ -145,7 +146,8 @@ class WeatherReplicates:
         run.values[: len(shown), 0, 0] = total[solution.time.searchsorted(shown)]
         run.established_at[0] = found.established_at
         run.extinct_at[0] = found.extinct_at
-        run.empty_from[0] = found.empty_from
+        is_to_be_founded = last_release(self._model) > self._horizon * (1 + SAME_TIME)
+        run.empty_from[0] = np.inf if is_to_be_founded else found.empty_from
         run.least[0] = found.least
         if len(shown) < len(self._times):
             run.unknown_from[0] = self._horizon * (1 + _JUST_AFTER)
@@ -157,6 +159,7 @@ class WeatherReplicates:
         model, end = self._model, self._horizon
         known = parameter_values(model) | inputs.tables(model, end)
         breaks = time_breaks(model, _in_time(model), self._courses.delays, end, known)
+        breaks = np.append(breaks, [instant.time for instant in instants(model, end)])
         # The solver's own detailed view of half a run shows how fine a view the model needs.
         times = output_times(model, end, None)
         try:

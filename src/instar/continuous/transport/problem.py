@@ -93,7 +93,10 @@ def problem_of(model: Model, known: Known, until: float, method: str | None) -> 
     known = {**known, **durations}
     cycle = choices.split(life_cycle(model), counts)
     founded = releases.with_releases_as_founders(cycle)
-    chosen = _method(founded, known, method, releases.why_actions_need_grid(model, cycle))
+    due = instants(model, until)
+    flowing = releases.with_frequent_releases_as_flows(cycle, founded, due, known)
+    reason = needs_grid(founded) or releases.why_actions_need_grid(model, cycle)
+    chosen = _method(flowing, known, method, reason)
     lives = list(founded.values())
     if chosen is Method.GRID:
         for life in lives:
@@ -115,7 +118,6 @@ def problem_of(model: Model, known: Known, until: float, method: str | None) -> 
         for stage, life in enumerate(lives)
     ]
     crossing = min(map(_crossing_time, lives, last_jumps, [known] * len(lives)))
-    due = instants(model, until)
     # Each instant closes the cohorts. With a longer interval, finer runs would only repeat coarser.
     interval = min(until / max(_STEPS_PER_RUN, len(due)), crossing / _STEPS_PER_STAGE)
     interval = max(interval, until * _LEAST_INTERVAL) or 1.0
@@ -130,8 +132,8 @@ def _plans(_: Model) -> dict[object, TransportPlan]:
     return {}
 
 
-def _method(lives: Lives, known: Known, asked: str | None, for_actions: str | None) -> Method:
-    reason = needs_grid(lives) or for_actions
+def _method(lives: Lives, known: Known, asked: str | None, reason: str | None) -> Method:
+    """`reason` is why cohorts cannot follow the model, if they cannot."""
     name = asked or ("grid" if reason or _prefers_grid(lives, known) else "ebt")
     if not lives or (reason and name != "grid"):
         cause = f"{name} does not apply: {reason or 'there are no stages'}"

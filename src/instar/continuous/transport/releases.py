@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 from instar.continuous.acting import expressions_of
 from instar.errors import InputError
+from instar.evaluation.evaluate import Known
 from instar.expressions.trees import ONE, Expr, find
 from instar.expressions.vocabulary import CHANGING
-from instar.lifecycle.actions import effects_of
+from instar.lifecycle.actions import Instant, effects_of
 from instar.lifecycle.choices import stage_of
 from instar.lifecycle.fates import Life, LifeCycle, Lives, Outcome
+from instar.lifecycle.validity import trait_range
 from instar.model.model import Model
+
+_FREQUENT = 100
+"""From this many times in a run, a release is a flow for the choice of a method."""
 
 
 def _releases(cycle: LifeCycle, life: Life) -> list[Outcome]:
@@ -34,6 +40,27 @@ def with_releases_as_founders(cycle: LifeCycle) -> Lives:
             released.append(release._replace(amount=ONE, arrival=arrival))
         if released:
             found[name] = replace(life, founders=(*life.founders, *released))
+    return found
+
+
+def with_frequent_releases_as_flows(
+    cycle: LifeCycle, lives: Lives, due: list[Instant], known: Known
+) -> Lives:
+    """Releases in a distribution need cohorts for each state and each time, as immigrants do.
+    Endless ranges are left alone, since a grid may be unable to take them."""
+    found = dict(lives)
+    ranges = [
+        trait_range(life, i, known) for life in lives.values() for i in range(len(life.traits))
+    ]
+    if any(math.isinf(high) for _, high in ranges):
+        return found
+    for position, action in enumerate(cycle.actions):
+        if sum(position in instant.actions for instant in due) < _FREQUENT:
+            continue
+        for release in action.add:
+            if find(release.arrival, "draw") and not any(map(_changes, release.arrival)):
+                life = found[release.target]
+                found[life.name] = replace(life, immigrants=(*life.immigrants, release))
     return found
 
 
