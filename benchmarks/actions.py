@@ -1,6 +1,7 @@
-"""Random runs under a quota and a ceiling, against vectorised NumPy."""
+"""Random runs under a quota and a ceiling against vectorised NumPy, and sprays against SciPy."""
 
 import numpy as np
+from scipy.integrate import solve_ivp
 from timing import best, report
 
 import instar
@@ -18,6 +19,24 @@ HERD = instar.Model(
         "range": {"every": 1, "limit": {"calf, yearling, adult": 300}},
     },
 )
+SPRAYS = 1_000
+APHIDS = instar.Model(
+    time="continuous",
+    stages={"aphid": {"produces": {"aphid": 0.5}, "mortality": "aphid / 1000", "initial": 100}},
+    actions={"spray": {"every": 1, "remove": {"aphid": 0.3}}},
+)
+
+
+def restarted():
+    aphids = 100.0
+    for _ in range(SPRAYS):
+        piece = solve_ivp(lambda _, n: n * (0.5 - n / 1000), (0, 1), [aphids], rtol=1e-6)
+        aphids = 0.7 * piece.y[0, -1]
+    return aphids
+
+
+def sprayed():
+    return instar.simulate(APHIDS, SPRAYS).series["aphid"][-1]
 
 
 def vectorised():
@@ -48,3 +67,5 @@ def compiled():
 def main():
     times = best(vectorised, compiled, repeats=3)
     report("a quota and a ceiling: vectorised NumPy / Instar", *times, at_least=1)
+    times = best(restarted, sprayed, repeats=3)
+    report("1,000 sprays: solve_ivp restarted at each / Instar", *times, at_least=1)
