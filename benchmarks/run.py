@@ -14,6 +14,7 @@ SUITES = (
     "estimation",
     "scale",
     "sensitivities",
+    "patches",
 )
 
 if __name__ == "__main__":
