@@ -14,11 +14,13 @@ import numpy as np
 
 from instar.analysis.alerts import warn
 from instar.analysis.context import Context
+from instar.analysis.levels.tables import relabelled
 from instar.arrays import Floats
 from instar.errors import InputError, Notice, Undefined, unused_option
 from instar.io.files import PathLike, write_text
 from instar.lifecycle.groups.expansion import as_given
-from instar.model.model import Model
+from instar.lifecycle.groups.families import Families, families_of
+from instar.model.model import Model, given_model
 from instar.presenter import presenter
 from instar.records import ByName, Record, as_records
 from instar.version import __version__
@@ -61,6 +63,9 @@ class quantity(Generic[T]):
         if result is None:
             return self
         value = as_records(result._attempt(self.name.rstrip("_"), lambda: self.compute(result)))
+        if value is not None and result._is_expanded:
+            result._as_solved[self.name] = value
+            value = as_records(result._in_users_names(self.name, value))
         vars(result)[self.name] = value
         result._warn()
         return value
@@ -84,6 +89,8 @@ class Result:
         self._options = dict(options)
         self._notices = [notice for model in self._models for notice in model.warnings]
         self._reasons: dict[str, str] = {}
+        self._as_solved: dict[str, Any] = {}
+        """With groups: the keys by level alone, from which others are worked out."""
         self._seed: int | None = None
         self._unused: dict[str, str] = {}
         """Why each option that had no effect had none."""
@@ -130,6 +137,24 @@ class Result:
         """The one that is worked on."""
         return self._settling_part or self._models[0]
 
+    @property
+    def _families(self) -> Families:
+        return families_of(self._models[0])
+
+    @property
+    def _is_expanded(self) -> bool:
+        return len(self._models) == 1 and given_model(self._models[0]) is not None
+
+    def _in_users_names(self, key: str, value: Any) -> Any:
+        """A key as it is shown, for a model whose groups and matrices have been expanded."""
+        if key != "parameters":
+            return value
+        labelled = self._families.labelled
+        reasons = relabelled(self._reasons, labelled)
+        self._reasons.clear()  # in place, since each `context` is a view of it
+        self._reasons |= reasons
+        return relabelled(value, labelled)
+
     def _attempt(self, key: str, compute: Callable[[], T]) -> T | None:
         try:
             with np.errstate(all="ignore"):
@@ -146,7 +171,7 @@ class Result:
         value = getattr(self, key)
         if value is None:
             raise Undefined(self._reasons[key.rstrip("_")])
-        return value
+        return self._as_solved.get(key, value)
 
     def _record(self, key: str, **parts: Callable[[], Any]) -> Record:
         """An object whose parts are each given or withheld."""

@@ -16,7 +16,14 @@ from instar.model.actions import Action, Condition, read_action, read_condition
 from instar.model.environment import Input, Variable
 from instar.model.fields import Frozen
 from instar.model.matrix import MatrixStages
-from instar.model.parameters import Parameter, find_element, read_parameter, shape_of, with_element
+from instar.model.parameters import (
+    Parameter,
+    element_name,
+    find_element,
+    read_parameter,
+    shape_of,
+    with_element,
+)
 from instar.model.scope import Scope
 from instar.model.stage import Rate, Stage
 
@@ -176,7 +183,7 @@ class Model:
         is_resized = False
         for key, value in {**(values or {}), **more}.items():
             with located(f"parameters.{key}"):
-                name, positions = find_element(key, parameters, _groups_of(self))
+                name, positions = _find_element(self, key)
                 parameters[name] = with_element(parameters[name], positions, value)
                 is_resized |= shape_of(parameters[name]) != shape_of(self.parameters[name])
         if is_resized:  # a choice() may now have other options
@@ -219,12 +226,21 @@ def scope_of(model: Model) -> Scope:
 
 def split_element(model: Model, key: str) -> tuple[str, int | None]:
     """A parameter's name, and the position if `key` names an element such as "p[2]"."""
-    name, positions = find_element(key, model.parameters, _groups_of(model))
+    name, positions = _find_element(model, key)
     return name, positions[0] if positions else None
 
 
-def _groups_of(model: Model) -> Mapping[str, tuple[str, ...]]:
-    return (given_model(model) or model).groups
+def _find_element(model: Model, key: str) -> tuple[str, tuple[int, ...]]:
+    given = given_model(model)
+    if given is None or key.partition("[")[0] in model.parameters:
+        return find_element(key, model.parameters, (given or model).groups)
+    name, positions = find_element(key, given.parameters, given.groups)
+    if not positions:
+        raise InputError("", f"{name} is a matrix", f"Name one element, as in {name}[0][1].")
+    if element_name(name, *positions) not in model.parameters:
+        cause = f"{key} is 0, and in a matrix of this size that is no link"
+        raise InputError("", cause, "Give it a value first, with --set.")
+    return element_name(name, *positions), ()
 
 
 def given_model(model: Model) -> Model | None:

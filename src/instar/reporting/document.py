@@ -9,6 +9,9 @@ from instar.analysis.result import Result
 from instar.backends import is_discrete
 from instar.model.model import Model
 
+_LONGEST_LINE = 2000
+"""Of a model's file or equations. A matrix of dispersal, or a sum over patches, can be longer."""
+
 
 class Heading(NamedTuple):
     text: str
@@ -85,6 +88,10 @@ def counted(count: int, noun: str) -> str:
 
 def named(model: Model, verdict: str) -> str:
     return f"{model.name}. {verdict}" if model.name else verdict
+
+
+def cut_short(line: str) -> str:
+    return line if len(line) <= _LONGEST_LINE else f"{line[:_LONGEST_LINE]} ..."
 
 
 def sentence(text: str) -> str:

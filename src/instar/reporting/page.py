@@ -14,6 +14,7 @@ from instar.analysis.result import Result, flattened
 from instar.backends import is_discrete
 from instar.errors import InstarError, Undefined
 from instar.io.model_file import to_toml
+from instar.lifecycle.groups.expansion import as_given
 from instar.reporting.document import (
     Block,
     Code,
@@ -23,6 +24,7 @@ from instar.reporting.document import (
     Paragraph,
     Section,
     counted,
+    cut_short,
     figure,
 )
 from instar.reporting.plots.figures import as_png, painters
@@ -93,7 +95,7 @@ def _errors(sections: Mapping[str, Section]) -> Iterator[Block]:
 
 def _repeating(report: Any) -> Iterator[Block]:
     try:
-        text = to_toml(report.context.model)
+        text = to_toml(as_given(report.context.model))
     except InstarError:
         yield Paragraph(
             "The model calls Python functions, so it has no file. Run instar.report on it again."
@@ -112,7 +114,7 @@ def _equations(lines: list[str]) -> Iterator[Block]:
         lines = [*lines[:_MOST_LINES], "..."]
     if lines:
         yield Heading("Equations")
-        yield Code("\n".join(lines))
+        yield Code("\n".join(map(cut_short, lines)))
 
 
 def _contents(report: Any, check: Any, sections: Mapping[str, Section]) -> dict[str, str]:

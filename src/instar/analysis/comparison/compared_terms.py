@@ -16,6 +16,7 @@ from instar.arrays import Floats
 from instar.backends import Kind
 from instar.discrete.projection.matrix import SteadyRates
 from instar.errors import InputError, Notice, Undefined, listing, located
+from instar.lifecycle.groups.families import families_of
 from instar.model.entries import Entries
 from instar.model.model import Model, split_element
 from instar.numerics.linear.operators import spectrum_of
@@ -75,6 +76,7 @@ def _parameters(models: Mapping[str, Model], at: float | None) -> Terms:
     values = [_elements(model) for model in models.values()]
     names = [name for name in values[0] if len({row[name] for row in values}) > 1]
     first = next(iter(models.values()))
+    labelled = families_of(first).labelled
 
     def at_point(point: Floats) -> Analysis:
         with located("a mixture of the models", ", "):
@@ -94,7 +96,8 @@ def _parameters(models: Mapping[str, Model], at: float | None) -> Terms:
         for name, position in (split_element(first, key) for key in names):
             slope = result._needs("parameters")[name].sensitivity
             if slope is None:
-                raise Undefined(f"{name}: {result.undefined[f'parameters.{name}.sensitivity']}")
+                reason = result.undefined[f"parameters.{labelled(name)}.sensitivity"]
+                raise Undefined(f"{labelled(name)}: {reason}")
             found.append(slope if position is None else slope[position])
         if backends.census_step(first):
             return np.array(found)
@@ -102,7 +105,8 @@ def _parameters(models: Mapping[str, Model], at: float | None) -> Terms:
         return np.array(found) * result._needs("lambda_")
 
     points = np.array([[row[name] for name in names] for row in values])
-    return Terms("parameters", names, points, growth, slopes, at_point(points[0]).warnings)
+    labels = list(map(labelled, names))
+    return Terms("parameters", labels, points, growth, slopes, at_point(points[0]).warnings)
 
 
 def _entries(models: Mapping[str, Model], at: float | None) -> Terms:

@@ -14,6 +14,7 @@ from instar.expressions.trees import find
 from instar.io.load import load_plain
 from instar.io.options import ModelLike, Reading
 from instar.lifecycle.groups.expansion import as_given
+from instar.lifecycle.groups.families import families_of
 from instar.lifecycle.interpret import life_cycle
 from instar.model import rules
 from instar.model.model import Model, scope_of
@@ -39,7 +40,7 @@ class Check(Result):
     @quantity
     def equations(self) -> list[str]:
         """The population equations that follow from the life cycle."""
-        return backends.equations(self._model)
+        return list(map(self._families.labelled, backends.equations(self._model)))
 
     @quantity
     def latex(self) -> list[str]:
@@ -69,5 +70,6 @@ def _oddities(model: Model) -> Iterator[Notice]:
     entered = {route.target for life in lives for route in life.routes if route.target != life.name}
     entered |= {life.name for life in lives if life.founders or life.densities or life.immigrants}
     entered |= {own.target for action in life_cycle(model).actions for own in action.add}
-    if empty := [life.name for life in lives if life.name not in entered]:
+    families = families_of(model)
+    if empty := families.shortened(life.name for life in lives if life.name not in entered):
         yield Notice("never_entered", f"Nobody ever enters {listing(empty)}.")

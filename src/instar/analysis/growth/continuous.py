@@ -5,13 +5,15 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from instar.analysis.growth import target
 from instar.analysis.growth.result import Analysis
+from instar.analysis.levels.renewal import pooled, pooled_structure
+from instar.analysis.levels.tables import relabelled
 from instar.analysis.result import quantity
 from instar.arrays import Floats, Mask
 from instar.continuous.renewal import lifetimes, profiles
@@ -105,12 +107,33 @@ class ContinuousAnalysis(Analysis):
         self._estimates[key] = float(np.nanmax(self._estimates[key], initial=0))
         return {
             name: None if math.isnan(x) else max(x, 0.0)
-            for name, x in zip(self._model.stages, values.tolist(), strict=True)
+            for name, x in zip(self._row_names, values.tolist(), strict=False)
         }
+
+    @property
+    def _row_names(self) -> list[str]:
+        """Of values by stage. Only those on entry go on to the stages that have levels."""
+        return [*self._model.stages, *self._families.members]
 
     def _errors(self) -> dict[str, Any]:
         self.undefined  # noqa: B018  (works out every key)
-        return self._nested(self._estimates)
+        estimates = relabelled(self._estimates, self._families.labelled)
+        return self._nested(estimates | self._pooled_errors())
+
+    def _pooled_errors(self) -> dict[str, float]:
+        families = self._families
+        found: dict[str, float] = {}
+        if not families.members or self.stable_distribution is None:
+            return found
+        found["by_level.stable_distribution"] = self._estimates["stable_distribution"]
+        for key in self._estimates.keys() & {"stable_distribution", "reproductive_value"}:
+            _, errors = self._ladder.limit(partial(pooled_structure, families=families, key=key))
+            found[key] = float(np.nanmax(errors, initial=self._estimates[key]))
+        if "by_state" in self._estimates:
+            found["by_state"] = self._estimates["by_state"] * max(
+                map(len, families.members.values())
+            )
+        return found
 
     @quantity
     def lambda_(self) -> float:
@@ -167,7 +190,9 @@ class ContinuousAnalysis(Analysis):
     @quantity
     def remaining_life(self) -> dict[str, float | None]:
         """Life expectancy on entering each stage."""
-        found = self._by_stage("remaining_life", Renewal.remaining_life)
+        found = self._by_stage(
+            "remaining_life", lambda rung: pooled(rung, self._families).remaining_life()
+        )
         self._reasons |= {
             f"remaining_life.{n}": self._finest.why_infinite for n, x in found.items() if x is None
         }
@@ -185,11 +210,12 @@ class ContinuousAnalysis(Analysis):
         return self._moments("lifetime_offspring", lifetimes.offspring, self._finest.endless_births)
 
     def _moments(self, key: str, measure: Callable[[Renewal], Floats], is_infinite: Mask) -> Record:
-        finest = self._finest
+        finest = pooled(self._finest, self._families)
         if finest.at_birth(is_infinite * 1.0) > 0:
             raise Undefined(finest.why_infinite)
         (means, variances), (mean_errors, variance_errors) = self._ladder.side_limit(
-            measure, sizes=lambda found: np.array([found[0], found[1] + found[0] ** 2])
+            lambda rung: measure(pooled(rung, self._families)),
+            sizes=lambda found: np.array([found[0], found[1] + found[0] ** 2]),
         )
         reasons = [
             finest.why_infinite if share > 0 else lifetimes.HEAVY_TAIL
@@ -198,10 +224,11 @@ class ContinuousAnalysis(Analysis):
 
         def by_stage(part: str, values: Floats, errors: Floats) -> dict[str, float | None]:
             self._estimates[f"{key}.{part}"] = float(np.nanmax(errors, initial=0))
-            return {
+            found = {
                 name: self._given(f"{key}.{part}.{name}", value, reason)
-                for name, value, reason in zip(self._model.stages, values, reasons, strict=True)
+                for name, value, reason in zip(self._row_names, values, reasons, strict=True)
             }
+            return self._families.stages_first(found)
 
         return Record(
             mean=self._given(f"{key}.mean", means[0], error=mean_errors[0]),

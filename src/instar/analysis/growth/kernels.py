@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from instar.analysis.growth.matrices import DiscreteAnalysis
+from instar.analysis.levels.tables import with_means
 from instar.analysis.result import flattened, quantity
 from instar.arrays import Floats
 from instar.backends import DEFAULT_RTOL
@@ -32,7 +33,7 @@ from instar.numerics.tolerances import TINY
 from instar.records import Record
 
 _COMPARED = """lambda_ r R0 generation_time life_expectancy remaining_life stable_distribution
-    reproductive_value parameters lifespan lifetime_offspring maturity mean_state"""
+    reproductive_value parameters lifespan lifetime_offspring maturity mean_state by_level"""
 """The keys whose error is estimated."""
 _MOST_TO_REFINE = 5000
 """With more classes than this, errors are estimated from a coarser mesh."""
@@ -110,7 +111,8 @@ class KernelAnalysis(DiscreteAnalysis):
             found.append(periodic_notice(period))
         with contextlib.suppress(Undefined):
             found += kernel_decline.decline_notices(self._growth, self._rates)
-        found += eviction_notices(self._model, self.eviction or {})
+        if self.eviction:
+            found += eviction_notices(self._model, self._needs("eviction"))
         # Not from `error`, which also takes the sensitivity to every parameter on both meshes.
         error = self._errors_of(["lambda_"]).get("lambda", 0)
         wanted = self._options.get("rtol", DEFAULT_RTOL)
@@ -155,6 +157,18 @@ class KernelAnalysis(DiscreteAnalysis):
                     entering += inside * (life.survival @ (visits * ~inside))
         entering[layout.starts[layout.totals(entering) == 0]] = 1
         return layout.totals(entering * values) / layout.totals(entering)
+
+    def _as_entered(self, values: Floats) -> Floats:
+        return values
+
+    def _in_users_names(self, key: str, value: Any) -> Any:
+        if key != "eviction":
+            return super()._in_users_names(key, value)
+        arrivals = self._layout.by_stage(self._layout.totals(self._growth.right))
+        for name, evicted in value.items():
+            if self._model.stages[name].eviction == "lose":
+                arrivals[name] /= max(1 - evicted, TINY)
+        return with_means(self._families, value, arrivals)
 
     def _start_of_life(self) -> Floats | None:
         """In a stage with a state, the newborns' own distribution, or failing that the
@@ -224,16 +238,18 @@ class KernelAnalysis(DiscreteAnalysis):
             parts = {key: partial(self._mean_trait, name, trait, w) for key, w in weights.items()}
             return self._record(f"mean_state.{name}.{trait}", **parts)
 
-        return {
-            name: Record({trait: means(name, trait) for trait in meshes})
-            for name, meshes in self._layout.meshes.items()
-        }
+        meshes = self._layout.meshes
+        family_of = self._families.family_of
+        traits = {family_of.get(name, name): own for name, own in meshes.items()} | dict(meshes)
+        return {name: Record({z: means(name, z) for z in own}) for name, own in traits.items()}
 
     def _mean_trait(self, name: str, trait: str, weights: Floats) -> float:
-        own = weights[self._layout.span(name)]
+        members = self._families.named(name)
+        own = np.concatenate([weights[self._layout.span(member)] for member in members])
         if not own.sum() > TINY:
             raise Undefined("that never happens in this stage")
-        values = self._rates.transitions.fixed[leaf("trait", (name, trait))]
+        fixed = self._rates.transitions.fixed
+        values = np.concatenate([fixed[leaf("trait", (member, trait))] for member in members])
         return float(own @ values / own.sum())
 
     @quantity

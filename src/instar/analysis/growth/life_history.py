@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from instar.analysis.growth.result import Analysis
+from instar.analysis.levels.entering import Entrants
 from instar.analysis.result import quantity
 from instar.arrays import Floats, Mask
 from instar.discrete.demography import structure
@@ -145,9 +146,29 @@ class DiscreteLifeHistory(Analysis):
 
     @quantity
     def remaining_life(self) -> dict[str, float | None]:
-        return self._on_entry(
-            "remaining_life", self._step * self._life.remaining, self._life.immortal
-        )
+        remaining = self._step * self._life.remaining
+        by_level = self._on_entry("remaining_life", remaining, self._life.immortal)
+        pooled = self._entrants.means(self._as_entered(remaining))
+        return self._with_families("remaining_life", by_level, pooled, self._life.immortal)
+
+    @cached_property
+    def _entrants(self) -> Entrants:
+        return Entrants(self._families, self._life, self._layout.names, self._layout.stage_of)
+
+    def _as_entered(self, values: Floats) -> Floats:
+        """What counts for one who enters each class: the value in its stage's first."""
+        return values[self._layout.starts][self._layout.stage_of]
+
+    def _with_families(
+        self, key: str, by_level: dict[str, float | None], pooled: Floats, infinite: Mask
+    ) -> dict[str, float | None]:
+        found = dict(by_level)
+        endless = self._entrants.means(self._as_entered(infinite * 1.0)) > 0
+        for name, value, is_endless in zip(self._entrants.names, pooled, endless, strict=True):
+            found[name] = None if is_endless else float(value)
+            if is_endless:
+                self._reasons[f"{key}.{name}"] = self._life.never_die
+        return self._families.stages_first(found)
 
     def _on_entry(self, key: str, values: Floats, infinite: Mask) -> dict[str, float | None]:
         starts = self._layout.starts
@@ -166,13 +187,18 @@ class DiscreteLifeHistory(Analysis):
     def _moments(self, key: str, mean: Floats, variance: Floats, infinite: Mask) -> Record:
         centre, spread = self._life.of_newborn(mean, variance, infinite)
         among = (mean - self._on_entry_values(mean)[self._layout.stage_of]) ** 2
+
+        def by_stage(part: str, values: Floats, pooled: Floats) -> dict[str, float | None]:
+            by_level = self._on_entry(f"{key}.{part}", values, infinite)
+            return self._with_families(f"{key}.{part}", by_level, pooled, infinite)
+
+        entered = self._as_entered(mean)
+        spreads = self._entrants.variances(entered, self._as_entered(variance))
         return Record(
             mean=centre,
             variance=spread,
-            mean_by_stage=self._on_entry(f"{key}.mean_by_stage", mean, infinite),
-            variance_by_stage=self._on_entry(
-                f"{key}.variance_by_stage", variance + among, infinite
-            ),
+            mean_by_stage=by_stage("mean_by_stage", mean, self._entrants.means(entered)),
+            variance_by_stage=by_stage("variance_by_stage", variance + among, spreads),
         )
 
     @quantity

@@ -19,6 +19,7 @@ from instar.discrete.demography import sensitivity, structure, transients
 from instar.discrete.projection.matrix import SteadyRates
 from instar.discrete.stepping.stepper import initial_vector
 from instar.errors import Undefined
+from instar.lifecycle.groups.expansion import as_given
 from instar.model.model import Model
 from instar.numerics.linear.operators import spectrum_of
 from instar.numerics.linear.spectrum import require_dense
@@ -170,7 +171,8 @@ class DiscreteAnalysis(DiscreteLifeHistory):
         return found
 
     def _adjustable(self, key: str) -> target.Adjustable:
-        if key.partition("[")[0] not in self._model.parameters:
+        name = key.partition("[")[0]
+        if name not in self._model.parameters and name not in as_given(self._model).parameters:
             return target.adjustable_entries(self._rates, key)
         return target.adjustable_parameter(self._model, key, self._growth_of)
 

@@ -6,6 +6,7 @@ import math
 from typing import TYPE_CHECKING, Any, Literal
 
 from instar.analysis.growth.target import Adjustable, solve_for
+from instar.analysis.levels import tables
 from instar.analysis.result import (
     Result,
     Table,
@@ -139,6 +140,36 @@ class Analysis(Result):
     )
 
     @quantity
+    def by_level(self) -> Record:
+        """With groups: the `stable_distribution` over the levels of the stages."""
+        if not self._families.members:
+            raise Undefined("no stage has levels")
+        return self._record(
+            "by_level", stable_distribution=lambda: self._needs("stable_distribution")
+        )
+
+    def _in_users_names(self, key: str, value: Any) -> Any:
+        families = self._families
+        match key:
+            case "stable_distribution":
+                return tables.summed(families, value)
+            case "remaining_life":
+                return families.stages_first(value)
+            case "limits_by_start":
+                return [tables.with_summed_limit(families, limit) for limit in value]
+            case "by_state":
+                shown = tables.with_pooled_curves(families, value)
+                reason = "its levels differ in their ages or meshes"
+            case "reproductive_value":
+                shares = self.stable_distribution and self._needs("stable_distribution")
+                shown = tables.with_means(families, value, shares or {})
+                reason = "it needs the value and the stable share of every level"
+            case _:
+                return super()._in_users_names(key, value)
+        self._reasons |= {f"{key}.{n}": reason for n in shown.keys() - value if shown[n] is None}
+        return shown
+
+    @quantity
     def doubling_time(self) -> float:
         """log(2) / r, for a growing population."""
         return self._time_to_change(1)
@@ -191,10 +222,29 @@ class Analysis(Result):
             return None
         with located("newborn"):
             counts = {choice: 1} if isinstance(choice, str) else choice
-            shares = counts_by_stage(list(self._model.stages), counts)
+            shares = counts_by_stage(list(self._model.stages), self._over_levels(counts))
             if not shares.any():
                 raise InputError("", "all the shares are 0", "Name a stage.")
         return shares / shares.sum()
+
+    def _over_levels(self, counts: Any) -> Any:
+        """A share for a name that covers several levels is split evenly among them."""
+        families = self._families
+        if not families.members:
+            return counts
+        if not hasattr(counts, "keys"):
+            if np.size(counts) != len(families.stages):
+                return counts
+            counts = dict(zip(families.stages, counts, strict=True))
+        found: dict[str, float] = {}
+        for name, share in dict(counts).items():
+            members = families.stages_named(name)
+            for member in members:
+                found[member] = found.get(member, 0) + fields.real(share) / len(members)
+            if len(members) > 1 and share:
+                message = f"Life is taken to start evenly in {listing(members, 4)}."
+                self._notices.append(Notice("newborn", message))
+        return found
 
     def _time_to_change(self, sign: int) -> float:
         rate = self._needs("r")
@@ -204,27 +254,27 @@ class Analysis(Result):
 
     def _stage_table(self) -> Table:
         columns = {key: getattr(self, key) or {} for key in _BY_STAGE}
-        rows = [
-            [name, *(column.get(name) for column in columns.values())]
-            for name in self._model.stages
-        ]
+        if self.by_level and (by_level := self.by_level.stable_distribution):
+            columns["stable_distribution"] = by_level | columns["stable_distribution"]
+        names = dict.fromkeys([*self._families.stages, *self._model.stages])
+        rows = [[name, *(column.get(name) for column in columns.values())] for name in names]
         return [["stage", *columns], *rows]
 
     def _tables(self) -> dict[str, Table]:
         reasons = self.undefined
         values = flattened({key.rstrip("_"): getattr(self, key) for key in self._keys()})
         summary = [[key, value, reasons.get(key, "")] for key, value in values]
-        tables = {
+        found = {
             "summary": [["quantity", "value", "why undefined"], *summary],
             "stages": self._stage_table(),
         }
         if self.life_table:
-            tables["life table"] = columns_to_table(self.life_table)
+            found["life table"] = columns_to_table(self.life_table)
         for key in _MATRICES:
             if self.classes and (matrix := getattr(self, key)) is not None:
                 rows = zip(self.classes, matrix.tolist(), strict=True)
-                tables[key] = [["", *self.classes], *([label, *row] for label, row in rows)]
-        return tables
+                found[key] = [["", *self.classes], *([label, *row] for label, row in rows)]
+        return found
 
     def to_pandas(
         self, matrix: Literal["matrix", "sensitivity", "elasticity"] | None = None

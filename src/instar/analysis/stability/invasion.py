@@ -12,6 +12,7 @@ import numpy as np
 
 from instar.analysis.command import Names, split_names
 from instar.analysis.growth.proportions import UNSETTLED, start_notices
+from instar.analysis.levels.tables import summed
 from instar.analysis.result import Result, Table, quantity
 from instar.analysis.stability.equilibrium import accuracy_notices
 from instar.analysis.stability.rare_among import rare_among
@@ -26,6 +27,7 @@ from instar.analysis.stability.shared import (
 from instar.arrays import Floats
 from instar.backends import DEFAULT_RTOL, customary_root, dynamics_of
 from instar.errors import InputError, Notice, Undefined, listing, suggest
+from instar.lifecycle.groups.families import families_of
 from instar.lifecycle.long_run.rarity import guard_notices, rarity
 from instar.lifecycle.long_run.tallies import tallies
 from instar.model.model import Model
@@ -43,7 +45,9 @@ from instar.records import Record
 
 
 def chosen_names(model: Model, names: Names, place: str) -> list[str]:
-    listed, known = split_names(names), [*model.stages, *model.variables]
+    families = families_of(model)
+    listed = [member for name in split_names(names) for member in families.named(name)]
+    known = [*model.stages, *model.variables, *families.collective]
     for name in listed or [""]:
         if name not in known:
             raise InputError(place, f"there is no stage or variable {name!r}", suggest(name, known))
@@ -226,6 +230,18 @@ class Invasion(Result):
         return {name: share for name, share in totals.items() if name in self._names}
 
     @quantity
+    def by_level(self) -> Record:
+        """With groups: the `stable_distribution` over the levels of the invader's stages."""
+        if not self._families.members:
+            raise Undefined("no stage has levels")
+        return Record(stable_distribution=self._needs("stable_distribution"))
+
+    def _in_users_names(self, key: str, value: Any) -> Any:
+        if key == "stable_distribution":
+            return summed(self._families, value)
+        return super()._in_users_names(key, value)
+
+    @quantity
     def resident(self) -> dict[str, float]:
         """The equilibrium that is invaded."""
         return self._best.values
@@ -275,7 +291,7 @@ class Invasion(Result):
         }
 
     def _details(self) -> Record:
-        return Record(invader=self._names)
+        return Record(invader=self._families.shortened(self._names))
 
     def _tables(self) -> dict[str, Table]:
         return {

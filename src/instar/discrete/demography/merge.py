@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from instar.discrete.demography.lifetime import Lifetime
 from instar.discrete.projection.matrix import Projection, SteadyRates
 from instar.discrete.stepping.stepper import initial_vector
 from instar.errors import InputError, Notice, Undefined, listing, suggest
+from instar.lifecycle.groups.families import Families, families_of
 from instar.lifecycle.interpret import has_state
 from instar.model.entries import Entries
 from instar.model.matrix import MatrixStages
@@ -39,7 +40,7 @@ def merged(model: Model, groups: Merge, at: float | None = None) -> Model:
         raise InputError(
             "merge", f"it needs a stable distribution, but {reason}", "Leave it out."
         ) from None
-    names, stage_to_group = _grouping(before.layout.names, groups)
+    names, stage_to_group = _grouping(before.layout.names, groups, families_of(model))
     return grouped(rates, stable, names, stage_to_group[before.layout.stage_of])
 
 
@@ -87,9 +88,10 @@ def _effects(before: Projection, after: Projection) -> str:
     )
 
 
-def _grouping(stages: Sequence[str], groups: Merge) -> tuple[list[str], Ints]:
+def _grouping(stages: Sequence[str], groups: Merge, families: Families) -> tuple[list[str], Ints]:
     new_name: dict[str, str] = {}
-    for title, listed in _groups(groups, stages):
+    written = _groups(groups, [*stages, *families.collective])
+    for title, listed in (own for group in written for own in _by_level(families, *group)):
         members = [_stage(item, stages) for item in listed]
         if len(set(members)) < len(members) or set(members) & set(new_name):
             raise InputError(
@@ -102,6 +104,32 @@ def _grouping(stages: Sequence[str], groups: Merge) -> tuple[list[str], Ints]:
     renamed = [new_name.get(stage, stage) for stage in stages]
     position = {name: i for i, name in enumerate(dict.fromkeys(renamed))}
     return list(position), np.array([position[name] for name in renamed])
+
+
+def _by_level(
+    families: Families, title: str, listed: Sequence[Any]
+) -> Iterable[tuple[str, Sequence[Any]]]:
+    """Several stages are merged within each level, and several levels within each stage."""
+    if not families.members:
+        return [(title, listed)]
+    names = [
+        _stage(item, families.stages) if str(item).strip().isdecimal() else str(item).strip()
+        for item in listed
+    ]
+    title = title or "+".join(names)
+    members = [member for name in names for member in families.stages_named(name)]
+    if not all(member in families.levels for member in members):
+        return [(title, members)]
+    parts = {
+        member: [families.levels[member][0], *families.levels[member][1]] for member in members
+    }
+    if len(names) == 1 or not all(set(own) & set(names) for own in parts.values()):
+        return [(title, members)]
+    found: dict[str, list[str]] = {}
+    for member, own in parts.items():
+        merged_name = "_".join(title if part in names else part for part in own)
+        found.setdefault(merged_name, []).append(member)
+    return found.items()
 
 
 def _groups(groups: Merge, stages: Sequence[str]) -> list[tuple[str, Sequence[Any]]]:

@@ -22,6 +22,7 @@ from instar.evaluation.thresholds import CONDITIONS, jumps, may_peak, thresholds
 from instar.expressions import distributions
 from instar.expressions.trees import ZERO, Expr, find, leaf
 from instar.lifecycle.fates import Outcome
+from instar.lifecycle.groups.families import families_of
 from instar.lifecycle.interpret import all_roots, has_state, life_cycle
 from instar.lifecycle.long_run import steady
 from instar.lifecycle.long_run.rarity import rare_in_average_year
@@ -101,6 +102,14 @@ class MeshChoice:
         with located("mesh"):
             if not isinstance(fixed, Mapping):
                 return dict.fromkeys(self._stages, _points(fixed))
+            families = families_of(self._transitions.model)
+            by_level = families.by_member(fields.table(fixed))
+            # The name of a level also covers stages that have no state.
+            fixed = {
+                name: points
+                for name, points in by_level.items()
+                if name in self._stages or name in fixed or families.family_of.get(name) in fixed
+            }
             fields.require(fields.table(fixed, self._stages), *self._stages)
             return fields.each(fixed, _points)
 

@@ -27,6 +27,7 @@ from instar.io.load import load_plain
 from instar.io.model_file import to_toml
 from instar.io.options import ModelLike, TableLike
 from instar.io.tables.data_table import DataTable
+from instar.lifecycle.groups.expansion import as_given
 from instar.model import fields
 from instar.model.environment import read_start
 from instar.model.from_matrices import Counts
@@ -56,7 +57,7 @@ class Fit(Result):
         self._search = search
         self._names = options["estimate"]
         self._position, self._reached = search.search(options["starts"])
-        self.model = search.unknowns.model_at(self._position)
+        self.model = as_given(search.unknowns.model_at(self._position))
         self._predicted = search.predicted(self._position)
         self._residuals = search.likelihood.residuals(self._predicted)
         self._degrees_of_freedom = len(search.data.values) - len(self._names)

@@ -16,6 +16,9 @@ from instar.io.model_time import at_censuses, model_times
 from instar.io.records import shared_start
 from instar.io.tables.data_table import DataTable
 from instar.io.tables.timing.times import find_times
+from instar.lifecycle.groups.expansion import as_given, expanded
+from instar.lifecycle.groups.families import families_of
+from instar.model import fields
 from instar.model.environment import is_random, read_start
 from instar.model.model import Model, rebuilt, scope_of
 from instar.model.scope import as_parsed
@@ -84,7 +87,7 @@ def observations(
         raise InputError(
             "data",
             "no column is a series of the model",
-            f"Head one as {listing([*model.stages, *model.variables])} or total, or use "
+            f"Head one as {listing([*families_of(model).stages, *model.variables])} or total, or use "
             "--observe COLUMN=EXPRESSION.",
         )
 
@@ -129,7 +132,10 @@ def _with_series(model: Model, columns: Mapping[str, Column]) -> tuple[Model, di
             added[series[label]] = column.expression
     if added:
         with located("observe"):
-            model = rebuilt(model, define={**model.define, **added})
+            given = as_given(model)
+            written = fields.each(added, fields.expression)
+            define = {name: families_of(model).as_written(own) for name, own in written.items()}
+            model = expanded(rebuilt(given, define={**given.define, **define}))
             if set(added) - set(scope_of(model).population_defines()):
                 raise InputError(
                     "", "it depends on an individual's state", "Sum it with total(stage, ...)."
@@ -147,9 +153,10 @@ def _series_columns(
 ) -> dict[str, Column]:
     """The columns whose headings name a series."""
     names = _series_names(model)
-    series = {"total": " + ".join(model.stages)}
+    stages = families_of(model).stages
+    series = {"total": " + ".join(stages)}
     series |= {as_parsed(name): name for name in names} | {name: name for name in names}
-    measured = set(names) - set(model.stages)
+    measured = set(names) - {*stages, *model.stages}
     meanings = {
         name: meaning_of(table, name, series, measured) for name in table.names if name not in clock
     }
@@ -170,7 +177,7 @@ def _size_classes(model: Model, table: DataTable) -> dict[str, Column]:
     """A column for each class, from rows that hold a time, the limits of a class and its count."""
     traits = {
         name: next(iter(stage.state or ["age"]))
-        for name, stage in model.stages.items()
+        for name, stage in as_given(model).stages.items()
         if stage.state or stage.ages
     }
     if table.find("stage") is not None:

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from instar.arrays import Floats
 from instar.errors import InputError, located, suggest
 from instar.evaluation.evaluate import constant
-from instar.expressions.trees import ZERO, leaf
+from instar.expressions.trees import ZERO, Expr, call, leaf, number
+from instar.lifecycle.groups.expansion import as_given, expanded
+from instar.lifecycle.groups.families import families_of
+from instar.lifecycle.groups.levels import Grouping
+from instar.lifecycle.groups.spelling import Speller
 from instar.model import fields
 from instar.model.flows import Group
 from instar.model.model import Model, rebuilt, split_element
@@ -88,9 +92,11 @@ def _with_initial_parameters(model: Model, names: Sequence[str]) -> tuple[Model,
 
     The search then changes only parameters, so nothing has to be compiled again.
     """
-    stages = dict(model.stages)
-    variables = {name: dict(vars(variable)) for name, variable in model.variables.items()}
+    given = as_given(model)
+    stages = dict(given.stages)
+    variables = {name: dict(vars(variable)) for name, variable in given.variables.items()}
     added = {}
+    taken: set[str] = set()
     parameters = []
     for name in names:
         with located("estimate"):
@@ -101,18 +107,58 @@ def _with_initial_parameters(model: Model, names: Sequence[str]) -> tuple[Model,
             owner = name.removeprefix("initial.")
             parameter = f"initial_of_{owner}"
             parameters.append(parameter)
-            if owner in variables:
-                added[parameter] = constant(model, variables[owner]["initial"])
-                variables[owner]["initial"] = leaf("name", parameter)
-            elif owner in stages:
-                stages[owner], added[parameter] = _with_initial_count(model, owner, parameter)
+            start = _start_named(model, owner)
+            if taken & set(start.members):
+                raise InputError("", f"{name} overlaps another start", "Name each level once.")
+            taken.update(start.members)
+            value = leaf("name", parameter)
+            if start.owner in variables:
+                added[parameter] = constant(model, model.variables[start.members[0]].initial)
+                words = variables[start.owner]
+                words["initial"] = start.within(value, words["initial"])
             else:
-                remedy = suggest(owner, [*stages, *variables], "names")
-                raise InputError("", f"there is no stage or variable {owner!r}", remedy)
+                stage = stages[start.owner]
+                stages[start.owner], added[parameter] = _with_count(model, stage, start, value)
     if added:
-        values = {**model.parameters, **added}
-        model = rebuilt(model, parameters=values, stages=stages, variables=variables)
+        values = {**given.parameters, **added}
+        model = expanded(rebuilt(given, parameters=values, stages=stages, variables=variables))
     return model, parameters
+
+
+class _Start(NamedTuple):
+    """What "initial.X" covers: a stage or variable of the user's, or some of its levels."""
+
+    owner: str
+    members: list[str]
+    levels: dict[str, Expr]
+    """In the groups where it covers only one."""
+
+    def within(self, value: Expr, elsewhere: Expr) -> Expr:
+        for group, level in self.levels.items():
+            value = call("if", call("eq", fields.expression(group), level), value, elsewhere)
+        return value
+
+
+def _start_named(model: Model, name: str) -> _Start:
+    families = families_of(model)
+    members = families.named(name)
+    if members[0] not in model.stages and members[0] not in model.variables:
+        remedy = suggest(name, [*families.members, *model.stages, *model.variables], "names")
+        raise InputError("", f"there is no stage or variable {name!r}", remedy)
+    if members[0] not in families.levels:
+        return _Start(name, members, {})
+    owners, combinations = zip(*(families.levels[member] for member in members), strict=True)
+    if len(set(owners)) > 1:
+        remedy = f"Name one, as in initial.{owners[0]}_{name}."
+        raise InputError("", f"several stages or variables are in {name}", remedy)
+    given = as_given(model)
+    by = (given.variables.get(owners[0]) or given.stages[owners[0]]).by
+    levels = {
+        group: fields.expression(own[0])
+        for group, own in zip(by, zip(*combinations, strict=True), strict=True)
+        if len(set(own)) == 1
+    }
+    return _Start(owners[0], members, levels)
 
 
 def _check_is_one_number(model: Model, name: str) -> None:
@@ -121,17 +167,34 @@ def _check_is_one_number(model: Model, name: str) -> None:
         raise InputError("", f"{name} is a list", f"Name its elements, as in {name}[0].")
 
 
-def _with_initial_count(model: Model, name: str, parameter: str) -> tuple[Stage, float]:
-    """The stage with `parameter` as its initial count, shared out as before; and that count."""
-    stage = model.stages[name]
+def _with_count(model: Model, stage: Stage, start: _Start, value: Expr) -> tuple[Stage, float]:
+    """The stage with `value` as the count of this start, shared out as before; and that count."""
+    founders = [group for member in start.members for group in model.stages[member].initial]
+    count = sum(constant(model, group.amount) for group in founders if not group.is_density)
+    if any(group.is_density for group in founders) or (stage.state and not count):
+        remedy = "Put a parameter in its initial, and estimate that."
+        raise InputError("", f"{start.owner} has no initial count", remedy)
     groups = [group for group in stage.initial if group.amount is not ZERO]
-    if any(group.is_density for group in groups) or (stage.state and not groups):
-        raise InputError(
-            "", f"{name} has no initial count", "Put a parameter in its initial, and estimate that."
-        )
-    count = sum(constant(model, group.amount) for group in groups) or 1.0
-    scaled = [
-        replace(group, amount=leaf("name", parameter) * (constant(model, group.amount) / count))
-        for group in groups
+    if not count:
+        even = Group(start.within(value / len(start.members), ZERO))
+        return altered(stage, initial=(*groups, even)), 1.0
+    scaled = []
+    for group in groups:
+        share = _present_share(model, group.amount, count)
+        scaled.append(replace(group, amount=start.within(value * share, group.amount)))
+    return altered(stage, initial=tuple(scaled)), count
+
+
+def _present_share(model: Model, amount: Expr, count: float) -> Expr:
+    """At each level, as a number, which stays as it is while other parameters are estimated."""
+    grouping = Grouping(as_given(model))
+    speller = Speller(grouping)
+    groups = grouping.in_order(speller.reads(amount).own)
+    shares = [
+        number(constant(model, speller.spell(amount, levels)) / count)
+        for levels in grouping.combinations(groups)
     ]
-    return altered(stage, initial=tuple(scaled or [Group(fields.expression(parameter))])), count
+    position = ZERO
+    for group in groups:
+        position = position * len(grouping.groups[group]) + fields.expression(group)
+    return call("index", Expr("list", shares), position) if groups else shares[0]

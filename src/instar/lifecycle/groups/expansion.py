@@ -62,6 +62,12 @@ def as_given(model: Model) -> Model:
     return given.with_parameters(values)
 
 
+def in_outline(model: Model) -> Model:
+    """For a diagram: the life cycle of an expanded model, with one level standing for all."""
+    given = given_model(model)
+    return model if given is None else scope_of(given).remember(_outline, given)
+
+
 def check_groups(model: Model) -> None:
     """Refuse what is wrong with a grouped model, in a time that its size hardly affects."""
     if not scope_of(model).is_plain:

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from instar.backends import is_discrete
 from instar.errors import Undefined
+from instar.lifecycle.groups.families import families_of
 from instar.reporting.plots.style import BLUE, COLOURS, RED, legend, literal, unit_label
 from instar.reporting.reading import needed
 
@@ -34,6 +35,8 @@ def branches(result: Any, axes: Axes) -> None:
         raise Undefined("there is no equilibrium at the model's own value of the second parameter")
     fullest = max((branch.present for branch in result.branches), key=len)
     name = (fullest or list(result.branches[0]["values"]))[-1]
+    family = families_of(result.context.model).family_of.get(name, name)
+    name = family if family in result.branches[0]["values"] else name
     for branch in result.branches:
         values = np.array(branch["values"][name])
         stable = np.array(branch.stable, dtype=bool)

@@ -14,6 +14,7 @@ from instar.analysis.simulation.result import Simulation
 from instar.arrays import Floats
 from instar.backends import is_discrete
 from instar.errors import Undefined
+from instar.lifecycle.groups.expansion import as_given
 from instar.reporting.plots.style import (
     BLUE,
     LARGEST_DRAWN,
@@ -23,7 +24,7 @@ from instar.reporting.plots.style import (
     time_label,
     unit_label,
 )
-from instar.reporting.reading import needed
+from instar.reporting.reading import needed, own_stages
 
 if TYPE_CHECKING:
     from instar.analysis.comparison.result import Comparison
@@ -100,7 +101,7 @@ def stable_pyramid(result: Analysis, axes: Axes) -> None:
     by_age = {}
     if is_discrete(result.context.model):
         for name, state in (result.by_state or {}).items():
-            if "age" in state and np.ndim(state.stable_distribution) == 1:
+            if state and "age" in state and np.ndim(state.stable_distribution) == 1:
                 by_age[name] = (state.age, state.stable_distribution)
     _pyramid(axes, needed(result, "stable_distribution"), by_age)
     axes.set(title="Stable distribution", xlabel="share of the population")
@@ -108,7 +109,7 @@ def stable_pyramid(result: Analysis, axes: Axes) -> None:
 
 def final_pyramid(result: Simulation, axes: Axes) -> None:
     model = result.context.model
-    totals = {name: float(result.series[name][-1]) for name in model.stages}
+    totals = {name: float(result.series[name][-1]) for name in own_stages(model)}
     if not totals or not np.isfinite(list(totals.values())).all():
         raise Undefined("the run has no final population")
     by_age = {}
@@ -141,6 +142,9 @@ def survivorship(result: Analysis, axes: Axes) -> None:
 def trajectories(result: Simulation, axes: Axes) -> None:
     model = result.context.model
     shown = {name: result.series[name] for name in (*model.stages, *model.variables)}
+    if len(shown) > _MOST_SERIES:
+        names = (*own_stages(model), *as_given(model).variables)
+        shown = {name: result.series[name] for name in names if name in result.series} or shown
     if len(shown) > _MOST_SERIES:
         shown = {"all stages": np.sum([result.series[name] for name in model.stages], axis=0)}
     series = np.array(list(shown.values()))

@@ -19,6 +19,7 @@ from instar.errors import Undefined
 from instar.expressions.printing import to_text
 from instar.expressions.trees import ONE, Expr
 from instar.lifecycle.fates import Fate, Kind, Outcome, Trigger
+from instar.lifecycle.groups.expansion import in_outline
 from instar.lifecycle.interpret import as_written
 from instar.model.model import Model
 from instar.model.stage import Stage
@@ -26,6 +27,8 @@ from instar.reporting.plots.style import BLUE, GREEN, GREY, ORANGE, literal
 
 _MOST_STAGES = 40
 _MOST_LABELS = 40
+_MOST_LEVELS = 8
+"""With more stages than this in all, one level of each stands for the rest."""
 _RING = np.array([1.45, 1.0])
 """The half-axes of the ellipse on which the stages stand."""
 _CENTRED: dict[str, Any] = {"ha": "center", "va": "center"}
@@ -82,12 +85,12 @@ def arrows_of(model: Model) -> list[Arrow]:
     if not lives:
         return list(_matrix_arrows(model))
     # A flow with a choice of ages has several outcomes, which share their place and one arrow.
-    by_place: dict[str, Arrow] = {}
+    by_place: dict[tuple[str, str], Arrow] = {}
     for name, life in lives.items():
         for fate in life.fates:
             for outcome in fate.outcomes:
                 arrow = Arrow(name, outcome.target, outcome.kind, _label(fate, outcome))
-                by_place.setdefault(outcome.place, arrow)
+                by_place.setdefault((outcome.place, outcome.target), arrow)
     return list(by_place.values())
 
 
@@ -162,6 +165,8 @@ def _draw_arc(
 
 def paint(result: Result, axes: Axes) -> None:
     model = result.context.model
+    if len(model.stages) > _MOST_LEVELS:
+        model = in_outline(model)
     count = len(model.stages)
     if not 0 < count <= _MOST_STAGES:
         raise Undefined(f"a life cycle is drawn for 1 to {_MOST_STAGES} stages")

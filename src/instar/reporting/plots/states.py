@@ -11,6 +11,7 @@ from instar.analysis.growth.result import Analysis
 from instar.analysis.simulation.result import Simulation
 from instar.arrays import Floats
 from instar.errors import Undefined
+from instar.lifecycle.groups.expansion import as_given
 from instar.numerics.trajectory import StateCourse
 from instar.reporting.plots.style import BLUE, ORANGE, heat, legend, literal, time_label
 from instar.reporting.reading import needed
@@ -90,7 +91,8 @@ def cohort_paths(result: Simulation, axes: Axes) -> None:
 def stable_density(result: Analysis, axes: Axes) -> None:
     """Of the first stage with a state: a curve over one axis, or a map over two."""
     by_state = needed(result, "by_state")
-    name = next((name for name in by_state if result.context.model.stages[name].state), None)
+    stages = {**as_given(result.context.model).stages, **result.context.model.stages}
+    name = next((name for name, own in by_state.items() if own and stages[name].state), None)
     if name is None:
         raise Undefined("no stage has a state")
     state = by_state[name]

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from instar.backends import is_discrete
+from instar.errors import listing
+from instar.lifecycle.groups.families import families_of
 from instar.reporting.document import (
     Block,
     Facts,
@@ -18,6 +20,7 @@ from instar.reporting.document import (
     unit,
     units,
 )
+from instar.reporting.reading import stages_first
 
 _STABILITY = {
     True: "is stable",
@@ -30,8 +33,15 @@ _MOST_STAGES = 6
 """Side by side, in a table."""
 
 
-def _values(values: Mapping[str, float]) -> Facts:
-    return Facts([(name, figure(value, 7), "") for name, value in values.items()][:_MOST_ROWS])
+def _values(result: Any, values: Mapping[str, float]) -> Facts:
+    ordered = stages_first(result.context.model, values)
+    rows = [(name, figure(value, 7), "") for name, value in ordered.items()]
+    rest = [(f"({len(rows) - _MOST_ROWS:,} more)", "", "")] if len(rows) > _MOST_ROWS else []
+    return Facts(rows[:_MOST_ROWS] + rest)
+
+
+def _listed(result: Any, names: Iterable[str]) -> str:
+    return listing(families_of(result.context.model).shortened(names))
 
 
 def equilibrium(result: Any) -> Iterator[Block]:
@@ -59,7 +69,7 @@ def equilibrium(result: Any) -> Iterator[Block]:
         period = f"{figure(result.period, 4)} {units(model)}"
         verdict += f" Disturbances oscillate with a period of {period}."
     yield Paragraph(named(model, verdict + _where_the_start_leads(result)))
-    yield _values(result.values)
+    yield _values(result, result.values)
 
     if result.leading_root:
         real, imaginary = result.leading_root
@@ -72,9 +82,11 @@ def equilibrium(result: Any) -> Iterator[Block]:
         yield Heading("All equilibria found")
         rows = result.context.tables()["Equilibria"]
         is_plain = all(row[-2] == "isolated" for row in rows[1:])
-        yield Grid([[*row[:-2][: 2 + _MOST_STAGES], *row[-2 + is_plain :]] for row in rows])
+        columns = stages_first(model, {name: k for k, name in enumerate(result.values, 2)})
+        shown = [0, 1, *list(columns.values())[:_MOST_STAGES]]
+        yield Grid([[*(row[k] for k in shown), *row[-2 + is_plain :]] for row in rows])
     if present:
-        yield from _elasticities(result, present[:_MOST_STAGES])
+        yield from _elasticities(result, families_of(model).shortened(present)[:_MOST_STAGES])
 
 
 def _where_the_start_leads(result: Any) -> str:
@@ -123,7 +135,7 @@ def invasion(result: Any) -> Iterator[Block]:
     is_mean = any(notice.code == "long_run" for notice in result.warnings)
     if result.resident:
         yield Heading("The residents' means" if is_mean else "The residents' equilibrium")
-        yield _values(result.resident)
+        yield _values(result, result.resident)
 
 
 def bifurcation(result: Any) -> Iterator[Block]:
@@ -139,8 +151,8 @@ def bifurcation(result: Any) -> Iterator[Block]:
         rows = [["kind", result.parameter, period, "changes stability", "present", "invader"]]
         for point, names in zip(result.points, result.context.details().present, strict=True):
             value = figure(point.value, 7)
-            present = ", ".join(names) or "nobody"
-            invader = ", ".join(point.invader or ())
+            present = _listed(result, names) if names else "nobody"
+            invader = _listed(result, point.invader) if point.invader else ""
             rows.append(
                 [point.kind, value, point.period, point.changes_stability, present, invader]
             )

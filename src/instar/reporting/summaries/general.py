@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from instar.backends import is_discrete
 from instar.errors import InstarError
+from instar.lifecycle.groups.expansion import as_given
 from instar.reporting.document import (
     Block,
     Code,
@@ -16,6 +17,7 @@ from instar.reporting.document import (
     Heading,
     Paragraph,
     counted,
+    cut_short,
     figure,
 )
 from instar.reporting.summaries import dynamics, estimation, runs, sweeps
@@ -42,15 +44,17 @@ def describe(result: Result) -> Iterator[Block]:
 
 def _clipped(lines: list[str]) -> Code:
     rest = [f"({len(lines) - _MOST_LINES:,} more lines)"] if len(lines) > _MOST_LINES else []
-    return Code("\n".join(lines[:_MOST_LINES] + rest))
+    return Code("\n".join([*map(cut_short, lines[:_MOST_LINES]), *rest]))
 
 
 def _check(result: Check) -> Iterator[Block]:
     from instar.io.model_file import to_toml
 
-    model = result.context.model
+    model = as_given(result.context.model)
     remarks = f", with {counted(len(result.warnings), 'warning')}" if result.warnings else ""
     stages = counted(len(model.stages), "stage")
+    if (count := len(result.context.model.stages)) > len(model.stages):
+        stages += f" ({count:,} with their levels)"
     yield Paragraph(
         f"{model.name or 'The model'} is valid{remarks}: {stages} in {model.time} time."
     )

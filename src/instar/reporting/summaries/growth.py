@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from instar.analysis.growth.result import Analysis
 from instar.analysis.result import columns_to_table, flattened
 from instar.backends import is_discrete
+from instar.errors import listing
 from instar.reporting.document import (
     Block,
     Facts,
@@ -24,7 +25,7 @@ from instar.reporting.document import (
     unit,
     units,
 )
-from instar.reporting.reading import has_traits
+from instar.reporting.reading import has_traits, own_stages
 
 _Row = tuple[str, str, str]
 _STATIONARY = 1e-9
@@ -35,6 +36,7 @@ _MOST_ELEMENTS = 50
 _MOST_CLASSES = 60
 """With more, single transitions say little."""
 _MOST_TRANSITIONS = 6
+_MOST_MISSING = 40
 _NEGLIGIBLE_SHARE = 0.001
 """The life table ends when no more than this is left of both the cohort and its births."""
 
@@ -160,7 +162,7 @@ def describe_analysis(result: Analysis) -> Iterator[Block]:
     if read.missing:
         yield Heading("Not defined for this model")
         for reason, labels in read.missing.items():
-            yield Paragraph(f"{', '.join(labels)}: {reason}.")
+            yield Paragraph(f"{listing(labels, _MOST_MISSING)}: {reason}.")
 
 
 def _newborn(read: _Reader, times: str) -> Iterator[Block]:
@@ -209,9 +211,17 @@ def _stages(read: _Reader) -> Iterator[Block]:
         if by_stage and any(value is not None for value in by_stage.values())
     }
     if shown:
-        rows = [[name, *(own.get(name) for own in shown.values())] for name in read.model.stages]
         yield Heading("Stages")
-        yield Grid([["stage", *shown], *rows])
+        yield _by_stage(own_stages(read.model), shown)
+    if shown and read.result.by_level:
+        shares = read.result.by_level.stable_distribution
+        yield Heading("Stages by level")
+        yield _by_stage(read.model.stages, shown | ({"stable share": shares} if shares else {}))
+
+
+def _by_stage(names: Iterable[str], columns: dict[str, Any]) -> Grid:
+    rows = [[name, *(own.get(name) for own in columns.values())] for name in names]
+    return Grid([["stage", *columns], *rows])
 
 
 def _growth_name(read: _Reader) -> str:

@@ -19,6 +19,7 @@ from instar.reporting.document import (
     unit,
     units,
 )
+from instar.reporting.reading import stages_first
 from instar.reporting.summaries.growth import describe_intervals
 
 if TYPE_CHECKING:
@@ -81,7 +82,7 @@ def simulation(result: Simulation) -> Iterator[Block]:
             f"in {worst}."
         )
 
-    names = list(result.series)[:_MOST_SERIES]
+    names = list(stages_first(model, result.series))[:_MOST_SERIES]
     last = len(result.time) - 1
     picked = [*range(0, last, max(math.ceil(last / _INTERVALS), 1)), last]
     rows = [[result.time[i], *(result.series[name][i] for name in names)] for i in picked]
@@ -93,7 +94,7 @@ def simulation(result: Simulation) -> Iterator[Block]:
         start, stop = next(iter(cycles.values())).window
         rows = [
             [name, own.min, own.max, own.period, own.kind, own.settled]
-            for name, own in cycles.items()
+            for name, own in stages_first(model, cycles).items()
         ]
         yield Heading(f"From {unit(model)} {figure(start)} to {figure(stop)}")
         headings = ["series", "lowest", "highest", f"period ({units(model)})", "cycle", "settled"]
