@@ -22,7 +22,7 @@ def life_cycle(kind, survival, births):
         return {}, adult | {"state": {"z": [-2, 6]}, "becomes": {"adult": grown}, "initial": start}
     if kind == "ages":
         return {}, adult | {"ages": [0, 3]}
-    return {"duration": 2}, adult
+    return {"duration": 2, "becomes": {"young": 0.8}}, adult
 
 
 def twins(kind, seed=0):
@@ -48,6 +48,8 @@ def twins(kind, seed=0):
         young[word] = {f"adult_{p}": {"rate": f"m{i}{j}", **arrival} for i, p in enumerate(PATCHES)}
         if kind == "rates":  # those who set out at the rate 1, and never arrive
             young["mortality"] = f"1.3 - m0{j} - m1{j}"
+        if kind == "durations":
+            young["becomes"] = {f"young_{patch}": 0.8}
         for key in adult.keys() & {"becomes", "produces"}:
             adult[key] = {f"{target}_{patch}": flow for target, flow in adult[key].items()}
         stages |= {f"young_{patch}": young, f"adult_{patch}": adult}

@@ -233,7 +233,7 @@ class Analysis(Result):
         if not families.members:
             return counts
         if not hasattr(counts, "keys"):
-            if np.size(counts) != len(families.stages):
+            if len(fields.sequence(counts)) != len(families.stages):
                 return counts
             counts = dict(zip(families.stages, counts, strict=True))
         found: dict[str, float] = {}

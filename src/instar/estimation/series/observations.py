@@ -87,8 +87,8 @@ def observations(
         raise InputError(
             "data",
             "no column is a series of the model",
-            f"Head one as {listing([*families_of(model).stages, *model.variables])} or total, or use "
-            "--observe COLUMN=EXPRESSION.",
+            f"Head one as {listing([*families_of(model).stages, *model.variables])} or total, or "
+            "use --observe COLUMN=EXPRESSION.",
         )
 
     values = np.array([column.values for column in columns.values()])
