@@ -16,7 +16,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 from instar.errors import InputError
-from instar.expressions.trees import ONE, Expr, call, find, number
+from instar.expressions.trees import ONE, Expr, call, find, fold, number
 from instar.expressions.vocabulary import CHANGING
 
 # The first form of a family may be given by position unless the family is in _BY_KEYWORD,
@@ -224,4 +224,14 @@ def arrival_parts(arrival: Sequence[Expr]) -> list[Expr]:
             numbers += part.args
         elif part.op != "array":
             numbers.append(part)
-    return numbers
+    return [own for part in numbers for own in _known_parts(part)]
+
+
+@functools.lru_cache(maxsize=1024)
+def _known_parts(value: Expr) -> tuple[Expr, ...]:
+    """Itself; or if it waits for a new trait to be drawn, its largest parts that do not."""
+    waits: dict[Expr, bool] = fold([value], lambda node, args: node.op == "new" or any(args))
+    if not waits[value]:
+        return (value,)
+    parts = (arg for node in waits if waits[node] for arg in node.args if not waits[arg])
+    return tuple(arrival_parts(list(parts)))

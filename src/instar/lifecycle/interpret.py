@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from instar.errors import InputError
 from instar.expressions.trees import ZERO, Expr, find, leaf, substitute
-from instar.lifecycle import branches
+from instar.lifecycle import conditional
 from instar.lifecycle.fates import (
     Action,
     Life,
@@ -100,7 +100,7 @@ def _bound(model: Model) -> LifeCycle:
         {name: bind(value) for name, value in written.defines.items()},
         tuple(action.rewritten(bind, by_stage=bind) for action in written.actions),
     )
-    cycle = branches.split(cycle)
+    cycle = conditional.split(cycle)
     return cycle._replace(lives=_with_late_entries(dict(cycle.lives), cycle.actions))
 
 

@@ -10,10 +10,11 @@ from typing import NamedTuple
 from instar import limits
 from instar.errors import InputError, Notice, brief, located, suggest
 from instar.expressions.distributions import branches, family_of
-from instar.expressions.trees import Expr, find
+from instar.expressions.trees import ZERO, Expr, find
 from instar.expressions.vocabulary import RESERVED
 from instar.model.actions import EFFECTS, Action, pooled
 from instar.model.environment import NOT_DRAWN, Drawn, Input, Variable
+from instar.model.fields import Frozen
 from instar.model.matrix import MatrixStages
 from instar.model.scope import Scope, as_parsed, is_constant
 from instar.model.stage import Stage, is_timed, outflows, traits
@@ -42,6 +43,9 @@ class Use(NamedTuple):
     constant: bool = False
     trait: str | None = None
     """The trait whose value on arrival it gives."""
+    target: str | None = None
+    arrival: Mapping[str, Expr] = Frozen({})
+    """The stage that has that trait, and all that the flow gives its arrivals."""
     shapes_layout: bool = False
     """Whether, in discrete time, it decides which classes there are or which a flow enters."""
     must_draw: bool = False
@@ -139,7 +143,14 @@ def _action_uses(action: Action) -> Iterator[Use]:
     for stage, flow in action.add.items():
         yield Use(f"add.{stage}", flow.rate)
         for trait, value in flow.arrival.items():
-            yield Use(f"add.{stage}.{trait}", value, may_draw=True, trait=trait)
+            yield Use(
+                f"add.{stage}.{trait}",
+                value,
+                may_draw=True,
+                trait=trait,
+                target=stage,
+                arrival=flow.arrival,
+            )
 
 
 def uses_in_stages(scope: Scope) -> Iterator[Use]:
@@ -149,7 +160,9 @@ def uses_in_stages(scope: Scope) -> Iterator[Use]:
 
 
 def _stage_uses(name: str, stage: Stage) -> Iterator[Use]:
-    def arrivals(place: str, state: Mapping[str, Expr], origin: str | None) -> Iterator[Use]:
+    def arrivals(
+        place: str, state: Mapping[str, Expr], origin: str | None, target: str = name
+    ) -> Iterator[Use]:
         for trait, value in state.items():
             yield Use(
                 f"{place}.{trait}",
@@ -158,6 +171,8 @@ def _stage_uses(name: str, stage: Stage) -> Iterator[Use]:
                 may_draw=True,
                 constant=place == "initial",
                 trait=trait,
+                target=target,
+                arrival=state,
                 shapes_layout=origin is not None and trait in ("age", "progress"),
             )
 
@@ -168,9 +183,9 @@ def _stage_uses(name: str, stage: Stage) -> Iterator[Use]:
     rates |= {f"diffusion.{trait}": value for trait, value in stage.diffusion.items()}
     rates |= {f"events.{key}.rate": event.rate for key, event in stage.events.items()}
     yield from (Use(place, rate, name) for place, rate in rates.items() if rate is not None)
-    for place, _, _, flow in outflows(stage):
+    for place, _, target, flow in outflows(stage):
         yield Use(place, flow.rate, name)
-        yield from arrivals(place, flow.arrival, name)
+        yield from arrivals(place, flow.arrival, name, target)
         if flow.dispersion is not None:
             yield Use(f"{place}.litter", flow.dispersion, name)
     if stage.immigration is not None:
@@ -183,8 +198,7 @@ def _stage_uses(name: str, stage: Stage) -> Iterator[Use]:
 
 def _check_use(scope: Scope, use: Use, time: str) -> None:
     bound = scope.bind(use.expression, use.stage)
-    for condition, value in branches(bound):
-        _check_new_traits(use, condition, value, time)
+    _check_new_traits(scope, use, time)
     scope.refuse_array(bound)
     if use.must_draw:
         _check_input(bound)
@@ -198,13 +212,32 @@ def _check_use(scope: Scope, use: Use, time: str) -> None:
         raise InputError("", "this must be constant", remedy)
 
 
-def _check_new_traits(use: Use, condition: Expr, value: Expr, time: str) -> None:
-    is_pdf = family_of(value) == "pdf"
-    fits = is_pdf and time == "discrete" and use.trait is not None
-    named = {node.value for node in find([value], "new")}
-    if find([condition], "new") or ((is_pdf or named) and not (fits and named <= {use.trait})):
-        cause = "pdf() gives the density of an arriving trait z in discrete time, in terms of new.z"
-        raise InputError("", cause, 'Write z = "pdf(exp(-abs(new.z - z)))", say.')
+def _check_new_traits(scope: Scope, use: Use, time: str) -> None:
+    """new.z is the argument of z's own pdf(), or the value just given to an earlier trait."""
+    bound = scope.bind(use.expression, use.stage)
+    for condition, value in branches(bound):
+        is_pdf = family_of(value) == "pdf"
+        if is_pdf and (time != "discrete" or use.trait is None):
+            cause = (
+                "pdf() gives the density of an arriving trait z in discrete time, in terms of new.z"
+            )
+            raise InputError("", cause, 'Write z = "pdf(exp(-abs(new.z - z)))", say.')
+        named = {node.value for node in find([value, condition], "new")}
+        if find([condition, *find([value], "total")], "new"):
+            cause = "a new trait cannot stand inside total(), or choose between distributions"
+            raise InputError("", cause, "Use it in the arguments of one distribution.")
+        for trait in sorted(named - {use.trait} if is_pdf else named):
+            _check_earlier_trait(scope, use, trait, time)
+
+
+def _check_earlier_trait(scope: Scope, use: Use, trait: str, time: str) -> None:
+    state = list(scope.stages[use.target].state) if use.target else []
+    if use.trait not in state or trait not in state[: state.index(use.trait)]:
+        remedy = f"Use it in the pdf() of {trait}, or for a trait that follows {trait} in `state`."
+        raise InputError("", f"new.{trait} has no meaning here", remedy)
+    if time == "continuous" and scope.bind(use.arrival.get(trait, ZERO), use.stage).op == "draw":
+        cause = f"in continuous time new.{trait} cannot be that of a distribution"
+        raise InputError("", cause, f"Give {trait} one value, with a flow or event for each.")
 
 
 def _check_input(bound: Expr) -> None:

@@ -16,6 +16,7 @@ DURATIONS = {
     "exponential": "exponential(mean=0.8)",
     "lognormal": "lognormal(-0.1, 0.35)",
     "uniform": "uniform(0.5, 1.25)",
+    "shifted": "0.5 + gamma(shape=3, rate=6)",
     "beta": "beta(a=4, b=3)",
 }
 

@@ -24,6 +24,8 @@ ARRIVALS = {
     "exponential": "exponential(mean=0.5)",
     "student_t": "student_t(0.6, 0.2, 4)",
     "skew_normal": "skew_normal(0.3, 0.4, 3)",
+    "shifted and scaled": "0.25 + 0.75 * beta(a=2, b=3)",
+    "truncated": "truncated(normal(0.5, 0.4), 0.25, 1.25)",
 }
 SIZES = """
 define.seen_size = "total(young, z)"
@@ -150,6 +152,7 @@ KERNELS = [
     ),
     sized("deterministic growth", grows="0.5 + 0.5 * z"),
     sized("spread that depends on size", grows="gamma(mean=0.5 + 0.5 * z, sd=0.2 + 0.05 * z)"),
+    sized("growth by an increment", grows="0.8 * z + gamma(shape=2, scale=0.15)"),
     sized("pdf", grows=OWN_DENSITY),
     evicting("nearest"),
     evicting("truncate"),

@@ -73,7 +73,7 @@ def evaluate(node, scope):
         case ast.Name(name):
             return CONSTANTS[name] if name in CONSTANTS else scope.look_up(name)
         case ast.BinOp(left, sign, right) | ast.Compare(left, [sign], [right]):
-            return 1.0 * OPERATORS[type(sign)](evaluate(left, scope), evaluate(right, scope))
+            return operate(OPERATORS[type(sign)], evaluate(left, scope), evaluate(right, scope))
         case ast.UnaryOp(sign, operand):
             return 1.0 * OPERATORS[type(sign)](evaluate(operand, scope))
         case ast.BoolOp(sign, operands):
@@ -89,6 +89,12 @@ def evaluate(node, scope):
         case ast.Call(ast.Name(name)):
             return call(name, node, scope)
     raise NotImplementedError(ast.dump(node))
+
+
+def operate(operation, left, right):
+    if laws.is_law(right):
+        return laws.shifted_and_scaled(right, lambda value: operation(left, value))
+    return 1.0 * operation(left, right)
 
 
 def call(name, node, scope):

@@ -50,6 +50,19 @@ def beta(*, mean=None, sd=None, a=None, b=None):
     return stats.beta(mean * size, (1 - mean) * size)
 
 
+def shifted_and_scaled(law, change):
+    """After `change`, which must be linear and increasing."""
+    shapes = law.args[: law.dist.numargs]
+    place = dict(zip(("loc", "scale"), law.args[len(shapes) :], strict=False)) | law.kwds
+    location, scale = place.get("loc", 0), place.get("scale", 1)
+    return law.dist(*shapes, change(location), change(location + scale) - change(location))
+
+
+def truncated_normal(law, low, high):
+    mean, sd = law.args
+    return stats.truncnorm((low - mean) / sd, (high - mean) / sd, mean, sd)
+
+
 BY_NAME = {
     "normal": lambda mean, sd: stats.norm(mean, sd),
     "lognormal": lambda meanlog, sdlog: stats.lognorm(sdlog, scale=np.exp(meanlog)),
@@ -60,6 +73,7 @@ BY_NAME = {
     "choice": Choice,
     "gamma": gamma,
     "beta": beta,
+    "truncated": truncated_normal,
 }
 
 

@@ -18,7 +18,7 @@ from instar.discrete.stepping.stepper import initial_vector
 from instar.environment import laws
 from instar.errors import InputError, Notice, listing
 from instar.expressions import distributions
-from instar.expressions.trees import Expr, walk
+from instar.expressions.trees import Expr, find, walk
 from instar.lifecycle.fates import Kind
 from instar.numerics.linear.operators import Growth, spectrum_of
 
@@ -74,7 +74,7 @@ def _has_tails(rates: SteadyRates, value: Expr) -> bool:
     value = laws.chosen(value, lambda node: rates.evaluate([node], None)[0])
     if value.op != "draw" or value.value[0] in ("pdf", "choice", "uniform", "beta"):
         return False
-    if distributions.changes(value):
+    if distributions.changes(value) or find([value], "new"):
         return False
     arguments = distributions.arguments(value)
     spreads = [arguments[name] for name in ("sd", "sdlog") if name in arguments]

@@ -9,7 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from instar.discrete.kernels import quadrature
-from instar.discrete.kernels.mesh_transitions import Meshes, MeshTransitions, arrival_law, is_pdf
+from instar.discrete.kernels.mesh_transitions import (
+    Meshes,
+    MeshTransitions,
+    arrival_law,
+    is_dependent,
+    is_pdf,
+)
 from instar.discrete.projection.matrix import SteadyRates
 from instar.discrete.projection.transitions import Transitions, transitions_of
 from instar.environment import inputs
@@ -20,7 +26,7 @@ from instar.evaluation.evaluate import Known, Program
 from instar.evaluation.operations import Value
 from instar.evaluation.thresholds import CONDITIONS, jumps, may_peak, thresholds
 from instar.expressions import distributions
-from instar.expressions.trees import ZERO, Expr, find, leaf
+from instar.expressions.trees import ZERO, Expr, find, leaf, substitute
 from instar.lifecycle.fates import Outcome
 from instar.lifecycle.groups.families import families_of
 from instar.lifecycle.interpret import all_roots, has_state, life_cycle
@@ -145,7 +151,7 @@ class MeshChoice:
         """Whether an arrival is just one of the origin's continuous traits."""
         return value.op == "trait" and value.value[1] in self._stages.get(value.value[0], ())
 
-    def _probe(self, roots: Sequence[Expr]) -> list[Value]:
+    def _probe(self, roots: Sequence[Expr], target: str) -> list[Value]:
         """At a few values of the traits, in an empty population and a typical environment."""
         transitions, known = self._transitions, dict(self._transitions.fixed)
         for name, ranges in self._stages.items():
@@ -153,6 +159,7 @@ class MeshChoice:
                 leaf("trait", (name, trait)): low + (high - low) * _PROBES
                 for trait, (low, high) in ranges.items()
             }
+        known |= {leaf("new", t): known[leaf("trait", (target, t))] for t in self._stages[target]}
         for name, ages in transitions.layout.ages.items():
             spread = ages[(_PROBES * (len(ages) - 1)).astype(int)]
             known |= {
@@ -185,7 +192,7 @@ class MeshChoice:
             if is_pdf(value):
                 widths.append(0)
                 continue
-            law, origins = arrival_law(place, value, self._probe)
+            law, origins = arrival_law(place, value, lambda roots: self._probe(roots, name))
             width = quadrature.width_of(law)
             if cuts := quadrature.cuts_of(law):
                 if _has_fixed_cuts(value):
@@ -211,6 +218,7 @@ class MeshChoice:
         transitions, own = self._transitions, leaf("trait", (name, trait))
         low, high = self._stages[name][trait]
         rough = transitions.scope.remember(_jumping, transitions.model)
+        rough = [*rough, *self._dependents(name, trait)]
         found = thresholds(rough, own, low, high, transitions.fixed) if rough else []
         if found:
             steps = jumps(find(rough, *CONDITIONS), own, low, high, transitions.fixed)
@@ -218,6 +226,16 @@ class MeshChoice:
             inside = [step for step in steps if low + slack < step < high - slack]
             _refuse_landing(arrivals, own, inside, high - low, transitions.fixed)
         return found
+
+    def _dependents(self, name: str, trait: str) -> list[Expr]:
+        """The arrivals of later traits that read this one's new value, in terms of the trait."""
+        as_trait = {leaf("new", trait): leaf("trait", (name, trait))}
+        return [
+            substitute(value, as_trait)
+            for other in self._stages[name].keys() - {trait}
+            for _, value in self._arrivals(name, other, founded=True)
+            if is_dependent(value, other)
+        ]
 
     def following(self, transitions: Transitions) -> MeshChoice:
         """The same sizes of mesh, with the breaks where slightly different parameters put them."""
@@ -258,6 +276,14 @@ class MeshChoice:
             self._transitions.model, at, MeshTransitions(self._transitions, self.meshes(level))
         )
 
+    def _reads_every_trait(self, name: str) -> bool:
+        """Whether a second trait depends on the new first one and on two old ones."""
+        *_, last = self._stages[name]
+        return any(
+            is_dependent(value, last) and len({n.value for n in find([value], "trait")}) > 1
+            for _, value in self._arrivals(name, last, founded=False)
+        )
+
     def is_affordable(self, level: int, steps: float = 1) -> bool:
         most = _MOST_ENTRIES / max(1, steps / _STEPS_AT_FULL_SIZE)
         for name, axes in self._axes.items():
@@ -266,6 +292,8 @@ class MeshChoice:
             per_cell = (
                 max(counts) if len(axes) == 2 else _band(next(iter(axes.values())), counts[0])
             )
+            if self._reads_every_trait(name):
+                per_cell = cells
             if cells * per_cell > most or cells * ages > _MOST_CELLS:
                 return False
         return True

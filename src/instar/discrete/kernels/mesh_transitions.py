@@ -13,13 +13,13 @@ import numpy as np
 
 from instar import limits
 from instar.arrays import Floats, Ints
-from instar.discrete.kernels import quadrature
+from instar.discrete.kernels import dependent, quadrature
 from instar.discrete.kernels.quadrature import Landing, Mesh
 from instar.discrete.projection.layout import Layout
 from instar.discrete.projection.transitions import Evaluate, Term, Transitions
 from instar.environment import laws
 from instar.errors import InputError, Notice, located
-from instar.evaluation.evaluate import Program
+from instar.evaluation.evaluate import Known, Program
 from instar.evaluation.operations import Value
 from instar.expressions import distributions
 from instar.expressions.trees import Expr, find, leaf, walk
@@ -102,6 +102,32 @@ class _Path(NamedTuple):
     evicted: Floats
 
 
+class _Arrival(NamedTuple):
+    """One trait of an outcome."""
+
+    place: str
+    trait: str
+    value: Expr
+    mesh: Mesh
+    eviction: str
+
+    def land(self, evaluate: Evaluate, origins: slice | Ints) -> Landing:
+        def within(roots: Sequence[Expr]) -> list[Value]:
+            # An array of parameters, as in a choice(), does not run over the origins.
+            pairs = zip(roots, evaluate(roots, None), strict=True)
+            return [own if root.op == "array" else _part(own, origins) for root, own in pairs]
+
+        def density(points: Floats) -> Floats:
+            (found,) = evaluate(self.value.args, {leaf("new", self.trait): points[:, None]})
+            found = found + np.zeros((len(points), 1))
+            return found[:, origins] if found.shape[1] > 1 else found
+
+        if is_pdf(self.value):
+            return quadrature.sampled(self.place, density, self.mesh, self.eviction)
+        law, count = arrival_law(self.place, self.value, within)
+        return quadrature.land(law, self.mesh, count, self.eviction)
+
+
 class MeshTransitions(Transitions):
     """The same terms, which move individuals between ages, with kernels that spread them over
     traits."""
@@ -127,37 +153,52 @@ class MeshTransitions(Transitions):
         age_classes = rows - self.by_age.span(target).start
         return self.layout.span(target).start + age_classes * self.layout.cells(target)
 
-    def _land(self, outcome: Outcome, window: slice, evaluate: Evaluate) -> list[Landing]:
+    def _land(
+        self, outcome: Outcome, origin: str, window: slice, evaluate: Evaluate
+    ) -> list[Landing]:
         """For each trait of the target, from the `window` of the origin's cells."""
         state = self.state_of(outcome)
         key = (outcome.target, state, window.start, window.stop)
         if key in self._landings:
             return self._landings[key]
         target = self.lives[outcome.target]
-
-        def within(roots: Sequence[Expr]) -> list[Value]:
-            return [_part(value, window) for value in evaluate(roots, None)]
-
-        def density(value: Expr, trait: str, points: Floats) -> Floats:
-            (found,) = evaluate(value.args, {leaf("new", trait): points[:, None]})
-            found = found + np.zeros((len(points), 1))
-            return found[:, window] if found.shape[1] > 1 else found
-
         found = []
         for trait, value in zip(target.state, state, strict=True):
-            place, mesh = (
-                f"{outcome.place}.{trait.name}",
-                self.layout.meshes[target.name][trait.name],
-            )
-            if is_pdf(value):
-                own = functools.partial(density, value, trait.name)
-                found.append(quadrature.sampled(place, own, mesh, target.eviction))
+            mesh = self.layout.meshes[target.name][trait.name]
+            place = f"{outcome.place}.{trait.name}"
+            arrival = _Arrival(place, trait.name, value, mesh, target.eviction)
+            if is_dependent(value, trait.name):
+                found.append(self._land_second(arrival, target.name, origin, window, evaluate))
             else:
-                law, origins = arrival_law(place, value, within)
-                found.append(quadrature.land(law, mesh, origins, target.eviction))
+                found.append(arrival.land(evaluate, window))
         if all(map(is_constant, state)):
             self._landings[key] = found
         return found
+
+    def _origin_shape(self, origin: str) -> tuple[int, int]:
+        """The nodes of its two traits. With fewer, the first has one node."""
+        counts = [1, 1, *(len(mesh.nodes) for mesh in self.layout.meshes.get(origin, {}).values())]
+        return counts[-2], counts[-1]
+
+    def _land_second(
+        self, arrival: _Arrival, target: str, origin: str, window: slice, evaluate: Evaluate
+    ) -> Landing:
+        meshes = self.layout.meshes[target]
+        new = leaf("new", next(iter(meshes)))
+        origins = np.arange(window.start, window.stop).reshape(self._origin_shape(origin))
+        for axis, trait in zip(
+            (1, 0), reversed(list(self.layout.meshes.get(origin, ()))), strict=False
+        ):
+            if not _reads_trait(arrival.value, trait):
+                origins = origins.take([0], axis)
+
+        def land(value: float, picked: Ints) -> Landing:
+            def knowing(roots: Sequence[Expr], extra: Known | None) -> list[Value]:
+                return evaluate(roots, {new: value, **(extra or {})})
+
+            return arrival.land(knowing, picked)
+
+        return dependent.land_second(arrival.place, list(meshes.values()), origins, land)
 
     def blocks(
         self, term: Term, value: Value, evaluate: Evaluate
@@ -183,7 +224,14 @@ class MeshTransitions(Transitions):
         if term.origin in self.layout.ages and _varies_with_age(term):
             groups = [(slice(i, i + 1), age) for i, age in enumerate(term.picked.tolist())]
         for group, age in groups:
-            landings = self._land(term.outcome, slice(age * cells, (age + 1) * cells), evaluate)
+            window = slice(age * cells, (age + 1) * cells)
+            landings = self._land(term.outcome, term.origin, window, evaluate)
+            if landings and landings[-1].shares.ndim > 2:
+                shape = self._origin_shape(term.origin)
+                pair, evicted = dependent.joined(landings[0], landings[1], shape)
+                block = Block(columns[group], np.zeros(0), starts[group], pair, origin_shape=shape)
+                yield _Path(term.picked[group], block, evicted)
+                continue
             factors = [landing.shares for landing in landings]
             alike = period = 1
             kept = None
@@ -228,8 +276,10 @@ class MeshTransitions(Transitions):
     def entrants(self, newcomers: Outcome, evaluate: Evaluate) -> Floats:
         """The classes of one immigrant or founder."""
         found, shares = np.zeros(self.layout.size), np.ones(1)
-        for landing in self._land(newcomers, slice(0, 1), evaluate):
-            shares = np.outer(shares, landing.shares @ np.ones(1)).ravel()
+        for landing in self._land(newcomers, "", slice(0, 1), evaluate):
+            # By the first trait's node, if it depends on that, and by its own.
+            given_first = dependent.dense(landing.shares).reshape(landing.shares.shape[0], -1).T
+            shares = (shares[:, None] * given_first).ravel()
         for row, weight in self.entering_ages(newcomers):
             start = int(self._first_class(newcomers.target, np.array(row)))
             found[start : start + len(shares)] += shares * evaluate([weight], None)[0]
@@ -238,6 +288,12 @@ class MeshTransitions(Transitions):
 
 def is_pdf(value: Expr) -> bool:
     return value.op == "draw" and value.value[0] == "pdf"
+
+
+@functools.lru_cache(maxsize=256)
+def is_dependent(value: Expr, trait: str) -> bool:
+    """Whether the arrival of this trait reads the new value of another."""
+    return any(node.value != trait for node in find([value], "new"))
 
 
 def _equally_wide(factors: list[Any], may_be_sparse: bool) -> list[Any]:
@@ -255,9 +311,11 @@ def _equally_wide(factors: list[Any], may_be_sparse: bool) -> list[Any]:
     return found
 
 
-def _part(value: Value, window: slice) -> Value:
+def _part(value: Value, window: slice | Ints) -> Value:
     if isinstance(value, tuple):
         return tuple(_part(item, window) for item in value)
+    if not isinstance(window, slice):
+        return value[window] if np.ndim(value) else value
     return value[window] if np.ndim(value) and len(value) >= window.stop > 1 else value
 
 

@@ -281,11 +281,13 @@ class Population:
             cause = f"over {MOST_ARRIVALS:,} individuals arrive"
             raise ComputationError(place, cause, "Use --no-individuals.")
         source_of = np.repeat(np.arange(len(age_class)), sources.number.astype(np.intp))
-        parents, traits = sources.some(source_of), {}
+        parents = sources.some(source_of)
+        traits: dict[str, Floats] = {}
         inside = np.ones(len(source_of), dtype=bool)
         for trait, value in zip(target.state, self._transitions.state_of(outcome), strict=True):
             place = f"{outcome.place}.{trait.name}"
-            drawn = self._drawn(place, value, parents, trait, target.eviction)
+            earlier = {leaf("new", name): values for name, values in traits.items()}
+            drawn = self._drawn(place, value, parents, trait, target.eviction, earlier)
             traits[trait.name] = np.clip(drawn, trait.low.value, trait.high.value)
             slack = quadrature.EDGE_SLACK * (trait.high.value - trait.low.value)
             inside &= np.abs(traits[trait.name] - drawn) <= slack
@@ -293,16 +295,20 @@ class Population:
         return people.some(inside) if target.eviction == "lose" else people
 
     def _drawn(
-        self, place: str, value: Expr, parents: People, trait: Trait, eviction: str
+        self, place: str, value: Expr, parents: People, trait: Trait, eviction: str, earlier: Known
     ) -> Floats:
+        """`earlier` has the new values of the traits before this one."""
         count = len(parents.number)
         if is_pdf(value):
-            batches = (parents.some(slice(i, i + _PDF_BATCH)) for i in range(0, count, _PDF_BATCH))
-            return np.concatenate(
-                [self._from_pdf(place, value, own, trait, eviction) for own in batches]
-            )
+            parts = []
+            for batch in (slice(i, i + _PDF_BATCH) for i in range(0, count, _PDF_BATCH)):
+                own = {key: values[batch] for key, values in earlier.items()}
+                parts.append(
+                    self._from_pdf(place, value, parents.some(batch), trait, eviction, own)
+                )
+            return np.concatenate(parts)
         quantiles = self._stream.random(count)
-        law, _ = arrival_law(place, value, lambda roots: self._values(roots, parents))
+        law, _ = arrival_law(place, value, lambda roots: self._values(roots, parents, earlier))
         if isinstance(law, laws.Points):
             values, weights = (np.array([x + np.zeros(count) for x in own]) for own in law)
             chosen = (np.cumsum(weights, axis=0)[:-1] <= quantiles).sum(axis=0)
@@ -313,13 +319,13 @@ class Population:
         return law.ppf(quantiles)
 
     def _from_pdf(
-        self, place: str, value: Expr, parents: People, trait: Trait, eviction: str
+        self, place: str, value: Expr, parents: People, trait: Trait, eviction: str, earlier: Known
     ) -> Floats:
         """Evenly within a cell of a fine table. Whoever falls beyond the table is evicted."""
         mesh = quadrature.midpoint_mesh(trait.low.value, trait.high.value, _PDF_CELLS)
 
         def density(points: Floats) -> Floats:
-            new = {leaf("new", trait.name): points[:, None]}
+            new = {**earlier, leaf("new", trait.name): points[:, None]}
             return self._values(value.args, parents, new)[0] + np.zeros((len(points), 1))
 
         below = np.cumsum(quadrature.sampled(place, density, mesh, eviction).shares, axis=0)

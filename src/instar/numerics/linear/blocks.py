@@ -47,6 +47,10 @@ class Block(NamedTuple):
     second trait does not depend on the first, as when it never changes, and it saves as much."""
     kept: int | None = None
     """Which of two traits stays on its node, if one does."""
+    origin_shape: tuple[int, int] | None = None
+    """If the second trait depends on the new value of the first: the nodes of the origin's two
+    traits. The second factor then has four axes: its node, the first trait's new node, and those
+    two, of which either has the length 1 if it makes no difference."""
 
     @property
     def cells(self) -> int:
@@ -75,6 +79,8 @@ class Block(NamedTuple):
             return flows
         if len(self.factors) == 1:
             return (self.factors[0] @ flows.T).T
+        if self.origin_shape:
+            return np.array([self._land_dependent(row) for row in flows])
         if self.alike > 1:
             by_run, within = self._by_runs()
             sums = within @ flows.T.reshape(len(within), self.alike, -1)
@@ -96,6 +102,8 @@ class Block(NamedTuple):
             return values
         if len(self.factors) == 1:
             return (self.factors[0].T @ values.T).T
+        if self.origin_shape:
+            return np.array([self._gather_dependent(row) for row in values])
         if self.alike > 1:
             by_run, within = self._by_runs()
             means = by_run.T @ values.reshape(len(values), len(by_run), -1)
@@ -109,6 +117,21 @@ class Block(NamedTuple):
         if is_sparse(first):
             return np.array([np.einsum("ob,bo->o", first.T @ own, second) for own in tables])
         return np.array([np.einsum("oa,ao->o", second.T @ own.T, first) for own in tables])
+
+    def _first_by_traits(self) -> Floats:
+        """The first factor, by node and the origin's two traits."""
+        return self.factors[0].reshape(-1, *self.origin_shape or ())
+
+    def _land_dependent(self, flows: Floats) -> Floats:
+        first, second = self._first_by_traits(), self.factors[1]
+        idle = tuple(axis for axis in (1, 2) if second.shape[axis + 1] == 1)
+        midway = (first * flows.reshape(first.shape[1:])).sum(axis=idle, keepdims=True)
+        return np.einsum("baij,aij->ab", second, midway).ravel()
+
+    def _gather_dependent(self, values: Floats) -> Floats:
+        first, second = self._first_by_traits(), self.factors[1]
+        midway = np.einsum("baij,ab->aij", second, values.reshape(len(first), -1))
+        return (first * midway).sum(axis=0).ravel()
 
     def _by_runs(self) -> tuple[Floats, Floats]:
         """The first factor by node and run, and the second by run, node and origin in the run."""
@@ -129,7 +152,10 @@ class Block(NamedTuple):
     def _shares(self) -> Any:
         """By cell and origin."""
         shares: Any = self.factors[0] if self.factors else np.ones((1, 1))
-        if len(self.factors) == 2:
+        if self.origin_shape:
+            shares = self._first_by_traits()[:, None] * self.factors[1].swapaxes(0, 1)
+            shares = shares.reshape(self.cells, -1)
+        elif len(self.factors) == 2:
             first, second = (own.toarray() if is_sparse(own) else own for own in self.factors)
             shares = (first[:, None] * second[None]).reshape(self.cells, -1)
         if not self.is_pooled:

@@ -1,8 +1,11 @@
-"""Arrivals whose distribution is chosen by a condition on the parent or the population.
+"""Arrivals whose distribution is chosen by a condition, or depends on another new trait.
 
 `A if c else B` becomes two outcomes, with the amounts times c and times not c. For any one parent
 one of them is 0, so every kind of litter keeps its distribution. A condition on parameters alone
 needs none of this, since it picks one distribution for the whole run.
+
+Where a first trait arrives at one value, that value takes the place of `new.z` in the second. So
+engines meet `new.z` only after a z that is drawn.
 """
 
 from __future__ import annotations
@@ -14,7 +17,7 @@ from dataclasses import replace
 
 from instar.expressions import distributions
 from instar.expressions.distributions import family_of, is_fixed
-from instar.expressions.trees import ONE, Expr, call, find, leaf, times
+from instar.expressions.trees import ONE, Expr, call, find, leaf, substitute, times
 from instar.lifecycle.fates import LifeCycle, Lives, Outcome, Trait
 
 _PARTIAL = ("log", "log1p", "log2", "log10", "logit", "sqrt", "pow", "div", "index", "python")
@@ -25,7 +28,8 @@ def split(cycle: LifeCycle) -> LifeCycle:
     """Of a bound life cycle."""
 
     def each(outcomes: Iterable[Outcome]) -> tuple[Outcome, ...]:
-        return tuple(part for outcome in outcomes for part in _parts(outcome, cycle.lives))
+        parts = (part for outcome in outcomes for part in _parts(outcome, cycle.lives))
+        return tuple(_with_known_traits(part, cycle.lives[part.target].traits) for part in parts)
 
     lives = {
         name: replace(
@@ -53,6 +57,18 @@ def _parts(outcome: Outcome, lives: Lives) -> Iterator[Outcome]:
             arrival=arrival,
             share=is_taken * outcome.share if outcome.part_of else outcome.share,
         )
+
+
+def _with_known_traits(outcome: Outcome, traits: tuple[Trait, ...]) -> Outcome:
+    if len(traits) < 2 or not find(outcome.arrival, "new"):
+        return outcome
+    known: dict[Expr, Expr] = {}
+    arrival = []
+    for trait, written in zip(traits, outcome.arrival, strict=True):
+        arrival.append(value := substitute(written, known))
+        if value.op != "draw":  # those outside the range are put at its nearest end
+            known[leaf("new", trait.name)] = call("min", call("max", value, trait.low), trait.high)
+    return outcome._replace(arrival=tuple(arrival))
 
 
 def _needs_splitting(value: Expr) -> bool:
