@@ -12,7 +12,7 @@ ENDLESS_AGE = "Infinity"
 DEVELOPMENT = '"development"'
 DIFFUSION = '"diffusion"'
 RATES_WITHIN_A_STAGE = r'"mortality": "[^"]*\b(age|progress|density)\b'
-DURATION_WITHOUT_PHASES = r'"duration": "(lognormal|uniform|beta)'
+DURATION_WITHOUT_PHASES = r'"duration": "(lognormal|uniform|beta|[\d.]+ \+ gamma)'
 SPREAD_FOUNDERS = r'"initial": \{"density"|"progress": "uniform'
 SPREAD_PROGRESS = '"progress": "uniform'
 AGED_FOUNDERS_IN_A_DISTRIBUTION = r'"duration": "\w+\(.*"initial": \{[^}]*"age"'
@@ -62,7 +62,7 @@ REFUSALS = [
         [TRAITS, RATES_WITHIN_A_STAGE, DURATION_WITHOUT_PHASES, SPREAD_FOUNDERS],
         r"has a state|reads (age|progress|density)|\.duration is|\.initial is|on arrival",
         "`delay` needs the same rates for all in a stage, founders who start together, and a "
-        "duration that is fixed, `development`, `choice` or gamma.",
+        "duration that is fixed, `development`, `choice` or gamma, without a shift or truncation.",
     ),
     Refusal(
         "continuous",

@@ -73,6 +73,18 @@ def test_one_step_against_the_whole_matrix():
     assert run.series["sum_zq"][-1] == close(matrix @ founders @ (z * q), 1e-5)
 
 
+@pytest.mark.long
+def test_with_crowding_and_weather():
+    grows = {"rate": "0.7 / (1 + p / 1000)", "z": "normal(0.5 * z, 1)", "q": "normal(new.z * rain, 1)"}
+    stages = plant("q", becomes={"p": grows}).stages
+    steady = discrete(stages, parameters={"rain": 0.5})
+    late = instar.simulate(steady, until=80, rtol=1e-4).series["p"][-1]
+    assert instar.equilibrium(steady, rtol=1e-4).to_dict()["state"]["p"] == close(late, 1e-4)
+    random = discrete(stages, inputs={"rain": "0.5 + 1e-9 * normal(0, 1)"})
+    run = instar.simulate(random, until=3, replicates=2, seed=1)
+    assert run.series["p"] == close(instar.simulate(steady, until=3).series["p"], 1e-4)
+
+
 def test_in_continuous_time_it_is_the_value_just_given():
     def model(z):
         stage = {

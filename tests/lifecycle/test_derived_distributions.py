@@ -212,3 +212,37 @@ def test_the_words_are_saved_and_shown(tmp_path):
     assert text in (tmp_path / "plant.toml").read_text()
     assert instar.load(tmp_path / "plant.toml") == model
     assert "z + gamma(shape=2, scale=0.1) if z < 2 else truncated(" in str(instar.check(model))
+
+
+@long
+@pytest.mark.parametrize("time", ["discrete", "continuous"])
+@pytest.mark.parametrize("individuals", [False, True])
+def test_immigrants_and_levels_take_the_branch_that_is_theirs(time, individuals):
+    drawn = "1 + 2 * beta(a=2, b=2) if sex == f else (0.5 if t < 1 else truncated(noise, 3, 5))"
+    stage = {"by": ["sex"], "state": {"z": [0, 6]}, "immigration": {"rate": 500, "z": drawn}}
+    if time == "discrete":
+        stage["becomes"] = {"p": 1}
+    model = instar.Model(
+        time=time,
+        groups={"sex": ["f", "m"]},
+        stages={"p": stage},
+        define={"noise": "normal(4, 2)", "mass": "total(p, z)"},
+    )
+    chance = {"individuals": True, "replicates": 4, "seed": 1} if individuals else {"rtol": 1e-4}
+    found = instar.simulate(model, until=2, **chance).series["mass"][-1]
+    assert found == close(500 * (2 * 2 + 0.5 + 4), 0.05 if individuals else 1e-3)
+
+
+@long
+@pytest.mark.parametrize("individuals", [False, True])
+def test_a_release_is_exact_whichever_branch_it_takes(individuals):
+    added = {"rate": 400, "z": "1 + beta(a=2, b=2) if t < 1.5 else truncated(normal(4, 2), 3, 5)"}
+    model = discrete(
+        {"p": {"state": {"z": [0, 6]}, "becomes": {"p": 1}}},
+        actions={"stock": {"at": [1, 2], "add": {"p": added}}},
+        define={"mass": "total(p, z)"},
+    )
+    chance = {"individuals": True, "replicates": 1, "seed": 1} if individuals else {"rtol": 1e-4}
+    series = instar.simulate(model, until=2, **chance).series
+    assert series["p"] == close([0, 400, 800])
+    assert series["mass"][-1] == close(400 * 5.5, 0.03 if individuals else 1e-3)

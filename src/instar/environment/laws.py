@@ -160,6 +160,11 @@ def _mean_of(family: str, given: tuple[tuple[str, float], ...]) -> float:
     return float(found.values[0] if isinstance(found, Points) else found.mean())
 
 
+def is_derived(law: Any) -> bool:
+    """Whether it is shifted, scaled or truncated. This does not import the slow scipy.stats."""
+    return hasattr(law, "base")
+
+
 def is_bounded_above(node: Expr) -> bool:
     """Whether a value or a distribution is so whatever its arguments."""
     if distributions.family_of(node) == "either":

@@ -180,11 +180,6 @@ def kernel_law(family: str, given: Mapping[str, Value]) -> Any:
     return laws.law_from(family, given)
 
 
-def _is_derived(law: Any) -> bool:
-    """Whether it is shifted, scaled or truncated. This does not import the slow scipy.stats."""
-    return hasattr(law, "base")
-
-
 def cuts_of(law: Any) -> list[Value]:
     """The bounds of a truncated distribution."""
     return [law.low, law.high] if hasattr(law, "log_chance") else []
@@ -196,7 +191,7 @@ def width_of(law: Any, round_from: float = _ROUND_FROM) -> Value:
         return law.sd
     if cuts_of(law):  # far out in a tail it falls steeply
         return np.minimum(width_of(law.base), law.ppf(0.84) - law.ppf(0.16))
-    if _is_derived(law):
+    if laws.is_derived(law):
         return np.abs(law.factor) * width_of(law.base, _ROUND_FROM_IF_MOVED)
     if isinstance(law, laws.Points) or law.dist.name in ("uniform", "expon"):
         return 0.0
@@ -268,7 +263,7 @@ def _tents(law: Any, nodes: Floats, below: Floats, above: Floats) -> Floats:
         integral = (nodes - law.mean) * law.cdf(nodes) + bell
         means = np.diff(integral, axis=0) / np.diff(nodes, axis=0)
         means = np.where(z[:-1] > 8.3, 1, means)  # beyond this, only rounding error is left
-    elif _is_derived(law):  # in closed form, since its end may be a pole or a jump
+    elif laws.is_derived(law):  # in closed form, since its end may be a pole or a jump
         chances = law.cdf(nodes)
         integral = (nodes - law.mean()) * chances + law.moment_below(nodes)
         means = np.diff(integral, axis=0) / np.diff(nodes, axis=0)
@@ -286,7 +281,7 @@ def _tents(law: Any, nodes: Floats, below: Floats, above: Floats) -> Floats:
         ) / np.diff(nodes, axis=0)
     steps = np.maximum.accumulate(np.clip(means, below, np.maximum(1 - above, below)), axis=0)
     shares = np.diff(np.vstack([below, steps, np.maximum(1 - above, steps[-1])]), axis=0)
-    return _sharpened(shares, nodes) if _is_derived(law) else shares
+    return _sharpened(shares, nodes) if laws.is_derived(law) else shares
 
 
 def _sharpened(shares: Floats, nodes: Floats) -> Floats:

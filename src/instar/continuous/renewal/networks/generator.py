@@ -176,6 +176,7 @@ class _StageMesh:
         found = []
         for axis, (low, high) in enumerate(ranges):
             own = breaks[axis] + self._close_arrivals(axis, [low, high, *breaks[axis]], known)
+            own += self._ends_of_arrivals(axis, known)
             own += thresholds(life.rates(), life.traits[axis].leaf, low, high, known)
             found.append(edges_through(low, max(high, low + meshes.LEAST_WIDTH), own, cells))
         for axis in np.flatnonzero(is_cut & far).tolist():
@@ -225,6 +226,11 @@ class _StageMesh:
                 return self.nodes
         landed = [self.mesh.destinations(arrival, known, origins=1)[0] for arrival in arrivals]
         return np.concatenate([self.nodes[:0], *landed])
+
+    def _ends_of_arrivals(self, axis: int, known: Known) -> list[float]:
+        """Of shifted and truncated densities. A jump inside a cell would spoil extrapolation."""
+        drawn = [laws.law(arrival[axis], known) for arrival in self._arrivals]
+        return [float(end) for law in drawn if laws.is_derived(law) for end in law.support()]
 
     def _close_arrivals(self, axis: int, ends: list[float], known: Known) -> list[float]:
         """The points of arrival beside any of these ends, of which the first two are the range's.
