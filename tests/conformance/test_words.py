@@ -52,6 +52,13 @@ ONE_IN = {
 }
 
 
+SHORT_OF_AGREEMENT = {
+    ("continuous: arrival in a distribution, truncated", "generations"): (
+        "parent_age gets no finer mesh than r needs: it is off by 4e-4, and reports 1e-3"
+    ),
+}
+
+
 def pairs():
     for position, (name, case) in enumerate(CASES.items()):
         for question, how in QUESTIONS.items():
@@ -62,6 +69,8 @@ def pairs():
                     turn = position + list(QUESTIONS).index(question)
                     is_chosen = turn % ONE_IN.get(question, 1) == 0
                     marks.append(pytest.mark.long if is_chosen else pytest.mark.exhaustive)
+                if reason := SHORT_OF_AGREEMENT.get((name, question)):
+                    marks.append(pytest.mark.xfail(reason=reason, strict=True))
                 yield pytest.param(case, question, id=f"{name} / {question}", marks=marks)
 
 

@@ -75,13 +75,21 @@ def test_one_step_against_the_whole_matrix():
 
 @pytest.mark.long
 def test_with_crowding_and_weather():
-    grows = {"rate": "logistic(1 + z * q / 4) / (1 + p / 1000)", "z": "normal(0.5 * z, 1)", "q": "normal(new.z * rain, 1)"}
+    grows = {
+        "rate": "logistic(1 + z * q / 4) / (1 + p / 1000)",
+        "z": "normal(0.5 * z, 1)",
+        "q": "normal(new.z * rain, 1)",
+    }
     born = {"rate": 0.6, "z": "normal(0, 1)", "q": "normal(-0.5 * new.z, 1)"}
-    stage = {"state": {"z": [-4, 4], "q": [-4, 4]}, "becomes": {"p": grows}, "produces": {"p": born}}
+    stage = {
+        "state": {"z": [-4, 4], "q": [-4, 4]},
+        "becomes": {"p": grows},
+        "produces": {"p": born},
+    }
     stages = {"p": stage | {"initial": {"count": 700, "z": born["z"], "q": born["q"]}}}
     steady = discrete(stages, parameters={"rain": 0.5})
     late = instar.simulate(steady, until=80, rtol=1e-4).series["p"][-1]
-    assert instar.equilibrium(steady, rtol=1e-4).equilibria[0].state["p"] == close(late, 1e-4)
+    assert instar.equilibrium(steady, rtol=1e-4).values["p"] == close(late, 1e-4)
     random = discrete(stages, inputs={"rain": "0.5 + 1e-9 * normal(0, 1)"})
     run = instar.simulate(random, until=3, replicates=2, seed=1)
     assert run.series["p"] == close(instar.simulate(steady, until=3).series["p"], 1e-4)

@@ -53,6 +53,8 @@ KERNELS = {
     "0.8 * z + gamma(shape=9, scale=0.06)": lambda z: stats.gamma(9, 0.8 * z, 0.06),
     "0.7 * z + 1.5 * beta(a=0.6, b=1.5)": lambda z: stats.beta(0.6, 1.5, 0.7 * z, 1.5),
     "z + (7 - z) * beta(a=2, b=20)": lambda z: stats.beta(2, 20, z, 7 - z),
+    "z + 0.5 - (z + 1) * beta(a=2, b=9)": lambda z: stats.beta(9, 2, -0.5, z + 1),
+    "z + truncated(exponential(mean=0.5), 0, 1)": lambda z: stats.truncexpon(2, z, 0.5),
     "truncated(normal(z, 0.3), low=z)": lambda z: stats.halfnorm(z, 0.3),
 }
 
@@ -97,13 +99,33 @@ def sized(time, **words):
     return instar.Model(time=time, stages={"p": stage | words})
 
 
-@pytest.mark.parametrize("time", ["discrete", pytest.param("continuous", marks=long)])
+@long
+@pytest.mark.parametrize("time", ["discrete", "continuous"])
 def test_a_condition_is_two_flows_and_its_idle_branch_may_be_impossible(time):
     text = "gamma(mean=4 - z, sd=0.5) if z < 2 else normal(z - 1, 0.4)"
     event = {"rate": 0.7, "becomes": {"p": {"rate": 1, "z": text}}}
     by_hand = two_flows(time, "gamma(mean=max(4 - z, 2), sd=0.5)", "normal(z - 1, 0.4)")
     found = instar.analyze(sized(time, events={"e": event})).r
     assert found == close(instar.analyze(by_hand).r, 1e-5)
+
+
+@long
+def test_a_density_of_ones_own_may_be_a_branch():
+    own = "pdf(exp(-(new.z - sqrt(3 - z))^2 * 2)) if z < 2 else log(z)"
+    found = instar.analyze(sized("discrete", becomes={"p": {"rate": 0.7, "z": own}}), rtol=1e-4)
+    by_hand = two_flows(
+        "discrete", "truncated(normal(sqrt(max(3 - z, 1)), 0.5), 0, 5)", "log(max(z, 2))"
+    )
+    assert found.lambda_ == close(instar.analyze(by_hand, rtol=1e-4).lambda_, 2e-4)
+
+
+@long
+def test_a_jump_in_the_density_of_newborns_in_continuous_time():
+    born = {"rate": 3, "z": "truncated(normal(0.5, 0.4), 0.31, 1.13)"}
+    young = {"state": {"z": [0, 2]}, "growth": {"z": 1}, "mortality": 0.4, "next": "adult"}
+    model = continuous({"young": young, "adult": {"mortality": 0.8, "produces": {"young": born}}})
+    surviving = stats.truncnorm(-0.475, 1.575, 0.5, 0.4).expect(lambda z: np.exp(0.4 * (z - 2)))
+    assert close(3 * surviving / 0.8, 1e-7) == instar.analyze(model).R0
 
 
 def test_parameters_choose_a_distribution():

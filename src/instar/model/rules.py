@@ -215,6 +215,8 @@ def _check_use(scope: Scope, use: Use, time: str) -> None:
 def _check_new_traits(scope: Scope, use: Use, time: str) -> None:
     """new.z is the argument of z's own pdf(), or the value just given to an earlier trait."""
     bound = scope.bind(use.expression, use.stage)
+    if bound.op != "draw" and not find([bound], "new"):
+        return
     for condition, value in branches(bound):
         is_pdf = family_of(value) == "pdf"
         if is_pdf and (time != "discrete" or use.trait is None):

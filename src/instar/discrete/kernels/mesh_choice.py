@@ -9,13 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from instar.discrete.kernels import quadrature
-from instar.discrete.kernels.mesh_transitions import (
-    Meshes,
-    MeshTransitions,
-    arrival_law,
-    is_dependent,
-    is_pdf,
-)
+from instar.discrete.kernels.arrival import arrival_law, is_dependent, is_pdf
+from instar.discrete.kernels.mesh_transitions import Meshes, MeshTransitions
 from instar.discrete.projection.matrix import SteadyRates
 from instar.discrete.projection.transitions import Transitions, transitions_of
 from instar.environment import inputs

@@ -5,7 +5,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,15 +13,14 @@ import numpy as np
 
 from instar import limits
 from instar.arrays import Floats, Ints
-from instar.discrete.kernels import dependent, quadrature
+from instar.discrete.kernels import dependent
+from instar.discrete.kernels.arrival import Arrival, is_dependent
 from instar.discrete.kernels.quadrature import Landing, Mesh
 from instar.discrete.projection.layout import Layout
 from instar.discrete.projection.transitions import Evaluate, Term, Transitions
-from instar.environment import laws
-from instar.errors import InputError, Notice, located
+from instar.errors import InputError, Notice
 from instar.evaluation.evaluate import Known, Program
 from instar.evaluation.operations import Value
-from instar.expressions import distributions
 from instar.expressions.trees import Expr, find, leaf, walk
 from instar.lifecycle.fates import Outcome
 from instar.model.model import Model
@@ -102,32 +101,6 @@ class _Path(NamedTuple):
     evicted: Floats
 
 
-class _Arrival(NamedTuple):
-    """One trait of an outcome."""
-
-    place: str
-    trait: str
-    value: Expr
-    mesh: Mesh
-    eviction: str
-
-    def land(self, evaluate: Evaluate, origins: slice | Ints) -> Landing:
-        def within(roots: Sequence[Expr]) -> list[Value]:
-            # An array of parameters, as in a choice(), does not run over the origins.
-            pairs = zip(roots, evaluate(roots, None), strict=True)
-            return [own if root.op == "array" else _part(own, origins) for root, own in pairs]
-
-        def density(points: Floats) -> Floats:
-            (found,) = evaluate(self.value.args, {leaf("new", self.trait): points[:, None]})
-            found = found + np.zeros((len(points), 1))
-            return found[:, origins] if found.shape[1] > 1 else found
-
-        if is_pdf(self.value):
-            return quadrature.sampled(self.place, density, self.mesh, self.eviction)
-        law, count = arrival_law(self.place, self.value, within)
-        return quadrature.land(law, self.mesh, count, self.eviction)
-
-
 class MeshTransitions(Transitions):
     """The same terms, which move individuals between ages, with kernels that spread them over
     traits."""
@@ -166,7 +139,7 @@ class MeshTransitions(Transitions):
         for trait, value in zip(target.state, state, strict=True):
             mesh = self.layout.meshes[target.name][trait.name]
             place = f"{outcome.place}.{trait.name}"
-            arrival = _Arrival(place, trait.name, value, mesh, target.eviction)
+            arrival = Arrival(place, trait.name, value, mesh, target.eviction)
             if is_dependent(value, trait.name):
                 found.append(self._land_second(arrival, target.name, origin, window, evaluate))
             else:
@@ -181,7 +154,7 @@ class MeshTransitions(Transitions):
         return counts[-2], counts[-1]
 
     def _land_second(
-        self, arrival: _Arrival, target: str, origin: str, window: slice, evaluate: Evaluate
+        self, arrival: Arrival, target: str, origin: str, window: slice, evaluate: Evaluate
     ) -> Landing:
         meshes = self.layout.meshes[target]
         new = leaf("new", next(iter(meshes)))
@@ -286,16 +259,6 @@ class MeshTransitions(Transitions):
         return found
 
 
-def is_pdf(value: Expr) -> bool:
-    return value.op == "draw" and value.value[0] == "pdf"
-
-
-@functools.lru_cache(maxsize=256)
-def is_dependent(value: Expr, trait: str) -> bool:
-    """Whether the arrival of this trait reads the new value of another."""
-    return any(node.value != trait for node in find([value], "new"))
-
-
 def _equally_wide(factors: list[Any], may_be_sparse: bool) -> list[Any]:
     """With a column for each origin if either has. A trait that changes without chance, or not at
     all, lands on few nodes, and one such may stay sparse."""
@@ -311,14 +274,6 @@ def _equally_wide(factors: list[Any], may_be_sparse: bool) -> list[Any]:
     return found
 
 
-def _part(value: Value, window: slice | Ints) -> Value:
-    if isinstance(value, tuple):
-        return tuple(_part(item, window) for item in value)
-    if not isinstance(window, slice):
-        return value[window] if np.ndim(value) else value
-    return value[window] if np.ndim(value) and len(value) >= window.stop > 1 else value
-
-
 @functools.lru_cache(maxsize=256)
 def _reads_trait(value: Expr, trait: str) -> bool:
     """Of the individual itself, and not only of those in a total."""
@@ -330,46 +285,6 @@ def _reads_trait(value: Expr, trait: str) -> bool:
 def _varies_with_age(term: Term) -> bool:
     traits = {node.value[1] for node in find(term.arrival, "trait", "own")}
     return bool(traits & {"age", "progress"} or find(term.arrival, "density"))
-
-
-@functools.lru_cache(maxsize=256)
-def _arguments_and_needs(value: Expr) -> tuple[dict[str, Expr], list[tuple[Expr, str]]]:
-    """Conditions on plain numbers were checked with the model."""
-    needs = [
-        need for need in distributions.requirements(value) if not distributions.is_fixed(need[0])
-    ]
-    return distributions.arguments(value), needs
-
-
-def arrival_law(
-    place: str, value: Expr, evaluate: Callable[[Sequence[Expr]], list[Value]]
-) -> tuple[Any, int]:
-    """The distribution of an arrival, and the number of origins over which it varies."""
-    value = laws.chosen(value, lambda condition: evaluate([condition])[0])
-    if value.op != "draw":
-        (point,) = evaluate([value])
-        if np.isnan(point).any():
-            raise InputError(
-                place, "it is not a number", "Check it over the whole range of the trait."
-            )
-        return laws.Points([point], [1.0]), np.size(point)
-    arguments, needs = _arguments_and_needs(value)
-    found = evaluate([*arguments.values(), *(condition for condition, _ in needs)])
-    for met, (_, wording) in zip(found[len(arguments) :], needs, strict=True):
-        if not np.all(met == 1):
-            raise InputError(
-                place,
-                f"no {value.value[0]} distribution has these arguments",
-                f"It needs {wording}, over the whole range.",
-            )
-    given = dict(zip(arguments, found, strict=False))
-    with located(place):
-        law = quadrature.kernel_law(value.value[0], given)
-    sizes = [
-        np.size(x)
-        for x in ([*law.values, *law.weights] if isinstance(law, laws.Points) else given.values())
-    ]
-    return law, max(sizes)
 
 
 def constant_evaluator(fixed: Mapping[Expr, Value]) -> Evaluate:

@@ -13,7 +13,7 @@ import numpy as np
 
 from instar.arrays import Floats, Ints, accumulate
 from instar.discrete.kernels import quadrature
-from instar.discrete.kernels.mesh_transitions import arrival_law, is_pdf
+from instar.discrete.kernels.arrival import arrival_law, is_pdf
 from instar.discrete.projection.transitions import Term
 from instar.discrete.stepping.stepper import FLOWS, Stepper, initial_vector
 from instar.discrete.stochastic.replicates import whole_numbers
