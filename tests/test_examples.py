@@ -49,12 +49,13 @@ USUAL_HORIZON = {
     "tree": 800,
     "wild_ass": 100,
     "managed": 100,
+    "reintroduction": 50,
     "larval_competition": 6,
     "ricker": 20,
 }
 """That of its report."""
 SEASONS = {"degree_days": 365, "measles": 365, "length_weight": 1}
-RANDOM = ("drought", "wild_ass", "managed")
+RANDOM = ("drought", "wild_ass", "managed", "reintroduction")
 RANGES = {
     "blowfly_leslie": "q=1:10",
     "drought": "drought_mortality=0.1:0.6",

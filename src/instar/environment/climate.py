@@ -15,7 +15,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
@@ -23,9 +23,9 @@ from numpy.polynomial.hermite_e import hermevander
 from instar.arrays import Floats, Ints
 from instar.environment import inputs, laws
 from instar.errors import InputError, located
-from instar.evaluation.evaluate import constant, evaluate, parameter_values
+from instar.evaluation.evaluate import Known, evaluate, parameter_values
 from instar.expressions import distributions
-from instar.expressions.trees import ONE
+from instar.expressions.trees import ONE, Expr
 from instar.model.environment import Chain, Drawn, Record, is_random
 from instar.model.model import Model, scope_of
 
@@ -42,6 +42,17 @@ _LEFT_OUT = 1e-8
 CORRELATION_TOLERANCE = 1e-6
 SAME_CORRELATION = 1e-3
 """How well the quadrature agrees with itself when a pair is taken the other way round."""
+_FEWEST_FOR_FACTORS = 16
+"""With fewer linked inputs, a product with the whole matrix is as quick."""
+_SAME_WEIGHT = 1e-12
+
+
+class CommonFactor(NamedTuple):
+    """Inputs whose shock is `own` times their noise, plus `shared` times the sum of all theirs."""
+
+    rows: slice
+    own: float
+    shared: float
 
 
 class Climate:
@@ -56,6 +67,7 @@ class Climate:
         self.points: dict[str, tuple[Floats, Floats]] = {}
         """The values and chances of the inputs that have only a few values."""
         self.margins: dict[str, Margin] = {}
+        self._laws: dict[str, Expr] = {}
         known = parameter_values(model)
         for name, drawn in self.drawn.items():
             bound = scope_of(model).bind(drawn.distribution)
@@ -65,6 +77,7 @@ class Climate:
             given = {
                 key: evaluate(value, known) for key, value in distributions.arguments(node).items()
             }
+            self._laws[name] = node
             with located(f"inputs.{name}"):
                 self.margins[name] = self._margin(name, node.value[0], given)
         for name, source in model.inputs.items():
@@ -80,10 +93,11 @@ class Climate:
             for name, drawn in self.drawn.items()
             if drawn.autocorrelation or drawn.correlation or name in partners
         ]
-        self.memory, correlations = self._latent_correlations()
+        self.memory, correlations = self._latent_correlations(known)
         self.start = _square_root(correlations)
         # The shocks make up what the memory does not carry over, so that z is stationary.
         self.shock = _square_root(correlations * (1 - np.outer(self.memory, self.memory)))
+        self.common_factors = _common_factors(self.shock)
 
     @property
     def has_memory(self) -> bool:
@@ -142,17 +156,31 @@ class Climate:
         key = tuple((name, float(value)) for name, value in given.items())
         return functools.partial(_interpolated, _quantiles(family, key))
 
-    def _latent_correlations(self) -> tuple[Floats, Floats]:
+    def _latent_correlations(self, known: Known) -> tuple[Floats, Floats]:
         """Of each z with its own last value, and with the others."""
         memory = np.zeros(len(self.linked))
         correlations = np.eye(len(self.linked))
+        position = {name: i for i, name in enumerate(self.linked)}
+        solved: dict[tuple[Expr, Expr, Expr], float] = {}
+
+        def latent_of(first: str, second: str, wanted: Expr) -> float:
+            """Once for all the pairs that are alike, as those among patches are."""
+            key = (self._laws[first], self._laws[second], wanted)
+            if key not in solved:
+                value = float(evaluate(scope_of(self.model).bind(wanted), known))
+                if not np.isfinite(value):
+                    cause = f"its correlation with {second} is {value}"
+                    raise InputError(f"inputs.{first}", cause, "Check the parameters that it uses.")
+                solved[key] = self._latent(first, second, value)
+            return solved[key]
+
         for i, name in enumerate(self.linked):
             drawn = self.drawn[name]
             if drawn.autocorrelation:
-                memory[i] = self._latent(name, name, constant(self.model, drawn.autocorrelation))
+                memory[i] = latent_of(name, name, drawn.autocorrelation)
             for partner, wanted in drawn.correlation.items():
-                j = self.linked.index(partner)
-                latent = self._latent(name, partner, constant(self.model, wanted))
+                j = position[partner]
+                latent = latent_of(name, partner, wanted)
                 if correlations[i, j] and abs(correlations[i, j] - latent) > SAME_CORRELATION:
                     raise InputError(
                         f"inputs.{name}",
@@ -236,6 +264,26 @@ def _correlation(first: Margin, second: Margin, latent: float) -> float:
     covariance = np.cov(x, y, aweights=np.outer(density, density).ravel())
     variances = covariance[0, 0] * covariance[1, 1] + 1e-300  # never quite 0
     return float(covariance[0, 1] / np.sqrt(variances))
+
+
+def _common_factors(shock: Floats) -> list[CommonFactor] | None:
+    """If the matrix is made of blocks with one correlation each, as a single `between` makes it.
+    The work for a step then grows with the number of inputs, and not with its square."""
+    if len(shock) < _FEWEST_FOR_FACTORS:
+        return None
+    factors = []
+    start = 0
+    while start < len(shock):
+        stop = 1 + max(start, *np.flatnonzero(np.abs(shock[start]) > _SAME_WEIGHT).tolist(), 0)
+        shared = shock[start, stop - 1] if stop > start + 1 else 0.0
+        factor = CommonFactor(slice(start, stop), shock[start, start] - shared, shared)
+        expected = np.zeros_like(shock[factor.rows])
+        expected[:, factor.rows] = shared + factor.own * np.eye(stop - start)
+        if np.abs(shock[factor.rows] - expected).max() > _SAME_WEIGHT:
+            return None
+        factors.append(factor)
+        start = stop
+    return factors
 
 
 def _square_root(covariance: Floats) -> Floats:

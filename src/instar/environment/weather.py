@@ -74,15 +74,31 @@ class Weather:
         """The correlated inputs, from the autoregression of their latent normals."""
         climate = self.climate
         shape = (count, self.width)
-        latent = np.array([self._streams[name].standard_normal(shape) for name in climate.linked])
+        latent = np.empty((len(climate.linked), *shape))
+        for own, name in zip(latent, climate.linked, strict=True):
+            self._streams[name].standard_normal(out=own)
+        has_memory = climate.memory.any()
         for step in range(count):
             noise = latent[:, step]
             if self._latent is None:
                 self._latent = climate.start @ noise
+            elif has_memory:
+                self._latent = climate.memory[:, None] * self._latent + self._shocks(noise)
             else:
-                self._latent = climate.memory[:, None] * self._latent + climate.shock @ noise
+                self._latent = self._shocks(noise)
             latent[:, step] = self._latent
-        return {name: climate.margins[name](latent[k]) for k, name in enumerate(climate.linked)}
+        for own, name in zip(latent, climate.linked, strict=True):
+            own[:] = climate.margins[name](own)
+        return dict(zip(climate.linked, latent, strict=True))
+
+    def _shocks(self, noise: Floats) -> Floats:
+        if self.climate.common_factors is None:
+            return self.climate.shock @ noise
+        shocks = np.empty_like(noise)
+        for rows, own, shared in self.climate.common_factors:
+            np.multiply(noise[rows], own, out=shocks[rows])
+            shocks[rows] += shared * noise[rows].sum(axis=0)
+        return shocks
 
     def _chain(self, name: str, chain: Chain, uniforms: Floats) -> Floats:
         """A Markov chain, which starts from its stationary distribution."""

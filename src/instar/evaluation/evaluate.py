@@ -137,8 +137,9 @@ def _if_taken(taken: Expr, condition: Expr) -> Expr:
 
 
 def _check(requirements: list[_Requirement], model: Model) -> None:
+    known = parameter_values(model) if requirements else {}
     for place, family, condition, wording in requirements:
-        program = Program([condition], parameter_values(model))
+        program = Program([condition], known)
         if not program.needs and program({})[0] != 1:
             raise InputError(
                 place, f"no {family} distribution has these arguments", f"It needs {wording}."

@@ -21,7 +21,7 @@ from instar.io.table_models import USUAL_ROLES, Source, model_from_tables, role_
 from instar.io.tables.matrices import matrix_text
 from instar.io.tables.sheets import frame_sheet
 from instar.io.tables.sources import is_binary
-from instar.lifecycle.groups.expansion import check_groups, expanded
+from instar.lifecycle.groups.expansion import expanded
 from instar.model import fields
 from instar.model.entries import Entries
 from instar.model.from_matrices import from_matrix
@@ -66,7 +66,7 @@ def load(source: ModelLike, *parts: PathLike, **options: Unpack[Reading]) -> Mod
     if options.get("initial") is not None:
         with located("initial"):
             model = with_initial(model, options["initial"])
-    check_groups(model)
+    expanded(model)  # which refuses what is wrong with any groups, and keeps its work
     return model
 
 
@@ -149,7 +149,7 @@ def _from_files(names: list[PathLike], options: Reading) -> Model:
                 if len(names) > 1:
                     remedy = "To compare models use compare."
                     raise InputError("", "a model file stands alone", remedy)
-                return _adjusted(with_records(parse_model(text), path.parent), options)
+                return _adjusted(with_records(parse_model(text, path.parent), path.parent), options)
         sources.append(Source(str(name), data))
         texts.append(text)
     _refuse(options, "a table", "row")

@@ -6,14 +6,16 @@ import json
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from instar import limits
 from instar.errors import InputError
 from instar.expressions.trees import find
+from instar.io.parameter_tables import with_tables_read
 from instar.model import fields
 from instar.model.actions import EFFECTS
-from instar.model.model import Model, scope_of
+from instar.model.model import Model, scope_of, with_warnings
 from instar.model.rules import uses
 
 _DOTTED = (
@@ -35,7 +37,7 @@ def is_model_text(text: str) -> bool:
     return bool(re.search(r"(?m)^\s*(format\s*=|time\s*=\s*['\"]|\[stages[].])", text[:20_000]))
 
 
-def parse_model(text: str) -> Model:
+def parse_model(text: str, folder: Path = Path()) -> Model:
     if len(text) > limits.MODEL_FILE_BYTES:
         cause = f"the model file is over {limits.MODEL_FILE_BYTES // 10**6} MB"
         raise InputError("", cause, "Keep long records in a file of their own.")
@@ -49,16 +51,17 @@ def parse_model(text: str) -> Model:
         raise InputError("", f"it is not valid TOML or JSON: {error}", remedy) from None
     except RecursionError:
         raise InputError("", "its brackets are nested too deeply", "Simplify it.") from None
-    return from_document(document)
+    return from_document(document, folder)
 
 
-def from_document(document: Mapping[str, Any]) -> Model:
+def from_document(document: Mapping[str, Any], folder: Path = Path()) -> Model:
     """A model from its file's contents, or from a result or provenance that holds them."""
     for key in ("provenance", "model"):
         if "format" not in document and isinstance(document.get(key), Mapping):
             document = document[key]
     fields.require(fields.table(document), "format")
-    return Model(**document)
+    document, notices = with_tables_read(document, folder)
+    return with_warnings(Model(**document), *notices)
 
 
 def to_toml(model: Model) -> str:

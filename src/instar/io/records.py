@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -49,7 +50,14 @@ def with_records(model: Model, folder: Path) -> Model:
         with located(f"inputs.{name}: {source.file}", ", "):
             if name in times and times[name].is_calendar:
                 source = replace(source, start=start)
-            inputs[name] = _record(source, name, tables[name], times.get(name), model, notices)
+            records = [
+                _record(own, name, tables[name], times.get(name), model, notices)
+                for own in _by_level(source, name, tables[name], model)
+            ]
+            values = tuple(own.values for own in records)
+            inputs[name] = (
+                replace(records[0], values=values, by=source.by) if source.by else records[0]
+            )
     words = {name: environment.to_dict(source) for name, source in inputs.items()}
     return with_warnings(rebuilt(model, inputs=words), *notices)
 
@@ -65,8 +73,9 @@ def _file_notices(
     for name, source in files.items():
         with located(f"inputs.{name}: {source.file}", ", "):
             table = tables[name]
-            column = _column(source, name, table, times.get(name))
-            used[source.file].append(table.names[table.position(column)])
+            for own in _by_level(source, name, table, model):
+                column = _column(own, name, table, times.get(name))
+                used[source.file].append(table.names[table.position(column)])
         # Where the rows are taken in turn, the file's times are still checked against that.
         with contextlib.suppress(InputError):
             used[source.file] += (times.get(name) or find_times(table, model.time_unit)).columns
@@ -108,6 +117,19 @@ def _table(source: RecordFile, folder: Path) -> DataTable:
         cause = f"it has {len(table.rows)} rows of data, not {last}"
         raise InputError("", cause, "Count rows from 1, after the headings.")
     return replace(table, rows=table.rows[first - 1 : last])
+
+
+def _by_level(source: RecordFile, name: str, table: DataTable, model: Model) -> list[RecordFile]:
+    """A level's column is headed as rain_north, or just north. `column` stands in for rain."""
+    if not source.by:
+        return [source]
+    found = []
+    for levels in itertools.product(*(model.groups[group] for group in source.by)):
+        heading = "_".join([source.column or name, *levels])
+        if source.column is None and table.find(heading) is None:
+            heading = "_".join(levels)
+        found.append(replace(source, column=heading, by=()))
+    return found
 
 
 def _column(source: RecordFile, name: str, table: DataTable, times: Times | None) -> str:

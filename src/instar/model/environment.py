@@ -55,7 +55,8 @@ class Chain:
 class Record:
     """An input taken from observed values, interpolated if they have `times`."""
 
-    values: tuple[float, ...]
+    values: tuple[Any, ...]
+    """Numbers; or with `by`, a tuple of them for each level."""
     times: tuple[float, ...] | None = None
     order: str = "sequence"
     every: float | None = None
@@ -111,15 +112,28 @@ def read_input(value: object) -> Input:
     if "file" in value:
         names = dict.fromkeys(("file", "column", "time"), fields.text)
         return RecordFile(
-            **_words(value, **names, rows=_read_rows, order=_read_order, start=read_start)
+            **_words(
+                value,
+                **names,
+                rows=_read_rows,
+                order=_read_order,
+                start=read_start,
+                by=fields.names,
+            )
         )
     if "transitions" in value:
         words = _words(value, values=fields.reals, transitions=_read_square, by=fields.names)
         fields.require(words, "values")
         return _checked_chain(Chain(**words))
     if "values" in value:
+        values = _read_by_level if value.get("by") else fields.reals
         words = _words(
-            value, values=fields.reals, times=fields.reals, order=_read_order, start=read_start
+            value,
+            values=values,
+            times=fields.reals,
+            order=_read_order,
+            start=read_start,
+            by=fields.names,
         )
         return checked_record(Record(**words))
     words = _words(
@@ -138,7 +152,8 @@ def read_input(value: object) -> Input:
 
 def checked_record(record: Record) -> Record:
     if record.times is not None:
-        if len(record.times) != len(record.values) or len(record.times) < 2:
+        count = len(record.values[0] if record.by else record.values)
+        if len(record.times) != count or len(record.times) < 2:
             raise InputError("times", "each value needs one time", "Give two or more of each.")
         for earlier, later in itertools.pairwise(record.times):
             if later <= earlier:
@@ -179,6 +194,15 @@ def _read_rows(value: object) -> tuple[int, int]:
 
 def _read_square(value: object) -> tuple[tuple[float, ...], ...]:
     return tuple(map(fields.reals, fields.sequence(value)))
+
+
+def _read_by_level(value: object) -> tuple[tuple[float, ...], ...]:
+    if any(map(fields.is_number, fields.sequence(value))):
+        raise fields.expected("a list of values for each level", value)
+    series = _read_square(value)
+    if len(set(map(len, series))) > 1:
+        raise InputError("", "the levels' lists differ in length", "Give each the same number.")
+    return series
 
 
 def _checked_chain(chain: Chain) -> Chain:

@@ -20,6 +20,7 @@ from instar.model.parameters import (
     Parameter,
     element_name,
     find_element,
+    in_order_of_levels,
     read_parameter,
     shape_of,
     with_element,
@@ -158,6 +159,12 @@ class Model:
         if format is not None:  # a newer format's keys would otherwise hide the real cause
             with located("format"):
                 _read_format(format)
+        if groups and isinstance(parameters, Mapping):
+            levels = fields.read_keys({"groups": groups}, _READERS)["groups"]
+            with located("parameters"):
+                words["parameters"] = fields.each(
+                    parameters, lambda v: in_order_of_levels(v, levels)
+                )
         given = fields.read_keys(unknown | words, _READERS)
         fields.require(given, "time")
         vars(self).update(given)
@@ -184,7 +191,8 @@ class Model:
         for key, value in {**(values or {}), **more}.items():
             with located(f"parameters.{key}"):
                 name, positions = _find_element(self, key)
-                parameters[name] = with_element(parameters[name], positions, value)
+                ordered = in_order_of_levels(value, self.groups)
+                parameters[name] = with_element(parameters[name], positions, ordered)
                 is_resized |= shape_of(parameters[name]) != shape_of(self.parameters[name])
         if is_resized:  # a choice() may now have other options
             return rebuilt(self, parameters=parameters)

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
-from instar.errors import InputError, brief, suggest
+from instar.errors import InputError, brief, listing, suggest
 from instar.model import fields
 
 Parameter: TypeAlias = float | tuple[Any, ...]
@@ -19,6 +19,8 @@ _MOST_DIGITS = 20
 def read_parameter(value: object) -> Parameter:
     if isinstance(value, str):
         raise fields.expected("a number or a list", value, "Expressions belong in [define].")
+    if isinstance(value, Mapping) and "file" in value:
+        raise InputError("", "only a model file can name a table", "Give an array or a DataFrame.")
     if not _is_listed(value):
         return fields.real(value)
     items = fields.sequence(value.to_numpy() if hasattr(value, "to_numpy") else value)
@@ -28,6 +30,29 @@ def read_parameter(value: object) -> Parameter:
     if len({len(row) for row in rows}) > 1:
         raise InputError("", "its rows differ in length", "Give each row the same number.")
     return rows
+
+
+def levels_among(
+    labels: Sequence[str], groups: Mapping[str, Sequence[str]], what: str
+) -> Sequence[str]:
+    """The levels of the group that these labels name, each once and in any order."""
+    levels = max(groups.values(), key=lambda own: len(set(own) & set(labels)), default=())
+    if not levels or sorted(labels) != sorted(levels):
+        odd = [label for label in labels if label not in levels] or labels
+        cause = f"its {what} ({listing(odd)}) are not the levels of a group"
+        remedy = f"Name each of {listing(levels)} once." if levels else "Add [groups]."
+        raise InputError("", cause, remedy)
+    return levels
+
+
+def in_order_of_levels(value: Any, groups: Mapping[str, Sequence[str]]) -> Any:
+    """A Series or DataFrame that is labelled with levels goes by its labels."""
+    known = {level for levels in groups.values() for level in levels}
+    for axis, labels in enumerate(getattr(value, "axes", ())):
+        if known & set(labels):
+            levels = levels_among(list(map(str, labels)), groups, ("rows", "columns")[axis])
+            value = value.reindex(list(levels), axis=axis)
+    return value
 
 
 def _is_listed(value: object) -> bool:

@@ -10,7 +10,9 @@ from typing import Any
 
 from instar import limits
 from instar.errors import InputError, listing, located
+from instar.evaluation.evaluate import parameter_values
 from instar.expressions.trees import ONE, ZERO, Expr, leaf
+from instar.lifecycle.groups.bounds import Bound, check_bounds, constant_bounds
 from instar.lifecycle.groups.environment import inputs_by_level, variables_by_level
 from instar.lifecycle.groups.levels import Grouping, Levels
 from instar.lifecycle.groups.spelling import Speller, is_link, sum_of
@@ -33,15 +35,20 @@ def expanded(model: Model) -> Model:
     # Copies with other values share the work, for as long as they have the same links.
     kept = scope_of(model).remember(_expansions, model)
     links = tuple(parameters)
-    if (plain := kept.get(links)) is None:
+    if (found := kept.get(links)) is None:
         check_groups(model)
-        plain = _Expansion(Grouping(model)).model(parameters)
+        expansion = _Expansion(Grouping(model))
+        first = expansion.model(parameters)
+        found = first, constant_bounds(expansion.speller.bounds.values(), scope_of(first))
         kept.clear()
-        kept[links] = plain
-    return standing_for(model, plain, parameters)
+        kept[links] = found
+    template, bounds = found
+    plain = standing_for(model, template, parameters)
+    check_bounds(bounds, parameter_values(plain))
+    return plain
 
 
-def _expansions(_: Model) -> dict[tuple[str, ...], Model]:
+def _expansions(_: Model) -> dict[tuple[str, ...], tuple[Model, list[Bound]]]:
     return {}
 
 
@@ -178,7 +185,7 @@ class _Expansion:
             events[f"becomes {target}"] = Event(rate, becomes=shares)
         with located("immigration"):
             arriving = stage.immigration and from_outside(
-                self.speller, stage.immigration, name, levels
+                self.speller, f"stages.{name}.immigration", stage.immigration, name, levels
             )
         with located("initial"):
             initial = tuple(self._founders(name, stage, levels))
@@ -209,8 +216,11 @@ class _Expansion:
         ]
 
     def _founders(self, name: str, stage: Stage, levels: Levels) -> Iterator[Group]:
-        for group in stage.initial:
-            flow = from_outside(self.speller, Flow(group.amount, group.arrival), name, levels)
+        for position, group in enumerate(stage.initial):
+            place = f"stages.{name}.initial" + (f".{position}" if len(stage.initial) > 1 else "")
+            flow = from_outside(
+                self.speller, place, Flow(group.amount, group.arrival), name, levels
+            )
             if flow is not None:
                 yield Group(flow.rate, flow.arrival, group.is_density)
 
@@ -225,7 +235,7 @@ class _Expansion:
                 **timing,
                 remove=Frozen(dict(self._each_level("remove", action.remove))),
                 take=Frozen(dict(self._pools("take", action.take))),
-                add=Frozen(dict(self._releases(action.add))),
+                add=Frozen(dict(self._releases(name, action.add))),
                 limit=Frozen(dict(self._pools("limit", action.limit))),
                 set=Frozen(dict(self._each_level("set", action.set))),
             )
@@ -248,11 +258,13 @@ class _Expansion:
                 members = [own for stage in stages for own in self.grouping.members(stage, levels)]
                 yield ", ".join(members), self._spell(f"{effect}.{key}", value, levels)
 
-    def _releases(self, flows: Mapping[str, Flow]) -> Iterator[tuple[str, Flow]]:
+    def _releases(self, action: str, flows: Mapping[str, Flow]) -> Iterator[tuple[str, Flow]]:
         for name, flow in flows.items():
             for member, levels in self.grouping.members(name).items():
                 with located(f"add.{name}"):
-                    own = from_outside(self.speller, flow, name, levels)
+                    own = from_outside(
+                        self.speller, f"actions.{action}.add.{name}", flow, name, levels
+                    )
                 if own is not None:
                     yield member, own
 

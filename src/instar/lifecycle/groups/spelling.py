@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import graphlib
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from instar.errors import InputError, listing, located
 from instar.evaluation.folding import folded
 from instar.expressions.printing import to_text
 from instar.expressions.trees import ONE, ZERO, Expr, call, find, fold, leaf, number
+from instar.lifecycle.groups.bounds import Bound
 from instar.lifecycle.groups.levels import Grouping, Levels
 from instar.model.parameters import element_name, is_matrix, shape_of
 from instar.model.scope import as_parsed
@@ -41,6 +42,8 @@ class Speller:
         self._spelled: dict[tuple[object, ...], Expr] = {}
         self.local: dict[str, Expr] = {}
         """The definitions that differ among levels, at each level where they are used."""
+        self.bounds: dict[str, Bound] = {}
+        """The shares and correlations that have been spelled, by place."""
         needs = {
             name: [node.value for node in find([value], "name") if node.value in self._definitions]
             for name, value in self._definitions.items()
@@ -307,6 +310,12 @@ class Speller:
             cause = f"it has no position {position.value:g}"
             raise InputError("", cause, f"They run from 0 to {count - 1}.")
         return item(int(position.value))
+
+    def column(self, matrix: str, column: int) -> dict[int, Expr]:
+        """Its links, by row."""
+        rows: Any = self._parameters[matrix]
+        linked = (row for row in range(len(rows)) if is_link(rows, row, column))
+        return {row: self.element(matrix, row, column) for row in linked}
 
     def element(self, matrix: str, row: int, column: int) -> Expr:
         if self.grouping.is_outline:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from instar.errors import InputError, listing, located
 from instar.expressions.printing import to_text
 from instar.expressions.trees import ONE, ZERO, Expr, call, number
+from instar.lifecycle.groups import bounds
 from instar.lifecycle.groups.levels import Levels
 from instar.lifecycle.groups.spelling import Speller, sum_of
 from instar.model.fields import Frozen
@@ -46,6 +47,7 @@ def split(speller: Speller, place: str, flow: Flow, target: str, origin: Levels)
         else:
             remedy = f"Add {group} = a level or a list of shares, in a table with the rate."
             raise InputError("", f"the arrivals have no {group}", remedy)
+    speller.bounds |= {where: bounds.Shares(where, values) for where, values in tables}
     whole = _spelled(speller, flow, groups, origin)
     flows = {}
     for levels, share in _joint(shares):
@@ -55,7 +57,7 @@ def split(speller: Speller, place: str, flow: Flow, target: str, origin: Levels)
     return Split({} if is_none else flows, tables)
 
 
-def from_outside(speller: Speller, flow: Flow, target: str, own: Levels) -> Flow | None:
+def from_outside(speller: Speller, place: str, flow: Flow, target: str, own: Levels) -> Flow | None:
     """What founders, immigrants or a release bring to one level. Each level gets the whole
     number, unless the flow names a level or gives shares."""
     groups = speller.grouping.by.get(target, ())
@@ -64,6 +66,8 @@ def from_outside(speller: Speller, flow: Flow, target: str, own: Levels) -> Flow
         if group in flow.arrival:
             with located(group):
                 given = _shares(speller, flow.arrival[group], group, {})
+            where = f"{place}.{group}"
+            speller.bounds[where] = bounds.Shares(where, tuple(given.values()))
             share = share * given.get(own[group], ZERO)
     whole = _spelled(speller, flow, groups, own)
     amount = whole.rate * share
@@ -109,6 +113,9 @@ def _shares(speller: Speller, value: Expr, group: str, origin: Levels) -> Shares
         cause = f"the columns of a matrix are the origin, and these arrivals come from no {group}"
         raise InputError("", cause, "Give one list of shares.")
     column = [origin[group]] if len(shape) == 2 else []
+    matrix = speller.looked_up(value)
+    if column and matrix.op == "name" and not speller.grouping.is_outline:
+        return speller.column(matrix.value, *column)
     shares = [_item(speller, value, [row, *column], origin) for row in range(len(levels))]
     if speller.grouping.is_outline:
         return {0: sum_of(list(dict.fromkeys(shares)))}
