@@ -11,6 +11,8 @@ YEARS = 100
 BETWEEN = 0.5
 SPREAD = 0.3
 THRESHOLD = 100
+FOUNDERS = 200
+"""In each patch. It is above the equilibrium, so that the least total rests on the weather."""
 
 
 def ring(count):
@@ -29,7 +31,7 @@ def metapopulation(count):
         "young": {"becomes": {"yearling": 0.5}},
         "yearling": {"becomes": {"subadult": {"rate": 0.7, "patch": "dispersal"}}},
         "subadult": {"becomes": {"adult": 0.8}},
-        "adult": {"becomes": {"adult": 0.8}, "produces": {"young": births}, "initial": 20},
+        "adult": {"becomes": {"adult": 0.8}, "produces": {"young": births}, "initial": FOUNDERS},
     }
     weather = {"distribution": f"lognormal(0, {SPREAD})", "by": "patch", "between": BETWEEN}
     return instar.Model(
@@ -54,7 +56,7 @@ def expected_by_hand(count):
     rng = np.random.default_rng(1)
     moves = sparse.csr_array(0.7 * ring(count))
     young, yearling, subadult = np.zeros((3, count, RUNS))
-    adult = np.full((count, RUNS), 20.0)
+    adult = np.full((count, RUNS), float(FOUNDERS))
     least = adult.sum(axis=0)
     for _ in range(YEARS):
         born = births_by_hand(rng, adult)
@@ -69,7 +71,7 @@ def whole_by_hand(count):
     shifts = [0, 1, -1, 2, -2]
     chances = 0.7 * ring(count)[shifts, 0]
     young, yearling, subadult = np.zeros((3, count, RUNS), dtype=np.int64)
-    adult = np.full((count, RUNS), 20)
+    adult = np.full((count, RUNS), FOUNDERS)
     least = adult.sum(axis=0)
     for _ in range(YEARS):
         born = rng.poisson(births_by_hand(rng, adult))

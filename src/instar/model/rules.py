@@ -117,9 +117,8 @@ def uses(scope: Scope) -> Iterator[Use]:
             yield Use(
                 f"inputs.{name}", source.distribution, may_draw=True, constant=True, must_draw=True
             )
-            for value in filter(
-                None, (source.autocorrelation, source.between, *source.correlation.values())
-            ):
+            values = (source.autocorrelation, source.between, *source.correlation.values())
+            for value in filter(None, dict.fromkeys(values)):
                 yield Use(f"inputs.{name}", value, constant=True)
     for name, variable in scope.variables.items():
         for key, value in variable.expressions().items():

@@ -15,7 +15,7 @@ from instar.expressions.trees import ONE, ZERO, Expr, leaf
 from instar.lifecycle.groups.bounds import Bound, check_bounds, constant_bounds
 from instar.lifecycle.groups.environment import inputs_by_level, variables_by_level
 from instar.lifecycle.groups.levels import Grouping, Levels
-from instar.lifecycle.groups.spelling import Speller, is_link, sum_of
+from instar.lifecycle.groups.spelling import Speller, has_zero_links, sum_of
 from instar.lifecycle.groups.splitting import from_outside, split
 from instar.model import rules
 from instar.model.actions import Action, Condition, pooled
@@ -98,9 +98,10 @@ def _flattened(parameters: Mapping[str, Parameter]) -> Iterator[tuple[str, Param
         if not (isinstance(value, tuple) and is_matrix(value)):
             yield name, value
             continue
+        keeps_zeros = has_zero_links(value)
         for i, row in enumerate(value):
             for j, element in enumerate(row):
-                if is_link(value, i, j):
+                if element or keeps_zeros:
                     yield element_name(name, i, j), element
 
 

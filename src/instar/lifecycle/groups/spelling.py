@@ -329,7 +329,11 @@ class Speller:
 
 def is_link(rows: Sequence[Sequence[float]], row: int, column: int) -> bool:
     """Whether an element of a matrix is a parameter of the plain model."""
-    return rows[row][column] != 0 or len(rows) * len(rows[0]) <= _MOST_ZEROS_KEPT
+    return rows[row][column] != 0 or has_zero_links(rows)
+
+
+def has_zero_links(rows: Sequence[Sequence[float]]) -> bool:
+    return len(rows) * len(rows[0]) <= _MOST_ZEROS_KEPT
 
 
 def _selectors(brackets: Sequence[Expr]) -> list[Expr]:

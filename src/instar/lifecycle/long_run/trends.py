@@ -30,7 +30,10 @@ def notices(model: Model) -> list[Notice]:
 
 
 def _has_trend(model: Model) -> bool:
-    return any(_CLOCK in walk([_with_clock(model, root)]) for root in all_roots(model))
+    roots = list(all_roots(model))
+    return bool(find(roots, "time")) and any(
+        _CLOCK in walk([_with_clock(model, root)]) for root in roots
+    )
 
 
 def after_trends(model: Model) -> Model:
