@@ -234,3 +234,11 @@ def test_an_empty_start_has_not_died_out_before_its_release():
 
     assert times(0).get("mean") == 0
     assert times(10).get("mean") is None
+
+
+def test_phases_fill_again_after_a_total_removal():
+    stages = EGGS | {"egg": {"immigration": 10, "duration": "gamma(mean=4, sd=1)", "next": "adult"}}
+    result = run(stages, {"clear": {"every": 7, "remove": {"egg": 1, "adult": 1}}}, 30)
+    since = result.time % 7
+    finished = since * gamma(16, scale=0.25).cdf(since) - 4 * gamma(17, scale=0.25).cdf(since)
+    assert result.series["adult"] == close(10 * finished, abs=1e-6)

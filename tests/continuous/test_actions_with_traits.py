@@ -201,3 +201,14 @@ def test_frequent_releases_in_a_distribution_go_to_the_grid():
     result = instar.simulate(model, 6, every=6)
     assert result.method == "grid"
     assert_covered(result, "large", [0, norm(5 + 0.05 * np.arange(120)).sf(8).sum()], 2e-4)
+
+
+@pytest.mark.long
+def test_a_release_at_a_point_diffuses():
+    stages = {"fish": {"state": {"x": [0, 10]}, "diffusion": {"x": 0.1}, "mortality": 0}}
+    actions = {
+        "stock": {"at": 1, "add": {"fish": {"count": 100, "x": 5}}},
+        "net": {"at": 3, "remove": {"fish": "x > 5.5"}},
+    }
+    result = instar.simulate(continuous(stages, actions=actions), 4, every=2)
+    assert_covered(result, "fish", [0, 100, 100 * norm(5, 0.4**0.5).cdf(5.5)], 2e-4)

@@ -15,5 +15,5 @@ them in the records of `workspace.py`, and calls the compiled loop in `marching.
 `collocation.py` finds `polynomials.py` that fit the `slopes.py`, with help from `newton.py`;
 `accuracy.py` judges them; and `history.py` keeps them. `breaks.py` finds where steps must end,
 with the orders from `smoothing.py`. `readout.py` gives the solution at the output times.
-The loop stops at each instant with actions, and `pulses.py` changes its state.
+For actions the loop hands back where `stopping.py` says, and `pulses.py` changes its state.
 """

@@ -14,7 +14,7 @@ from __future__ import annotations
 import math
 from enum import IntEnum
 
-from instar.continuous.delay import breaks, history
+from instar.continuous.delay import breaks, history, stopping
 from instar.continuous.delay.accuracy import remember_sizes, step_error
 from instar.continuous.delay.collocation import solve_step
 from instar.continuous.delay.compartments import Timing
@@ -91,13 +91,6 @@ _OVERSHOOT_SHARE = 1e-13
 _OVERSHOOT_AMOUNT = 1e-15
 """Development may pass a break by this share and this amount, which are rounding error."""
 
-# Stopping for actions, as shares of the time.
-_AT_ACTION = 1e-13
-"""A step that ends this far short of an action has reached it."""
-_WITH_ACTION = 1e-11
-"""A break this far ahead falls on the same instant, and is passed first."""
-_LATEST_ACTION = 1e-9
-
 # When to use the full Jacobian.
 _FAILURES_IF_STIFF = 2
 _FAILURES_IF_CALM = 0.1
@@ -170,40 +163,10 @@ def _least_judged(system: System, run: Run) -> float:
 
 
 @inner
-def _has_reached_action(run: Run) -> bool:
-    return run.time >= run.next_action * (1 - _AT_ACTION)
-
-
-@inner
-def _is_time_to_act(system: System, past: History, run: Run) -> bool:
-    """Those who finish a stage at the very instant do so first, however their clock was rounded."""
-    if not _has_reached_action(run):
-        return False
-    for queue in system.queues:
-        speed = system.rates[queue.unit].speed[LAST]
-        if history.clock_to_break(past, queue) < _WITH_ACTION * run.time * speed:
-            return run.time > run.next_action * (1 + _LATEST_ACTION)
-    return True
-
-
-@inner
-def _stop_for_action(system: System, past: History, run: Run) -> None:
-    """Put the state in the rates' inputs, with the counts that no rate needs."""
-    breaks.gather_now(system, past, run.time)
-    for queue in system.queues:
-        if queue.timing != Timing.LAG and not queue.is_counted:
-            front = history.Moment(queue.front_segment, queue.front_share)
-            system.states[queue.unit].count[0] += max(history.inside(past, queue, front, 0.0), 0.0)
-    # Switches that come with one instant after another are no chatter.
-    run.quick_switches = 0
-    run.slight_switches = 0
-
-
-@inner
 def _first_width(system: System, past: History, run: Run) -> float:
     """The width to try first. It passes no break of a fixed delay, and others by little."""
     width = min(run.longest, max(run.until - run.time, _FINAL_STEP * run.until))
-    if not _has_reached_action(run):
+    if not stopping.has_reached_action(run):
         width = min(width, run.next_action - run.time)
     for queue in system.queues:
         left = history.clock_to_break(past, queue)
@@ -399,8 +362,8 @@ def march(system: System, past: History, newton: Newton, run: Run, output: Outpu
             run.stalls += _STALL_PER_BREAK
             if not breaks.pass_break(system, past, run, system.queues[due]):
                 return Status.BAD_PULSE
-        elif _is_time_to_act(system, past, run):
-            _stop_for_action(system, past, run)
+        elif stopping.is_time_to_act(system, past, run):
+            stopping.stop_for_action(system, past, run)
             return Status.AT_ACTION
         else:
             status = _try_step(system, past, newton, run, output)

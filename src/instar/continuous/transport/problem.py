@@ -79,7 +79,7 @@ class Problem(NamedTuple):
     def jumping(self, stage: int) -> list[Expr]:
         """The expressions on whose jumps a stage's cells, or its founders' cohorts, must end."""
         life = self.founded[stage]
-        roots = self.plan.read_along(stage)
+        roots = [*self.plan.read_along(stage), *releases.at_release_points(self.plan, stage)]
         arrivals = [route.arrival for route in _routes_into(life, self.plan.lives)]
         arrivals += [founders.arrival for founders in life.founders]
         if isinstance(life, choices.Branch) and any(age.op == "draw" for age, *_ in arrivals):

@@ -6,9 +6,10 @@ import math
 from dataclasses import replace
 
 from instar.continuous.acting import expressions_of
+from instar.continuous.transport.plan import TransportPlan
 from instar.errors import InputError
 from instar.evaluation.evaluate import Known
-from instar.expressions.trees import ONE, Expr, find
+from instar.expressions.trees import ONE, Expr, call, find
 from instar.expressions.vocabulary import CHANGING
 from instar.lifecycle.actions import Instant, effects_of
 from instar.lifecycle.choices import stage_of
@@ -41,6 +42,20 @@ def with_releases_as_founders(cycle: LifeCycle) -> Lives:
         if released:
             found[name] = replace(life, founders=(*life.founders, *released))
     return found
+
+
+def at_release_points(plan: TransportPlan, stage: int) -> list[Expr]:
+    """Conditions that switch at each fixed state of a release. With an edge there, every mesh
+    shares the release between two cells alike, and the errors shrink evenly."""
+    life = plan.lives[stage]
+    own = [effect.release for effect in plan.effects if effect.release]
+    return [
+        call("lt", trait.leaf, value)
+        for release in own
+        if release.target == life.name
+        for trait, value in zip(life.traits, release.arrival, strict=True)
+        if not find([value], "draw")
+    ]
 
 
 def with_frequent_releases_as_flows(
