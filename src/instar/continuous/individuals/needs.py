@@ -6,15 +6,17 @@ A trait that nothing reads and that cannot end a stage is left out, so it change
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from instar.continuous.individuals.readings import Readings
 from instar.evaluation.evaluate import Known
-from instar.expressions.trees import TIME, ZERO, Expr, leaf, walk
+from instar.expressions.trees import TIME, ZERO, Expr, leaf, substitute, walk
+from instar.lifecycle.actions import Effect, effects
 from instar.lifecycle.fates import Life, Outcome, Trait
 from instar.lifecycle.interpret import life_cycle
 from instar.lifecycle.validity import Limit, immigration_limits, limits_of
 from instar.model.model import Model
+from instar.numerics.spells import SERIES
 
 _ANY_SIGN = -math.inf
 
@@ -22,7 +24,9 @@ _ANY_SIGN = -math.inf
 class Needs:
     """The life cycle in plain expressions. `with_series` says whether they are to be reported."""
 
-    def __init__(self, model: Model, known: Known, with_series: bool) -> None:
+    def __init__(
+        self, model: Model, known: Known, with_series: bool, tests: Sequence[Expr] = ()
+    ) -> None:
         cycle = life_cycle(model)
         self.readings = readings = Readings(model, known)
         self.lives = {name: life.rewritten(readings.plain) for name, life in cycle.lives.items()}
@@ -31,6 +35,11 @@ class Needs:
             self.series += [leaf("count", name) for name in cycle.lives]
             self.series += [leaf("variable", name) for name in cycle.variables]
             self.series += map(readings.plain, cycle.defines.values())
+        named = {leaf(SERIES, name): leaf("count", name) for name in cycle.lives}
+        named |= {leaf(SERIES, name): value for name, value in cycle.defines.items()}
+        self.tests = [readings.plain(substitute(test, named)) for test in tests]
+        self.effects = [self._plain_effect(effect) for effect in effects(model)]
+        acting = [root for effect in self.effects for root in (effect.when, effect.value)]
         self.limits: dict[str | None, list[Limit]] = {
             name: list(limits_of(life)) for name, life in self.lives.items()
         }
@@ -46,7 +55,7 @@ class Needs:
         while True:  # following one trait can call for another
             self.felt = self._reached(self._causes())
             """Every expression that bears on what happens."""
-            self.used = self.felt | self._reached(self.series)
+            self.used = self.felt | self._reached([*self.series, *self.tests, *acting])
             followed = {name: self._to_follow(life) for name, life in self.lives.items()}
             if followed == self.followed:
                 break
@@ -58,6 +67,15 @@ class Needs:
                 if trait.growth.op != "number" and not trait.is_clock
             ]
 
+    def _plain_effect(self, effect: Effect) -> Effect:
+        plain = self.readings.plain
+        release = effect.release and effect.release.rewritten(plain)
+        return effect._replace(when=plain(effect.when), value=plain(effect.value), release=release)
+
+    @property
+    def releases(self) -> list[Outcome]:
+        return [effect.release for effect in self.effects if effect.release]
+
     @property
     def rates(self) -> list[Expr]:
         """The whole of each expression that bears on what happens, with the weights of its sums."""
@@ -68,6 +86,7 @@ class Needs:
         for life in self.lives.values():
             yield from (outcome for fate in life.fates for outcome in fate.outcomes)
             yield from (*life.immigrants, *life.founders)
+        yield from self.releases
 
     def _causes(self) -> list[Expr]:
         found = [limit.value for limits in self.limits.values() for limit in limits]
@@ -123,6 +142,13 @@ class Needs:
         reached = self._reached([source])
         has_lags = any(node.op == "lagged" for node in reached)
         return self.is_steady or not (has_lags or reached & self._drifting())
+
+    @property
+    def has_drifting_tests(self) -> bool:
+        """Whether a condition can change between events."""
+        lags = self.readings.lags
+        smooth = {node for node, lag in lags.items() if not self.is_stepwise(lag.source)}
+        return bool(self._reached(self.tests) & (self._drifting() | smooth))
 
 
 def _can_end(trait: Trait, life: Life) -> bool:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from instar.evaluation import native
 from instar.expressions import distributions
 from instar.expressions.trees import ONE, TIME, ZERO, Expr, call, leaf, number, substitute
 from instar.lifecycle import durations
+from instar.lifecycle.actions import SAME_TIME, Effect, Word, last_release
 from instar.lifecycle.arrivals import ENDLESS, options_of
 from instar.lifecycle.fates import Fate, Life, Litter, Outcome, Trait, Trigger
 from instar.lifecycle.validity import Limit, trait_range
@@ -62,6 +64,8 @@ class Tables:
         self._laws: list[Entry] = []
         self._traits: list[Entry] = []
         self._knots = np.zeros(0, records.KNOT)
+        self._effects: list[Entry] = [{} for _ in needs.effects]
+        self._pools: list[int] = []
 
         stages = [self._stage(life) for life in needs.lives.values()]
         self.stages = table(records.STAGE, [*stages, self._outside()])
@@ -77,7 +81,12 @@ class Tables:
             durations=self._knots,
             times=np.zeros(0),
             breaks=np.zeros(0),
+            effects=table(records.EFFECT, self._effects),
+            pools=np.array(self._pools, dtype=np.intp),
+            schedule=np.zeros(0, records.DUE_ACTION),
+            last_release=last_release(model) * (1 - SAME_TIME),
             series_code=self._compile(needs.series, None),
+            conditions_code=self._compile(needs.tests, None) if needs.tests else NONE,
             is_steady=needs.is_steady,
             has_jumps=any(own.jump is not ZERO for own in readings.variables.values()),
             has_diffusion=bool(np.any(self.stages["roughness_row"] != NONE)),
@@ -126,7 +135,8 @@ class Tables:
             "roughness_row": NONE if unevenness is ZERO else rates.row(unevenness),
             "first_knot": len(self._knots),
         }
-        if life.late_entries:
+        is_released = any(own.target == name for own in self._needs.releases)
+        if life.late_entries or (life.drawn_duration and is_released):
             law = durations.duration_law(life, self._readings.known)
             self._knots = np.append(self._knots, cumulative_hazard(law))
         entry["end_knot"] = len(self._knots)
@@ -194,14 +204,19 @@ class Tables:
         results = _Rows(own.jump if own.only_in in (None, name) else ZERO for own in variables)
         first = len(self._fates)
         for fate in (*at_rates, *endings):
+            drawn = list(_with_shared_litters(fate.outcomes))
             entry = {
                 "rate_row": rates.row(fate.rate) if fate.trigger is Trigger.RATE else NONE,
                 "parent_goes_on": fate.parent_goes_on,
                 "first_outcome": len(self._outcomes),
-                "end_outcome": len(self._outcomes) + len(fate.outcomes),
+                "end_outcome": len(self._outcomes) + len(drawn),
             }
             self._fates.append(entry)
-            self._outcomes += [self._outcome(outcome, results) for outcome in fate.outcomes]
+            self._outcomes += [self._outcome(outcome, results) | own for outcome, own in drawn]
+        for position, effect in enumerate(self._needs.effects):
+            owner = effect.stages[0] if effect.word is Word.REMOVE else None
+            if owner == name:
+                self._effects[position] = self._effect(effect, results)
         self.most_rates = max(self.most_rates, len(rates))
         return {
             "first_fate": first,
@@ -212,6 +227,30 @@ class Tables:
             "count_slot": self.shared.index(leaf("count", name)),
             "entered_slot": self.shared.index(leaf("entered", name)),
             "died_slot": self.shared.index(leaf("died", name)),
+        }
+
+    def _effect(self, effect: Effect, results: _Rows) -> Entry:
+        if effect.release:
+            target = len(self._outcomes)
+            self._outcomes.append(self._outcome(effect.release, results))
+        elif effect.word is Word.SET:
+            target = list(self._readings.variables).index(leaf("variable", effect.variable))
+        else:
+            target = self._index[effect.stages[0]]
+        first_pooled = len(self._pools)
+        self._pools += [self._index[stage] for stage in effect.stages]
+        least, most = effect.bounds
+        return {
+            "word": effect.word,
+            "action": effect.action,
+            "when_row": results.row(effect.when),
+            "value_row": results.row(effect.value),
+            "target": target,
+            "first_pooled": first_pooled,
+            "end_pooled": len(self._pools),
+            "joins_last": effect.joins_last,
+            "least": least,
+            "most": most,
         }
 
     def _outcome(self, outcome: Outcome, results: _Rows) -> Entry:
@@ -284,6 +323,17 @@ class Tables:
             )
             self._readings.notices.append(Notice("density_window", message))
         return entry
+
+
+def _with_shared_litters(outcomes: Iterable[Outcome]) -> Iterator[tuple[Outcome, Entry]]:
+    """Each with the fields in which its record differs. A shared litter comes before its parts."""
+    for place, run in itertools.groupby(outcomes, key=lambda outcome: outcome.part_of):
+        parts = list(run)
+        if not place:
+            yield from ((outcome, {}) for outcome in parts)
+            continue
+        yield parts[0]._replace(amount=parts[0].whole), {"target": NONE}
+        yield from ((part._replace(amount=part.share), {"draw": Draw.PART}) for part in parts)
 
 
 def _just_one(immigrants: Outcome) -> Outcome:

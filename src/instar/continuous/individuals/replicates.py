@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from instar.arrays import Floats
+from instar.continuous.individuals import timetable
 from instar.continuous.individuals.founders import Density, check_founders
 from instar.continuous.individuals.kernel import records
 from instar.continuous.individuals.kernel.arrivals import MOST_HELD, MOST_MEMBERS
@@ -20,10 +21,12 @@ from instar.environment import inputs
 from instar.environment.weather import kernel_stream
 from instar.errors import ComputationError, InputError, Notice
 from instar.evaluation.evaluate import Known, Program, check_distributions, parameter_values
+from instar.lifecycle.actions import check_constant_actions
 from instar.lifecycle.durations import duration_law
 from instar.lifecycle.validity import check_constant_rates, refuse_broken
 from instar.model.model import Model
 from instar.numerics.runs import Runs, Watch
+from instar.numerics.spells import NO_CONDITIONS, Conditions, Watched, finished
 from instar.progress import announce_compiling
 
 _FIRST_STEP = 1e-6
@@ -75,16 +78,25 @@ class EventReplicates:
     width = 64
 
     def __init__(
-        self, model: Model, times: Floats, watch: Watch, seed: int, options: dict[str, Any]
+        self,
+        model: Model,
+        times: Floats,
+        watch: Watch,
+        seed: int,
+        options: dict[str, Any],
+        conditions: Conditions = NO_CONDITIONS,
     ) -> None:
         check_distributions(model)
         check_constant_rates(model)
+        check_constant_actions(model)
         self._watch = watch
+        self._conditions = conditions
+        self._unwatched = conditions.blank(1)[0]
         self._seed = seed
         self._limits_work = not watch.series and options.get("method") is None
         self._series = series_count(model, watch)
         known = parameter_values(model) | inputs.tables(model, times[-1])
-        self._needs = needs = Needs(model, known, watch.series)
+        self._needs = needs = Needs(model, known, watch.series, conditions.tests)
         self._courses = Courses(model, times[-1], seed)
         for life in needs.lives.values():
             check_founders(life, known)
@@ -94,16 +106,29 @@ class EventReplicates:
             name: Density(life, known) for name, life in needs.lives.items() if life.densities
         }
         self._tables = Tables(model, needs)
-        breaks = time_breaks(model, needs.rates, self._courses.delays, times[-1], known)
-        self._plan = self._tables.plan._replace(times=times, breaks=breaks)
         self.notices = list(dict.fromkeys(needs.readings.notices))
+        until = float(times[-1])
+        roots = [*needs.rates, *needs.tests]
+        breaks = time_breaks(model, roots, self._courses.delays, until, known)
+        if needs.has_drifting_tests:
+            looks, notice = timetable.looks(until)
+            breaks = np.union1d(breaks, looks)
+            self.notices.append(notice)
+        # The total alone stops at no output but the last.
+        schedule = timetable.schedule(model, until, times if watch.series else times[-1:])
+        self._plan = self._tables.plan._replace(times=times, breaks=breaks, schedule=schedule)
         announce_compiling(simulate_run, "the simulation of events")
 
     def run(self, index: int, width: int) -> Runs:
+        return self.watch(index, width).runs
+
+    def watch(self, index: int, width: int) -> Watched:
         stream = kernel_stream(self._seed, index)
         runs = Runs.blank(len(self._plan.times), self._series, width)
         room = Room()
         population = self._population(room)
+        spells = self._conditions.blank(width)
+        changes = np.zeros_like(population.changes)
         plan = None
         too_slow = 0
         for replicate, weather in enumerate(self._courses.tables(index, width)):
@@ -117,10 +142,12 @@ class EventReplicates:
                 stream.bit_generator.state = start
                 runs.forget(replicate)
             self._check(population, known)
+            spells[replicate] = population.spells
+            changes += population.changes
             too_slow += population.state[0]["status"] == Status.TOO_SLOW
             if index == 0 and _is_hopeless(too_slow, replicate + 1, width):
                 _refuse_as_too_slow(population)
-        return runs
+        return finished(Watched(runs, spells, changes), self._plan.times[-1])
 
     def _with_constants(self, known: Known) -> Plan:
         constants = [code.constants(known) for code in self._tables.codes]
@@ -150,6 +177,8 @@ class EventReplicates:
             results=np.zeros((tables.most_rows, 1)),
             weights=np.zeros((1, members)),
             cells=np.zeros((nodes, nodes)),
+            spells=self._unwatched.copy(),
+            changes=np.zeros((len(self._plan.times), len(self._unwatched)), dtype=np.intp),
         )
 
     def _one_run(
@@ -184,6 +213,9 @@ class EventReplicates:
         population.variables[:] = tables.variables
         population.lags[:] = tables.lags
         population.shared[:] = 0
+        if len(self._unwatched):
+            population.spells[:] = self._unwatched
+            population.changes[:] = 0
         state = population.state
         state[:] = 0
         state["scale"] = 1
@@ -221,6 +253,8 @@ class EventReplicates:
                 cause = "the state on arrival is not a number, or no distribution has its arguments"
                 remedy = "Check it for every parent. Truncation must leave a chance of 1e-5."
                 raise InputError(place + when, cause, remedy)
+            case Status.BAD_ACTION:
+                self._needs.effects[state["at_fault"]].check(state["bad_value"], state["time"])
             case Status.STALLED:
                 remedy = "Look for an enormous rate, or a circle of stages that take no time."
                 raise ComputationError("individuals" + when, "time has stopped moving", remedy)

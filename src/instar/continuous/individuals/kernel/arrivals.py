@@ -8,6 +8,7 @@ from typing import Any
 from instar.arrays import Floats
 from instar.continuous.individuals.kernel.records import DUE, Family, Holding, Population, Status
 from instar.evaluation.calling import inlined, inner
+from instar.numerics.sampling import binomial
 
 MOST_HELD = 20_000_000
 """A run with more individuals than this, in all its stages, is stopped."""
@@ -154,3 +155,22 @@ def remove(population: Population, index: int, slot: int) -> None:
             population.members[index, column, slot] = population.members[index, column, last]
     elif stage.holding == Holding.QUEUE and slot < last:
         sift(population.queues[index], last, slot, population.queues[index, last])
+
+
+@inner
+def thin(population: Population, index: int, share: float, stream: Any) -> None:
+    """Keep each individual of a stage with this chance."""
+    stage, before = population.stages[index], population.stages[index].count
+    if stage.holding == Holding.COUNT:
+        stage.count = int(binomial(stream, float(before), share))
+    elif stage.holding == Holding.MEMBERS:
+        for slot in range(before - 1, -1, -1):
+            if stream.random() >= share:
+                remove(population, index, slot)
+    else:
+        heap = population.queues[index]
+        stage.count = 0
+        for slot in range(before):
+            if stream.random() < share:
+                stage.count += 1
+                sift(heap, stage.count, stage.count - 1, heap[slot])

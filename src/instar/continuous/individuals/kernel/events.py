@@ -29,17 +29,23 @@ from instar.continuous.individuals.kernel.records import (
     Status,
 )
 from instar.evaluation.calling import inlined, inner
-from instar.numerics.sampling import Draw, offspring
+from instar.numerics.sampling import Draw, binomial, offspring
 
 SAME_TIME = 1e-11
 """Readings of a clock that differ by less than this share are one, apart from rounding."""
 
 
 @inlined
-def _work_out(plan: Plan, population: Population, index: int) -> None:
+def work_out(plan: Plan, population: Population, index: int) -> None:
     """The amounts, arrivals and jumps of a stage's fates, for the present parent."""
     code = population.stages[index].outcomes_code
     run_code(plan, code, 1, population.shared, population.parent, population.results)
+
+
+@inlined
+def take_parent(population: Population, index: int, slot: int) -> None:
+    for column in range(len(population.parent)):
+        population.parent[column, 0] = population.members[index, column, slot]
 
 
 @inlined
@@ -57,7 +63,7 @@ def _duration(
 
 
 @inlined
-def _deliver(
+def deliver(
     plan: Plan, population: Population, origin: int, which: int, number: float, stream: Any
 ) -> None:
     """The individuals of one outcome."""
@@ -73,7 +79,7 @@ def _deliver(
         if outcome.chooses:
             for k in range(DURATION + 1):
                 population.shared[UNIFORM_SLOT + k] = stream.random()
-            _work_out(plan, population, origin)
+            work_out(plan, population, origin)
         first = draw(stream, plan.laws[which, 0], results)
         second = draw(stream, plan.laws[which, 1], results)
         is_bad = math.isnan(first) or math.isnan(second)
@@ -92,7 +98,7 @@ def _deliver(
 def _jump_variables(plan: Plan, population: Population, index: int) -> None:
     """By the flows of the event that has just happened, whose slots are then cleared."""
     shared = population.shared
-    _work_out(plan, population, index)
+    work_out(plan, population, index)
     for k in range(len(population.variables)):
         population.variables[k].value += population.results[k, 0]
     for stage in population.stages:
@@ -111,14 +117,14 @@ def meet_fate(
     evaluation, so they do not see what the event itself does."""
     stage, fate, results = population.stages[index], plan.fates[which], population.results
     if stage.holding == Holding.MEMBERS:
-        for column in range(len(population.parent)):
-            population.parent[column, 0] = population.members[index, column, slot]
+        take_parent(population, index, slot)
     dies = not fate.parent_goes_on
     if dies:
         remove(population, index, slot)
     if fate.first_outcome < fate.end_outcome:
-        _work_out(plan, population, index)
+        work_out(plan, population, index)
     quantile = stream.random()  # which move the parent makes, if any
+    litter = unshared = 0.0  # what is left of a litter that is shared, and of its shares
     for k in range(fate.first_outcome, fate.end_outcome):
         outcome = plan.outcomes[k]
         amount = results[outcome.amount_row, 0]
@@ -126,10 +132,18 @@ def meet_fate(
             number = 1.0 if dies and quantile < amount else 0.0
             dies = dies and number == 0
             quantile -= amount
+        elif outcome.draw == Draw.PART:
+            number = binomial(stream, litter, amount / max(unshared, amount))
+            litter -= number
+            unshared -= amount
         else:
             dispersion = results[outcome.dispersion_row, 0]
             number = offspring(stream, outcome.draw, 1.0, max(amount, 0.0), dispersion)
-        _deliver(plan, population, index, k, number, stream)
+        if outcome.target == NONE:
+            litter = number
+            unshared = 1.0
+            continue
+        deliver(plan, population, index, k, number, stream)
         if population.state[0].status != Status.RUNNING:
             return
         if outcome.is_entry:

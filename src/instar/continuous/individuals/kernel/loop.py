@@ -15,7 +15,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from instar.continuous.individuals.kernel.arrivals import MOST_HELD, exponential, remove, sift
+from instar.continuous.individuals.kernel.actions import act
+from instar.continuous.individuals.kernel.arrivals import MOST_HELD, exponential, thin
 from instar.continuous.individuals.kernel.diffusion import shortens_diffusion_step
 from instar.continuous.individuals.kernel.events import (
     end_those_due,
@@ -35,7 +36,6 @@ from instar.continuous.individuals.kernel.records import (
     NONE,
     NOW,
     TIME_SLOT,
-    Holding,
     Plan,
     Population,
     Records,
@@ -44,7 +44,7 @@ from instar.continuous.individuals.kernel.records import (
 from instar.continuous.individuals.kernel.steps import advance
 from instar.evaluation.calling import inlined, inner, kernel
 from instar.numerics.runs import SAMPLE_SLACK, Runs, Watch
-from instar.numerics.sampling import binomial
+from instar.numerics.spells import note_condition
 from instar.numerics.watching import note_emptiness, note_total
 
 LEAST_STEP = 1e-11
@@ -97,20 +97,7 @@ def _thin(population: Population, share: float, stream: Any) -> None:
     """Keep each individual with this chance."""
     population.state[0].scale /= share
     for index in range(len(population.stages) - 1):
-        stage, before = population.stages[index], population.stages[index].count
-        if stage.holding == Holding.COUNT:
-            stage.count = int(binomial(stream, float(before), share))
-        elif stage.holding == Holding.MEMBERS:
-            for slot in range(before - 1, -1, -1):
-                if stream.random() >= share:
-                    remove(population, index, slot)
-        else:
-            heap = population.queues[index]
-            stage.count = 0
-            for slot in range(before):
-                if stream.random() < share:
-                    stage.count += 1
-                    sift(heap, stage.count, stage.count - 1, heap[slot])
+        thin(population, index, share, stream)
 
 
 @inner
@@ -121,6 +108,21 @@ def _write(plan: Plan, population: Population, total: float, values: Any) -> Non
     values[0] = total
     for k in range(1, len(values)):
         values[k] = population.results[k - 1, 0]
+
+
+@inner
+def _note_conditions(plan: Plan, population: Population, total: float) -> None:
+    """A run is sampled only if its conditions are that some stages are empty. They are then known
+    for as long as they fail in the sample."""
+    state, results = population.state[0], population.results
+    take_sums(plan, population, True)
+    run_code(plan, plan.conditions_code, 1, population.shared, population.parent, results)
+    for k in range(len(population.spells)):
+        spell = population.spells[k]
+        if state.scale > 1 and results[k, 0] != 0:
+            spell.unknown_from = min(spell.unknown_from, state.time)
+        change = note_condition(spell, state.time, results[k, 0], total)
+        population.changes[state.written, k] += change
 
 
 @inlined
@@ -152,6 +154,8 @@ def _census(
     """Note the total, write any output, and end, stop or thin the run. Gives whether it thinned."""
     state = population.state[0]
     total, held = _totals(population, watch)
+    if len(population.spells):
+        _note_conditions(plan, population, total)
     is_sample = state.scale > 1
     if is_sample:
         runs.least[replicate] = min(runs.least[replicate], total * state.scale if total else 0.0)
@@ -161,7 +165,8 @@ def _census(
         return False
     if not is_sample:
         note_total(runs, replicate, state.time, total, watch.threshold)
-        note_emptiness(runs, replicate, state.time, held == 0 and state.hazard == 0)
+        is_closed = state.hazard == 0 and state.time >= plan.last_release
+        note_emptiness(runs, replicate, state.time, held == 0 and is_closed)
     if plan.times[state.written] <= state.time:
         if not is_sample:
             _write(plan, population, total, runs.values[state.written, :, replicate])
@@ -185,7 +190,7 @@ def _next_stop(plan: Plan, watch: Watch, state: Any) -> float:
     while plan.breaks[state.next_break] <= state.time:
         state.next_break += 1
     output = plan.times[state.written] if watch.series else plan.times[-1]
-    return min(output, plan.breaks[state.next_break])
+    return min(output, plan.breaks[state.next_break], plan.schedule[state.next_due].time)
 
 
 @kernel
@@ -221,6 +226,9 @@ def simulate_run(
             random_event(plan, population, stream)
             continue
         if replay_jumps(plan, population) or end_those_due(plan, population, stream):
+            continue
+        if plan.schedule[state.next_due].time <= state.time:
+            act(plan, population, stream)
             continue
         if plan.has_diffusion and shortens_diffusion_step(population):
             continue

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from instar.arrays import Floats
+from instar.arrays import Floats, Ints
 
 Records = NDArray[Any]
 
@@ -82,6 +82,7 @@ class Status(IntEnum):
     STALLED = 8
     TOO_SLOW = 9
     """Set by the caller, at a pause."""
+    BAD_ACTION = 10
 
 
 def _record(whole: str, real: str = "") -> np.dtype[Any]:
@@ -122,6 +123,15 @@ judged. The cells are those of density()."""
 FATE = _record("rate_row parent_goes_on first_outcome end_outcome")
 
 OUTCOME = _record("target draw is_entry chooses amount_row dispersion_row progress_row")
+"""A litter that is shared among levels has no target. The outcomes after it each draw a PART."""
+
+EFFECT = _record(
+    "word action when_row value_row target first_pooled end_pooled joins_last", "least most"
+)
+"""Its `target` is the stage of a removal, the outcome of a release, or a variable. Its rows are in
+the code for outcomes: that of the stage for a removal, and otherwise that of the outside."""
+
+DUE_ACTION = _record("action", "time")
 
 LAW = _record("family_row first_row second_row third_row offset_row factor_row least_row most_row")
 """With the arguments of its family's first form, and its shift, scale and bounds."""
@@ -145,11 +155,12 @@ KNOT = _record("", "age hazard")
 FOUNDER = _record("stage", "first second due")
 
 STATE = _record(
-    "status has_begun written next_break stalled at_fault",
-    "time step least_step hazard hazard_left diffusion_step scale",
+    "status has_begun written next_break next_due stalled at_fault",
+    "time step least_step hazard hazard_left diffusion_step scale bad_value",
 )
 """`hazard_left` must be used up before the next event. `scale` is the number of individuals for
-which each stands, once the run is a sample. `at_fault` is the stage or outcome of a bad status."""
+which each stands, once the run is a sample. `at_fault` is the stage, outcome or effect of a bad
+status."""
 
 
 class Plan(NamedTuple):
@@ -167,7 +178,15 @@ class Plan(NamedTuple):
     times: Floats
     breaks: Floats
     """Times at which steps must stop. The last is infinite."""
+    effects: Records
+    """In the order in which they are applied."""
+    pools: Ints
+    """The stages of each quota or ceiling."""
+    schedule: Records
+    """The actions in order of time. The last time is infinite."""
+    last_release: float
     series_code: int
+    conditions_code: int
     is_steady: bool
     """Whether no rate changes between events."""
     has_jumps: bool
@@ -198,3 +217,7 @@ class Population(NamedTuple):
     """The output of a sum's code."""
     cells: Floats
     """The histogram of a density."""
+    spells: Records
+    """By condition."""
+    changes: Ints
+    """By output time and condition: the spells that have begun, less those that have ended."""
