@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from instar.numerics.continuation.dynamics import Dynamics
     from instar.numerics.log_growth import Measured, Schedule
     from instar.numerics.runs import Engine, Watch
+    from instar.numerics.spells import Conditions
     from instar.numerics.trajectory import Trajectory
     from instar.records import Record
 
@@ -416,15 +417,18 @@ class RandomEngine(NamedTuple):
     notices: list[Notice]
 
 
-def random_engine(model: Model, options: Mapping[str, Any], watch: Watch) -> RandomEngine:
-    """For the options `until`, `every`, `individuals`, `seed`, `method`, `step` and `mesh`."""
+def random_engine(
+    model: Model, options: Mapping[str, Any], watch: Watch, conditions: Conditions
+) -> RandomEngine:
+    """For the options `until`, `every`, `individuals`, `seed`, `method`, `step` and `mesh`. With
+    any `conditions`, the engine is a `Watcher`."""
     method = options.get("method")
     is_continuous = kind_of(model) is Kind.CONTINUOUS
     if method and not (is_continuous and options["individuals"] == (method in INDIVIDUAL_METHODS)):
         remedy = "In continuous time, whole individuals take exact or leap."
         raise InputError("method", "it does not fit this run", remedy)
     if not is_continuous:
-        return _in_steps(model, options, watch)
+        return _in_steps(model, options, watch, conditions)
 
     from instar.continuous.individuals.expected import WeatherReplicates
     from instar.continuous.individuals.replicates import EventReplicates
@@ -432,32 +436,34 @@ def random_engine(model: Model, options: Mapping[str, Any], watch: Watch) -> Ran
 
     times = output_times(model, options["until"], options.get("every"))
     if method == "leap":
-        return _in_leaps(model, times, options, watch)
-    if options["individuals"]:
-        refuse_actions(model, "a run of whole individuals in continuous time, except in leaps,")
+        return _in_leaps(model, times, options, watch, conditions)
     replicates = EventReplicates if options["individuals"] else WeatherReplicates
-    return RandomEngine(replicates(model, times, watch, options["seed"], dict(options)), times, [])
+    engine = replicates(model, times, watch, options["seed"], dict(options), conditions)
+    return RandomEngine(engine, times, [])
 
 
 def _in_leaps(
-    model: Model, times: Floats, options: Mapping[str, Any], watch: Watch
+    model: Model, times: Floats, options: Mapping[str, Any], watch: Watch, conditions: Conditions
 ) -> RandomEngine:
     from instar.lifecycle.steps import leaping
 
     every = float(times[1]) if len(times) > 1 else 1.0
     is_chosen = options.get("every") is not None
     leaps = leaping(model, options["until"], every, is_chosen, options.get("step"))
-    found = _in_steps(leaps.model, {**options, "every": leaps.every}, watch)
+    found = _in_steps(leaps.model, {**options, "every": leaps.every}, watch, conditions)
     return found._replace(notices=[*leaps.notices, *found.notices])
 
 
-def _in_steps(model: Model, options: Mapping[str, Any], watch: Watch) -> RandomEngine:
+def _in_steps(
+    model: Model, options: Mapping[str, Any], watch: Watch, conditions: Conditions
+) -> RandomEngine:
     from instar.discrete.kernels.mesh_choice import MeshChoice
     from instar.discrete.kernels.mesh_transitions import MeshTransitions
     from instar.discrete.stepping.stepper import Stepper
     from instar.discrete.stepping.trajectory import census_times, output_steps
     from instar.discrete.stochastic.mesh_replicates import AgentReplicates, MeshReplicates
     from instar.discrete.stochastic.replicates import ClassReplicates
+    from instar.discrete.stochastic.watcher import StepWatcher
     from instar.numerics.trajectory import check_output_size
 
     is_whole = options["individuals"]
@@ -469,14 +475,18 @@ def _in_steps(model: Model, options: Mapping[str, Any], watch: Watch) -> RandomE
         remedy = "Say which entries are births with --reproduction."
         raise InputError("individuals", "survival and reproduction are not apart", remedy)
     transitions = transitions_of(model)
-    engine: Engine
+    is_watched = bool(conditions.tests)
+    engine: ClassReplicates | MeshReplicates
     if kind_of(model) is Kind.MATRIX:
-        engine = ClassReplicates(Stepper(transitions), shown, watch, is_whole, seed)
+        engine = ClassReplicates(Stepper(transitions), shown, watch, is_whole, seed, is_watched)
     else:
         choice = MeshChoice(transitions, options.get("mesh"), founded=True)
         stepper = Stepper(MeshTransitions(transitions, choice.meshes(0 if choice.fixed else 1)))
-        engine = (AgentReplicates if is_whole else MeshReplicates)(stepper, shown, watch, seed)
-    return RandomEngine(engine, census_times(shown, model.step), notices)
+        seen = list(range(shown[-1] + 1)) if is_watched else shown
+        watch = watch._replace(series=watch.series or is_watched)
+        engine = (AgentReplicates if is_whole else MeshReplicates)(stepper, seen, watch, seed)
+    watcher = StepWatcher(engine, shown, conditions) if is_watched else engine
+    return RandomEngine(watcher, census_times(shown, model.step), notices)
 
 
 def follows_individuals(model: Model, options: Mapping[str, Any]) -> bool:

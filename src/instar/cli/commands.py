@@ -168,6 +168,7 @@ def simulate(model: tuple[str, ...], **options: Any) -> Any:
     MODELS,
     UNTIL,
     option("--threshold", "N", "Extinct means at or below this total (default 0).", float),
+    option("--extinct-when", "CONDITION", "Or it means this, as in 'female == 0 or male == 0'."),
     option("--stages", "A,B", "The stages that count towards the total."),
     *CHANCE,
     EVERY,

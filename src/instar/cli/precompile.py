@@ -13,6 +13,7 @@ import numpy as np
 
 from instar.analysis.simulation.simulate import simulate
 from instar.analysis.viability.stochastic_growth import stochastic_growth
+from instar.analysis.viability.viability import viability
 from instar.evaluation.calling import Kernel
 from instar.evaluation.machine_code import keys, loading, store
 from instar.evaluation.machine_code.compiler import compile_kernel
@@ -25,6 +26,7 @@ def run_every_solver() -> None:
     simulate("blowfly", 1, method="ebt", rtol=0.1)
     simulate("blowfly", 1, individuals=True, seed=1)
     simulate("two_stage", 1, individuals=True, seed=1)
+    viability("two_stage", until=1, extinct_when="adult == 0", replicates=1, seed=1)
     stochastic_growth(load("drought"), seed=1).estimate  # noqa: B018  (it is worked out on use)
     whole, survival, births = np.ones((3, 1, 1, 1))
     analyze_stack(whole, survival, births, np.zeros(1, dtype=bool), np.zeros((1, len(COLUMNS))))

@@ -11,17 +11,19 @@ import functools
 import itertools
 import math
 from collections.abc import Generator, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from instar.analysis.result import LOCAL_OPTIONS
+from instar.analysis.simulation.spell_totals import SpellTotals, as_extinction
 from instar.arrays import Floats, Ints
 from instar.backends import follows_individuals, random_engine
 from instar.discrete.stepping.stepper import OVERFLOW
 from instar.errors import Notice
 from instar.model.model import Model, scope_of
-from instar.numerics.runs import Engine, Runs, Watch
+from instar.numerics.runs import Engine, Watch
+from instar.numerics.spells import NO_CONDITIONS, Conditions, Watched, Watcher
 from instar.numerics.tally import Tally
 from instar.numerics.workers import in_order
 from instar.progress import progress
@@ -44,7 +46,7 @@ def ceiling_of(model: Model, options: Mapping[str, Any]) -> float:
 class _Block(NamedTuple):
     """Some replicates, summarised by time and series."""
 
-    runs: Runs
+    watched: Watched
     sums: Floats
     """Of the gaps from the first replicate, and of their squares."""
     histogram: Ints | int
@@ -60,13 +62,24 @@ class _Bins(NamedTuple):
 
 class Ensemble:
     """Means, spreads and quantiles by output time and series; and the record of extinctions. The
-    first series is the total of the stages that count."""
+    first series is the total of the stages that count. `extinction` is the position of any
+    of the `conditions` that takes the place of the threshold."""
 
-    def __init__(self, model: Model, options: Mapping[str, Any], watch: Watch) -> None:
+    def __init__(
+        self,
+        model: Model,
+        options: Mapping[str, Any],
+        watch: Watch,
+        conditions: Conditions = NO_CONDITIONS,
+        extinction: int | None = None,
+    ) -> None:
         self.count = options["replicates"]
         self.watch = watch
         # The engine is not kept: it holds compiled code, which cannot be pickled.
-        engine, self.time, self.notices = random_engine(model, options, watch)
+        engine, self.time, self.notices = random_engine(model, options, watch, conditions)
+        self._conditions = conditions
+        self._extinction = extinction
+        self.spells = SpellTotals(self.time, len(conditions.tests))
         self.names: list[str] = []
         if watch.series:
             self.names = [*model.stages, *model.variables, *scope_of(model).population_defines()]
@@ -104,7 +117,7 @@ class Ensemble:
             yield from in_order(block, indices, options.get("threads"))
             return
         portable = {key: value for key, value in options.items() if key not in LOCAL_OPTIONS}
-        work = functools.partial(_run_on_worker, model, portable, self.watch)
+        work = functools.partial(_run_on_worker, model, portable, self.watch, self._conditions)
         tasks = [
             indices[k : k + _BLOCKS_PER_TASK] for k in range(0, len(indices), _BLOCKS_PER_TASK)
         ]
@@ -114,19 +127,19 @@ class Ensemble:
 
     def _gather(self, engine: Engine, later: Iterator[_Block]) -> None:
         first = _run_block(engine, 0, self.count)
-        self._centre = np.nan_to_num(first.values[:, :, 0], posinf=0, neginf=0)
+        self._centre = np.nan_to_num(first.runs.values[:, :, 0], posinf=0, neginf=0)
         self._sums = np.zeros((2, *self._centre.shape))
         keeps_all = self._centre.size * self.count <= _MOST_KEPT or len(self._blocks) == 1
-        self._bins = None if keeps_all else _bins_around(first.values)
+        self._bins = None if keeps_all else _bins_around(first.runs.values)
         self._histogram: Any = 0
         kept = []
         with progress("Running replicates", len(self._blocks)) as advance:
             for done, block in enumerate(itertools.chain([self._summarise(first)], later)):
                 self._sums += block.sums
                 self._histogram += block.histogram
-                self._tally(block.runs)
+                self._tally(block.watched)
                 if keeps_all:
-                    kept.append(block.runs.values)
+                    kept.append(block.watched.runs.values)
                 advance(done)
         self.kept = np.concatenate(kept, axis=2) if keeps_all else None
         self.notices += engine.notices
@@ -134,7 +147,10 @@ class Ensemble:
             message = f"{self.outgrown:,} runs grew too large to count, so later means are empty."
             self.notices.append(Notice("overflow", message))
 
-    def _tally(self, runs: Runs) -> None:
+    def _tally(self, block: Watched) -> None:
+        if self._conditions.tests:
+            self.spells.add(block)
+        runs = block.runs if self._extinction is None else as_extinction(block, self._extinction)
         end = self.time[-1]
         is_unknown = np.isinf(runs.extinct_at) & (runs.unknown_from * _EARLIER <= end)
         has_failed = np.isinf(runs.established_at) & ~is_unknown
@@ -156,18 +172,19 @@ class Ensemble:
         slots = self.time.searchsorted(moments * _EARLIER)
         return np.bincount(slots, minlength=len(self.time) + 1)[:-1]
 
-    def _summarise(self, runs: Runs) -> _Block:
+    def _summarise(self, block: Watched) -> _Block:
+        runs = block.runs
         with np.errstate(all="ignore"):
             gaps = runs.values - self._centre[:, :, None]
             sums = np.array([gaps.sum(axis=2), np.einsum("tsr,tsr->ts", gaps, gaps)])
             if self._bins is None:
-                return _Block(runs, sums, 0)
+                return _Block(block, sums, 0)
             low, width, scale = self._bins
             places = np.nan_to_num((np.arcsinh(runs.values / scale) - low) / width)
             bins = np.clip(places, 0, _BINS - 1).astype(np.intp)
         # Each time and series has its own stretch of one long histogram.
         bins += _BINS * np.arange(self._centre.size).reshape(*self._centre.shape, 1)
-        return _Block(runs, sums, np.bincount(bins.ravel(), minlength=_BINS * self._centre.size))
+        return _Block(block, sums, np.bincount(bins.ravel(), minlength=_BINS * self._centre.size))
 
     @property
     def mean(self) -> Floats:
@@ -206,13 +223,17 @@ def _bins_around(values: Floats) -> _Bins:
     return _Bins(low - width * bins_below, width, scale)
 
 
-def _run_block(engine: Engine, index: int, count: int) -> Runs:
-    return engine.run(index, min(engine.width, count - index * engine.width))
+def _run_block(engine: Engine, index: int, count: int) -> Watched:
+    width = min(engine.width, count - index * engine.width)
+    if hasattr(engine, "watch"):
+        return cast(Watcher, engine).watch(index, width)
+    runs = engine.run(index, width)
+    return Watched(runs, NO_CONDITIONS.blank(width), np.zeros((len(runs.values), 0), np.intp))
 
 
 def _run_on_worker(
-    model: Model, options: Mapping[str, Any], watch: Watch, indices: range
-) -> tuple[list[Runs], list[Notice]]:
+    model: Model, options: Mapping[str, Any], watch: Watch, conditions: Conditions, indices: range
+) -> tuple[list[Watched], list[Notice]]:
     """A worker of a cluster makes its own engine."""
-    engine = random_engine(model, options, watch).engine
+    engine = random_engine(model, options, watch, conditions).engine
     return [_run_block(engine, index, options["replicates"]) for index in indices], engine.notices

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from instar.analysis import uncertainty as uncertain
 from instar.analysis.result import Result, Table, columns_to_table, labelled_matrix, quantity
 from instar.analysis.simulation.ensemble import LEVELS
+from instar.analysis.viability.outcomes import ConditionFigures
 from instar.analysis.viability.risk import Risk
 from instar.analysis.viability.stochastic_growth import (
     StochasticGrowth,
@@ -121,6 +122,41 @@ class Viability(Result):
         )
 
     @quantity
+    def outcomes(self) -> dict[str, Record]:
+        """For each of the model's outcomes: the `chance` of a spell that is long enough by the end,
+        the mean `time` at which the first begins, such `spells` per time unit, and the `share` of
+        time in which the condition holds. Each has its standard error, as `chance_error`."""
+        return self._outcomes_of(self._risk, "outcomes")
+
+    def _outcomes_of(self, risk: Risk, key: str) -> dict[str, Record]:
+        return {
+            name: self._record(f"{key}.{name}", **ConditionFigures(risk.runs, k).as_outcome())
+            for name, k in risk.watchlist.outcomes.items()
+        }
+
+    @quantity
+    def occupancy(self) -> dict[str, dict[str, Floats]]:
+        """By group, level and `time`: the share of runs in which the level has at least one
+        individual of the stages that count."""
+        return {
+            group: {name: ConditionFigures(self._run, k).occupancy() for name, k in levels.items()}
+            for group, levels in self._risk.watchlist.levels.items()
+        }
+
+    @quantity
+    def local_risk(self) -> dict[str, dict[str, Record]]:
+        """By group and level: the `extinction_probability`, that by the end it has been emptied or
+        never occupied, with its `interval` and the part that has `failed_to_establish`."""
+
+        def loss(key: str, position: int) -> Record:
+            return self._record(key, **ConditionFigures(self._run, position).as_loss())
+
+        return {
+            group: {name: loss(f"local_risk.{group}.{name}", k) for name, k in levels.items()}
+            for group, levels in self._risk.watchlist.levels.items()
+        }
+
+    @quantity
     def stochastic_growth_rate(self) -> float:
         """The long-run mean of log growth per time unit, without the chance of individual fates."""
         return self._growth.estimate[0]
@@ -174,6 +210,7 @@ class Viability(Result):
             time=lambda: risk.runs.time,
             difference=lambda: risk.difference_from(self._risk)[0],
             difference_interval=difference_interval,
+            outcomes=lambda: self._outcomes_of(risk, f"scenarios.{name}.outcomes"),
         )
 
     @quantity
@@ -204,7 +241,12 @@ class Viability(Result):
         course = dict(self._risk.course())
         waiting = {"not_established": course.pop("not_established")}
         main = {"time": self.time, **course, "mean": self._run.mean[:, 0]}
-        return {"risk": columns_to_table(main | bands | others | waiting)}
+        occupied = {
+            f"occupancy: {level}": shares
+            for levels in self._needs("occupancy").values()
+            for level, shares in levels.items()
+        }
+        return {"risk": columns_to_table(main | bands | others | waiting | occupied)}
 
     def to_pandas(self, matrix: Literal["sensitivity", "elasticity"] | None = None) -> pd.DataFrame:
         """The risk and abundance by time; or the named matrix of `stochastic_sensitivities`,

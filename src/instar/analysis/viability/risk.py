@@ -11,6 +11,7 @@ the fate unknown. If too many do, all the runs are made again with a larger samp
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping
@@ -20,17 +21,17 @@ import numpy as np
 
 from instar.analysis.simulation.ensemble import Ensemble, ceiling_of
 from instar.analysis.simulation.simulate import simulate
-from instar.arrays import Floats, Mask
+from instar.analysis.viability.conditions import Watchlist, stages_named
+from instar.analysis.viability.proportions import Z_95, are_few, wilson
+from instar.arrays import Mask
 from instar.backends import follows_individuals, is_discrete, is_split, way_to_follow_any_number
-from instar.errors import InputError, Notice, Undefined, located
+from instar.errors import InputError, Notice, Undefined
 from instar.lifecycle.long_run.rarity import is_linear
 from instar.lifecycle.long_run.reach import bearing_on
-from instar.model import fields
 from instar.model.model import Model
 from instar.numerics.runs import SAMPLE_SLACK, Watch
 from instar.records import Record
 
-Z_95 = 1.959963984540054
 _FIRST_SAMPLE = 100.0
 _LEAST_CEILING = 2e3
 _GROWTH_SHOWN = 30
@@ -46,26 +47,20 @@ _TIME_DIGITS = 12
 """So that the third step of 0.1 ends at 0.3."""
 
 
-def wilson(successes: Any, count: int) -> Floats:
-    """The 95% interval for a proportion. Unlike the usual one it is sound near 0 and 1."""
-    centre = successes + Z_95**2 / 2
-    half = Z_95 * np.sqrt(successes * (1 - successes / count) + Z_95**2 / 4)
-    limits = np.array([centre - half, centre + half]) / (count + Z_95**2)
-    return np.clip(np.round(limits, 15), 0, 1)
-
-
 class Risk:
     """The runs of one scenario."""
 
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
-        stages = options.get("stages") or list(model.stages)
-        with located("stages"):
-            fields.table(dict.fromkeys(stages), model.stages)
+        stages = stages_named(model, options.get("stages") or list(model.stages))
+        self.watchlist = Watchlist(model, stages, options.get("extinct_when"))
         self._model = model
         self._options = {"individuals": is_split(model), **options}
         self._fix_leap()
         threshold = options["threshold"] * (1 + _ROUNDING)
+        if self.watchlist.extinction is not None:
+            threshold = math.inf  # an engine notes the emptiness of runs that are not established
         self.runs = self._run(np.isin(list(model.stages), stages), threshold)
+        self._refuse_undefined()
         self.notices = [*self.runs.notices, *self._doubts()]
 
     def _fix_leap(self) -> None:
@@ -86,14 +81,18 @@ class Risk:
         options["step"] = min(usual.model.step, options["every"], options["until"])
 
     def _run(self, counted: Mask, threshold: float) -> Ensemble:
-        model, options = self._model, self._options
+        watchlist, options = self.watchlist, self._options
+        model = watchlist.model
+        runs_of = functools.partial(
+            Ensemble, conditions=watchlist.conditions, extinction=watchlist.extinction
+        )
         ceiling = ceiling_of(model, options)
         watch = Watch(counted, threshold, ceiling, series=False, between_outputs=True)
-        if not is_linear(model):
-            return Ensemble(model, options, watch)
+        if watchlist.reads_any_stage or not is_linear(model):
+            return runs_of(model, options, watch)
         model = bearing_on(model, list(itertools.compress(model.stages, counted)))
         if not follows_individuals(model, options):
-            return Ensemble(
+            return runs_of(
                 model, options, watch._replace(ceiling=_COUNTED_CEILING, sample=_COUNTED_SAMPLE)
             )
         start = simulate(model, 0, individuals=True, seed=0).series
@@ -101,7 +100,7 @@ class Risk:
         sample = max(_FIRST_SAMPLE, 10.0 * options["threshold"])
         while True:
             ceiling = float(max(least_ceiling, SAMPLE_SLACK * sample))
-            runs = Ensemble(model, options, watch._replace(ceiling=ceiling, sample=sample))
+            runs = runs_of(model, options, watch._replace(ceiling=ceiling, sample=sample))
             sample *= 10
             lasting = runs.outgrown - runs.unknown.sum()
             is_affordable = sample <= _LARGEST_SAMPLE and sample * lasting <= _SAMPLING_BUDGET
@@ -109,9 +108,16 @@ class Risk:
             if _is_settled(runs)[-1] or is_too_slow or not is_affordable:
                 return runs
 
+    def _refuse_undefined(self) -> None:
+        for place, time in zip(self.watchlist.places, self.runs.spells.undefined_at, strict=True):
+            if math.isfinite(time):
+                remedy = 'Look for 0/0, and guard it, as in "adult == 0 or male / adult < 0.2".'
+                raise InputError(f"{place} at t = {time:g}", "it is not a number", remedy)
+
     def _doubts(self) -> list[Notice]:
         found = []
-        if not self._options["individuals"] and self._options["threshold"] == 0:
+        condition = self._options.get("extinct_when")
+        if not (self._options["individuals"] or self._options["threshold"] or condition):
             message = (
                 "Numbers are not whole, so they hardly ever reach 0. Give a --threshold, or split "
                 "the matrix."
@@ -122,10 +128,12 @@ class Risk:
                 Notice("unknown_fates", f"The risk lies within bounds: {self._why_unknown}.")
             )
         if self.runs.failed:
+            failure = f"the total never gets above {self._options['threshold']:g}"
+            if condition:
+                failure = f"{condition} holds throughout"
             message = (
-                f"In {self.runs.failed:,} of {self.runs.count:,} runs the total never gets above "
-                f"{self._options['threshold']:g}. They have failed to establish, and count as "
-                "extinct."
+                f"In {self.runs.failed:,} of {self.runs.count:,} runs {failure}. They have failed "
+                "to establish, and count as extinct."
             )
             found.append(Notice("failed_to_establish", message))
         return found
@@ -197,7 +205,7 @@ class Risk:
             raise Undefined(self._with_waiting("most runs outlast the end"))
         median = runs.extinction_times.ranked(half)
         unknown = runs.unknown_times.up_to(median)
-        if not _are_few(unknown, runs.extinction_times.up_to(median), runs.count):
+        if not are_few(unknown, runs.extinction_times.up_to(median), runs.count):
             raise Undefined(self._why_unknown)
         return float(f"{median:.{_TIME_DIGITS}g}")
 
@@ -227,11 +235,4 @@ class Risk:
 
 def _is_settled(runs: Ensemble) -> Mask:
     """By time."""
-    return _are_few(np.cumsum(runs.unknown), np.cumsum(runs.losses), runs.count)
-
-
-def _are_few(unknown: Any, gone: Any, count: int) -> Mask:
-    """Whether the unknown fates are too few to matter, being within a quarter of the standard
-    error, or a thousandth of the runs."""
-    error = np.sqrt(gone * (1 - gone / count))
-    return unknown <= np.maximum(error / 4, count / 1000)
+    return are_few(np.cumsum(runs.unknown), np.cumsum(runs.losses), runs.count)

@@ -20,7 +20,7 @@ from instar.io.several import load_several, unpacked
 from instar.lifecycle.groups.expansion import expanded
 from instar.model import fields
 from instar.model.from_matrices import from_matrices
-from instar.model.model import Model, with_warnings
+from instar.model.model import Model, rebuilt, with_warnings
 
 Environments = Literal["resample", "cycle", "scenarios"]
 
@@ -28,6 +28,7 @@ DRAWS = 100
 _READERS = {
     "until": fields.positive,
     "threshold": fields.real,
+    "extinct_when": fields.text,
     "every": fields.positive,
     "method": fields.one_of(*backends.INDIVIDUAL_METHODS),
     "draws": fields.counting,
@@ -40,6 +41,7 @@ def viability(
     *models: ModelLike | Iterable[ModelLike],
     until: float,
     threshold: float = 0,
+    extinct_when: str | None = None,
     stages: Names | None = None,
     replicates: int = 1000,
     seed: int | None = None,
@@ -64,6 +66,7 @@ def viability(
     Several model files are scenarios, run on the same weather. Several matrices are environments,
     one of which is drawn at each step. They may come in a list. The files of U, F and C are one
     matrix, as in `analyze`, unless an option says that they are environments.
+    extinct_when: a condition, such as "female == 0 or male == 0", in place of the threshold.
     individuals: whether to count whole individuals; by default, wherever births are apart.
     method, step: for individuals in continuous time, "exact" or "leap", and the length of a leap.
     scenario: {name: {parameter: value}}, further scenarios of the first model.
@@ -74,6 +77,7 @@ def viability(
     given = {
         "until": until,
         "threshold": threshold,
+        "extinct_when": extinct_when,
         "replicates": replicates,
         "seed": seed,
         "every": every,
@@ -84,6 +88,8 @@ def viability(
         "draws": draws,
     }
     options = {"seed": new_seed()} | fields.read_keys(given, _READERS)
+    if extinct_when is not None and threshold:
+        raise InputError("extinct_when", "it replaces the threshold", "Give one or the other.")
     options["stages"] = split_names(stages) if isinstance(stages, str) else stages
     with located("environments"):
         order = fields.one_of(*get_args(Environments))(environments or "resample")
@@ -132,4 +138,6 @@ def _as_environments(matrices: list[Model], order: str, weights: Any, transition
         time_unit=first.time_unit,
         initial=initial,
     )
+    if first.outcomes:
+        model = rebuilt(model, outcomes=first.outcomes)
     return with_warnings(model, *notices)

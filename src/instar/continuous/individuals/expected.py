@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from instar.arrays import Floats
+from instar.arrays import Floats, Ints
 from instar.continuous.individuals.crossings import Crossings, Samples
 from instar.continuous.individuals.landmarks import time_breaks
 from instar.continuous.individuals.weather import Courses, series_count
@@ -25,6 +25,7 @@ from instar.lifecycle.interpret import all_roots
 from instar.model.environment import is_random
 from instar.model.model import Model
 from instar.numerics.runs import Runs, Watch
+from instar.numerics.spells import NO_CONDITIONS, Conditions, Watched, finished, note_stretch
 from instar.numerics.trajectory import Trajectory
 
 _RTOL = 1e-6
@@ -46,6 +47,8 @@ _JUST_AFTER = 1e-8
 _TRIAL_RTOL = 1e-2
 _TINY = 1e-250
 """A total that falls below this is held there, so that underflow is not taken for extinction."""
+_ROUNDS, _PARTS = 3, 32
+"""A cell in which a condition changes is divided this often, into this many."""
 _ROUGH = Notice(
     "accuracy",
     "The solution could not be followed closely enough to be sure of every dip, so the minimum and "
@@ -59,12 +62,20 @@ class WeatherReplicates:
     width = 16
 
     def __init__(
-        self, model: Model, times: Floats, watch: Watch, seed: int, options: dict[str, Any]
+        self,
+        model: Model,
+        times: Floats,
+        watch: Watch,
+        seed: int,
+        options: dict[str, Any],
+        conditions: Conditions = NO_CONDITIONS,
     ) -> None:
         self.notices: list[Notice] = []
         self._model = model
         self._times = times
-        self._watch = watch
+        # The search needs a finite threshold. One that is never passed asks only for emptiness.
+        self._watch = watch if watch.threshold < np.inf else watch._replace(threshold=0.0)
+        self._conditions = conditions
         self._rtol = options.get("rtol")
         self._method = options.get("method")
         self._courses = Courses(model, times[-1], seed)
@@ -75,6 +86,38 @@ class WeatherReplicates:
             return self._only_run.repeated(width)
         runs = [self._one_run(weather) for weather in self._courses.tables(index, width)]
         return Runs(*(np.concatenate(parts, axis=-1) for parts in zip(*runs, strict=True)))
+
+    def watch(self, index: int, width: int) -> Watched:
+        runs = self.run(index, width)
+        spells = self._conditions.blank(width)
+        changes = np.zeros((len(self._times), len(self._conditions.tests)), dtype=np.intp)
+        if self._conditions.tests and self._is_random:
+            for run, weather in enumerate(self._courses.tables(index, width)):
+                note_stretch(spells[run : run + 1], changes, *self._conditions_in(weather))
+        elif self._conditions.tests:
+            note_stretch(spells[:1], changes, *self._only_conditions)
+            spells[1:] = spells[0]
+            changes *= width
+        return finished(Watched(runs, spells, changes), self._times[-1])
+
+    @cached_property
+    def _only_conditions(self) -> tuple[Floats, Ints, Floats, Floats]:
+        return self._conditions_in({})
+
+    def _conditions_in(self, weather: Known) -> tuple[Floats, Ints, Floats, Floats]:
+        """The times, slots, truths and totals of one run, sampled closely around each change."""
+        samples = self._first_samples
+        for _ in range(1 + _ROUNDS):
+            times = samples.times
+            solution = self._solve(times, weather)
+            truths = self._conditions.truths(solution.series, times.shape)
+            parts = np.where(np.diff(truths).any(axis=0), _PARTS, 1)
+            if parts.max() == 1 or parts.sum() * len(solution.series) > _MOST_VALUES:
+                break
+            samples = samples.divided(parts)
+        totals = self._counts(solution)[self._watch.counted].sum(axis=0)
+        slots = self._times.searchsorted(times * (1 - _SAME_TIME))
+        return times, slots, truths.reshape(len(truths), -1, 1), totals.reshape(-1, 1)
 
     @cached_property
     def _only_run(self) -> Runs:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -87,11 +87,19 @@ class ClassReplicates:
     """Not a power of two, which would put all the rows in the same lines of the cache."""
 
     def __init__(
-        self, stepper: Stepper, shown: list[int], watch: Watch, whole: bool, seed: int
+        self,
+        stepper: Stepper,
+        shown: list[int],
+        watch: Watch,
+        whole: bool,
+        seed: int,
+        is_observed: bool = False,
     ) -> None:
+        """If it `is_observed`, `run` is to be given something that sees every series at every
+        step, whatever is `shown`."""
         model = stepper.model
         self.stepper = stepper
-        self._watch = watch
+        self._watch = watch._replace(series=watch.series or is_observed)
         self._whole = whole
         self._seed = seed
         plan, self._actions = plans_of(stepper)
@@ -105,8 +113,8 @@ class ClassReplicates:
         self.notices += stepper.notices
         self._variables = [constant(model, own.initial) for own in model.variables.values()]
         after = list(plan.after)
-        self._defines = len(stepper.defines) if watch.series else 0
-        if not watch.series:  # definitions are worked out only to be shown
+        self._defines = len(stepper.defines) if self._watch.series else 0
+        if not self._watch.series:  # definitions are worked out only to be shown
             del after[len(self._variables) : len(self._variables) + len(stepper.defines)]
         self._after_rows = len(after)
         self._codes = [
@@ -131,7 +139,10 @@ class ClassReplicates:
         self.width = int(np.clip(widest, 1, self.width))
         announce_compiling(run_stretch, "the kernel for random runs")
 
-    def run(self, index: int, width: int) -> Runs:
+    def run(
+        self, index: int, width: int, observe: Callable[[int, Floats], None] | None = None
+    ) -> Runs:
+        """`observe` is given the first step of each stretch, and the values of all its steps."""
         plan, stream = self._plan, kernel_stream(self._seed, index)
         block = self._first_block(width, stream)
         acts = self._acts(width)
@@ -140,14 +151,27 @@ class ClassReplicates:
         for first, slots, courses in self._pieces(weather):
             if first == 0:
                 self._first_lags(block, courses)
+            seen, rows = runs, slots
+            if observe:
+                seen = runs._replace(values=self._scratch(first, len(slots), width))
+                rows = np.arange(len(slots))
             failed = run_stretch(
-                plan.fates, acts, block, self._watch, runs, courses, slots, first, stream
+                plan.fates, acts, block, self._watch, seen, courses, rows, first, stream
             )
             for code in self._codes:
                 code.raise_failure()
             if failed != ALL_WELL:
                 raise self._failure(block, failed, bool(acts.has_failed[0]))
+            if observe:
+                observe(first, seen.values[: len(rows)])
+                runs.values[slots[slots >= 0], 0] = seen.values[rows[slots >= 0], 0]
         return runs
+
+    def _scratch(self, first: int, steps: int, width: int) -> Floats:
+        """The kernel takes the last row for the last census, so earlier stretches get one more."""
+        is_last = first + steps == len(self._slots)
+        series = 1 + len(self._watch.counted) + len(self._variables) + self._defines
+        return np.empty((steps if is_last else steps + 1, series, width))
 
     def _pieces(self, weather: Weather) -> Iterator[tuple[int, Ints, Floats]]:
         """For each call of the kernel: its first step, its slots, and its inputs."""

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from instar.analysis.simulation.result import Simulation
 
 _MOST_SERIES = 7
+_MOST_LEVELS = 10
 _INTERVALS = 10
 """A table over time shows about this many."""
 _OSCILLATIONS = {
@@ -105,6 +106,9 @@ def _chance(result: Any) -> str:
     model = result.context.model
     threshold = result.context.options["threshold"]
     event = f"falling to {figure(float(threshold))} or below" if threshold else "extinction"
+    condition = result.context.options.get("extinct_when")
+    if condition:
+        event = f"extinction ({condition})"
     if result.extinction_probability is None:
         least, most = result.bounds
         chance = f"between {least:.1%} and {most:.1%}"
@@ -118,11 +122,53 @@ def _chance(result: Any) -> str:
     if result.failed_to_establish:
         verdict += (
             f" That includes {result.failed_to_establish:.1%} in which the population fails to "
-            f"establish: it never gets above {figure(float(threshold))}."
+            "establish: "
         )
+        if condition:
+            verdict += "the condition holds throughout."
+        else:
+            verdict += f"it never gets above {figure(float(threshold))}."
+    elif condition and result.risk.not_established[0] > 0:
+        verdict += " It counts from when the condition first fails to hold."
     elif result.risk.not_established[0] > 0:
         verdict += f" It counts from when the total is first above {figure(float(threshold))}."
     return named(model, verdict)
+
+
+def _outcomes(result: Any) -> Iterator[Block]:
+    model = result.context.model
+    has_several = len(result.scenarios) > 1
+    rows = [
+        ["outcome", "chance", "time to the first", f"spells per {unit(model)}", "share of time"]
+    ]
+    for scenario in result.scenarios:
+        for name, own in scenario.outcomes.items():
+            label = f"{name}, {scenario.name}" if has_several else name
+            keys = ("chance", "time", "spells", "share")
+            rows.append([label, *(_with_error(own[key], own[f"{key}_error"]) for key in keys)])
+    if len(rows) > 1:
+        yield Heading("Outcomes (standard errors in brackets)")
+        yield Grid(rows)
+
+
+def _with_error(value: float | None, error: float | None) -> Any:
+    if value is None or error is None:
+        return value
+    return f"{figure(value, 4)} ({figure(error, 2)})"
+
+
+def _local_risks(result: Any) -> Iterator[Block]:
+    for group, levels in result.local_risk.items():
+        rows = [
+            [name, own.extinction_probability, *own.interval, result.occupancy[group][name][-1]]
+            for name, own in levels.items()
+        ]
+        title = f"Risk by {group}"
+        if len(rows) > _MOST_LEVELS:
+            rows = sorted(rows, key=lambda row: -(row[1] or 0))[:_MOST_LEVELS]
+            title += f": the highest {_MOST_LEVELS} of {len(levels):,}"
+        yield Heading(title)
+        yield Grid([[group, "risk", "2.5%", "97.5%", "occupied at the end"], *rows])
 
 
 def viability(result: Any) -> Iterator[Block]:
@@ -153,6 +199,8 @@ def viability(result: Any) -> Iterator[Block]:
             rows = [[*row, cell] for row, cell in zip(rows, column, strict=True)]
         yield Heading("Scenarios, on the same weather")
         yield Grid(rows)
+    yield from _outcomes(result)
+    yield from _local_risks(result)
     yield from describe_intervals(result.intervals)
 
     lowest, _, median, _, highest = result.abundance.quantiles
