@@ -86,7 +86,7 @@ def test_a_condition_on_the_total_is_the_threshold(make, stages, options):
     plain = viability(make(stages), threshold=1, **options)
     model = make(stages, outcomes={"few": "plant <= 1"})
     found = viability(model, extinct_when="plant <= 1", **options)
-    assert 0 < plain.extinction_probability
+    assert plain.extinction_probability > 0
     assert found.risk.probability == close(plain.risk.probability)
     assert found.time_to_extinction == close(plain.time_to_extinction)
     assert found.expected_minimum_abundance == close(plain.expected_minimum_abundance)

@@ -12,6 +12,7 @@ from instar.errors import InputError, located
 from instar.evaluation.evaluate import constant
 from instar.expressions.trees import Expr, call, find, leaf
 from instar.expressions.vocabulary import COMPARISONS
+from instar.lifecycle.groups.families import families_of
 from instar.lifecycle.groups.levels import Grouping
 from instar.lifecycle.groups.spelling import Speller, sum_of
 from instar.model import fields
@@ -26,11 +27,7 @@ _ONE_INDIVIDUAL = 1 - 1e-9
 
 def stages_named(model: Model, names: Collection[str]) -> list[str]:
     """A stage with groups stands for all its levels."""
-    given = given_model(model)
-    found = list(names)
-    if given is not None:
-        grouping = Grouping(given)
-        found = [member for name in names for member in grouping.members(name)]
+    found = [member for name in names for member in families_of(model).stages_named(name)]
     with located("stages"):
         fields.table(dict.fromkeys(found), model.stages)
     return found
