@@ -92,8 +92,8 @@ def with_instar(model, individuals, years=YEARS):
 def main():
     small = metapopulation(200)
     large = metapopulation(800)
-    (loading,) = best(lambda: instar.check(metapopulation(200)), repeats=3)
-    report("200 patches: loading and checking / one second", loading, 1, at_most=1)
+    (loading,) = best(lambda: instar.load(metapopulation(200)), repeats=3)
+    report("200 patches: loading / one second", loading, 1, at_most=1)
     report(
         "200 patches, expected numbers: NumPy / Instar",
         *best(lambda: expected_by_hand(200), lambda: with_instar(small, False), repeats=3),

@@ -26,13 +26,20 @@ from instar.evaluation.instructions import Emitter
 from instar.expressions.trees import ONE, Expr, add_up, call, fold
 
 _LOCK = threading.Lock()
+_MOST_OPTIMISED = 8000
+"""Lines of a function for many items. Optimising a longer one takes seconds, which grow faster than
+its length, and gains little, since it waits on memory."""
 
 
 class Native:
     """`shared` leaves have one value per call and `columns` one per item; the rest are constant."""
 
     def __init__(
-        self, roots: Sequence[Expr], shared: Sequence[Expr], columns: Sequence[Expr]
+        self,
+        roots: Sequence[Expr],
+        shared: Sequence[Expr],
+        columns: Sequence[Expr],
+        for_many: bool = False,
     ) -> None:
         inputs = {*shared, *columns}
         roots = _lowered(roots, inputs)
@@ -52,7 +59,9 @@ class Native:
         self._failure = emitter.failure
         with _LOCK:
             context = llvm.create_context()
-            engine = _compile(str(module), context)
+            text = str(module)
+            is_optimised = not for_many or text.count("\n") <= _MOST_OPTIMISED
+            engine = _compile(text, context, is_optimised)
             self.address: int = engine.get_function_address("rates")
         weakref.finalize(self, _release, engine, context).atexit = False
 
@@ -81,9 +90,13 @@ class Native:
 
 @functools.lru_cache(maxsize=256)
 def compiled(
-    roots: tuple[Expr, ...], shared: tuple[Expr, ...], columns: tuple[Expr, ...]
+    roots: tuple[Expr, ...],
+    shared: tuple[Expr, ...],
+    columns: tuple[Expr, ...],
+    for_many: bool = False,
 ) -> Native:
-    return Native(roots, shared, columns)
+    """`for_many` says that each call will cover many items, such as a block of replicates."""
+    return Native(roots, shared, columns, for_many)
 
 
 def _depends(roots: Sequence[Expr], leaves: set[Expr]) -> dict[Expr, bool]:
@@ -127,14 +140,16 @@ def _host() -> tuple[Any, dict[str, Any]]:
     return llvm.Target.from_triple(llvm.get_process_triple()), settings
 
 
-def _compile(text: str, context: Any) -> Any:
+def _compile(text: str, context: Any, is_optimised: bool = True) -> Any:
     target, settings = _host()
-    machine = target.create_target_machine(**settings)
+    machine = target.create_target_machine(**(settings if is_optimised else settings | {"opt": 0}))
     module = llvm.parse_assembly(text, context)
     module.triple = machine.triple
     module.data_layout = str(machine.target_data)
-    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
-    builder.getModulePassManager().run(module, builder)
+    if is_optimised:
+        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+        builder = llvm.create_pass_builder(machine, tuning)
+        builder.getModulePassManager().run(module, builder)
     engine = llvm.create_mcjit_compiler(module, machine)
     engine.finalize_object()
     return engine

@@ -119,7 +119,7 @@ class ClassReplicates:
         self._after_rows = len(after)
         self._codes = [
             # One with no rows is never called.
-            native.compiled(tuple(roots or plan.rates), plan.shared, plan.columns)
+            native.compiled(tuple(roots or plan.rates), plan.shared, plan.columns, for_many=True)
             for roots in (plan.rates, after, self._actions.values)
         ]
         ready = {

@@ -47,7 +47,7 @@ class Correlations(NamedTuple):
                 raise InputError(self.place, cause, f"Give from {least:.3g} to 1.")
             return
         matrix = values.reshape(count, count)
-        for k in np.flatnonzero(np.abs(matrix.diagonal() - 1) > _ROUNDING):
+        for k in np.flatnonzero(np.abs(matrix.diagonal() - 1) > _ROUNDING).tolist():
             cause = f"it gives {self.levels[k]} a correlation of {matrix[k, k]:g} with itself"
             raise InputError(self.place, cause, "Put 1 on the diagonal.")
         for i, j in np.argwhere(np.abs(matrix - matrix.T) > _ROUNDING):
