@@ -32,6 +32,7 @@ def test_spells_of_a_switch_in_exact_events():
     assert_near(rest, "share", 0.5 - (1 - np.exp(-2 * until)) / (4 * until))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("options", [{}, {"method": "leap", "step": 0.005}])
 def test_the_first_spell_comes_at_an_exponential_time(options):
     rest = viability(switch(0), until=1, replicates=2000, seed=1, **options).outcomes.rest
@@ -51,6 +52,7 @@ def test_a_spell_at_the_end_counts_once_it_is_long_enough(until, count):
     assert low.share == close((until - 13) / until)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("individuals", [True, False])
 def test_a_condition_that_changes_between_events(individuals):
     model = continuous(
@@ -70,6 +72,7 @@ def sized():
     return {"plant": size | {"initial": {"count": 3, "z": 2}}}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("make", "stages", "options"),
     [
@@ -131,6 +134,7 @@ def test_runs_that_are_not_followed_withhold_the_outcome():
     assert "too large" in found.undefined["outcomes.gone.spells"]
 
 
+@pytest.mark.long
 def test_a_sweep_tabulates_spells():
     options = {"until": 100, "replicates": 60}
     key = "outcomes.rest.spells"

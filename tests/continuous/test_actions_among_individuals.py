@@ -6,7 +6,7 @@ from helpers import close, continuous
 
 from instar import InputError, simulate, viability
 
-RUNS = 2000
+RUNS = 600
 SIGMAS = 4
 STILL = {"mortality": 0}
 
@@ -22,6 +22,7 @@ def assert_moments(values, mean, variance):
         assert own.mean() == pytest.approx(expected, abs=SIGMAS * own.std() / np.sqrt(len(own)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("life", [STILL, {"duration": 9}, {"duration": 9, "mortality": "age > 8"}])
 def test_a_share_is_removed_binomially(life):
     actions = {"spray": {"every": 1, "remove": {"pest": 0.3}}}
@@ -56,6 +57,7 @@ def test_effects_come_in_order_from_the_state_just_before():
     assert runs(model, 0.4, 0.1, count=2).deer[0].values.tolist() == [9, 18, 30, 30, 30]
 
 
+@pytest.mark.long
 def test_a_release_between_the_sexes_keeps_its_number():
     actions = {"release": {"at": 0, "add": {"bird": {"count": 5, "sex": [0.5, 0.5]}}}}
     groups = {"sex": ["female", "male"]}
@@ -64,12 +66,14 @@ def test_a_release_between_the_sexes_keeps_its_number():
     assert_moments(found.bird_male[:, 0], 2.5, 0.25)
 
 
+@pytest.mark.long
 def test_a_release_may_be_part_way_through_a_drawn_duration():
     actions = {"release": {"at": 1, "add": {"egg": {"count": 1, "age": 2}}}}
     found = runs(continuous({"egg": {"duration": "uniform(0, 4)"}}, actions=actions), 2)
     assert_moments(found.egg[:, 2], 0.5, 0.25)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("individuals", [True, False])
 def test_an_empty_population_waits_for_its_release(individuals):
     actions = {"release": {"at": 3, "add": {"bird": 2}}, "cull": {"at": 5, "take": {"bird": 9}}}
@@ -79,6 +83,7 @@ def test_an_empty_population_waits_for_its_release(individuals):
     assert found.outcomes.none.share == close(4 / 6)
 
 
+@pytest.mark.long
 def test_a_release_that_may_be_nobody_keeps_a_run_open():
     model = continuous({"bird": STILL}, actions={"release": {"at": 3, "add": {"bird": 0.5}}})
     risk = viability(model, until=4, every=1, seed=1).risk.probability

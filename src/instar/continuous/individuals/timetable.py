@@ -18,7 +18,8 @@ def schedule(model: Model, until: float, outputs: Floats) -> Records:
     """An instant that is one of the `outputs`, apart from rounding, is moved there."""
     due = []
     for time, actions in instants(model, until):
-        nearest = outputs[min(outputs.searchsorted(time * (1 - SAME_TIME)), len(outputs) - 1)]
+        following = int(outputs.searchsorted(time * (1 - SAME_TIME)))
+        nearest = outputs[min(following, len(outputs) - 1)]
         is_output = abs(nearest - time) <= SAME_TIME * time
         due += [(action, nearest if is_output else time) for action in actions]
     return np.array([*due, (NONE, np.inf)], DUE_ACTION)
