@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import close, continuous, discrete
 
-from instar import InputError, sweep, viability
+from instar import InputError, Model, example, sweep, viability
 
 SIGMAS = 4
 PAIR = {name: {"becomes": {name: 0.9}, "initial": 1} for name in ("female", "male")}
@@ -155,3 +155,20 @@ def test_a_sweep_tabulates_spells():
 def test_bad_conditions_are_refused(options, words):
     with pytest.raises(InputError, match=words):
         viability(discrete(PAIR), until=30, replicates=20, seed=1, **options)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["exact", "leap"])
+def test_an_outcome_leaves_the_runs_as_they_were(method):
+    watched = example("measles").with_parameters(city=5e4)
+    plain = Model(**watched.to_dict() | {"outcomes": {}})
+    options = {"until": 400, "replicates": 8, "seed": 1, "method": method, "stages": "infectious"}
+    first, second = (viability(model, **options) for model in (watched, plain))
+    assert first.abundance.mean.tolist() == second.abundance.mean.tolist()
+    assert first.outcomes.fade_out.share > 0
+
+
+def test_spells_carry_over_between_stretches_of_steps():
+    model = discrete(PAIR, outcomes={"late": {"when": "t % 500 >= 400 or t % 500 < 50"}})
+    late = viability(model, until=1100, replicates=2, seed=1).outcomes.late
+    assert [late.spells, late.share] == close([3 / 1100, 350 / 1100])
