@@ -142,7 +142,7 @@ ALWAYS_USED_OR_REFUSED = {
     "analyze": "cycle mesh invader target vary merge uncertainty",
     "analyze_all": "where scheduler",
     "simulate": "every method mesh individuals",
-    "viability": """until threshold stages replicates every individuals method scenario
+    "viability": """until extinct_when threshold stages replicates every individuals method scenario
         environments uncertainty scheduler""",
     "equilibrium": "mesh",
     "bifurcate": "points attractors mesh",
