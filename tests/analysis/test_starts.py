@@ -166,3 +166,15 @@ def test_actions_go_on_from_the_state_that_repeats_and_from_an_earlier_run():
     for split in (3, 4, 7):
         later = instar.simulate(model, 12 - split, initial=instar.simulate(model, split))
         assert later.series["deer"] == close(whole[split:])
+
+
+def test_a_risk_from_equilibrium_with_patches(run):
+    """Ten in each patch, of whom a tenth survive a step. Immigrants keep that up."""
+    stage = {"by": "patch", "becomes": {"n": 0.1}, "immigration": 9}
+    model = discrete({"n": stage}, groups={"patch": ["hill", "dale"]})
+    risk = instar.viability(model, until=3, initial="equilibrium", individuals=False, seed=1)
+    assert risk.expected_minimum_abundance == close(20)
+    assert risk.provenance["options"]["initial"] == "equilibrium"
+    status, out, _ = run("viability", "squirrel", "--until", 2, "--initial", "stable")
+    assert status == 0
+    assert out

@@ -20,6 +20,7 @@ from instar.analysis.viability.stochastic_growth import (
 from instar.arrays import Floats
 from instar.backends import is_split
 from instar.errors import Notice, Undefined, located
+from instar.lifecycle.groups.expansion import as_given, expanded
 from instar.model import fields
 from instar.model.model import Model
 from instar.records import Record
@@ -66,7 +67,8 @@ class Viability(Result):
 
     @cached_property
     def _growth(self) -> StochasticGrowth:
-        return stochastic_growth(self._model, self._options["seed"])
+        unstarted = expanded(as_given(self._model))
+        return stochastic_growth(unstarted, self._options["seed"])
 
     @quantity
     def extinction_probability(self) -> float:

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from instar import backends
 from instar.analysis.command import Names, Scheduler, Uncertainty, command, split_names
 from instar.analysis.result import by_names
-from instar.analysis.simulation.simulate import RANDOM_OPTIONS
+from instar.analysis.simulation.simulate import RANDOM_OPTIONS, simulate
+from instar.analysis.starts.start import Start, start_from, started
 from instar.analysis.uncertainty import parameter_draws
 from instar.analysis.viability.result import Viability
 from instar.environment.weather import new_seed
@@ -96,14 +97,18 @@ def viability(
     choices = {"environments": environments, "weights": weights, "transitions": transitions}
     chosen = [name for name, value in choices.items() if value is not None]
 
+    if start := start_from(reading.get("initial"), simulate):
+        del reading["initial"]
+        options["initial"] = start.option
     loaded = list(map(expanded, load_several(unpacked(models), reading, at_least_two=bool(chosen))))
     if not loaded or not all(model.stages for model in loaded):
         raise InputError("viability", "it needs a model with stages", "Give one.")
     are_matrices = len(loaded) > 1 and all(map(backends.is_table, loaded))
     if order != "scenarios" and (are_matrices or chosen):
-        scenarios = {"matrices": _as_environments(loaded, order, weights, transitions)}
+        scenarios = {"matrices": _as_environments(loaded, order, weights, transitions, start)}
     else:
         scenarios = by_names(loaded)
+    scenarios = {name: started(model, start) for name, model in scenarios.items()}
     first = next(iter(scenarios.values()))
     for name, changes in (scenario or {}).items():
         scenarios[name] = first.with_parameters(changes)
@@ -120,12 +125,14 @@ def viability(
     return result
 
 
-def _as_environments(matrices: list[Model], order: str, weights: Any, transitions: Any) -> Model:
+def _as_environments(
+    matrices: list[Model], order: str, weights: Any, transitions: Any, start: Start | None
+) -> Model:
     first = matrices[0]
     message = f"The {len(matrices)} matrices are environments, of which one applies at each step."
     notices = [Notice("environments", message)]
     initial = None
-    if backends.lacks_start(first):
+    if backends.lacks_start(first) and not start:
         initial = [1] * len(first.stages)
         message = "The runs start with one individual in each stage. Choose with --initial."
         notices.append(Notice("initial", message))

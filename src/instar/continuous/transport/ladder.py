@@ -14,6 +14,7 @@ from instar.continuous.transport.problem import Problem
 from instar.continuous.transport.run import Resolution, Run
 from instar.continuous.transport.solver import Method
 from instar.errors import ComputationError, InputError
+from instar.model.scope import is_constant
 from instar.numerics.extrapolation import romberg
 from instar.progress import progress
 
@@ -23,8 +24,9 @@ FEWEST_RUNS = 3
 _ORDER = {Method.EBT: 2, Method.GRID: 2, Method.LESLIE: 1}
 _CAUTION = {Method.EBT: 1, Method.GRID: 2, Method.LESLIE: 2}
 """A factor on the estimated error, for the methods that converge less regularly."""
-_CAUTION_WITH_ACTIONS = 2
-"""So do all with actions, which fall at another place in a cohort at each resolution."""
+_CAUTION_IF_UNEVEN = 2
+"""So do all with actions or with development that varies, since an action or the end of a stage
+then falls at another place in a cohort at each resolution."""
 BUDGET = 6e9
 """Evaluations at a point: a run that needs more, about half a minute's worth, is not made."""
 _FIRST_BUDGET = 10 * BUDGET
@@ -166,7 +168,9 @@ class Ladder:
         if run.settings.interval > np.diff(run.times).max(initial=0):
             least = max(least, _UNSEEN_ERROR)
         floor = least * scale * (readings[-1] != 0)
-        caution = _CAUTION_WITH_ACTIONS if self._problem.instants else _CAUTION[method]
+        clocks = [z for life in self._problem.plan.lives for z in life.traits if z.is_clock]
+        is_uneven = self._problem.instants or not all(is_constant(z.growth) for z in clocks)
+        caution = _CAUTION_IF_UNEVEN if is_uneven else _CAUTION[method]
         return Estimate(best.values, np.maximum(caution * best.errors, floor))
 
 
