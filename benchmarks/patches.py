@@ -84,7 +84,7 @@ def whole_by_hand(count):
 
 
 def with_instar(model, individuals, years=YEARS):
-    options = {"replicates": RUNS, "threshold": THRESHOLD, "seed": 1, "threads": 1}
+    options = {"replicates": RUNS, "threshold": THRESHOLD, "seed": 1}
     result = instar.viability(model, until=years, individuals=individuals, **options)
     return result.expected_minimum_abundance
 

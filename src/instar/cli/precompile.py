@@ -27,6 +27,7 @@ def run_every_solver() -> None:
     simulate("blowfly", 1, individuals=True, seed=1)
     simulate("two_stage", 1, individuals=True, seed=1)
     viability("two_stage", until=1, extinct_when="adult == 0", replicates=1, seed=1)
+    viability("blowfly", until=1, extinct_when="adult < 1", individuals=False, replicates=1, seed=1)
     stochastic_growth(load("drought"), seed=1).estimate  # noqa: B018  (it is worked out on use)
     whole, survival, births = np.ones((3, 1, 1, 1))
     analyze_stack(whole, survival, births, np.zeros(1, dtype=bool), np.zeros((1, len(COLUMNS))))

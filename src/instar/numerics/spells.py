@@ -96,20 +96,25 @@ def note_condition(spell: Any, time: float, truth: float, total: float) -> int:
     return -1
 
 
+@inlined
+def note_in_run(spell: Any, time: float, truth: float, total: float) -> int:
+    """The same. A run whose total is infinite is no longer followed in full."""
+    if total == math.inf:
+        spell.unknown_from = min(spell.unknown_from, time)
+    return note_condition(spell, time, truth, total)
+
+
 @kernel
 def note_stretch(
     spells: NDArray[Any], changes: Ints, times: Floats, slots: Ints, truths: Floats, totals: Floats
 ) -> None:
     """`truths` are by condition, time and replicate, and `slots` has the output that is next at
-    each time. A run whose total is infinite is no longer followed in full."""
+    each time."""
     for k in range(len(truths)):
         for moment in range(len(times)):
             for r in range(len(spells)):
-                spell = spells[r, k]
-                total = totals[moment, r]
-                if total == math.inf:
-                    spell.unknown_from = min(spell.unknown_from, times[moment])
-                change = note_condition(spell, times[moment], truths[k, moment, r], total)
+                truth = truths[k, moment, r]
+                change = note_in_run(spells[r, k], times[moment], truth, totals[moment, r])
                 changes[slots[moment], k] += change
 
 

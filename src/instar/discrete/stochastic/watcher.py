@@ -2,16 +2,41 @@
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
 
-from instar.arrays import Floats
+import numpy as np
+from numpy.typing import NDArray
+
+from instar.arrays import Floats, Ints
 from instar.discrete.stepping.trajectory import census_times
 from instar.discrete.stochastic.mesh_replicates import MeshReplicates
 from instar.discrete.stochastic.replicates import ClassReplicates
+from instar.evaluation import native
+from instar.evaluation.calling import Rates, call_rates, kernel
+from instar.expressions.trees import leaf
 from instar.numerics.runs import Runs
-from instar.numerics.spells import Conditions, Watched, finished, note_stretch
+from instar.numerics.spells import SERIES, Conditions, Watched, finished, note_in_run
 
 _VALUES_PER_BLOCK = 2e7
+
+
+@kernel
+def _note_steps(
+    spells: NDArray[Any],
+    changes: Ints,
+    times: Floats,
+    slots: Ints,
+    tests: Rates,
+    values: Floats,
+    truths: Floats,
+) -> None:
+    """`values` are by step, series and replicate. `truths` is room for one step's conditions."""
+    for step in range(len(times)):
+        call_rates(tests, len(spells), times, values[step], truths)
+        for r in range(len(spells)):
+            for k in range(len(truths)):
+                change = note_in_run(spells[r, k], times[step], truths[k, r], values[step, 0, r])
+                changes[slots[step], k] += change
 
 
 class StepWatcher:
@@ -26,11 +51,14 @@ class StepWatcher:
         self._shown = np.array(shown)
         self._conditions = conditions
         self._step = model.step
-        self._names = [*model.stages, *model.variables, *engine.stepper.defines]
+        names = [*model.stages, *model.variables, *engine.stepper.defines]
+        columns = (leaf("total_of_run"), *(leaf(SERIES, name) for name in names))
+        self._code = native.compiled(conditions.tests, (), columns, for_many=True)
+        self._tests = Rates(self._code.address, self._code.constants({}))
         self.notices = engine.notices
         self.width = engine.width
         if isinstance(engine, MeshReplicates):
-            per_replicate = (shown[-1] + 1) * (1 + len(self._names))
+            per_replicate = (shown[-1] + 1) * len(columns)
             self.width = int(np.clip(_VALUES_PER_BLOCK // per_replicate, 1, engine.width))
 
     def run(self, index: int, width: int) -> Runs:
@@ -39,14 +67,13 @@ class StepWatcher:
     def watch(self, index: int, width: int) -> Watched:
         spells = self._conditions.blank(width)
         changes = np.zeros((len(self._shown), len(self._conditions.tests)), dtype=np.intp)
+        truths = np.zeros((len(self._conditions.tests), width))
 
         def observe(first: int, values: Floats) -> None:
             steps = first + np.arange(len(values))
-            totals = np.ascontiguousarray(values[:, 0])
-            series = dict(zip(self._names, values.transpose(1, 0, 2)[1:], strict=True))
-            truths = self._conditions.truths(series, totals.shape)
             times = census_times(steps.tolist(), self._step)
-            note_stretch(spells, changes, times, self._shown.searchsorted(steps), truths, totals)
+            slots = self._shown.searchsorted(steps)
+            _note_steps(spells, changes, times, slots, self._tests, values, truths)
 
         if isinstance(self._engine, ClassReplicates):
             runs = self._engine.run(index, width, observe)
