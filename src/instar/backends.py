@@ -14,11 +14,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from instar.lifecycle.many_traits import has_many_traits
 from instar import limits
 from instar.arrays import Floats
 from instar.discrete.projection.matrix import SteadyRates
 from instar.discrete.projection.transitions import transitions_of
-from instar.errors import InputError, Notice, Undefined, Unsettled
+from instar.errors import InputError, Notice, Undefined, Unsettled, unused_option
 from instar.expressions.trees import find
 from instar.lifecycle.actions import check_constant_actions
 from instar.lifecycle.interpret import all_roots, has_state, life_cycle
@@ -247,6 +248,12 @@ def repeats_only_in_runs(model: Model) -> bool:
     return is_continuous and bool(life_cycle(lasting(model)).actions) and has_mesh(model)
 
 
+def settles_only_in_runs(model: Model) -> bool:
+    """Whether no elements can hold its steady or repeating state, but a run can find it."""
+    is_continuous = kind_of(model) is Kind.CONTINUOUS
+    return repeats_only_in_runs(model) or (is_continuous and has_many_traits(model))
+
+
 def _between_actions(model: Model, at: float | None, mesh: Any) -> Dynamics:
     if kind_of(model) is Kind.CONTINUOUS:
         from instar.continuous.galerkin.dynamics import ContinuousDynamics
@@ -461,7 +468,7 @@ def _in_steps(
     from instar.discrete.kernels.mesh_transitions import MeshTransitions
     from instar.discrete.stepping.stepper import Stepper
     from instar.discrete.stepping.trajectory import census_times, output_steps
-    from instar.discrete.stochastic.mesh_replicates import AgentReplicates, MeshReplicates
+    from instar.discrete.stochastic.mesh_replicates import AgentReplicates, MeshReplicates, without_mesh
     from instar.discrete.stochastic.replicates import ClassReplicates
     from instar.discrete.stochastic.watcher import StepWatcher
     from instar.numerics.trajectory import check_output_size
@@ -479,6 +486,10 @@ def _in_steps(
     engine: ClassReplicates | MeshReplicates
     if kind_of(model) is Kind.MATRIX:
         engine = ClassReplicates(Stepper(transitions), shown, watch, is_whole, seed, is_watched)
+    elif is_whole and has_many_traits(model):
+        engine = AgentReplicates(without_mesh(transitions), shown, watch, seed)
+        if options.get("mesh") is not None:
+            notices = [*notices, unused_option("mesh", "these individuals need none")]
     else:
         choice = MeshChoice(transitions, options.get("mesh"), founded=True)
         stepper = Stepper(MeshTransitions(transitions, choice.meshes(0 if choice.fixed else 1)))

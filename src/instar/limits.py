@@ -7,6 +7,8 @@ TABLE_CELLS = 10_000_000
 EXPRESSION_CHARACTERS = 20_000
 EXPRESSION_DEPTH = 200
 CLASSES = 2_000_000
+MESH_TRAITS = 2
+"""Of a stage on a mesh. In continuous time its clock counts."""
 LEVELS = 1_000
 """In a group, and their combinations in one stage, variable or input."""
 ACTION_TIMES = 1_000_000

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from instar.lifecycle.many_traits import has_many_traits
 from instar.discrete.demography.structure import structure_notices
 from instar.discrete.kernels.mesh_choice import MeshChoice, steady_rates
 from instar.discrete.kernels.mesh_transitions import MeshTransitions
@@ -18,6 +19,12 @@ from instar.numerics.linear.spectrum import Spectrum
 
 def check_steps(model: Model) -> list[Notice]:
     """Refuse impossible rates, and say what looks wrong."""
+    if has_many_traits(model):
+        from instar.discrete.stochastic.mesh_replicates import without_mesh
+
+        stepper = without_mesh(transitions_of(model))
+        initial_vector(stepper.transitions)
+        return [*_stages_without_survival(model), *stepper.notices]
     if model.actions:
         _check_actions(model)
     if not model.stages:

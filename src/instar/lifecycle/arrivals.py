@@ -58,8 +58,6 @@ def traits_of(model: Model, stage: Stage, reads_age: bool) -> tuple[Trait, ...]:
         )
         for name, (low, high) in stage.state.items()
     ]
-    if model.time == "continuous" and len(clocks) + len(state) > 2:
-        raise InputError("", "with its clock it has three traits", "Keep to two in all.")
     return (*clocks, *state)
 
 

@@ -143,8 +143,6 @@ class Stage:
             raise InputError(clocks[1], f"the stage already has {clocks[0]}", "Keep one of them.")
         if self.open_ended and not self.ages:
             raise InputError("open_ended", "the stage has no ages", "Add ages = [first, last].")
-        if len(self.state) > 2:
-            raise InputError("state", "a stage has at most two traits", "Split the stage.")
         for key in ("growth", "diffusion"):
             for trait in getattr(self, key):
                 if trait not in self.state:

@@ -1,4 +1,5 @@
-"""`equilibrium` with actions: the state that repeats over their common period."""
+"""`equilibrium` by a run: with actions, the state that repeats over their common period; and with
+more traits than a mesh covers, the steady state."""
 
 from __future__ import annotations
 
@@ -8,12 +9,13 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from instar.lifecycle.many_traits import has_many_traits
 from instar import backends
 from instar.analysis.result import Result, quantity
 from instar.analysis.stability.equilibrium import Equilibrium
 from instar.analysis.stability.shared import held_notices, none_found, why_start_is_unknown
 from instar.arrays import Floats
-from instar.errors import ComputationError, Undefined
+from instar.errors import ComputationError, Notice, Undefined
 from instar.expressions.trees import TIME, Expr, number, substitute
 from instar.lifecycle.interpret import life_cycle, reinterpreted
 from instar.lifecycle.long_run import reach, steady, time_scales
@@ -32,10 +34,13 @@ _SHRINKING = 0.7
 _GONE = 1e-9
 """A series that falls to this share of its peak is on its way to 0."""
 _BY_A_RUN = "with actions and with ages, sizes or lags, the state is found only by a run"
+_BY_COHORTS = "with more than two traits, the state is found only by a run"
+_LOOKS_PER_LIFETIME = 4
+"""Without actions, so that a cycle of one generation cannot pass for a steady state."""
 
 
 def equilibrium_of(model: Model, options: Mapping[str, Any]) -> Equilibrium:
-    if backends.repeats_only_in_runs(model):
+    if backends.settles_only_in_runs(model):
         return EquilibriumByRun(model, options)
     return Equilibrium(model, options)
 
@@ -46,6 +51,12 @@ class EquilibriumByRun(Equilibrium):
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
         Result.__init__(self, [model], options)
         self._notices += held_notices(model, options.get("at"))
+        if has_many_traits(model):
+            message = (
+                "With more than two traits, this is where a run from the model's start settles. "
+                "Other equilibria, stable or not, are not looked for."
+            )
+            self._notices.append(Notice("by_run", message))
         self._limits, self._limit_errors = _settled(_held(model, options.get("at")), options)
         self._present = [name for name in (*model.stages, *model.variables) if self._limits[name]]
 
@@ -60,7 +71,7 @@ class EquilibriumByRun(Equilibrium):
         return True
 
     def _withhold(self) -> NoReturn:
-        raise Undefined(_BY_A_RUN)
+        raise Undefined(_BY_COHORTS if has_many_traits(self._model) else _BY_A_RUN)
 
     stable = quantity(_withhold)
     leading_root = quantity(_withhold)
@@ -91,7 +102,12 @@ def _held(model: Model, at: float | None) -> Model:
 
 def _settled(model: Model, options: Mapping[str, Any]) -> tuple[dict[str, float], dict[str, float]]:
     """The limit of each series, and its error."""
-    length, origin, _ = period_of(model)
+    has_actions = bool(life_cycle(model).actions)
+    if has_actions:
+        length, origin, _ = period_of(model)
+    else:
+        length = time_scales.lifetime(model) / _LOOKS_PER_LIFETIME
+        origin = 0.0
     origin += time_scales.lead_for(model, length)
     accuracy = min(options.get("rtol", math.inf), backends.affordable_rtol(model))
     wanted = max(options.get("rtol", backends.DEFAULT_RTOL), _NOISE * accuracy)
@@ -113,7 +129,8 @@ def _settled(model: Model, options: Mapping[str, Any]) -> tuple[dict[str, float]
             of_run = run.errors()
             values = {name: value for name, (value, _) in ends.items()}
             return values, {name: own + float(of_run[name][-1]) for name, (_, own) in ends.items()}
-    raise none_found(f"a run to t = {times[-1]:g} does not repeat with the period {length:g}")
+    outcome = f"repeat with the period {length:g}" if has_actions else "settle"
+    raise none_found(f"a run to t = {times[-1]:g} does not {outcome}")
 
 
 def _allowed(series: Floats, rtol: float) -> float:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from instar.lifecycle.many_traits import refuse_mesh
 from instar import backends
 from instar.analysis.starts.founding import Cohorts, State, started_at
 from instar.arrays import Floats
@@ -130,6 +131,9 @@ def at_end_of(run: Simulation, model: Model) -> State:
         if ours.get(name, []) != theirs.get(name, []):
             raise InputError("", f"{name} has other traits in the earlier run", "Keep them alike.")
     structured = [name for name, traits in ours.items() if traits and values[name] > 0]
+    lives = [life_cycle(model).lives[name] for name in structured]
+    remedy = "Make one longer run, with parameters that depend on t."
+    refuse_mesh(lives, "starting from a run", remedy, backends.is_discrete(model))
     lags = lags_of(model)
     options = run.context.options
     time = run.time

@@ -138,7 +138,7 @@ def _equilibrium(model: Model, source: Any) -> Any:
     steady = equilibrium(model) if isinstance(source, str) else source
     if not isinstance(steady, Equilibrium):
         raise InputError("", "it is neither a run nor an equilibrium", _BURN_IN)
-    if backends.repeats_only_in_runs(steady.context.model):
+    if backends.settles_only_in_runs(steady.context.model):
         raise InputError("", "with actions, only a run finds the ages, sizes and past", _BURN_IN)
     if list(steady.context.model.stages) != list(model.stages):
         raise InputError(

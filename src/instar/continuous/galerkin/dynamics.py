@@ -14,6 +14,7 @@ from typing import Self
 
 import numpy as np
 
+from instar.lifecycle.many_traits import refuse_mesh
 from instar.arrays import Floats, Mask
 from instar.continuous.galerkin.elements import SHORTEST, elements
 from instar.continuous.galerkin.rates import Equations, Rates
@@ -83,6 +84,8 @@ class ContinuousDynamics(Dynamics):
         self._at = at
         self._level = level
         cycle = life_cycle(model)
+        remedy = "Use equilibrium, simulate or sweep, which follow cohorts."
+        refuse_mesh(cycle.lives.values(), "solving for a steady state", remedy)
         most_traits = max((len(life.traits) for life in cycle.lives.values()), default=0)
         self._orders = _ORDERS_WITH_TWO_TRAITS if most_traits > 1 else _ORDERS
         self._equations: Equations = self._discretised(cycle, like, keeps_mesh)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from instar.lifecycle.many_traits import USE_INDIVIDUALS, refuse_mesh
 from instar.discrete.kernels import quadrature
 from instar.discrete.kernels.arrival import arrival_law, is_dependent, is_pdf
 from instar.discrete.kernels.mesh_transitions import Meshes, MeshTransitions
@@ -64,6 +65,13 @@ class _Axis(NamedTuple):
         return self.width * _MOST_GAUSS > 3 * (self.high - self.low)
 
 
+def require_finite_ranges(transitions: Transitions) -> None:
+    for name, life in transitions.lives.items():
+        if not np.isfinite([trait.high.value for trait in life.state]).all():
+            cause = "in discrete time a range must be finite"
+            raise InputError(f"stages.{name}.state", cause, "For an age use ages.")
+
+
 class MeshChoice:
     """`fixed` is a number of midpoints, or one for each stage; otherwise the mesh follows the
     kernels."""
@@ -75,6 +83,7 @@ class MeshChoice:
         breaks: Iterable[float] = (),
         founded: bool = False,
     ) -> None:
+        refuse_mesh(transitions.lives.values(), "a kernel", USE_INDIVIDUALS, in_steps=True)
         self._transitions = transitions
         self._breaks = list(breaks)
         self._stages = {
@@ -84,13 +93,7 @@ class MeshChoice:
         }
         """The range of each trait."""
         self.fixed = fixed and self._read_points(fixed)
-        for name, ranges in self._stages.items():
-            if not np.isfinite(list(ranges.values())).all():
-                raise InputError(
-                    f"stages.{name}.state",
-                    "in discrete time a range must be finite",
-                    "For an age use ages.",
-                )
+        require_finite_ranges(transitions)
         self._axes = {} if self.fixed else self._all_axes(founded)
         self.is_smooth = all(
             axis.is_smooth for axes in self._axes.values() for axis in axes.values()

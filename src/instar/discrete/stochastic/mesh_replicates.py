@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from instar.discrete.kernels.mesh_choice import require_finite_ranges
+from instar.discrete.projection.transitions import Transitions
 from instar.arrays import Floats, Ints, Mask
 from instar.discrete.stepping.stepper import Memory, Stepper, initial_vector
 from instar.discrete.stochastic.agent_actions import ManagedPopulation
@@ -13,7 +15,7 @@ from instar.discrete.stochastic.agents import Population
 from instar.discrete.stochastic.replicates import input_stretches, open_until
 from instar.environment.climate import Climate
 from instar.environment.weather import Weather, generator
-from instar.errors import Notice
+from instar.errors import InputError, Notice
 from instar.evaluation.evaluate import constant
 from instar.expressions.trees import Expr, leaf
 from instar.model.environment import is_random
@@ -21,6 +23,18 @@ from instar.numerics.runs import SAMPLE_SLACK, Runs, Watch
 
 MOST_FOLLOWED = 2e5
 """A run with more individuals than this, each with traits of its own, is stopped."""
+
+
+def without_mesh(transitions: Transitions) -> Stepper:
+    """For individuals with too many traits for one. Its classes are only stages and ages, so any
+    rate that reads a trait is left to be checked for each individual, as it is met."""
+    require_finite_ranges(transitions)
+    for name, life in transitions.lives.items():
+        if life.densities:
+            cause = "a density of founders needs a mesh, and the model has too many traits for one"
+            remedy = "Give a count, with a value or a distribution for each trait."
+            raise InputError(f"stages.{name}.initial", cause, remedy)
+    return Stepper(transitions)
 
 
 class MeshReplicates:

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from instar.lifecycle.many_traits import refuse_mesh
 from instar.arrays import Floats, Ints, Mask, accumulate
 from instar.continuous import meshes
 from instar.continuous.renewal.networks import endless, tails
@@ -51,6 +52,11 @@ limit."""
 def cells_per_rung(lives: Lives) -> list[int]:
     """Along each trait. Arrivals that are drawn about the parent's state fill the matrix, which
     limits the mesh."""
+    refuse_mesh(
+        lives.values(),
+        "with diffusion, or with traits on arrival that are drawn or carried over, this question",
+        "Give every arrival fixed traits, with thresholds in place of stages, or use simulate.",
+    )
     routes = [route for life in lives.values() for route in life.routes]
     draws = [value for route in routes for value in route.arrival if value.op == "draw"]
     is_dense = bool(find(draws, "trait"))
