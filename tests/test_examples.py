@@ -38,6 +38,7 @@ USUAL_HORIZON = {
     "von_bertalanffy": 20,
     "diffusion": 60,
     "length_weight": 30,
+    "energy_budget": 50,
     "grasshoppers": 30,
     "grasshoppers_spiders": 2000,
     "egg_eaters": 100,

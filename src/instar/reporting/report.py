@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Unpack
 
 import instar
+from instar.lifecycle.many_traits import has_many_traits
 from instar.analysis.command import command
 from instar.analysis.result import Result, Table, quantity
 from instar.backends import is_discrete
@@ -65,10 +66,11 @@ class Report(Result):
         is_slow = not is_discrete(model) and has_traits(model)
         cycles = _CYCLES_IF_SLOW if is_slow and has_feedback else _CYCLES
         until = options.get("until") or _horizon(model, growth, steady, cycles)
-        if any(map(is_random, model.inputs.values())):
+        needs_individuals = is_discrete(model) and has_many_traits(model)
+        if needs_individuals or any(map(is_random, model.inputs.values())):
             self._seed = options.get("seed", new_seed())
             self._add(
-                "Random runs", "simulate", until=until, replicates=_REPLICATES, seed=self._seed
+                "Random runs", "simulate", until=until, individuals=needs_individuals or None, replicates=_REPLICATES, seed=self._seed
             )
             self._add("Risk", "viability", until=until, seed=self._seed)
         else:

@@ -56,7 +56,7 @@ class EquilibriumByRun(Equilibrium):
                 "With more than two traits, this is where a run from the model's start settles. "
                 "Other equilibria, stable or not, are not looked for."
             )
-            self._notices.append(Notice("by_run", message))
+            self._notices.append(Notice("search_cut", message))
         self._limits, self._limit_errors = _settled(_held(model, options.get("at")), options)
         self._present = [name for name in (*model.stages, *model.variables) if self._limits[name]]
 
