@@ -14,6 +14,7 @@ nav:
       - continuous.md
       - chance.md
       - groups.md
+      - traits.md
       - actions.md
       - outcomes.md
       - equilibria.md

@@ -64,6 +64,39 @@ def test_a_clock_may_join_two_traits():
     assert instar.analyze(model).R0 == pytest.approx(expected, rel=1e-8)
 
 
+def in_stages(cuts, birth=NEWBORN):
+    """`ANIMAL` with a reserve that fills at a `pace`, and a new stage at each of these sizes."""
+    sizes = [0, *cuts, 80]
+    stages = {}
+    for k in reversed(range(len(cuts) + 1)):
+        stages[f"s{k}"] = {
+            "state": ANIMAL["state"] | {"size": sizes[k : k + 2]},
+            "growth": ANIMAL["growth"] | {"reserve": "pace * (1 - reserve)"},
+            "mortality": "death",
+            "produces": {"s0": {"rate": "size", **birth}},
+        } | ({"next": f"s{k + 1}"} if k < len(cuts) else {})
+    stages["s0"]["initial"] = ANIMAL["initial"]
+    return Model(time="continuous", parameters={"death": DEATH, "pace": 1}, stages=stages)
+
+
+@pytest.mark.long
+def test_traits_are_carried_from_stage_to_stage():
+    result = instar.analyze(in_stages([0.3, 1]))
+    assert result.R0 == pytest.approx(discounted_size(DEATH), rel=1e-8)
+    # R0 is 1 / death^2 - 1 / (death (death + pace)).
+    by_pace = result.parameters["pace"]["R0_sensitivity"]
+    assert by_pace == pytest.approx(1 / (DEATH * (DEATH + 1) ** 2), rel=1e-5)
+    declining = instar.analyze(in_stages([0.3, 1]).with_parameters({"death": 1}))
+    assert declining.r == pytest.approx(result.r + DEATH - 1, rel=1e-7)
+
+
+@pytest.mark.long
+def test_cohorts_carry_traits_from_stage_to_stage():
+    whole = instar.simulate(animal(), 4).series["animal"][-1]
+    parts = instar.simulate(in_stages([0.3, 1]), 4).series
+    assert sum(own[-1] for own in parts.values()) == pytest.approx(whole, rel=3e-4)
+
+
 @pytest.mark.long
 def test_cohorts_follow_the_equations_of_their_totals():
     model = animal({"reserves": "total(animal, reserve)", "sizes": "total(animal, size)"})
@@ -165,6 +198,8 @@ REFUSED = {
     "a kernel": lambda: instar.analyze(in_steps()),
     "a kernel needs": lambda: instar.simulate(in_steps(), 1),
     "with diffusion": lambda: instar.analyze(animal(diffusion={"size": 0.1})),
+    "differ by parent": lambda: instar.analyze(in_stages([1], NEWBORN | {"reserve": "reserve"})),
+    "one fixed state": lambda: instar.analyze(animal(next={"animal": {"rate": 1, "a": 0}})),
     "has diffusion": lambda: instar.simulate(animal(diffusion={"size": 0.1}), 1),
     "the method grid": lambda: instar.simulate(animal(), 1, method="grid"),
     "a steady state": lambda: instar.bifurcate(animal(), "death=0.1:1"),

@@ -54,8 +54,8 @@ def cells_per_rung(lives: Lives) -> list[int]:
     limits the mesh."""
     refuse_mesh(
         lives.values(),
-        "with diffusion, or with traits on arrival that are drawn or carried over, this question",
-        "Give every arrival fixed traits, with thresholds in place of stages, or use simulate.",
+        "with diffusion, or with traits on arrival that are drawn or differ by parent, this question",
+        "Give newborns fixed traits and carry traits only through next, or use simulate.",
     )
     routes = [route for life in lives.values() for route in life.routes]
     draws = [value for route in routes for value in route.arrival if value.op == "draw"]

@@ -7,7 +7,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from instar.continuous.renewal.networks.life_path import follow
+from instar.limits import MESH_TRAITS
+from instar.continuous.renewal.networks.carried import Ways, carries_only_at_end
 from instar.continuous.renewal.networks.network import (
     Cells,
     Entrance,
@@ -29,7 +30,12 @@ def has_paths(lives: Lives) -> bool:
     routes = [route for life in lives.values() for route in life.routes]
     arrivals = [value for route in routes for value in route.arrival]
     diffuses = any(trait.diffusion is not ZERO for life in lives.values() for trait in life.traits)
-    return not diffuses and not find(arrivals, "draw", "trait")
+    if diffuses or find(arrivals, "draw"):
+        return False
+    # A mesh takes carried traits however a stage is entered, so it is used wherever it can be.
+    if any(len(life.traits) > MESH_TRAITS for life in lives.values()):
+        return all(map(carries_only_at_end, lives.values()))
+    return not find(arrivals, "trait")
 
 
 def path_network(
@@ -46,6 +52,7 @@ def path_network(
     ]
     nodes = {entrance: node for node, entrance in enumerate(listed)}
     entrances = Entrances(len(nodes), nodes, meshes={})
+    ways = Ways(lives, nodes, known, fineness, far, kept or {})
     loss = np.zeros(len(nodes))
     paths = {}
     cells = []
@@ -56,8 +63,7 @@ def path_network(
             paths[node] = kept[node]
             continue
         if life.traits:
-            start = np.array(Program(arrival, known)({}), dtype=float)
-            way = follow(life, start, known, fineness, far)
+            way = ways.of((stage, arrival))
             # An endless path along which nothing changes is no different from a plain stage.
             if not way.immortal or find(life.rates(), "trait"):
                 paths[node] = entrances.path(way, life.routes)
@@ -83,11 +89,11 @@ def path_network(
 
 
 def paths_without(network: Network, parameter: Expr) -> dict[int, Path]:
-    """By node, the paths that a parameter has no part in."""
+    """By node, the paths that a parameter has no part in. It may have one in any carried trait."""
     return {
         node: network.paths[node]
         for (_, arrival), node in network.entrances.nodes.items()
-        if node in network.paths and parameter not in _parts(network.paths[node].way.life, arrival)
+        if node in network.paths and not find(arrival, "trait") and parameter not in _parts(network.paths[node].way.life, arrival)
     }
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from instar.continuous.renewal.networks.carried import carrying_routes
 from instar.continuous.renewal.ladder import PATH_ROUNDING, Ladder
 from instar.continuous.renewal.networks.network import Gradient, Network
 from instar.continuous.renewal.sensitivity.cells import rates_in_cells
@@ -76,7 +77,12 @@ class Slopes:
 
     @functools.cached_property
     def _shaping(self) -> frozenset[Expr]:
-        return parameters_in(part for life in self._ladder.lives.values() for part in _shape(life))
+        lives = self._ladder.lives.values()
+        found = parameters_in(part for life in lives for part in _shape(life))
+        if not self._ladder.by_paths:
+            return found
+        # Growth in one stage then decides where the path through the next begins.
+        return found.union(*(_in_growth(life) for life in lives if carrying_routes(life)))
 
     @functools.cached_property
     def _adjoints(self) -> dict[Renewal, _Adjoint | None]:
