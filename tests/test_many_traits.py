@@ -45,7 +45,7 @@ def chain(traits, count, **changes):
 def test_growth_follows_the_euler_lotka_equation():
     result = instar.analyze(animal())
     r = brentq(lambda r: discounted_size(r + DEATH) - 1, 0, 1, xtol=1e-14)
-    assert result.R0 == pytest.approx(discounted_size(DEATH), rel=1e-8)
+    assert pytest.approx(discounted_size(DEATH), rel=1e-8) == result.R0
     assert result.r == pytest.approx(r, rel=1e-8)
     curves = result.by_state["animal"]
     assert curves["size"] == pytest.approx(curves["a"] - 1 + np.exp(-curves["a"]), abs=1e-8)
@@ -61,7 +61,7 @@ def test_a_clock_may_join_two_traits():
         initial={"count": 1, **born},
     )
     expected, _ = quad(lambda a: (a - 1 + np.exp(-a)) * np.exp(-DEATH * a), 0, 3)
-    assert instar.analyze(model).R0 == pytest.approx(expected, rel=1e-8)
+    assert pytest.approx(expected, rel=1e-8) == instar.analyze(model).R0
 
 
 def in_stages(cuts, birth=NEWBORN):
@@ -82,7 +82,7 @@ def in_stages(cuts, birth=NEWBORN):
 @pytest.mark.long
 def test_traits_are_carried_from_stage_to_stage():
     result = instar.analyze(in_stages([0.3, 1]))
-    assert result.R0 == pytest.approx(discounted_size(DEATH), rel=1e-8)
+    assert pytest.approx(discounted_size(DEATH), rel=1e-8) == result.R0
     # R0 is 1 / death^2 - 1 / (death (death + pace)).
     by_pace = result.parameters["pace"]["R0_sensitivity"]
     assert by_pace == pytest.approx(1 / (DEATH * (DEATH + 1) ** 2), rel=1e-5)

@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from instar.lifecycle.many_traits import has_many_traits
 from instar import limits
 from instar.arrays import Floats
 from instar.discrete.projection.matrix import SteadyRates
@@ -25,6 +24,7 @@ from instar.lifecycle.actions import check_constant_actions
 from instar.lifecycle.interpret import all_roots, has_state, life_cycle
 from instar.lifecycle.long_run.actions.period import lasting
 from instar.lifecycle.long_run.rarity import PROPORTIONS, rare_in_average_year, rarity
+from instar.lifecycle.many_traits import has_many_traits
 from instar.lifecycle.validity import check_constant_rates
 from instar.model.environment import is_random
 from instar.model.matrix import MatrixStages
@@ -468,7 +468,11 @@ def _in_steps(
     from instar.discrete.kernels.mesh_transitions import MeshTransitions
     from instar.discrete.stepping.stepper import Stepper
     from instar.discrete.stepping.trajectory import census_times, output_steps
-    from instar.discrete.stochastic.mesh_replicates import AgentReplicates, MeshReplicates, without_mesh
+    from instar.discrete.stochastic.mesh_replicates import (
+        AgentReplicates,
+        MeshReplicates,
+        without_mesh,
+    )
     from instar.discrete.stochastic.replicates import ClassReplicates
     from instar.discrete.stochastic.watcher import StepWatcher
     from instar.numerics.trajectory import check_output_size

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from instar.lifecycle.many_traits import has_many_traits
 from instar.discrete.demography.structure import structure_notices
 from instar.discrete.kernels.mesh_choice import MeshChoice, steady_rates
 from instar.discrete.kernels.mesh_transitions import MeshTransitions
@@ -13,6 +12,7 @@ from instar.discrete.stepping.stepper import Stepper, initial_vector
 from instar.errors import InputError, Notice, Undefined
 from instar.lifecycle.interpret import has_state, life_cycle
 from instar.lifecycle.long_run.actions.period import with_actions
+from instar.lifecycle.many_traits import has_many_traits
 from instar.model.model import Model
 from instar.numerics.linear.spectrum import Spectrum
 

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, Unpack
 
 import instar
-from instar.lifecycle.many_traits import has_many_traits
 from instar.analysis.command import command
 from instar.analysis.result import Result, Table, quantity
 from instar.backends import is_discrete
@@ -21,6 +20,7 @@ from instar.io.files import PathLike, write_text
 from instar.io.load import load_plain
 from instar.io.options import ModelLike, Reading
 from instar.lifecycle.interpret import all_roots, as_written
+from instar.lifecycle.many_traits import has_many_traits
 from instar.model import fields
 from instar.model.environment import is_random
 from instar.model.model import Model
@@ -70,7 +70,12 @@ class Report(Result):
         if needs_individuals or any(map(is_random, model.inputs.values())):
             self._seed = options.get("seed", new_seed())
             self._add(
-                "Random runs", "simulate", until=until, individuals=needs_individuals or None, replicates=_REPLICATES, seed=self._seed
+                "Random runs",
+                "simulate",
+                until=until,
+                individuals=needs_individuals or None,
+                replicates=_REPLICATES,
+                seed=self._seed,
             )
             self._add("Risk", "viability", until=until, seed=self._seed)
         else:

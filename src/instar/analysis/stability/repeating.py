@@ -9,7 +9,6 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from instar.lifecycle.many_traits import has_many_traits
 from instar import backends
 from instar.analysis.result import Result, quantity
 from instar.analysis.stability.equilibrium import Equilibrium
@@ -21,6 +20,7 @@ from instar.lifecycle.interpret import life_cycle, reinterpreted
 from instar.lifecycle.long_run import reach, steady, time_scales
 from instar.lifecycle.long_run.actions.period import period_of, repeating
 from instar.lifecycle.long_run.categories import in_average_year
+from instar.lifecycle.many_traits import has_many_traits
 from instar.model.model import Model
 from instar.records import Record
 

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from instar.lifecycle.many_traits import refuse_mesh
 from instar import backends
 from instar.analysis.starts.founding import Cohorts, State, started_at
 from instar.arrays import Floats
@@ -16,6 +15,7 @@ from instar.errors import InputError, Undefined
 from instar.evaluation.evaluate import constant, parameter_values
 from instar.expressions.trees import find
 from instar.lifecycle.interpret import life_cycle
+from instar.lifecycle.many_traits import refuse_mesh
 from instar.model import rules
 from instar.model.environment import is_random
 from instar.model.model import Model, rebuilt, scope_of

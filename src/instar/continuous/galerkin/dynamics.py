@@ -14,7 +14,6 @@ from typing import Self
 
 import numpy as np
 
-from instar.lifecycle.many_traits import refuse_mesh
 from instar.arrays import Floats, Mask
 from instar.continuous.galerkin.elements import SHORTEST, elements
 from instar.continuous.galerkin.rates import Equations, Rates
@@ -31,6 +30,7 @@ from instar.lifecycle.interpret import all_roots, life_cycle
 from instar.lifecycle.long_run.categories import in_average_year
 from instar.lifecycle.long_run.steady import held_values
 from instar.lifecycle.long_run.time_scales import lifetime
+from instar.lifecycle.many_traits import refuse_mesh
 from instar.lifecycle.validity import (
     Limit,
     check_constant_rates,

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from instar.lifecycle.many_traits import USE_INDIVIDUALS, refuse_mesh
 from instar.discrete.kernels import quadrature
 from instar.discrete.kernels.arrival import arrival_law, is_dependent, is_pdf
 from instar.discrete.kernels.mesh_transitions import Meshes, MeshTransitions
@@ -28,6 +27,7 @@ from instar.lifecycle.groups.families import families_of
 from instar.lifecycle.interpret import all_roots, has_state, life_cycle
 from instar.lifecycle.long_run import steady
 from instar.lifecycle.long_run.rarity import rare_in_average_year
+from instar.lifecycle.many_traits import USE_INDIVIDUALS, refuse_mesh
 from instar.model import fields
 from instar.model.model import Model, scope_of
 

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from instar.arrays import Floats, Ints, Mask
 from instar.discrete.kernels.mesh_choice import require_finite_ranges
 from instar.discrete.projection.transitions import Transitions
-from instar.arrays import Floats, Ints, Mask
 from instar.discrete.stepping.stepper import Memory, Stepper, initial_vector
 from instar.discrete.stochastic.agent_actions import ManagedPopulation
 from instar.discrete.stochastic.agents import Population

@@ -62,7 +62,10 @@ class Ways:
         stage, arrival = entrance
         known = self._known
         if carried := find(arrival, "trait"):
-            before = self._only_way_through(carried[0].value[0])
+            origins = (
+                life for life in self._lives.values() for own in life.traits if own.leaf in carried
+            )
+            before = self._only_way_through(next(origins).name)
             if before.course.exits:
                 states, _ = before.course.at(np.array([before.course.last_age]))
                 known = before.known_at(states[:, 0])

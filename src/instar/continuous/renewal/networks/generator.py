@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from instar.lifecycle.many_traits import refuse_mesh
 from instar.arrays import Floats, Ints, Mask, accumulate
 from instar.continuous import meshes
 from instar.continuous.renewal.networks import endless, tails
@@ -38,6 +37,7 @@ from instar.expressions.distributions import arrival_parts
 from instar.expressions.trees import ZERO, Expr, find
 from instar.lifecycle import durations
 from instar.lifecycle.fates import Life, Lives
+from instar.lifecycle.many_traits import refuse_mesh
 from instar.lifecycle.validity import check_rates
 
 _SHORTEST_CHOICE = 3e-9

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from instar.limits import MESH_TRAITS
 from instar.continuous.renewal.networks.carried import Ways, carries_only_at_end
 from instar.continuous.renewal.networks.network import (
     Cells,
@@ -22,6 +21,7 @@ from instar.evaluation.evaluate import Known, Program
 from instar.expressions.trees import ZERO, Expr, find, walk
 from instar.lifecycle.fates import Life, Lives
 from instar.lifecycle.validity import check_rates, limits_of
+from instar.limits import MESH_TRAITS
 from instar.model.entries import Entries
 
 
@@ -93,7 +93,9 @@ def paths_without(network: Network, parameter: Expr) -> dict[int, Path]:
     return {
         node: network.paths[node]
         for (_, arrival), node in network.entrances.nodes.items()
-        if node in network.paths and not find(arrival, "trait") and parameter not in _parts(network.paths[node].way.life, arrival)
+        if node in network.paths
+        and not find(arrival, "trait")
+        and parameter not in _parts(network.paths[node].way.life, arrival)
     }
 
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from instar.continuous.renewal.networks.carried import carrying_routes
 from instar.continuous.renewal.ladder import PATH_ROUNDING, Ladder
+from instar.continuous.renewal.networks.carried import carrying_routes
 from instar.continuous.renewal.networks.network import Gradient, Network
 from instar.continuous.renewal.sensitivity.cells import rates_in_cells
 from instar.continuous.renewal.sensitivity.paths import PathWeights
