@@ -1,4 +1,4 @@
-"""Stages with more traits than a mesh can cover. Only paths, cohorts and individuals follow them."""
+"""Stages with more traits than a mesh can cover, which need paths, cohorts or individuals."""
 
 from __future__ import annotations
 

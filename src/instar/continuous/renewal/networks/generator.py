@@ -54,7 +54,7 @@ def cells_per_rung(lives: Lives) -> list[int]:
     limits the mesh."""
     refuse_mesh(
         lives.values(),
-        "with diffusion, or with traits on arrival that are drawn or differ by parent, this question",
+        "with diffusion, or with arrivals that are drawn or differ by parent, this question",
         "Give newborns fixed traits and carry traits only through next, or use simulate.",
     )
     routes = [route for life in lives.values() for route in life.routes]
