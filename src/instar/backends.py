@@ -490,13 +490,14 @@ def _in_steps(
     engine: ClassReplicates | MeshReplicates
     if kind_of(model) is Kind.MATRIX:
         engine = ClassReplicates(Stepper(transitions), shown, watch, is_whole, seed, is_watched)
-    elif is_whole and has_many_traits(model):
-        engine = AgentReplicates(without_mesh(transitions), shown, watch, seed)
-        if options.get("mesh") is not None:
-            notices = [*notices, unused_option("mesh", "these individuals need none")]
     else:
-        choice = MeshChoice(transitions, options.get("mesh"), founded=True)
-        stepper = Stepper(MeshTransitions(transitions, choice.meshes(0 if choice.fixed else 1)))
+        if is_whole and has_many_traits(model):
+            stepper = without_mesh(transitions)
+            if options.get("mesh") is not None:
+                notices = [*notices, unused_option("mesh", "these individuals need none")]
+        else:
+            choice = MeshChoice(transitions, options.get("mesh"), founded=True)
+            stepper = Stepper(MeshTransitions(transitions, choice.meshes(0 if choice.fixed else 1)))
         seen = list(range(shown[-1] + 1)) if is_watched else shown
         watch = watch._replace(series=watch.series or is_watched)
         engine = (AgentReplicates if is_whole else MeshReplicates)(stepper, seen, watch, seed)
