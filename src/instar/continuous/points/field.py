@@ -16,8 +16,6 @@ from instar.arrays import Floats, Ints
 from instar.evaluation.calling import Rates, call_rates, inner, summing
 
 Records = NDArray[Any]
-TRAITS = 2
-"""Every point has room for this many traits. Those that its stage lacks are 0."""
 NO_ASKER = -1
 _NUDGE = 1e-7
 """A share of a point's width: enough to break a tie, and too little to change a smooth rate."""
@@ -27,24 +25,20 @@ class Row(IntEnum):
     """The rows of a set of points."""
 
     WEIGHT = 0
-    FIRST = 1
-    SECOND = 2
-    """The two traits."""
-    DENSITY = 3
-    WIDTH = 4
+    DENSITY = 1
+    WIDTH = 2
     """The stretch of a trait that the point stands for."""
-    PAIRS = 5
-    """From here on, the totals that depend on `self`."""
+    FIRST = 3
+    """The first trait. After the last come the totals that depend on `self`."""
 
 
 class Shared(IntEnum):
     """The places of the values that are the same at all points."""
 
     TIME = 0
-    OWN = 1
-    """The two traits of `self`, while a total is taken for one point."""
-    VARIABLES = 3
-    """After the variables come the lags, the totals and the modes."""
+    VARIABLES = 1
+    """After the variables come the lags, the totals and the modes. Last are the traits of `self`,
+    while a total is taken for one point."""
 
 
 def record_type(**fields: type) -> np.dtype[Any]:
@@ -75,6 +69,8 @@ class Calls(NamedTuple):
 
 class Field(NamedTuple):
     calls: Calls
+    traits: int
+    """Every point has room for this many. Those that its stage lacks are 0."""
     points: Floats
     """By set, `Row` and point."""
     used: Ints
@@ -113,12 +109,13 @@ def _pair_sums(field: Field, code: Any) -> None:
     spread of individuals, so in a comparison with itself it counts half."""
     askers = field.points[code.asker]
     weights = field.points[code.points, Row.WEIGHT]
+    own = len(field.shared) - field.traits
     for i in range(field.used[code.asker]):
         total = 0.0
         for side in (-_NUDGE, _NUDGE):
             nudge = side * askers[Row.WIDTH, i]
-            for trait in range(TRAITS):
-                field.shared[Shared.OWN + trait] = askers[Row.FIRST + trait, i] + nudge
+            for trait in range(field.traits):
+                field.shared[own + trait] = askers[Row.FIRST + trait, i] + nudge
             run_code(field, code)
             total += weighted_sum(weights, field.out[0], field.used[code.points])
         askers[code.slot, i] = total / 2

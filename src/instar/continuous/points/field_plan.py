@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from instar.continuous.points.field import CALL, NO_ASKER, TRAITS, Calls, Field, Row, Shared
+from instar.continuous.points.field import CALL, NO_ASKER, Calls, Field, Row
 from instar.environment import inputs
 from instar.errors import InputError
 from instar.evaluation import native, switches
@@ -17,9 +17,6 @@ from instar.lifecycle import flows
 from instar.lifecycle.fates import LifeCycle
 from instar.lifecycle.validity import Limit, immigration_limits, limits_of
 from instar.model.model import Model
-
-OWN_SLOTS = (leaf("unused", "own first"), leaf("unused", "own second"))
-"""The leaves at `Shared.OWN`. Only totals that depend on `self` use those places."""
 
 
 class _Sum(NamedTuple):
@@ -39,9 +36,9 @@ class _Code(NamedTuple):
     asker: int = NO_ASKER
 
 
-def for_each_trait(values: Sequence[Expr]) -> list[Expr]:
+def for_each_trait(values: Sequence[Expr], traits: int) -> list[Expr]:
     """With 0 for the traits that a stage lacks."""
-    return [*values, *[ZERO] * (TRAITS - len(values))]
+    return [*values, *[ZERO] * (traits - len(values))]
 
 
 class FieldPlan:
@@ -51,9 +48,13 @@ class FieldPlan:
     holds_modes = True
     """Whether conditions that are the same for everyone are held fixed between switches."""
 
-    def __init__(self, model: Model, cycle: LifeCycle) -> None:
+    def __init__(self, model: Model, cycle: LifeCycle, traits: int) -> None:
         self._model = model
         self._cycle = cycle
+        self.traits = traits
+        """Every point has room for this many."""
+        self.first_pair = Row.FIRST + traits
+        """The row of the first total that depends on `self`."""
         self.lives = list(cycle.lives.values())
         self.index = {name: stage for stage, name in enumerate(cycle.lives)}
         self.series = [*cycle.lives, *cycle.variables, *cycle.defines]
@@ -109,7 +110,7 @@ class FieldPlan:
         """That of another stage, at the point of it whose stretch holds the asker's trait."""
         trait, *others = self._cycle.lives[stage].traits
         if others:
-            cause = f"density({stage}) has two traits"
+            cause = f"density({stage}) has more than one trait"
             raise InputError(f"stages.{asker}", cause, "Use it only in its own stage.")
         width = leaf("width", stage)
         distance = call("abs", trait.leaf - leaf("own", (asker, trait.name)))
@@ -120,10 +121,10 @@ class FieldPlan:
         stage = points % len(self.lives)
         life = self.lives[stage]
         traits = [trait.leaf for trait in life.traits]
-        traits += [leaf("unused", position) for position in range(len(traits), TRAITS)]
+        traits += [leaf("unused", position) for position in range(len(traits), self.traits)]
         pairs = [node for node, own in self._sums.items() if own.asker == stage]
         density = leaf("density", (life.name, life.name))
-        return (leaf("unused", "weight"), *traits, density, leaf("width", life.name), *pairs)
+        return (leaf("unused", "weight"), density, leaf("width", life.name), *traits, *pairs)
 
     def _passes(self) -> list[list[Expr]]:
         """Sums that can be taken together, after those on which they depend."""
@@ -150,7 +151,9 @@ class FieldPlan:
         smooth = dict(zip(roots, held.roots, strict=True))
 
         self.roots = roots
-        self.shared = (*changing, *(leaf("mode", k) for k in range(len(held.modes))))
+        modes = [leaf("mode", k) for k in range(len(held.modes))]
+        selves = [leaf("unused", ("own", position)) for position in range(self.traits)]
+        self.shared = (*changing, *modes, *selves)
         self.by_stage = [self._reading_traits(stage) for stage in range(len(self.lives))]
         self._sum_code = [
             self._summing(group[0], [smooth[weight] for weight in own])
@@ -178,7 +181,7 @@ class FieldPlan:
         variables = [leaf("variable", name) for name in self._cycle.variables]
         lags = [leaf("lagged", k) for k in range(len(self.lags))]
         sums = [node for group in passes for node in group if node.op == "sum"]
-        return (TIME, *OWN_SLOTS, *variables, *lags, *sums)
+        return (TIME, *variables, *lags, *sums)
 
     def _traits(self, stage: int) -> set[Expr]:
         return {trait.leaf for trait in self.lives[stage].traits}
@@ -197,7 +200,7 @@ class FieldPlan:
             return self._at_points(points, weights)._replace(slot=self.shared.index(first))
         shared = list(self.shared)
         for position, trait in enumerate(self.lives[asker].traits):
-            shared[Shared.OWN + position] = leaf("own", trait.leaf.value)
+            shared[position - self.traits] = leaf("own", trait.leaf.value)
         code = _compiled(weights, shared, self.columns(points))
         return code._replace(points=points, slot=self.columns(asker).index(first), asker=asker)
 
@@ -228,6 +231,7 @@ class FieldPlan:
         sets = len(self._rate_code)
         return Field(
             calls=calls,
+            traits=self.traits,
             points=np.zeros((sets, self.depth, room)),
             used=np.zeros(sets, dtype=np.intp),
             shared=np.zeros(len(self.shared)),

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from instar import limits
 from instar.arrays import Floats
 from instar.continuous import meshes
-from instar.continuous.points.field import TRAITS
 from instar.environment import laws
 from instar.errors import InputError
 from instar.evaluation.evaluate import Known, evaluate
@@ -18,13 +18,15 @@ from instar.evaluation.thresholds import edges_through, thresholds
 from instar.expressions.trees import ZERO, Expr
 from instar.lifecycle.choices import AgeShare, age_share, stage_of
 from instar.lifecycle.fates import Life, Outcome
+from instar.lifecycle.many_traits import USE_INDIVIDUALS, refuse_mesh
 from instar.lifecycle.validity import trait_range
 from instar.numerics.tolerances import TINY
 
 _NODES = 3
 """Gauss points along each side of a cell."""
-_SLICES = {1: 16, 2: 8}
-"""By the number of traits: the slices of a distribution along each, at the coarsest level."""
+_SLICES_ALONE = 16
+_SLICES_AMONG_OTHERS = 8
+"""Of a distribution at the coarsest level, along a stage's only trait or along one of several."""
 _SLICED_TAIL = 1e-12
 """This much of a distribution, at either end, is left as one point."""
 _UNSEEN_TAIL = 1e-13
@@ -53,6 +55,12 @@ class _Slices(NamedTuple):
     reaches: Floats
 
 
+def check_densities(life: Life) -> None:
+    if life.densities:
+        remedy = "Give a count, with a value or a distribution for each trait."
+        refuse_mesh([life], "a density of founders", remedy)
+
+
 def in_cells(life: Life, edges: tuple[Floats, ...], known: Known) -> Floats:
     numbers = np.zeros(len(meshes.cell_volumes(edges)))
     for founders in life.founders:
@@ -70,7 +78,7 @@ def in_cells(life: Life, edges: tuple[Floats, ...], known: Known) -> Floats:
 def as_segments(life: Life, known: Known, level: int, roots: Sequence[Expr]) -> list[Segments]:
     """A set for each group of founders of a stage that has traits. Each `level` halves the
     segments, and they end wherever one of the `roots` jumps."""
-    cells = _SLICES[len(life.traits)] << level
+    cells = (_SLICES_ALONE if len(life.traits) == 1 else _SLICES_AMONG_OTHERS) << level
     counted = [_counted(life, founders, known, cells, roots) for founders in life.founders]
     spread = [_spread(life, density, known, 2 * cells, roots) for density in life.densities]
     return counted + spread
@@ -155,8 +163,12 @@ def _counted(
         high = max(high, low + meshes.LEAST_WIDTH)
         breaks = thresholds(roots, life.traits[position].leaf, low, high, known)
         slices.append(_even_slices(law, edges_through(low, high, breaks, cells), admits))
-    if len(slices) == 2 and all(own.reaches.any() for own in slices):
-        slices[1] = _as_points(slices[1])
+    spread = [position for position, own in enumerate(slices) if own.reaches.any()]
+    if len(spread) > limits.MESH_TRAITS:
+        cause = f"cohorts can be spread over {limits.MESH_TRAITS} traits, and these have {len(spread)} drawn"
+        raise InputError(founders.place, cause, f"Fix the others. {USE_INDIVIDUALS}")
+    for position in spread[1:]:
+        slices[position] = _as_points(slices[position])
     shares = np.meshgrid(*(own.shares for own in slices), indexing="ij")
     means = np.meshgrid(*(own.means for own in slices), indexing="ij")
     reaches = np.meshgrid(*(own.reaches for own in slices), indexing="ij")
@@ -207,7 +219,7 @@ def _spread(life: Life, density: Expr, known: Known, cells: int, roots: Sequence
 
 def _segments(numbers: Floats, means: Sequence[Floats], reaches: Sequence[Floats]) -> Segments:
     def by_trait(given: Sequence[Floats]) -> Floats:
-        rows = np.zeros((TRAITS, numbers.size))
+        rows = np.zeros((len(means), numbers.size))
         rows[: len(given)] = [own.ravel() for own in given]
         return rows
 

@@ -2,7 +2,7 @@
 
     dn/dt + d(g n)/dz = d2(D n)/dz2 - m n + arrivals
 
-for the density n of each stage over up to two traits z, with growth g, diffusion D and loss m.
+for the density n of each stage over its traits z, with growth g, diffusion D and loss m.
 
 Start with `refinement.py`, which poses a `problem.py` with its `plan.py` of rates, and repeats a
 `run.py` up a `ladder.py` of resolutions. A run is set up by `layout.py` and drawn by

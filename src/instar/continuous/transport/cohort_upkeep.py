@@ -5,8 +5,16 @@ from __future__ import annotations
 import math
 
 from instar.arrays import Floats
-from instar.continuous.points.field import TRAITS, Field, Row, Shared, take_sums
-from instar.continuous.transport.cohorts import PULSE, Cohort, Train, arriving_state, part_inside
+from instar.continuous.points.field import Field, Row, Shared, take_sums
+from instar.continuous.transport.cohorts import (
+    PULSE,
+    Cohort,
+    Train,
+    arriving_state,
+    mean_row,
+    part_inside,
+    reach_row,
+)
 from instar.evaluation.calling import inner
 
 _INSTANT = 1e100
@@ -26,7 +34,10 @@ _JUST_SHORT = 1 - 1e-4
 @inner
 def _is_point(train: Train, stage: int, cohort: int) -> bool:
     shape = train.shape[stage]
-    return bool(shape[Cohort.REACH, cohort] == 0 and shape[Cohort.REACH + 1, cohort] == 0)
+    is_point = True
+    for trait in range(train.traits):
+        is_point &= shape[reach_row(trait), cohort] == 0
+    return is_point
 
 
 @inner
@@ -52,9 +63,9 @@ def _add_leaver(
     point[Row.WEIGHT] = weight
     shape = train.shape[stage, :, cohort]
     wait = math.inf
-    ending = TRAITS
-    for trait in range(TRAITS):
-        value = shape[Cohort.MEAN + trait] + place * shape[Cohort.REACH + trait]
+    ending = train.traits
+    for trait in range(train.traits):
+        value = shape[mean_row(trait)] + place * shape[reach_row(trait)]
         point[Row.FIRST + trait] = value
         speed = train.exit_speeds[stage, trait, cohort]
         end = train.bounds[stage, trait, int(speed > 0)]
@@ -62,15 +73,15 @@ def _add_leaver(
             wait = (end - value) / speed
             ending = trait
     slope = slopes[stage, :, cohort]
-    for trait in range(TRAITS):
+    for trait in range(train.traits):
         low, high = train.bounds[stage, trait]
         value = point[Row.FIRST + trait]
         if trait == ending:
             value = high if train.exit_speeds[stage, trait, cohort] > 0 else low
         elif wait < math.inf:
-            drift = slope[Cohort.MEAN + trait] + place * slope[Cohort.REACH + trait]
+            drift = slope[mean_row(trait)] + place * slope[reach_row(trait)]
             # An open cohort has only the speed of its first arrival.
-            value += wait * (drift if cohort >= train.gates[stage] else slope[Cohort.REACH + trait])
+            value += wait * (drift if cohort >= train.gates[stage] else slope[reach_row(trait)])
         point[Row.FIRST + trait] = min(max(value, low), high)
 
 
@@ -98,13 +109,13 @@ def _share_overrunning(train: Train, stage: int, gate: int, width: float) -> flo
     """How much of an open cohort will be past the end of the stage, as its front moves on."""
     shape = train.shape[stage, :, gate]
     share = 0.0
-    for trait in range(TRAITS):
+    for trait in range(train.traits):
         speed = train.exit_speeds[stage, trait, gate]
         if speed == 0:
             continue
-        reach = shape[Cohort.REACH + trait]
+        reach = shape[reach_row(trait)]
         length = 2 * reach + width * speed
-        start = shape[Cohort.MEAN + trait] - reach
+        start = shape[mean_row(trait)] - reach
         room = train.bounds[stage, trait, int(speed > 0)] - start
         if length * speed > 0:
             share = max(share, 1 - max(room / length, 0.0))
@@ -140,16 +151,16 @@ def _keep_part(
     staying = (high - low) / 2
     values[Cohort.NUMBER, cohort] *= staying
     shape = train.shape[stage, :, cohort]
-    for trait in range(TRAITS):
-        reach = shape[Cohort.REACH + trait]
+    for trait in range(train.traits):
+        reach = shape[reach_row(trait)]
         shift = reach * (low + high) / 2
         if cohort >= train.gates[stage]:
-            values[Cohort.MEAN + trait, cohort] += shift
-            values[Cohort.REACH + trait, cohort] *= staying
+            values[mean_row(trait), cohort] += shift
+            values[reach_row(trait), cohort] *= staying
         else:
-            mean = shape[Cohort.MEAN + trait] + shift
-            values[Cohort.MEAN + trait, cohort] = values[Cohort.NUMBER, cohort] * mean
-            values[Cohort.REACH + trait, cohort] = mean + staying * reach
+            mean = shape[mean_row(trait)] + shift
+            values[mean_row(trait), cohort] = values[Cohort.NUMBER, cohort] * mean
+            values[reach_row(trait), cohort] = mean + staying * reach
 
 
 @inner
@@ -205,8 +216,8 @@ def _new_cohort(
     note.first_number = number
     note.outflow = 0.0
     values[Cohort.NUMBER, i] = number
-    for trait in range(TRAITS):
-        values[Cohort.REACH + trait, i] = 0.0
+    for trait in range(train.traits):
+        values[reach_row(trait), i] = 0.0
         train.exit_speeds[stage, trait, i] = 0.0
     return i
 
@@ -216,12 +227,12 @@ def _follow_gate(field: Field, train: Train, stage: int, gate: int, values: Floa
     """Note a gate's present state, if it has one. An open cohort that is empty starts there."""
     note = train.gate_notes[stage, gate]
     is_known = field.whole[note.row, 0] > 0 or not note.is_carried
-    for trait in range(TRAITS):
+    for trait in range(train.traits):
         if is_known:
             train.gate_state[stage, gate, trait] = arriving_state(field, note, trait)
         if values[Cohort.NUMBER, gate] == 0:
-            values[Cohort.MEAN + trait, gate] = 0.0
-            values[Cohort.REACH + trait, gate] = train.gate_state[stage, gate, trait]
+            values[mean_row(trait), gate] = 0.0
+            values[reach_row(trait), gate] = train.gate_state[stage, gate, trait]
 
 
 @inner
@@ -241,10 +252,10 @@ def _add_pulse(
     source = gate if note.reach > 0 else PULSE
     time = field.shared[Shared.TIME]
     i = _new_cohort(train, stage, values, source, time, number * note.pulse_share)
-    for trait in range(TRAITS):
-        values[Cohort.MEAN + trait, i] = field.whole[note.row + 1 + trait, 0]
-    values[Cohort.MEAN + note.trait, i] += note.pulse_value
-    values[Cohort.REACH + note.trait, i] = 2 * note.reach
+    for trait in range(train.traits):
+        values[mean_row(trait), i] = field.whole[note.row + 1 + trait, 0]
+    values[mean_row(note.trait), i] += note.pulse_value
+    values[reach_row(note.trait), i] = 2 * note.reach
 
 
 @inner
@@ -271,8 +282,8 @@ def deliver_leavers(
                     _follow_gate(field, train, stage, gate, own)
                 number *= note.share
                 own[Cohort.NUMBER, gate] += number
-                for trait in range(TRAITS):
-                    own[Cohort.MEAN + trait, gate] += number * arriving_state(field, note, trait)
+                for trait in range(train.traits):
+                    own[mean_row(trait), gate] += number * arriving_state(field, note, trait)
 
 
 @inner
@@ -295,20 +306,20 @@ def close_cohorts(field: Field, train: Train, values: Floats, evenly: bool) -> N
                 continue
             i = _new_cohort(train, stage, own, gate, field.shared[Shared.TIME], number)
             own[Cohort.NUMBER, gate] = 0.0
-            for trait in range(TRAITS):
+            for trait in range(train.traits):
                 state = train.gate_state[stage, gate, trait]
-                front = own[Cohort.REACH + trait, gate]
-                mean = (front + state) / 2 if evenly else own[Cohort.MEAN + trait, gate] / number
+                front = own[reach_row(trait), gate]
+                mean = (front + state) / 2 if evenly else own[mean_row(trait), gate] / number
                 mean = min(max(mean, min(front, state)), max(front, state))
                 reach = abs(front - state) / 2
                 exit_speed = train.exit_speeds[stage, trait, gate]
                 if exit_speed >= 0:  # keep both Gauss points above the low end of the range
                     reach = min(reach, max(mean - train.bounds[stage, trait, 0], 0.0) * 1.5)
                 train.exit_speeds[stage, trait, i] = exit_speed
-                own[Cohort.MEAN + trait, i] = mean
-                own[Cohort.REACH + trait, i] = math.copysign(reach, front - state)
-                own[Cohort.MEAN + trait, gate] = 0.0
-                own[Cohort.REACH + trait, gate] = state
+                own[mean_row(trait), i] = mean
+                own[reach_row(trait), i] = math.copysign(reach, front - state)
+                own[mean_row(trait), gate] = 0.0
+                own[reach_row(trait), gate] = state
 
 
 @inner
@@ -344,12 +355,12 @@ def share_before_leap(
                 start = (lower + upper) / 2
                 stop = (train.guards[stage, guard, i] + train.guards[stage, guard, count + i]) / 2
                 share = min(share, _share_before_jump(start, stop, abs(lower - upper) / 2, least))
-            for trait in range(TRAITS):
+            for trait in range(train.traits):
                 if train.exit_speeds[stage, trait, i] == 0:
                     continue
-                start = before[stage, Cohort.MEAN + trait, i]
-                stop = train.shape[stage, Cohort.MEAN + trait, i]
-                reach = abs(train.shape[stage, Cohort.REACH + trait, i])
+                start = before[stage, mean_row(trait), i]
+                stop = train.shape[stage, mean_row(trait), i]
+                reach = abs(train.shape[stage, reach_row(trait), i])
                 end = train.bounds[stage, trait, int(stop > start)]
                 share = min(share, _share_before_jump(start - end, stop - end, reach, least))
     return share

@@ -27,7 +27,6 @@ from typing import Any, NamedTuple
 
 from instar.arrays import Floats, Ints, Mask
 from instar.continuous.points.field import (
-    TRAITS,
     Field,
     Records,
     Row,
@@ -35,24 +34,27 @@ from instar.continuous.points.field import (
     run_code,
     take_sums,
 )
-from instar.continuous.transport.plan import Rate
-from instar.evaluation.calling import inner
+from instar.continuous.transport.plan import Rate, exit_row, speed_row
+from instar.evaluation.calling import inlined, inner
 
 GAUSS = 1 / math.sqrt(3)
 """The two Gauss points are at s = -GAUSS and s = GAUSS."""
 
 
 class Cohort(IntEnum):
-    """The rows of a stage's state. MEAN and REACH have one for each trait."""
+    """The rows of a stage's state. MEAN and REACH are those of the first trait, and each further
+    trait has the next two."""
 
     NUMBER = 0
     MEAN = 1
     """z. An open cohort, which may be empty, holds N z instead."""
-    REACH = 3
+    REACH = 2
     """h. An open cohort holds the traits of its first arrival instead."""
 
 
-COHORT_ROWS = 1 + 2 * TRAITS
+ROWS_PER_TRAIT = 2
+MEANS = slice(Cohort.MEAN, None, ROWS_PER_TRAIT)
+REACHES = slice(Cohort.REACH, None, ROWS_PER_TRAIT)
 NOTE = record_type(source=int, born=float, first_number=float, outflow=float)
 """What is known of a closed cohort. Its `source` is its gate, or PULSE, or below that its group of
 founders. `outflow` is the flow at which it is expected to leave the stage in this step, and an open
@@ -76,6 +78,8 @@ PIECE = record_type(cohort=int, place=float, share=float)
 class Train(NamedTuple):
     """Every array but `cuts` is by stage first."""
 
+    traits: int
+    """Every cohort has room for this many."""
     counts: Ints
     """Its cohorts, of which the first `gates` are open."""
     gates: Ints
@@ -105,6 +109,20 @@ class Train(NamedTuple):
     """Whether any rate reads the density or `self`."""
 
 
+def cohort_rows(traits: int) -> int:
+    return 1 + ROWS_PER_TRAIT * traits
+
+
+@inlined
+def mean_row(trait: int) -> int:
+    return Cohort.MEAN + ROWS_PER_TRAIT * trait
+
+
+@inlined
+def reach_row(trait: int) -> int:
+    return Cohort.REACH + ROWS_PER_TRAIT * trait
+
+
 @inner
 def arriving_state(field: Field, gate: Any, trait: int) -> float:
     return float(field.whole[gate.row + 1 + trait, 0] + (gate.value if trait == gate.trait else 0))
@@ -116,14 +134,14 @@ def part_inside(train: Train, stage: int, cohort: int, time: float) -> tuple[flo
     shape = train.shape[stage]
     low = -1.0
     high = 1.0
-    for trait in range(TRAITS):
+    for trait in range(train.traits):
         speed = train.exit_speeds[stage, trait, cohort]
         if speed == 0:
             continue
-        reach = shape[Cohort.REACH + trait, cohort]
+        reach = shape[reach_row(trait), cohort]
         direction = 1.0 if speed > 0 else -1.0
         end = train.bounds[stage, trait, int(speed > 0)]
-        room = direction * (end - shape[Cohort.MEAN + trait, cohort] - time * speed)
+        room = direction * (end - shape[mean_row(trait), cohort] - time * speed)
         if room < abs(reach):
             place = max(room / abs(reach), -1.0) if reach != 0 else -1.0
             if direction * reach >= 0:
@@ -136,27 +154,27 @@ def part_inside(train: Train, stage: int, cohort: int, time: float) -> tuple[flo
 @inner
 def _find_shapes(train: Train, stage: int, values: Floats) -> None:
     shape = train.shape[stage]
-    for row in range(COHORT_ROWS):
+    for row in range(len(shape)):
         for i in range(train.counts[stage]):
             shape[row, i] = values[row, i]
     for i in range(train.gates[stage]):
-        for trait in range(TRAITS):
+        for trait in range(train.traits):
             gate = train.gate_state[stage, i, trait]
-            front = values[Cohort.REACH + trait, i]
-            shape[Cohort.MEAN + trait, i] = (front + gate) / 2
-            shape[Cohort.REACH + trait, i] = (front - gate) / 2
+            front = values[reach_row(trait), i]
+            shape[mean_row(trait), i] = (front + gate) / 2
+            shape[reach_row(trait), i] = (front - gate) / 2
 
 
 @inner
 def _place_points(field: Field, train: Train, stage: int, place: float) -> None:
     """A point at s = -place for every cohort, and then one at s = place."""
     count = train.counts[stage]
-    for trait in range(TRAITS):
+    for trait in range(train.traits):
         low, high = train.bounds[stage, trait]
         if place == 1:  # a jump is located between the true ends, wherever they are
             low, high = -math.inf, math.inf
-        mean = train.shape[stage, Cohort.MEAN + trait]
-        reach = train.shape[stage, Cohort.REACH + trait]
+        mean = train.shape[stage, mean_row(trait)]
+        reach = train.shape[stage, reach_row(trait)]
         lower = field.points[stage, Row.FIRST + trait]
         upper = lower[count:]
         for i in range(count):
@@ -185,11 +203,11 @@ def _count_breaks(field: Field, train: Train, stage: int) -> None:
             lower[i] = found[i]
         for i in range(count):
             breaks[i] += lower[i] * upper[i] < 0
-    for trait in range(TRAITS):
+    for trait in range(train.traits):
         low, high = train.bounds[stage, trait]
         if high > low:
-            mean = train.shape[stage, Cohort.MEAN + trait]
-            reach = train.shape[stage, Cohort.REACH + trait]
+            mean = train.shape[stage, mean_row(trait)]
+            reach = train.shape[stage, reach_row(trait)]
             for i in range(count):
                 breaks[i] += (mean[i] + abs(reach[i]) > high) | (mean[i] - abs(reach[i]) < low)
 
@@ -208,7 +226,9 @@ def _weigh_points(field: Field, train: Train, stage: int, first: int) -> None:
         # A closed cohort of no width has infinite density. An open one has only just begun.
         has_density = weights[i] > 0 and (reach > 0 or i >= train.gates[stage])
         field.points[stage, Row.DENSITY, first + i] = weights[i] / reach if has_density else 0.0
-        field.points[stage, Row.WIDTH, first + i] = reach + abs(shape[Cohort.REACH + 1, i])
+        field.points[stage, Row.WIDTH, first + i] = reach
+        for trait in range(1, train.traits):
+            field.points[stage, Row.WIDTH, first + i] += abs(shape[reach_row(trait), i])
 
 
 @inner
@@ -222,9 +242,9 @@ def _add_point(
     points[Row.WEIGHT, i] = weight
     points[Row.DENSITY, i] = points[Row.DENSITY, cohort]
     points[Row.WIDTH, i] = points[Row.WIDTH, cohort]
-    for trait in range(TRAITS):
+    for trait in range(train.traits):
         low, high = train.bounds[stage, trait]
-        value = shape[Cohort.MEAN + trait, cohort] + place * shape[Cohort.REACH + trait, cohort]
+        value = shape[mean_row(trait), cohort] + place * shape[reach_row(trait), cohort]
         points[Row.FIRST + trait, i] = min(max(value, low), high)
     piece = train.pieces[stage, i]
     piece.cohort = cohort
@@ -299,13 +319,13 @@ def _whole_slopes(field: Field, train: Train, stage: int, slopes: Floats) -> Non
     upper_loss = lower_loss[count:]
     for i in range(count):
         slopes[Cohort.NUMBER, i] = (lower_loss[i] + upper_loss[i]) / 2
-    for trait in range(TRAITS):
-        lower = field.out[Rate.SPEED + trait]
+    for trait in range(train.traits):
+        lower = field.out[speed_row(trait)]
         upper = lower[count:]
-        reach = train.shape[stage, Cohort.REACH + trait]
-        drift = slopes[Cohort.MEAN + trait]
-        stretch = slopes[Cohort.REACH + trait]
-        exits = field.out[Rate.EXIT + trait]
+        reach = train.shape[stage, reach_row(trait)]
+        drift = slopes[mean_row(trait)]
+        stretch = slopes[reach_row(trait)]
+        exits = field.out[exit_row(trait)]
         kept_exits = train.exit_speeds[stage, trait]
         for i in range(count):
             kept_exits[i] = exits[i]
@@ -328,17 +348,17 @@ def _cut_slopes(field: Field, train: Train, stage: int, first: int, slopes: Floa
         mean_loss += pieces[stop].share * loss[stop]
         stop += 1
     slopes[Cohort.NUMBER, cohort] = mean_loss
-    for trait in range(TRAITS):
+    for trait in range(train.traits):
         drift = 0.0
         stretch = 0.0
         for i in range(first, stop):
             piece = pieces[i]
-            speed = field.out[Rate.SPEED + trait, i]
-            excess = (loss[i] - mean_loss) * train.shape[stage, Cohort.REACH + trait, cohort]
+            speed = field.out[speed_row(trait), i]
+            excess = (loss[i] - mean_loss) * train.shape[stage, reach_row(trait), cohort]
             drift += piece.share * (speed - excess * piece.place)
             stretch += 3 * piece.share * piece.place * (speed - excess * piece.place / 2)
-        slopes[Cohort.MEAN + trait, cohort] = drift
-        slopes[Cohort.REACH + trait, cohort] = stretch
+        slopes[mean_row(trait), cohort] = drift
+        slopes[reach_row(trait), cohort] = stretch
     return stop
 
 
@@ -351,13 +371,13 @@ def _open_slopes(field: Field, train: Train, stage: int, slopes: Floats) -> None
         inflow = gate.share * field.whole[gate.row, 0]
         change = slopes[Cohort.NUMBER, i]
         slopes[Cohort.NUMBER, i] += inflow
-        for trait in range(TRAITS):
-            drift = slopes[Cohort.MEAN + trait, i]
+        for trait in range(train.traits):
+            drift = slopes[mean_row(trait), i]
             arriving = inflow * arriving_state(field, gate, trait)
             growing = shape[Cohort.NUMBER, i] * drift
-            dying = change * shape[Cohort.MEAN + trait, i]
-            slopes[Cohort.MEAN + trait, i] = arriving + growing + dying
-            slopes[Cohort.REACH + trait, i] += drift
+            dying = change * shape[mean_row(trait), i]
+            slopes[mean_row(trait), i] = arriving + growing + dying
+            slopes[reach_row(trait), i] += drift
 
 
 @inner

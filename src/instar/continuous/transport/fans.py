@@ -15,7 +15,7 @@ from instar.arrays import Floats
 from instar.continuous import meshes
 from instar.continuous.points.field import Records
 from instar.continuous.transport.cohorts import GATE
-from instar.continuous.transport.plan import INFLOW_ROWS, Gate
+from instar.continuous.transport.plan import Gate
 from instar.continuous.transport.problem import Problem
 from instar.environment import laws
 from instar.evaluation.thresholds import edges_through, thresholds
@@ -36,7 +36,7 @@ def gates_by_stage(problem: Problem, level: int) -> list[Records]:
         own = _at_points(np.zeros(1), np.ones(1))
         if gate.drawn:
             own = _fan(problem, gate, level)
-        own["row"] = problem.plan.rows.inflows + INFLOW_ROWS * count
+        own["row"] = problem.plan.rows.inflows + problem.plan.inflow_rows * count
         own["is_carried"] = gate.is_carried
         found[gate.stage].append(own)
     return [np.concatenate(own, dtype=GATE) for own in found]

@@ -23,7 +23,6 @@ from typing import NamedTuple
 
 from instar.arrays import Floats, Ints, Mask
 from instar.continuous.points.field import (
-    TRAITS,
     Field,
     Records,
     Row,
@@ -31,8 +30,9 @@ from instar.continuous.points.field import (
     run_code,
     take_sums,
 )
-from instar.continuous.transport.plan import Rate
+from instar.continuous.transport.plan import Rate, exit_row, speed_row
 from instar.evaluation.calling import inner
+from instar.limits import MESH_TRAITS
 
 OUTSIDE = -1
 """The origin of immigrants."""
@@ -97,7 +97,7 @@ def _face(behind: float, here: float, ahead: float) -> float:
 def _find_flux(field: Field, grid: Grid, stage: int, axis: int, sign: int, flux: Floats) -> bool:
     """Of those whose growth has this sign. Says whether there are any."""
     numbers = field.points[stage, Row.WEIGHT]
-    speeds = field.out[Rate.SPEED + axis]
+    speeds = field.out[speed_row(axis)]
     per_width = grid.per_width[stage, axis]
     moving = 0
     for cell in range(field.used[stage]):
@@ -136,7 +136,7 @@ def _advect(field: Field, grid: Grid, stage: int, axis: int, sign: int, slopes: 
         before = 2 * grid.arrivals[stage, start] - flux[start]
         leaving[start] = _face(before, flux[start], flux_ahead[start])
         leaving[last] = 0.0
-        if sign * field.out[Rate.EXIT + axis, last] > 0:  # or else growth stalls before the end
+        if sign * field.out[exit_row(axis), last] > 0:  # or else growth stalls before the end
             beyond = max(2 * flux[last] - flux_behind[last], 0.0)
             finishing = _face(flux_behind[last], flux[last], beyond)
             field.points[len(grid.shapes) + stage, Row.WEIGHT, last] += finishing
@@ -250,9 +250,9 @@ def _lose(field: Field, grid: Grid, stage: int, slopes: Floats) -> float:
         slopes[cell] -= lost if numbers[cell] > 0 else 0.0
     for cell in range(count):
         emptying[cell] = loss[cell]
-    for axis in range(TRAITS):
+    for axis in range(MESH_TRAITS):
         per_width = grid.per_width[stage, axis]
-        speeds = field.out[Rate.SPEED + axis]
+        speeds = field.out[speed_row(axis)]
         spread = field.out[Rate.SPREAD + axis]
         for cell in range(count):
             # A face passes up to twice the cell's flux, and diffusion goes both ways.
@@ -276,7 +276,7 @@ def grid_slopes(field: Field, grid: Grid, stage: int, slopes: Floats) -> float:
     fastest = _lose(field, grid, stage, own)
     _send(field, grid, stage, slopes)
     rows, columns = grid.shapes[stage]
-    for axis in range(TRAITS):
+    for axis in range(MESH_TRAITS):
         if grid.shapes[stage, axis] == 1:
             continue
         for sign in (1, -1):

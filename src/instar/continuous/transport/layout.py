@@ -11,12 +11,22 @@ import numpy as np
 from instar.arrays import Floats
 from instar.continuous import meshes
 from instar.continuous.points import founders
-from instar.continuous.points.field import TRAITS, Calls, Field, Records, Row
-from instar.continuous.transport.cohorts import COHORT_ROWS, GATE, NOTE, PIECE, PULSE, Cohort, Train
+from instar.continuous.points.field import Calls, Field, Records, Row
+from instar.continuous.transport.cohorts import (
+    GATE,
+    MEANS,
+    NOTE,
+    PIECE,
+    PULSE,
+    REACHES,
+    Cohort,
+    Train,
+    cohort_rows,
+)
 from instar.continuous.transport.fans import gates_by_stage
 from instar.continuous.transport.grid import LINK, OUTSIDE, ROUTE, Arrival, Cell, Grid
 from instar.continuous.transport.marching import NEW_COHORTS
-from instar.continuous.transport.plan import INFLOW_ROWS, Rate, TransportPlan
+from instar.continuous.transport.plan import Rate, TransportPlan
 from instar.continuous.transport.problem import Problem, top_speed
 from instar.continuous.transport.solver import STATUS, Copy, Course, Method, Settings, Solver
 from instar.continuous.transport.thinning import NEVER_MERGED, Extents
@@ -27,6 +37,7 @@ from instar.expressions.vocabulary import CHANGING
 from instar.lifecycle.choices import age_share
 from instar.lifecycle.fates import Life, Route
 from instar.lifecycle.validity import trait_range
+from instar.limits import MESH_TRAITS
 
 Edges = tuple[Floats, ...]
 """Of a stage's cells, along each of its traits."""
@@ -97,7 +108,7 @@ def new_solver(
         room = _cohort_room(gates, [len(own.notes) for own in members])
         field = plan.empty_field(calls, _point_room(room))
         train = _train(problem, calls, settings, gates, room)
-        values = np.zeros((len(Copy), len(members), COHORT_ROWS, room))
+        values = np.zeros((len(Copy), len(members), cohort_rows(plan.traits), room))
     for stage, own in enumerate(members):
         rows, count = own.values.shape
         train.counts[stage] = count
@@ -195,7 +206,7 @@ def _first_cohorts(
 ) -> Members:
     """The open cohorts, and then the founders."""
     life = problem.plan.lives[stage]
-    values: list[Floats] = [np.zeros((COHORT_ROWS, gates))]
+    values: list[Floats] = [np.zeros((cohort_rows(problem.plan.traits), gates))]
     notes = [np.zeros(gates, NOTE)]
     if not life.traits:
         amounts = [evaluate(own.amount, problem.known) for own in life.founders]
@@ -203,13 +214,13 @@ def _first_cohorts(
         return Members(values[0], notes[0])
     groups = founders.as_segments(life, problem.known, level, problem.jumping(stage))
     for group, segments in enumerate(groups, start=1):
-        members = as_cohorts(segments, group, born=-interval)
+        members = as_cohorts(segments, problem.plan.traits, group, born=-interval)
         values.append(members.values)
         notes.append(members.notes)
     return Members(np.hstack(values), np.concatenate(notes))
 
 
-def as_cohorts(segments: founders.Segments, group: int, born: float) -> Members:
+def as_cohorts(segments: founders.Segments, traits: int, group: int, born: float) -> Members:
     """For those who come all at once. Groups are numbered from 1."""
     is_pulse = ~segments.reaches.any(axis=0) & (len(segments.numbers) < _MOST_PULSES)
     notes = np.zeros(len(segments.numbers), NOTE)
@@ -217,7 +228,10 @@ def as_cohorts(segments: founders.Segments, group: int, born: float) -> Members:
     notes["born"] = born
     notes["first_number"] = segments.numbers
     occupied = segments.numbers > 0
-    values = np.vstack([segments.numbers, segments.means, segments.reaches])
+    values = np.zeros((cohort_rows(traits), len(notes)))
+    values[Cohort.NUMBER] = segments.numbers
+    values[MEANS][: len(segments.means)] = segments.means
+    values[REACHES][: len(segments.reaches)] = segments.reaches
     return Members(values[:, occupied], notes[occupied])
 
 
@@ -227,7 +241,7 @@ def _train(
     """An empty one, with room for this many cohorts in each stage."""
     plan = problem.plan
     stages = len(plan.lives)
-    bounds = np.zeros((stages, TRAITS, 2))
+    bounds = np.zeros((stages, plan.traits, 2))
     for stage, life in enumerate(plan.lives):
         for position in range(len(life.traits)):
             low, high = meshes.finite_range(life, position, problem.known, math.inf)
@@ -236,6 +250,7 @@ def _train(
     for stage, own in enumerate(gates):
         gate_notes[stage, : len(own)] = own
     return Train(
+        traits=plan.traits,
         counts=np.zeros(stages, dtype=np.intp),
         gates=np.array([len(own) for own in gates], dtype=np.intp),
         gate_notes=gate_notes,
@@ -244,13 +259,13 @@ def _train(
         takes_pulses=np.array(plan.takes_pulses),
         bounds=bounds,
         notes=np.zeros((stages, room), NOTE),
-        exit_speeds=np.zeros((stages, TRAITS, room)),
-        shape=np.zeros((stages, COHORT_ROWS, room)),
+        exit_speeds=np.zeros((stages, plan.traits, room)),
+        shape=np.zeros((stages, cohort_rows(plan.traits), room)),
         guards=np.zeros((stages, calls.guards["outputs"].max(), 2 * room)),
         breaks=np.zeros((stages, room)),
         pieces=np.zeros((stages, _point_room(room)), PIECE),
         cuts=np.zeros(_MOST_CUTS),
-        needs_widths=plan.uses_density or plan.depth > Row.PAIRS,
+        needs_widths=plan.uses_density or plan.depth > plan.first_pair,
     )
 
 
@@ -259,7 +274,7 @@ def _merging_extents(problem: Problem, level: int, interval: float) -> Extents:
     jump no cohort may become wider than it could be at birth. Past the last jump they narrow more
     slowly from level to level."""
     plan = problem.plan
-    shape = (len(plan.lives), TRAITS)
+    shape = (len(plan.lives), plan.traits)
     if problem.method is not Method.EBT or plan.uses_density:
         never = np.full(shape, NEVER_MERGED)
         return Extents(never, never, np.array(problem.last_jumps))
@@ -310,19 +325,20 @@ def _cell_points(problem: Problem, calls: Calls, edges: list[Edges], room: int) 
 
 def _grid(problem: Problem, edges: list[Edges]) -> Grid:
     one_cell = np.array([0.0, 1.0])
-    padded = [(*own, *[one_cell] * (TRAITS - len(own))) for own in edges]
+    padded = [(*own, *[one_cell] * (MESH_TRAITS - len(own))) for own in edges]
     shapes = np.array([[len(along) - 1 for along in own] for own in padded], dtype=np.intp)
-    all_edges = np.zeros((len(edges), TRAITS, shapes.max() + 1))
+    all_edges = np.zeros((len(edges), MESH_TRAITS, shapes.max() + 1))
     volumes = np.ones((len(edges), shapes.prod(axis=1).max()))
-    per_width = np.ones((len(edges), TRAITS, volumes.shape[1]))
-    diffuses = np.zeros((len(edges), TRAITS), dtype=bool)
+    per_width = np.ones((len(edges), MESH_TRAITS, volumes.shape[1]))
+    diffuses = np.zeros((len(edges), MESH_TRAITS), dtype=bool)
     for stage, own in enumerate(padded):
         volumes[stage, : shapes[stage].prod()] = meshes.cell_volumes(own)
         for axis, along in enumerate(own):
             all_edges[stage, axis, : len(along)] = along
         for axis, widths in enumerate(np.meshgrid(*map(np.diff, own), indexing="ij")):
             per_width[stage, axis, : widths.size] = 1 / widths.ravel()
-        for axis, trait in enumerate(problem.plan.lives[stage].traits):
+        on_grid = problem.plan.lives[stage].traits[: len(edges[stage])]
+        for axis, trait in enumerate(on_grid):
             diffuses[stage, axis] = trait.diffusion is not ZERO
     routes = np.zeros(0, ROUTE)
     links = np.zeros(0, LINK)
@@ -353,7 +369,7 @@ def _routes(problem: Problem, edges: list[Edges]) -> tuple[Records, Records]:
         next_rows = {stage: int(Rate.ROUTES), plan.leavers_of(stage): 0}
         for route in life.routes + life.immigration:
             record = routes[count]
-            record.whole_row = plan.rows.inflows + INFLOW_ROWS * count
+            record.whole_row = plan.rows.inflows + plan.inflow_rows * count
             record.target = plan.index[route.target]
             record.arrival = _arrival(route)
             record.origin = OUTSIDE

@@ -13,9 +13,9 @@ import numpy as np
 from instar.arrays import Floats
 from instar.continuous import meshes
 from instar.continuous.acting import in_solver_terms
-from instar.continuous.points.field import TRAITS
 from instar.continuous.points.field_plan import FieldPlan, for_each_trait
 from instar.errors import InputError
+from instar.evaluation.calling import inlined
 from instar.evaluation.evaluate import Known
 from instar.expressions.trees import ZERO, Expr, add_up, call, find, fold, leaf, substitute
 from instar.expressions.vocabulary import CHANGING
@@ -24,27 +24,38 @@ from instar.lifecycle.actions import effects_of
 from instar.lifecycle.durations import oldest_age
 from instar.lifecycle.fates import Life, LifeCycle, Route, Trait, Trigger
 from instar.lifecycle.validity import immigration_limits, least_margin, limits_of
+from instar.limits import MESH_TRAITS
 from instar.model.model import Model
 from instar.model.scope import interpolation
 
-INFLOW_ROWS = 1 + TRAITS
-"""Among the whole population's rates, a way in has its flow and then its state."""
+_RATES_PER_TRAIT = 2
 _MOST_AGES = 1e6
 """In a table of the rate at which a drawn duration ends."""
 
 
 class Rate(IntEnum):
-    """The rows of a stage's rates. SPEED, EXIT and SPREAD have one for each trait."""
+    """The rows of a stage's rates. SPEED and EXIT are those of the first trait, and each further
+    trait has the next two."""
 
     LOSS = 0
-    SPEED = 1
-    MARGIN = 3
+    MARGIN = 1
     """Negative, or not a number, where a rate is impossible."""
-    EXIT = 4
+    SPEED = 2
+    EXIT = 3
     """The speed at the end of the range that lies ahead."""
-    SPREAD = 6
-    """Diffusion. Only a grid has this row and those after it."""
-    ROUTES = 8
+    SPREAD = SPEED + _RATES_PER_TRAIT * MESH_TRAITS
+    """Diffusion, by trait. Only a grid has these rows and those after them."""
+    ROUTES = SPREAD + MESH_TRAITS
+
+
+@inlined
+def speed_row(trait: int) -> int:
+    return Rate.SPEED + _RATES_PER_TRAIT * trait
+
+
+@inlined
+def exit_row(trait: int) -> int:
+    return Rate.EXIT + _RATES_PER_TRAIT * trait
 
 
 class _Response(IntEnum):
@@ -91,9 +102,13 @@ class TransportPlan(FieldPlan):
 
     def __init__(self, model: Model, cycle: LifeCycle, on_grid: bool) -> None:
         lives = {name: _with_endings(life) for name, life in cycle.lives.items()}
-        super().__init__(model, cycle._replace(lives=lives))
+        most_traits = max(len(life.traits) for life in lives.values())
+        traits = MESH_TRAITS if on_grid else max(most_traits, 1)
+        super().__init__(model, cycle._replace(lives=lives), traits)
+        self.inflow_rows = 1 + traits
+        """Among the whole population's rates, a way in has its flow and then its state."""
         self.gates = [] if on_grid else [gate for life in self.lives for gate in self._gates(life)]
-        by_set = [self.flat(_rates_within(life, on_grid)) for life in self.lives]
+        by_set = [self.flat(_rates_within(life, traits, on_grid)) for life in self.lives]
         for life in self.lives:
             onward = [route.rate for route in life.routes if route.at_end]
             by_set.append(self.flat(onward) if on_grid else [])
@@ -208,7 +223,11 @@ class TransportPlan(FieldPlan):
         return gates
 
     def _gate_rows(self) -> list[Expr]:
-        return [row for gate in self.gates for row in (gate.inflow, *for_each_trait(gate.state))]
+        return [
+            row
+            for gate in self.gates
+            for row in (gate.inflow, *for_each_trait(gate.state, self.traits))
+        ]
 
     def _route_rows(self) -> list[Expr]:
         """For each route, its flow if it is immigration, and its state if that changes."""
@@ -237,14 +256,14 @@ def _response_of(operation: str, operands: list[_Response]) -> _Response:
     return strongest if keeps else _Response.OTHER
 
 
-def _rates_within(life: Life, on_grid: bool) -> list[Expr]:
+def _rates_within(life: Life, traits: int, on_grid: bool) -> list[Expr]:
     """In the order of `Rate`."""
-    speeds = for_each_trait([trait.growth for trait in life.traits])
-    exits = for_each_trait([_exit_speed(trait) for trait in life.traits])
-    spreads = for_each_trait([trait.diffusion for trait in life.traits])
+    speeds = for_each_trait([trait.growth for trait in life.traits], traits)
+    exits = for_each_trait([_exit_speed(trait) for trait in life.traits], traits)
+    spreads = for_each_trait([trait.diffusion for trait in life.traits], traits)
     routes = [route.rate for route in life.routes if not route.at_end]
     margin = least_margin(limits_of(life)) * _is_number([life.loss, *speeds, *spreads, *routes])
-    rows = [life.loss, *speeds, margin, *exits]
+    rows = [life.loss, margin, *(row for pair in zip(speeds, exits, strict=True) for row in pair)]
     return [*rows, *spreads, *routes] if on_grid else rows
 
 
@@ -278,12 +297,12 @@ def _mean_arrival(origin: Life, route: Route, target: Life) -> tuple[Expr, ...]:
 
 def _changing_arrival(route: Route) -> list[Expr]:
     if not find(route.arrival, *CHANGING):
-        return for_each_trait([])
+        return for_each_trait([], MESH_TRAITS)
     if find(route.arrival, "draw", "trait"):
         cause = "on a grid, an arrival that changes during a run must be one value for all"
         remedy = "Let it depend on the parent or on the environment, not both."
         raise InputError(route.place, cause, remedy)
-    return for_each_trait(route.arrival)
+    return for_each_trait(route.arrival, MESH_TRAITS)
 
 
 def _table_leaves(life: Life) -> tuple[Expr, Expr]:

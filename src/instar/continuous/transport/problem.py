@@ -9,7 +9,7 @@ import numpy as np
 
 from instar.arrays import Floats
 from instar.continuous import meshes
-from instar.continuous.points.founders import furthest_start
+from instar.continuous.points.founders import check_densities, furthest_start
 from instar.continuous.transport import releases
 from instar.continuous.transport.plan import TransportPlan
 from instar.continuous.transport.solver import Method
@@ -24,6 +24,7 @@ from instar.lifecycle.actions import Instant, instants
 from instar.lifecycle.choices import stage_of
 from instar.lifecycle.fates import Life, LifeCycle, Lives, Route
 from instar.lifecycle.interpret import life_cycle
+from instar.lifecycle.many_traits import USE_INDIVIDUALS, has_many_traits, refuse_mesh
 from instar.lifecycle.validity import check_constant_rates, trait_range
 from instar.model.model import Model, scope_of
 
@@ -101,6 +102,8 @@ def problem_of(model: Model, known: Known, until: float, method: str | None) -> 
     if chosen is Method.GRID:
         for life in lives:
             _check_fits_grid(cycle, life, known)
+    for life in lives:
+        check_densities(life)
     reach = [_reach(life, known, until) for life in lives]
 
     plans = scope_of(model).remember(_plans, model)
@@ -109,7 +112,8 @@ def problem_of(model: Model, known: Known, until: float, method: str | None) -> 
         plans[key] = TransportPlan(model, cycle, on_grid=chosen is Method.GRID)
     stops = between_jumps(plans[key].roots, until, known)
     plan = plans[key]
-    if not method and any(gate.drawn for gate in plan.gates) and not all(plan.takes_pulses):
+    may_change = not method and not has_many_traits(model)
+    if may_change and any(gate.drawn for gate in plan.gates) and not all(plan.takes_pulses):
         return problem_of(model, known, until, "grid")  # which can pass any flow of leavers on
     last_jumps = [
         _last_jump(life, plan.read_along(stage), known, reach[stage])
@@ -135,6 +139,10 @@ def _plans(_: Model) -> dict[object, TransportPlan]:
 def _method(lives: Lives, known: Known, asked: str | None, reason: str | None) -> Method:
     """`reason` is why cohorts cannot follow the model, if they cannot."""
     name = asked or ("grid" if reason or _prefers_grid(lives, known) else "ebt")
+    if reason:
+        refuse_mesh(lives.values(), f"{reason}; so a run without chance", USE_INDIVIDUALS)
+    if name == "grid":
+        refuse_mesh(lives.values(), "the method grid", "Use ebt.")
     if not lives or (reason and name != "grid"):
         cause = f"{name} does not apply: {reason or 'there are no stages'}"
         raise InputError("method", cause, "Leave the choice to Instar.")

@@ -16,10 +16,10 @@ import numpy as np
 
 from instar.arrays import Floats, Ints
 from instar.continuous.points import founders
-from instar.continuous.points.field import TRAITS, Row
+from instar.continuous.points.field import Row
 from instar.continuous.points.field_plan import jumps_along
 from instar.continuous.transport import layout
-from instar.continuous.transport.cohorts import GAUSS, Cohort
+from instar.continuous.transport.cohorts import GAUSS, MEANS, REACHES, Cohort
 from instar.continuous.transport.grid import Cell
 from instar.continuous.transport.layout import Edges, Members
 from instar.continuous.transport.problem import Problem
@@ -29,8 +29,6 @@ from instar.expressions.trees import ONE, TIME, find
 from instar.lifecycle.actions import Effect
 from instar.lifecycle.fates import Life, Outcome
 
-_MEANS = slice(Cohort.MEAN, Cohort.MEAN + TRAITS)
-_REACHES = slice(Cohort.REACH, Cohort.REACH + TRAITS)
 _LEAST_PIECE = 1e-6
 """A cohort is not cut within this share of its reach from an end."""
 
@@ -177,7 +175,7 @@ class Cohorts(_Population):
         super().rescale(stage, before, after)
         index = self._problem.plan.index[stage]
         # An open cohort holds its number times its mean.
-        self._values(index)[_MEANS, : self.solver.train.gates[index]] *= after / before
+        self._values(index)[MEANS, : self.solver.train.gates[index]] *= after / before
 
     def remove_by_traits(self, stage: str, removals: Sequence[Effect], given: Known) -> None:
         index = self._problem.plan.index[stage]
@@ -188,8 +186,8 @@ class Cohorts(_Population):
         values = self._values(index)[:, closed][:, pieces.parent]
         notes = train.notes[index, closed][pieces.parent]
         values[Cohort.NUMBER] *= pieces.share
-        values[_MEANS] += pieces.place(0.0) * values[_REACHES]
-        values[_REACHES] *= pieces.share
+        values[MEANS] += pieces.place(0.0) * values[REACHES]
+        values[REACHES] *= pieces.share
         notes["first_number"] *= pieces.share
 
         numbers = values[Cohort.NUMBER]
@@ -201,7 +199,7 @@ class Cohorts(_Population):
         kept = numbers > 0
         tilt = (upper - lower)[kept] / (upper + lower)[kept]
         values = values[:, kept]
-        values[_MEANS] += GAUSS * tilt * values[_REACHES]
+        values[MEANS] += GAUSS * tilt * values[REACHES]
         self._put(index, closed.start, Members(values, notes[kept]))
 
     def _at(
@@ -213,17 +211,17 @@ class Cohorts(_Population):
         cohorts = pieces.parent + train.gates[stage]
         places = pieces.place(within)
         values = self._values(stage)[:, cohorts]
-        traits = values[_MEANS] + places * values[_REACHES]
+        traits = values[MEANS] + places * values[REACHES]
         if inside:
             traits = np.clip(traits, *train.bounds[stage].T[:, :, None])
         # A total that depends on `self` is known at the Gauss points, and is taken to be straight.
-        lower = self._points[stage, Row.PAIRS :][:, cohorts]
-        upper = self._points[stage, Row.PAIRS :][:, cohorts + train.counts[stage]]
+        lower = self._points[stage, plan.first_pair :][:, cohorts]
+        upper = self._points[stage, plan.first_pair :][:, cohorts + train.counts[stage]]
         totals = (lower + upper + places / GAUSS * (upper - lower)) / 2
         leaves = plan.columns(stage)
         found = dict(given)
         found.update(zip(leaves[Row.FIRST :], traits, strict=False))
-        found.update(zip(leaves[Row.PAIRS :], totals, strict=False))
+        found.update(zip(leaves[plan.first_pair :], totals, strict=False))
         return found
 
     def release(self, outcome: Outcome, number: float, given: Known) -> None:
@@ -243,7 +241,7 @@ class Cohorts(_Population):
     def _as_cohorts(self, life: Life, known: Known) -> Members:
         jumping = self._problem.jumping(self._problem.plan.index[life.name])
         (segments,) = founders.as_segments(life, known, self._level, jumping)
-        return layout.as_cohorts(segments, group=1, born=0.0)
+        return layout.as_cohorts(segments, self._problem.plan.traits, group=1, born=0.0)
 
     def _catch_up(self, stage: int, values: Floats, lateness: float) -> None:
         """The solver stops just after the instant. Traits that grow steadily make up for that, so

@@ -18,7 +18,7 @@ import math
 
 from instar.arrays import Floats, Ints
 from instar.continuous.points.field import Field, Row, Shared, run_code
-from instar.continuous.transport.cohorts import COHORT_ROWS, Cohort, cohort_slopes, cohort_sums
+from instar.continuous.transport.cohorts import Cohort, cohort_slopes, cohort_sums
 from instar.continuous.transport.grid import add_arrivals, grid_slopes, grid_sums
 from instar.continuous.transport.plan import Rate
 from instar.continuous.transport.solver import Copy, Course, Method, Solver
@@ -125,7 +125,7 @@ def combine(solver: Solver, into: Copy, base: Copy, factor: float, added: Copy) 
     """into = base + factor * added"""
     values = solver.course.values
     variables = solver.course.variables
-    rows = 1 if solver.settings.method == Method.GRID else COHORT_ROWS
+    rows = 1 if solver.settings.method == Method.GRID else solver.train.shape.shape[1]
     for stage, count in enumerate(solver.train.counts):
         for row in range(rows):
             target = values[into, stage, row]

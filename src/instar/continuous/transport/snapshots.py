@@ -7,11 +7,12 @@ import numpy as np
 from instar.arrays import Floats
 from instar.continuous import meshes
 from instar.continuous.points.field import Records
-from instar.continuous.transport.cohorts import Cohort
+from instar.continuous.transport.cohorts import MEANS, REACHES, Cohort
 from instar.continuous.transport.grid import Cell
 from instar.continuous.transport.layout import Members
 from instar.continuous.transport.run import Run
 from instar.lifecycle.choices import stage_of
+from instar.limits import MESH_TRAITS
 from instar.numerics.trajectory import StateCourse
 
 _BINS = {1: 200, 2: 64}
@@ -36,16 +37,15 @@ def _state_course(run: Run, branches: list[int]) -> StateCourse:
     longest = branches[-1]
     life = problem.plan.lives[longest]
     bins: list[Floats] = []
-    for position in range(len(life.traits)):
+    shown = life.traits[:MESH_TRAITS]  # the density is summed over any others
+    for position in range(len(shown)):
         low, high = meshes.finite_range(life, position, problem.known, problem.reach[longest])
         high = max(high, low + meshes.LEAST_WIDTH)
-        bins.append(np.linspace(low, high, _BINS[len(life.traits)] + 1))
+        bins.append(np.linspace(low, high, _BINS[len(shown)] + 1))
     numbers = np.sum([_in_bins(run, stage, bins) for stage in branches], axis=0)
     times = np.array([snapshot.time for snapshot in run.snapshots])
     return StateCourse(
-        axes={
-            trait.name: meshes.centres(own) for trait, own in zip(life.traits, bins, strict=True)
-        },
+        axes={trait.name: meshes.centres(own) for trait, own in zip(shown, bins, strict=True)},
         values=np.maximum(numbers, 0) / np.prod([own[1] - own[0] for own in bins]),
         time=None if len(times) == len(run.times) else times,
         paths=None if run.on_grid else _paths(run, longest),
@@ -76,8 +76,9 @@ def _widened(members: Members, gates: Records) -> Floats:
     sources[: len(gates)] = np.arange(len(gates))
     cohorts = np.flatnonzero(sources >= 0)
     own = gates[sources[cohorts]]
-    rows = Cohort.REACH + own["trait"]
-    values[rows, cohorts] = np.maximum(np.abs(values[rows, cohorts]), own["reach"])
+    reaches = values[REACHES]
+    drawn = own["trait"]
+    reaches[drawn, cohorts] = np.maximum(np.abs(reaches[drawn, cohorts]), own["reach"])
     return values
 
 
@@ -91,7 +92,7 @@ def _overlaps(middles: Floats, reaches: Floats, edges: Floats) -> Floats:
 
 def _from_cohorts(values: Floats, bins: list[Floats]) -> Floats:
     shares = [
-        _overlaps(values[Cohort.MEAN + trait], np.abs(values[Cohort.REACH + trait]), edges)
+        _overlaps(values[MEANS][trait], np.abs(values[REACHES][trait]), edges)
         for trait, edges in enumerate(bins)
     ]
     along_first = shares[0].T * values[Cohort.NUMBER]

@@ -6,8 +6,7 @@ import math
 from typing import NamedTuple
 
 from instar.arrays import Floats
-from instar.continuous.points.field import TRAITS
-from instar.continuous.transport.cohorts import COHORT_ROWS, Cohort, Train
+from instar.continuous.transport.cohorts import Cohort, Train, mean_row, reach_row
 from instar.evaluation.calling import inner
 from instar.numerics.tolerances import TINY
 
@@ -45,10 +44,10 @@ def _may_merge(values: Floats, first: int, second: int, alive: float, extents: F
     widest = 0.0
     first_reach = 0.0
     second_reach = 0.0
-    for trait in range(TRAITS):
-        gap = abs(values[Cohort.MEAN + trait, first] - values[Cohort.MEAN + trait, second])
-        mine = abs(values[Cohort.REACH + trait, first])
-        theirs = abs(values[Cohort.REACH + trait, second])
+    for trait in range(len(extents)):
+        gap = abs(values[mean_row(trait), first] - values[mean_row(trait), second])
+        mine = abs(values[reach_row(trait), first])
+        theirs = abs(values[reach_row(trait), second])
         widest = max(widest, (gap + mine + theirs) / (widening * extents[trait] + TINY))
         first_reach += mine
         second_reach += theirs
@@ -73,19 +72,19 @@ def _is_clear_of(values: Floats, first: int, second: int, jump: float) -> bool:
 
 
 @inner
-def _merge(values: Floats, into: int, other: int) -> None:
+def _merge(values: Floats, into: int, other: int, traits: int) -> None:
     """Keeping the number, the mean and the variance, which is a third of the reach squared."""
     a = values[Cohort.NUMBER, into]
     b = values[Cohort.NUMBER, other]
     size = a + b
     values[Cohort.NUMBER, into] = size
-    for trait in range(TRAITS):
-        gap = values[Cohort.MEAN + trait, into] - values[Cohort.MEAN + trait, other]
-        mine = values[Cohort.REACH + trait, into]
-        theirs = values[Cohort.REACH + trait, other]
+    for trait in range(traits):
+        gap = values[mean_row(trait), into] - values[mean_row(trait), other]
+        mine = values[reach_row(trait), into]
+        theirs = values[reach_row(trait), other]
         squared = (a * mine**2 + b * theirs**2) / size + 3 * (a / size) * (b / size) * gap**2
-        values[Cohort.MEAN + trait, into] -= gap * b / size
-        values[Cohort.REACH + trait, into] = math.copysign(math.sqrt(squared), mine + theirs + gap)
+        values[mean_row(trait), into] -= gap * b / size
+        values[reach_row(trait), into] = math.copysign(math.sqrt(squared), mine + theirs + gap)
 
 
 @inner
@@ -119,12 +118,12 @@ def thin(train: Train, stage: int, values: Floats, extents: Extents) -> None:
             size = values[Cohort.NUMBER, elder] + values[Cohort.NUMBER, i]
             first_number = notes[elder].first_number + note.first_number
             if _may_merge(values, elder, i, max(size / first_number, size / total), widest):
-                _merge(values, elder, i)
+                _merge(values, elder, i, train.traits)
                 notes[elder].first_number = first_number
                 continue
-        for row in range(COHORT_ROWS):
+        for row in range(len(values)):
             values[row, kept] = values[row, i]
-        for trait in range(TRAITS):
+        for trait in range(train.traits):
             train.exit_speeds[stage, trait, kept] = train.exit_speeds[stage, trait, i]
         notes[kept] = note
         if note.source >= 0:
