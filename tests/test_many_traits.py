@@ -109,7 +109,7 @@ def test_cohorts_follow_the_equations_of_their_totals():
 @pytest.mark.long
 def test_cohorts_leave_by_the_last_of_five_traits():
     newborn = {f"z{k}": 0 for k in range(5)}
-    state = {name: [0, 50] for name in newborn} | {"z4": [0, 2**5 / 120]}
+    state = {name: [0, 3] for name in newborn} | {"z4": [0, 2**5 / 120]}
     model = chain(5, 0, state=state, immigration={"rate": 10, **newborn})
     run = instar.simulate(model, 5, every=5)
     assert run.series["n"][-1] == pytest.approx(10 * 2, rel=1e-3)
