@@ -114,7 +114,10 @@ def _settled(model: Model, options: Mapping[str, Any]) -> tuple[dict[str, float]
     fewest = max(
         _FEWEST_PERIODS, math.ceil(_FIRST_LIFETIMES * time_scales.lifetime(model) / length)
     )
-    for factor in _LENGTHENINGS if backends.has_quick_runs(model) else _LENGTHENINGS[:2]:
+    tries = len(_LENGTHENINGS)
+    if not backends.has_quick_runs(model):
+        tries = 2 if has_actions else 3  # actions multiply the cohorts
+    for factor in _LENGTHENINGS[:tries]:
         times = np.union1d([0.0], origin + length * np.arange(factor * fewest + 1))
         try:
             run = backends.run_at(model, times, accuracy)
