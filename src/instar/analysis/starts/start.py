@@ -15,6 +15,7 @@ from instar.errors import InputError, Notice, brief, listing, located
 from instar.io.files import decode, read_bytes
 from instar.lifecycle.groups.expansion import as_given
 from instar.lifecycle.interpret import life_cycle
+from instar.lifecycle.many_traits import refuse_mesh
 from instar.model import fields
 from instar.model.model import Model, standing_for, with_warnings
 
@@ -138,7 +139,11 @@ def _equilibrium(model: Model, source: Any) -> Any:
     steady = equilibrium(model) if isinstance(source, str) else source
     if not isinstance(steady, Equilibrium):
         raise InputError("", "it is neither a run nor an equilibrium", _BURN_IN)
-    if backends.settles_only_in_runs(steady.context.model):
+    lives = life_cycle(steady.context.model).lives.values()
+    refuse_mesh(
+        lives, "starting from an equilibrium", "Make one run that is long enough to settle."
+    )
+    if backends.repeats_only_in_runs(steady.context.model):
         raise InputError("", "with actions, only a run finds the ages, sizes and past", _BURN_IN)
     if list(steady.context.model.stages) != list(model.stages):
         raise InputError(
