@@ -140,9 +140,8 @@ def _equilibrium(model: Model, source: Any) -> Any:
     if not isinstance(steady, Equilibrium):
         raise InputError("", "it is neither a run nor an equilibrium", _BURN_IN)
     lives = life_cycle(steady.context.model).lives.values()
-    refuse_mesh(
-        lives, "starting from an equilibrium", "Make one run that is long enough to settle."
-    )
+    remedy = "Make one run that is long enough to settle."
+    refuse_mesh(lives, "starting from an equilibrium", remedy, backends.is_discrete(model))
     if backends.repeats_only_in_runs(steady.context.model):
         raise InputError("", "with actions, only a run finds the ages, sizes and past", _BURN_IN)
     if list(steady.context.model.stages) != list(model.stages):

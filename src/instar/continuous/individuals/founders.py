@@ -13,7 +13,7 @@ import numpy as np
 from instar.arrays import Floats
 from instar.continuous.individuals.kernel.arrivals import MOST_HELD
 from instar.continuous.individuals.kernel.records import FOUNDER, KNOT, Records
-from instar.continuous.points.founders import furthest_start, in_cells
+from instar.continuous.points.founders import check_densities, furthest_start, in_cells
 from instar.environment import laws
 from instar.errors import InputError
 from instar.evaluation.evaluate import Known, evaluate
@@ -66,6 +66,7 @@ class Density:
     """The founders that a stage's densities give, in cells."""
 
     def __init__(self, life: Life, known: Known) -> None:
+        check_densities(life)
         self._life = life
         self._known = known
         self._law = life.drawn_duration and durations.duration_law(life, known)

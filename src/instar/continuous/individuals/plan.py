@@ -24,14 +24,13 @@ from instar.lifecycle import durations
 from instar.lifecycle.actions import SAME_TIME, Effect, Word, last_release
 from instar.lifecycle.arrivals import ENDLESS, options_of
 from instar.lifecycle.fates import Fate, Life, Litter, Outcome, Trait, Trigger
+from instar.lifecycle.many_traits import refuse_mesh
 from instar.lifecycle.validity import Limit, trait_range
 from instar.model.model import Model
 from instar.numerics.sampling import LITTERS, Draw
 
 Entry = dict[str, Any]
 
-_ASKER = [leaf("asker", position) for position in range(records.MOST_TRAITS)]
-_UNIFORMS = [leaf("uniform", position) for position in range(records.DURATION + 1)]
 DENSITY_CELLS = {1: 100, 2: 30}
 """By the number of traits: the cells along each, from which density() is estimated."""
 _RARE_DURATION = 1e-6
@@ -54,6 +53,10 @@ class Tables:
         self._needs = needs
         self._readings = readings = needs.readings
         self._index = {name: index for index, name in enumerate(needs.lives)}
+        self.width = max([records.LEAST_TRAITS, *map(len, needs.followed.values())])
+        """Every individual has room for this many traits."""
+        self._asker = [leaf("asker", position) for position in range(self.width)]
+        self._uniforms = [leaf("uniform", position) for position in range(self.width + 1)]
         self.shared = self._shared_leaves()
         self.codes: list[native.Native] = []
         self.most_rows = 1
@@ -69,14 +72,14 @@ class Tables:
 
         stages = [self._stage(life) for life in needs.lives.values()]
         self.stages = table(records.STAGE, [*stages, self._outside()])
-        self.traits = table(records.TRAIT, self._traits).reshape(-1, records.MOST_TRAITS)
+        self.traits = table(records.TRAIT, self._traits).reshape(-1, self.width)
         sums = [self._sum(node, own) for node, own in readings.sums.items() if node in needs.used]
         self.plan = records.Plan(
             codes=np.zeros(0, records.CODE),
             constants=np.zeros(0),
             fates=table(records.FATE, self._fates),
             outcomes=table(records.OUTCOME, self._outcomes),
-            laws=table(records.LAW, self._laws).reshape(-1, records.DURATION + 1),
+            laws=table(records.LAW, self._laws).reshape(-1, self.width + 1),
             sums=table(records.SUM, sums),
             durations=self._knots,
             times=np.zeros(0),
@@ -96,7 +99,7 @@ class Tables:
     def _shared_leaves(self) -> tuple[Expr, ...]:
         readings, names = self._readings, [*self._index, None]
         return (
-            *(TIME, ENDED, roughness.STEP, *_ASKER, *_UNIFORMS),
+            *(TIME, ENDED, roughness.STEP, *self._asker, *self._uniforms),
             *(leaf(kind, name) for kind in ("count", "entered", "died") for name in names),
             *readings.variables,
             *readings.lags,
@@ -108,7 +111,7 @@ class Tables:
         if stage is None or not self._needs.has_members(stage):
             return ()
         traits = [trait.leaf for trait in self._needs.followed[stage]]
-        unread = [leaf("unread", column) for column in range(len(traits), records.COMPUTED)]
+        unread = [leaf("unread", column) for column in range(len(traits), 2 * self.width)]
         computed = [node for node, own in self._readings.sums.items() if own.asker == stage]
         return (*traits, *unread, *computed)
 
@@ -121,7 +124,7 @@ class Tables:
         traits, name = self._needs.followed[life.name], life.name
         rates = _Rows([_margin(self._needs.limits[name])])
         entries = [self._trait(life, trait, rates) for trait in traits]
-        self._traits += entries + [{}] * (records.MOST_TRAITS - len(traits))
+        self._traits += entries + [{}] * (self.width - len(traits))
         strides = [
             self._readings.constant((name, position, "stride"), entry["stride"])
             for position, entry in enumerate(entries)
@@ -165,7 +168,7 @@ class Tables:
         ]
         self.variables = table(records.VARIABLE, variables)
         self.lags = table(records.LAG, lags)
-        self._traits += [{}] * records.MOST_TRAITS
+        self._traits += [{}] * self.width
 
         lives = self._needs.lives.values()
         immigration = [
@@ -256,10 +259,10 @@ class Tables:
     def _outcome(self, outcome: Outcome, results: _Rows) -> Entry:
         target = self._needs.lives[outcome.target]
         values = [outcome.arrival[position] for position in self._needs.positions(target.name)]
-        values += [ZERO] * (records.MOST_TRAITS - len(values))
+        values += [ZERO] * (self.width - len(values))
         is_timed = bool(target.traits) and target.traits[0].is_clock
         values.append(target.drawn_duration or (target.traits[0].high if is_timed else ENDLESS))
-        chosen = [self._chosen(*pair) for pair in zip(values, _UNIFORMS, strict=True)]
+        chosen = [self._chosen(*pair) for pair in zip(values, self._uniforms, strict=True)]
         self._laws += [_law(value, results) for value in chosen]
         self.outcome_places.append(outcome.place)
         return {
@@ -294,7 +297,9 @@ class Tables:
         if own.weight is None:
             entry |= self._density(own.stage, [trait.name for trait in asking])
         else:
-            selves = {leaf("own", trait.leaf.value): _ASKER[k] for k, trait in enumerate(asking)}
+            selves = {
+                leaf("own", trait.leaf.value): self._asker[k] for k, trait in enumerate(asking)
+            }
             entry["summing"] = Summing.FOR_EACH_ASKER
             entry["code"] = self._compile([substitute(own.weight, selves)], own.stage)
         return entry | {
@@ -304,6 +309,7 @@ class Tables:
 
     def _density(self, stage: str, asking: list[str]) -> Entry:
         life, entry = self._needs.lives[stage], dict[str, Any](summing=Summing.DENSITY)
+        refuse_mesh([life], f"density({stage})", "Use total() with self.")
         for position, trait in enumerate(life.traits):
             record = self.traits[self._index[stage], position]
             extent = record["high"] - record["low"]

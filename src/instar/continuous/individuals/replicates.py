@@ -160,7 +160,7 @@ class EventReplicates:
         tables = self._tables
         stages, holdings = len(tables.stages), tables.stages["holding"]
         members = room.members if Holding.MEMBERS in holdings else 1
-        columns = max(len(tables.columns(name)) for name in self._needs.limits)
+        columns = max(len(tables.columns(name)) for name in self._needs.limits) + 1  # and DUE
         nodes = max(DENSITY_CELLS.values()) + 2
         return Population(
             state=np.zeros(1, records.STATE),
@@ -174,6 +174,7 @@ class EventReplicates:
             rates=np.zeros((2, stages, tables.most_rates, members)),
             shared=np.zeros(len(tables.shared)),
             parent=np.zeros((columns, 1)),
+            newcomer=np.zeros(tables.width),
             results=np.zeros((tables.most_rows, 1)),
             weights=np.zeros((1, members)),
             cells=np.zeros((nodes, nodes)),

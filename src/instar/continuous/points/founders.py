@@ -165,7 +165,9 @@ def _counted(
         slices.append(_even_slices(law, edges_through(low, high, breaks, cells), admits))
     spread = [position for position, own in enumerate(slices) if own.reaches.any()]
     if len(spread) > limits.MESH_TRAITS:
-        cause = f"cohorts can be spread over {limits.MESH_TRAITS} traits, and these have {len(spread)} drawn"
+        cause = (
+            f"cohorts spread over {limits.MESH_TRAITS} traits, and these have {len(spread)} drawn"
+        )
         raise InputError(founders.place, cause, f"Fix the others. {USE_INDIVIDUALS}")
     for position in spread[1:]:
         slices[position] = _as_points(slices[position])

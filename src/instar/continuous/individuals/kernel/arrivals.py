@@ -126,16 +126,17 @@ def room_for(population: Population, index: int, number: float) -> int:
 
 
 @inlined
-def add(population: Population, index: int, first: float, second: float, due: float) -> None:
-    """One individual, for whom there is room. Traits outside their range go to its nearest end."""
+def add(population: Population, index: int, due: float) -> None:
+    """The `newcomer`, for whom there is room. Traits outside their range go to its nearest end."""
     stage, slot = population.stages[index], population.stages[index].count
     stage.count += 1
-    first = within_range(population.traits[index, 0], first)
+    first = within_range(population.traits[index, 0], population.newcomer[0])
     if stage.holding == Holding.QUEUE:
         sift(population.queues[index], slot + 1, slot, stage.clock + (due - first))
     else:
-        population.members[index, 0, slot] = first
-        population.members[index, 1, slot] = within_range(population.traits[index, 1], second)
+        for position, value in enumerate(population.newcomer):
+            trait = population.traits[index, position]
+            population.members[index, position, slot] = within_range(trait, value)
         population.members[index, DUE, slot] = due
 
 

@@ -16,12 +16,12 @@ from instar.continuous.individuals.kernel.arrivals import (
 from instar.continuous.individuals.kernel.past import pass_points
 from instar.continuous.individuals.kernel.rates import alike, distinct, run_code
 from instar.continuous.individuals.kernel.records import (
+    ASKER_SLOT,
     DUE,
     DURATION,
     ENDED_SLOT,
     NONE,
     NOW,
-    UNIFORM_SLOT,
     Holding,
     Plan,
     Population,
@@ -75,23 +75,26 @@ def deliver(
     if population.stages[target].holding == Holding.COUNT:
         population.stages[target].count += int(number)
         return
+    newcomer = population.newcomer
+    traits = len(newcomer)
     for _ in range(int(number)):
         if outcome.chooses:
-            for k in range(DURATION + 1):
-                population.shared[UNIFORM_SLOT + k] = stream.random()
+            for k in range(traits + 1):
+                population.shared[ASKER_SLOT + traits + k] = stream.random()
             work_out(plan, population, origin)
-        first = draw(stream, plan.laws[which, 0], results)
-        second = draw(stream, plan.laws[which, 1], results)
-        is_bad = math.isnan(first) or math.isnan(second)
-        first = within_range(population.traits[target, 0], first)
+        is_bad = False
+        for position in range(traits):
+            newcomer[position] = draw(stream, plan.laws[which, position], results)
+            is_bad |= math.isnan(newcomer[position])
+        first = within_range(population.traits[target, 0], newcomer[0])
         due = _duration(plan, population, target, plan.laws[which, DURATION], first, stream)
         if is_bad or math.isnan(due):
             state.status = Status.BAD_ARRIVAL
             state.at_fault = which
             return
         if outcome.progress_row != NONE:
-            first = results[outcome.progress_row, 0] * due
-        add(population, target, first, second, due)
+            newcomer[0] = results[outcome.progress_row, 0] * due
+        add(population, target, due)
 
 
 @inner
@@ -229,4 +232,6 @@ def found(plan: Plan, population: Population, placed: Records, stream: Any) -> N
             state.status = room_for(population, founder.stage, 1.0)
         if state.status != Status.RUNNING:
             return
-        add(population, founder.stage, founder.first, founder.second, founder.due)
+        population.newcomer[0] = founder.first
+        population.newcomer[1] = founder.second
+        add(population, founder.stage, founder.due)

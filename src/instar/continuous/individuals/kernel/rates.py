@@ -10,7 +10,6 @@ from instar.continuous.individuals.kernel.records import (
     ASKER_SLOT,
     DIFFUSION_STEP_SLOT,
     MARGIN_ROW,
-    MOST_TRAITS,
     NONE,
     TIME_SLOT,
     Holding,
@@ -116,7 +115,7 @@ def take_sums(plan: Plan, population: Population, for_output: bool) -> None:
             _take_density(own, population.stages, population.traits, members, population.cells)
         else:
             for i in range(population.stages[own.asker].count):
-                for trait in range(MOST_TRAITS):
+                for trait in range(len(population.newcomer)):
                     shared[ASKER_SLOT + trait] = members[own.asker, trait, i]
                 members[own.asker, own.slot, i] = _total(plan, population, own)
 

@@ -19,8 +19,9 @@ Records = NDArray[Any]
 
 NONE = -1
 """In place of a row, a stage or another index that does not apply."""
-MOST_TRAITS = 2
-DURATION = MOST_TRAITS
+LEAST_TRAITS = 2
+"""Individuals have room for as many traits as any stage needs, and always for those of a density."""
+DURATION = -1
 """An arrival draws its traits, and then its duration."""
 
 NOW, TRIAL = range(2)
@@ -28,13 +29,13 @@ NOW, TRIAL = range(2)
 MARGIN_ROW = 0
 """The first of a stage's rates. It is negative, or not a number, if any of them is impossible."""
 
-DUE, SAVED, COMPUTED = 2, 3, 5
-"""The columns of an individual, after its traits: the value of the first trait at which it leaves;
-a copy of both traits during a trial; and the totals and densities that depend on who is asking."""
+DUE = -1
+"""The last column of an individual: the value of the first trait at which it leaves. Before it are
+its traits; a copy of them during a trial; and the totals and densities that depend on who asks."""
 
-TIME_SLOT, ENDED_SLOT, DIFFUSION_STEP_SLOT, ASKER_SLOT, UNIFORM_SLOT = 0, 1, 2, 3, 5
-"""The first slots of `shared`. There are two for the traits of `self`, and three for the uniform
-numbers that decide an arrival's choice()."""
+TIME_SLOT, ENDED_SLOT, DIFFUSION_STEP_SLOT, ASKER_SLOT = range(4)
+"""The first slots of `shared`. `self` has one for each trait. Then come the uniform numbers that
+decide an arrival's choice(), for each trait and for the duration."""
 
 
 class Holding(IntEnum):
@@ -211,6 +212,8 @@ class Population(NamedTuple):
     shared: Floats
     parent: Floats
     """The columns of the individual to whom something is happening."""
+    newcomer: Floats
+    """The traits that have been drawn for the individual who is arriving."""
     results: Floats
     """The output of a code that is run for that parent alone."""
     weights: Floats

@@ -20,7 +20,6 @@ from instar.continuous.individuals.kernel.records import (
     DUE,
     NONE,
     NOW,
-    SAVED,
     TRIAL,
     Holding,
     Plan,
@@ -123,13 +122,14 @@ def _longest_step(population: Population) -> float:
 def _try_step(plan: Plan, population: Population, length: float) -> bool:
     """Fill in the TRIAL rates, and leave all else as it was. Gives whether they are possible."""
     members, rates = population.members, population.rates
+    saved = len(population.newcomer)  # the column after the last trait
     outside = len(population.stages) - 1
     for index in range(outside):
         if population.stages[index].holding == Holding.MEMBERS:
             for position in range(population.stages[index].traits):
                 trait = population.traits[index, position]
                 for i in range(population.stages[index].count):
-                    value = members[index, SAVED + position, i] = members[index, position, i]
+                    value = members[index, saved + position, i] = members[index, position, i]
                     value += length * rates[NOW, index, trait.speed_row, i]
                     members[index, position, i] = within_range(trait, value)
     for variable in population.variables:
@@ -142,7 +142,7 @@ def _try_step(plan: Plan, population: Population, length: float) -> bool:
         if population.stages[index].holding == Holding.MEMBERS:
             for position in range(population.stages[index].traits):
                 for i in range(population.stages[index].count):
-                    members[index, position, i] = members[index, SAVED + position, i]
+                    members[index, position, i] = members[index, saved + position, i]
     for variable in population.variables:
         variable.value = variable.saved
     return at_fault == NONE
