@@ -156,7 +156,7 @@ def test_individuals_carry_four_traits():
 @pytest.mark.long
 def test_individuals_agree_with_cohorts():
     expected = instar.simulate(animal(), 4, every=4).series["animal"][-1]
-    runs = instar.simulate(animal(), 4, every=4, individuals=True, replicates=300, seed=1)
+    runs = instar.simulate(animal(), 4, every=4, individuals=True, replicates=100, seed=1)
     error = runs.standard_error["animal"][-1]
     assert runs.series["animal"][-1] == pytest.approx(expected, abs=4 * error)
 

@@ -297,9 +297,8 @@ class Tables:
         if own.weight is None:
             entry |= self._density(own.stage, [trait.name for trait in asking])
         else:
-            selves = {
-                leaf("own", trait.leaf.value): self._asker[k] for k, trait in enumerate(asking)
-            }
+            pairs = zip(asking, self._asker, strict=False)
+            selves = {leaf("own", trait.leaf.value): slot for trait, slot in pairs}
             entry["summing"] = Summing.FOR_EACH_ASKER
             entry["code"] = self._compile([substitute(own.weight, selves)], own.stage)
         return entry | {

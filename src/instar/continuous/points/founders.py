@@ -166,7 +166,7 @@ def _counted(
     spread = [position for position, own in enumerate(slices) if own.reaches.any()]
     if len(spread) > limits.MESH_TRAITS:
         cause = (
-            f"cohorts spread over {limits.MESH_TRAITS} traits, and these have {len(spread)} drawn"
+            f"cohorts spread over {limits.MESH_TRAITS} traits, not the {len(spread)} drawn here"
         )
         raise InputError(founders.place, cause, f"Fix the others. {USE_INDIVIDUALS}")
     for position in spread[1:]:

@@ -20,7 +20,7 @@ Records = NDArray[Any]
 NONE = -1
 """In place of a row, a stage or another index that does not apply."""
 LEAST_TRAITS = 2
-"""Individuals have room for as many traits as any stage needs, and always for those of a density."""
+"""Individuals have room for the traits of any stage, and always for those of a density."""
 DURATION = -1
 """An arrival draws its traits, and then its duration."""
 
