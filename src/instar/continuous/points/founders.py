@@ -165,9 +165,7 @@ def _counted(
         slices.append(_even_slices(law, edges_through(low, high, breaks, cells), admits))
     spread = [position for position, own in enumerate(slices) if own.reaches.any()]
     if len(spread) > limits.MESH_TRAITS:
-        cause = (
-            f"cohorts spread over {limits.MESH_TRAITS} traits, not the {len(spread)} drawn here"
-        )
+        cause = f"cohorts spread over {limits.MESH_TRAITS} traits, not the {len(spread)} drawn here"
         raise InputError(founders.place, cause, f"Fix the others. {USE_INDIVIDUALS}")
     for position in spread[1:]:
         slices[position] = _as_points(slices[position])
