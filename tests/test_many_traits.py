@@ -91,6 +91,18 @@ def test_traits_are_carried_from_stage_to_stage():
 
 
 @pytest.mark.long
+def test_early_growth_counts_through_the_size_that_is_carried():
+    born = {"reserve": 0, "size": 0}
+    state = {"reserve": [0, 80], "size": [0, 80]}
+    young = {"duration": 2, "state": state, "growth": {"size": "pace"}, "next": "adult"}
+    adult = {"state": state, "mortality": 1, "produces": {"young": {"rate": "size", **born}}}
+    stages = {"young": young, "adult": adult}
+    result = instar.analyze(Model(time="continuous", parameters={"pace": 3}, stages=stages))
+    assert result.R0 == pytest.approx(2 * 3)
+    assert result.parameters["pace"]["R0_sensitivity"] == pytest.approx(2, rel=1e-5)
+
+
+@pytest.mark.long
 def test_cohorts_carry_traits_from_stage_to_stage():
     whole = instar.simulate(animal(), 4).series["animal"][-1]
     parts = instar.simulate(in_stages([0.3, 1]), 4).series
