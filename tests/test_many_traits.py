@@ -98,7 +98,7 @@ def test_early_growth_counts_through_the_size_that_is_carried():
     adult = {"state": state, "mortality": 1, "produces": {"young": {"rate": "size", **born}}}
     stages = {"young": young, "adult": adult}
     result = instar.analyze(Model(time="continuous", parameters={"pace": 3}, stages=stages))
-    assert result.R0 == pytest.approx(2 * 3)
+    assert pytest.approx(2 * 3) == result.R0
     assert result.parameters["pace"]["R0_sensitivity"] == pytest.approx(2, rel=1e-5)
 
 

@@ -178,3 +178,33 @@ def test_a_risk_from_equilibrium_with_patches(run):
     status, out, _ = run("viability", "squirrel", "--until", 2, "--initial", "stable")
     assert status == 0
     assert out
+
+
+def test_a_cohort_inside_a_stage_is_continued():
+    egg = {"duration": 4, "mortality": 0.1, "next": "adult", "initial": 100}
+    model = continuous({"egg": egg, "adult": {}})
+    series = instar.simulate(model, 4, initial=instar.simulate(model, 2)).series
+    assert series["egg"][0] == close(100 * np.exp(-0.2))
+    assert series["adult"][-1] == close(100 * np.exp(-0.4), rel=2e-3)
+
+
+def test_an_action_at_zero_has_happened_in_the_state_that_repeats():
+    actions = {"cull": {"every": 1, "start": 0, "remove": {"a": 0.3}}}
+    model = discrete({"a": {"produces": {"a": "2 / (1 + a / 100)"}}}, actions=actions)
+    assert instar.simulate(model, 2, initial="equilibrium").series["a"] == close([40] * 3)
+
+
+def test_a_factor_on_births_scales_a_shared_litter_and_keeps_the_groups():
+    litter = {"rate": 0.9, "litter": "bernoulli", "sex": [0.5, 0.5]}
+    stage = {"by": "sex", "produces": {"a": litter}, "initial": {"count": 1, "sex": "hen"}}
+    model = discrete({"a": stage}, groups={"sex": ["hen", "cock"]})
+    options = {"until": 1, "extinct_when": "a[hen] + a[cock] == 0", "replicates": 4000}
+    risks = instar.sweep(model, "reproduction=0.5,1", analysis="viability", options=options, seed=1)
+    assert risks.results["extinction_probability"] == close([0.55, 0.1], abs=0.025)
+    with pytest.raises(instar.InputError, match="a part of a litter"):
+        instar.sweep(model, "a_hen->a_hen=0.45")
+
+
+def test_a_misspelt_measure_is_named():
+    found = instar.sweep("two_stage", "fertility=1,2", measure="r,stable_distribution.adlt")
+    assert any("stable_distribution.adlt" in notice.message for notice in found.warnings)

@@ -135,3 +135,18 @@ def test_bad_use_is_refused_at_its_place(flow, message):
                 stages={"adult": {"by": "patch", "becomes": {"adult": flow}}},
             )
         )
+
+
+@pytest.mark.parametrize("time", ["discrete", "continuous"])
+@pytest.mark.parametrize(
+    "words",
+    [
+        {"becomes": {"a": {"rate": 1, "patch": "site"}}},
+        {"becomes": {"a": {"rate": 1, "patch": "floor(t)"}}},
+        {"immigration": {"rate": 10, "patch": ["0.9 if t > 1 else 0.5", 0.5]}},
+    ],
+)
+def test_a_level_or_shares_that_go_wrong_in_a_run_are_refused(words, time):
+    model = grouped({"a": {**words, "initial": 10}}, time, parameters={"site": 2})
+    with pytest.raises(instar.InputError, match=r"stages\.a.*not a number"):
+        instar.simulate(model, 4)

@@ -50,7 +50,11 @@ def with_initial(model: Model, counts: Any) -> Model:
         name: altered(stage, initial=_founders(grouping, name, stage, float(count), named))
         for (name, stage), count in zip(model.stages.items(), vector, strict=True)
     }
-    return with_warnings(rebuilt(model, stages=founded, variables=variables), *_notices(founded))
+    return with_warnings(
+        rebuilt(model, stages=founded, variables=variables),
+        *_notices(founded),
+        *_for_each_level(founded),
+    )
 
 
 def _variable(grouping: Grouping, name: str, named: Mapping[str, float]) -> Any:
@@ -106,3 +110,13 @@ def _notices(stages: Mapping[str, Stage]) -> list[Notice]:
         "equilibrium, stable, or an earlier run."
     )
     return [Notice("initial", message)]
+
+
+def _for_each_level(stages: Mapping[str, Stage]) -> list[Notice]:
+    names = [
+        name
+        for name, stage in stages.items()
+        if any(set(stage.by) - set(group.arrival) for group in stage.initial)
+    ]
+    message = f"The count for {listing(names)} is for each level, as in a file, and is no total."
+    return [Notice("initial", message)] if names else []

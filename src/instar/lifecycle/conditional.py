@@ -29,6 +29,8 @@ def split(cycle: LifeCycle) -> LifeCycle:
 
     def each(outcomes: Iterable[Outcome]) -> tuple[Outcome, ...]:
         parts = (part for outcome in outcomes for part in _parts(outcome, cycle.lives))
+        if not cycle.lives:  # the stages of a matrix have no traits
+            return tuple(parts)
         return tuple(_with_known_traits(part, cycle.lives[part.target].traits) for part in parts)
 
     lives = {

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from instar import backends
 from instar.analysis.starts.density import Density
 from instar.arrays import Floats
@@ -21,6 +23,12 @@ from instar.model.rewriting import rewritten
 from instar.model.scope import as_parsed
 from instar.model.stage import Stage, altered
 from instar.numerics.trajectory import Profile
+
+_CLIFF = 3
+"""A density that changes by this factor from one knot to the next is not interpolated there."""
+_MOST_AT_CLIFFS = 1e-3
+_NEGLIGIBLE = 1e-9
+"""Both as shares of a stage."""
 
 
 class Cohorts(NamedTuple):
@@ -93,6 +101,8 @@ def _founders(
         return ()
     if within is None:
         return (Group(number(count)),)
+    if isinstance(within, Profile) and not backends.is_discrete(model) and _is_sharp(within):
+        within = _as_cohorts(within)
     if isinstance(within, Cohorts):
         numbers = count * within.numbers / within.numbers.sum()
         return tuple(
@@ -105,3 +115,31 @@ def _founders(
     density = Density(within, ranges, backends.is_discrete(model), count)
     traits = [leaf("name", as_parsed(trait)) for trait in within.axes]
     return (Group(Expr("python", traits, density), is_density=True),)
+
+
+def _as_cohorts(profile: Profile) -> Cohorts:
+    grids = np.meshgrid(*profile.axes.values(), indexing="ij")
+    numbers = _numbers(profile).ravel()
+    held = numbers > _NEGLIGIBLE * numbers.sum()
+    traits = {trait: grid.ravel()[held] for trait, grid in zip(profile.axes, grids, strict=True)}
+    return Cohorts(traits, numbers[held])
+
+
+def _numbers(profile: Profile) -> Floats:
+    """Those that each knot stands for."""
+    widths = np.meshgrid(*map(np.gradient, profile.axes.values()), indexing="ij")
+    return np.maximum(profile.density, 0) * np.prod(widths, axis=0)
+
+
+def _is_sharp(profile: Profile) -> bool:
+    """Whether it has cohorts or cliffs, between which no curve can be drawn."""
+    numbers = _numbers(profile)
+    for axis in range(numbers.ndim):
+        density = np.moveaxis(profile.density, axis, 0)
+        low = np.minimum(density[1:], density[:-1])
+        high = np.maximum(density[1:], density[:-1])
+        along = np.moveaxis(numbers, axis, 0)
+        at_cliffs = np.maximum(along[1:], along[:-1])[high > _CLIFF * low].sum()
+        if at_cliffs > _MOST_AT_CLIFFS * numbers.sum():
+            return True
+    return False

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,15 +13,17 @@ from instar import backends
 from instar.analysis.result import Result
 from instar.analysis.simulation.result import Simulation
 from instar.errors import InputError, Notice, brief, listing, located
+from instar.evaluation.evaluate import constant
 from instar.io.files import decode, read_bytes
 from instar.lifecycle.groups.expansion import as_given
 from instar.lifecycle.interpret import life_cycle
 from instar.lifecycle.many_traits import refuse_mesh
 from instar.model import fields
-from instar.model.model import Model, standing_for, with_warnings
+from instar.model.model import Model, rebuilt, standing_for, with_warnings
 
 Rerun = Callable[..., Result]
 _BURN_IN = "Run the model until it settles, and start from that run."
+_TOTAL_RTOL = 1e-2
 _USUAL_TOTAL = 100.0
 """For a stable start, if the model has no founders of its own."""
 
@@ -89,7 +92,7 @@ def _started(model: Model, source: Any) -> Model:
 
     notices = []
     if not isinstance(source, Simulation):
-        _require_start_of_period(model)
+        model = _just_after_actions(model)
     if isinstance(source, Simulation):
         state = sources.at_end_of(source, model)
         elapsed = _elapsed(source.provenance)
@@ -119,17 +122,37 @@ def _started(model: Model, source: Any) -> Model:
     if tabulated := [n for n in state.within if lives[n].state or not backends.is_discrete(model)]:
         message = f"The start within {listing(tabulated)} is interpolated, which error leaves out."
         notices.append(Notice("start", message))
-    return with_warnings(started_at(model, state), *notices)
+    found = started_at(model, state)
+    if tabulated:
+        _check_totals(sources.values_at_start(found), state.values, tabulated)
+    return with_warnings(found, *notices)
 
 
-def _require_start_of_period(model: Model) -> None:
-    """The long run under repeating actions is known just after one of them."""
+def _check_totals(
+    found: Mapping[str, float], wanted: Mapping[str, float], names: list[str]
+) -> None:
+    """An engine integrates a density in its own way."""
+    for name in names:
+        if not abs(found[name] - wanted[name]) <= _TOTAL_RTOL * wanted[name]:
+            cause = f"{name} would start with {found[name]:g} in place of {wanted[name]:g}"
+            raise InputError("", cause, "Its distribution is too sharp. Give initial in the file.")
+
+
+def _just_after_actions(model: Model) -> Model:
+    """The long run under repeating actions is known just after one of them, so one that repeats
+    from t = 0 has happened."""
     from instar.lifecycle.long_run.actions.period import lasting, period_of, repeating, timings
 
-    repeats = timings(lasting(model))
-    if repeats and (period_of(repeating(model)).origin or any(own.start == 0 for own in repeats)):
+    if not timings(lasting(model)):
+        return model
+    if period_of(repeating(model)).origin:
         cause = "the long run is known just after the actions, and t = 0 is not such a time"
         raise InputError("", cause, f"Leave out their start. Or: {_BURN_IN.lower()}")
+    actions = dict(model.actions)
+    for name, action in actions.items():
+        if action.start and action.until is None and constant(model, action.start) == 0:
+            actions[name] = replace(action, start=None)
+    return rebuilt(model, actions=actions)
 
 
 def _equilibrium(model: Model, source: Any) -> Any:

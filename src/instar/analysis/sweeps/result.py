@@ -53,6 +53,10 @@ class Sweep(Result):
                 f"every point failed; the first with: {self.failures[0].message.rstrip('.')}",
                 "Check the ranges and the options.",
             )
+        explained = {name for one in found for name in one.get("undefined", ())}
+        for name, values in self.results.items():
+            if name not in explained and all(value is None for value in values):
+                self._note_unused({f"measure {name}": "no point has a value of that name"})
         if self.failures:
             self._notices.append(
                 Notice(

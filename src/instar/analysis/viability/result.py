@@ -20,7 +20,6 @@ from instar.analysis.viability.stochastic_growth import (
 from instar.arrays import Floats
 from instar.backends import is_split
 from instar.errors import Notice, Undefined, located
-from instar.lifecycle.groups.expansion import as_given, expanded
 from instar.model import fields
 from instar.model.model import Model
 from instar.records import Record
@@ -37,8 +36,12 @@ class Viability(Result):
     _command = "viability"
     _plain_keys = ("time", "replicates", "individuals")
 
-    def __init__(self, models: Mapping[str, Model], options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, models: Mapping[str, Model], options: Mapping[str, Any], unstarted: Model
+    ) -> None:
+        """`unstarted` is the first model, before any state was written into it as its start."""
         super().__init__(models.values(), options)
+        self._unstarted = unstarted
         self._seed = options["seed"]
         self._risks = {name: Risk(model, options) for name, model in models.items()}
         self._risk = next(iter(self._risks.values()))
@@ -67,8 +70,7 @@ class Viability(Result):
 
     @cached_property
     def _growth(self) -> StochasticGrowth:
-        unstarted = expanded(as_given(self._model))
-        return stochastic_growth(unstarted, self._options["seed"])
+        return stochastic_growth(self._unstarted, self._options["seed"])
 
     @quantity
     def extinction_probability(self) -> float:

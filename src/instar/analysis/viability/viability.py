@@ -108,9 +108,12 @@ def viability(
         scenarios = {"matrices": _as_environments(loaded, order, weights, transitions, start)}
     else:
         scenarios = by_names(loaded)
+    unstarted = next(iter(scenarios.values()))
     scenarios = {name: started(model, start) for name, model in scenarios.items()}
     first = next(iter(scenarios.values()))
-    for name, changes in (scenario or {}).items():
+    with located("scenario"):
+        further = fields.each(scenario or {}, fields.table)
+    for name, changes in further.items():
         scenarios[name] = first.with_parameters(changes)
     notices: list[Notice] = []
     if uncertainty is not None:
@@ -118,7 +121,7 @@ def viability(
             first, uncertainty, draws or DRAWS, options["seed"], notices
         )
 
-    result = Viability(scenarios, options | {"scheduler": scheduler})
+    result = Viability(scenarios, options | {"scheduler": scheduler}, unstarted)
     result._notices += notices
     if len(loaded) == 1:
         result._note_unused(dict.fromkeys(chosen, "there is only one model"))

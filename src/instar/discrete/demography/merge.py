@@ -83,8 +83,8 @@ def _effects(before: Projection, after: Projection) -> str:
     except Undefined:
         moved = "Lifespans"
     return (
-        f"Merging keeps lambda and the stable distribution. {moved}, sensitivities and transients "
-        "can differ from those of the full model."
+        f"Merging keeps lambda and the stable distribution. {moved}, sensitivities, transients, "
+        "litters and risks can differ from those of the full model."
     )
 
 

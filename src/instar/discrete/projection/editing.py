@@ -15,7 +15,7 @@ from instar.model.entries import Entries
 from instar.model.fields import Frozen
 from instar.model.flows import Flow
 from instar.model.matrix import PARTS, MatrixStages
-from instar.model.model import Model, rebuilt
+from instar.model.model import Model, given_model, rebuilt, standing_for
 from instar.model.stage import altered
 
 _FACTORS = {"survival": ("survival",), "reproduction": ("reproduction", "clones")}
@@ -32,9 +32,13 @@ def with_values(model: Model, changes: Mapping[str, float]) -> Model:
     model = model.with_parameters({k: value for k, value in changes.items() if k not in entries})
     if entries and (model.time != "discrete" or has_state(model)):
         raise InputError("", "only a matrix model has entries", "Vary a parameter.")
+    if model.actions and entries.keys() - _FACTORS.keys():
+        cause = "with actions an entry may mean what is left before them or after"
+        raise InputError("", cause, "Vary a parameter.")
+    given = given_model(model)
     for key, value in entries.items():
         model = _scaled(model, key, value) if key in _FACTORS else _with_entry(model, key, value)
-    return model
+    return standing_for(given, model, model.parameters) if given and entries else model
 
 
 def _scaled(model: Model, key: str, factor: float) -> Model:
@@ -49,7 +53,11 @@ def _scaled(model: Model, key: str, factor: float) -> Model:
         raise InputError("", "events tie survival to births", "Vary a parameter.")
 
     def scaled(flows: Mapping[str, Flow]) -> Frozen[Flow]:
-        return Frozen({to: replace(own, rate=own.rate * factor) for to, own in flows.items()})
+        found = {}
+        for target, flow in flows.items():
+            part = flow.part and replace(flow.part, whole=flow.part.whole * factor)
+            found[target] = replace(flow, rate=flow.rate * factor, part=part)
+        return Frozen(found)
 
     words = [PARTS[part] for part in _FACTORS[key]]
     return rebuilt(
@@ -91,6 +99,8 @@ def _with_entry(model: Model, key: str, value: float) -> Model:
     stage = model.stages[name]
     *kept, word = words or ["contributes"]
     flow = getattr(stage, word).get(entered, Flow(ONE))
+    if flow.part and flow.litter != "poisson":
+        raise InputError("", "the entry is a part of a litter", "Vary a parameter.")
     rate: Expr = number(value)
     for other in kept:
         rate -= getattr(stage, other)[entered].rate

@@ -17,6 +17,7 @@ from instar.lifecycle.groups.spelling import Speller, sum_of
 from instar.model.fields import Frozen
 from instar.model.flows import Flow, Part
 
+_SHARE_ROUNDING = 1e-9
 Shares = dict[int, Expr]
 """By the position of each level that gets any."""
 
@@ -68,12 +69,19 @@ def from_outside(speller: Speller, place: str, flow: Flow, target: str, own: Lev
                 given = _shares(speller, flow.arrival[group], group, {})
             where = f"{place}.{group}"
             speller.bounds[where] = bounds.Shares(where, tuple(given.values()))
-            share = share * given.get(own[group], ZERO)
+            share = share * given.get(own[group], ZERO) * _one_unless_over(list(given.values()))
     whole = _spelled(speller, flow, groups, own)
     amount = whole.rate * share
     if amount is ZERO and flow.rate is not ZERO and not speller.grouping.is_outline:
         return None
     return replace(whole, rate=amount)
+
+
+def _one_unless_over(shares: list[Expr]) -> Expr:
+    """It is no number, which every engine refuses, if shares that vary add up to over 1."""
+    if all(share.op == "number" for share in shares):
+        return ONE
+    return call("index", Expr("list", [ONE]), call("gt", sum_of(shares), 1 + _SHARE_ROUNDING))
 
 
 def _spelled(speller: Speller, flow: Flow, groups: tuple[str, ...], own: Levels) -> Flow:
@@ -152,4 +160,5 @@ def _one_level(speller: Speller, value: Expr, group: str, origin: Levels) -> Sha
         return {0 if speller.grouping.is_outline else position: ONE}
     # A level that depends on a trait or on the weather.
     count = 1 if speller.grouping.is_outline else len(levels)
-    return {position: call("eq", level, number(position)) for position in range(count)}
+    one = call("index", Expr("list", [ONE] * len(levels)), level)  # or no number, if it is no level
+    return {position: call("eq", level, number(position)) * one for position in range(count)}
