@@ -39,6 +39,7 @@ def seed_bank(good, kernel=False):
         ({"define": {"good": "t % 3 > 0"}}, 2 / 3, False),
     ],
 )
+@pytest.mark.long
 def test_bet_hedging_is_cohen_s(good, share, kernel):
     result = evolve(seed_bank(good, kernel), "germination=0.1:0.95")
     (strategy,), (error,) = result.strategies, result.error.strategies

@@ -48,6 +48,7 @@ def test_hudsonia(data, run):
 
 
 @pytest.mark.parametrize(("sd", "risk"), [(0.45, 0.122), (0.6, 0.376)])
+@pytest.mark.long
 def test_droughts(sd, risk):
     result = viability("drought", until=100, replicates=40_000, seed=1, set={"rain_sd": sd})
     assert result.extinction_probability == close(
@@ -171,6 +172,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long
 def test_the_mean_of_individual_runs_is_the_deterministic_solution(kind):
     model, until, changes = KINDS[kind]
     model = instar.load(model, set=changes)
@@ -252,6 +254,7 @@ def test_correlated_inputs_keep_their_means_and_bounds():
 
 
 @pytest.mark.parametrize("time", ["discrete", "continuous"])
+@pytest.mark.long
 def test_lags_have_draws_before_the_start(time):
     now, earlier = inputs_of({"x": "normal(0, 1)"}, {"a": "x", "b": "lag(x, 2)"}, time)
     assert earlier[:, 2:] == close(now[:, :-2])
@@ -294,6 +297,7 @@ def test_extremes_end_normally():
 @pytest.mark.parametrize(
     ("model", "until"), [("drought", 30), ("seed_bank", 3), ("lotka_volterra", 2)]
 )
+@pytest.mark.long
 def test_provenance_repeats_a_run_on_any_number_of_threads(model, until):
     first = simulate(model, until, individuals=True, replicates=1100, threads=1)
     again = simulate(first.provenance.model, **first.provenance.options, threads=3)

@@ -69,6 +69,7 @@ def test_a_stock_that_runs_out_feeds_as_many_as_its_supply():
     assert result.values == close({"n": 4, "food": 0}, rel=1e-5)
 
 
+@pytest.mark.long
 def test_rounding_is_a_jump():
     result = instar.equilibrium(one_stage(1, "0.3 * floor(n / 10)", 5))
     assert (result.kind, result.values["n"]) == ("sliding", close(40, rel=1e-5))
@@ -143,6 +144,7 @@ def epidemic(**infected):
         pytest.param({"duration": "gamma(shape=3, rate=3)", "next": "R"}, marks=long),
     ],
 )
+@pytest.mark.long
 def test_an_epidemic_ends_at_its_final_size(infected):
     result = instar.equilibrium(epidemic(**infected))
     assert (result.kind, result.reached, result.stable) == ("continuum", True, None)
@@ -277,6 +279,7 @@ def test_a_multiplier_of_zero_has_no_period():
 
 
 @pytest.mark.parametrize("supply", ["a", "max(a - 1, 0)"])
+@pytest.mark.long
 def test_a_branch_ends_where_what_it_lacks_has_a_supply(supply):
     model = continuous({"n": {"immigration": supply, "mortality": 0.5}}, parameters={"a": 1.5})
     for branch in instar.bifurcate(model, "a=0:2", attractors=0).branches:
@@ -312,6 +315,7 @@ def test_a_state_slides_on_the_nearer_of_two_close_thresholds():
         pytest.param("t * (t < 2)", 2, marks=long),
     ],
 )
+@pytest.mark.long
 def test_a_gradual_pulse_into_a_conserved_sum_is_followed(pulse, added):
     variables = {
         "nutrient": {"initial": 1, "change": f"(0.2 - nutrient) * algae + {pulse}"},

@@ -134,6 +134,7 @@ def test_an_invader_is_rare_in_the_same_sense(kind, mating):
     assert slopes[0] == close(slopes[1], abs=1e-4)
 
 
+@pytest.mark.long
 def test_seasons_and_proportions_together():
     model = two_sexes("matrix", "min(1, male / female) * (1.5 if t % 2 else 0.25)")
     assert analyze(model, cycle=2).r == close(np.log(1.1 * 0.6) / 2)  # males limit throughout

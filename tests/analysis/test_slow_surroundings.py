@@ -102,6 +102,7 @@ def mean_square_of_ricker(r):
 
 
 @pytest.mark.parametrize(("r", "start"), [(2.3, 100), pytest.param(2.005, 100.0001, marks=long)])
+@pytest.mark.long
 def test_residents_leave_an_unstable_start(r, start):
     stages = {
         "n": {"produces": {"n": f"exp({r} * (1 - n / 100))"}, "initial": start},
@@ -138,6 +139,7 @@ def test_a_fast_disease_of_a_slow_host(beta, start):
     assert abs(result.r - (beta * 1e5 - 50)) <= result.error["r"] < 1e-3
 
 
+@pytest.mark.long
 def test_a_corner_has_no_sensitivity_and_a_curve_has_its_error():
     births = "b * min(1, m / f)"
     stages = {

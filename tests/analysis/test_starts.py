@@ -87,6 +87,7 @@ def test_runs_that_are_continued_make_one_run(run, tmp_path):
     assert third.provenance["model"] == model.to_dict()
 
 
+@pytest.mark.long
 def test_a_delay_model_is_continued():
     whole = instar.simulate("blowfly", 150, every=1)
     later = instar.simulate("blowfly", 50, every=1, initial=instar.simulate("blowfly", 100))

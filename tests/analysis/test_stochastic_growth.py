@@ -102,6 +102,7 @@ def test_the_horizon_makes_no_difference_and_sensitivities_have_the_rate_s_units
         assert short.stochastic_sensitivities.elasticity.sum() == close(4)
 
 
+@pytest.mark.long
 def test_a_kernel_s_sensitivities_are_those_of_its_parameters():
     grows = {"rate": "kept * luck * 0.5", "z": "normal(z / 2 + luck, 0.7)"}
     births = {"rate": "logistic(z - 1) * 2", **SIZE}

@@ -172,6 +172,7 @@ def test_mortality_may_overflow_at_ages_that_nobody_reaches():
     assert result.values["n"] == close(100 * np.log(3 * expectancy), 1e-5)
 
 
+@pytest.mark.long
 def test_arrivals_take_their_state_from_the_population():
     stage = {"state": {"z": [1, 4]}, "mortality": "z", "immigration": {"rate": "q", "z": "n"}}
     stage["initial"] = {"count": 2, "z": 2}
@@ -191,6 +192,7 @@ def test_the_basis_reproduces_polynomials_at_nodes_edges_and_between(order):
     )
 
 
+@pytest.mark.long
 def test_a_ripple_of_the_first_mesh_does_not_hide_where_the_start_leads():
     result = equilibrium("larval_competition")
     run = simulate("larval_competition", 20, rtol=1e-3)

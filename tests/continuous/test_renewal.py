@@ -145,6 +145,7 @@ def fission_by_events():
     return instar.Model(**document)
 
 
+@pytest.mark.long
 def test_fission():
     assert (analyze("fission").r, analyze(fission_by_events()).r) == close((0.6, 0.6))
 

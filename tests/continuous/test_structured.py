@@ -53,6 +53,7 @@ def test_fish():
 
 
 @pytest.mark.parametrize("model", ["fission", fission_by_events()], ids=["flows", "events"])
+@pytest.mark.long
 def test_fission(model):
     result = simulate(model, 10, every=1)
     assert result.series["biomass"] == close(0.75 * np.exp(0.6 * result.time), 1e-4)

@@ -106,6 +106,7 @@ def test_every_truncation_is_refused():
     st.one_of(st.integers(-2, 260), st.integers(-(2**31), 2**31 - 1)),
     st.booleans(),
 )
+@pytest.mark.long
 def test_corrupt_bytes_and_huge_lengths_give_only_our_errors(write, position, value, aligned):
     start = position - (position - 7) % 4 if aligned and position > 7 else position
     try:

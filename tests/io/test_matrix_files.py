@@ -213,6 +213,7 @@ def test_names_stay_text_in_spreadsheets_and_code(tmp_path):
     ),
     st.sampled_from(["", "x,lx,mx\n", "x,fx,px\n", "age,survival,fecundity\n", ",a,b\n"]),
 )
+@pytest.mark.long
 def test_arbitrary_tables_give_only_our_errors(write, pieces, head):
     try:
         assert instar.load(write(head + "".join(pieces))).stages
