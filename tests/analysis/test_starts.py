@@ -209,3 +209,26 @@ def test_a_factor_on_births_scales_a_shared_litter_and_keeps_the_groups():
 def test_a_misspelt_measure_is_named():
     found = instar.sweep("two_stage", "fertility=1,2", measure="r,stable_distribution.adlt")
     assert any("stable_distribution.adlt" in notice.message for notice in found.warnings)
+
+
+def test_ages_go_on_into_a_longer_stage_and_are_not_lost_from_a_shorter():
+    larva = {"duration": "length", "becomes": {"larva": 1}, "immigration": 1}
+    model = discrete({"larva": larva}, parameters={"length": 3})
+    first = instar.simulate(model, 5)
+    longer = instar.simulate(model, 2, initial=first, set={"length": 4})
+    assert longer.series["larva"] == close([3, 4, 4])
+    with pytest.raises(instar.InputError, match="larva would start with 2 in place of 3"):
+        instar.simulate(model, 2, initial=first, set={"length": 2})
+
+
+@LONG
+def test_a_kernel_with_jumps_is_continued():
+    plant = {
+        "state": {"z": [0, 6]},
+        "becomes": {"plant": {"rate": "0.5 + 0.4 * (z > 2)", "z": "normal(1 + 0.6 * z, 0.4)"}},
+        "produces": {"plant": {"rate": 0.4, "z": "uniform(1, 3)"}},
+        "initial": {"count": 100, "z": "normal(2, 0.5)"},
+    }
+    model = discrete({"plant": plant})
+    later = instar.simulate(model, 2, initial=instar.simulate(model, 2), rtol=1e-4)
+    assert later.series["plant"] == close(instar.simulate(model, 4).series["plant"][2:], rel=1e-3)

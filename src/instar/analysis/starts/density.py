@@ -15,6 +15,8 @@ from instar.numerics.trajectory import Profile
 
 _LOG_OF_NONE = -700.0
 _GAUSS_POINTS = 4
+_PAIRED = 1e-4
+"""As a share of the usual gap between knots."""
 
 
 class Density(OverArrays):
@@ -44,6 +46,8 @@ class Density(OverArrays):
             self._table = values if is_discrete else np.maximum(np.log(values), _LOG_OF_NONE)
         self._spans = [_span(knots, *ends) for knots, ends in zip(self._knots, ranges, strict=True)]
         are_whole = [is_discrete and trait == "age" for trait in profile.axes]
+        for axis in np.flatnonzero(are_whole).tolist():
+            self._spans[axis] = self._knots[axis][0], self._knots[axis][-1]
         self._scale = total / self._unscaled_total(are_whole)
 
     def __call__(self, *traits: Any) -> Floats:
@@ -64,7 +68,7 @@ class Density(OverArrays):
             if len(knots) == 1:
                 values = values.repeat(len(points), axis)
                 continue
-            degree = 3 if self._is_smooth and len(knots) > 3 else 1
+            degree = 3 if self._is_smooth and _suit_a_cubic(knots) else 1
             values = make_interp_spline(knots, values, degree, axis=axis)(
                 np.clip(points, low, high)
             )
@@ -83,6 +87,12 @@ class Density(OverArrays):
         for _, weights in reversed(rules):
             found = found @ weights.ravel()
         return float(found)
+
+
+def _suit_a_cubic(knots: Floats) -> bool:
+    """A mesh has a pair of nodes at each jump, about which a cubic would swing wildly."""
+    gaps = np.diff(knots)
+    return len(knots) > 3 and bool(gaps.min() > _PAIRED * np.median(gaps))
 
 
 def _span(knots: Floats, low: float, high: float) -> tuple[float, float]:

@@ -117,60 +117,63 @@ def _from_curves(model: Model, stage: str, curves: Mapping[str, Any]) -> Profile
 
 def at_end_of(run: Simulation, model: Model) -> State:
     """For `model`, which may differ from the run's own in anything but its stages and traits."""
-    earlier = run.context.model
-    end = float(run.time[-1])
     values = {name: float(series[-1]) for name, series in run.series.items()}
-    for name in (*model.stages, *lags_of(model)):
+    lags = lags_of(model)
+    for name in (*model.stages, *lags):
         if not np.isfinite(values.get(name, np.nan)):
             raise InputError("", f"the earlier run does not end with a number for {name}")
-    ours, theirs = (
-        {n: [z.name for z in life.traits] for n, life in life_cycle(own).lives.items()}
-        for own in (model, earlier)
-    )
-    for name in model.stages:
-        if ours.get(name, []) != theirs.get(name, []):
-            raise InputError("", f"{name} has other traits in the earlier run", "Keep them alike.")
-    structured = [name for name, traits in ours.items() if traits and values[name] > 0]
-    lives = [life_cycle(model).lives[name] for name in structured]
+    _require_alike(model, run.context.model)
+    lives = [life for life in life_cycle(model).lives.values() if life.traits and values[life.name]]
     remedy = "Make one longer run, with parameters that depend on t."
     refuse_mesh(lives, "starting from a run", remedy, backends.is_discrete(model))
-    lags = lags_of(model)
-    options = run.context.options
-    time = run.time
-    series: Mapping[str, Floats] = run.series
-    within = {}
+    state = State(values, _within_stages(run, [life.name for life in lives]) if lives else {})
+    if not lags or len(run.time) < 2:
+        return state
+    times, series = _recent_past(run, lags)
+    return replace(state, past_times=times - run.time[-1], past=series)
+
+
+def _require_alike(model: Model, earlier: Model) -> None:
+    def traits(own: Model, stage: str) -> list[str]:
+        life = life_cycle(own).lives.get(stage)
+        return [trait.name for trait in life.traits] if life else []
+
+    if backends.census_step(model) != backends.census_step(earlier):
+        raise InputError("", "the earlier run counts time in another way", "Keep them alike.")
+    for name in model.stages:
+        if traits(model, name) != traits(earlier, name):
+            raise InputError("", f"{name} has other traits in the earlier run", "Keep them alike.")
+
+
+def _within_stages(run: Simulation, stages: list[str]) -> dict[str, Any]:
     if run.replicates is not None:
-        if structured:
-            cause = f"a random run does not keep the ages and traits within {structured[0]}"
-            raise InputError("", cause, "Start from a run without chance.")
-    elif backends.is_discrete(earlier) and (lags or structured):
-        again = backends.run(earlier, end, None, options.get("rtol"), None, options.get("mesh"))
-        time, series = again.time, again.series
-        within = _last_profiles(again.states(), structured)
-    elif lags or structured:
-        rtol = options.get("rtol")
-        if structured:  # the solver for delays keeps no distributions
-            method = "ebt" if run.method == "delay" else run.method
-            again = backends.run(
-                earlier, end, end or None, None if run.method == "delay" else rtol, method
-            )
-            within = _last_profiles(again.states(), structured)
-        if lags:
-            time = np.unique(np.linspace(max(end - max(lags.values()), 0), end, _PAST_POINTS))
-            rows = backends.series_at(
-                earlier, list(lags), time, rtol or backends.affordable_rtol(earlier)
-            )
-            series = dict(zip(lags, rows, strict=True))
-    if not lags or len(time) < 2:
-        return State(values, within)
-    recent = slice(max(int(time.searchsorted(end - max(lags.values()))) - 1, 0), None)
-    return State(values, within, time[recent] - end, {name: series[name][recent] for name in lags})
+        cause = f"a random run does not keep the ages and traits within {stages[0]}"
+        raise InputError("", cause, "Start from a run without chance.")
+    if run.method != "delay":
+        return _last_profiles(run.context.details().states, stages)
+    end = float(run.time[-1])  # the solver for delays keeps no distributions
+    again = backends.run(run.context.model, end, end or None, method="ebt")
+    return _last_profiles(again.states(), stages)
+
+
+def _recent_past(run: Simulation, lags: Mapping[str, float]) -> tuple[Floats, dict[str, Floats]]:
+    """Whatever the run's own output was, unless it was random."""
+    earlier = run.context.model
+    end = float(run.time[-1])
+    start = max(end - max(lags.values()), 0)
+    if run.replicates is not None:
+        recent = slice(max(int(run.time.searchsorted(start)) - 1, 0), None)
+        return run.time[recent], {name: run.series[name][recent] for name in lags}
+    step = backends.census_step(earlier)
+    times = np.linspace(start, end, round((end - start) / step) + 1 if step else _PAST_POINTS)
+    rtol = run.context.options.get("rtol") or backends.affordable_rtol(earlier)
+    return times, dict(zip(lags, backends.series_at(earlier, list(lags), times, rtol), strict=True))
 
 
 def _last_profiles(states: Mapping[str, Any], stages: list[str]) -> dict[str, Any]:
     if not states.keys() >= set(stages):
         raise InputError(
-            "", "the earlier run is too long to keep its ages and traits", "Shorten it."
+            "", "the earlier run is too long to keep its ages and traits", "Give it a larger every."
         )
     return {name: Profile(states[name].axes, states[name].values[-1]) for name in stages}
 

@@ -23,7 +23,7 @@ from instar.model.model import Model, rebuilt, standing_for, with_warnings
 
 Rerun = Callable[..., Result]
 _BURN_IN = "Run the model until it settles, and start from that run."
-_TOTAL_RTOL = 1e-2
+_TOTAL_RTOL = 2e-3
 _USUAL_TOTAL = 100.0
 """For a stable start, if the model has no founders of its own."""
 
@@ -123,19 +123,20 @@ def _started(model: Model, source: Any) -> Model:
         message = f"The start within {listing(tabulated)} is interpolated, which error leaves out."
         notices.append(Notice("start", message))
     found = started_at(model, state)
-    if tabulated:
-        _check_totals(sources.values_at_start(found), state.values, tabulated)
+    if state.within:
+        _check_totals(sources.values_at_start(found), state.values, list(state.within))
     return with_warnings(found, *notices)
 
 
 def _check_totals(
     found: Mapping[str, float], wanted: Mapping[str, float], names: list[str]
 ) -> None:
-    """An engine integrates a density in its own way."""
+    """An engine integrates a density in its own way, and only over the stage's range."""
     for name in names:
         if not abs(found[name] - wanted[name]) <= _TOTAL_RTOL * wanted[name]:
             cause = f"{name} would start with {found[name]:g} in place of {wanted[name]:g}"
-            raise InputError("", cause, "Its distribution is too sharp. Give initial in the file.")
+            remedy = "Some lie outside its range, or too close together. Give initial in the file."
+            raise InputError("", cause, remedy)
 
 
 def _just_after_actions(model: Model) -> Model:
