@@ -13,6 +13,7 @@ import instar
 from instar import InputError, Model, equilibrium, simulate
 from instar.expressions.trees import ZERO
 from instar.io.examples import catalogue
+from instar.lifecycle.groups.expansion import expanded
 from instar.lifecycle.interpret import life_cycle
 from instar.lifecycle.long_run.steady import held_values
 
@@ -23,14 +24,17 @@ RTOL = 1e-3
 MOST_CYCLES = 30
 """A longer run of cohorts would take minutes."""
 NEVER_STILL = {"degree_days", "length_weight", "measles"}
+WITHOUT_VERDICT = {"energy_budget"}
+"""With three traits, stability is withheld."""
 
 
 def held_still(model):
-    """The model's words, with time late and each input at its mean."""
+    """The model's words, with time late, each input at its mean, and only the actions that last."""
     words = model.to_dict()
     for node, value in held_values(model, None).items():
         if node.op == "input":
             words.setdefault("parameters", {})[node.value] = float(value)
+    words["actions"] = {n: own for n, own in words.get("actions", {}).items() if "at" not in own}
     for key in ("inputs", "name", "source"):
         words.pop(key, None)
     return json.loads(re.sub(r"\bt\b", "1e9", json.dumps(words)))
@@ -142,9 +146,9 @@ def check_verdicts(model, others):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", sorted(set(catalogue()) - NEVER_STILL))
+@pytest.mark.parametrize("name", sorted(set(catalogue()) - NEVER_STILL - WITHOUT_VERDICT))
 def test_every_example(name):
-    check_verdicts(instar.example(name), others=False)
+    check_verdicts(expanded(instar.example(name)), others=False)
 
 
 @pytest.mark.parametrize("name", sorted(NEVER_STILL))
