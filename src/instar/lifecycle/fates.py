@@ -26,6 +26,17 @@ from instar.expressions.trees import ONE, ZERO, Expr, add_up, call, times
 Rewrite = Callable[[Expr], Expr]
 
 
+def _visited_by(rewritten: Callable[[Rewrite], object]) -> list[Expr]:
+    found: list[Expr] = []
+
+    def note(root: Expr) -> Expr:
+        found.append(root)
+        return root
+
+    rewritten(note)
+    return found
+
+
 class Trigger(Enum):
     RATE = auto()
     """In continuous time, at the fate's `rate` per individual."""
@@ -277,14 +288,7 @@ class Life:
 
     def expressions(self) -> list[Expr]:
         """All that `rewritten` would change."""
-        found: list[Expr] = []
-
-        def note(root: Expr) -> Expr:
-            found.append(root)
-            return root
-
-        self.rewritten(note)
-        return found
+        return _visited_by(self.rewritten)
 
     def rewritten(self, change: Rewrite, outside: Rewrite | None = None) -> Life:
         """With every expression changed. `outside` is for those that no individual owns."""
@@ -338,14 +342,7 @@ class Action(NamedTuple):
 
     def expressions(self) -> list[Expr]:
         """All that `rewritten` would change."""
-        found: list[Expr] = []
-
-        def note(root: Expr) -> Expr:
-            found.append(root)
-            return root
-
-        self.rewritten(note)
-        return found
+        return _visited_by(self.rewritten)
 
     def rewritten(
         self, change: Rewrite, by_stage: Callable[[Expr, str], Expr] | None = None
